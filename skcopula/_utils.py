@@ -1,0 +1,93 @@
+"""Small helpers that every layer may use."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+_Item = TypeVar("_Item")
+
+# Temporaries of this many doubles stay in the processor's cache.
+_BLOCK_CELLS = 16_384
+
+
+def blocks(n_rows: int, cells_per_row: int = 1) -> Iterator[slice]:
+    """Cut rows into slices that keep NumPy's temporaries small."""
+    step = max(_BLOCK_CELLS // cells_per_row, 64)
+    return (slice(start, start + step) for start in range(0, n_rows, step))
+
+
+def weighted_sum(values: Array, weight: Array | None) -> Any:
+    """Sum over the last axis, with frequencies if there are any."""
+    return values.sum(axis=-1) if weight is None else values @ weight
+
+
+def as_generator(random_state: Any) -> np.random.Generator:
+    """Turn None, a seed, a RandomState or a Generator into a Generator."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31 - 1, size=4)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"random_state={random_state!r} cannot seed a generator. Pass None, a "
+            "non-negative integer, or a NumPy Generator or RandomState."
+        ) from None
+
+
+def check_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Return a whole-number argument, or say what is wrong with it."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
+        raise ValueError(
+            f"{name} must be a whole number of at least {minimum}; got {value!r}."
+        )
+    return int(value)
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """Return a yes-or-no argument, refusing text such as "False"."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def check_level(level: Any) -> float:
+    """Return the coverage asked of an interval."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(
+            f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}."
+        )
+    return float(level)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def progress(
+    items: Iterable[_Item], total: int, label: str, verbose: bool | int
+) -> Iterator[_Item]:
+    """Yield the items, drawing a progress bar on standard error if verbose."""
+    width, drawn = 30, -1
+    for done, item in enumerate(items, start=1):
+        percent = 100 * done // total
+        if verbose and percent != drawn:
+            drawn = percent
+            bar = "#" * (width * done // total)
+            end = "\n" if done == total else ""
+            line = f"\r{label} [{bar:<{width}}] {percent:3d}% {done}/{total}"
+            print(line, end=end, file=sys.stderr, flush=True)
+        yield item

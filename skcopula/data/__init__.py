@@ -1,0 +1,1 @@
+"""Internal: the validated (time, event) type, reshaping and censoring schemes."""

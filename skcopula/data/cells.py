@@ -1,0 +1,177 @@
+"""Turn one column, as people type it, into floats. NaN means missing."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils import Array
+
+_MISSING_WORDS = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"}
+_EVENT_WORDS = {
+    **dict.fromkeys(
+        [
+            *("true", "t", "yes", "y", "event", "observed", "uncensored"),
+            *("dead", "death", "died", "deceased", "failed", "failure", "fail"),
+        ],
+        1.0,
+    ),
+    **dict.fromkeys(
+        [
+            *("false", "f", "no", "n", "no event", "censored", "censor"),
+            *("right censored", "right-censored", "alive", "living", "survived"),
+            *("suspended", "suspension"),
+        ],
+        0.0,
+    ),
+}
+_COMMA_NUMBER = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*(e[+-]?\d+)?")
+_DATE_TEXT = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ t].*)?")
+_DAY = np.timedelta64(1, "D")
+
+
+def describe_rows(mask: Array) -> str:
+    """Name the first few flagged rows, by position."""
+    rows = np.flatnonzero(mask)
+    shown = ", ".join(map(str, rows[:5]))
+    if len(rows) == 1:
+        return f"row {shown} (counting from 0)"
+    more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+    return f"rows {shown}{more} (counting from 0)"
+
+
+class _BadCell(Exception):
+    """A cell cannot be read; the message gives the cause and the remedy."""
+
+
+def _tidy(cell: Any) -> Any:
+    """Reduce a cell to a float if it is one in any spelling, or to bare text."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    if isinstance(cell, str):
+        cell = " ".join(cell.lower().split())
+        if cell in _MISSING_WORDS:
+            return np.nan
+        if "_" in cell:  # Python would read "1_2" as twelve
+            return cell
+    elif isinstance(cell, np.timedelta64 | np.datetime64 | complex):
+        return cell
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return cell
+
+
+def _read_number(cell: Any) -> float:
+    cell = _tidy(cell)
+    if isinstance(cell, float):
+        return cell
+    if isinstance(cell, str) and _COMMA_NUMBER.fullmatch(cell):
+        raise _BadCell(
+            "a number with a decimal comma or a thousands separator. Read the file "
+            "with pandas.read_csv(..., decimal=',') or thousands=','"
+        )
+    raise _BadCell("not a number. Correct it, or leave it empty if it is unknown")
+
+
+def _read_time(cell: Any) -> float:
+    cell = _tidy(cell)
+    if isinstance(cell, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(cell) / _DAY
+    if isinstance(cell, datetime.date | np.datetime64 | pd.Period) or (
+        isinstance(cell, str) and _DATE_TEXT.fullmatch(cell)
+    ):
+        raise _BadCell(
+            "a date where a duration belongs. Subtract each member's start date first"
+        )
+    return _read_number(cell)
+
+
+def _read_event(cell: Any) -> float:
+    cell = _tidy(cell)
+    if isinstance(cell, float):
+        return cell
+    if isinstance(cell, str) and cell in _EVENT_WORDS:
+        return _EVENT_WORDS[cell]
+    raise _BadCell(
+        "not a known event code. Use 1 for an event and 0 for censored, in the order "
+        "time, event, time, event; or name your code with event_value= in make_pairs "
+        "or from_long"
+    )
+
+
+def _read_covariate(cell: Any) -> float:
+    try:
+        return _read_number(cell)
+    except _BadCell as cause:
+        raise _BadCell(
+            f"{cause}. Encode a text column as numbers first, for instance with "
+            "OneHotEncoder(drop='first')"
+        ) from None
+
+
+def _convert(column: Array, label: str, read: Callable[[Any], float]) -> Array:
+    """Apply `read` once per distinct value."""
+    try:
+        codes, distinct = pd.factorize(column.astype(object, copy=False))
+    except TypeError:
+        raise ValueError(
+            f"Column {label} holds lists or other containers. Give each cell one value."
+        ) from None
+    values = np.full(len(distinct) + 1, np.nan)  # code -1 is a missing cell
+    for position, cell in enumerate(distinct):
+        try:
+            values[position] = read(cell)
+        except _BadCell as cause:
+            where = describe_rows(codes == position)
+            raise ValueError(
+                f"Column {label} has {cell!r} in {where}, which is {cause}."
+            ) from None
+    return values[codes]
+
+
+def _to_floats(column: Array, label: str, read: Callable[[Any], float]) -> Array:
+    if column.dtype.kind in "biuf":
+        return column
+    if column.dtype.kind in "mM":  # plain astype(object) would give integers
+        column = pd.Series(column).astype(object).to_numpy()
+    elif column.dtype == object and pd.api.types.infer_dtype(column) in (
+        "floating",
+        "integer",
+        "mixed-integer-float",
+    ):
+        return np.where(pd.isna(column), np.nan, column).astype(float)
+    return _convert(column, label, read)
+
+
+def read_times(column: Array, label: str) -> Array:
+    """Read durations. Timedeltas become days."""
+    if column.dtype.kind == "m":
+        return column / _DAY
+    return _to_floats(column, label, _read_time)
+
+
+def read_covariate(column: Array, label: str) -> Array:
+    """Read a numeric covariate."""
+    return _to_floats(column, label, _read_covariate)
+
+
+def read_events(column: Array, label: str, event_value: Any = None) -> Array:
+    """Read event codes; with `event_value`, every other code is censored."""
+    if event_value is None:
+        return _to_floats(column, label, _read_event)
+    wanted = [_tidy(value) for value in np.atleast_1d(np.array(event_value, object))]
+
+    def matches(cell: Any) -> float:
+        cell = _tidy(cell)
+        if isinstance(cell, Real) and np.isnan(float(cell)):
+            return np.nan
+        return float(cell in wanted)
+
+    return _convert(column, label, matches)

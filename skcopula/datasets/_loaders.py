@@ -1,0 +1,230 @@
+"""One loader per data set. The opening of its docstring is its description."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from importlib import resources
+
+import pandas as pd
+from sklearn.utils import Bunch
+
+from ..data.reshape import from_long
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (resources.files(__package__) / "tables" / f"{name}.csv").open() as file:
+        return pd.read_csv(file)
+
+
+def _describe(bunch: Bunch, frame: pd.DataFrame, loader: Callable[[], Bunch]) -> Bunch:
+    description = (inspect.getdoc(loader) or "").split("\n\nReturns\n")[0]
+    return Bunch(**bunch, frame=frame, DESCR=description)
+
+
+def _complete_pairs(frame: pd.DataFrame) -> Bunch:
+    data = pd.DataFrame(index=frame.index)
+    for name in frame:
+        data[f"time_{name}"] = frame[name].astype(float)
+        data[f"event_{name}"] = 1.0
+    return Bunch(data=data, covariates=pd.DataFrame(index=frame.index))
+
+
+def load_retinopathy() -> Bunch:
+    """Load the diabetic retinopathy study: 197 patients, two eyes each.
+
+    Times are months to loss of vision. The members are the eye treated by laser
+    (``treated``) and the other one (``untreated``).
+
+    Source: Huster, Brookmeyer and Self (1989), Biometrics 45:145, as distributed in
+    the R package survival 3.5-3 (LGPL >= 2).
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``data``, ``covariates``, ``frame`` (the original table) and ``DESCR``.
+
+    Examples
+    --------
+    >>> from skcopula.datasets import load_retinopathy
+    >>> list(load_retinopathy().data)
+    ['time_treated', 'event_treated', 'time_untreated', 'event_untreated']
+    """
+    frame = _read("retinopathy")
+    bunch = from_long(
+        frame.assign(arm=frame["trt"].map({1: "treated", 0: "untreated"})),
+        time="futime",
+        event="status",
+        cluster="id",
+        member="arm",
+        covariates=["laser", "eye", "age", "type", "trt", "risk"],
+    )
+    return _describe(bunch, frame, load_retinopathy)
+
+
+def load_kidney() -> Bunch:
+    """Load the kidney catheter study: 38 patients, two infections each.
+
+    Times are days from inserting a catheter to infection. The members ``1`` and
+    ``2`` are a patient's two catheters. ``sex`` is 1 for male and 2 for female.
+
+    Source: McGilchrist and Aisbett (1991), Biometrics 47:461, as distributed in the
+    R package survival 3.5-3 (LGPL >= 2).
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``data``, ``covariates``, ``frame`` (the original table) and ``DESCR``.
+
+    Examples
+    --------
+    >>> from skcopula.datasets import load_kidney
+    >>> list(load_kidney().covariates)
+    ['age_1', 'age_2', 'sex', 'disease']
+    """
+    frame = _read("kidney")
+    columns = ["age", "sex", "disease"]
+    bunch = from_long(
+        frame, time="time", event="status", cluster="id", covariates=columns
+    )
+    return _describe(bunch, frame, load_kidney)
+
+
+def load_rats() -> Bunch:
+    """Load the rat tumour study: 100 litters of three.
+
+    Times are weeks to a tumour. Member ``1`` received the drug (``rx`` is 1), and
+    members ``2`` and ``3`` are controls.
+
+    Source: Mantel, Bohidar and Ciminera (1977), Cancer Research 37:3863, as
+    distributed in the R package survival 3.5-3 (LGPL >= 2).
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``data``, ``covariates``, ``frame`` (the original table) and ``DESCR``.
+
+    Examples
+    --------
+    >>> from skcopula.datasets import load_rats
+    >>> load_rats().data.shape
+    (100, 6)
+    """
+    frame = _read("rats")
+    bunch = from_long(
+        frame, time="time", event="status", cluster="litter", covariates=["rx", "sex"]
+    )
+    return _describe(bunch, frame, load_rats)
+
+
+def load_colon() -> Bunch:
+    """Load the adjuvant chemotherapy trial for colon cancer: 929 patients.
+
+    Times are days. The members are ``recurrence`` and ``death``. Death censors
+    recurrence, so that member's censoring is not independent of its time.
+
+    Source: Moertel et al. (1990), New England Journal of Medicine 322:352, as
+    distributed in the R package survival 3.5-3 (LGPL >= 2).
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``data``, ``covariates``, ``frame`` (the original table) and ``DESCR``.
+
+    Examples
+    --------
+    >>> from skcopula.datasets import load_colon
+    >>> list(load_colon().data)
+    ['time_recurrence', 'event_recurrence', 'time_death', 'event_death']
+    """
+    frame = _read("colon")
+    outcome = pd.Categorical.from_codes(frame["etype"] - 1, ["recurrence", "death"])
+    bunch = from_long(
+        frame.assign(outcome=outcome),
+        time="time",
+        event="status",
+        cluster="id",
+        member="outcome",
+        covariates=frame.columns.drop(["id", "study", "status", "time", "etype"]),
+    )
+    return _describe(bunch, frame, load_colon)
+
+
+def load_lung() -> Bunch:
+    """Load the advanced lung cancer study, with 18 institutions side by side.
+
+    Times are days to death. Each member is an institution, and rows do not pair
+    patients: the layout is for `NTRLevyCopula`. Of the 228 patients, the one whose
+    institution is unknown appears in ``frame`` only.
+
+    Source: Loprinzi et al. (1994), Journal of Clinical Oncology 12:601, as
+    distributed in the R package survival 3.5-3 (LGPL >= 2).
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``data``, ``covariates``, ``frame`` (the original table) and ``DESCR``.
+
+    Examples
+    --------
+    >>> from skcopula.datasets import load_lung
+    >>> load_lung().data.shape
+    (36, 36)
+    """
+    frame = _read("lung")
+    bunch = from_long(
+        frame.dropna(subset="inst"),
+        time="time",
+        event="status",
+        member="inst",
+        covariates=frame.columns.drop(["inst", "time", "status"]),
+        event_value=2,
+    )
+    return _describe(bunch, frame, load_lung)
+
+
+def load_elevators() -> Bunch:
+    """Load the minutes between calls of two hotel elevators: 20 complete pairs.
+
+    Source: S. A. Osmetti, "Maximum likelihood estimate of Marshall-Olkin copula
+    parameter: complete and censored sample", Table 6.
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``data``, ``covariates`` (empty), ``frame`` and ``DESCR``.
+
+    Examples
+    --------
+    >>> from skcopula.datasets import load_elevators
+    >>> load_elevators().data.shape
+    (20, 4)
+    """
+    frame = _read("elevators")
+    return _describe(_complete_pairs(frame), frame, load_elevators)
+
+
+def load_uefa() -> Bunch:
+    """Load goal times from 37 UEFA Champions League matches, 2004 to 2006.
+
+    The members are the minute of the first goal from a direct kick (``kick_goal``)
+    and of the home team's first goal (``home_goal``). One goal can be both.
+
+    Source: Meintanis (2007), as in Table 7 of S. A. Osmetti, "Maximum likelihood
+    estimate of Marshall-Olkin copula parameter: complete and censored sample". Two
+    misprints there are mended: Villarreal-Benfica is (72, 72) and Manchester
+    United-Fenerbahce is (54, 7).
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``data``, ``covariates`` (empty), ``frame`` and ``DESCR``.
+
+    Examples
+    --------
+    >>> from skcopula.datasets import load_uefa
+    >>> load_uefa().data.shape
+    (37, 4)
+    """
+    frame = _read("uefa")
+    return _describe(_complete_pairs(frame), frame, load_uefa)

@@ -1,0 +1,1 @@
+"""Internal: the scikit-learn classes. Import them from `skcopula`."""
