@@ -1,0 +1,1 @@
+"""Internal: one copula a file, in NumPy and SciPy on the cumulative-hazard scale."""
