@@ -1,0 +1,111 @@
+"""Newton-type maximisers for smooth log-likelihoods.
+
+SciPy's minimisers judge progress by function values, which lose their last digits in
+a sum over a million rows. These stop on the gradient, in units of standard errors,
+and so give the same answer whatever the order of rows or the unit of time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ._utils import Array
+
+# The value, its gradient, and minus its Hessian or None. Outside the domain the
+# value is -inf.
+Objective = Callable[[Array], tuple[float, Array, "Array | None"]]
+
+
+class Optimum(NamedTuple):
+    """Where a maximiser stopped."""
+
+    point: Array
+    value: float
+    information: Array
+    n_iter: int
+    converged: bool
+
+
+def _newton_step(information: Array, gradient: Array) -> Array:
+    """An uphill step, also where the information is not positive definite."""
+    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-100))
+    eigenvalues, axes = np.linalg.eigh(information / np.outer(scale, scale))
+    along = (gradient / scale) @ axes / np.maximum(np.abs(eigenvalues), 1e-14)
+    return axes @ along / scale
+
+
+def maximize(
+    objective: Objective,
+    start: Array,
+    information: Array | None = None,
+    *,
+    tolerance: float = 1e-6,
+    max_iter: int = 200,
+) -> Optimum:
+    """Climb by Newton's method, or by BFGS from `information` if there is no Hessian.
+
+    Converges when the next step is shorter than `tolerance` standard errors, and
+    takes that step too.
+    """
+    point = start
+    value, gradient, exact = objective(point)
+    curvature = exact if exact is not None else information
+    assert curvature is not None
+    for n_iter in range(1, max_iter + 1):
+        if not np.isfinite(value):
+            break
+        step = _newton_step(curvature, gradient)
+        promised = float(gradient @ step)
+        if promised < tolerance**2:
+            last = point + step if np.abs(step).max() < 1e-3 else point
+            return Optimum(last, value, curvature, n_iter, True)
+        step *= min(1.0, 5 / np.abs(step).max())
+        rounding = 1e-13 * abs(value)
+        for _ in range(50):
+            trial_value, trial_gradient, exact = objective(point + step)
+            if trial_value >= value + 1e-4 * (gradient @ step) - rounding:
+                break
+            step /= 2
+        else:
+            return Optimum(point, value, curvature, n_iter, promised < 1e-8)
+        change = gradient - trial_gradient
+        if exact is not None:
+            curvature = exact
+        elif change @ step > 0:
+            expected = curvature @ step
+            curvature = curvature + np.outer(change, change) / (change @ step)
+            curvature -= np.outer(expected, expected) / max(step @ expected, 1e-300)
+        point, value, gradient = point + step, trial_value, trial_gradient
+    return Optimum(point, value, curvature, n_iter, False)
+
+
+def difference_information(
+    gradient: Callable[[Array], Array], point: Array, steps: Array
+) -> Array:
+    """Minus the Hessian, by central differences of an analytic gradient."""
+    rows = np.array(
+        [
+            (gradient(point - shift) - gradient(point + shift)) / (2 * step)
+            for shift, step in zip(np.diag(steps), steps, strict=True)
+        ]
+    )
+    return (rows + rows.T) / 2
+
+
+def invert_information(information: Array) -> Array:
+    """The inverse of a positive definite matrix, or else a matrix of NaN."""
+    diagonal = information.diagonal()
+    if np.isfinite(information).all() and (diagonal > 0).all():
+        scale = np.sqrt(np.outer(diagonal, diagonal))
+        if not len(diagonal) or np.linalg.eigvalsh(information / scale)[0] > 1e-10:
+            return np.linalg.inv(information / scale) / scale
+    return np.full(information.shape, np.nan)
+
+
+def complex_step_jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+    """The Jacobian of a map made of elementary functions, exact to rounding."""
+    shifts = 1e-30j * np.eye(len(point))
+    return np.array([function(point + shift).imag * 1e30 for shift in shifts]).T

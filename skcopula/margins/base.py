@@ -1,0 +1,98 @@
+"""What the rest of the package asks of one margin."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._utils import Array, weighted_sum
+from ..data.pairs import Sample
+
+
+class Report(NamedTuple):
+    """A margin's parameters as users read them."""
+
+    names: list[str]
+    # "positive" (its value is a log), "real", "hazard_ratio" or "time_ratio" (their
+    # values are the coefficients).
+    kinds: list[str]
+    values: Array
+    jacobian: Array  # of the values in the working parameters
+    # The range of each value, with NaN where it has no end.
+    bounds: tuple[Array | float, Array | float] = (np.nan, np.nan)
+
+
+class Margin(ABC):
+    """A fitted margin. Fitted estimators pickle its subclasses.
+
+    Times are one-dimensional, positive and finite. Covariates are (p, m) or None.
+    """
+
+    has_density = True
+    converged = True
+    # The time past which the margin says nothing.
+    horizon = np.inf
+
+    @abstractmethod
+    def cumulative_hazard(self, time: Array, covariates: Array | None) -> Array:
+        """H at each time."""
+
+    @abstractmethod
+    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
+        """The cumulative hazard and the log hazard that enter the likelihood."""
+
+    @abstractmethod
+    def inverse(self, cumulative: Array, covariates: Array | None) -> Array:
+        """The first time at which H reaches each value; inf if it never does."""
+
+    @abstractmethod
+    def public(
+        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+    ) -> Any:
+        """The object for `margins_`; `covariance` replaces its stand-alone one."""
+
+    def report(self, names: tuple[str, ...]) -> Report:
+        """The estimated parameters, given the covariates' names."""
+        return Report([], [], np.empty(0), np.empty((0, 0)))
+
+    def influence(self, sample: Sample, sensitivity: Array) -> tuple[Array, Array]:
+        """How each observation moves the fit, per unit of its weight.
+
+        Returns its effect on the working parameters, (p, m), and on the weighted sum
+        of `sensitivity` times H, (m,).
+        """
+        return np.empty((0, len(sample.time))), np.zeros(len(sample.time))
+
+
+class ParametricMargin(Margin):
+    """A margin that is smooth in working parameters of about unit scale."""
+
+    params: Array
+
+    @abstractmethod
+    def with_params(self, params: Array) -> ParametricMargin | None:
+        """The margin at other working parameters; None if they are out of range."""
+
+    @abstractmethod
+    def pull_back(
+        self, sample: Sample, d_cumulative: Array | float, d_log_hazard: Array | float
+    ) -> Array:
+        """Turn derivatives in H and log hazard into (p, m) ones in the parameters."""
+
+    @abstractmethod
+    def stand_alone_covariance(self, sample: Sample) -> Array:
+        """The inverse information of the margin's own likelihood."""
+
+    def influence(self, sample: Sample, sensitivity: Array) -> tuple[Array, Array]:
+        scores = self.pull_back(sample, -1.0, sample.event)
+        on_params = self.stand_alone_covariance(sample) @ scores
+        slope = weighted_sum(self.pull_back(sample, sensitivity, 0.0), sample.weight)
+        return on_params, slope @ on_params
+
+    def log_likelihood(self, sample: Sample) -> float:
+        """The margin's own log-likelihood."""
+        cumulative, log_hazard = self.likelihood_terms(sample)
+        terms = np.where(sample.event, log_hazard, 0.0) - cumulative
+        return float(weighted_sum(terms, sample.weight))
