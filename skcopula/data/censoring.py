@@ -15,10 +15,16 @@ from .reshape import like_input
 from .validation import check_pairs, check_timeline
 
 
-def censor(lifetimes: Array, censoring: Any, rng: np.random.Generator) -> Array:
+def censor(
+    lifetimes: Array,
+    censoring: Any,
+    rng: np.random.Generator,
+    horizon: Array | float = np.inf,
+) -> Array:
     """Turn (d, n) lifetimes into the public (n, 2d) table. NaN is an absent member.
 
     `censoring` is None, an end-of-study time or a frozen scipy distribution.
+    Follow-up also ends at `horizon`, past which the margins say nothing.
     """
     if censoring is None:
         limit: Any = np.inf
@@ -38,6 +44,7 @@ def censor(lifetimes: Array, censoring: Any, rng: np.random.Generator) -> Array:
             "censoring gave a time that is not positive. Pass a positive end-of-study "
             "time, or a distribution on the positive numbers."
         )
+    limit = np.minimum(limit, horizon)
     time = np.minimum(lifetimes, limit)
     if np.isinf(time).any():
         raise ValueError(

@@ -32,8 +32,11 @@ class Margin(ABC):
 
     has_density = True
     converged = True
-    # The time past which the margin says nothing.
-    horizon = np.inf
+
+    @property
+    def horizon(self) -> float:
+        """The time past which the margin says nothing."""
+        return np.inf
 
     @abstractmethod
     def cumulative_hazard(self, time: Array, covariates: Array | None) -> Array:

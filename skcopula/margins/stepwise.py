@@ -26,8 +26,12 @@ class StepMargin(Margin):
     fitter: Any
     knots: Array
     levels: Array
-    horizon: float
+    last_time: float
     has_density = False
+
+    @property
+    def horizon(self) -> float:
+        return self.last_time
 
     @classmethod
     def wrap(cls, fitter: Any) -> StepMargin:
@@ -114,10 +118,9 @@ class CoxMargin(StepMargin):
             params, variance = fitter.params_.to_numpy(), fitter.variance_matrix_
         sets = RiskSets(sample, np.exp(params @ standard))
         levels = np.append(0.0, np.cumsum(sets.hazard))
-        horizon = float(sample.time.max())
         return cls(
             template,
-            *(sets.times, levels, horizon),
+            *(sets.times, levels, float(sample.time.max())),
             *(params, center, spread, np.asarray(variance)),
         )
 
