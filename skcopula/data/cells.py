@@ -36,7 +36,7 @@ _DATE_TEXT = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ t].*)?")
 _DAY = np.timedelta64(1, "D")
 
 
-def describe_rows(mask: Array) -> str:
+def describe_rows(mask: Any) -> str:
     """Name the first few flagged rows, by position."""
     rows = np.flatnonzero(mask)
     shown = ", ".join(map(str, rows[:5]))

@@ -74,6 +74,9 @@ class Pairs:
     weight: Array | None = None
     covariates: tuple[Array, ...] | None = None  # one (p, n) array per member
     covariate_names: tuple[tuple[str, ...], ...] | None = None
+    # Stands in for the times where the order of a row's members is read. Simulated
+    # common shocks need it, as unequal margins put them at unequal times.
+    order: Array | None = None
 
     @property
     def n_members(self) -> int:
@@ -103,6 +106,7 @@ class Pairs:
             time=self.time[:, rows],
             event=self.event[:, rows],
             weight=_take(self.weight, rows),
+            order=_take(self.order, rows),
             covariates=covariates and tuple(block[:, rows] for block in covariates),
         )
 
@@ -129,6 +133,15 @@ class Pairs:
         present = sample.time > 0
         where = slice(None) if present.all() else np.flatnonzero(present)
         return sample.take(where), where
+
+    def sum_by_row(self, values: Array, members: slice, where: Array | slice) -> Array:
+        """Undo `pool`: add (p, m) values of observations up to (p, n) ones of rows."""
+        shape = self.time[members].shape
+        if not isinstance(where, slice):
+            full = np.zeros((len(values), shape[0] * shape[1]))
+            full[:, where] = values
+            values = full
+        return values if shape[0] == 1 else values.reshape(len(values), *shape).sum(1)
 
     def to_array(self) -> Array:
         """The public (n, 2d) layout, with NaN for absent members."""

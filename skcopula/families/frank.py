@@ -94,7 +94,8 @@ class Frank(Family):
         log_x_by_theta = log_g_full + log_product
         censored = n_events == 0
         log_c = np.where(censored, _log_copula(theta, log_x_by_theta, log_rest), 0.0)
-        log_poly, mean_power = 0.0, 0.0
+        log_poly: Array | float = 0.0
+        mean_power: Array | float = 0.0
         if n_members > 2:  # the polynomials are 1 up to two events
             log_poly, mean_power, _ = _eulerian(n_members).evaluate(
                 n_events.astype(np.intp), log_x_by_theta + math.log(theta)

@@ -114,15 +114,16 @@ class MarshallOlkin(Family):
         return 2 * common / (root - slack) if common else 0.0
 
     def moment_estimate(
-        self, rows: Hazards, weight: Array | None
+        self, rows: Hazards, weight: Array | None, clip: bool = True
     ) -> tuple[float, float]:
         """Theta from the smaller H, whose rate is 2 - theta, and its rough error."""
         H, paired = rows.cumulative, (rows.time > 0).all(axis=0)
-        first_is_event = (rows.event & (H[::-1] >= H)).any(axis=0) & paired
+        first_is_event = np.logical_or(*(rows.event & (H[::-1] >= H))) & paired
         count = float(weighted_sum(first_is_event, weight))
         exposure = max(float(weighted_sum(H.min(axis=0), weight)), 1e-100)
         theta = min(max(2 - count / exposure, 0.0), 1.0)
-        return theta, (2 - theta) / math.sqrt(max(count, 1.0))
+        se = (2 - theta) / math.sqrt(max(count, 1.0))
+        return theta if clip else 2 - count / exposure, se
 
     def kendall_tau(self, theta: float) -> float:
         return theta / (2 - theta)

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._utils import Array, weighted_sum
 from ..data.pairs import Sample
@@ -22,6 +23,23 @@ class Report(NamedTuple):
     jacobian: Array  # of the values in the working parameters
     # The range of each value, with NaN where it has no end.
     bounds: tuple[Array | float, Array | float] = (np.nan, np.nan)
+
+    @classmethod
+    def stack(cls, reports: list[Report]) -> Report:
+        """Join reports that have no working parameter in common."""
+        lower, upper = (
+            np.concatenate(
+                [np.broadcast_to(own.bounds[end], own.values.shape) for own in reports]
+            )
+            for end in (0, 1)
+        )
+        return cls(
+            [name for own in reports for name in own.names],
+            [kind for own in reports for kind in own.kinds],
+            np.concatenate([own.values for own in reports]),
+            block_diag(*(own.jacobian for own in reports)),
+            (lower, upper),
+        )
 
 
 class Margin(ABC):

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
 from .._utils import Array, blocks
 from ..data.pairs import Hazards, Pairs
-from .base import Margin, ParametricMargin
+from .base import Margin, ParametricMargin, Report
 
 Covariates = tuple[Array, ...] | None
 
@@ -39,6 +39,8 @@ class MarginSet:
 
     margins: tuple[Margin, ...]
     n_members: int
+    # What `fit_margins` was given, for fitting other samples in the same way.
+    spec: Any = None
 
     @property
     def shared(self) -> bool:
@@ -73,7 +75,8 @@ class MarginSet:
                 terms = margin.likelihood_terms(sample)
                 for target, values in zip((cumulative, log_hazard), terms, strict=True):
                     scatter(values, where, target[members, block])
-        return Hazards(cumulative, pairs.event, log_hazard, pairs.time)
+        order = pairs.time if pairs.order is None else pairs.order
+        return Hazards(cumulative, pairs.event, log_hazard, order)
 
     def member_cumulative_hazard(
         self, member: int, times: Array, covariates: Covariates = None
@@ -138,7 +141,16 @@ class MarginSet:
                 return None
             moved.append(own)
             start += len(margin.params)
-        return MarginSet(tuple(moved), self.n_members)
+        return replace(self, margins=tuple(moved))
+
+    def report(self, pairs: Pairs) -> Report:
+        """All estimated parameters. Unshared ones carry their member's name."""
+        reports, names = [], []
+        for margin, members in self.groups():
+            reports.append(margin.report(covariate_names(pairs, members)))
+            suffix = "" if self.shared else f"[{pairs.names[members][0]}]"
+            names += [name + suffix for name in reports[-1].names]
+        return Report.stack(reports)._replace(names=names)
 
     def public(
         self, pairs: Pairs | None, covariances: list[Array] | None = None
@@ -146,9 +158,9 @@ class MarginSet:
         """One lifelines fitter per member."""
         fitters = [
             margin.public(
-                pairs and pairs.pool(members)[0],
+                pairs.pool(members)[0] if pairs else None,
                 covariate_names(pairs, members) if pairs else (),
-                covariances and covariances[position],  # type: ignore[arg-type]
+                covariances[position] if covariances else None,
             )
             for position, (margin, members) in enumerate(self.groups())
         ]

@@ -29,7 +29,7 @@ from .stepwise import CoxMargin, StepMargin
 
 def fit_margins(spec: Any, pairs: Pairs, *, shared: bool = False) -> MarginSet:
     """Fit each member's margin, or one for all, as if the members were independent."""
-    n_members = pairs.n_members
+    n_members, given = pairs.n_members, copy.deepcopy(spec)
     if not isinstance(spec, list | tuple):
         spec = [spec] * (1 if shared else n_members)
     elif shared or len(spec) != n_members:
@@ -41,12 +41,15 @@ def fit_margins(spec: Any, pairs: Pairs, *, shared: bool = False) -> MarginSet:
         )
     pairs = pairs.take(pairs.informative_rows())
     if shared:
-        return MarginSet((_fit(spec[0], pairs, slice(None), "the members"),), n_members)
+        margin = _fit(spec[0], pairs, slice(None), "the members")
+        return MarginSet((margin,), n_members, given)
     margins = [
-        _fit(own, pairs, slice(j, j + 1), f"member {pairs.names[j]!r}", column=2 * j + 1)
+        _fit(
+            own, pairs, slice(j, j + 1), f"member {pairs.names[j]!r}", column=2 * j + 1
+        )
         for j, own in enumerate(spec)
     ]
-    return MarginSet(tuple(margins), n_members)
+    return MarginSet(tuple(margins), n_members, given)
 
 
 def _fit(

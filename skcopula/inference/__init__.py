@@ -1,0 +1,1 @@
+"""Internal: fitting, variances and prediction. No family is known here by name."""

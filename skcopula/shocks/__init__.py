@@ -1,0 +1,1 @@
+"""Internal: what simultaneous failures add to fitting and prediction."""
