@@ -1,3 +1,38 @@
 """Copula models for dependent, censored survival times."""
 
+from . import datasets, exceptions
+from .data.censoring import censor_type2
+from .data.reshape import from_long, make_pairs
+from .estimators.families import (
+    ClaytonSurvivalCopula,
+    FrankCopula,
+    GumbelHougaardCopula,
+    IndependenceCopula,
+    JoeCopula,
+    PlackettCopula,
+)
+from .estimators.margins import SurvivalMargins
+from .estimators.marshall_olkin import MarshallOlkinCopula
+from .estimators.pipeline import IFMPipeline, make_ifm_pipeline
+from .estimators.regressor import CopulaRegressor
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "ClaytonSurvivalCopula",
+    "CopulaRegressor",
+    "FrankCopula",
+    "GumbelHougaardCopula",
+    "IFMPipeline",
+    "IndependenceCopula",
+    "JoeCopula",
+    "MarshallOlkinCopula",
+    "PlackettCopula",
+    "SurvivalMargins",
+    "censor_type2",
+    "datasets",
+    "exceptions",
+    "from_long",
+    "make_ifm_pipeline",
+    "make_pairs",
+]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,18 @@ from ..data.pairs import Hazards, Pairs
 from ..data.staged import is_staged, read_staged
 from ..data.tables import Table, is_frame, read_pair_table
 from ..data.validation import pairs_from_table
+
+
+@contextmanager
+def keeping_last_fit(estimator: Any) -> Iterator[None]:
+    """Leave the estimator as it was if the fit inside fails."""
+    before = dict(vars(estimator))
+    try:
+        yield
+    except BaseException:
+        vars(estimator).clear()
+        vars(estimator).update(before)
+        raise
 
 
 def record_columns(estimator: Any, X: Any, table: Table, *, reset: bool) -> None:

@@ -1,0 +1,52 @@
+"""The parts of their docstrings that the parametric estimators share."""
+
+from __future__ import annotations
+
+import inspect
+from typing import TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+_PARTS = {
+    "margins": """\
+margins : str, lifelines fitter or list, default="auto"
+    "weibull", "exponential", "lognormal", "loglogistic", "kaplan-meier", an instance
+    of a lifelines univariate fitter, or a list with one per member. "auto" is
+    Weibull, or the margins of a `SurvivalMargins` step before the copula.
+shared_margins : bool, default=False
+    Whether to fit one margin to all members.""",
+    "method": """\
+method : {"ifm", "mle"}, default="ifm"
+    "ifm" fits the margins and then theta. "mle" goes on to fit all at once.""",
+    "theta_": """\
+theta_ : float
+    The copula's parameter.""",
+    "attributes": """\
+kendall_tau_, spearman_rho_ : float
+    The rank correlations of any two members.
+tail_dependence_ : tuple
+    ``lower`` is the dependence of long lives, and ``upper`` of early failures.
+margins_ : list
+    One fitted lifelines fitter per member, holding the final estimates.
+covariance_ : pandas.DataFrame
+    The covariance of the estimates, computed on first use.
+log_likelihood_, aic_, bic_ : float
+    The training data's log-likelihood (a sum), and the criteria made from it.
+method_ : str
+    The method that was used.
+n_iter_ : int
+    The number of likelihood evaluations, or of joint iterations.
+converged_ : bool
+    Whether the estimates are at a finite maximum.
+n_features_in_, feature_names_in_
+    The number of columns in `fit`, and their names if they had any.""",
+}
+
+
+def with_shared_docs(cls: _Class) -> _Class:
+    """Fill in the parts that the class's docstring names in angle brackets."""
+    if cls.__doc__:
+        cls.__doc__ = inspect.cleandoc(cls.__doc__)
+        for name, text in _PARTS.items():
+            cls.__doc__ = cls.__doc__.replace(f"<{name}>", text)
+    return cls
