@@ -13,6 +13,7 @@ from .estimators.families import (
 )
 from .estimators.margins import SurvivalMargins
 from .estimators.marshall_olkin import MarshallOlkinCopula
+from .estimators.ntr import NTRLevyCopula
 from .estimators.pipeline import IFMPipeline, make_ifm_pipeline
 from .estimators.regressor import CopulaRegressor
 
@@ -27,6 +28,7 @@ __all__ = [
     "IndependenceCopula",
     "JoeCopula",
     "MarshallOlkinCopula",
+    "NTRLevyCopula",
     "PlackettCopula",
     "SurvivalMargins",
     "censor_type2",

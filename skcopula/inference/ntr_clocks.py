@@ -1,0 +1,64 @@
+"""After a SurvivalMargins step, each group's cumulative hazard is its clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils import Array
+from ..data.pairs import Hazards
+from ..levy._posterior import END_OF_TIME
+from ..margins import MarginSet
+
+
+def read_clocks(staged: Hazards) -> Array:
+    """Each member's reading: 0 if it is absent, and otherwise positive and finite."""
+    readings = np.clip(staged.cumulative, 1e-300, END_OF_TIME)
+    return np.where(staged.time > 0, readings, 0.0)
+
+
+def log_jacobian(staged: Hazards, weight: Array | None, separate: bool) -> float:
+    """What turns a log density on the clocks into one in time.
+
+    Events that share a jump count once; `separate` groups share none.
+    """
+    group, row = np.nonzero(staged.event & (True if weight is None else weight > 0))
+    jump = np.unique(read_clocks(staged)[group, row], return_inverse=True)[1]
+    if separate:
+        jump = np.unique(jump * len(staged.time) + group, return_inverse=True)[1]
+    count = np.ones(len(row)) if weight is None else weight[row]
+    totals = np.bincount(jump, count * staged.log_hazard[group, row])
+    return float((totals / np.bincount(jump, count)).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class MarginClocks:
+    """Convert between times and readings, both (groups, m).
+
+    The posterior has jumps at the training times, so those map to their stored
+    readings and back without a rounding error.
+    """
+
+    margins: MarginSet
+    times: Array  # (groups, rows), sorted within each group
+    readings: Array
+
+    def read(self, times: Array) -> Array:
+        """Each group's clock at its times."""
+        readings = self.margins.cumulative_hazard(times)
+        return _snap(times, readings, self.times, self.readings)
+
+    def invert(self, readings: Array) -> Array:
+        """The times at which each group's clock shows its readings."""
+        return _snap(
+            readings, self.margins.inverse(readings), self.readings, self.times
+        )
+
+
+def _snap(inputs: Array, outputs: Array, known: Array, known_outputs: Array) -> Array:
+    for group, own in enumerate(inputs):
+        nearest = np.minimum(np.searchsorted(known[group], own), known.shape[1] - 1)
+        exact = known[group, nearest] == own
+        outputs[group, exact] = known_outputs[group, nearest[exact]]
+    return outputs

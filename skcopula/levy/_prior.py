@@ -1,0 +1,176 @@
+"""Stable processes joined by a Clayton Levy copula, before any data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.special import gamma, logsumexp
+
+from .._utils import Array
+from ..data.limits import check_member_count
+from ._kernel import Coupling, kernels
+from ._parameters import check_intensity, check_sigma, check_theta, is_number
+from ._scales import EXACT, Extent
+
+_WIDEST_RATIO = 1e30
+
+
+def read_values(values: Any, name: str, *, finite: bool = True) -> Array:
+    """An array of non-negative numbers, with at least one axis."""
+    array = np.atleast_1d(np.asarray(values, dtype=float))
+    if not array.size or not (array >= 0).all() or (finite and np.isinf(array).any()):
+        kind = "finite, non-negative" if finite else "non-negative"
+        raise ValueError(f"{name} must hold one or more {kind} numbers, and no NaN.")
+    return array
+
+
+def stable_tail_integral(x: Any, sigma: float, A: float = 1.0) -> Array:
+    """Compute the rate at which a stable process makes jumps larger than x.
+
+    It is ``A * x ** -sigma / Gamma(1 - sigma)``.
+
+    Parameters
+    ----------
+    x : array-like
+        Sizes of jumps, from 0 to inf.
+    sigma : float
+        The stable index, in (0, 1).
+    A : float, default=1.0
+        The intensity.
+
+    Returns
+    -------
+    ndarray
+        The rates, in the shape of `x`.
+
+    Examples
+    --------
+    >>> from skcopula.levy import stable_tail_integral
+    >>> stable_tail_integral([1, 4], sigma=0.5).round(4)
+    array([0.5642, 0.2821])
+    """
+    sigma, A = check_sigma(sigma), check_intensity(A)
+    with np.errstate(divide="ignore"):  # there are infinitely many small jumps
+        return A * read_values(x, "x", finite=False) ** -sigma / gamma(1 - sigma)
+
+
+def clayton_levy_copula(u: Any, theta: float) -> Array:
+    """Compute the rate of jumps that are large in every coordinate at once.
+
+    It is ``sum(u ** -theta) ** (-1 / theta)``.
+
+    Parameters
+    ----------
+    u : array-like of shape (..., d)
+        Each coordinate's own tail integral, from 0 to inf.
+    theta : float
+        From 0, where the processes never jump together, to inf, where they always do.
+
+    Returns
+    -------
+    ndarray of shape (...)
+        The joint tail integrals.
+
+    Examples
+    --------
+    >>> from skcopula.levy import clayton_levy_copula
+    >>> [float(clayton_levy_copula([2, 6], theta).round(3)) for theta in (0, 1, 100)]
+    [0.0, 1.5, 2.0]
+    """
+    if not is_number(theta) or not theta >= 0:
+        raise ValueError(f"theta must be a number from 0 to inf; got {theta!r}.")
+    u = read_values(u, "u", finite=False)
+    least = u.min(axis=-1)
+    if theta == 0:
+        return np.where(np.isfinite(u).sum(axis=-1) <= 1, least, 0.0)
+    if theta == np.inf:
+        return np.asarray(least)
+    inside = (least > 0) & (least < np.inf)
+    log_u = np.log(np.where(inside[..., None], u, 1.0))
+    return np.where(inside, np.exp(-logsumexp(-theta * log_u, axis=-1) / theta), least)
+
+
+def _laplace_exponent(arguments: Array, sigma: float, coupling: Coupling) -> float:
+    arguments = arguments[arguments > 0]
+    if coupling.value == 0 or len(arguments) < 2:
+        return float((arguments**sigma).sum())
+    # Psi is homogeneous of degree sigma, and the rules expect arguments from 1 up.
+    unit = arguments.min()
+    if arguments.max() / _WIDEST_RATIO > unit:
+        raise ValueError(
+            f"The positive arguments differ by a factor above {_WIDEST_RATIO:g}. Set "
+            "the negligible ones to 0."
+        )
+    extent = Extent(len(arguments), float((arguments / unit).sum()), 0)
+    ((_, kernel),) = kernels(coupling, np.array([sigma]), extent, EXACT)
+    log_quiet = kernel.log_moment(arguments / unit, np.zeros(len(arguments), int))
+    return float(
+        unit**sigma * (-np.expm1(log_quiet.sum(axis=0)) @ kernel.weights[:, 0])
+    )
+
+
+def laplace_exponent(
+    arguments: Any, sigma: float, A: float = 1.0, theta: float | str = "1/sigma"
+) -> Array:
+    """Compute psi, where E[exp(-arguments @ mu(t))] = exp(-t * psi(arguments)).
+
+    Parameters
+    ----------
+    arguments : array-like of shape (..., d)
+        One non-negative number for each process.
+    sigma : float
+        The stable index, in (0, 1).
+    A : float, default=1.0
+        The intensity.
+    theta : float or "1/sigma", default="1/sigma"
+        The Levy copula's parameter, from 0 to inf.
+
+    Returns
+    -------
+    ndarray of shape (...)
+        The Laplace exponents.
+
+    Examples
+    --------
+    >>> from skcopula.levy import laplace_exponent
+    >>> laplace_exponent([[1, 0], [1, 1]], sigma=0.4).round(6)
+    array([1. , 1.4])
+    """
+    sigma, A, coupling = check_sigma(sigma), check_intensity(A), check_theta(theta)
+    arguments = read_values(arguments, "arguments")
+    check_member_count(arguments.shape[-1])
+    return np.asarray(
+        A * np.apply_along_axis(_laplace_exponent, -1, arguments, sigma, coupling)
+    )
+
+
+def prior_survival(
+    T: Any, sigma: float, A: float = 1.0, theta: float | str = "1/sigma"
+) -> Array:
+    """Compute the prior probability that one member of each group outlives its time.
+
+    Parameters
+    ----------
+    T : array-like of shape (..., d)
+        One time per group, or the baseline's value there if it is not linear.
+    sigma, A, theta
+        As in `laplace_exponent`.
+
+    Returns
+    -------
+    ndarray of shape (...)
+        The joint survival.
+
+    Examples
+    --------
+    >>> from skcopula.levy import prior_survival
+    >>> prior_survival([[1, 0], [1, 1]], sigma=0.4).round(4)
+    array([0.3679, 0.2466])
+    """
+    times = np.sort(read_values(T, "T"))
+    check_member_count(times.shape[-1])
+    # Between one time and the next, only the groups with later times are watched.
+    watched = np.triu(np.ones((times.shape[-1],) * 2))
+    rates = laplace_exponent(watched, sigma, A, theta)
+    return np.asarray(np.exp(-np.diff(times, prepend=0.0) @ rates))
