@@ -1,6 +1,7 @@
 """Copula models for dependent, censored survival times."""
 
-from . import datasets, exceptions
+from . import datasets, diagnostics, exceptions, metrics, plotting
+from ._bootstrap import bootstrap
 from .data.censoring import censor_type2
 from .data.reshape import from_long, make_pairs
 from .estimators.families import (
@@ -31,10 +32,14 @@ __all__ = [
     "NTRLevyCopula",
     "PlackettCopula",
     "SurvivalMargins",
+    "bootstrap",
     "censor_type2",
     "datasets",
+    "diagnostics",
     "exceptions",
     "from_long",
     "make_ifm_pipeline",
     "make_pairs",
+    "metrics",
+    "plotting",
 ]

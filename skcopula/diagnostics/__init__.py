@@ -1,0 +1,16 @@
+"""Checks of a model against its data, and estimates that need no model."""
+
+from ._compare import compare
+from ._empirical import empirical_copula, kendall_tau
+from ._goodness_of_fit import goodness_of_fit
+from ._independence import independence_test
+from ._kolmogorov_smirnov import kolmogorov_smirnov
+
+__all__ = [
+    "compare",
+    "empirical_copula",
+    "goodness_of_fit",
+    "independence_test",
+    "kendall_tau",
+    "kolmogorov_smirnov",
+]

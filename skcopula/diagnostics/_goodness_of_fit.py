@@ -1,0 +1,153 @@
+"""The Cramer-von Mises test of a copula, for complete and censored pairs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from .._utils import Array
+from ..data.pairs import Pairs
+from ..inference.fitting import require_clusters
+from ..inference.model import JointModel
+from ._limits import MAX_TESTED_MEMBERS, check_limit
+from ._null import NullStatistic, model_and_data
+from ._product_limit import dabrowska
+from ._resampling import check_resamples, run_replicates
+from ._simulation import Simulation
+
+# Fewer than a single surface may have, as every resample needs its own.
+_MAX_KNOTS = 1_000
+
+
+@dataclass(frozen=True, eq=False)
+class GoodnessOfFitResult:
+    """What `goodness_of_fit` returns."""
+
+    statistic: float
+    pvalue: float
+    n_failed: int
+    censoring: str
+    resolution: float | None
+    null_distribution: Array = field(repr=False)
+
+
+def cramer_von_mises(model: JointModel, pairs: Pairs, *, fitted_margins: bool) -> float:
+    """Squared gaps from Dabrowska's surface, summed over rows and pairs of members."""
+    time, present, total = pairs.time, pairs.present, 0.0
+    if fitted_margins or pairs.covariates is not None:
+        hazards = model.known_margins.hazards(pairs).cumulative
+        time = time if pairs.covariates is None else hazards
+    for first, second in combinations(range(pairs.n_members), 2):
+        rows = np.flatnonzero(present[first] & present[second])
+        if not rows.size:
+            continue
+        own = np.array([[first], [second]]), rows
+        surface = dabrowska(time[own], pairs.event[own], _MAX_KNOTS)
+        down, across = surface.cells(time[own], "left")
+        if fitted_margins:
+            cumulative = hazards[own]
+        else:
+            ranks = np.array([surface.levels[down, 0], surface.levels[0, across]])
+            cumulative = -np.log(ranks * len(rows) / (len(rows) + 1))
+        expected = np.exp(model.family.log_survival(model.theta, cumulative))
+        total += float(np.sum((surface.levels[down, across] - expected) ** 2))
+    return total
+
+
+def goodness_of_fit(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    margins: str = "empirical",
+    n_resamples: int = 999,
+    sample_weight: Any = None,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: bool = False,
+) -> GoodnessOfFitResult:
+    """Test whether a copula describes the data.
+
+    The statistic sums, over the rows, the squared gap between the fitted survival
+    surface and Dabrowska's estimate of it. For complete pairs it is the Cramer-von
+    Mises distance from the empirical copula. With more than two members it is summed
+    over every two of them. The p-value comes from data sets that are drawn from the
+    fitted model, censored and rounded as the data were, and fitted again.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A parametric copula or `CopulaRegressor`, or a pipeline or search that ends in
+        one. A copy is fitted to the data. A model from `from_params` is tested as it
+        is, without refits.
+    X : array-like of shape (n, 2d)
+        (time, event) pairs, or a regressor's covariates.
+    y : array-like of shape (n, 2d), optional
+        A regressor's (time, event) pairs.
+    margins : {"empirical", "fitted"}, default="empirical"
+        The margins of the fitted surface. "empirical" puts the copula on the data's
+        Kaplan-Meier curves, which aims the test at the copula; wrong margins then
+        matter only through theta. "fitted" tests the copula and its margins together.
+    n_resamples : int, default=999
+        The number of simulated data sets, at most 1,000,000.
+    sample_weight : array-like of shape (n,), optional
+        The number of times that each row was seen.
+    n_jobs : int, optional
+        The number of joblib workers. It does not change the result.
+    random_state : int, Generator or RandomState, optional
+        The seed.
+    verbose : bool, default=False
+        Whether to draw a progress bar.
+
+    Returns
+    -------
+    result
+        With the attributes ``statistic``, ``pvalue``, ``null_distribution``,
+        ``n_failed`` (refits left out), ``censoring`` (reproduced as "none", "shared" by
+        a row's members or "independent") and ``resolution`` (the unit to which
+        simulated times were rounded, or None).
+
+    Examples
+    --------
+    >>> from scipy.stats import expon
+    >>> from skcopula import ClaytonSurvivalCopula, GumbelHougaardCopula
+    >>> from skcopula.diagnostics import goodness_of_fit
+    >>> truth = GumbelHougaardCopula.from_params(0.4, [expon(), expon()])
+    >>> X = truth.sample(300, censoring=expon(scale=4), random_state=0)
+    >>> clayton = ClaytonSurvivalCopula()
+    >>> goodness_of_fit(clayton, X, n_resamples=49, random_state=0).pvalue
+    0.02
+    """
+    n_resamples = check_resamples(n_resamples)
+    if not isinstance(margins, str) or margins not in ("empirical", "fitted"):
+        raise ValueError(
+            f"margins={margins!r} is not known. Use 'empirical' or 'fitted'; the "
+            "margins' law is a parameter of the estimator."
+        )
+    model, pairs, refit = model_and_data(
+        estimator, X, y, sample_weight, "goodness_of_fit"
+    )
+    check_limit(pairs.n_members, MAX_TESTED_MEMBERS, "members", "Test some of them.")
+    require_clusters(pairs)
+    statistic = partial(cramer_von_mises, fitted_margins=margins == "fitted")
+    observed, simulation = statistic(model, pairs), Simulation.of(model, pairs)
+    null = run_replicates(
+        NullStatistic(statistic, simulation, refit),
+        n_resamples,
+        label="Goodness of fit",
+        n_jobs=n_jobs,
+        random_state=random_state,
+        verbose=verbose,
+    )
+    return GoodnessOfFitResult(
+        observed,
+        float(null.pvalue(observed)),
+        null.n_failed,
+        simulation.censoring,
+        None if simulation.lattice is None else float(simulation.lattice.step),
+        null.values,
+    )

@@ -1,0 +1,118 @@
+"""Kolmogorov-Smirnov checks of the margins."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import kstwo
+
+from .._utils import Array
+from ..data.pairs import Pairs
+from ..inference.model import JointModel
+from ._null import NullStatistic, model_and_data
+from ._product_limit import kaplan_meier
+from ._resampling import check_resamples, run_replicates
+from ._simulation import Simulation
+
+
+def _distances(model: JointModel, pairs: Pairs) -> Array:
+    """Each member's largest gap between its margin and Kaplan-Meier's curve.
+
+    On the scale of H every margin is exp(-H), whatever its covariates.
+    """
+    hazards, distances = model.known_margins.hazards(pairs).cumulative, []
+    for own, event, present in zip(hazards, pairs.event, pairs.present, strict=True):
+        knots, levels = kaplan_meier(own[present], event[present])
+        # A step is furthest from a falling curve at one of its two ends.
+        starts, ends = np.append(0.0, knots), np.append(knots, own.max())
+        distances.append(np.abs(np.exp(-np.array([starts, ends])) - levels).max())
+    return np.array(distances)
+
+
+def kolmogorov_smirnov(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    n_resamples: int = 999,
+    sample_weight: Any = None,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: bool = False,
+) -> pd.DataFrame:
+    """Test each member's margin against its Kaplan-Meier curve.
+
+    Parameters
+    ----------
+    estimator : estimator
+        As in `goodness_of_fit`, with parametric margins. A regressor is checked on its
+        Cox-Snell residuals.
+    X : array-like of shape (n, 2d)
+        (time, event) pairs, or a regressor's covariates.
+    y : array-like of shape (n, 2d), optional
+        A regressor's (time, event) pairs.
+    n_resamples : int, default=999
+        The number of simulated data sets, at most 1,000,000.
+    sample_weight : array-like of shape (n,), optional
+        The number of times that each row was seen.
+    n_jobs : int, optional
+        The number of joblib workers. It does not change the result.
+    random_state : int, Generator or RandomState, optional
+        The seed.
+    verbose : bool, default=False
+        Whether to draw a progress bar.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per member. ``statistic`` is the largest gap between the two curves.
+        ``pvalue`` is by parametric bootstrap, which allows for estimated parameters,
+        censoring and rounding. ``classical_pvalue`` is from Kolmogorov's distribution,
+        as papers often print it: too large if the margin was estimated, and NaN for a
+        member with censored times. ``attrs["n_failed"]`` counts the refits left out.
+
+    Examples
+    --------
+    >>> from skcopula import MarshallOlkinCopula
+    >>> from skcopula.datasets import load_uefa
+    >>> from skcopula.diagnostics import kolmogorov_smirnov
+    >>> model = MarshallOlkinCopula(margins="exponential")
+    >>> table = kolmogorov_smirnov(model, load_uefa().data, n_resamples=99)
+    >>> table["classical_pvalue"].round(4).to_dict()
+    {'kick_goal': 0.0072, 'home_goal': 0.4465}
+    """
+    n_resamples = check_resamples(n_resamples)
+    model, pairs, refit = model_and_data(
+        estimator, X, y, sample_weight, "kolmogorov_smirnov"
+    )
+    if not model.known_margins.has_density:
+        raise ValueError(
+            "Kaplan-Meier and Cox margins follow the data, so there is no law to test. "
+            "Pass an estimator with margins such as 'weibull'."
+        )
+    observed = _distances(model, pairs)
+    null = run_replicates(
+        NullStatistic(_distances, Simulation.of(model, pairs), refit),
+        n_resamples,
+        label="Margins",
+        n_jobs=n_jobs,
+        random_state=random_state,
+        verbose=verbose,
+    )
+    sizes = pairs.present.sum(axis=1)
+    complete = pairs.event.sum(axis=1) == sizes
+    table = pd.DataFrame(
+        {
+            "statistic": observed,
+            "pvalue": null.pvalue(observed),
+            "classical_pvalue": np.where(
+                complete, kstwo.sf(observed, np.maximum(sizes, 1)), np.nan
+            ),
+        },
+        index=pd.Index(pairs.names, name="member"),
+    )
+    table.loc[sizes == 0] = np.nan
+    table.attrs["n_failed"] = null.n_failed
+    return table

@@ -1,0 +1,89 @@
+"""Scores that can rank any two of the package's models."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ._utils import warn
+from .data.validation import check_weights
+from .diagnostics._cells import Cells, is_from_data
+from .diagnostics._estimators import unwrap
+from .exceptions import InferenceWarning
+
+__all__ = ["binned_log_score"]
+
+_FEWEST_ROWS = 5
+
+
+def binned_log_score(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    bins: Any = None,
+    sample_weight: Any = None,
+) -> float:
+    """Compute the mean log probability of each row's cell on a time grid.
+
+    It needs only `predict_survival`, so it ranks densities, common shocks, step
+    functions and Bayesian posteriors together, whatever the unit of time. Pass it as
+    ``scoring=`` to a search. With more than two members a row's score is the mean over
+    every two of them.
+
+    A censored member counts as outliving the last edge that it reached. So does an
+    event, with the estimated probability that follow-up would have ended inside its
+    bin. That keeps the true model best on average under independent censoring. A
+    probability below 1e-12 cannot be told from rounding, and counts as 1e-12.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        Any of this package's models, or a pipeline or search that ends in one.
+    X : array-like of shape (n, 2d)
+        (time, event) pairs, or a regressor's covariates.
+    y : array-like of shape (n, 2d), optional
+        A regressor's (time, event) pairs.
+    bins : int or array-like, optional
+        The number of bins per member, at most 1,000, cut at quantiles of the event
+        times being scored; or the edges, in one list or one per member. The default is
+        a bin for every five events, from 2 to 10. A member with fewer than ten events
+        takes the quantiles of all members. Scores compare only on the same grid.
+    sample_weight : array-like of shape (n,), optional
+        The frequency of each row.
+
+    Returns
+    -------
+    float
+        At most 0, and higher is better.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from skcopula import ClaytonSurvivalCopula
+    >>> from skcopula.datasets import load_retinopathy
+    >>> from skcopula.metrics import binned_log_score
+    >>> search = GridSearchCV(
+    ...     ClaytonSurvivalCopula(),
+    ...     {"margins": ["weibull", "kaplan-meier"], "theta": [0.01, 1, 10]},
+    ...     scoring=binned_log_score,
+    ... )
+    >>> search.fit(load_retinopathy().data).best_params_["theta"]
+    1
+    """
+    found = unwrap(estimator)
+    X = found.prepare(X)
+    pairs = found.read(X, y)
+    pairs = replace(pairs, weight=check_weights(sample_weight, pairs.n_rows))
+    cells, kept = Cells.of(pairs, bins), pairs.informative_rows()
+    scored = pairs.take(kept)
+    if is_from_data(bins) and max(scored.n_rows, scored.total_weight) < _FEWEST_ROWS:
+        warn(
+            f"The grid comes from only {scored.n_rows} row(s), whose own times decide "
+            "their cells, so the score is biased. Pass the edges as bins=, or use "
+            "larger folds or skcopula.diagnostics.compare.",
+            InferenceWarning,
+        )
+    return float(np.average(cells.log_scores(found, X)[kept], weights=scored.weight))

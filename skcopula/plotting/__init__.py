@@ -1,0 +1,13 @@
+"""Plots of data and fitted models. Each takes an `ax` and returns it."""
+
+from ._pairs import plot_pairs
+from ._profile import plot_profile_likelihood
+from ._survival import plot_conditional_survival, plot_joint_survival, plot_margins
+
+__all__ = [
+    "plot_conditional_survival",
+    "plot_joint_survival",
+    "plot_margins",
+    "plot_pairs",
+    "plot_profile_likelihood",
+]

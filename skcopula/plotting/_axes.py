@@ -1,0 +1,44 @@
+"""What the plots share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..data.pairs import Pairs
+from ..diagnostics._estimators import unwrap
+
+
+def get_axes(ax: Any) -> Any:
+    """The given axes, or those of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt  # importing it chooses a backend
+
+        return plt.subplots(layout="constrained")[1]
+    if not hasattr(ax, "plot"):
+        raise ValueError(
+            f"ax must be one matplotlib Axes, not {type(ax).__name__}. Pass a single "
+            "panel, or None for a new figure."
+        )
+    return ax
+
+
+def member_label(name: str) -> str:
+    """How a legend or an axis names a member."""
+    return f"member {name}" if name.isdigit() else name
+
+
+def label_members(ax: Any, pairs: Pairs, members: list[int]) -> None:
+    """Name the axes after two members' times."""
+    first, second = (f"Time ({member_label(pairs.names[j])})" for j in members)
+    ax.set(xlabel=first, ylabel=second)
+
+
+def read_without_covariates(estimator: Any, X: Any, request: str) -> tuple[Any, Pairs]:
+    """A fitted model that has one surface for all rows, and the validated pairs."""
+    found = unwrap(estimator)
+    if found.has_covariates:
+        raise ValueError(
+            f"{request} draws one curve for all rows, but a regressor has one each. "
+            "Plot a copula without covariates, or use plot_conditional_survival."
+        )
+    return found.model, found.read(found.prepare(X), None)

@@ -1,0 +1,66 @@
+"""The data, marked by their censoring."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..data.validation import check_pairs
+from ..diagnostics._product_limit import both_present, choose_two
+from ._axes import get_axes, label_members, member_label
+
+
+def plot_pairs(X: Any, *, members: Any = None, ax: Any = None) -> Any:
+    """Plot two members' times. A triangle points to where a censored time lies.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, 2d)
+        (time, event) pairs. Rows that lack one of the two members are left out.
+    members : pair of int or str, optional
+        The two members, if there are more.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from skcopula.datasets import load_retinopathy
+    >>> from skcopula.plotting import plot_pairs
+    >>> plot_pairs(load_retinopathy().data, ax=Figure().subplots()).get_xlabel()
+    'Time (treated)'
+    """
+    pairs = check_pairs(X)
+    members = choose_two(members, pairs.names)
+    time, event = both_present(pairs, members)
+    first, second = (member_label(pairs.names[j]) for j in members)
+    ax = get_axes(ax)
+    for rows, label, marker, color in (
+        (event[0] & event[1], "both events", "o", "C0"),
+        (~event[0] & event[1], f"{first} censored", ">", "C1"),
+        (event[0] & ~event[1], f"{second} censored", "^", "C2"),
+        (~event[0] & ~event[1], "both censored", "x", "0.4"),
+    ):
+        if rows.any():
+            ax.scatter(
+                *time[:, rows],
+                s=22 if time.shape[1] < 1_000 else 5,
+                marker=marker,
+                color=color,
+                alpha=0.75,
+                label=f"{label} ({rows.sum():,})",
+            )
+    label_members(ax, pairs, members)
+    # Data can fill every corner, so the legend goes above them.
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=2,
+        frameon=False,
+        fontsize="small",
+    )
+    return ax
