@@ -37,6 +37,16 @@ def _newton_step(information: Array, gradient: Array) -> Array:
     return axes @ along / scale
 
 
+def _bfgs_update(information: Array, step: Array, change: Array) -> Array:
+    """Learn from one step's fall in the gradient, if that keeps the matrix definite."""
+    expected = information @ step
+    seen, foreseen = change @ step, expected @ step
+    if min(seen, foreseen) < 1e-100:
+        return information
+    gain = np.outer(change, change) / seen - np.outer(expected, expected) / foreseen
+    return information + gain
+
+
 def maximize(
     objective: Objective,
     start: Array,
@@ -74,10 +84,8 @@ def maximize(
         change = gradient - trial_gradient
         if exact is not None:
             curvature = exact
-        elif change @ step > 0:
-            expected = curvature @ step
-            curvature = curvature + np.outer(change, change) / (change @ step)
-            curvature -= np.outer(expected, expected) / max(step @ expected, 1e-300)
+        else:
+            curvature = _bfgs_update(curvature, step, change)
         point, value, gradient = point + step, trial_value, trial_gradient
     return Optimum(point, value, curvature, n_iter, False)
 

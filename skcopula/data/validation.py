@@ -188,8 +188,11 @@ def _read_query(table: Table, what: str) -> Array:
     return times
 
 
-def check_times(T: Any, n_members: int) -> Array:
-    """Validate (m, d) query times, or one row of d, and return them as (d, m)."""
+def check_times(T: Any, n_members: int, names: tuple[str, ...] = ()) -> Array:
+    """Validate (m, d) query times, or one row of d, and return them as (d, m).
+
+    Columns that carry the members' `names` must be in their order.
+    """
     if not is_frame(T):
         T = as_array(T, "T")
         if T.ndim < 2:
@@ -200,6 +203,13 @@ def check_times(T: Any, n_members: int) -> Array:
             f"T has {len(table.columns)} column(s), but the model has {n_members} "
             "members. Pass one time per member and no event columns; a time of 0 "
             "leaves a member out."
+        )
+    given = [_TIME_WORD.sub("", name) for name in table.names or []]
+    numbered = table.names == [str(position) for position in range(n_members)]
+    if not numbered and given != [*names] and sorted(given) == sorted(names):
+        raise ValueError(
+            f"T has the columns {table.names}, but the members are in the order "
+            f"{[*names]}. Reorder the columns."
         )
     return _read_query(table, "T")
 

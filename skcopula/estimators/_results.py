@@ -91,6 +91,11 @@ class CopulaResults(BaseEstimator):
     def __dir__(self) -> list[str]:
         return [name for name in object.__dir__(self) if name not in COSTLY_ATTRIBUTES]
 
+    @property
+    def _names(self) -> tuple[str, ...]:
+        """The members' names; none in a model made without data."""
+        return () if self._fit is None else self._fit.pairs.names
+
     def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
         check_is_fitted(self)
         if name not in self._cache:

@@ -229,7 +229,9 @@ class BaseSurvivalCopula(DensityMixin, CopulaResults):
             The joint survival at each row of `T`.
         """
         model = self._whole_model("predict_survival")
-        return model.survival(check_times(T, model.known_margins.n_members))
+        return model.survival(
+            check_times(T, model.known_margins.n_members, self._names)
+        )
 
     def predict_conditional_survival(
         self, X: Any, member: int | str, times: Any
@@ -257,8 +259,8 @@ class BaseSurvivalCopula(DensityMixin, CopulaResults):
         model = self._whole_model("predict_conditional_survival")
         pairs, grid = self._read(X)[0], check_timeline(times)
         check_cells(pairs.n_rows * len(grid), "The prediction")
-        names = pairs.names if self._fit is None else self._fit.pairs.names
-        return model.conditional_survival(pairs, check_member(member, names), grid)
+        position = check_member(member, self._names or pairs.names)
+        return model.conditional_survival(pairs, position, grid)
 
     def sample(
         self, n_samples: int = 1, *, censoring: Any = None, random_state: Any = None

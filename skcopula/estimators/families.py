@@ -191,7 +191,7 @@ class IndependenceCopula(BaseSurvivalCopula):
     >>> from skcopula import IndependenceCopula
     >>> from skcopula.datasets import load_retinopathy
     >>> round(IndependenceCopula().fit(load_retinopathy().data).log_likelihood_, 2)
-    -836.34
+    -836.33
     """
 
     _family = Independence()

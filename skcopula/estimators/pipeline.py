@@ -62,7 +62,7 @@ class IFMPipeline(Pipeline):
     >>> from skcopula.datasets import load_retinopathy
     >>> pipeline = make_ifm_pipeline(ClaytonSurvivalCopula())
     >>> pipeline.fit(load_retinopathy().data).predict_survival([[24, 24]]).round(3)
-    array([0.576])
+    array([0.574])
     """
 
     theta_ = _forwarded("theta_")

@@ -198,24 +198,6 @@ class CopulaRegressor(CopulaResults):
             pairs, covariates=read_covariates(table, self._positions, needed)
         )
 
-    def score_samples(self, X: Any, y: Any) -> Array:
-        """Compute the joint log-likelihood of each row, given its covariates.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, n_features)
-            Covariates.
-        y : array-like of shape (n, 2d)
-            (time, event) pairs.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            The log-likelihoods.
-        """
-        pairs = self._read(X, y)
-        return self._model.log_likelihood(self._model.hazards(pairs))
-
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Compute the mean log-likelihood of the rows that have members.
 
@@ -273,7 +255,7 @@ class CopulaRegressor(CopulaResults):
             The joint survival.
         """
         table = self._table(X)
-        times = check_times(T, len(self._positions))
+        times = check_times(T, len(self._positions), self._names)
         sizes = {table.n_rows, times.shape[1]}
         if len(sizes - {1}) > 1:
             raise ValueError(
@@ -313,8 +295,8 @@ class CopulaRegressor(CopulaResults):
         ndarray of shape (n, k)
             The probability of outliving each time.
         """
-        names = self._whole_fit("predict_conditional_survival").pairs.names
-        position, grid = check_member(member, names), check_timeline(times)
+        check_is_fitted(self)
+        position, grid = check_member(member, self._names), check_timeline(times)
         pairs = self._read(X, y, position)
         check_cells(pairs.n_rows * len(grid), "The prediction")
         return self._model.conditional_survival(pairs, position, grid)

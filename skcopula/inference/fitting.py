@@ -167,6 +167,12 @@ def second_stage(
             "method='mle' needs margins with a density, which Kaplan-Meier and Cox "
             "margins lack. Use method='ifm', or margins such as 'weibull'."
         )
+    margins = () if model.margins is None else model.margins.margins
+    if method == "mle" and any(margin.penalized for margin in margins):
+        raise ValueError(
+            "method='mle' would ignore the margin's penalizer. Use method='ifm', or "
+            "penalizer=0."
+        )
     if family.singular_at_origin and not stage.has_density:
         n_observed = weighted_sum(pairs.present.sum(axis=0), pairs.weight)
         model = replace(model, first_step=0.5 / float(n_observed))
@@ -178,7 +184,6 @@ def second_stage(
         value = ThetaLikelihood(family, rows, pairs.weight).value(model.theta)
         found = ThetaEstimate(model.theta, value, 0)
     model = replace(model, theta=found.theta)
-    margins = () if model.margins is None else model.margins.margins
     n_iter, converged = found.n_iter, all(margin.converged for margin in margins)
     if method == "mle":
         model, n_iter, climbed = maximize_jointly(model, pairs, estimate)

@@ -52,6 +52,11 @@ class Margin(ABC):
     converged = True
 
     @property
+    def penalized(self) -> bool:
+        """Whether the fit maximised something other than the likelihood."""
+        return False
+
+    @property
     def horizon(self) -> float:
         """The time past which the margin says nothing."""
         return np.inf

@@ -23,6 +23,8 @@ from .base import ParametricMargin, Report
 
 _STEP = 1e-5
 _BISECTIONS = 56
+# From the name of a fitter's method, and working parameters, to its values.
+_Evaluator = Callable[[str, Array], Array]
 
 
 def run_fit(fit: Callable[[], Any], fitter: Any, owner: str) -> Any:
@@ -46,22 +48,41 @@ class _FitterMargin(ParametricMargin):
     converged: bool = True
 
     @abstractmethod
-    def _call(
-        self, method: str, params: Array, time: Array, covariates: Array | None
-    ) -> Array:
-        """Evaluate one of the fitter's methods at working parameters."""
+    def _bind(self, time: Array, covariates: Array | None) -> _Evaluator:
+        """Prepare to evaluate the fitter's methods at some times."""
 
     def cumulative_hazard(self, time: Array, covariates: Array | None) -> Array:
-        return self._call("_cumulative_hazard", self.params, time, covariates)
+        if not len(time):
+            return time
+        return self._bind(time, covariates)("_cumulative_hazard", self.params)
 
-    def _terms_at(self, params: Array, sample: Sample) -> tuple[Array, Array]:
-        return (
-            self._call("_cumulative_hazard", params, sample.time, sample.covariates),
-            self._call("_log_hazard", params, sample.time, sample.covariates),
-        )
+    def _terms_of(self, sample: Sample) -> Callable[[Array], Array]:
+        """H and the log hazard, (2, m), as a function of the working parameters."""
+        if not len(sample.time):
+            return lambda params: np.empty((2, 0))
+        evaluate = self._bind(sample.time, sample.covariates)
+        methods = ("_cumulative_hazard", "_log_hazard")
+        return lambda params: np.array([evaluate(name, params) for name in methods])
 
     def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
-        return self._terms_at(self.params, sample)
+        cumulative, log_hazard = self._terms_of(sample)(self.params)
+        return cumulative, log_hazard
+
+    def _at_maximum(self, sample: Sample) -> bool:
+        """Whether the fitter stopped within a tenth of a standard error of it."""
+        gradient = weighted_sum(
+            self.pull_back(sample, -1.0, sample.event), sample.weight
+        )
+        return bool(
+            abs(gradient @ self.stand_alone_covariance(sample) @ gradient) < 0.01
+        )
+
+    def _estimates(self, sample: Sample, covariance: Array) -> lifelines_hook.Estimates:
+        return lifelines_hook.Estimates(
+            self.params * self.scale,
+            covariance * np.outer(self.scale, self.scale),
+            self.log_likelihood(sample),
+        )
 
     def inverse(self, cumulative: Array, covariates: Array | None) -> Array:
         def short_of_target(log_time: Array) -> Array:
@@ -85,13 +106,10 @@ class _FitterMargin(ParametricMargin):
     def pull_back(
         self, sample: Sample, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
-        rows = []
+        terms, rows = self._terms_of(sample), []
         for shift in _STEP * np.eye(len(self.params)):
-            up = self._terms_at(self.params + shift, sample)
-            down = self._terms_at(self.params - shift, sample)
-            rows.append(
-                d_cumulative * (up[0] - down[0]) + d_log_hazard * (up[1] - down[1])
-            )
+            change = terms(self.params + shift) - terms(self.params - shift)
+            rows.append(d_cumulative * change[0] + d_log_hazard * change[1])
         return np.array(rows) / (2 * _STEP)
 
     def stand_alone_covariance(self, sample: Sample) -> Array:
@@ -129,19 +147,12 @@ class UnivariateFitterMargin(_FitterMargin):
         fitter = copy.deepcopy(template)
         run_fit(lambda: lifelines_hook.fit_univariate(fitter, sample), fitter, owner)
         margin = cls.wrap(fitter)
-        scores = margin.pull_back(sample, -1.0, sample.event)
-        gradient = weighted_sum(scores, sample.weight)
-        # The squared distance to the maximum, in standard errors.
-        distance = gradient @ margin.stand_alone_covariance(sample) @ gradient
-        return replace(margin, converged=bool(abs(distance) < 0.01))
+        return replace(margin, converged=margin._at_maximum(sample))
 
-    def _call(
-        self, method: str, params: Array, time: Array, covariates: Array | None
-    ) -> Array:
-        if not len(time):
-            return time
-        values = getattr(self.fitter, method)(params * self.scale, time)
-        return np.broadcast_to(values, time.shape)
+    def _bind(self, time: Array, covariates: Array | None) -> _Evaluator:
+        return lambda method, params: np.broadcast_to(
+            getattr(self.fitter, method)(params * self.scale, time), time.shape
+        )
 
     def with_params(self, params: Array) -> UnivariateFitterMargin | None:
         lower, upper = _bounds(self.fitter)
@@ -166,11 +177,7 @@ class UnivariateFitterMargin(_FitterMargin):
     ) -> Any:
         if sample is None or covariance is None:
             return self.fitter
-        estimates = lifelines_hook.Estimates(
-            self.params * self.scale,
-            covariance * np.outer(self.scale, self.scale),
-            self.log_likelihood(sample),
-        )
+        estimates = self._estimates(sample, covariance)
         return lifelines_hook.univariate(copy.deepcopy(self.fitter), sample, estimates)
 
 
@@ -192,19 +199,24 @@ class RegressionFitterMargin(_FitterMargin):
         )
         values = fitter.params_.to_numpy()
         scale = _natural_scale(fitter, values)
-        return cls(fitter, values / scale, scale, covariate_names=names)
+        margin = cls(fitter, values / scale, scale, covariate_names=names)
+        return replace(margin, converged=margin.penalized or margin._at_maximum(sample))
 
-    def _call(
-        self, method: str, params: Array, time: Array, covariates: Array | None
-    ) -> Array:
+    @property
+    def penalized(self) -> bool:
+        return bool(np.any(self.fitter.penalizer))
+
+    def _bind(self, time: Array, covariates: Array | None) -> _Evaluator:
         assert covariates is not None
-        if not len(time):
-            return time
         frame = lifelines_hook.covariate_frame(covariates, self.covariate_names)
         design = DataframeSlicer(self.fitter.regressors.transform_df(frame))
         groups = self.fitter.params_.index.get_level_values(0)
-        values = {name: (params * self.scale)[groups == name] for name in set(groups)}
-        return np.asarray(getattr(self.fitter, method)(values, time, design))
+
+        def evaluate(method: str, params: Array) -> Array:
+            values = {key: (params * self.scale)[groups == key] for key in set(groups)}
+            return np.asarray(getattr(self.fitter, method)(values, time, design))
+
+        return evaluate
 
     def with_params(self, params: Array) -> RegressionFitterMargin:
         return replace(self, params=params)
@@ -225,4 +237,9 @@ class RegressionFitterMargin(_FitterMargin):
     def public(
         self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
     ) -> Any:
-        return self.fitter
+        if sample is None or covariance is None:
+            return self.fitter
+        fitter, keys = copy.deepcopy(self.fitter), list(self.fitter.params_.index)
+        fitter.regressors = None
+        estimates = self._estimates(sample, covariance)
+        return lifelines_hook.regression(fitter, keys, sample, names, estimates)

@@ -105,28 +105,40 @@ def univariate(fitter: Any, sample: Sample, estimates: Estimates) -> Any:
 
 
 def regression(
-    law: str, sample: Sample, names: tuple[str, ...], estimates: Estimates
+    fitter: Any,
+    keys: list[tuple[str, str]],
+    sample: Sample,
+    names: tuple[str, ...],
+    estimates: Estimates,
 ) -> Any:
-    """An AFT fitter that holds the location, the log shape and the log time ratios."""
-    fitter_class, location, shape = _REGRESSION[law]
-    fitter = fitter_class()
-    keys = [(location, "Intercept"), (shape, "Intercept")]
-    keys += [(location, name) for name in names]
-    covariance = estimates.covariance.copy()
-    if law == "exponential":
-        covariance[1, 1] = 1.0  # the fixed shape; blanked below
+    """Fit a regression fitter, with the given outcome for the parameters in `keys`."""
 
     def answer() -> Any:
         scale = fitter._norm_std  # the optimiser works on columns divided by this
         order = [keys.index(key) for key in scale.index]
         values = estimates.values[order] * scale
-        scaled = covariance[np.ix_(order, order)] * np.outer(scale, scale)
-        params = {name: values[name].to_numpy() for name in (location, shape)}
+        scaled = estimates.covariance[np.ix_(order, order)] * np.outer(scale, scale)
+        params = {group: values[group].to_numpy() for group, _ in scale.index}
         return params, estimates.log_likelihood, invert_information(scaled)
 
-    _fit_with(fitter, answer, lambda: fit_regression(fitter, sample, names))
-    if law == "exponential":
-        fitter.variance_matrix_.loc[keys[1], keys[1]] = 0.0
-        fitter.standard_errors_.loc[keys[1]] = np.nan
-        fitter.confidence_intervals_.loc[keys[1]] = np.nan
+    return _fit_with(fitter, answer, lambda: fit_regression(fitter, sample, names))
+
+
+def named_regression(
+    law: str, sample: Sample, names: tuple[str, ...], estimates: Estimates
+) -> Any:
+    """An AFT fitter that holds the location, the log shape and the log time ratios."""
+    fitter_class, location, shape = _REGRESSION[law]
+    keys = [(location, "Intercept"), (shape, "Intercept")]
+    keys += [(location, name) for name in names]
+    if law != "exponential":
+        return regression(fitter_class(), keys, sample, names, estimates)
+    # lifelines has no exponential AFT, so this is a Weibull whose shape has no error.
+    covariance = estimates.covariance.copy()
+    covariance[1, 1] = 1.0
+    estimates = estimates._replace(covariance=covariance)
+    fitter = regression(fitter_class(), keys, sample, names, estimates)
+    fitter.variance_matrix_.loc[keys[1], keys[1]] = 0.0
+    fitter.standard_errors_.loc[keys[1]] = np.nan
+    fitter.confidence_intervals_.loc[keys[1]] = np.nan
     return fitter

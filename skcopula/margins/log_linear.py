@@ -185,7 +185,7 @@ class LogLinearMargin(ParametricMargin):
             values, jacobian @ covariance @ jacobian.T, self.log_likelihood(sample)
         )
         if names:
-            return lifelines_hook.regression(self.law, sample, names, estimates)
+            return lifelines_hook.named_regression(self.law, sample, names, estimates)
         fitter = lifelines_hook.UNIVARIATE[self.law]()
         return lifelines_hook.univariate(fitter, sample, estimates)
 

@@ -96,8 +96,9 @@ def _fit(
         warn(
             f"The margin of {owner} is not at a finite maximum of its likelihood. "
             + (
-                f"One of {list(names)} separates the events from the censored times, "
-                "so its coefficient is infinite; drop it or merge its levels."
+                f"If one of {list(names)} separates the events from the censored "
+                "times, its coefficient is infinite: drop it or merge its levels. For "
+                "a lifelines fitter, centre and scale the covariates."
                 if regression
                 else "Rescale the times to about 1, or name a margin such as 'weibull'."
             ),

@@ -1,0 +1,84 @@
+"""Helpers that several test modules share."""
+
+import json
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import brentq
+
+import skcopula
+from skcopula.estimators.base import BaseSurvivalCopula
+from skcopula.exceptions import BoundaryWarning, InferenceWarning
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = ROOT / "tests" / "reference"
+
+# Every exported family joins the shared tests by itself.
+PARAMETRIC = [
+    item
+    for item in map(vars(skcopula).get, skcopula.__all__)
+    if isinstance(item, type) and issubclass(item, BaseSurvivalCopula)
+]
+DEPENDENT = [cls for cls in PARAMETRIC if cls._family.has_theta]
+CONTINUOUS = [cls for cls in DEPENDENT if cls._family.continuous]
+MULTIVARIATE = [cls for cls in DEPENDENT if not cls._family.bivariate]
+BY_NAME = {
+    "clayton": skcopula.ClaytonSurvivalCopula,
+    "plackett": skcopula.PlackettCopula,
+    "gumbel": skcopula.GumbelHougaardCopula,
+    "frank": skcopula.FrankCopula,
+    "joe": skcopula.JoeCopula,
+}
+
+
+def reference(name):
+    return json.loads((REFERENCE / name).read_text(encoding="utf-8"))
+
+
+def theta_at(cls, tau):
+    """The theta with a given Kendall's tau."""
+    family = cls._family
+    if not family.has_theta:
+        return None
+    low, high = family.strength_bounds(2)
+    gap = lambda strength: family.kendall_tau(family.theta(strength)) - tau  # noqa: E731
+    return family.theta(brentq(gap, low, high) if tau else 0.0)
+
+
+def weibulls(cls, n_members=2):
+    """Unequal margins; equal ones for Marshall-Olkin, so that it has ties."""
+    step = 1 if cls._family.continuous else 0
+    return [
+        stats.weibull_min(1.5 - 0.2 * step * (j % 4), scale=2 + step * (j % 3))
+        for j in range(n_members)
+    ]
+
+
+def true_model(cls, tau=0.4, n_members=2):
+    return cls.from_params(theta_at(cls, tau), weibulls(cls, n_members))
+
+
+def simulate(cls, n_rows, tau=0.4, n_members=2, seed=0):
+    """About 30% censored."""
+    model = true_model(cls, tau, n_members)
+    return model.sample(n_rows, censoring=stats.expon(scale=6), random_state=seed)
+
+
+@contextmanager
+def allowing_own_warnings():
+    """Let through the package's warnings on hard data, and no others."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BoundaryWarning)
+        warnings.simplefilter("ignore", InferenceWarning)
+        warnings.filterwarnings("ignore", "The joint likelihood was not maximised")
+        yield
+
+
+def assert_binomial(observed, expected, n):
+    """Frequencies out of n agree with probabilities, within 4.5 standard errors."""
+    expected = np.asarray(expected)
+    spread = np.sqrt(expected * (1 - expected) / n)
+    assert np.all(np.abs(observed - expected) <= 4.5 * spread + 1 / n)
