@@ -4,6 +4,7 @@ from ._compare import compare
 from ._empirical import empirical_copula, kendall_tau
 from ._goodness_of_fit import goodness_of_fit
 from ._independence import independence_test
+from ._joint_kaplan_meier import joint_kaplan_meier
 from ._kolmogorov_smirnov import kolmogorov_smirnov
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "empirical_copula",
     "goodness_of_fit",
     "independence_test",
+    "joint_kaplan_meier",
     "kendall_tau",
     "kolmogorov_smirnov",
 ]

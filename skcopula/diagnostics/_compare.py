@@ -33,6 +33,8 @@ from ._resampling import quietly
 def _label(estimator: Any) -> str:
     if isinstance(estimator, Pipeline):
         return " > ".join(_label(step) for _, step in estimator.steps)
+    if hasattr(estimator, "estimator"):
+        return f"{type(estimator).__name__}({_label(estimator.estimator)})"
     return " ".join(repr(estimator).split()).removesuffix("()")
 
 
@@ -155,17 +157,19 @@ def compare(
     >>> list(compare(models, load_retinopathy().data).index)
     ['ClaytonSurvivalCopula', 'IndependenceCopula']
     """
-    named, X, y = _name(estimators), as_rows(X), as_rows(y)
+    named = _name(estimators)
+    paired = any(isinstance(last_step(own), CopulaResults) for own in named.values())
+    X, y = as_rows(X, paired), as_rows(y)
     if any(map(is_given, named.values())):
         raise ValueError(
             "compare fits every model, which would discard one made by from_params. "
             "Score that with skcopula.metrics.binned_log_score."
         )
-    splits = list(check_cv(cv).split(np.empty((X.shape[0], 1))))
     data = [(own, *_own_data(own, X, y)) for own in named.values()]
     first = unwrap(clone(data[0][0]).fit(*data[0][1:]))
     pairs = first.read(first.prepare(data[0][1]), data[0][2])
     cells = Cells.of(pairs, bins)
+    splits = list(check_cv(cv).split(np.empty((pairs.n_rows, 1))))
     whole = [first, *(unwrap(clone(own).fit(*rest)) for own, *rest in data[1:])]
     # Threads share the warning filters, so they are also set, and restored, out here.
     with quietly():

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._utils import Array
 from ..data.pairs import Pairs
-from ..data.tables import is_frame
+from ..data.tables import as_array, is_frame
 from ..data.validation import check_pairs, check_weights
 from ..estimators._input import read_input
 from ..estimators._results import CopulaResults
@@ -95,15 +95,16 @@ def unwrap(estimator: Any) -> Unwrapped:
     return Unwrapped(preparation, model)
 
 
-def as_rows(X: Any) -> Any:
+def as_rows(X: Any, paired: bool = True) -> Any:
     """X in a container whose first axis is its rows."""
-    if X is None or is_frame(X) or isinstance(X, np.ndarray):
-        return X
     if sparse.issparse(X):
         return X.tocsr()
-    if len(X) and getattr(getattr(X[0], "dtype", None), "names", None):
-        return check_pairs(X, paired=False).to_array()
-    return np.array(X, dtype=object)
+    if X is None or is_frame(X) or isinstance(X, np.ma.MaskedArray):
+        return X
+    first = X[0] if isinstance(X, list | tuple) and X else None
+    if isinstance(first, np.ndarray) and first.dtype.names:  # one array per member
+        return check_pairs(X, paired=paired).to_array()
+    return np.atleast_1d(as_array(X, "X"))
 
 
 def take_rows(X: Any, rows: Array) -> Any:

@@ -20,12 +20,18 @@ class Lattice(NamedTuple):
     first: float
     step: float
     earliest: float
+    recorded: Array  # the data's distinct times
 
     def round(self, time: Array, up: bool) -> Array:
         """Record times as the data were."""
         steps = (time - self.first) / self.step
         steps = np.ceil(steps) if up else np.round(steps)
-        return np.where(steps < 0, self.earliest, self.first + steps * self.step)
+        rounded = np.where(steps < 0, self.earliest, self.first + steps * self.step)
+        # Ties with the data's censoring times must hold to the last digit.
+        slack = _TOLERANCE * self.step
+        nearest = np.searchsorted(self.recorded[:-1], rounded - slack)
+        same = np.abs(self.recorded[nearest] - rounded) < slack
+        return np.where(same, self.recorded[nearest], rounded)
 
 
 def tied_share(pairs: Pairs) -> float:
@@ -52,5 +58,6 @@ def find_lattice(pairs: Pairs) -> Lattice | None:
         step = offsets[-1] / np.round(offsets[-1] * parts / gap)
         if np.abs(offsets / step - np.round(offsets / step)).max() < _TOLERANCE:
             first = times[1] - step * np.floor(times[1] / step - _TOLERANCE)
-            return Lattice(first, step, min(first, times[0]))
+            recorded = np.unique(pairs.time[pairs.present])
+            return Lattice(first, step, min(first, times[0]), recorded)
     return None

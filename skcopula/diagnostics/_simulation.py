@@ -95,14 +95,8 @@ class Simulation:
             for member, own in enumerate(time):
                 # A step's probability lies before its knot.
                 up = not self.model.known_margins[member].has_density
-                rounded = self.lattice.round(own, up)
-                # An event must still tie with a censoring at the same recorded time.
-                same = np.abs(rounded - limit[member]) < 1e-6 * self.lattice.step
-                rounded = np.where(same, limit[member], rounded)
-                time[member] = np.where(event[member], rounded, own)
+                time[member] = np.where(event[member], self.lattice.round(own, up), own)
             if order is not None:  # a fit takes ties from rounding for shocks too
-                tied = event.all(axis=0) & np.isclose(
-                    time[0], time[1], rtol=1e-9, atol=0.0
-                )
+                tied = event.all(axis=0) & (time[0] == time[1])
                 order = np.where(tied, order.max(axis=0), order)
         return replace(self.pairs, time=time, event=event, order=order)

@@ -1,5 +1,6 @@
 """Plots of data and fitted models. Each takes an `ax` and returns it."""
 
+from ._ntr import plot_survival_bands, plot_trace
 from ._pairs import plot_pairs
 from ._profile import plot_profile_likelihood
 from ._survival import plot_conditional_survival, plot_joint_survival, plot_margins
@@ -10,4 +11,6 @@ __all__ = [
     "plot_margins",
     "plot_pairs",
     "plot_profile_likelihood",
+    "plot_survival_bands",
+    "plot_trace",
 ]

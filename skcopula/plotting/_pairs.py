@@ -6,7 +6,7 @@ from typing import Any
 
 from ..data.validation import check_pairs
 from ..diagnostics._product_limit import both_present, choose_two
-from ._axes import get_axes, label_members, member_label
+from ._axes import finish_square, get_axes, member_label
 
 
 def plot_pairs(X: Any, *, members: Any = None, ax: Any = None) -> Any:
@@ -54,13 +54,5 @@ def plot_pairs(X: Any, *, members: Any = None, ax: Any = None) -> Any:
                 alpha=0.75,
                 label=f"{label} ({rows.sum():,})",
             )
-    label_members(ax, pairs, members)
-    # Data can fill every corner, so the legend goes above them.
-    ax.legend(
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.0),
-        ncols=2,
-        frameon=False,
-        fontsize="small",
-    )
+    finish_square(ax, pairs, members)
     return ax
