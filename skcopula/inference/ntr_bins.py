@@ -13,8 +13,6 @@ import numpy as np
 from .._utils import Array
 from ..levy._risk_table import RiskTable
 
-_MOST_BINS = 20
-
 
 @dataclass(frozen=True, eq=False)
 class Bins:
@@ -54,7 +52,8 @@ def _quantiles(time: Array, count: Array) -> Array:
     total = int(count.sum())
     if not total:
         return np.empty(0)
-    n_bins = min(max(round(total**0.5), 2), _MOST_BINS)
+    # The usual rate for a histogram. Finer bins would favour smoothness over accuracy.
+    n_bins = max(round(total ** (1 / 3)), 3)
     order = np.argsort(time, kind="stable")
     ranks = np.searchsorted(
         count[order].cumsum() * n_bins, total * np.arange(1, n_bins)

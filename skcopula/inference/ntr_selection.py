@@ -23,7 +23,7 @@ from .ntr_bins import Bins, log_bin_probability
 from .ntr_hyperparameters import Likelihood, Priors, integrate
 
 # Ties go to the first, which matters only where the data say nothing.
-SIGMAS = (0.3, 0.01, 0.1, 0.6, 0.9, 0.99)
+SIGMAS = (0.6, 0.001, 0.01, 0.1, 0.9, 0.99, 0.999)
 # How much the groups share depends on sigma * theta rather than on theta.
 COUPLINGS = tuple(Coupling(shape, True) for shape in (1.0, 3.0, 0.3, 0.1, 0.0))
 _N_FOLDS = 5

@@ -19,8 +19,8 @@ from ._stretch import ONE_MORE, Stretch, sweep
 
 # A random jump is simulated if the smaller ones hold this share of the variance,
 _VARIANCE_SHARE = 0.05
-# unless an interval would then have more jumps than this on average.
-_MOST_JUMPS = 256
+# up to this many jumps for each failure expected in its interval, and in all.
+_JUMPS_PER_FAILURE, _MOST_JUMPS = 8, 256
 # The first intervals get at least this many, as their small jumps are all there is.
 _FEWEST_JUMPS = 32
 _JUMPS_AT_ONCE = 2**19
@@ -61,6 +61,8 @@ class _StretchSampler:
         self._hit = stretch.ratio((0, 1))[intervals]
         self._hit_twice = stretch.ratio((0, 2))[intervals]
         self._variance = self._hit_twice.sum(axis=0)
+        members = stretch.survivors[intervals] + 1.0
+        self._failures = np.einsum("gj,gjz->jz", members, self._hit)
         self._step_of_column = np.append(steps, steps[stretch.jumps])
         self._step_starts = np.flatnonzero(np.diff(steps, prepend=-1))
 
@@ -98,7 +100,9 @@ class _StretchSampler:
         count = intensity[:, ::-1].cumsum(axis=1)[:, ::-1]
         variance = (intensity * self._variance).cumsum(axis=1)
         matters = variance > _VARIANCE_SHARE * variance[:, -1:]
-        return (count <= self._fewest) | (matters & (count <= _MOST_JUMPS))
+        failures = (intensity * self._failures).sum(axis=1, keepdims=True)
+        most = np.minimum(_JUMPS_PER_FAILURE * failures, _MOST_JUMPS)
+        return count <= self._fewest + matters * most
 
     def _small_jumps(
         self, intensity: Array, A: Array, rng: np.random.Generator
