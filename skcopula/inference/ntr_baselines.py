@@ -71,7 +71,7 @@ def baseline_or(
     fallback: Baseline, spec: Any, table: RiskTable, count: Array
 ) -> Baseline:
     """Fit a baseline to some of the data, unless they are too few to bear one."""
-    n_event_times = len(np.unique(table.knot[table.event & (count > 0)]))
+    n_event_times = np.count_nonzero(np.bincount(table.knot, count * table.event))
     if is_linear(spec) or n_event_times < _FEWEST_EVENT_TIMES:
         return fallback
     try:

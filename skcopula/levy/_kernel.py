@@ -67,7 +67,10 @@ class Kernel:
         self._grids: dict[int, _JumpGrid] = {}
 
     def log_moment(self, survivors: Array, events: Array) -> Array:
-        """log M, (states, nodes). Near 0 it keeps its relative accuracy."""
+        """log M, (states, nodes), for states in the order of their events.
+
+        Near 0 it keeps its relative accuracy.
+        """
         if self.shape == 1:
             return _exponential_log_moment(survivors, events, self.log_z)
         if self.shape == np.inf:
@@ -78,7 +81,7 @@ class Kernel:
         result = np.empty((len(events), len(self.log_z)))
         # More ties need a finer grid, so states are grouped by powers of four.
         levels = np.ceil(np.log2(np.maximum(events, 2) / 2) / 2).astype(int)
-        for level in np.unique(levels).tolist():
+        for level in np.flatnonzero(np.bincount(levels)).tolist():
             if level not in self._grids:
                 self._grids[level] = _JumpGrid(
                     self._log_jumps(2 * 4**level), self.log_z, self.shape
@@ -157,22 +160,26 @@ class _JumpGrid:
 
 
 def _log(values: Array) -> Array:
-    return np.log(values, out=np.full(values.shape, _LOG_ZERO), where=values > 0)
+    with np.errstate(divide="ignore"):
+        return np.maximum(np.log(values), _LOG_ZERO)
 
 
 def _log_product(exponent: Array, matrix: Array) -> Array:
-    """log(exp(exponent) @ matrix)."""
+    """log(exp(exponent) @ matrix), overwriting the exponent."""
     top = exponent.max(axis=1, keepdims=True)
-    return _log(np.exp(exponent - top) @ matrix) + top
+    exponent -= top
+    return _log(np.exp(exponent, out=exponent) @ matrix) + top
 
 
 def _exponential_log_moment(survivors: Array, events: Array, log_z: Array) -> Array:
     """At shape 1, M = n! z ** n / prod(1 + (q + k) z for k = 0..n)."""
     z = np.exp(log_z)
-    result = -np.log1p(np.outer(survivors, z))
+    result = np.outer(survivors.astype(float), z)
+    np.negative(np.log1p(result, out=result), out=result)
     for k in range(1, min(events.max(), _DIRECT_FACTORS) + 1):
-        own = np.flatnonzero(events >= k)
-        result[own] -= np.log((survivors[own, None] + k + 1 / z) / k)
+        first = np.searchsorted(events, k)
+        factor = (survivors[first:, None] + k) / k + 1 / (k * z)
+        result[first:] -= np.log(factor, out=factor)
     own = np.flatnonzero(events > _DIRECT_FACTORS)
     if own.size:
         n = events[own, None]

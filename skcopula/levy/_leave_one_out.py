@@ -60,7 +60,7 @@ def leave_one_out(
     for knots, stretch in sweep(table, kernel, shifts, stop=len(table.knots) - 1):
         odds = stretch.ratio((0, 1), (1, 0))
         values = np.stack([stretch.ratio((-1, 1)), odds / (1 + odds)])
-        rates, means = stretch.integrate(values[:, stretch.state])
+        rates, means = stretch.integrate(values.take(stretch.state, axis=1))
         atoms = np.stack([np.log1p(means[0]), atom_hazard(means[1])])
         fixed = fixed[..., -1:, :] + atoms.cumsum(axis=-2)
         steps = rates[:, None] * lengths[:, None, knots, None]

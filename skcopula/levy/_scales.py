@@ -38,7 +38,7 @@ class Accuracy(NamedTuple):
         return self.digits * log(10)
 
 
-EXACT, RANKING, SAMPLING = Accuracy(11), Accuracy(4), Accuracy(6, dense=True)
+EXACT, RANKING, SAMPLING = Accuracy(9), Accuracy(3), Accuracy(5, dense=True)
 
 
 @lru_cache(maxsize=1024)

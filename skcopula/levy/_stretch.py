@@ -26,9 +26,15 @@ _ALMOST_ONE = 1 - 2.0**-53
 
 
 def _distinct_states(survivors: Array, events: Array) -> tuple[Array, Array, Array]:
-    base = events.max() + 1
-    keys, index = np.unique((survivors * base + events).ravel(), return_inverse=True)
-    return keys // base, keys % base, index.reshape(survivors.shape)
+    """The distinct states in the order of their events, and which each one is."""
+    fewest, base = survivors.min(), np.ptp(survivors) + 1
+    keys = (events * base + (survivors - fewest)).ravel()
+    if keys.max() < 16 * len(keys):  # marking the keys is quicker than sorting them
+        seen = np.bincount(keys) > 0
+        keys, index = np.flatnonzero(seen), (seen.cumsum() - 1)[keys]
+    else:
+        keys, index = np.unique(keys, return_inverse=True)
+    return keys % base + fewest, keys // base, index.reshape(survivors.shape)
 
 
 class Stretch:
@@ -76,13 +82,15 @@ class Stretch:
 
     def ratio(self, upper: tuple[int, int], lower: tuple[int, int] = (0, 0)) -> Array:
         """M at one shift of each state over M at another, (states, nodes)."""
-        log_ratio = self._moments[self._rows[upper]] - self._moments[self._rows[lower]]
+        log_ratio = self._moments[self._rows[upper]]
+        log_ratio -= self._moments[self._rows[lower]]
         return np.exp(np.minimum(log_ratio, 300.0, out=log_ratio), out=log_ratio)
 
     @cached_property
     def log_spared(self) -> Array:
         """A new member's log chance to survive a jump, (groups, columns, nodes)."""
-        return -np.log1p(self.ratio((0, 1), (1, 0)))[self.state]
+        odds = self.ratio((0, 1), (1, 0))
+        return np.negative(np.log1p(odds, out=odds), out=odds)[self.state]
 
     def integrate(
         self, values: Array, sigmas: Any = slice(None)
@@ -93,7 +101,9 @@ class Stretch:
         there is no event. Both are (..., intervals, sigmas).
         """
         values *= self.tilt
-        totals = values @ self.kernel.weights[:, sigmas]
+        weights = self.kernel.weights[:, sigmas]
+        totals = values.reshape(-1, len(weights)) @ weights
+        totals = totals.reshape(*values.shape[:-1], -1)
         rates = totals[..., : self.n_intervals, :]
         means = np.zeros(rates.shape)
         means[..., self.jumps, :] = (
