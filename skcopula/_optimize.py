@@ -53,12 +53,13 @@ def maximize(
     information: Array | None = None,
     *,
     tolerance: float = 1e-6,
+    short_step: float = 0.0,
     max_iter: int = 200,
 ) -> Optimum:
     """Climb by Newton's method, or by BFGS from `information` if there is no Hessian.
 
-    Converges when the next step is shorter than `tolerance` standard errors, and
-    takes that step too.
+    Converges when the next step is shorter than `tolerance` standard errors, or
+    than `short_step` in every coordinate, and takes that step too.
     """
     point = start
     value, gradient, exact = objective(point)
@@ -69,8 +70,8 @@ def maximize(
             break
         step = _newton_step(curvature, gradient)
         promised = float(gradient @ step)
-        if promised < tolerance**2:
-            last = point + step if np.abs(step).max() < 1e-3 else point
+        if promised < tolerance**2 or np.abs(step).max() < short_step:
+            last = point + step if np.abs(step).max() < max(short_step, 1e-3) else point
             return Optimum(last, value, curvature, n_iter, True)
         step *= min(1.0, 5 / np.abs(step).max())
         rounding = 1e-13 * abs(value)

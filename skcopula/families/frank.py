@@ -88,12 +88,14 @@ class Frank(Family):
         log_g, log_g_full = _log_g(z), _log_g(full)
         log_r = log_g - log_g_full - H
         log_q = np.log(cdf) + _log_g(theta * cdf) - log_g_full - z
-        log_r = np.where(log_q < -1, np.log1p(-np.exp(np.minimum(log_q, -1))), log_r)
+        near_one = np.flatnonzero(log_q < -7)  # where r has lost the digits of q
+        log_r.flat[near_one] = np.log1p(-np.exp(log_q.take(near_one)))
         log_product = log_r.sum(axis=0)
         log_rest = _log_one_minus_x(theta, log_union(log_product, log_q), log_product)
         log_x_by_theta = log_g_full + log_product
         censored = n_events == 0
-        log_c = np.where(censored, _log_copula(theta, log_x_by_theta, log_rest), 0.0)
+        log_c, few = np.zeros(len(censored)), np.flatnonzero(censored)
+        log_c[few] = _log_copula(theta, log_x_by_theta[few], log_rest[few])
         log_poly: Array | float = 0.0
         mean_power: Array | float = 0.0
         if n_members > 2:  # the polynomials are 1 up to two events

@@ -66,20 +66,24 @@ class Joe(Family):
         log_poly, mean_power, d_theta = _polynomials(theta, len(H)).evaluate(
             n_events, log_x
         )
-        # Rows without events: log(1 - y^a), which is log(a (1 - y)) once that is tiny.
-        censored, log_root = n_events == 0, log_y / theta
-        far = log_product < -100
-        log_c = np.where(far, log_product - math.log(theta), log1mexp(log_root))
-        value = np.where(censored, log_c, log_root + log_poly)
-        log_odds = log_q - log_r
+        log_root, log_odds = log_y / theta, log_q - log_r
+        value, d_root = log_root + log_poly, -log_root
         # The derivative of log y in each log q is exp(log_odds + log_x).
-        log_gain = np.where(censored, log_root - log_c, 0.0)
-        d_log_q = np.exp(log_odds + (log_x + log_gain)) * np.where(
-            censored, -1 / theta, 1 / theta - mean_power
+        log_scale, factor = log_x.copy(), 1 / theta - mean_power
+        # Rows without events: log(1 - y^a), which is log(a (1 - y)) once that is tiny.
+        censored = np.flatnonzero(n_events == 0)
+        product, root = log_product[censored], log_root[censored]
+        far = product < -100
+        value[censored] = log_c = np.where(
+            far, product - math.log(theta), log1mexp(root)
         )
+        d_root[censored] = np.where(
+            far, -1.0, np.exp(np.minimum(root - log_c, 200)) * root
+        )
+        log_scale[censored] += root - log_c
+        factor[censored] = -1 / theta
+        d_log_q = np.exp(log_odds + log_scale) * factor
         d_log_q += np.exp(log_odds) * (event - mean_power) + event
-        d_root = np.where(censored, np.exp(np.minimum(log_gain, 200)), -1.0) * log_root
-        d_root = np.where(censored & far, -1.0, d_root)
         value += (event * (log_odds - log_cdf - H)).sum(axis=0)
         return Terms(
             value + n_events * math.log(theta) - (rows.cumulative - H).sum(axis=0),

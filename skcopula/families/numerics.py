@@ -16,8 +16,9 @@ TINY = 1e-300
 
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(x)) for x <= 0, accurate at both ends."""
-    near_zero = np.log(np.maximum(-np.expm1(x), TINY))
-    return np.where(x > -1, near_zero, np.log1p(-np.exp(np.minimum(x, -1))))
+    rest = -np.expm1(x)
+    # The second term restores what rounding took from a `rest` near 1.
+    return np.log(np.maximum(rest, TINY)) + ((1 - rest) - np.exp(x))
 
 
 def softplus(x: Array) -> Array:
@@ -61,7 +62,8 @@ class Polynomials(NamedTuple):
         """Each row's log polynomial, and its derivatives in log x and in theta."""
         powers = np.arange(len(self.log_coefficient), dtype=float)
         terms = self.log_coefficient.take(degree, axis=1) + powers[:, None] * log_x
-        value, shares = log_sum_exp(terms)
+        # Terms that far down change nothing, and exp is slow where it underflows.
+        value, shares = log_sum_exp(np.maximum(terms, terms.max(axis=0) - 600))
         d_theta = (shares * self.d_theta.take(degree, axis=1)).sum(axis=0)
         return value, powers @ shares, d_theta
 

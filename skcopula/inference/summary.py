@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.special import ndtr, ndtri
 
 from .._utils import Array, warn
 from ..exceptions import BoundaryWarning, InferenceWarning
@@ -72,7 +72,7 @@ def _dependence_rows(fit: Fit, se: float, level: float) -> list[list[float]]:
     if fit.boundary:
         ends = [strength, fit.boundary_limit(level)]
     else:
-        reach = norm.ppf((1 + level) / 2) * se
+        reach = ndtri((1 + level) / 2) * se
         ends = list(np.clip([strength - reach, strength + reach], low, high))
 
     def row(estimate: float, at: Callable[[float], float]) -> list[float]:
@@ -92,26 +92,23 @@ def summary_table(fit: Fit, uncertainty: Uncertainty, level: float) -> pd.DataFr
     """Wald intervals, on scales that keep them inside each parameter's range."""
     report, first = uncertainty.report, int(fit.theta_estimated)
     se = np.sqrt(uncertainty.covariance.diagonal())
-    reach = norm.ppf((1 + level) / 2) * se
+    reach = ndtri((1 + level) / 2) * se
     values = np.array([report.values, report.values - reach, report.values + reach])
     bounded = np.fmin(np.fmax(values, report.bounds[0]), report.bounds[1])
     values = np.where(np.isnan(values), np.nan, bounded)
     kinds = np.array(report.kinds, dtype=str)
     estimate, lower, upper = np.where(kinds == "positive", _exp(values), values)
     rows = np.array([estimate, se * _natural_slopes(fit, uncertainty), lower, upper])
-    table = pd.DataFrame(rows.T, index=report.names, columns=_COLUMNS)
+    columns = dict(zip(_COLUMNS, rows, strict=True))
     for ratio in _RATIOS:
         if (kinds == ratio).any():
             for suffix, logs in zip(("", "_lower", "_upper"), values, strict=True):
-                table[ratio + suffix] = np.where(kinds == ratio, _exp(logs), np.nan)
+                columns[ratio + suffix] = np.where(kinds == ratio, _exp(logs), np.nan)
     if (effects := np.isin(kinds, _RATIOS)).any():
-        table["p"] = np.where(effects, 2 * norm.sf(np.abs(values[0] / se)), np.nan)
-    table = table.iloc[first:]
+        columns["p"] = np.where(effects, 2 * ndtr(-np.abs(values[0] / se)), np.nan)
+    table, names = np.array([*columns.values()]).T[first:], report.names[first:]
     if fit.model.family.has_theta:
-        dependence = pd.DataFrame(
-            _dependence_rows(fit, se[0] if first else np.nan, level),
-            index=["theta", "kendall_tau"],
-            columns=_COLUMNS,
-        )
-        table = pd.concat([dependence, table]) if len(table) else dependence
-    return table.rename_axis(columns=uncertainty.method)
+        top = np.full((2, len(columns)), np.nan)
+        top[:, :4] = _dependence_rows(fit, se[0] if first else np.nan, level)
+        table, names = np.vstack([top, table]), ["theta", "kendall_tau", *names]
+    return pd.DataFrame(table, names, pd.Index([*columns], name=uncertainty.method))

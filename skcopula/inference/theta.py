@@ -15,12 +15,14 @@ from ..families.base import Family
 # Up to this many rows the whole range is scanned, as the likelihood of few events can
 # have several maxima. More rows start from the scan of a subsample.
 _SCAN_UP_TO = 5_000
-_PILOT_ROWS = 1_500
+_PILOT_ROWS = 2_000
 _GRID = np.array([0, 0.05, 0.25, 0.6, 1.1, 1.7, 2.5, 3.5, 5, 7.5, 11])
 _FINE_GRID = np.concatenate(
     [[0, 0.003, 0.02], np.arange(0.1, 4, 0.2), np.arange(4, 14, 0.75)]
 )
 _FINE_BELOW_EVENTS = 150
+# With many events, a scan goes no further once the log-likelihood has fallen this far.
+_HOPELESS = 25.0
 # A gain in log-likelihood this small is rounding, and an end of the range is preferred.
 _NO_GAIN = 1e-8
 
@@ -102,16 +104,21 @@ def _scan(likelihood: ThetaLikelihood) -> Point:
     low, high = likelihood.family.strength_bounds(likelihood.n_members)
     few = likelihood.rows.event.sum(axis=1).min() < _FINE_BELOW_EVENTS
     grid = np.append(_FINE_GRID if few else _GRID, high)
-    if low < 0:
-        grid = np.concatenate([-grid[:0:-1], grid])
-    points = [likelihood(float(strength)) for strength in grid]
+    unit = 1.0 if likelihood.weight is None else likelihood.weight.mean()
+    points = [likelihood(0.0)]
+    for direction in (1, -1) if low < 0 else (1,):
+        for strength in direction * grid[1:]:
+            points.append(point := likelihood(float(strength)))
+            fall = max(seen.value for seen in points) - point.value
+            if direction * point.slope < 0 and fall > _HOPELESS * unit and not few:
+                break
+    points.sort()
     peaks = [
         likelihood.peak_between(left.strength, right.strength)
         for left, right in pairwise(points)
         if left.slope > 0 >= right.slope
     ]
     best = max([*peaks, *points], key=lambda point: point.value)
-    unit = 1.0 if likelihood.weight is None else likelihood.weight.mean()
     for end in (likelihood(0.0), points[-1], points[0]):
         if end.value >= best.value - _NO_GAIN * unit:
             return end

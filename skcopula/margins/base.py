@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._utils import Array, weighted_sum
+from .._utils import Array, blocks, weighted_sum
 from ..data.pairs import Sample
 
 
@@ -112,9 +112,16 @@ class ParametricMargin(Margin):
         """The inverse information of the margin's own likelihood."""
 
     def influence(self, sample: Sample, sensitivity: Array) -> tuple[Array, Array]:
-        scores = self.pull_back(sample, -1.0, sample.event)
-        on_params = self.stand_alone_covariance(sample) @ scores
-        slope = weighted_sum(self.pull_back(sample, sensitivity, 0.0), sample.weight)
+        covariance = self.stand_alone_covariance(sample)
+        on_params = np.empty((len(self.params), len(sample.time)))
+        slope = np.zeros(len(self.params))
+        for block in blocks(len(sample.time)):
+            part = sample.take(block)
+            scores = self.pull_back(part, -1.0, part.event.astype(float))
+            on_params[:, block] = covariance @ scores
+            slope += weighted_sum(
+                self.pull_back(part, sensitivity[block], 0.0), part.weight
+            )
         return on_params, slope @ on_params
 
     def log_likelihood(self, sample: Sample) -> float:

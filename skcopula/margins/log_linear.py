@@ -110,7 +110,11 @@ class LogLinearMargin(ParametricMargin):
         law = LAWS[self.law]
         parts = [sample.take(block) for block in blocks(len(sample.time))]
         designs = [self._design(np.log(part.time), part.covariates) for part in parts]
-        n_events = float(weighted_sum(sample.event, sample.weight))
+        # The sums of the design's rows over the events; the first is their number.
+        event_sums = np.zeros(len(designs[0]))
+        for part, design in zip(parts, designs, strict=True):
+            event_sums += design @ (part.event * part.frequencies)
+        n_events = event_sums[0]
 
         def objective(params: Array) -> tuple[float, Array, Array | None]:
             coefficients = self._coefficients(params)
@@ -122,13 +126,23 @@ class LogLinearMargin(ParametricMargin):
             value = n_events * np.log(shape)
             gradient[1], information[1, 1] = n_events / shape, n_events / shape**2
             for part, design in zip(parts, designs, strict=True):
-                z, event = coefficients @ design, part.event.astype(float)
+                z = coefficients @ design
                 cumulative, log_slope = law.value(z)
-                slope, bend, d_log_slope, d2_log_slope = law.slopes(z, cumulative)
                 weighted = design if part.weight is None else design * part.weight
+                if self._proportional:
+                    # H is its own derivative, so one product holds everything.
+                    moments = (weighted * cumulative) @ design.T
+                    value, gradient = value - moments[0, 0], gradient - moments[0]
+                    information += moments
+                    continue
+                event = part.event.astype(float)
+                slope, bend, d_log_slope, d2_log_slope = law.slopes(z, cumulative)
                 value += weighted_sum(event * log_slope - cumulative, part.weight)
                 gradient += weighted @ (event * d_log_slope - slope)
                 information += (weighted * (bend - event * d2_log_slope)) @ design.T
+            if self._proportional:
+                value += coefficients @ event_sums
+                gradient += event_sums
             return value, self._free(gradient), self._free(self._free(information).T)
 
         return objective
@@ -198,20 +212,31 @@ class LogLinearMargin(ParametricMargin):
     @classmethod
     def fit(cls, law: str, sample: Sample, owner: str) -> LogLinearMargin:
         """Maximise the likelihood. `owner` names the member in errors."""
-        first_event = np.where(sample.event, sample.time, np.inf).min()
-        if law != "exponential" and first_event == sample.time.max():
+        earlier = sample.event & (sample.time < sample.time.max())
+        if law != "exponential" and not earlier.any():
             raise ValueError(
                 f"Every event of {owner} falls at its largest time, so a {law} margin "
                 "has no finite estimate. Use exponential margins, or shared margins."
             )
-        margin = cls._start(law, sample)
+        margin, short_step = cls._start(law, sample), 0.0
         if len(sample.time) > _PILOT_ABOVE:
+            short_step = 3e-4  # Newton's method leaves an error of about its square
             pilot = sample.take(slice(None, None, 16))
             if pilot.event.sum() > 100:
-                found = maximize(margin._objective(pilot), margin.params, max_iter=15)
+                found = maximize(
+                    margin._objective(pilot),
+                    margin.params,
+                    short_step=0.02,
+                    max_iter=15,
+                )
                 if found.converged and np.abs(found.point).max() < 10:
                     margin = replace(margin, params=found.point)
-        found = maximize(margin._objective(sample), margin.params, tolerance=1e-5)
+        found = maximize(
+            margin._objective(sample),
+            margin.params,
+            tolerance=1e-5,
+            short_step=short_step,
+        )
         if not found.converged:
             raise ValueError(
                 f"The {law} margin of {owner} has no finite estimate: there are too "
@@ -229,7 +254,10 @@ class LogLinearMargin(ParametricMargin):
         log_time = np.log(sample.time)
         columns = [log_time, *([] if sample.covariates is None else sample.covariates)]
         center = np.array([column.mean() for column in columns])
-        spread = np.array([column.std() or 1.0 for column in columns])
+        spread = np.array(
+            [np.linalg.norm(c - m) for c, m in zip(columns, center, strict=True)]
+        )
+        spread = np.where(spread > 0, spread / np.sqrt(len(log_time)), 1.0)
         slope = 1.0 if law == "exponential" else 1 / spread[0]
         # The best intercept at that slope under the extreme value law.
         longest = log_time.max()
