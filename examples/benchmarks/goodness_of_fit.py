@@ -13,25 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from designs import FAMILIES, simulate
 from joblib import Parallel, delayed
-from scipy import stats
 from sklearn.model_selection import cross_val_score
 
 import skcopula
 from skcopula.diagnostics import goodness_of_fit
 from skcopula.metrics import binned_log_score
 
-# Each family's class, and its theta at a Kendall's tau of 0.5.
-FAMILIES = {
-    "Clayton": (skcopula.ClaytonSurvivalCopula, 2.0),
-    "Plackett": (skcopula.PlackettCopula, 11.4048),
-    "Gumbel-Hougaard": (skcopula.GumbelHougaardCopula, 0.5),
-    "Frank": (skcopula.FrankCopula, 5.7363),
-    "Joe": (skcopula.JoeCopula, 2.8563),
-    "Marshall-Olkin": (skcopula.MarshallOlkinCopula, 2 / 3),
-    "independence": (skcopula.IndependenceCopula, None),
-}
-SHAPE, SCALE = 1.5, 20.0
 RIVALS = ["Clayton", "Plackett", "Marshall-Olkin"]
 
 
@@ -60,26 +49,10 @@ STUDIES = {
 }
 
 
-def simulate(design, rng):
-    """One data set."""
-    family, theta = FAMILIES[design.truth]
-    truth = family.from_params(theta, [stats.weibull_min(SHAPE, scale=SCALE)] * 2)
-    time = truth.sample(design.n_rows, random_state=rng)[:, ::2]
-    limit = np.inf
-    if design.censoring != "none":
-        # A censoring hazard of 3/7 times the lifetimes' ends 30% of them.
-        size = design.n_rows, 1 if design.censoring == "shared" else 2
-        limit = SCALE * (7 / 3) ** (1 / SHAPE) * rng.weibull(SHAPE, size)
-    time, event = np.minimum(time, limit), time <= limit
-    if design.rounded_to:
-        time = design.rounded_to * np.maximum(np.round(time / design.rounded_to), 1)
-    return skcopula.make_pairs(time, event)
-
-
 def run(design, n_resamples, seed):
     """The p-value, the censored share and the failed refits of one data set."""
     rng = np.random.default_rng(seed)
-    X = simulate(design, rng)
+    X = simulate(design.truth, design.n_rows, rng, design.censoring, design.rounded_to)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", skcopula.exceptions.InferenceWarning)
         result = goodness_of_fit(
@@ -109,7 +82,7 @@ def measure(design, n_runs, n_resamples, seed, n_jobs):
 
 def winner(design, seed):
     """The rival with the best binned log score over five folds of one data set."""
-    X = simulate(design, np.random.default_rng(seed))
+    X = simulate(design.truth, design.n_rows, np.random.default_rng(seed))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", skcopula.exceptions.InferenceWarning)
         scores = [

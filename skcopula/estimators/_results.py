@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
@@ -21,10 +20,9 @@ from ..families.base import TailDependence
 from ..inference.fitting import Fit, Uncertainty
 from ..inference.model import JointModel
 from ..inference.summary import covariance_table, summary_table, warn_of_missing_errors
+from ._lazy import LazyAttributes
 
 FORMAT_VERSION = 1
-# Displays and tab completion read every attribute that dir() lists.
-COSTLY_ATTRIBUTES = frozenset({"covariance_", "margins_", "aic_", "bic_"})
 
 
 class NotAvailableError(ValueError, AttributeError):
@@ -61,7 +59,7 @@ def _warn_of_fit(fit: Fit) -> None:
         )
 
 
-class CopulaResults(BaseEstimator):
+class CopulaResults(LazyAttributes):
     """What can be read from a fitted parametric model."""
 
     _model: JointModel
@@ -71,7 +69,7 @@ class CopulaResults(BaseEstimator):
         """Take on a model, and the fit that found it if there was one."""
         self._model, self._fit = model, fit
         self._format_version = FORMAT_VERSION
-        self._cache: dict[str, Any] = {}
+        self._cache = {}
         if model.family.has_theta:
             self.theta_ = float(model.theta)
         if fit is not None:
@@ -82,25 +80,10 @@ class CopulaResults(BaseEstimator):
         _warn_of_fit(fit)
         self._adopt(fit.model, fit)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if "_cache" in state:  # it holds other libraries' objects
-            state["_cache"] = {}
-        return state
-
-    def __dir__(self) -> list[str]:
-        return [name for name in object.__dir__(self) if name not in COSTLY_ATTRIBUTES]
-
     @property
     def _names(self) -> tuple[str, ...]:
         """The members' names; none in a model made without data."""
         return () if self._fit is None else self._fit.pairs.names
-
-    def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
-        check_is_fitted(self)
-        if name not in self._cache:
-            self._cache[name] = compute()
-        return self._cache[name]
 
     def _whole_model(self, request: str) -> JointModel:
         """The model, if it knows its margins."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._utils import Array, check_flag
@@ -18,10 +18,11 @@ from ..inference.model import JointModel
 from ..inference.variance import sandwich
 from ..margins import fit_margins
 from ._input import keeping_last_fit, record_columns
-from ._results import COSTLY_ATTRIBUTES, FORMAT_VERSION
+from ._lazy import LazyAttributes
+from ._results import FORMAT_VERSION
 
 
-class SurvivalMargins(TransformerMixin, BaseEstimator):
+class SurvivalMargins(TransformerMixin, LazyAttributes):
     """Fit each member's margin, and pass on what a copula needs of it.
 
     The output holds each member's time, event, cumulative hazard and log hazard. A
@@ -63,15 +64,6 @@ class SurvivalMargins(TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if "_cache" in state:
-            state["_cache"] = {}
-        return state
-
-    def __dir__(self) -> list[str]:
-        return [name for name in object.__dir__(self) if name not in COSTLY_ATTRIBUTES]
-
     def _read(self, X: Any, reset: bool, sample_weight: Any = None) -> Pairs:
         table = read_pair_table(X, paired=False)
         if reset and is_staged(table):
@@ -103,21 +95,21 @@ class SurvivalMargins(TransformerMixin, BaseEstimator):
             shared = check_flag(self.shared, "shared")
             self._margins = fit_margins(self.fitter, pairs, shared=shared)
             self._training, self._format_version = pairs, FORMAT_VERSION
-            self._cache: dict[str, Any] = {}
+            self._cache = {}
         return self
 
     @property
     def margins_(self) -> list[Any]:
         """One fitted lifelines fitter per member."""
-        check_is_fitted(self)
-        if "margins" not in self._cache:
-            margins, covariances = self._margins, None
-            pairs = self._training.take(self._training.informative_rows())
-            if margins.shared and margins.has_density:  # its rows are clusters
-                model = JointModel(Independence(), 0.0, margins)
-                covariances = [sandwich(model, pairs, free=False)]
-            self._cache["margins"] = margins.public(pairs, covariances)
-        return self._cache["margins"]
+        return self._cached("margins", self._public_margins)
+
+    def _public_margins(self) -> list[Any]:
+        margins, covariances = self._margins, None
+        pairs = self._training.take(self._training.informative_rows())
+        if margins.shared and margins.has_density:  # its rows are clusters
+            model = JointModel(Independence(), 0.0, margins)
+            covariances = [sandwich(model, pairs, free=False)]
+        return margins.public(pairs, covariances)
 
     def transform(self, X: Any) -> Array:
         """Add each member's cumulative hazard and log hazard.

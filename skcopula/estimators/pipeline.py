@@ -11,7 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._utils import Array
-from ._results import COSTLY_ATTRIBUTES
+from ._lazy import COSTLY_ATTRIBUTES
 from .margins import SurvivalMargins
 
 

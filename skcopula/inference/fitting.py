@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.stats import chi2
 
-from .._utils import Array, weighted_sum
+from .._utils import Array, blocks, weighted_sum
 from ..data.pairs import Hazards, Pairs
 from ..data.staged import has_density
 from ..families.base import Family
@@ -206,10 +206,12 @@ def second_stage(
 
 
 def _sum_log_hazards(rows: Hazards, weight: Array | None) -> float:
-    return sum(
-        weighted_sum(np.where(event, log_hazard, 0.0), weight)
-        for event, log_hazard in zip(rows.event, rows.log_hazard, strict=True)
-    )
+    n_members, n_rows = rows.event.shape
+    total = 0.0
+    for block in blocks(n_rows, n_members):
+        terms = np.where(rows.event[:, block], rows.log_hazard[:, block], 0.0)
+        total += weighted_sum(terms, None if weight is None else weight[block]).sum()
+    return total
 
 
 def fit_family(

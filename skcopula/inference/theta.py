@@ -13,9 +13,10 @@ from ..data.pairs import Hazards
 from ..families.base import Family
 
 # Up to this many rows the whole range is scanned, as the likelihood of few events can
-# have several maxima. More rows start from the scan of a subsample.
+# have several maxima. More rows start from the estimate of a subsample.
 _SCAN_UP_TO = 5_000
 _PILOT_ROWS = 2_000
+_WIDEST_STRIDE = 63
 _GRID = np.array([0, 0.05, 0.25, 0.6, 1.1, 1.7, 2.5, 3.5, 5, 7.5, 11])
 _FINE_GRID = np.concatenate(
     [[0, 0.003, 0.02], np.arange(0.1, 4, 0.2), np.arange(4, 14, 0.75)]
@@ -90,11 +91,12 @@ def estimate_theta(
         return ThetaEstimate(theta, likelihood.value(theta), 1)
     best = None
     if likelihood.n_rows > _SCAN_UP_TO:
-        stride = slice(None, None, likelihood.n_rows // _PILOT_ROWS | 1)
+        every = min(likelihood.n_rows // _PILOT_ROWS | 1, _WIDEST_STRIDE)
+        stride = slice(None, None, every)
         pilot = Hazards(*map(np.ascontiguousarray, rows.take(stride)))
         own = None if weight is None else weight[stride]
-        start = _scan(ThetaLikelihood(family, pilot, own))
-        best = _climb(likelihood, start.strength)
+        start = family.strength(estimate_theta(family, pilot, own).theta)
+        best = _climb(likelihood, start)
     best = best or _scan(likelihood)
     theta = family.theta(best.strength)
     return ThetaEstimate(theta, float(best.value), len(likelihood.points))

@@ -261,7 +261,9 @@ class LogLinearMargin(ParametricMargin):
         slope = 1.0 if law == "exponential" else 1 / spread[0]
         # The best intercept at that slope under the extreme value law.
         longest = log_time.max()
-        exposure = weighted_sum(np.exp(slope * (log_time - longest)), sample.weight)
+        log_time -= longest
+        log_time *= slope
+        exposure = weighted_sum(np.exp(log_time, out=log_time), sample.weight)
         n_events = weighted_sum(sample.event, sample.weight)
         params = np.zeros(len(columns) + 1)
         params[:2] = np.log(n_events / exposure) - slope * (longest - center[0]), 1.0

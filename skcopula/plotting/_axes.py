@@ -27,18 +27,10 @@ def member_label(name: str) -> str:
     return f"member {name}" if name.isdigit() else name
 
 
-def finish_square(ax: Any, pairs: Pairs, members: list[int]) -> None:
-    """Name the axes after two members' times, and add the legend."""
+def name_axes(ax: Any, pairs: Pairs, members: list[int]) -> None:
+    """Name the axes after two members' times."""
     first, second = (f"Time ({member_label(pairs.names[j])})" for j in members)
     ax.set(xlabel=first, ylabel=second)
-    # Data can fill every corner, so the legend goes above them.
-    ax.legend(
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1.0),
-        ncols=2,
-        frameon=False,
-        fontsize="small",
-    )
 
 
 def read_without_covariates(estimator: Any, X: Any, request: str) -> tuple[Any, Pairs]:

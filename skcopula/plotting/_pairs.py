@@ -6,7 +6,7 @@ from typing import Any
 
 from ..data.validation import check_pairs
 from ..diagnostics._product_limit import both_present, choose_two
-from ._axes import finish_square, get_axes, member_label
+from ._axes import get_axes, member_label, name_axes
 
 
 def plot_pairs(X: Any, *, members: Any = None, ax: Any = None) -> Any:
@@ -54,5 +54,9 @@ def plot_pairs(X: Any, *, members: Any = None, ax: Any = None) -> Any:
                 alpha=0.75,
                 label=f"{label} ({rows.sum():,})",
             )
-    finish_square(ax, pairs, members)
+    name_axes(ax, pairs, members)
+    # Data can fill every corner, so the legend gets room of its own above them.
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.16 * (high - low))
+    ax.legend(loc="upper center", ncols=2, fontsize="small")
     return ax

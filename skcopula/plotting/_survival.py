@@ -15,7 +15,7 @@ from ..diagnostics._product_limit import (
     dabrowska,
     kaplan_meier,
 )
-from ._axes import finish_square, get_axes, member_label, read_without_covariates
+from ._axes import get_axes, member_label, name_axes, read_without_covariates
 
 _SURFACE_POINTS = 120
 _CURVE_POINTS = 400
@@ -95,7 +95,8 @@ def plot_joint_survival(
     ax.clabel(contours, fmt="%g", fontsize="small")
     ax.plot([], [], color="0.3", linewidth=2, label="fitted")
     ax.plot([], [], color="0.3", linewidth=0.8, alpha=0.7, label="Dabrowska")
-    finish_square(ax, pairs, members)
+    name_axes(ax, pairs, members)
+    ax.legend(loc="upper right")
     return ax
 
 
