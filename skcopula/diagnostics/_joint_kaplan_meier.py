@@ -47,7 +47,7 @@ def joint_kaplan_meier(X: Any, T: Any, *, sample_weight: Any = None) -> Array:
     """
     pairs = check_pairs(X, sample_weight, paired=False)
     pairs = pairs.take(pairs.informative_rows())
-    times = check_times(T, pairs.n_members)
+    times = check_times(T, pairs.n_members, pairs.names)
     survival = np.ones(times.shape[1])
     for member in range(pairs.n_members):
         asked = np.flatnonzero(times[member] > 0)

@@ -8,24 +8,19 @@ from math import log
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._utils import Array, as_generator, check_count, check_level, warn
+from .._utils import Array, as_generator, check_count, check_level
 from ..data.censoring import censor
 from ..data.limits import check_cells
-from ..data.pairs import Hazards, Pairs
+from ..data.pairs import Pairs
 from ..data.validation import check_timeline, check_times, check_weights
-from ..inference import ntr_settings as settings
-from ..inference.ntr_baselines import make_processes, pooled_baseline
-from ..inference.ntr_bins import Bins
-from ..inference.ntr_clocks import MarginClocks, log_jacobian, read_clocks
-from ..inference.ntr_hyperparameters import Likelihood, integrate
-from ..inference.ntr_mcmc import Chain, effective_sample_size, run_chain
+from ..inference.ntr_clocks import MarginClocks, read_clocks
+from ..inference.ntr_fitting import NTRFit, fit_ntr
+from ..inference.ntr_mcmc import describe_chain
 from ..inference.ntr_model import NTRModel
-from ..inference.ntr_selection import HeldOutScorer, select
+from ..inference.ntr_settings import draw_count, read_settings
 from ..margins import MarginSet
 from ._input import keeping_last_fit, read_input
 from ._results import FORMAT_VERSION, NotAvailableError
@@ -158,77 +153,25 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
             pairs, staged = read_input(
                 self, X, reset=True, sample_weight=sample_weight, paired=False
             )
-            self._fit(pairs, staged)
+            self._record(fit_ntr(pairs, staged, read_settings(self)), pairs)
         return self
 
-    def _fit(self, pairs: Pairs, staged: Hazards | None) -> None:
-        sigmas = settings.sigma_candidates(self.sigma)
-        couplings = settings.coupling_candidates(self.theta)
-        priors = settings.read_priors(self.A, self.sigma_prior, self.A_prior)
-        chain_size = settings.chain_size(self.inference, self.n_iter, self.n_inner)
-        rng = as_generator(self.random_state)
-        spec = settings.baseline_spec(self.baseline, staged)
-        clock = pairs.time if staged is None else read_clocks(staged)
-        table = settings.tally(clock, pairs.event, pairs.weight)
-        if pairs.n_members == 1:
-            couplings = couplings[:1]
-        settings.check_coupling(couplings[0], table)
-
-        pooled, bins = pooled_baseline(spec, table), Bins.at_quantiles(table)
-        sigma, coupling = sigmas[0] if sigmas else None, couplings[0]
-        if len(couplings) > 1 or (sigmas and len(sigmas) > 1):
-            scorer = HeldOutScorer(table, spec, pooled, bins, priors)
-            sigma, coupling = select(scorer, sigmas, couplings)
-        priors = priors._replace(sigma=sigma)
-        processes = make_processes(table, spec, pooled, coupling)
-        likelihood = Likelihood(processes)
-        posterior, self.log_marginal_likelihood_ = integrate(likelihood, priors)
-        if staged is not None:
-            self.log_marginal_likelihood_ += log_jacobian(
-                staged, pairs.weight, len(processes) > 1
-            )
-
+    def _record(self, fit: NTRFit, pairs: Pairs) -> None:
+        posterior, priors = fit.model.hyperparameters, fit.priors
+        mean_A = posterior.mean_A
+        self.sigma_ = priors.sigma or posterior.mean_sigma
+        self.A_ = priors.A or (mean_A if len(mean_A) > 1 else float(mean_A[0]))
+        self.theta_ = fit.coupling.theta(self.sigma_)
+        self.log_marginal_likelihood_ = fit.log_marginal_likelihood
         for name in _CHAIN_ATTRIBUTES:
             self.__dict__.pop(name, None)
-        if chain_size:
-            chain = run_chain(
-                likelihood, priors, posterior, *chain_size, rng, self.verbose
+        if fit.chain is not None:
+            self.trace_, self.acceptance_rate_, self.effective_sample_size_ = (
+                describe_chain(fit.chain, priors, pairs.names)
             )
-            posterior = chain.hyperparameters()
-            self._record_chain(chain, pairs.names, sigma is None)
-        self.sigma_ = posterior.mean_sigma if sigma is None else sigma
-        mean_A = posterior.mean_A if len(processes) > 1 else float(posterior.mean_A[0])
-        self.A_ = priors.A or mean_A
-        self.theta_ = coupling.theta(self.sigma_)
-        self._model = NTRModel(processes, posterior, bins)
-        self._training, self._format_version = pairs, FORMAT_VERSION
-        self._training_clock = clock
+        self._model, self._format_version = fit.model, FORMAT_VERSION
+        self._training, self._training_clock = pairs, fit.clock
         self._clocks: MarginClocks | None = None
-
-    def _record_chain(
-        self, chain: Chain, names: tuple[str, ...], free_sigma: bool
-    ) -> None:
-        shared = chain.draws.shape[1] == 2 or self.A is not None
-        columns = ["sigma", *(["A"] if shared else [f"A_{name}" for name in names])]
-        self.trace_ = pd.DataFrame(chain.draws[:, : len(columns)], columns=columns)
-        free = np.array([free_sigma] + [self.A is None] * (len(columns) - 1))
-        self.acceptance_rate_ = pd.Series(
-            chain.acceptance_rate[: len(columns)], columns
-        )[free]
-        self.effective_sample_size_ = sizes = pd.Series(
-            {
-                name: effective_sample_size(self.trace_[name].to_numpy())
-                for name in self.acceptance_rate_.index
-            },
-            dtype=float,
-        )
-        if sizes.min() < min(30, len(self.trace_) / 30):
-            warn(
-                f"The chain hardly moved: {len(self.trace_)} draws of {sizes.idxmin()} "
-                f"are worth {sizes.min():.0f} independent ones. Use "
-                "inference='quadrature', or raise n_iter and n_inner.",
-                ConvergenceWarning,
-            )
 
     def _with_margins(self, margins: MarginSet, pairs: Pairs) -> NTRLevyCopula:
         """A copy of this pipeline step that works on raw pairs."""
@@ -253,6 +196,10 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
 
     def _on_clocks(self, times: Array) -> Array:
         return times if self._clocks is None else self._clocks.read(times)
+
+    def _read_query(self, T: Any) -> Array:
+        names = self._training.names
+        return self._on_clocks(check_times(T, len(names), names))
 
     def _generator(self, random_state: Any) -> np.random.Generator:
         return as_generator(self.random_state if random_state is None else random_state)
@@ -333,7 +280,7 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
             The posterior mean of the joint survival at each row of `T`.
         """
         model = self._whole_model("predict_survival")
-        return model.survival(self._on_clocks(check_times(T, model.n_groups)))
+        return model.survival(self._read_query(T))
 
     def predict_interval(
         self,
@@ -364,12 +311,10 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
         lower, upper : ndarray of shape (m,)
             The limits.
         """
-        model, tail = (
-            self._whole_model("predict_interval"),
-            (1 - check_level(level)) / 2,
-        )
-        times = self._on_clocks(check_times(T, model.n_groups))
-        n_draws = settings.draw_count(n_draws, times.shape[1])
+        model = self._whole_model("predict_interval")
+        tail = (1 - check_level(level)) / 2
+        times = self._read_query(T)
+        n_draws = draw_count(n_draws, times.shape[1])
         if n_draws * tail < 1 - 1e-9:
             raise ValueError(
                 f"{n_draws} draws cannot place the limits of a {level:g} interval. "
@@ -403,7 +348,7 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
         """
         model = self._whole_model("sample_survival_functions")
         grid = self._on_clocks(np.tile(check_timeline(times), (model.n_groups, 1)))
-        n_draws = settings.draw_count(n_draws, grid.size)
+        n_draws = draw_count(n_draws, grid.size)
         owner = np.arange(grid.size).reshape(grid.shape)
         hazards = model.draw_hazards(
             grid, owner, n_draws, self._generator(random_state)

@@ -6,11 +6,13 @@ from math import exp
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import make_interp_spline
 from scipy.signal import correlate
 from scipy.special import expit, logit
+from sklearn.exceptions import ConvergenceWarning
 
-from .._utils import Array, progress
+from .._utils import Array, progress, warn
 from .ntr_hyperparameters import Hyperparameters, Likelihood, Priors
 
 _LOGIT_LIMIT, _LOGIT_STEP = 16.0, 0.25
@@ -118,6 +120,29 @@ def _choose(log_targets: Array, rng: np.random.Generator) -> tuple[int, int]:
         if values[offer] + slack > values[chosen]:
             chosen, n_moves = offer, n_moves + 1
     return chosen, n_moves
+
+
+def describe_chain(
+    chain: Chain, priors: Priors, names: tuple[str, ...]
+) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
+    """The trace, and the acceptance rates and effective sizes of what was sampled."""
+    shared = chain.draws.shape[1] == 2 or priors.A is not None
+    columns = ["sigma", *(["A"] if shared else [f"A_{name}" for name in names])]
+    trace = pd.DataFrame(chain.draws[:, : len(columns)], columns=columns)
+    free = np.array([priors.sigma is None] + [priors.A is None] * (len(columns) - 1))
+    rates = pd.Series(chain.acceptance_rate[: len(columns)], columns)[free]
+    sizes = pd.Series(
+        {name: effective_sample_size(trace[name].to_numpy()) for name in rates.index},
+        dtype=float,
+    )
+    if sizes.min() < min(30, len(trace) / 30):
+        warn(
+            f"The chain hardly moved: {len(trace)} draws of {sizes.idxmin()} are worth "
+            f"{sizes.min():.0f} independent ones. Use inference='quadrature', or raise "
+            "n_iter and n_inner.",
+            ConvergenceWarning,
+        )
+    return trace, rates, sizes
 
 
 def effective_sample_size(draws: Array) -> float:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils import Array, check_count
+from .._utils import Array, as_generator, check_count
 from ..data.limits import check_cells
 from ..data.pairs import Hazards
 from ..data.staged import has_density
@@ -20,6 +20,31 @@ MAX_OBSERVATIONS = 1_000_000_000
 MAX_TIED_EVENTS = 10_000_000
 MAX_MCMC_STEPS = 1_000_000_000
 MAX_DRAWS = 1_000_000
+
+
+class Settings(NamedTuple):
+    """An estimator's parameters, checked."""
+
+    sigmas: tuple[float, ...] | None  # the candidates; None if sigma has its prior
+    couplings: tuple[Coupling, ...]
+    priors: Priors
+    baseline: Any
+    chain_size: tuple[int, int] | None
+    rng: np.random.Generator
+    verbose: bool | int
+
+
+def read_settings(estimator: Any) -> Settings:
+    """Check all the parameters that do not depend on the data."""
+    return Settings(
+        sigma_candidates(estimator.sigma),
+        coupling_candidates(estimator.theta),
+        read_priors(estimator.A, estimator.sigma_prior, estimator.A_prior),
+        estimator.baseline,
+        chain_size(estimator.inference, estimator.n_iter, estimator.n_inner),
+        as_generator(estimator.random_state),
+        estimator.verbose,
+    )
 
 
 def _is_word(value: Any, word: str) -> bool:

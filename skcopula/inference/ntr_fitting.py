@@ -1,0 +1,59 @@
+"""Fit the NTR model: the baseline, the choice of sigma and theta, the posterior."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._utils import Array
+from ..data.pairs import Hazards, Pairs
+from ..levy._kernel import Coupling
+from .ntr_baselines import make_processes, pooled_baseline
+from .ntr_bins import Bins
+from .ntr_clocks import log_jacobian, read_clocks
+from .ntr_hyperparameters import Likelihood, Priors, integrate
+from .ntr_mcmc import Chain, run_chain
+from .ntr_model import NTRModel
+from .ntr_selection import HeldOutScorer, select
+from .ntr_settings import Settings, baseline_spec, check_coupling, tally
+
+
+class NTRFit(NamedTuple):
+    """A fitted model, and what the estimator reports of it."""
+
+    model: NTRModel
+    clock: Array  # (groups, rows): the data on the model's scale of time
+    coupling: Coupling
+    priors: Priors  # a chosen sigma counts as fixed
+    log_marginal_likelihood: float
+    chain: Chain | None
+
+
+def fit_ntr(pairs: Pairs, staged: Hazards | None, settings: Settings) -> NTRFit:
+    """`staged` holds the groups' clocks, if a margins step came before."""
+    spec = baseline_spec(settings.baseline, staged)
+    clock = pairs.time if staged is None else read_clocks(staged)
+    table = tally(clock, pairs.event, pairs.weight)
+    sigmas = settings.sigmas
+    couplings = settings.couplings[: 1 if pairs.n_members == 1 else None]
+    check_coupling(couplings[0], table)
+
+    pooled, bins = pooled_baseline(spec, table), Bins.at_quantiles(table)
+    sigma, coupling = sigmas[0] if sigmas else None, couplings[0]
+    if len(couplings) > 1 or (sigmas and len(sigmas) > 1):
+        scorer = HeldOutScorer(table, spec, pooled, bins, settings.priors)
+        sigma, coupling = select(scorer, sigmas, couplings)
+    priors = settings.priors._replace(sigma=sigma)
+    processes = make_processes(table, spec, pooled, coupling)
+    likelihood = Likelihood(processes)
+    posterior, log_evidence = integrate(likelihood, priors)
+    if staged is not None:
+        log_evidence += log_jacobian(staged, pairs.weight, len(processes) > 1)
+
+    chain = None
+    if size := settings.chain_size:
+        chain = run_chain(
+            likelihood, priors, posterior, *size, settings.rng, settings.verbose
+        )
+        posterior = chain.hyperparameters()
+    model = NTRModel(processes, posterior, bins)
+    return NTRFit(model, clock, coupling, priors, log_evidence, chain)
