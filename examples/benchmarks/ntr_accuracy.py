@@ -4,6 +4,8 @@ Four groups come from one law, stretched by a scale each. Censoring is exponenti
 with three times a group's mean lifetime as its mean. The error is the squared distance
 from the true curve, averaged over 50 even steps up to the group's 95% quantile, over
 the groups and over the data sets.
+
+--coverage measures the bands on those data, and --prior on data from the model's prior.
 """
 
 import argparse
@@ -11,7 +13,7 @@ import itertools
 
 import numpy as np
 from lifelines import KaplanMeierFitter
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from skcopula import NTRLevyCopula, make_pairs
 
@@ -27,6 +29,7 @@ SCALES = {
     (1, 2, 4, 8): "at most 1.5",
 }
 SIZES = (15, 150)
+PRIORS = [(0.1, "1/sigma"), (0.4, "1/sigma"), (0.4, 0.7), (0.4, 6.0), (0.95, "1/sigma")]
 
 
 def survival(law, times):
@@ -88,6 +91,48 @@ def coverage(name, scales, n_per_group, n_runs, **parameters):
     return np.mean(covered)
 
 
+def simulate_prior(sigma, theta, shape, times, rng):
+    """Data from random curves with A = 1, and those curves at the times.
+
+    It uses none of the package's samplers. A jump is a scale z, from a Poisson process,
+    times a Weibull variable for each group. All but the 4,000 largest scales are
+    replaced by their mean. Follow-up ends at time 2.
+    """
+    end, n_jumps = 2.0, 4000
+    theta = 1 / sigma if theta == "1/sigma" else theta
+    rate = end / (special.gamma(1 - sigma) * special.gamma(1 + 1 / theta))
+    z = (rng.standard_exponential(n_jumps).cumsum() / rate) ** (-1 / sigma)
+    jumps = rng.permutation(z)[:, None] * rng.weibull(
+        sigma * theta, (n_jumps, shape[1])
+    )
+    drift = rate / end * sigma / (1 - sigma) * z[-1] ** (1 - sigma)
+    drift *= special.gamma(1 + 1 / (sigma * theta))
+    # Each curve is a broken line through both ends of every jump.
+    corners = np.r_[0, np.sort(rng.uniform(0, end, n_jumps)).repeat(2), end]
+    heights = np.vstack([0 * jumps[0], jumps.cumsum(axis=0)]).repeat(2, axis=0)
+    curves = heights.T + drift * corners
+    lifetime = np.transpose(
+        [np.interp(rng.standard_exponential(shape[0]), own, corners) for own in curves]
+    )
+    limit = np.minimum(rng.exponential(3.7, shape), end)
+    X = np.asarray(make_pairs(np.minimum(lifetime, limit), lifetime < limit))
+    return X, np.exp([-np.interp(times, corners, own) for own in curves]).ravel()
+
+
+def prior_coverage(sigma, theta, n_runs, n_draws=1000):
+    """How often 95% intervals hold the truth, for three groups of 20 from the prior."""
+    times, covered = np.array([0.2, 0.5, 1.0, 1.5]), []
+    model = NTRLevyCopula(sigma, 1.0, theta, baseline="linear")
+    for run in range(n_runs):
+        rng = np.random.default_rng(run)
+        X, truth = simulate_prior(sigma, theta, (20, 3), times, rng)
+        lower, upper = model.fit(X).predict_interval(
+            one_group_at_a_time(times, np.ones(3)), n_draws=n_draws, random_state=rng
+        )
+        covered.append((lower <= truth) & (truth <= upper))
+    return np.mean(covered)
+
+
 def designs(quick):
     everything = list(itertools.product(LAWS, SCALES, SIZES))
     return everything[::8] if quick else everything
@@ -113,7 +158,15 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few small runs")
     parser.add_argument("--coverage", action="store_true", help="measure the bands")
+    parser.add_argument("--prior", action="store_true", help="bands, under the prior")
     options = parser.parse_args(argv)
+    if options.prior:
+        for sigma, theta in PRIORS:
+            share = prior_coverage(sigma, theta, 2 if options.quick else 500)
+            print(
+                f"sigma {sigma}, theta {theta}: {share:.1%}  (92% to 98%)", flush=True
+            )
+        return
     if not options.coverage:
         for description, ratio, target in measure(options.quick):
             print(f"{description:<88}{ratio:5.2f}  ({target})")
