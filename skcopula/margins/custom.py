@@ -27,13 +27,13 @@ _BISECTIONS = 56
 _Evaluator = Callable[[str, Array], Array]
 
 
-def run_fit(fit: Callable[[], Any], fitter: Any, owner: str) -> Any:
+def run_fit(fit: Callable[[], Any], name: str, owner: str) -> Any:
     """Fit by lifelines, turning its failure into an error that names the member."""
     try:
         return fit()
     except ConvergenceError as error:
         raise ValueError(
-            f"{type(fitter).__name__} did not converge for {owner}. Rescale the times "
+            f"{name} did not converge for {owner}. Rescale the times "
             "to about 1, use fewer parameters, or name a margin such as 'weibull'."
         ) from error
 
@@ -145,7 +145,11 @@ class UnivariateFitterMargin(_FitterMargin):
     def fit(cls, template: Any, sample: Sample, owner: str) -> UnivariateFitterMargin:
         """Fit a copy of the user's fitter, and check that it reached a maximum."""
         fitter = copy.deepcopy(template)
-        run_fit(lambda: lifelines_hook.fit_univariate(fitter, sample), fitter, owner)
+        run_fit(
+            lambda: lifelines_hook.fit_univariate(fitter, sample),
+            type(fitter).__name__,
+            owner,
+        )
         margin = cls.wrap(fitter)
         return replace(margin, converged=margin._at_maximum(sample))
 
@@ -195,7 +199,9 @@ class RegressionFitterMargin(_FitterMargin):
         fitter = copy.deepcopy(template)
         fitter.regressors = None  # or a fitted template would keep its old columns
         run_fit(
-            lambda: lifelines_hook.fit_regression(fitter, sample, names), fitter, owner
+            lambda: lifelines_hook.fit_regression(fitter, sample, names),
+            type(fitter).__name__,
+            owner,
         )
         values = fitter.params_.to_numpy()
         scale = _natural_scale(fitter, values)

@@ -6,7 +6,7 @@ import copy
 from typing import Any
 
 import numpy as np
-from lifelines import CoxPHFitter, KaplanMeierFitter
+from lifelines import CoxPHFitter
 from lifelines.fitters import (
     ParametricRegressionFitter,
     ParametricUnivariateFitter,
@@ -69,14 +69,15 @@ def _fit(
             "SurvivalMargins)."
         )
     check_identifiable(sample, names, owner)
-    if isinstance(spec, str) and spec == "kaplan-meier":
-        spec = KaplanMeierFitter()
-    elif isinstance(spec, str) and spec == "cox":
-        spec = CoxPHFitter()
 
     margin: Margin
-    if isinstance(spec, str) and spec in LAWS:
+    name = spec if isinstance(spec, str) else None
+    if name in LAWS:
         margin = LogLinearMargin.fit(spec, sample, owner)
+    elif name == "kaplan-meier" and not regression:
+        margin = StepMargin.fit(None, sample)
+    elif name == "cox" and regression:
+        margin = CoxMargin.fit_cox(None, sample, names, owner)
     elif isinstance(spec, ParametricUnivariateFitter) and not regression:
         margin = UnivariateFitterMargin.fit(spec, sample, owner)
     elif isinstance(spec, UnivariateFitter) and not regression:

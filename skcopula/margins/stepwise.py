@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import copy
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from lifelines import KaplanMeierFitter
+from lifelines import CoxPHFitter, KaplanMeierFitter
 
 from .._utils import Array
 from ..data.limits import check_cells
@@ -21,7 +21,10 @@ from .risk_sets import RiskSets
 
 @dataclass(frozen=True, eq=False)
 class StepMargin(Margin):
-    """H jumps at each of `knots`; `levels` holds it before the first and after each."""
+    """H jumps at each of `knots`; `levels` holds it before the first and after each.
+
+    `fitter` is the user's, or None for a named margin, whose state then stays plain.
+    """
 
     fitter: Any
     knots: Array
@@ -49,12 +52,10 @@ class StepMargin(Margin):
 
     @classmethod
     def fit(cls, template: Any, sample: Sample) -> StepMargin:
-        """Fit a copy of a nonparametric fitter."""
-        with warnings.catch_warnings():
-            # It concerns the fitter's own variances, which are not used.
-            warnings.filterwarnings("ignore", r"(?s).*weights are not integers")
-            fitter = lifelines_hook.fit_univariate(copy.deepcopy(template), sample)
-        return cls.wrap(fitter)
+        """Fit a copy of a nonparametric fitter, or Kaplan-Meier for None."""
+        # The fitted copy holds pandas objects, which do not belong in a pickle.
+        fitted = cls.wrap(_fit_curve(template, sample))
+        return replace(fitted, fitter=copy.deepcopy(template))
 
     def _risk(self, covariates: Array | None) -> Any:
         return 1.0
@@ -79,13 +80,14 @@ class StepMargin(Margin):
     def public(
         self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
     ) -> Any:
-        return self.fitter
+        return self.fitter if sample is None else _fit_curve(self.fitter, sample)
 
     def influence(self, sample: Sample, sensitivity: Array) -> tuple[Array, Array]:
         sets = RiskSets(sample, np.ones(len(sample.time)))
         exposed = sets.sum_after(sensitivity)
         divisor = sets.at_risk
-        if isinstance(self.fitter, KaplanMeierFitter):  # H jumps by -log(1 - d / Y)
+        if isinstance(self.fitter, KaplanMeierFitter | None):
+            # H jumps by -log(1 - d / Y).
             divisor = np.maximum(sets.at_risk - sets.n_events, 1e-12 * sets.at_risk)
         return np.empty((0, len(sample.time))), sets.integrate(exposed / divisor)
 
@@ -94,8 +96,7 @@ class StepMargin(Margin):
 class CoxMargin(StepMargin):
     """lifelines' coefficients (Efron's rule for ties) on Breslow's baseline.
 
-    The working parameters are the coefficients of the standardised covariates, and
-    `fitter` is the unfitted template.
+    The working parameters are the coefficients of the standardised covariates.
     """
 
     params: Array
@@ -114,7 +115,9 @@ class CoxMargin(StepMargin):
         params, variance = np.empty(0), np.empty((0, 0))
         if names:
             scaled = sample._replace(covariates=standard)
-            fitter = run_fit(lambda: _fit_cox(template, scaled, names), template, owner)
+            fitter = run_fit(
+                lambda: _fit_cox(template, scaled, names), "CoxPHFitter", owner
+            )
             params, variance = fitter.params_.to_numpy(), fitter.variance_matrix_
         sets = RiskSets(sample, np.exp(params @ standard))
         levels = np.append(0.0, np.cumsum(sets.hazard))
@@ -154,6 +157,14 @@ class CoxMargin(StepMargin):
         return on_params, sets.integrate(exposed / sets.at_risk) + slope @ on_params
 
 
+def _fit_curve(template: Any, sample: Sample) -> Any:
+    fitter = KaplanMeierFitter() if template is None else copy.deepcopy(template)
+    with warnings.catch_warnings():
+        # It concerns the fitter's own variances, which are not used.
+        warnings.filterwarnings("ignore", r"(?s).*weights are not integers")
+        return lifelines_hook.fit_univariate(fitter, sample)
+
+
 def _fit_cox(template: Any, sample: Sample, names: tuple[str, ...]) -> Any:
     if sample.weight is not None and (sample.weight % 1 == 0).all():
         # Efron's rule counts records, so frequencies have to be spelled out.
@@ -161,5 +172,5 @@ def _fit_cox(template: Any, sample: Sample, names: tuple[str, ...]) -> Any:
         rows = np.repeat(np.arange(len(sample.time)), sample.weight.astype(int))
         sample = sample.take(rows)._replace(weight=None)
     precise = {"precision": 1e-10, "r_precision": 1e-13}
-    fitter = copy.deepcopy(template)
+    fitter = CoxPHFitter() if template is None else copy.deepcopy(template)
     return lifelines_hook.fit_regression(fitter, sample, names, fit_options=precise)

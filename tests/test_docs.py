@@ -1,0 +1,44 @@
+"""The README and the manual: their Python blocks run, and their links lead on."""
+
+import re
+
+import pytest
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(text_of(page))],
+    ids=lambda p: p.stem,
+)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = text_of(page), {"__name__": "manual"}
+    for block in BLOCK.finditer(text):
+        # Blank lines give a traceback the page's own line numbers.
+        code = "\n" * text.count("\n", 0, block.start(1)) + block[1]
+        exec(compile(code, str(page), "exec"), names)
+
+
+def test_links_lead_to_files():
+    links = [
+        page.parent / target
+        for page in PAGES
+        for target in re.findall(
+            r"\]\((?!https?:)([\w./-]+)(?:#[\w-]+)?\)", text_of(page)
+        )
+    ]
+    assert links
+    assert [link for link in links if not link.exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"docs/([\w-]+)\.md", text_of(PAGES[0])))
+    assert listed == {page.stem for page in PAGES[1:]} - {"index", "api"}

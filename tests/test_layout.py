@@ -1,0 +1,64 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import importlib
+import inspect
+
+import pytest
+from support import ROOT
+
+PACKAGE = ROOT / "skcopula"
+# From the bottom up.
+LAYERS = [
+    *("exceptions", "_utils", "_optimize", "data", "datasets", "margins", "families"),
+    *("levy", "inference", "shocks", "estimators", "diagnostics", "metrics"),
+    *("_bootstrap", "plotting", "__init__"),
+]
+PUBLIC = [
+    "",
+    ".datasets",
+    ".diagnostics",
+    ".exceptions",
+    ".levy",
+    ".metrics",
+    ".plotting",
+]
+
+
+def imports():
+    """Every (layer, the parts of a name that it imports)."""
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                start = [*parts[: -node.level], *filter(None, [node.module])]
+            elif isinstance(node, ast.Import):
+                start = []
+            else:
+                continue
+            for alias in node.names:
+                yield parts[1], ".".join([*start, alias.name]).split(".")
+
+
+def test_imports_point_one_way():
+    own = {(layer, name[1]) for layer, name in imports() if name[0] == "skcopula"}
+    assert ("estimators", "inference") in own
+    assert [pair for pair in own if LAYERS.index(pair[0]) < LAYERS.index(pair[1])] == []
+
+
+def test_only_the_margins_import_lifelines():
+    assert {layer for layer, name in imports() if name[0] == "lifelines"} == {"margins"}
+
+
+def test_no_private_name_of_scikit_learn_is_imported():
+    names = [name for _, name in imports() if name[0] == "sklearn"]
+    assert names
+    assert [name for name in names if any(part[0] == "_" for part in name)] == []
+
+
+@pytest.mark.parametrize("suffix", PUBLIC)
+def test_public_objects_have_an_example(suffix):
+    module = importlib.import_module("skcopula" + suffix)
+    for name in module.__all__:
+        if not inspect.ismodule(item := getattr(module, name)):
+            assert ">>>" in item.__doc__, name
