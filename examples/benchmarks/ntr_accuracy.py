@@ -79,16 +79,16 @@ def error_ratio(name, scales, n_per_group, n_runs):
     return ours / theirs
 
 
-def coverage(name, scales, n_per_group, n_runs, **parameters):
+def coverage(name, scales, n_per_group, n_runs, refit=True):
     """How often 95% intervals hold the truth, at survivals of 0.9, 0.7, ..., 0.1."""
     shares = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
     T = one_group_at_a_time(np.array([quantile(LAWS[name], p) for p in shares]), scales)
     truth, covered = np.tile(1 - shares, len(scales)), []
     for X, rng in data_sets(name, scales, n_per_group, n_runs):
-        model = NTRLevyCopula(**parameters).fit(X)
-        lower, upper = model.predict_interval(T, n_draws=400, random_state=rng)
+        model = NTRLevyCopula(random_state=rng).fit(X)
+        lower, upper = model.predict_interval(T, n_draws=400, refit=refit)
         covered.append((lower <= truth) & (truth <= upper))
-    return np.mean(covered)
+    return np.reshape(covered, (-1, len(shares))).mean(axis=0)
 
 
 def simulate_prior(sigma, theta, shape, times, rng):
@@ -174,10 +174,10 @@ def main(argv=None):
     n_runs = 1 if options.quick else 50
     for design in designs(options.quick):
         default = coverage(*design, n_runs)
-        apart = coverage(*design, n_runs, sigma=0.01, theta=0)
+        plain = coverage(*design, n_runs, refit=False)
         print(
-            f"{describe(*design):<55} default {default:4.0%}, "
-            f"sigma=0.01 and theta=0 {apart:4.0%}",
+            f"{describe(*design):<55} {default.mean():4.0%} (at the worst time "
+            f"{default.min():.0%}); with refit=False {plain.mean():.0%}",
             flush=True,
         )
 

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._utils import Array, as_generator, check_count, check_level
+from .._utils import Array, as_generator, check_count, check_flag, check_level
 from ..data.censoring import censor
 from ..data.limits import check_cells
 from ..data.pairs import Pairs
@@ -20,6 +20,7 @@ from ..inference.ntr_clocks import MarginClocks, read_clocks
 from ..inference.ntr_fitting import NTRFit, fit_ntr
 from ..inference.ntr_mcmc import describe_chain
 from ..inference.ntr_model import NTRModel
+from ..inference.ntr_refits import refits
 from ..inference.ntr_settings import draw_count, read_settings
 from ..margins import MarginSet
 from ._input import keeping_last_fit, read_input
@@ -171,6 +172,7 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
             )
         self._model, self._format_version = fit.model, FORMAT_VERSION
         self._training, self._training_clock = pairs, fit.clock
+        self._choices = fit.choices
         self._clocks: MarginClocks | None = None
 
     def _with_margins(self, margins: MarginSet, pairs: Pairs) -> NTRLevyCopula:
@@ -199,10 +201,24 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
 
     def _read_query(self, T: Any) -> Array:
         names = self._training.names
-        return self._on_clocks(check_times(T, len(names), names))
+        return check_times(T, len(names), names)
 
     def _generator(self, random_state: Any) -> np.random.Generator:
         return as_generator(self.random_state if random_state is None else random_state)
+
+    def _draw_survival(
+        self, times: Array, owner: Array, n_draws: int, refit: Any, random_state: Any
+    ) -> Array:
+        """See `NTRModel.draw_hazards`."""
+        rng, clocks = self._generator(random_state), self._clocks
+        parts: Any = [(self._model, clocks, n_draws)]
+        if check_flag(refit, "refit") and (clocks or self._choices.are_open):
+            parts = refits(self._choices, clocks, self._training, n_draws, rng)
+        hazards = [
+            model.draw_hazards(own.read(times) if own else times, owner, size, rng)
+            for model, own, size in parts
+        ]
+        return np.exp(-np.vstack(hazards))
 
     def _row_scores(self, X: Any) -> tuple[Array, Pairs]:
         check_is_fitted(self)
@@ -280,7 +296,7 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
             The posterior mean of the joint survival at each row of `T`.
         """
         model = self._whole_model("predict_survival")
-        return model.survival(self._read_query(T))
+        return model.survival(self._on_clocks(self._read_query(T)))
 
     def predict_interval(
         self,
@@ -288,12 +304,13 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
         level: float = 0.95,
         *,
         n_draws: int = 2000,
+        refit: bool = True,
         random_state: Any = None,
     ) -> tuple[Array, Array]:
         """Compute an equal-tailed credible interval for the survival at each row of T.
 
-        The intervals are pointwise. They take the baseline, and a sigma or theta chosen
-        by "auto", as known, so they can be too narrow: see the manual for figures.
+        The intervals are pointwise. They can be too narrow for small groups: see the
+        manual for their measured coverage.
 
         Parameters
         ----------
@@ -303,6 +320,10 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
             The posterior probability of each interval.
         n_draws : int, default=2000
             The number of posterior draws that the limits are read from.
+        refit : bool, default=True
+            Whether to include the doubt about a fitted baseline, and about a sigma or
+            theta chosen by "auto", by fitting them again under random weights. False
+            takes them as known, which is quicker and covers the truth less often.
         random_state : int, Generator or RandomState, optional
             The seed. The default is the estimator's.
 
@@ -311,7 +332,7 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
         lower, upper : ndarray of shape (m,)
             The limits.
         """
-        model = self._whole_model("predict_interval")
+        self._whole_model("predict_interval")
         tail = (1 - check_level(level)) / 2
         times = self._read_query(T)
         n_draws = draw_count(n_draws, times.shape[1])
@@ -321,14 +342,17 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
                 f"Raise n_draws to at least {1 / tail:.0f}, and better 50 times that."
             )
         owner = np.broadcast_to(np.arange(times.shape[1]), times.shape)
-        hazards = model.draw_hazards(
-            times, owner, n_draws, self._generator(random_state)
-        )
-        lower, upper = np.quantile(np.exp(-hazards), [tail, 1 - tail], axis=0)
+        draws = self._draw_survival(times, owner, n_draws, refit, random_state)
+        lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
         return lower, upper
 
     def sample_survival_functions(
-        self, times: Any, n_draws: int = 1000, *, random_state: Any = None
+        self,
+        times: Any,
+        n_draws: int = 1000,
+        *,
+        refit: bool = False,
+        random_state: Any = None,
     ) -> Array:
         """Draw all the groups' survival curves, jointly, from the posterior.
 
@@ -338,6 +362,9 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
             Where to evaluate the curves.
         n_draws : int, default=1000
             The number of draws.
+        refit : bool, default=False
+            As in `predict_interval`. With False the draws' mean is `predict_survival`.
+            Pass True to build an interval, such as for a difference between groups.
         random_state : int, Generator or RandomState, optional
             The seed. The default is the estimator's.
 
@@ -347,13 +374,11 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
             Each group's survival at each time.
         """
         model = self._whole_model("sample_survival_functions")
-        grid = self._on_clocks(np.tile(check_timeline(times), (model.n_groups, 1)))
+        grid = np.tile(check_timeline(times), (model.n_groups, 1))
         n_draws = draw_count(n_draws, grid.size)
         owner = np.arange(grid.size).reshape(grid.shape)
-        hazards = model.draw_hazards(
-            grid, owner, n_draws, self._generator(random_state)
-        )
-        return np.exp(-hazards).reshape(n_draws, *grid.shape)
+        draws = self._draw_survival(grid, owner, n_draws, refit, random_state)
+        return draws.reshape(n_draws, *grid.shape)
 
     def sample(
         self, n_samples: int = 1, *, censoring: Any = None, random_state: Any = None

@@ -81,13 +81,21 @@ def baseline_or(
 
 
 def make_processes(
-    table: RiskTable, spec: Any, pooled: Baseline, coupling: Coupling
+    table: RiskTable,
+    spec: Any,
+    pooled: Baseline,
+    coupling: Coupling,
+    count: Array | None = None,
 ) -> tuple[Posterior, ...]:
-    """One process for all the groups, or at theta = 0 one for each."""
+    """One process for all the groups, or at theta = 0 one for each.
+
+    `count` weighs the records in the groups' own baselines, and nowhere else.
+    """
     if coupling.value > 0 or table.n_groups == 1:
         return (Posterior(table, pooled, coupling),)
-    tables = (table.alone(group) for group in range(table.n_groups))
-    return tuple(
-        Posterior(own, baseline_or(pooled, spec, own, own.count), coupling)
-        for own in tables
-    )
+    count, processes = table.count if count is None else count, []
+    for group in range(table.n_groups):
+        own = table.alone(group)
+        baseline = baseline_or(pooled, spec, own, count[table.records_of(group)])
+        processes.append(Posterior(own, baseline, coupling))
+    return tuple(processes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import deepcopy
 from typing import NamedTuple
 
 from .._utils import Array
@@ -13,7 +14,7 @@ from .ntr_clocks import log_jacobian, read_clocks
 from .ntr_hyperparameters import Likelihood, Priors, integrate
 from .ntr_mcmc import Chain, run_chain
 from .ntr_model import NTRModel
-from .ntr_selection import HeldOutScorer, select
+from .ntr_refits import Choices
 from .ntr_settings import Settings, baseline_spec, check_coupling, tally
 
 
@@ -21,6 +22,7 @@ class NTRFit(NamedTuple):
     """A fitted model, and what the estimator reports of it."""
 
     model: NTRModel
+    choices: Choices
     clock: Array  # (groups, rows): the data on the model's scale of time
     coupling: Coupling
     priors: Priors  # a chosen sigma counts as fixed
@@ -33,16 +35,15 @@ def fit_ntr(pairs: Pairs, staged: Hazards | None, settings: Settings) -> NTRFit:
     spec = baseline_spec(settings.baseline, staged)
     clock = pairs.time if staged is None else read_clocks(staged)
     table = tally(clock, pairs.event, pairs.weight)
-    sigmas = settings.sigmas
     couplings = settings.couplings[: 1 if pairs.n_members == 1 else None]
     check_coupling(couplings[0], table)
 
     pooled, bins = pooled_baseline(spec, table), Bins.at_quantiles(table)
-    sigma, coupling = sigmas[0] if sigmas else None, couplings[0]
-    if len(couplings) > 1 or (sigmas and len(sigmas) > 1):
-        scorer = HeldOutScorer(table, spec, pooled, bins, settings.priors)
-        sigma, coupling = select(scorer, sigmas, couplings)
-    priors = settings.priors._replace(sigma=sigma)
+    # A copy, since the caller may go on to use or change a lifelines fitter.
+    choices = Choices(
+        table, deepcopy(spec), pooled, bins, settings.sigmas, couplings, settings.priors
+    )
+    priors, coupling = choices.choose(choices.scores().sum(axis=2))
     processes = make_processes(table, spec, pooled, coupling)
     likelihood = Likelihood(processes)
     posterior, log_evidence = integrate(likelihood, priors)
@@ -56,4 +57,4 @@ def fit_ntr(pairs: Pairs, staged: Hazards | None, settings: Settings) -> NTRFit:
         )
         posterior = chain.hyperparameters()
     model = NTRModel(processes, posterior, bins)
-    return NTRFit(model, clock, coupling, priors, log_evidence, chain)
+    return NTRFit(model, choices, clock, coupling, priors, log_evidence, chain)

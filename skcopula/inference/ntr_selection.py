@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._utils import Array
 from ..levy._kernel import Coupling, kernels
@@ -29,24 +30,14 @@ COUPLINGS = tuple(Coupling(shape, True) for shape in (1.0, 3.0, 0.3, 0.1, 0.0))
 _N_FOLDS = 5
 
 
-def select(
-    scorer: HeldOutScorer, sigmas: Sequence[float] | None, couplings: Sequence[Coupling]
-) -> tuple[float | None, Coupling]:
-    """The best candidates. Without `sigmas`, sigma is its posterior mean under each."""
-    scores = np.array(
-        [
-            scorer.score(coupling, np.array(sigmas or [scorer.mean_sigma(coupling)]))
-            for coupling in couplings
-        ]
-    )
+def best_candidate(totals: Array) -> tuple[int, int]:
+    """Where (couplings, sigmas) scores are highest."""
     # Equal candidates must not be told apart by a rounding error.
-    best = int(np.argmax(scores >= scores.max() - 1e-6))
-    coupling, sigma = divmod(best, scores.shape[1])
-    return sigmas[sigma] if sigmas else None, couplings[coupling]
+    return divmod(int(np.argmax(totals >= totals.max() - 1e-6)), totals.shape[1])
 
 
 class HeldOutScorer:
-    """The held-out binned log score of all the observations, for any candidate."""
+    """The held-out binned log score of each observation, for any candidate."""
 
     def __init__(
         self, table: RiskTable, spec: Any, pooled: Baseline, bins: Bins, priors: Priors
@@ -58,19 +49,33 @@ class HeldOutScorer:
             baseline_or(pooled, spec, table, table.count - fold) for fold in self._folds
         ]
 
-    def mean_sigma(self, coupling: Coupling) -> float:
-        """The posterior mean of sigma, given all the data."""
+    def scores(
+        self, sigmas: Sequence[float] | None, couplings: Sequence[Coupling]
+    ) -> Array:
+        """Each record's log score, (couplings, sigmas, records).
+
+        Without `sigmas`, sigma is its posterior mean under each coupling.
+        """
+        return np.array(
+            [
+                self._score(own, np.array(sigmas or [self._mean_sigma(own)]))
+                for own in couplings
+            ]
+        )
+
+    def _mean_sigma(self, coupling: Coupling) -> float:
         processes = make_processes(self._table, self._spec, self._pooled, coupling)
         return integrate(Likelihood(processes, RANKING), self._priors)[0].mean_sigma
 
-    def score(self, coupling: Coupling, sigma: Array) -> Array:
-        """The sum of the log scores, for each sigma."""
+    def _score(self, coupling: Coupling, sigma: Array) -> Array:
         if coupling.value > 0 or self._table.n_groups == 1:
             return self._together.score(coupling, sigma, self._priors)
-        return sum(
-            self._alone(group).score(coupling, sigma, self._priors)
-            for group in range(self._table.n_groups)
-        ) + np.zeros(len(sigma))
+        return np.hstack(
+            [
+                self._alone(group).score(coupling, sigma, self._priors)
+                for group in range(self._table.n_groups)
+            ]
+        )
 
     @cached_property
     def _together(self) -> _Trial:
@@ -112,7 +117,10 @@ class _Trial:
             [baseline_levels(own, table.knots) for own in baselines]
         )
         fold, record = np.nonzero(folds)
-        self._count = folds[fold, record]
+        self._add_up_records = sparse.csr_array(
+            (folds[fold, record], (record, np.arange(len(record)))),
+            shape=(len(table.count), len(record)),
+        )
         group, own, event = table.group[record], table.knot[record], table.event[record]
         lower, upper = bins.bounds(group, table.knots[own], event)
         self._closed = upper < np.inf
@@ -121,13 +129,16 @@ class _Trial:
         self._held = HeldOut(group, own, event, lower, upper, fold)
 
     def score(self, coupling: Coupling, sigma: Array, priors: Priors) -> Array:
-        scores, table = np.zeros(len(sigma)), self._table
+        table = self._table
+        scores = np.zeros((len(sigma), len(table.count)))
         n_jumps = int(np.count_nonzero(table.n_events))
         for own, kernel in kernels(coupling, sigma, table.extent, RANKING):
             hazards = leave_one_out(table, kernel, self._lengths, self._held)
             before, within = _average_over_A(hazards, n_jumps, priors)
             within[~self._closed] = np.inf
-            scores[own] = self._count @ log_bin_probability(-before, within)
+            scores[own] = (
+                self._add_up_records @ log_bin_probability(-before, within)
+            ).T
         return scores
 
 

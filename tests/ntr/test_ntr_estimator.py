@@ -216,6 +216,7 @@ def test_bad_data_are_explained_and_leave_the_last_fit(X, weight, message):
         ("predict_interval", [TIMES, 95], {}, "such as 0.95"),
         ("predict_interval", [TIMES], {"n_draws": 10}, "at least 40"),
         ("predict_interval", [TIMES], {"n_draws": 10**7}, "above the limit"),
+        ("predict_interval", [TIMES], {"refit": "no"}, "True or False"),
         ("sample_survival_functions", [TIMES], {}, "flat list"),
         ("sample_survival_functions", [np.ones(999), 10**6], {}, "above the limit"),
         ("sample", [0], {}, "whole number"),

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from lifelines import WeibullFitter
 from ntr_support import SMALL, TIMES, assert_mean, benchmark, groups, linear, own_curves
 from scipy import stats
 from support import assert_binomial
 
-from skcopula import NTRLevyCopula, make_pairs
+from skcopula import NTRLevyCopula, make_ifm_pipeline, make_pairs
 
 MODELS = [
     (0.4, 0.88, "1/sigma"),
@@ -57,6 +58,38 @@ def test_intervals_without_data_are_quantiles_of_levys_law():
 @pytest.mark.parametrize("sigma", [0.4, 0.95])
 def test_intervals_cover_data_drawn_from_the_prior(sigma):
     assert 0.92 <= benchmark.prior_coverage(sigma, "1/sigma", 200, n_draws=400) <= 0.98
+
+
+def test_refits_mend_the_coverage_on_ordinary_data():
+    design = "Weibull", (1, 2, 4, 8), 15
+    assert benchmark.coverage(*design, n_runs=12).mean() > 0.88
+    assert benchmark.coverage(*design, n_runs=12, refit=False).mean() < 0.88
+
+
+@pytest.mark.parametrize("staged", [False, True])
+def test_near_sigma_one_refits_give_the_baselines_own_standard_error(staged):
+    # The curve is then the Weibull fit, whose error lifelines has by the delta method.
+    X, times = groups(400, scales=(1,)), np.array([0.4, 0.9])
+    peer = WeibullFitter().fit(*X.T, timeline=times)
+    limits = peer.confidence_interval_cumulative_hazard_.to_numpy()
+    expected = np.abs(limits[:, 1] - limits[:, 0]) / (2 * 1.96)
+    model = NTRLevyCopula(1 - 1e-6, random_state=0)
+    model = (make_ifm_pipeline(model) if staged else model).fit(X)
+    plain, refitted = (
+        np.log(model.sample_survival_functions(times, 2500, refit=refit)[:, 0]).std(0)
+        for refit in (False, True)
+    )
+    # Fifty refits give a standard deviation to within a tenth.
+    assert refitted == pytest.approx(expected, rel=0.3)
+    assert plain[0] < expected[0] / 2
+
+
+def test_with_nothing_chosen_intervals_are_quantiles_of_the_drawn_curves():
+    model = linear(None, None, random_state=0).fit(SMALL)
+    draws = model.sample_survival_functions(GRID, 2000).reshape(2000, -1)
+    assert np.array(model.predict_interval(own_curves(GRID, 3))) == pytest.approx(
+        np.quantile(draws, [0.025, 0.975], axis=0)
+    )
 
 
 def test_times_may_be_unsorted_repeated_zero_or_infinite():

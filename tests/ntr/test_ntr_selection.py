@@ -53,7 +53,7 @@ def test_the_held_out_score_equals_a_refit_for_each_observation(theta, A, tolera
         expected += np.log(at_lower - at_upper)
     settings = ntr_settings.read_settings(linear(0.4, A, theta))
     scorer = HeldOutScorer(table, "linear", LinearBaseline(), bins, settings.priors)
-    score = scorer.score(settings.couplings[0], np.array([0.4]))
+    score = scorer.scores([0.4], settings.couplings).sum()
     assert score == pytest.approx(expected, rel=tolerance)
 
 

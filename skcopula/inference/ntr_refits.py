@@ -1,0 +1,107 @@
+"""Carry the doubt about the baseline, sigma and theta into the posterior draws.
+
+They are fitted to the data, and a posterior that takes them as known is too narrow. So
+each batch of draws has its own, fitted under the weights of a Bayesian bootstrap.
+The posterior given them reads the data unweighted: weights there would count the
+sampling error twice, and repeated rows would pass for ties.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import isqrt
+from typing import Any
+
+import numpy as np
+
+from .._utils import Array
+from ..data.pairs import Pairs
+from ..levy._kernel import Coupling
+from ..levy._posterior import Baseline
+from ..levy._risk_table import RiskTable
+from ..margins import fit_margins
+from .ntr_baselines import baseline_or, is_linear, make_processes
+from .ntr_bins import Bins
+from .ntr_clocks import MarginClocks, read_clocks
+from .ntr_hyperparameters import Likelihood, Priors, integrate
+from .ntr_model import NTRModel
+from .ntr_selection import HeldOutScorer, best_candidate
+from .ntr_settings import tally
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """What the fit had to choose from. Fitted estimators pickle this class."""
+
+    table: RiskTable
+    spec: Any
+    pooled: Baseline
+    bins: Bins
+    sigmas: tuple[float, ...] | None
+    couplings: tuple[Coupling, ...]
+    priors: Priors
+
+    @property
+    def has_rivals(self) -> bool:
+        """Whether there is more than one candidate for sigma or theta."""
+        return len(self.couplings) > 1 or len(self.sigmas or ()) > 1
+
+    @property
+    def are_open(self) -> bool:
+        """Whether other data could have led to another model."""
+        return self.has_rivals or not is_linear(self.spec)
+
+    def scores(self) -> Array:
+        """The held-out scores, (couplings, sigmas, records)."""
+        if not self.has_rivals:
+            return np.zeros((1, 1, len(self.table.count)))
+        scorer = HeldOutScorer(
+            self.table, self.spec, self.pooled, self.bins, self.priors
+        )
+        return scorer.scores(self.sigmas, self.couplings)
+
+    def choose(self, totals: Array) -> tuple[Priors, Coupling]:
+        """The winner, from (couplings, sigmas) scores. Its priors fix its sigma."""
+        coupling, sigma = best_candidate(totals)
+        fixed = self.sigmas[sigma] if self.sigmas else None
+        return self.priors._replace(sigma=fixed), self.couplings[coupling]
+
+
+def refits(
+    choices: Choices,
+    clocks: MarginClocks | None,
+    pairs: Pairs,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> Iterator[tuple[NTRModel, MarginClocks | None, int]]:
+    """Refitted models, each with its clocks and its share of the draws."""
+    scores, spec = choices.scores(), choices.spec
+    # This many balance the noise between refits against their cost.
+    for share in np.array_split(np.arange(n_draws), isqrt(n_draws)):
+        table = choices.table
+        count = rng.standard_gamma(table.count)
+        priors, coupling = choices.choose(scores @ (count / table.count))
+        if clocks is not None:
+            clocks, table = _refit_clocks(clocks, pairs, rng)
+            count = table.count
+        pooled = baseline_or(choices.pooled, spec, table, count)
+        processes = make_processes(table, spec, pooled, coupling, count)
+        posterior, _ = integrate(Likelihood(processes), priors)
+        yield NTRModel(processes, posterior, choices.bins), clocks, len(share)
+
+
+def _refit_clocks(
+    clocks: MarginClocks, pairs: Pairs, rng: np.random.Generator
+) -> tuple[MarginClocks, RiskTable]:
+    frequency = np.ones(pairs.n_rows) if pairs.weight is None else pairs.weight
+    margins = fit_margins(
+        clocks.margins.spec,
+        replace(pairs, weight=rng.standard_gamma(frequency)),
+        shared=clocks.margins.shared,
+    )
+    readings = read_clocks(margins.hazards(pairs))
+    return (
+        MarginClocks(margins, clocks.times, np.sort(readings)),
+        tally(readings, pairs.event, pairs.weight),
+    )
