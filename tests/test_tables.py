@@ -226,3 +226,27 @@ def test_data_sets(name, shape, n_events):
     assert bunch.covariates.index.equals(bunch.data.index)
     assert "Source:" in bunch.DESCR
     assert len(bunch.frame) >= shape[0]
+
+
+@pytest.mark.parametrize("blank", [None, ""])
+def test_empty_records_are_ignored_and_keep_their_place_in_errors(blank):
+    records = [[7, "a", 5, 1, 60], [7, "b", 8, 0, 60], [9, "b", 3, 1, 41]]
+    keys = {"time": 2, "event": 3, "cluster": 0, "member": 1, "covariates": [4]}
+    frame = pd.DataFrame([[blank] * 5, *records[:2], [blank] * 5, records[2]])
+    study = from_long(frame, **keys)
+    np.testing.assert_array_equal(study.data, [[5, 1, 8, 0], [np.nan, np.nan, 3, 1]])
+    assert study.covariates[4].tolist() == [60, 41]
+    frame.loc[4, 0] = 7
+    with pytest.raises(ValueError, match="duplicate in row 4"):
+        from_long(frame, **keys)
+    frame.loc[4, 0] = blank
+    with pytest.raises(ValueError, match="missing cluster label in row 4"):
+        from_long(frame, **keys)
+
+
+def test_a_file_that_was_not_split_is_recognised():
+    frame = pd.DataFrame({"id;time;status": ["1;5;1"]})
+    with pytest.raises(ValueError, match="sep=';'"):
+        from_long(frame, time="time", event="status", cluster="id")
+    with pytest.raises(ValueError, match="sep=';'"):
+        ClaytonSurvivalCopula().fit(frame)

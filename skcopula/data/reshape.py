@@ -13,7 +13,7 @@ from .._utils import Array
 from .cells import describe_rows, read_events
 from .limits import check_cells, check_member_count
 from .pairs import interleave
-from .tables import Table, column_values, is_frame, read_table
+from .tables import Table, check_split, column_values, is_frame, read_table
 from .validation import pairs_from_table
 
 
@@ -106,7 +106,7 @@ def from_long(
     Parameters
     ----------
     frame : pandas or polars DataFrame
-        The records.
+        The records. Wholly empty ones are ignored.
     time, event : column label
         The duration (timedeltas are converted to days) and the event code.
     cluster : column label, optional
@@ -151,7 +151,7 @@ def from_long(
     records = pairs_from_table(
         Table([column_values(frame[time]), codes], [str(time), str(event)])
     )
-    source, index, labels = _locate_records(frame, cluster, member)
+    source, index, labels = _locate_records(_without_empty_rows(frame), cluster, member)
     time_values = records.time[0, source]
     absent = (source < 0) | (time_values == 0)
     data = pd.DataFrame(
@@ -180,6 +180,7 @@ def _select(frame: Any, names: list[Any]) -> pd.DataFrame:
             " Wrap the records in pandas.DataFrame."
         )
     available = list(frame.columns)
+    check_split(available)
     names = [name for name in dict.fromkeys(names) if name is not None]
     for name in names:
         if available.count(name) != 1:
@@ -190,6 +191,19 @@ def _select(frame: Any, names: list[Any]) -> pd.DataFrame:
     if isinstance(frame, pd.DataFrame):
         return frame[names]
     return pd.DataFrame({name: column_values(frame[name]) for name in names})
+
+
+def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    """The records that hold something, indexed by their original positions."""
+    frame = frame.reset_index(drop=True)
+    frame = frame[~(frame.isna() | frame.isin([""])).all(axis=1)]
+    if frame.empty:
+        raise ValueError("Every record is empty. Check how the file was read.")
+    return frame
+
+
+def _describe_records(index: pd.Index, wrong: Array) -> str:
+    return describe_rows(np.bincount(index[wrong]))
 
 
 def _encode(column: pd.Series, role: str, *, sort: bool) -> tuple[Array, pd.Index]:
@@ -209,7 +223,8 @@ def _encode(column: pd.Series, role: str, *, sort: bool) -> tuple[Array, pd.Inde
     if missing.any():
         raise ValueError(
             f"Column {column.name!r} has a missing {role} label in "
-            f"{describe_rows(missing)}. Fill it in, or drop those records."
+            f"{_describe_records(column.index, missing)}. Fill it in, or drop "
+            "those records."
         )
     return codes, labels
 
@@ -240,11 +255,11 @@ def _locate_records(
         raise ValueError(
             f"Member {labels[members[first]]} of cluster {index[rows[first]]} occurs "
             f"twice: the pair ({cluster!r}, {member!r}) is a duplicate in "
-            f"{describe_rows(repeated)}. Drop the extra records, or leave member= out "
-            "to number the members as they appear."
+            f"{_describe_records(frame.index, repeated)}. Drop the extra records, or "
+            "leave member= out to number the members as they appear."
         )
     source = np.full((len(labels), len(index)), -1)
-    source[members, rows] = np.arange(len(frame))
+    source[members, rows] = frame.index
     # A numeric column turns to floats when it has, or had, a missing value.
     names = [
         f"{label:.0f}" if isinstance(label, float) and label.is_integer() else label

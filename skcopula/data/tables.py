@@ -33,6 +33,16 @@ def is_frame(X: Any) -> bool:
     return hasattr(X, "columns") and hasattr(X, "shape")
 
 
+def check_split(names: Sequence[Any] | None) -> None:
+    """Refuse a table whose file was read with the wrong separator."""
+    for separator in ";\t|,":
+        if names and len(names) == 1 and separator in str(names[0]):
+            raise ValueError(
+                f"The table has the single column {names[0]!r}, so its file was not "
+                f"split. Read it with pandas.read_csv(..., sep={separator!r})."
+            )
+
+
 def column_values(series: Any) -> Array:
     """A pandas or polars column as an array, without changing its cells."""
     return np.asarray(series.to_numpy())

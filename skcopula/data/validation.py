@@ -12,7 +12,7 @@ from .._utils import Array
 from .cells import describe_rows, read_covariate, read_events, read_times
 from .limits import check_member_count
 from .pairs import Pairs
-from .tables import Table, as_array, is_frame, read_pair_table, read_table
+from .tables import Table, as_array, check_split, is_frame, read_pair_table, read_table
 
 _LAYOUT = "time 1, event 1, time 2, event 2, ..."
 _TIME_WORD = re.compile(r"^time[ _.]|[ _.]time$", re.IGNORECASE)
@@ -27,10 +27,12 @@ def pairs_from_table(table: Table, sample_weight: Any = None) -> Pairs:
     """Validate columns that alternate between time and event."""
     n_members, odd = divmod(len(table.columns), 2)
     if odd or not n_members:
+        check_split(table.names)
+        found = f" Their names are {table.names[:9]}." if table.names else ""
         raise ValueError(
             f"The data have {len(table.columns)} column(s), but need an even number: "
-            f"{_LAYOUT} Drop identifiers and covariates, or build the table with "
-            "make_pairs or from_long."
+            f"{_LAYOUT}{found} Drop identifiers and covariates, or build the table "
+            "with make_pairs or from_long."
         )
     if not table.n_rows:
         raise ValueError("The data have no rows (0 samples). Pass at least one.")
