@@ -14,10 +14,11 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_default_options = {
     "members": True,
+    "inherited-members": "BaseEstimator,Pipeline,TransformerMixin,BaseException",
     # scikit-learn's own methods link to pages of its manual.
-    "inherited-members": "BaseEstimator,Pipeline,TransformerMixin,BaseException,tuple",
     "exclude-members": ",".join(
-        f"set_{method}_request" for method in ("fit", "score", "predict", "transform")
+        ["get_metadata_routing", "set_output"]
+        + [f"set_{method}_request" for method in ("fit", "score")]
     ),
 }
 numpydoc_show_class_members = False
