@@ -9,6 +9,7 @@ sampling error twice, and repeated rows would pass for ties.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import isqrt
 from typing import Any
@@ -95,11 +96,11 @@ def _refit_clocks(
     clocks: MarginClocks, pairs: Pairs, rng: np.random.Generator
 ) -> tuple[MarginClocks, RiskTable]:
     frequency = np.ones(pairs.n_rows) if pairs.weight is None else pairs.weight
-    margins = fit_margins(
-        clocks.margins.spec,
-        replace(pairs, weight=rng.standard_gamma(frequency)),
-        shared=clocks.margins.shared,
-    )
+    weighted = replace(pairs, weight=rng.standard_gamma(frequency))
+    margins = clocks.margins
+    # Weights can leave a tiny group without an estimate. It keeps the last one.
+    with suppress(ValueError):
+        margins = fit_margins(margins.spec, weighted, shared=margins.shared)
     readings = read_clocks(margins.hazards(pairs))
     return (
         MarginClocks(margins, clocks.times, np.sort(readings)),
