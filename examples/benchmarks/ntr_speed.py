@@ -4,12 +4,9 @@ Every NTR timing is a fit and 100 joint predictions on four groups. Times are CP
 times, the best of several.
 """
 
-import argparse
-import time
-import tracemalloc
-
 import numpy as np
 from lifelines import KaplanMeierFitter
+from timing import best_time, peak_memory
 
 from skcopula import NTRLevyCopula, make_pairs
 
@@ -27,16 +24,6 @@ def simulate(n_per_group):
     rng = np.random.default_rng(0)
     lifetime, limit = rng.exponential([[[1.0]], [[3.7]]], (2, n_per_group, N_GROUPS))
     return np.asarray(make_pairs(np.minimum(lifetime, limit), lifetime <= limit))
-
-
-def best_time(task, repeats):
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        task()
-        times.append(time.process_time() - start)
-    # The clock of some systems ticks only every few milliseconds.
-    return max(min(times), 1e-3)
 
 
 def run_ntr(name, X):
@@ -58,11 +45,7 @@ def time_and_memory(n_per_group):
     """The default model's time, and its peak of allocated bytes in another run."""
     X = simulate(n_per_group)
     seconds = best_time(lambda: run_ntr("defaults", X), 1)
-    tracemalloc.start()
-    run_ntr("defaults", X)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return seconds, peak
+    return seconds, peak_memory(lambda: run_ntr("defaults", X))
 
 
 def measure(quick):
@@ -92,14 +75,3 @@ def measure(quick):
         (f"NTR memory at {size} / at a quarter of them", big[1] / small[1], "about 4"),
         (f"NTR peak allocation at {size} / 1 GiB", big[1] / 2**30, "below 1"),
     ]
-
-
-def main(argv=None):
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small sizes only")
-    for description, ratio, target in measure(parser.parse_args(argv).quick):
-        print(f"{description:<85}{ratio:7.2f}  ({target})")
-
-
-if __name__ == "__main__":
-    main()
