@@ -218,7 +218,8 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
             model.draw_hazards(own.read(times) if own else times, owner, size, rng)
             for model, own, size in parts
         ]
-        return np.exp(-np.vstack(hazards))
+        # Refits come sorted by model, and any part of the draws must be a fair sample.
+        return np.exp(-rng.permutation(np.vstack(hazards)))
 
     def _row_scores(self, X: Any) -> tuple[Array, Pairs]:
         check_is_fitted(self)

@@ -8,6 +8,7 @@ sampling error twice, and repeated rows would pass for ties.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -77,19 +78,39 @@ def refits(
     rng: np.random.Generator,
 ) -> Iterator[tuple[NTRModel, MarginClocks | None, int]]:
     """Refitted models, each with its clocks and its share of the draws."""
-    scores, spec = choices.scores(), choices.spec
-    # This many balance the noise between refits against their cost.
-    for share in np.array_split(np.arange(n_draws), isqrt(n_draws)):
+    spec = choices.spec
+    for (priors, coupling), count, n_own in _batches(choices, n_draws, rng):
         table = choices.table
-        count = rng.standard_gamma(table.count)
-        priors, coupling = choices.choose(scores @ (count / table.count))
         if clocks is not None:
             clocks, table = _refit_clocks(clocks, pairs, rng)
             count = table.count
         pooled = baseline_or(choices.pooled, spec, table, count)
         processes = make_processes(table, spec, pooled, coupling, count)
         posterior, _ = integrate(Likelihood(processes), priors)
-        yield NTRModel(processes, posterior, choices.bins), clocks, len(share)
+        yield NTRModel(processes, posterior, choices.bins), clocks, n_own
+
+
+def _batches(
+    choices: Choices, n_draws: int, rng: np.random.Generator
+) -> Iterator[tuple[tuple[Priors, Coupling], Array, int]]:
+    """Each batch's winner, weights under which it won, and number of draws.
+
+    A limit can hinge on a candidate that wins one time in forty. Choosing is cheap,
+    so every draw has its own winner, and only draws that agree share a refit.
+    """
+    scores, frequency = choices.scores(), choices.table.count
+
+    def weights(seed: int) -> Array:
+        return np.random.default_rng(seed).standard_gamma(frequency)
+
+    seeds_of = defaultdict(list)
+    for seed in rng.integers(2**63, size=n_draws).tolist():
+        seeds_of[choices.choose(scores @ (weights(seed) / frequency))].append(seed)
+    # This size balances the noise between refits against their cost.
+    size = max(isqrt(n_draws) // 3, 1)
+    for winner, seeds in seeds_of.items():
+        for start in range(0, len(seeds), size):
+            yield winner, weights(seeds[start]), len(seeds[start : start + size])
 
 
 def _refit_clocks(

@@ -8,6 +8,7 @@ from scipy import stats
 from support import assert_binomial
 
 from skcopula import NTRLevyCopula, make_ifm_pipeline, make_pairs
+from skcopula.datasets import load_retinopathy
 
 MODELS = [
     (0.4, 0.88, "1/sigma"),
@@ -131,3 +132,11 @@ def test_a_seed_repeats_the_draws():
     assert np.array_equal(model.sample(5), model.sample(5, random_state=3))
     assert not np.array_equal(model.sample(5), model.sample(5, random_state=4))
     assert np.array_equal(model.predict_interval(TIMES), model.predict_interval(TIMES))
+
+
+def test_a_rare_choice_of_model_does_not_leave_the_limits_to_the_seed():
+    # Under about one weighting in six, the treated eyes are pooled with the others.
+    model = NTRLevyCopula().fit(load_retinopathy().data)
+    limits = [model.predict_interval([24, 0], random_state=seed) for seed in range(3)]
+    lower, upper = np.transpose(limits)[0]
+    assert np.ptp(lower) < 0.15 * np.mean(upper - lower)
