@@ -109,8 +109,8 @@ def beside_lifelines(n_rows):
     return speedup(lambda: model.fit(covariates, pairs).coef_, theirs, 1e-3)
 
 
-def fit_time(family, X):
-    return best_time(lambda: family().fit(X), 3 if len(X) > 10**6 else 10)
+def fit_time(family, X, repeats=10):
+    return best_time(lambda: family().fit(X), repeats)
 
 
 def measure(quick):
@@ -142,12 +142,10 @@ def measure(quick):
         yield f"Marshall-Olkin's time / Clayton's: {n_rows:,} rows", ratio, "at most 1"
 
     X = data("Clayton", 10 * large)
-    times = [fit_time(ClaytonSurvivalCopula, rows) for rows in (X, X[:large])]
-    yield (
-        f"Clayton's time at {len(X):,} rows / at a tenth",
-        times[0] / times[1],
-        "about 10",
-    )
+    # All ten tenths, as the number of passes over the data varies between them.
+    tenths = [fit_time(ClaytonSurvivalCopula, rows, 3) for rows in np.split(X, 10)]
+    ratio = fit_time(ClaytonSurvivalCopula, X, 3) / np.mean(tenths)
+    yield f"Clayton's time at {len(X):,} rows / at a tenth", ratio, "about 10"
     peak = peak_memory(lambda: ClaytonSurvivalCopula().fit(X))
     yield (
         f"Clayton's peak memory / the input's: {len(X):,} rows",
