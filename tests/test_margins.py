@@ -10,6 +10,7 @@ import pytest
 from lifelines.fitters import ParametricUnivariateFitter
 from matplotlib.figure import Figure
 from scipy import stats
+from sklearn.pipeline import make_pipeline
 from support import assert_binomial, simulate
 
 from skcopula import (
@@ -17,6 +18,7 @@ from skcopula import (
     GumbelHougaardCopula,
     IndependenceCopula,
     SurvivalMargins,
+    make_pairs,
 )
 from skcopula.exceptions import InferenceWarning, PseudoLikelihoodWarning
 from skcopula.margins import lifelines_hook
@@ -159,6 +161,23 @@ def test_kaplan_meier_margins_use_the_left_limit(eyes):
         assert model.aic_ == pytest.approx(2 - 2 * by_hand.sum())
     with pytest.raises(ValueError, match="needs margins with a density"):
         ClaytonSurvivalCopula(margins="kaplan-meier", method="mle").fit(eyes)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_gumbel_hougaard_takes_events_half_a_step_past_the_left_limit(shared):
+    X = simulate(GumbelHougaardCopula, 60)
+    X[:, 1::2] = 1
+    ranks = stats.rankdata(X[:, ::2], axis=None if shared else 0).reshape(-1, 2)
+    step = -np.log(1 - 1 / 120) if shared else 1 / 60
+    hazards = -np.log(1 - (ranks - 1) / ranks.max()) + step / 2
+    model = GumbelHougaardCopula(margins="kaplan-meier", shared_margins=shared).fit(X)
+    unit = GumbelHougaardCopula.from_params(model.theta_, [stats.expon()] * 2)
+    density = unit.score_samples(make_pairs(hazards, X[:, 1::2])) + hazards.sum(axis=1)
+    assert model.score_samples(X) == pytest.approx(density)
+    staged = make_pipeline(
+        SurvivalMargins("kaplan-meier", shared=shared), GumbelHougaardCopula()
+    )
+    assert staged.fit(X)[-1].theta_ == pytest.approx(model.theta_, rel=1e-9)
 
 
 def test_kaplan_meier_samples_end_with_the_follow_up(eyes):

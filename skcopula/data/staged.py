@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils import Array
 from .pairs import Hazards, Pairs, interleave
 from .tables import Table
 from .validation import pairs_from_table
@@ -67,11 +68,13 @@ def read_staged(table: Table, sample_weight: Any = None) -> tuple[Pairs, Hazards
     return pairs, Hazards(cumulative, pairs.event, log_hazard, pairs.time)
 
 
-def has_density(hazards: Hazards) -> bool:
-    """Whether every member's margin has a density.
-
-    One that has none counts it as 1, which makes its log hazard equal to H.
-    """
+def lacks_density(hazards: Hazards) -> Array:
+    """Where the density is counted as 1, which makes the log hazard equal to H."""
     gap = np.abs(hazards.log_hazard - hazards.cumulative)
-    stepwise = (gap <= 1e-14 * (1 + hazards.cumulative)).all(axis=1)
+    return gap <= 1e-14 * (1 + hazards.cumulative)
+
+
+def has_density(hazards: Hazards) -> bool:
+    """Whether every member's margin has a density."""
+    stepwise = lacks_density(hazards).all(axis=1)
     return not (stepwise & (hazards.time > 0).any(axis=1)).any()

@@ -42,7 +42,7 @@ def _independent(fit: Fit) -> JointModel:
     if fit.method == "mle" and margins.spec is not None:
         stage = first_stage(fit.pairs, None, margins.spec, margins.shared)
         return fit_family(Independence(), None, stage, "ifm").model
-    return JointModel(Independence(), 0.0, margins, fit.model.first_step)
+    return JointModel(Independence(), 0.0, margins, fit.model.event_lift)
 
 
 def _evidence(fit: Fit) -> float:

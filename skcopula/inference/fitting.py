@@ -16,7 +16,7 @@ from ..data.staged import has_density
 from ..families.base import Family
 from ..margins import MarginSet, Report, fit_margins
 from .joint import maximize_jointly
-from .model import JointModel
+from .model import JointModel, half_step
 from .theta import ThetaEstimate, ThetaLikelihood, estimate_theta
 from .variance import inverse_hessian, sandwich
 
@@ -174,8 +174,7 @@ def second_stage(
             "penalizer=0."
         )
     if family.singular_at_origin and not stage.has_density:
-        n_observed = weighted_sum(pairs.present.sum(axis=0), pairs.weight)
-        model = replace(model, first_step=0.5 / float(n_observed))
+        model = replace(model, event_lift=half_step(stage.rows, pairs))
     rows = model.hazards(pairs, stage.rows)
     if estimate:
         require_clusters(pairs)

@@ -6,18 +6,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils import Array, blocks
+from .._utils import Array, blocks, weighted_sum
 from ..data.cells import describe_rows
 from ..data.pairs import Hazards, Pairs
+from ..data.staged import lacks_density
 from ..families.base import Family
 from ..margins.collection import Covariates, MarginSet
 
 
-def lift_first_events(rows: Hazards, first_step: float) -> Hazards:
-    """Move events at H = 0, the left limit of a step margin's first jump, off it."""
-    if not first_step:
+def half_step(rows: Hazards, pairs: Pairs) -> float:
+    """About half of a step margin's first jumps, whether or not members share it."""
+    n_observed = float(weighted_sum(pairs.present.sum(axis=0), pairs.weight))
+    smallest = rows.cumulative.min(where=rows.cumulative > 0, initial=np.inf)
+    return 0.5 * float(np.clip(smallest, 1 / n_observed, 1 / pairs.total_weight))
+
+
+def lift_events(rows: Hazards, step: float) -> Hazards:
+    """Raise the events of step margins off their left limits.
+
+    A family with a pole at the origin has no density at the first event's H of 0, and
+    the next few would pull its theta towards independence.
+    """
+    if not step:
         return rows
-    lift = first_step * (rows.event & (rows.cumulative == 0))
+    lift = step * (rows.event & lacks_density(rows))
     return rows._replace(
         cumulative=rows.cumulative + lift, log_hazard=rows.log_hazard + lift
     )
@@ -43,7 +55,7 @@ class JointModel:
     family: Family
     theta: float
     margins: MarginSet | None
-    first_step: float = 0.0
+    event_lift: float = 0.0
 
     @property
     def known_margins(self) -> MarginSet:
@@ -54,7 +66,7 @@ class JointModel:
     def hazards(self, pairs: Pairs, staged: Hazards | None = None) -> Hazards:
         """Put rows on the copula's scale, unless an earlier step has."""
         rows = self.known_margins.hazards(pairs) if staged is None else staged
-        return lift_first_events(rows, self.first_step)
+        return lift_events(rows, self.event_lift)
 
     def log_likelihood(self, rows: Hazards) -> Array:
         """The full log-likelihood of each row."""

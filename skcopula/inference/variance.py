@@ -41,8 +41,6 @@ def _theta_equation(model: JointModel, pairs: Pairs) -> tuple[Array, Array, floa
         score[block] = (up_score + down_score) / 2
         information += weighted_sum(down_score - up_score, part.weight) / (2 * step)
         sensitivity[:, block] = (up.d_cumulative - down.d_cumulative) / (2 * step)
-        if model.first_step:  # a lifted event does not move with its margin
-            sensitivity[:, block][rows.cumulative == model.first_step] = 0.0
     return score, sensitivity, information
 
 
