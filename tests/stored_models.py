@@ -23,6 +23,8 @@ def fit_models():
         "moments": MarshallOlkinCopula(method="moments", margins="exponential"),
         "common shock": MarshallOlkinCopula(symmetric=False),
         "pipeline": skcopula.make_ifm_pipeline(ClaytonSurvivalCopula(), "lognormal"),
+        "ntr defaults": NTRLevyCopula(),
+        "ntr mcmc": NTRLevyCopula(None, inference="mcmc", n_iter=60, random_state=0),
         "ntr": NTRLevyCopula(sigma=0.3, theta=2.0),
         "ntr apart": NTRLevyCopula(sigma=0.3, theta=0),
         "ntr paper": NTRLevyCopula(sigma=None, theta="1/sigma", baseline="linear"),
@@ -42,9 +44,12 @@ def answers(model):
     found = {"survival": model.predict_survival(*given, TIMES).tolist()}
     if hasattr(model, "summary"):
         found["estimates"] = model.summary()["estimate"].tolist()
+        found["errors"] = model.summary()["se"].fillna(-1).tolist()
         found["margins"] = [type(margin).__name__ for margin in model.margins_]
     else:
         found["score"] = model.score(STUDY.data)
+    if hasattr(model, "trace_"):
+        found["trace"] = model.trace_["sigma"].tolist()
     return found
 
 

@@ -8,6 +8,7 @@ from math import log
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -16,7 +17,7 @@ from ..data.censoring import censor
 from ..data.limits import check_cells
 from ..data.pairs import Pairs
 from ..data.validation import check_timeline, check_times, check_weights
-from ..inference.ntr_clocks import MarginClocks, read_clocks
+from ..inference.ntr_clocks import MarginClocks, align, read_clocks
 from ..inference.ntr_fitting import NTRFit, fit_ntr
 from ..inference.ntr_mcmc import describe_chain
 from ..inference.ntr_model import NTRModel
@@ -26,7 +27,6 @@ from ..margins import MarginSet
 from ._input import keeping_last_fit, read_input
 from ._results import FORMAT_VERSION, NotAvailableError
 
-_CHAIN_ATTRIBUTES = ("trace_", "acceptance_rate_", "effective_sample_size_")
 _DEFAULT_A_PRIOR = (log(0.88), 3.5)
 
 
@@ -84,10 +84,6 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
     log_marginal_likelihood_ : float
         The log density of the data, given the baseline and averaged over the priors of
         the free parameters. It cannot be compared with a parametric model's.
-    trace_ : pandas.DataFrame
-        MCMC only: the draws of ``sigma`` and ``A`` (or ``A_<group>``).
-    acceptance_rate_, effective_sample_size_ : pandas.Series
-        MCMC only: one value for each parameter that was sampled.
     n_features_in_, feature_names_in_
         The number of columns in `fit`, and their names if they had any.
 
@@ -164,16 +160,35 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
         self.A_ = priors.A or (mean_A if len(mean_A) > 1 else float(mean_A[0]))
         self.theta_ = fit.coupling.theta(self.sigma_)
         self.log_marginal_likelihood_ = fit.log_marginal_likelihood
-        for name in _CHAIN_ATTRIBUTES:
-            self.__dict__.pop(name, None)
-        if fit.chain is not None:
-            self.trace_, self.acceptance_rate_, self.effective_sample_size_ = (
-                describe_chain(fit.chain, priors, pairs.names)
-            )
+        # Plain values, as pandas objects may not survive in a pickle.
+        self._chain = fit.chain and describe_chain(fit.chain, priors, pairs.names)
         self._model, self._format_version = fit.model, FORMAT_VERSION
         self._training, self._training_clock = pairs, fit.clock
         self._choices = fit.choices
         self._clocks: MarginClocks | None = None
+
+    def _of_chain(self, part: str) -> dict[str, Any]:
+        check_is_fitted(self)
+        if self._chain is None:
+            raise AttributeError(
+                "Quadrature leaves no chain to describe. Fit with inference='mcmc'."
+            )
+        return self._chain[part]
+
+    @property
+    def trace_(self) -> pd.DataFrame:
+        """MCMC only: the draws of ``sigma`` and ``A`` (or ``A_<group>``)."""
+        return pd.DataFrame(self._of_chain("trace"))
+
+    @property
+    def acceptance_rate_(self) -> pd.Series:
+        """MCMC only: the share of accepted steps, for each sampled parameter."""
+        return pd.Series(self._of_chain("rates"), dtype=float)
+
+    @property
+    def effective_sample_size_(self) -> pd.Series:
+        """MCMC only: the independent draws that each parameter's trace is worth."""
+        return pd.Series(self._of_chain("sizes"), dtype=float)
 
     def _with_margins(self, margins: MarginSet, pairs: Pairs) -> NTRLevyCopula:
         """A copy of this pipeline step that works on raw pairs."""
@@ -229,7 +244,10 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
                 "The score's time bins come from the training data, and there were "
                 "none. Fit the model to some observations first."
             )
-        clock = self._on_clocks(pairs.time) if staged is None else read_clocks(staged)
+        if staged is None:
+            clock = self._on_clocks(pairs.time)
+        else:
+            clock = align(read_clocks(staged), self._training_clock)
         group, row = np.nonzero(pairs.present)
         scores = self._model.log_score(
             group, clock[group, row], pairs.event[group, row]

@@ -11,11 +11,25 @@ from ..data.pairs import Hazards
 from ..levy._posterior import END_OF_TIME
 from ..margins import MarginSet
 
+_EARLIEST, _ROUNDING = 1e-300, 1e-10
+
 
 def read_clocks(staged: Hazards) -> Array:
     """Each member's reading: 0 if it is absent, and otherwise positive and finite."""
-    readings = np.clip(staged.cumulative, 1e-300, END_OF_TIME)
+    readings = np.clip(staged.cumulative, _EARLIEST, END_OF_TIME)
     return np.where(staged.time > 0, readings, 0.0)
+
+
+def align(readings: Array, known: Array) -> Array:
+    """Give readings that are within rounding of a known one its exact value.
+
+    Jumps and bin edges lie at the training readings, whose last digits another
+    processor or NumPy may compute differently.
+    """
+    known = np.unique(known)
+    position = np.searchsorted(known[:-1], readings * (1 - _ROUNDING))
+    close = np.abs(readings - known[position]) <= _ROUNDING * known[position]
+    return np.where(close & ~np.isin(readings, known), known[position], readings)
 
 
 def log_jacobian(staged: Hazards, weight: Array | None, separate: bool) -> float:
@@ -47,18 +61,14 @@ class MarginClocks:
     def read(self, times: Array) -> Array:
         """Each group's clock at its times."""
         readings = self.margins.cumulative_hazard(times)
-        return _snap(times, readings, self.times, self.readings)
+        # As in read_clocks, a positive time never reads 0.
+        return align(np.maximum(readings, _EARLIEST * (times > 0)), self.readings)
 
     def invert(self, readings: Array) -> Array:
         """The times at which each group's clock shows its readings."""
-        return _snap(
-            readings, self.margins.inverse(readings), self.readings, self.times
-        )
-
-
-def _snap(inputs: Array, outputs: Array, known: Array, known_outputs: Array) -> Array:
-    for group, own in enumerate(inputs):
-        nearest = np.minimum(np.searchsorted(known[group], own), known.shape[1] - 1)
-        exact = known[group, nearest] == own
-        outputs[group, exact] = known_outputs[group, nearest[exact]]
-    return outputs
+        times = self.margins.inverse(readings)
+        for group, own in enumerate(readings):
+            nearest = np.searchsorted(self.readings[group, :-1], own)
+            exact = self.readings[group, nearest] == own
+            times[group, exact] = self.times[group, nearest[exact]]
+        return times

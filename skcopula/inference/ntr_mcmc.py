@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from math import exp
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.interpolate import make_interp_spline
 from scipy.signal import correlate
 from scipy.special import expit, logit
@@ -124,25 +123,26 @@ def _choose(log_targets: Array, rng: np.random.Generator) -> tuple[int, int]:
 
 def describe_chain(
     chain: Chain, priors: Priors, names: tuple[str, ...]
-) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
+) -> dict[str, dict[str, Any]]:
     """The trace, and the acceptance rates and effective sizes of what was sampled."""
     shared = chain.draws.shape[1] == 2 or priors.A is not None
     columns = ["sigma", *(["A"] if shared else [f"A_{name}" for name in names])]
-    trace = pd.DataFrame(chain.draws[:, : len(columns)], columns=columns)
-    free = np.array([priors.sigma is None] + [priors.A is None] * (len(columns) - 1))
-    rates = pd.Series(chain.acceptance_rate[: len(columns)], columns)[free]
-    sizes = pd.Series(
-        {name: effective_sample_size(trace[name].to_numpy()) for name in rates.index},
-        dtype=float,
-    )
-    if sizes.min() < min(30, len(trace) / 30):
+    trace = dict(zip(columns, chain.draws.T, strict=False))
+    rates = {
+        name: rate
+        for name, rate in zip(columns, chain.acceptance_rate.tolist(), strict=False)
+        if (priors.sigma if name == "sigma" else priors.A) is None
+    }
+    sizes = {name: effective_sample_size(trace[name]) for name in rates}
+    n_draws, worst = len(chain.draws), min(sizes, key=sizes.__getitem__, default=None)
+    if worst and sizes[worst] < min(30, n_draws / 30):
         warn(
-            f"The chain hardly moved: {len(trace)} draws of {sizes.idxmin()} are worth "
-            f"{sizes.min():.0f} independent ones. Use inference='quadrature', or raise "
-            "n_iter and n_inner.",
+            f"The chain hardly moved: {n_draws} draws of {worst} are worth "
+            f"{sizes[worst]:.0f} independent ones. Use inference='quadrature', or "
+            "raise n_iter and n_inner.",
             ConvergenceWarning,
         )
-    return trace, rates, sizes
+    return {"trace": trace, "rates": rates, "sizes": sizes}
 
 
 def effective_sample_size(draws: Array) -> float:

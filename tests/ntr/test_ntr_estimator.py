@@ -104,6 +104,19 @@ def test_after_margins_each_groups_cumulative_hazard_is_its_clock(theta, output)
     )
 
 
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("factor", [1 - 1e-15, 1 + 1e-15])
+def test_a_clocks_last_digit_does_not_move_a_time_across_a_jump(shared, factor):
+    X = np.ceil(groups(40) * [10, 1, 10, 1, 10, 1])
+    pipeline = make_ifm_pipeline(NTRLevyCopula(0.1, theta="1/sigma"))
+    pipeline.set_params(margins__shared=shared).fit(X)
+    nudged = X * np.tile([factor, 1], 3)
+    assert pipeline.score_samples(nudged) == pytest.approx(pipeline.score_samples(X))
+    assert pipeline.predict_survival(nudged[:, ::2]) == pytest.approx(
+        pipeline.predict_survival(X[:, ::2])
+    )
+
+
 def test_shared_margins_are_the_default_baseline():
     X = np.ceil(groups(25) * 10)
     X[:, 1::2] /= 10
