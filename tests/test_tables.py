@@ -133,7 +133,7 @@ def test_named_query_times_must_be_in_the_members_order(eyes):
 
 def test_timedelta_queries_are_days(clean):
     model = ClaytonSurvivalCopula().fit(clean)
-    T = pd.DataFrame([[pd.Timedelta(hours=36), pd.Timedelta(weeks=2)]])
+    T = pd.DataFrame([[pd.Timedelta(36, "h"), pd.Timedelta(14, "D")]])
     assert model.predict_survival(T) == model.predict_survival([[1.5, 14]])
 
 
