@@ -63,6 +63,7 @@ def main(argv=None):
     print(f"Chosen: sigma = {model.sigma_:g}, theta = {model.theta_:.3g}")
     table = one_year_survival(model, institutions, n_draws)
     print(f"One-year survival, with 95% intervals\n{table.round(2)}")
+    print("Like curves do not show that institutions are alike; theta=0 parts them.")
 
     # From the largest institution to the smallest.
     ranks = np.linspace(0, len(table) - 1, 3 if options.quick else 6).astype(int)

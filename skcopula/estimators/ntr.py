@@ -328,8 +328,9 @@ class NTRLevyCopula(DensityMixin, BaseEstimator):
     ) -> tuple[Array, Array]:
         """Compute an equal-tailed credible interval for the survival at each row of T.
 
-        The intervals are pointwise. They can be too narrow for small groups: see the
-        manual for their measured coverage.
+        The intervals are pointwise. Unless theta is 0, they are far too narrow for a
+        small group that differs from many like ones, so do not screen for outliers
+        with them. The manual has their measured coverage.
 
         Parameters
         ----------
