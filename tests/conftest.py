@@ -3,6 +3,7 @@ import os
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from skcopula.datasets import load_retinopathy
 
@@ -24,3 +25,10 @@ settings.load_profile("seeded")
 @pytest.fixture
 def eyes():
     return load_retinopathy().data
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    """Parallel workers already fill the cores, and BLAS threads would fight them."""
+    with threadpool_limits(1):
+        yield
