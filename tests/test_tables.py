@@ -244,6 +244,13 @@ def test_empty_records_are_ignored_and_keep_their_place_in_errors(blank):
         from_long(frame, **keys)
 
 
+def test_an_empty_record_is_ignored_beside_timedeltas():
+    days = pd.to_timedelta([5, None, 8], "D")
+    frame = pd.DataFrame({"t": days, "e": [1, None, 0], "id": ["a", "", "a"]})
+    study = from_long(frame, time="t", event="e", cluster="id")
+    np.testing.assert_array_equal(study.data, [[5, 1, 8, 0]])
+
+
 def test_a_file_that_was_not_split_is_recognised():
     frame = pd.DataFrame({"id;time;status": ["1;5;1"]})
     with pytest.raises(ValueError, match="sep=';'"):

@@ -161,8 +161,7 @@ def from_long(
     )
     wide: dict[Hashable, Any] = {}
     for name in covariates:
-        column = frame[name].reset_index(drop=True)
-        spread = _spread(column, source, labels, clustered=cluster is not None)
+        spread = _spread(frame[name], source, labels, clustered=cluster is not None)
         if clash := wide.keys() & spread.keys():
             raise ValueError(
                 f"Two covariates would both be named {clash.pop()!r}. Rename or drop "
@@ -173,7 +172,7 @@ def from_long(
 
 
 def _select(frame: Any, names: list[Any]) -> pd.DataFrame:
-    """The named columns, as a pandas frame."""
+    """The named columns, as a pandas frame indexed by position."""
     if not is_frame(frame):
         raise ValueError(
             f"from_long needs a pandas or polars DataFrame, not {type(frame).__name__}."
@@ -189,17 +188,21 @@ def _select(frame: Any, names: list[Any]) -> pd.DataFrame:
                 f"exactly one of {available}."
             )
     if isinstance(frame, pd.DataFrame):
-        return frame[names]
+        return frame[names].reset_index(drop=True)
     return pd.DataFrame({name: column_values(frame[name]) for name in names})
 
 
 def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     """The records that hold something, indexed by their original positions."""
-    frame = frame.reset_index(drop=True)
-    frame = frame[~(frame.isna() | frame.isin([""])).all(axis=1)]
-    if frame.empty:
+    empty = frame
+    for name in frame:  # each column is read only where those before it were empty
+        blank = empty[name].isna()
+        if empty[name].dtype.kind in "OU":
+            blank |= empty[name].isin([""])
+        empty = empty[blank]
+    if len(empty) == len(frame):
         raise ValueError("Every record is empty. Check how the file was read.")
-    return frame
+    return frame.drop(index=empty.index) if len(empty) else frame
 
 
 def _describe_records(index: pd.Index, wrong: Array) -> str:
