@@ -3,6 +3,7 @@ import os
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from skcopula.datasets import load_retinopathy
@@ -25,6 +26,11 @@ settings.load_profile("seeded")
 @pytest.fixture
 def eyes():
     return load_retinopathy().data
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -158,18 +158,6 @@ def describe(name, scales, n_per_group):
     return f"{name}, scales {', '.join(map(str, scales))}, {n_per_group} per group"
 
 
-def measure(quick):
-    """Rows of (description, ratio, target)."""
-    return [
-        (
-            f"NTR squared error / Kaplan-Meier's: {describe(*design)}",
-            error_ratio(*design, n_runs=2 if quick else 100),
-            SCALES[design[1]],
-        )
-        for design in designs(quick)
-    ]
-
-
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few small runs")
@@ -190,8 +178,10 @@ def main(argv=None):
             )
         return
     if not options.coverage:
-        for description, ratio, target in measure(options.quick):
-            print(f"{description:<88}{ratio:5.2f}  ({target})")
+        for design in designs(options.quick):
+            label = f"NTR squared error / Kaplan-Meier's: {describe(*design)}"
+            ratio = error_ratio(*design, n_runs=2 if options.quick else 100)
+            print(f"{label:<88}{ratio:5.2f}  ({SCALES[design[1]]})", flush=True)
         return
     n_runs = 1 if options.quick else 50
     for design in designs(options.quick):

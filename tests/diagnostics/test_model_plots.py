@@ -1,7 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import simulate, true_model
@@ -21,11 +20,6 @@ from skcopula.plotting import (
     plot_pairs,
     plot_profile_likelihood,
 )
-
-
-@pytest.fixture
-def ax():
-    return Figure().subplots()
 
 
 def test_pairs_are_marked_by_their_censoring(ax):

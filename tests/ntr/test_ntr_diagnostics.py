@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from lifelines import KaplanMeierFitter
-from matplotlib.figure import Figure
 from ntr_support import SMALL, TIMES, groups, linear
 
 from skcopula import ClaytonSurvivalCopula, NTRLevyCopula, make_ifm_pipeline
@@ -11,11 +10,6 @@ from skcopula.datasets import load_lung
 from skcopula.diagnostics import joint_kaplan_meier
 from skcopula.exceptions import InferenceWarning
 from skcopula.plotting import plot_survival_bands, plot_trace
-
-
-@pytest.fixture
-def ax():
-    return Figure().subplots()
 
 
 def test_without_censoring_joint_kaplan_meier_counts_the_rows():

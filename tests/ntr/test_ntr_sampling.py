@@ -80,7 +80,7 @@ def test_near_sigma_one_refits_give_the_baselines_own_standard_error(staged):
         np.log(model.sample_survival_functions(times, 2500, refit=refit)[:, 0]).std(0)
         for refit in (False, True)
     )
-    # Fifty refits give a standard deviation to within a tenth.
+    # The refits give a standard deviation to within a tenth.
     assert refitted == pytest.approx(expected, rel=0.3)
     assert plain[0] < expected[0] / 2
 
