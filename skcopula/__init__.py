@@ -4,7 +4,6 @@ import importlib as _importlib
 
 from . import (
     _compat,
-    _storage,
     datasets,
     diagnostics,
     exceptions,
@@ -14,10 +13,10 @@ from . import (
 )
 from ._bootstrap import BootstrapResult, bootstrap
 from ._copulas.base import TailDependence
-from ._data.builders import make_competing, make_intervals, make_pairs
-from ._data.censoring import censor_type2
-from ._data.reshape import from_long
-from ._data.rounded import from_rounded
+from ._data.design.censoring import censor_type2
+from ._data.long_format.to_wide import from_long
+from ._data.wide_format.builders import make_competing, make_intervals, make_pairs
+from ._data.wide_format.rounded import from_rounded
 from ._models.clustered.estimator import ClusteredSurvivalModel
 from ._models.margins_step import SurvivalMargins
 from ._models.marshall_olkin.estimator import MarshallOlkinCopula
@@ -33,9 +32,10 @@ from ._models.parametric.families import (
     JoeCopula,
     PlackettCopula,
 )
-from ._models.parametric.predictions import Prediction
 from ._models.parametric.regressor import CopulaRegressor
 from ._models.pipeline import IFMPipeline, make_ifm_pipeline
+from ._models.shared.predictions import Prediction
+from ._storage.state import publish as _publish
 
 __version__ = "0.2.0"
 
@@ -75,7 +75,7 @@ __all__ = [
     "plotting",
 ]
 
-_storage.publish(_importlib.import_module(__name__))
+_publish(_importlib.import_module(__name__))
 
 
 def __getattr__(name: str) -> object:

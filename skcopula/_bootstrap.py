@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ._data.long_format.reader import as_pandas
+from ._data.long_format.schema import Records
 from ._data.outcomes import Outcomes
-from ._data.record_columns import as_pandas
-from ._data.records import Records
-from ._data.validation import check_weights
-from ._inference.errors import without_errors
-from ._inference.replicates import check_resamples, run_replicates
-from ._inference.result import Result
-from ._inference.summary import estimates
+from ._data.wide_format.reader import check_weights
+from ._inference.fit.result import Result
+from ._inference.reporting.summary import estimates
+from ._inference.uncertainty.replicates import check_resamples, run_replicates
+from ._inference.uncertainty.select import without_errors
 from ._models.unwrap import (
     as_rows,
     check_frequencies,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._data.validation import check_weights
 from ._data.weights import warn_if_reordered
+from ._data.wide_format.reader import check_weights
 from ._models.binned_score import is_from_data
 from ._models.clustered.cells import cells_for
 from ._models.unwrap import check_weights_argument, refuse_terminal, unwrap

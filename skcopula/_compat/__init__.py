@@ -3,7 +3,7 @@
 import sys
 
 from .. import diagnostics
-from .._storage import UPGRADES
+from .._storage.state import UPGRADES
 from .format_1 import upgrade
 from .paths import ReleasedPaths
 

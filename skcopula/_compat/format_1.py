@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._copulas.dependence import Dependence
-from .._data.covariates import shared_names
 from .._data.outcomes import Outcomes, numbered
-from .._inference.result import Counts
+from .._data.wide_format.covariates import shared_names
+from .._inference.fit.result import Counts
 from .._margins.collection import Margins
-from .._storage import build, rewrite
+from .._storage.state import build, rewrite
 from .paths import Released
 
 # The classes of today's result and recipe, by those of the released fit and model.

@@ -8,9 +8,9 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from .._inference.result import NotAvailableError
+from .._inference.fit.result import NotAvailableError
 from .._margins.collection import Margins
-from .._margins.specification import fit_margins, ready_margins
+from .._margins.registry import fit_margins, ready_margins
 from .._models.parametric.wide import BaseSurvivalCopula
 from .._parameters import Parameters
 

@@ -12,10 +12,10 @@ import numpy as np
 from .._data.hazards import Hazards
 from .._parameters import Link
 from .._utils import Array, chunks
-from .intervals import Boxes
-from .numerics import unit_square_rule
-from .pairs import PairFormulas
-from .terms import Params, Route, Terms, independent_terms, take_params
+from .bivariate_fast_path import PairFormulas
+from .interval_censoring import Boxes
+from .likelihood_terms import Params, Route, Terms, independent_terms, take_params
+from .numerics.log_scale import unit_square_rule
 
 # Formulas divide by the distance from independence, so derivatives are taken no
 # closer to it than this.

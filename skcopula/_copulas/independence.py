@@ -7,7 +7,7 @@ import numpy as np
 from .._data.hazards import Hazards
 from .._utils import Array
 from .base import Copula
-from .terms import Params, Terms, independent_terms
+from .likelihood_terms import Params, Terms, independent_terms
 
 
 class Independence(Copula):

@@ -11,9 +11,15 @@ from .._data.hazards import Hazards, Slopes
 from .._parameters import POSITIVE, Link
 from .._utils import Array
 from .base import Copula
-from .numerics import TINY, unit_square_rule
-from .pairs import Formula, PairFormulas, by_events, exp_and_complement, is_moderate
-from .terms import Params, Terms
+from .bivariate_fast_path import (
+    Formula,
+    PairFormulas,
+    by_events,
+    exp_and_complement,
+    is_moderate,
+)
+from .likelihood_terms import Params, Terms
+from .numerics.log_scale import TINY, unit_square_rule
 
 # Past this cumulative hazard the likelihood falls as exp(-H), exactly in doubles.
 _FAR_TAIL = 150.0

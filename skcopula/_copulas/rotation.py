@@ -13,8 +13,8 @@ from .._data.hazards import Hazards, Slopes
 from .._parameters import Link
 from .._utils import Array
 from .base import INDEPENDENCE, Copula, Edge, TailDependence
-from .numerics import TINY, log1mexp, softplus
-from .terms import Params, Terms, has_upper_end
+from .likelihood_terms import Params, Terms, has_upper_end
+from .numerics.log_scale import TINY, log1mexp, softplus
 
 # The members whose survival u becomes 1 - u.
 _MIRRORED = {90: (True, False), 180: (True, True), 270: (False, True)}

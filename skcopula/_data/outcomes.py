@@ -11,7 +11,7 @@ import numpy as np
 
 from .._utils import Array, Index, chunks, take
 from .blocks import Block, block_by_member, blocks_by_size, equal_blocks, padded_block
-from .limits import check_size
+from .size_limits import check_size
 from .wide import Wide
 
 _PER_ENTRY = (

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._utils import Array
-from .columns import describe_rows
 from .outcomes import Outcomes
-from .validation import check_member
+from .parse.columns import describe_rows
+from .wide_format.reader import check_member
 
 # The positions of the members whose events are terminal. Competing risks have all.
 Terminal = tuple[int, ...]

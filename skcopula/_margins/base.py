@@ -10,7 +10,7 @@ import numpy as np
 
 from .._data.hazards import Hazards, Slopes
 from .._data.outcomes import Sample
-from .._optimize import Objective, difference_information, invert_information
+from .._numerics.optimize import Objective, difference_information, invert_information
 from .._parameters import Parameters
 from .._utils import Array, chunks, weighted_sum
 

@@ -15,7 +15,7 @@ from .._parameters import Parameters
 from .._threads import in_threads
 from .._utils import Array, Index, chunks
 from .base import Margin, ParametricMargin
-from .methods import for_users
+from .lifelines_adapter.patches import for_users
 
 # What an absent member has in each array that a margin fills.
 _ABSENT = {

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.limits import MAX_BINS, MAX_OPERATIONS, check_limit
-from .._data.validation import check_timeline
+from .._data.size_limits import MAX_BINS, MAX_OPERATIONS, check_limit
 from .._data.wide import Wide
-from .._inference.follow_up import FollowUp
+from .._data.wide_format.reader import check_timeline
+from .._inference.simulate.follow_up import FollowUp
 from .._margins.extrapolation import extrapolating
 from .._utils import Array, check_count
 from .unwrap import Unwrapped, as_rows, take_rows

@@ -12,21 +12,24 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._copulas.dependence import Dependence
 from .._copulas.independence import Independence
-from .._data.doubts import warn_if_sorted_by_time
-from .._data.layout import INTERVALS, find_layout, labels_for
 from .._data.outcomes import Outcomes, interleave
-from .._data.staged import FIELDS, write_staged
-from .._data.staged_intervals import INTERVAL_FIELDS, write_staged_intervals
-from .._data.tables import read_pair_table, read_table
+from .._data.parse.containers import read_pair_table, read_table
+from .._data.parse.layout import INTERVALS, find_layout, labels_for
 from .._data.weights import warn_if_reordered, with_weight_type
-from .._data.writing import index_of
-from .._inference.fitting import ENTRY_BIAS
-from .._inference.model import JointModel
-from .._inference.variance import sandwich
-from .._margins.specification import fit_margins
+from .._data.wide_format.input_checks import warn_if_sorted_by_time
+from .._data.wide_format.pipeline_intervals import (
+    INTERVAL_FIELDS,
+    write_staged_intervals,
+)
+from .._data.wide_format.pipeline_table import FIELDS, write_staged
+from .._data.wide_format.writer import index_of
+from .._inference.fit.specification import ENTRY_BIAS
+from .._inference.model.joint import JointModel
+from .._inference.uncertainty.sandwich import sandwich
+from .._margins.registry import fit_margins
 from .._utils import Array, check_flag
-from .base import LazyAttributes
-from .input import keeping_last_fit, looks_staged, read_raw
+from .shared.base import LazyAttributes
+from .shared.input import keeping_last_fit, looks_staged, read_raw
 
 
 class SurvivalMargins(TransformerMixin, LazyAttributes):

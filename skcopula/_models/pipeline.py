@@ -12,8 +12,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from .base import Stored
 from .margins_step import SurvivalMargins
+from .shared.base import Stored
 
 
 def thawed(step: Any) -> Any:

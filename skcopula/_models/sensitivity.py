@@ -12,9 +12,9 @@ from scipy.optimize import brentq
 
 from .._copulas.dependence import Dependence
 from .._data.outcomes import Outcomes, numbered
-from .._inference.result import Result
+from .._inference.fit.result import Result
 from .._utils import Array
-from .input import find_member
+from .shared.input import find_member
 from .unwrap import chosen, last_step, unwrap
 
 TAUS = (0.0, 0.2, 0.4, 0.6, 0.8)

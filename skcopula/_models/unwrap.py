@@ -11,21 +11,21 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._data.limits import MAX_REPEATED_ROWS, check_limit
 from .._data.outcomes import Outcomes
-from .._data.tables import as_array, from_arrow, is_frame
-from .._data.validation import check_outcomes, check_weights
+from .._data.parse.containers import as_array, from_arrow, is_frame
+from .._data.size_limits import MAX_REPEATED_ROWS, check_limit
 from .._data.weights import warn_if_reordered
-from .._inference.replicates import quietly
-from .._inference.result import Result
+from .._data.wide_format.reader import check_outcomes, check_weights
+from .._inference.fit.result import Result
+from .._inference.uncertainty.replicates import quietly
 from .._utils import Array
 from .clustered.estimator import ClusteredSurvivalModel
-from .input import read_input
 from .margins_step import SurvivalMargins
 from .parametric.regressor import CopulaRegressor
-from .parametric.results import CopulaResults
 from .parametric.wide import BaseSurvivalCopula
 from .pipeline import join_steps, thawed
+from .shared.input import read_input
+from .shared.results import CopulaResults
 
 
 def _steps(estimator: Any) -> list[Any]:

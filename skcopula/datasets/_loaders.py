@@ -9,7 +9,7 @@ from importlib import resources
 import pandas as pd
 from sklearn.utils import Bunch
 
-from .._data.reshape import from_long
+from .._data.long_format.to_wide import from_long
 
 
 def _read(name: str) -> pd.DataFrame:

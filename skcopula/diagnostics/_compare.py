@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._data.outcomes import Outcomes
-from .._inference.replicates import quietly
+from .._inference.uncertainty.replicates import quietly
 from .._models.clustered.cells import cells_for
 from .._models.clustered.estimator import ClusteredSurvivalModel
 from .._models.parametric.regressor import CopulaRegressor

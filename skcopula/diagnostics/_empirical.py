@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._data.limits import MAX_OPERATIONS, check_limit
 from .._data.outcomes import Outcomes
-from .._data.validation import check_outcomes
+from .._data.size_limits import MAX_OPERATIONS, check_limit
 from .._data.wide import Wide
-from .._inference.product_limit import both_present, choose_two, dabrowska
-from .._inference.terminal.notice import dependent_follow_up
+from .._data.wide_format.reader import check_outcomes
+from .._inference.checks.dependent_censoring import dependent_follow_up
+from .._inference.nonparametric.product_limit import both_present, choose_two, dabrowska
 from .._models.unwrap import repeat_rows
 from .._utils import Array, chunks, warn
 from ..exceptions import MisfitWarning

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .._data.limits import MAX_TESTED_MEMBERS, check_limit
 from .._data.outcomes import Outcomes
-from .._inference.fitting import require_clusters
-from .._inference.model import JointModel
-from .._inference.product_limit import dabrowska
-from .._inference.replicates import check_resamples, run_replicates
-from .._inference.simulation import Simulation
+from .._data.size_limits import MAX_TESTED_MEMBERS, check_limit
+from .._inference.fit.specification import require_clusters
+from .._inference.model.joint import JointModel
+from .._inference.nonparametric.product_limit import dabrowska
+from .._inference.simulate.right_censored import Simulation
+from .._inference.uncertainty.replicates import check_resamples, run_replicates
 from .._models.clustered.rows import member_places, ordered_pairs
 from .._utils import Array, take
 from ._null import NullStatistic, model_and_data

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy.stats import chi2
 
-from .._inference.fitting import Recipe
-from .._inference.lookalikes import Lookalikes, simulation_of
-from .._inference.replicates import check_resamples, run_replicates
-from .._inference.result import Result
-from .._inference.simulation import Simulation
+from .._inference.fit.result import Result
+from .._inference.fit.specification import Recipe
+from .._inference.simulate.parametric_bootstrap import Lookalikes, simulation_of
+from .._inference.simulate.right_censored import Simulation
+from .._inference.uncertainty.replicates import check_resamples, run_replicates
 from .._utils import silenced, warn
 from ..exceptions import InferenceWarning
 from ._null import model_and_data

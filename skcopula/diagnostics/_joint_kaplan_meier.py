@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data.validation import check_outcomes, check_times
 from .._data.wide import Wide
-from .._inference.product_limit import kaplan_meier
+from .._data.wide_format.reader import check_outcomes, check_times
+from .._inference.nonparametric.product_limit import kaplan_meier
 from .._utils import Array, warn
 from ..exceptions import InferenceWarning
 from ._empirical import warn_if_informative

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from .._inference.dominance import sums_beyond
-from .._inference.product_limit import (
+from .._inference.nonparametric.dominance import sums_beyond
+from .._inference.nonparametric.product_limit import (
     both_present,
     choose_two,
     dabrowska,

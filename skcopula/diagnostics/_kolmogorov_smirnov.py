@@ -10,10 +10,10 @@ import pandas as pd
 from scipy.stats import kstwo
 
 from .._data.outcomes import Outcomes
-from .._inference.model import JointModel
-from .._inference.product_limit import kaplan_meier
-from .._inference.replicates import check_resamples, run_replicates
-from .._inference.simulation import Simulation
+from .._inference.model.joint import JointModel
+from .._inference.nonparametric.product_limit import kaplan_meier
+from .._inference.simulate.right_censored import Simulation
+from .._inference.uncertainty.replicates import check_resamples, run_replicates
 from .._utils import Array
 from ._null import NullStatistic, model_and_data
 

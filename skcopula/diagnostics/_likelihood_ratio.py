@@ -7,8 +7,8 @@ from typing import Any
 
 from scipy.stats import chi2
 
-from .._inference.nesting import dependence_within, margins_within, same_data
-from .._inference.result import Result
+from .._inference.checks.nesting import dependence_within, margins_within, same_data
+from .._inference.fit.result import Result
 from .._models.unwrap import fitted_result
 
 _REQUEST = "likelihood_ratio_test"

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._data.outcomes import Outcomes
-from .._inference.model import JointModel
-from .._inference.result import Result
-from .._inference.simulation import Simulation, refit_simulated
+from .._inference.fit.result import Result
+from .._inference.model.joint import JointModel
+from .._inference.simulate.right_censored import Simulation, refit_simulated
 from .._models.unwrap import (
     check_frequencies,
     fit_parametric,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inference.proportionality import Drift, cox_margins
+from .._inference.checks.schoenfeld import Drift, cox_margins
 from .._margins.collection import Margins
 from .._models.unwrap import fitted_result
 from .._utils import warn

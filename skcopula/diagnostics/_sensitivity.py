@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.validation import check_timeline
-from .._inference.errors import choose_errors, find_uncertainty
-from .._inference.model import JointModel
-from .._inference.neighbours import Question, Spread
-from .._inference.prediction_limits import (
+from .._data.wide_format.reader import check_timeline
+from .._inference.fit.result import Result
+from .._inference.model.joint import JointModel
+from .._inference.reporting.summary import summary_table, warn_of_missing_errors
+from .._inference.uncertainty.delta_method import Question, Spread
+from .._inference.uncertainty.prediction_intervals import (
     difference_limits,
     median_limits,
     survival_limits,
 )
-from .._inference.result import Result
-from .._inference.summary import summary_table, warn_of_missing_errors
+from .._inference.uncertainty.select import choose_errors, find_uncertainty
 from .._models.sensitivity import TAUS, fits_across, follow_up_times, typical_member
 from .._utils import Array, check_level
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._inference.result import Uncertainty
-from .._inference.summary import warn_of_missing_errors
+from .._inference.fit.result import Uncertainty
+from .._inference.reporting.summary import warn_of_missing_errors
 from .._models.unwrap import fitted_result
 from .._utils import Array, warn
 from ..exceptions import InferenceWarning

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from .._data.limits import check_member_count, check_size
+from .._data.size_limits import check_member_count, check_size
 from .._models.ntr.process.parameters import check_intensity, check_sigma, check_theta
 from .._utils import Array, as_generator, check_count
 from ._prior import read_values

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gamma, logsumexp
 
-from .._data.limits import check_member_count
+from .._data.size_limits import check_member_count
 from .._models.ntr.process.kernel import Coupling, kernels
 from .._models.ntr.process.parameters import (
     check_intensity,

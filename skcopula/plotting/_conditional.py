@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.limits import check_limit
 from .._data.outcomes import Outcomes
-from .._data.validation import check_timeline
+from .._data.size_limits import check_limit
+from .._data.wide_format.reader import check_timeline
 from .._margins.extrapolation import extrapolating
-from .._models.input import find_member
-from .._models.parametric.predictions import Ask
+from .._models.shared.input import find_member
+from .._models.shared.predictions import Ask
 from .._models.unwrap import Unwrapped, unwrap
 from ._axes import (
     MAX_CURVES,

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.limits import check_limit
-from .._data.record_columns import as_pandas, select
-from .._data.tables import is_frame
-from .._data.validation import check_timeline
+from .._data.long_format.reader import as_pandas, select
+from .._data.parse.containers import is_frame
+from .._data.size_limits import check_limit
+from .._data.wide_format.reader import check_timeline
 from .._margins.extrapolation import extrapolating
-from .._models.input import find_member
-from .._models.parametric.predictions import Ask
+from .._models.shared.input import find_member
+from .._models.shared.predictions import Ask
 from .._models.unwrap import Unwrapped, fitted_result, unwrap
 from .._utils import Array, check_level, take
 from ._axes import (

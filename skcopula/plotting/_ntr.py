@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data.limits import check_size
-from .._data.validation import check_member, check_timeline
+from .._data.size_limits import check_size
+from .._data.wide_format.reader import check_member, check_timeline
 from .._models.ntr.estimator import NTRLevyCopula
 from .._models.ntr.process.risk_table import RiskTable
 from .._models.ntr.queries import Queries

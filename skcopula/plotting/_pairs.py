@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._data.validation import check_outcomes
-from .._inference.product_limit import both_present, choose_two
+from .._data.wide_format.reader import check_outcomes
+from .._inference.nonparametric.product_limit import both_present, choose_two
 from ._axes import add_legend, get_axes, member_label, name_axes
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.stats import chi2
 
-from .._data.limits import check_limit
-from .._inference.profile import profile_curve
+from .._data.size_limits import check_limit
+from .._inference.uncertainty.profile import profile_curve
 from .._models.unwrap import is_parametric, unwrap
 from .._utils import check_level
 from ._axes import get_axes

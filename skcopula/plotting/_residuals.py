@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import stats
 
-from .._inference.proportionality import Residuals, cox_margins, transformed
-from .._inference.variance import covariance_of
+from .._inference.checks.schoenfeld import Residuals, cox_margins, transformed
+from .._inference.uncertainty.sandwich import covariance_of
 from .._models.unwrap import fitted_result
 from .._utils import Array, check_level
 from ._axes import get_axes

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.limits import check_limit
-from .._inference.product_limit import dabrowska, kaplan_meier
+from .._data.size_limits import check_limit
+from .._inference.nonparametric.product_limit import dabrowska, kaplan_meier
 from .._margins.extrapolation import extrapolating
-from .._models.input import find_member
+from .._models.shared.input import find_member
 from .._models.unwrap import unwrap
 from .._utils import check_level
 from ._axes import (

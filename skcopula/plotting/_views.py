@@ -10,11 +10,11 @@ import numpy as np
 
 from .._data.outcomes import Outcomes
 from .._data.wide import Wide
-from .._inference.model import JointModel
-from .._inference.neighbours import Question
-from .._inference.product_limit import both_present, choose_two
+from .._inference.model.joint import JointModel
+from .._inference.nonparametric.product_limit import both_present, choose_two
+from .._inference.uncertainty.delta_method import Question
 from .._models.clustered.rows import RecordRows, as_pairs, member_places, ordered_pairs
-from .._models.parametric.predictions import Ask
+from .._models.shared.predictions import Ask
 from .._models.unwrap import Unwrapped, unwrap
 from .._utils import Array
 

@@ -11,7 +11,7 @@ from support import REFERENCE
 import skcopula
 from skcopula import ClaytonSurvivalCopula as Clayton
 from skcopula import ClusteredSurvivalModel, GaussianCopula
-from skcopula._storage import FORMAT_VERSION
+from skcopula._storage.state import FORMAT_VERSION
 
 
 def _records():

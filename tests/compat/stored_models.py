@@ -7,7 +7,7 @@ from support import DEPENDENT, REFERENCE
 
 import skcopula
 from skcopula import ClaytonSurvivalCopula, MarshallOlkinCopula, NTRLevyCopula
-from skcopula._storage import FORMAT_VERSION
+from skcopula._storage.state import FORMAT_VERSION
 
 STUDY = skcopula.datasets.load_uefa()
 COVARIATES = np.cos(np.arange(len(STUDY.data)))[:, None]

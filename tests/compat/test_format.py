@@ -18,7 +18,7 @@ from support import ROOT
 
 import skcopula
 from skcopula import ClaytonSurvivalCopula, MarshallOlkinCopula, diagnostics
-from skcopula._storage import FORMAT_VERSION
+from skcopula._storage.state import FORMAT_VERSION
 
 X = skcopula.datasets.load_uefa().data.to_numpy()
 COVARIATE = np.cos(np.arange(len(X)))[:, None]

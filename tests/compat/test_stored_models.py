@@ -9,7 +9,7 @@ from stored_models import COVARIATES, TIMES, answers, fit_models
 from support import REFERENCE
 
 from skcopula import CopulaRegressor
-from skcopula._storage import FORMAT_VERSION
+from skcopula._storage.state import FORMAT_VERSION
 
 
 class RecordingUnpickler(pickle.Unpickler):

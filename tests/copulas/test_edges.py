@@ -21,7 +21,7 @@ from skcopula import (
     StudentCopula,
     make_ifm_pipeline,
 )
-from skcopula._optimize import maximize
+from skcopula._numerics.optimize import maximize
 from skcopula.diagnostics import compare, likelihood_ratio_test
 from skcopula.exceptions import BoundaryWarning
 

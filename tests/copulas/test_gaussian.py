@@ -18,8 +18,8 @@ from skcopula import (
     make_pairs,
 )
 from skcopula._copulas.base import Copula
-from skcopula._copulas.gaussian import Gaussian
-from skcopula._copulas.gaussian_nested import NestedGaussian
+from skcopula._copulas.elliptical.gaussian import Gaussian
+from skcopula._copulas.elliptical.gaussian_nested import NestedGaussian
 from skcopula._data.hazards import Hazards
 from skcopula.diagnostics import compare, likelihood_ratio_test
 from skcopula.exceptions import BoundaryWarning, InferenceWarning

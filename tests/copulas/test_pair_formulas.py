@@ -18,7 +18,7 @@ from skcopula import (
     PlackettCopula,
 )
 from skcopula._data.hazards import Hazards
-from skcopula._inference.dependence_likelihood import DependenceLikelihood
+from skcopula._inference.fit.copula_likelihood import DependenceLikelihood
 
 FAMILIES = [
     ClaytonSurvivalCopula,

@@ -5,8 +5,8 @@ from scipy import stats
 from support import simulate, true_model
 
 from skcopula import ClaytonSurvivalCopula, GumbelHougaardCopula, make_pairs
-from skcopula._data.validation import check_outcomes
-from skcopula._inference.product_limit import dabrowska, kaplan_meier
+from skcopula._data.wide_format.reader import check_outcomes
+from skcopula._inference.nonparametric.product_limit import dabrowska, kaplan_meier
 from skcopula.datasets import load_rats, load_uefa
 from skcopula.diagnostics import empirical_copula, kendall_tau
 from skcopula.diagnostics._kendall import _surface_tau

@@ -16,7 +16,7 @@ from skcopula import (
     IndependenceCopula,
     PlackettCopula,
 )
-from skcopula._inference.result import Result
+from skcopula._inference.fit.result import Result
 from skcopula.exceptions import InferenceWarning
 
 

@@ -18,9 +18,9 @@ from skcopula import (
     MarshallOlkinCopula,
     make_pairs,
 )
-from skcopula._data.validation import check_outcomes
-from skcopula._inference.rounding import find_lattice, tied_share
-from skcopula._inference.simulation import Simulation, refit_simulated
+from skcopula._data.wide_format.reader import check_outcomes
+from skcopula._inference.nonparametric.rounding_unit import find_lattice, tied_share
+from skcopula._inference.simulate.right_censored import Simulation, refit_simulated
 from skcopula.datasets import load_retinopathy, load_uefa
 from skcopula.exceptions import InferenceWarning
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 from support import DEPENDENT, allowing_own_warnings, allows_negative, true_model
 
-from skcopula._inference.dependence_likelihood import DependenceLikelihood
+from skcopula._inference.fit.copula_likelihood import DependenceLikelihood
 
 TAUS = [-0.9, -0.4, 0.0, 0.1, 0.5, 0.9, 0.98]
 SIZES = [5, 12, 60, 5_000]

@@ -16,8 +16,8 @@ from skcopula import (
     datasets,
 )
 from skcopula._data.outcomes import Outcomes, Sample
-from skcopula._margins.risk_sets import EfronTerms
-from skcopula._margins.specification import fit_margins
+from skcopula._margins.nonparametric.risk_sets import EfronTerms
+from skcopula._margins.registry import fit_margins
 
 COXPH = reference("cox.json")["colon_death"]["fits"]
 EFRON = [name for name, fit in COXPH.items() if fit["ties"] == "efron"]
@@ -114,7 +114,7 @@ def test_a_large_sample_climbs_from_a_pilot_to_the_same_fit(rare, monkeypatch):
         X["rare"] = 1.0 * (X.index % 17 == 1) * (X.index < 17 * rare)
     model = CopulaRegressor(IndependenceCopula(margins="cox"))
     piloted = model.fit(X, y).summary()
-    monkeypatch.setattr("skcopula._margins.newton._PILOT_ABOVE", np.inf)
+    monkeypatch.setattr("skcopula._margins.parametric.fitting._PILOT_ABOVE", np.inf)
     pd.testing.assert_frame_equal(piloted, model.fit(X, y).summary(), rtol=1e-6)
 
 

@@ -20,7 +20,7 @@ from skcopula import (
     SurvivalMargins,
     make_pairs,
 )
-from skcopula._margins import lifelines_hook
+from skcopula._margins.lifelines_adapter import export
 from skcopula.exceptions import InferenceWarning, PseudoLikelihoodWarning
 
 STOCK = {
@@ -60,7 +60,7 @@ def test_named_margins_are_what_lifelines_finds(eyes, name):
 
 def test_without_the_private_hook_the_stock_fit_is_used(eyes, monkeypatch):
     expected = ClaytonSurvivalCopula().fit(eyes).margins_[0].rho_
-    monkeypatch.setattr(lifelines_hook, "_HOOK", "_renamed")
+    monkeypatch.setattr(export, "_HOOK", "_renamed")
     with pytest.warns(InferenceWarning, match="stand-alone fit"):
         margins = ClaytonSurvivalCopula().fit(eyes).margins_
     assert margins[0].rho_ == pytest.approx(expected, rel=1e-3)

@@ -20,9 +20,9 @@ from scipy import stats
 from skcopula import ClaytonSurvivalCopula, IndependenceCopula, make_pairs
 from skcopula._data.hazards import Slopes
 from skcopula._data.outcomes import Sample
-from skcopula._inference.jackknife import leave_one_out
-from skcopula._margins.frozen import DistributionMargin
-from skcopula._margins.specification import fit_margins
+from skcopula._inference.uncertainty.jackknife import leave_one_out
+from skcopula._margins.parametric.scipy_distribution import DistributionMargin
+from skcopula._margins.registry import fit_margins
 from skcopula.exceptions import BoundaryWarning, InferenceWarning, MisfitWarning
 
 

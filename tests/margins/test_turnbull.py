@@ -8,7 +8,7 @@ from support import true_model
 
 from skcopula import ClaytonSurvivalCopula, FrankCopula, make_intervals
 from skcopula._data.outcomes import Sample
-from skcopula._margins.turnbull import TurnbullMargin
+from skcopula._margins.nonparametric.turnbull import TurnbullMargin
 
 
 def inspected(life, rng):

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._data.long_format.schema import Records
 from ..._data.outcomes import Outcomes
-from ..._data.records import Records
 from ..._utils import Array
 from ..binned_score import Cells
-from ..box_score import Boxes, cells_of
+from ..rectangle_score import Boxes, cells_of
 from ..unwrap import Unwrapped
 from .rows import RecordRows, as_pairs, member_places, ordered_pairs
 

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from sklearn.base import BaseEstimator
 
-from ..._inference.result import NotAvailableError
+from ..._inference.fit.result import NotAvailableError
 
 _Class = TypeVar("_Class", bound=type)
 _NEVER_DELEGATED = {"fit", "remove_data", *dir(BaseEstimator)}

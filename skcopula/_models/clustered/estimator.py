@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.metadata_routing import UNUSED
 
+from ..._data.long_format.schema import Roles, Schema
 from ..._data.outcomes import Outcomes
-from ..._data.records import Roles, Schema
 from ..._data.terminal import resolve_terminal
-from ..._margins.specification import is_regression
-from ..input import keeping_last_fit
-from ..parametric.docs import with_shared_docs
+from ..._margins.registry import is_regression
 from ..parametric.regressor import require_covariates_allowed
-from ..parametric.results import coefficients
 from ..parametric.wide import BaseSurvivalCopula
+from ..shared.docs import with_shared_docs
+from ..shared.input import keeping_last_fit
+from ..shared.results import coefficients
 from .delegation import delegating
 from .folds import Fingerprints
 from .predictions import RecordPredictions

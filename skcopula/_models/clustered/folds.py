@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_array, hash_pandas_object
 
-from ..._data.records import Records
+from ..._data.long_format.schema import Records
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from ..._data.long_format.schema import Records, Schema
 from ..._data.outcomes import Outcomes
-from ..._data.records import Records, Schema
 from ..._utils import Array, as_generator, check_level
-from ..input import find_member
-from ..parametric.covariates import CovariateModel
-from ..parametric.docs import with_shared_docs
-from ..parametric.predictions import Ask
+from ..shared.covariates import CovariateModel
+from ..shared.docs import with_shared_docs
+from ..shared.input import find_member
+from ..shared.predictions import Ask
 from .folds import Fingerprints
 from .queries import (
     as_curves,

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from ..._copulas.dependence import Dependence
-from ..._data.layout import INTERVALS
-from ..._data.limits import check_size
+from ..._data.long_format.reader import as_pandas, select
+from ..._data.long_format.schema import Records, Roles
 from ..._data.outcomes import Outcomes
-from ..._data.record_columns import as_pandas, select
-from ..._data.records import Records, Roles
-from ..._data.tables import column_values
+from ..._data.parse.containers import column_values
+from ..._data.parse.layout import INTERVALS
+from ..._data.size_limits import check_size
 from ..._data.terminal import Terminal, check_terminal
-from ..._data.validation import check_timeline
-from ..._inference.model import JointModel
-from ..._inference.study import draw_study
+from ..._data.wide_format.reader import check_timeline
+from ..._inference.model.joint import JointModel
+from ..._inference.simulate.study import draw_study
 from ..._utils import Array
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._data.limits import check_limit
 from ..._data.outcomes import Outcomes
+from ..._data.size_limits import check_limit
 from ..._utils import Array
 
 _MOST_PAIRS = 5_000_000

@@ -8,15 +8,15 @@ import numpy as np
 
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._inference.fitting import FirstStage, require_clusters
-from ..._inference.model import JointModel
-from ..._inference.result import Counts, Result, Uncertainty
-from ..._inference.variance import covariance_of, propagate
-from ..._optimize import complex_step_jacobian, invert_information
+from ..._inference.fit.result import Counts, Result, Uncertainty
+from ..._inference.fit.specification import FirstStage, require_clusters
+from ..._inference.model.joint import JointModel
+from ..._inference.uncertainty.sandwich import covariance_of, propagate
+from ..._numerics.optimize import complex_step_jacobian, invert_information
 from ..._parameters import POSITIVE, REAL, Parameters
 from ..._utils import Array, warn, weighted_sum
 from ...exceptions import BoundaryWarning, InferenceWarning
-from .doubts import describe_few_ties, needs_ties
+from .checks import describe_few_ties, needs_ties
 from .exchangeable import ShockRecipe, ShockResult
 from .shock_likelihoods import ExactLikelihood, GeneralLikelihood, shock_model, theta_of
 from .ties import shows_shocks

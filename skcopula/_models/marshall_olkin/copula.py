@@ -8,13 +8,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..._copulas.base import Copula, Edge, Params, TailDependence, Terms
-from ..._copulas.numerics import TINY
-from ..._copulas.terms import fill, has_upper_end
+from ..._copulas.likelihood_terms import fill, has_upper_end
+from ..._copulas.numerics.log_scale import TINY
 from ..._data.hazards import Hazards, Slopes
-from ..._inference.likelihood import Part
+from ..._inference.model.likelihood import Part
 from ..._parameters import Link
 from ..._utils import Array, weighted_sum
-from .boxes import box_terms, box_value
+from .rectangles import box_terms, box_value
 from .ties import classify
 
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._copulas.dependence import Dependence
 from ..._data.outcomes import Outcomes
-from ..._inference.fitting import Recipe
-from ..._inference.model import JointModel
-from ..._inference.result import NotAvailableError
+from ..._inference.fit.result import NotAvailableError
+from ..._inference.fit.specification import Recipe
+from ..._inference.model.joint import JointModel
 from ..._margins.collection import Margins
 from ..._utils import Array, check_flag
-from ..parametric.docs import with_shared_docs
 from ..parametric.wide import BaseSurvivalCopula
+from ..shared.docs import with_shared_docs
 from .common_shock import CommonShockRecipe, CommonShockResult
 from .copula import MarshallOlkin
 from .exchangeable import ShockRecipe

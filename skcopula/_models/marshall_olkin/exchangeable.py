@@ -13,20 +13,19 @@ from scipy.stats import norm
 from ..._copulas.dependence import Dependence
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes, Sample
-from ..._inference.dependence_likelihood import DependenceLikelihood
-from ..._inference.fitting import ENTRY_BIAS, FirstStage, Recipe
-from ..._inference.joint import JointLikelihood
-from ..._inference.model import JointModel
-from ..._inference.replicates import quietly
-from ..._inference.resampled import bootstrap_errors, resample
-from ..._inference.result import Result, Uncertainty
-from ..._inference.search import Found
-from ..._inference.variance import covariance_of, weighted_products
-from ..._margins.specification import fit_margins
-from ..._optimize import invert_information
+from ..._inference.fit.copula_likelihood import DependenceLikelihood
+from ..._inference.fit.copula_stage import Found
+from ..._inference.fit.full_likelihood import JointLikelihood
+from ..._inference.fit.result import Result, Uncertainty
+from ..._inference.fit.specification import ENTRY_BIAS, FirstStage, Recipe
+from ..._inference.model.joint import JointModel
+from ..._inference.uncertainty.bootstrap import bootstrap_errors, resample
+from ..._inference.uncertainty.replicates import quietly
+from ..._inference.uncertainty.sandwich import covariance_of, weighted_products
+from ..._margins.registry import fit_margins
+from ..._numerics.optimize import invert_information
 from ..._utils import Array
-from .copula import MarshallOlkin, OrderedByTime, Rounded
-from .doubts import (
+from .checks import (
     check_against_moments,
     check_alignment,
     check_joint_margins,
@@ -34,6 +33,7 @@ from .doubts import (
     explain_few_ties,
     needs_ties,
 )
+from .copula import MarshallOlkin, OrderedByTime, Rounded
 from .model import ShockModel
 from .ties import has_ties, moment_estimate, pair_grid, paired_rows, shows_shocks
 

@@ -7,12 +7,12 @@ from typing import cast
 
 import numpy as np
 
-from ..._copulas.numerics import TINY
-from ..._copulas.terms import has_upper_end
+from ..._copulas.likelihood_terms import has_upper_end
+from ..._copulas.numerics.log_scale import TINY
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._inference.likelihood import gather
-from ..._inference.model import JointModel
+from ..._inference.model.joint import JointModel
+from ..._inference.model.likelihood import gather
 from ..._margins.extrapolation import warn_if_far
 from ..._utils import Array
 from .copula import MarshallOlkin

@@ -12,8 +12,8 @@ from scipy.special import expit, xlogy
 from ..._copulas.dependence import Dependence
 from ..._data.outcomes import Outcomes
 from ..._margins.collection import Margins
-from ..._margins.log_linear import LogLinearMargin
-from ..._optimize import difference_information
+from ..._margins.parametric.weibull_aft import LogLinearMargin
+from ..._numerics.optimize import difference_information
 from ..._utils import Array, weighted_sum
 from .copula import MarshallOlkin
 from .model import ShockModel

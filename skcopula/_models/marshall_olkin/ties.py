@@ -10,7 +10,7 @@ import numpy as np
 from ..._data.blocks import Block, padded_block
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._inference.likelihood import gather
+from ..._inference.model.likelihood import gather
 from ..._utils import Array, weighted_sum
 
 # Two events this close, relative to their time, are one. That allows for a change of

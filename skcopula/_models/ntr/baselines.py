@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._data.outcomes import Outcomes, Sample
 from ..._margins.collection import Margins
-from ..._margins.specification import fit_margins
+from ..._margins.registry import fit_margins
 from ..._utils import Array
 from .process.kernel import Coupling
 from .process.posterior import END_OF_TIME, Baseline, LinearBaseline, Posterior

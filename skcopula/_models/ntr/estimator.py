@@ -11,16 +11,16 @@ import numpy as np
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ..._data.censoring import censor
+from ..._data.design.censoring import censor
 from ..._data.hazards import Hazards
-from ..._data.limits import check_size
+from ..._data.long_format.schema import Schema
 from ..._data.outcomes import Outcomes
-from ..._data.records import Schema
-from ..._data.validation import check_timeline, check_times, check_weights
+from ..._data.size_limits import check_size
 from ..._data.weights import warn_if_reordered
+from ..._data.wide_format.reader import check_timeline, check_times, check_weights
 from ..._margins.collection import Margins
 from ..._utils import Array, check_count, check_flag
-from ..input import keeping_last_fit, read_input
+from ..shared.input import keeping_last_fit, read_input
 from .clocks import MarginClocks, align, on_clocks
 from .fitting import fit_ntr
 from .long_tables import GroupRecords, fit_records

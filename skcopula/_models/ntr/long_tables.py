@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from ..._data.censoring import draw_follow_up
+from ..._data.design.censoring import draw_follow_up
+from ..._data.long_format.schema import Records, Schema
 from ..._data.outcomes import Outcomes
-from ..._data.records import Records, Schema
-from ..._inference.result import NotAvailableError
+from ..._inference.fit.result import NotAvailableError
 from ..._utils import Array, check_level
 from ..clustered.queries import (
     as_curves,
@@ -21,7 +21,7 @@ from ..clustered.queries import (
     timeline_for,
     write_records,
 )
-from ..parametric.predictions import Prediction
+from ..shared.predictions import Prediction
 from .curves import LATEST_TIME
 from .queries import Queries
 from .records import check_readable, groups_of

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._data.outcomes import Outcomes
-from ..._margins.specification import fit_margins
+from ..._margins.registry import fit_margins
 from ..._utils import Array
 from .baselines import baseline_or, is_linear, make_processes
 from .bins import Bins

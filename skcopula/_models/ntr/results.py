@@ -9,11 +9,11 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ..._data.outcomes import Outcomes
-from ..._inference.report import check_style
-from ..._inference.result import NotAvailableError
+from ..._inference.fit.result import NotAvailableError
+from ..._inference.reporting.report import check_style
 from ..._utils import Array, as_generator, check_count, warn
 from ...exceptions import DataWarning
-from ..base import LazyAttributes
+from ..shared.base import LazyAttributes
 from .clocks import MarginClocks
 from .curves import Curves
 from .effects.model import EffectsModel

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._data.hazards import Hazards
-from ..._data.limits import check_size
 from ..._data.outcomes import Outcomes
-from ..._data.staged import has_density
+from ..._data.size_limits import check_size
+from ..._data.wide_format.pipeline_table import has_density
 from ..._utils import as_generator, check_count, check_level
 from .hyperparameters import Priors
 from .process.kernel import SMALLEST_THETA, Coupling

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import trim_mean
 
-from ..._inference.report import Report, as_text
+from ..._inference.reporting.report import Report, as_text
 from ..._utils import Array
 from .curves import DRAWS_AT_ONCE, Curves
 from .effects.model import EffectsModel

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._copulas.base import Copula
 from ..._copulas.dependence import Dependence
-from ..._copulas.gaussian import Gaussian, PositiveGaussian
-from ..._copulas.gaussian_nested import NestedGaussian
-from ..._copulas.gaussian_unstructured import UnstructuredGaussian, is_valid
-from ..._copulas.student import Student
+from ..._copulas.elliptical.gaussian import Gaussian, PositiveGaussian
+from ..._copulas.elliptical.gaussian_nested import NestedGaussian
+from ..._copulas.elliptical.gaussian_unstructured import UnstructuredGaussian, is_valid
+from ..._copulas.elliptical.student import Student
 from ..._data.outcomes import Outcomes
-from ..._inference.fitting import Recipe
-from .docs import with_shared_docs
+from ..._inference.fit.specification import Recipe
+from ..shared.docs import with_shared_docs
 from .pairwise import PairwiseRecipe
 from .wide import BaseSurvivalCopula
 

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..._copulas.ali_mikhail_haq import AliMikhailHaq
+from ..._copulas.archimedean.ali_mikhail_haq import AliMikhailHaq
+from ..._copulas.archimedean.bb1 import BB1
+from ..._copulas.archimedean.clayton import Clayton
+from ..._copulas.archimedean.frank import Frank
+from ..._copulas.archimedean.gumbel_hougaard import GumbelHougaard
+from ..._copulas.archimedean.joe import Joe
 from ..._copulas.base import Copula
-from ..._copulas.bb1 import BB1
-from ..._copulas.clayton import Clayton
-from ..._copulas.frank import Frank
-from ..._copulas.gumbel_hougaard import GumbelHougaard
 from ..._copulas.independence import Independence
-from ..._copulas.joe import Joe
 from ..._copulas.plackett import Plackett
 from ..._copulas.rotation import rotated
-from .docs import with_shared_docs
+from ..shared.docs import with_shared_docs
 from .wide import BaseSurvivalCopula
 
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._copulas.dependence import Dependence
-from ..._copulas.gaussian import Gaussian
-from ..._copulas.gaussian_unstructured import UnstructuredGaussian, is_valid
+from ..._copulas.elliptical.gaussian import Gaussian
+from ..._copulas.elliptical.gaussian_unstructured import UnstructuredGaussian, is_valid
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._inference.dependence_likelihood import DependenceLikelihood
-from ..._inference.fitting import FirstStage, Recipe
-from ..._inference.result import Result
-from ..._inference.search import Found, search
-from ..._optimize import maximize
+from ..._inference.fit.copula_likelihood import DependenceLikelihood
+from ..._inference.fit.copula_stage import Found, search
+from ..._inference.fit.result import Result
+from ..._inference.fit.specification import FirstStage, Recipe
+from ..._numerics.optimize import maximize
 from ..._utils import Array, take, warn
 from ...exceptions import InferenceWarning
 

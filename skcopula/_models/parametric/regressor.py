@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..._data.features import (
+from ..._data.parse.containers import read_table
+from ..._data.wide_format.features import (
     resolve_features,
     warn_of_crossed_lists,
     warn_of_own_columns,
 )
-from ..._data.row_columns import RowColumns
-from ..._data.tables import read_table
-from ..input import keeping_last_fit, record_columns
-from .docs import with_shared_docs
+from ..._data.wide_format.strata_columns import RowColumns
+from ..shared.docs import with_shared_docs
+from ..shared.input import keeping_last_fit, record_columns
+from ..shared.results import coefficients
 from .regressor_queries import RegressorQueries
-from .results import coefficients
 from .wide import BaseSurvivalCopula, require_two_members
 
 

@@ -9,32 +9,32 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ..._data.covariates import (
+from ..._data.outcomes import Outcomes
+from ..._data.parse.containers import Table, read_pair_table, read_table
+from ..._data.parse.layout import find_layout
+from ..._data.size_limits import check_size
+from ..._data.terminal import check_terminal
+from ..._data.weights import warn_if_reordered
+from ..._data.wide_format.covariates import (
     by_entry,
     name_features,
     read_covariates,
 )
-from ..._data.features import (
+from ..._data.wide_format.features import (
     Positions,
 )
-from ..._data.layout import find_layout
-from ..._data.limits import check_size
-from ..._data.outcomes import Outcomes
-from ..._data.row_columns import RowColumns
-from ..._data.tables import Table, read_pair_table, read_table
-from ..._data.terminal import check_terminal
-from ..._data.validation import (
+from ..._data.wide_format.reader import (
     check_timeline,
     check_times,
     outcomes_from_table,
 )
-from ..._data.weights import warn_if_reordered
-from ..._inference.study import draw_table
+from ..._data.wide_format.strata_columns import RowColumns
+from ..._inference.simulate.study import draw_table
 from ..._utils import Array, as_generator, check_level
-from ..input import find_member, record_columns, require_members
-from .covariates import CovariateModel, Terms
-from .docs import with_shared_docs
-from .predictions import Ask
+from ..shared.covariates import CovariateModel, Terms
+from ..shared.docs import with_shared_docs
+from ..shared.input import find_member, record_columns, require_members
+from ..shared.predictions import Ask
 
 
 @with_shared_docs

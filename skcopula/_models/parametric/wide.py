@@ -11,25 +11,25 @@ from sklearn.base import DensityMixin
 
 from ..._copulas.base import Copula
 from ..._copulas.dependence import Dependence
-from ..._data.doubts import warn_if_sorted_by_time
 from ..._data.hazards import Hazards
-from ..._data.layout import find_layout
 from ..._data.outcomes import Outcomes
+from ..._data.parse.layout import find_layout
 from ..._data.terminal import (
     Terminal,
     check_terminal,
     resolve_terminal,
 )
 from ..._data.weights import warn_unless_counts, with_weight_type
-from ..._inference.fitting import Recipe
-from ..._inference.model import JointModel
-from ..._inference.result import Result
-from ..._inference.varying import varying_recipe
+from ..._data.wide_format.input_checks import warn_if_sorted_by_time
+from ..._inference.fit.dependence_regression import varying_recipe
+from ..._inference.fit.result import Result
+from ..._inference.fit.specification import Recipe
+from ..._inference.model.joint import JointModel
 from ..._margins.collection import Margins
-from ..._margins.specification import ready_margins
+from ..._margins.registry import ready_margins
 from ..._threads import threads
 from ..._utils import check_flag
-from ..input import keeping_last_fit, read_input
+from ..shared.input import keeping_last_fit, read_input
 from .wide_queries import WideQueries
 
 _FITTED_APART = (

@@ -8,25 +8,25 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ..._data.hazards import Hazards
-from ..._data.layout import find_layout
-from ..._data.limits import check_size
 from ..._data.outcomes import Outcomes
-from ..._data.tables import read_pair_table
+from ..._data.parse.containers import read_pair_table
+from ..._data.parse.layout import find_layout
+from ..._data.size_limits import check_size
 from ..._data.terminal import (
     check_terminal,
 )
-from ..._data.validation import (
+from ..._data.weights import warn_if_reordered
+from ..._data.wide_format.reader import (
     check_outcomes,
     check_timeline,
     check_times,
 )
-from ..._data.weights import warn_if_reordered
-from ..._data.writing import like_input, to_table
-from ..._inference.study import draw_table, draw_unseen
+from ..._data.wide_format.writer import like_input, to_table
+from ..._inference.simulate.study import draw_table, draw_unseen
 from ..._utils import Array, as_generator, check_count, check_level
-from ..input import find_member, read_input
-from .docs import with_shared_docs
-from .predictions import Ask, CopulaPredictions
+from ..shared.docs import with_shared_docs
+from ..shared.input import find_member, read_input
+from ..shared.predictions import Ask, CopulaPredictions
 
 
 @with_shared_docs

@@ -7,7 +7,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
 from skcopula import NTRLevyCopula, SurvivalMargins
-from skcopula._data.validation import check_outcomes
+from skcopula._data.wide_format.reader import check_outcomes
 from skcopula._models.ntr import settings as ntr_settings
 from skcopula._models.ntr.bins import Bins
 from skcopula._models.ntr.process.posterior import LinearBaseline

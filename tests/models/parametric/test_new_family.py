@@ -7,7 +7,7 @@ from scipy import stats
 
 from skcopula import ClusteredSurvivalModel
 from skcopula._copulas.base import Copula
-from skcopula._copulas.terms import Terms
+from skcopula._copulas.likelihood_terms import Terms
 from skcopula._data.hazards import Slopes
 from skcopula._models.parametric.wide import BaseSurvivalCopula
 from skcopula._parameters import REAL, Link

@@ -23,7 +23,7 @@ from support import (
 from skcopula import CopulaRegressor, MarshallOlkinCopula, SurvivalMargins
 from skcopula import make_ifm_pipeline as pipeline_of
 from skcopula._data.hazards import Hazards
-from skcopula._inference.joint import JointLikelihood
+from skcopula._inference.fit.full_likelihood import JointLikelihood
 from skcopula.exceptions import ExtrapolationWarning
 
 SEEDS = st.integers(0, 10_000)

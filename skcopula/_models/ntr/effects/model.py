@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import logsumexp
 
-from ...._data.limits import check_size
+from ...._data.size_limits import check_size
 from ...._utils import Array
 from ..bins import Bins
 from ..hyperparameters import Hyperparameters

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...._utils import Array
-from .jump_law import JumpLaw
+from .jump_distribution import JumpLaw
 from .posterior import Posterior
 from .scales import SAMPLING
 from .stretch import ONE_MORE, Stretch, sweep

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from ...._utils import Array
-from .jump_law import JumpLaw, log_hit
+from .jump_distribution import JumpLaw, log_hit
 from .scales import Accuracy, Extent, ScaleRule, trapezoid_step
 
 # Below this theta, joint jumps are rarer than 2 ** -200 and their integrals underflow.

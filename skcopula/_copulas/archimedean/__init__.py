@@ -1,0 +1,1 @@
+"""The Archimedean families."""

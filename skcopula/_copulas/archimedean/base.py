@@ -1,0 +1,287 @@
+"""Archimedean copulas: C = psi(sum(phi(H))), for a generator phi with inverse psi."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..._data.hazards import Hazards, Slopes
+from ..._utils import Array, chunks
+from ..base import Copula
+from ..frailty.base import Evidence, Frailty, d_log_failure, log_failure
+from ..interval_censoring import Boxes
+from ..likelihood_terms import (
+    Params,
+    Terms,
+    by_routes,
+    has_upper_end,
+    in_chunks,
+    take_params,
+)
+from ..numerics.adaptive_quadrature import NODES_PER_PANEL, owned_log_sum
+from ..numerics.log_scale import TINY, log1mexp, log_sum_exp
+
+# Closed forms that need a table of polynomials serve up to this many events.
+MOST_TABLED_EVENTS = 100
+# In clusters up to this size, each conditional is a likelihood of its own.
+_FEW_MEMBERS = 8
+_NODES, _WEIGHTS = legendre.leggauss(3)
+
+
+class Generator(NamedTuple):
+    """The generator phi as a function of H = -log u, which rises from phi(0) = 0."""
+
+    log_value: Array
+    log_slope: Array  # of its derivative in H
+    curvature: Array  # the derivative of `log_slope` in H
+    d_log_value: Sequence[Array]  # in each parameter
+    d_log_slope: Sequence[Array]
+
+
+class Rise(NamedTuple):
+    """log(phi(H + width) - phi(H)), and its derivatives."""
+
+    log_value: Array
+    d_lower: Array
+    d_width: Array
+    d_params: Array
+
+
+class Archimedean(Copula):
+    """A family that supplies its generator, the inverse, and its frailty.
+
+    Those give the likelihood of any cluster. `_closed_terms` is an optional fast path.
+    """
+
+    frailty: Frailty
+    max_members: float = 1_000_000
+    most_closed_events: float = MOST_TABLED_EVENTS
+
+    @abstractmethod
+    def generator(self, params: Params, cumulative: Array) -> Generator:
+        """The generator at cumulative hazards that are positive and finite."""
+
+    @abstractmethod
+    def inverse_generator(self, params: Params, log_s: Array) -> Array:
+        """The cumulative hazard at which the generator's log is `log_s`."""
+
+    def log_generator(self, params: Params, cumulative: Array) -> Array:
+        """log phi(H), which is -inf at 0 and inf at inf."""
+        inside = (cumulative > 0) & (cumulative < np.inf)
+        value = self.generator(params, np.where(inside, cumulative, 1.0)).log_value
+        return np.where(inside, value, np.where(cumulative > 0, np.inf, -np.inf))
+
+    def log_generator_slope(self, params: Params, cumulative: Array) -> Array:
+        """The log of its derivative, at values that are positive and finite."""
+        return self.generator(params, cumulative).log_slope
+
+    def cross_ratio(self, params: Params, cumulative: Array) -> Array:
+        """What one failure multiplies the other's hazard by, at a joint H = -log C."""
+        return 1 + self.generator(params, np.maximum(cumulative, TINY)).curvature
+
+    def _closed_terms(self, params: Params, rows: Hazards) -> Terms:
+        """`_terms` in closed form, for up to `most_closed_events` events."""
+        return self.frailty_terms(params, rows)
+
+    def _terms(self, params: Params, rows: Hazards) -> Terms:
+        if len(rows.event) <= self.most_closed_events:
+            return self._closed_terms(params, rows)
+        few = rows.event.sum(axis=0) <= self.most_closed_events
+        routes = [(few, self._closed_terms), (~few, self.frailty_terms)]
+        return by_routes(params, rows, routes)
+
+    def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
+        def stable(params: Params, rows: Hazards) -> Terms:
+            return self._at_any_strength(self.frailty_terms, params, rows)
+
+        return Boxes(self.point_terms, stable)(params, rows)
+
+    def frailty_terms(self, params: Params, rows: Hazards) -> Terms:
+        """The terms of any clusters, off independence, by one integral for each."""
+        return in_chunks(self._integrated, params, rows, cost=max(len(rows.event), 64))
+
+    def _integrated(self, params: Params, rows: Hazards) -> Terms:
+        phi = self.generator(params, np.maximum(rows.cumulative, TINY))
+        bounded = has_upper_end(rows)
+        rise = self._rises(params, rows, bounded)
+        evidence, slot = _evidence(rows, phi.log_value, bounded, rise.log_value)
+        posterior = self.frailty.posterior(params, evidence)
+        owner, log_z = posterior.owner, posterior.density.log_z
+        exposure = np.exp(np.minimum(log_z + evidence.log_s[owner, None], 300))
+        pull = evidence.n_events[owner, None] - exposure
+        d_log_rises = np.zeros(evidence.repeats.shape)
+        for part in chunks(len(d_log_rises), log_z.size):
+            each = d_log_failure(evidence.log_rises[part, owner, None] + log_z)
+            pull += np.einsum("mp,mpk->pk", evidence.repeats[part, owner], each)
+            sums = (each * posterior.shares).sum(axis=2)
+            np.add.at(d_log_rises[part].T, owner, sums.T)
+        terms = generator_terms(
+            rows.event,
+            phi,
+            evidence.log_s,
+            posterior.log_total,
+            -posterior.mean(exposure),
+            posterior.d_params(pull),
+        )
+        if rows.width is None:
+            return terms
+        cluster = np.nonzero(bounded)[1]
+        weight, d_width = d_log_rises[slot, cluster], np.zeros(bounded.shape)
+        terms.slopes.cumulative[bounded] += weight * rise.d_lower
+        d_width[bounded] = weight * rise.d_width
+        for total, own in zip(terms.d_params, rise.d_params, strict=True):
+            total += np.bincount(cluster, weight * own, len(total))
+        return terms._replace(slopes=terms.slopes._replace(width=d_width))
+
+    def _rises(self, params: Params, rows: Hazards, bounded: Array) -> Rise:
+        """The rises of the intervals, flat."""
+        width = np.empty(0) if rows.width is None else rows.width[bounded]
+        own = take_params(params, np.nonzero(bounded)[1])
+        return self._rise(own, rows.cumulative[bounded], width)
+
+    def _rise(self, params: Params, lower: Array, width: Array) -> Rise:
+        at_origin = lower == 0
+        lower, width = np.maximum(lower, TINY), np.maximum(width, TINY)
+        start, end = (
+            self.generator(params, lower),
+            self.generator(params, lower + width),
+        )
+        growth = np.where(at_origin, np.inf, end.log_value - start.log_value)
+        narrow = growth < 1e-3
+        growth[narrow] = 1.0
+        value = end.log_value + log1mexp(-growth)
+        d_width = np.exp(end.log_slope - value)
+        d_lower = d_width - np.exp(start.log_slope - value)
+        d_growth = np.subtract(end.d_log_value, start.d_log_value)
+        d_params = end.d_log_value + d_growth * np.exp(-growth) / -np.expm1(-growth)
+        if narrow.any():  # the difference has cancelled, so integrate the slope
+            points = lower[narrow] + width[narrow] * (_NODES[:, None] + 1) / 2
+            inside = self.generator(take_params(params, narrow), points)
+            mean, shares = log_sum_exp(inside.log_slope + np.log(_WEIGHTS / 2)[:, None])
+            value[narrow] = mean + np.log(width[narrow])
+            d_lower[narrow] = (shares * inside.curvature).sum(axis=0)
+            d_width[narrow] = np.exp(end.log_slope[narrow] - value[narrow])
+            d_params[:, narrow] = (shares * inside.d_log_slope).sum(axis=1)
+        return Rise(value, d_lower, d_width, d_params)
+
+    def conditional_log_survival(
+        self, params: Params, rows: Hazards, places: tuple[Array, Array], later: Array
+    ) -> Array:
+        if len(rows.event) <= _FEW_MEMBERS or not later.size:
+            return super().conditional_log_survival(params, rows, places, later)
+        # The members of a cluster share its frailty's posterior.
+        params = self._apart(params, 1e-14)
+        bounded = has_upper_end(rows)
+        log_phi = self.generator(params, np.maximum(rows.cumulative, TINY)).log_value
+        rises = self._rises(params, rows, bounded).log_value
+        evidence, _ = _evidence(rows, log_phi, bounded, rises)
+        member, cluster = (np.tile(place, len(later)) for place in places)
+        own, reached = take_params(params, cluster), later.ravel()
+        start, capped = rows.cumulative[member, cluster], bounded[member, cluster]
+        log_step = self._rise(own, start, reached - start).log_value
+        # The rise over a member's whole interval, and over what is left of it.
+        whole, left = np.full((2, len(start)), np.inf)
+        if rows.width is not None:
+            own = take_params(own, capped)
+            width = rows.width[member, cluster][capped]
+            whole[capped] = self._rise(own, start[capped], width).log_value
+            rest = width - (reached - start)[capped]
+            left[capped] = self._rise(own, reached[capped], rest).log_value
+        result = self._outlive(params, evidence, cluster, log_step, whole, left)
+        return np.where(reached > start, np.minimum(result, 0), 0.0).reshape(
+            later.shape
+        )
+
+    def _outlive(
+        self,
+        params: Params,
+        evidence: Evidence,
+        cluster: Array,
+        log_step: Array,
+        whole: Array,
+        left: Array,
+    ) -> Array:
+        """The log posterior mean of exp(-z step) expm1(-z left) / expm1(-z whole)."""
+        log_s = np.logaddexp(evidence.log_s[cluster], log_step)
+        # A long step moves the posterior off its nodes. So steps are grouped by how
+        # far they move it, in standard deviations, and each group has its own nodes.
+        moved = np.sqrt(evidence.n_failures[cluster] + 1) * log_s
+        moved += 2 * np.sqrt(
+            self.inverse_generator(take_params(params, cluster), log_s)
+        )
+        order = np.lexsort((log_step, cluster))
+        keys = np.array([cluster, np.floor(moved)])[:, order]
+        opens = np.concatenate([[True], np.diff(keys).any(axis=0)])
+        first, edges = order[opens], np.append(np.flatnonzero(opens), len(order))
+        group_of = np.cumsum(opens) - 1
+        result = -self.frailty.posterior(params, evidence).log_total[cluster]
+        for groups in chunks(len(first), max(len(evidence.repeats), 64)):
+            leaders = first[groups]
+            shifted = evidence.take(cluster[leaders])._replace(log_s=log_s[leaders])
+            own = take_params(params, cluster[leaders])
+            posterior = self.frailty.posterior(own, shifted)
+            by_owner = np.argsort(posterior.owner, kind="stable")
+            counts = np.bincount(posterior.owner)
+            starts = np.cumsum(counts) - counts
+            log_shares = np.log(np.maximum(posterior.shares, TINY))
+            sorted_places = np.arange(edges[groups.start], edges[groups.stop])
+            for part in chunks(len(sorted_places), NODES_PER_PANEL):
+                asked = order[sorted_places[part]]
+                group = group_of[sorted_places[part]] - groups.start
+                # One row for each step and panel of its group.
+                row = np.repeat(np.arange(len(asked)), counts[group])
+                rank = np.arange(len(row)) - np.searchsorted(row, row)
+                panel = by_owner[starts[group][row] + rank]
+                log_z = posterior.density.log_z[panel]
+                further = log1mexp(log_step[leaders[group]] - log_step[asked])
+                further += log_step[asked]
+                further[log_step[asked] == log_step[leaders[group]]] = -np.inf
+                exposure = np.exp(np.minimum(log_z + further[row, None], 300))
+                logs = log_shares[panel] - exposure
+                if np.isfinite(whole[asked]).any():
+                    logs += log_failure(log_z + left[asked][row, None])
+                    logs -= log_failure(log_z + whole[asked][row, None])
+                result[asked] += posterior.log_total[group]
+                result[asked] += owned_log_sum(row, logs, len(asked))
+        return result
+
+
+def generator_terms(
+    event: Array,
+    phi: Generator,
+    log_s: Array,
+    log_derivative: Array,
+    d_log_s: Array,
+    d_params: Sequence[Array],
+) -> Terms:
+    """Apply the chain rule to the log of |psi's k-th derivative| at s = sum(phi)."""
+    pull = d_log_s * np.exp(phi.log_value - log_s)
+    parts = zip(d_params, phi.d_log_value, phi.d_log_slope, strict=True)
+    return Terms(
+        log_derivative + (event * phi.log_slope).sum(axis=0),
+        [
+            own + (pull * value + event * slope).sum(axis=0)
+            for own, value, slope in parts
+        ],
+        Slopes(d_log_s * np.exp(phi.log_slope - log_s) + event * phi.curvature),
+    )
+
+
+def _evidence(
+    rows: Hazards, log_phi: Array, bounded: Array, log_rises: Array
+) -> tuple[Evidence, Array]:
+    """Merge tied intervals. Also gives the row in `Evidence` of each flat rise."""
+    cluster = np.nonzero(bounded)[1]
+    distinct, which, repeats = np.unique(
+        cluster + 1j * log_rises, return_inverse=True, return_counts=True
+    )
+    owner = distinct.real.astype(np.intp)
+    slot = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    table = np.zeros((2, slot.max(initial=-1) + 1, bounded.shape[1]))
+    table[:, slot, owner] = distinct.imag, repeats
+    log_s = log_sum_exp(log_phi)[0]
+    return Evidence(rows.event.sum(axis=0), log_s, *table), slot[which]

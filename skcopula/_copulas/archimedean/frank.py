@@ -1,0 +1,271 @@
+"""The Frank copula (Frank 1979), in any dimension; theta < 0 for two members."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import spence
+
+from ..._data.hazards import Hazards, Slopes
+from ..._parameters import REAL, Link, exp
+from ..._utils import Array
+from ..base import MAX_STRENGTH
+from ..bivariate_fast_path import (
+    Formula,
+    PairFormulas,
+    by_events,
+    exp_and_complement,
+    is_moderate,
+    log_given_complement,
+)
+from ..frailty.base import Density, WholeFrailty
+from ..interval_censoring import Boxes
+from ..likelihood_terms import Params, Route, Terms, by_routes, take_params
+from ..numerics.log_scale import (
+    TINY,
+    d_log_exprel,
+    log1mexp,
+    log_exprel,
+    log_geometric_variates,
+    log_hazard_of,
+    log_one_minus_exp_of_log,
+    log_union,
+    softplus,
+)
+from .base import Archimedean, Generator
+from .polynomials import coefficients
+
+# The strength is linear in theta below about this value and logarithmic above it.
+_KNEE = 6.0
+
+
+def _log_g(z: Any) -> Array:
+    """log((1 - exp(-z)) / z)."""
+    return log_exprel(-z)
+
+
+def _d_log_g(z: Array, log_ratio: Array) -> Array:
+    """The derivative of `_log_g`, given log(z / expm1(z))."""
+    small = np.abs(z) < 1e-4
+    return np.where(small, z / 12 - 0.5, np.expm1(log_ratio) / np.where(small, 1, z))
+
+
+def _eulerian(_: Any, k: int, m: Array) -> tuple[Any, ...]:
+    """A_k in (x d/dx)^k (-log(1 - x)) = x A_k(x) / (1 - x)^k, for k > 0."""
+    return m + 1, k - m, 0.0, 0.0
+
+
+def _log_r_and_q(theta: Any, H: Array, log_g: Array) -> tuple[Array, Array]:
+    """Each member's log r and log q, given `_log_g` of theta u."""
+    cdf, log_g_full = np.maximum(-np.expm1(-H), TINY), _log_g(theta)
+    log_r = log_g - log_g_full - H
+    log_q = np.log(cdf) + _log_g(theta * cdf) - log_g_full - theta * np.exp(-H)
+    near_one = np.flatnonzero(log_q < -7)  # where r has lost the digits of q
+    log_r.flat[near_one] = np.log1p(-np.exp(log_q.take(near_one)))
+    return log_r, log_q
+
+
+def _log_one_minus_x(theta: Any, log_y: Array, log_product: Array) -> Array:
+    """log(1 - x) as a sum of two positive terms, with x = (1 - exp(-theta)) product."""
+    return log_y + softplus(log_product - theta - log_y)
+
+
+def _log_copula(theta: Any, log_x_by_theta: Array, log_rest: Array) -> Array:
+    """log(-log(1 - x) / theta), given log(x / theta) and log(1 - x)."""
+    log_size = log_x_by_theta + np.log(np.abs(theta))
+    small = log_size < -1
+    x = np.sign(theta) * np.exp(np.clip(log_size, -100, -1))
+    ratio = np.where(small, -np.log1p(-x) / x, -log_rest / theta)
+    return np.log(ratio) + np.where(small, log_x_by_theta, 0.0)
+
+
+def _pair_formula(H: Array, n_events: int) -> Formula:
+    """In terms of p = exp(-theta u), q = exp(-theta v) and g = exp(-theta)."""
+    u, v = np.exp(-H)
+    events_u = u + v if n_events == 2 else u
+    events_H = H[0] + H[1] if n_events == 2 else H[0].copy()
+
+    def formula(theta: Any) -> tuple[Array, Array]:
+        g, not_g = np.exp(-theta), -np.expm1(-theta)
+        p, not_p = exp_and_complement(-theta * u)
+        q, not_q = exp_and_complement(-theta * v)
+        # (1 - g) (1 - x), as two terms of one sign, and its derivative over itself.
+        first = p * not_q
+        rest = first + (q - g)
+        d_log_rest = (g - u * first - v * q * not_p) / rest
+        if n_events == 2:
+            value = np.log(theta * not_g / rest / rest) - theta * events_u - events_H
+            return value, (1 / theta + g / not_g) - 2 * d_log_rest - events_u
+        if n_events == 1:
+            value = np.log(not_q / rest) - theta * events_u - events_H
+            return value, v * q / not_q - d_log_rest - events_u
+        x = not_p * not_q / not_g
+        log_rest = log_given_complement(rest / not_g, x)
+        d_log_x = u * p / not_p + v * q / not_q - g / not_g
+        slope = -x * not_g / rest * d_log_x / log_rest - 1 / theta
+        return np.log(log_rest / -theta), slope
+
+    return formula
+
+
+class LogarithmicFrailty(WholeFrailty):
+    """P(z) = (1 - exp(-theta)) ** z / (z theta)."""
+
+    def density(self, params: Params, points: Array) -> Density:
+        (theta,) = params
+        decay = np.exp(np.minimum(points + log_hazard_of(-theta), 300))
+        pull = np.exp(np.minimum(points - theta - log1mexp(-theta), 300))
+        value = -decay - np.log(theta)
+        return Density(points, value, [np.zeros_like(points)], [pull - 1 / theta])
+
+
+class Frank(Archimedean):
+    """C = -log(1 - x) / theta, with x = (1 - exp(-theta)) prod(r).
+
+    Each member's r is (1 - exp(-theta u)) / (1 - exp(-theta)), and q is 1 - r.
+    """
+
+    name = "Frank"
+    links = {
+        "theta": Link(
+            lambda strength: _KNEE * np.sinh(strength),
+            lambda theta: np.arcsinh(theta / _KNEE),
+            lambda strength: _KNEE * np.cosh(strength),
+            -MAX_STRENGTH,
+            MAX_STRENGTH,
+        )
+    }
+    ranges = {"theta": "a finite theta, where 0 is independence"}
+    regression_link = REAL
+    frailty = LogarithmicFrailty()
+
+    def admits(self, name: str, value: float) -> bool:
+        return True
+
+    def generator(self, params: Params, cumulative: Array) -> Generator:
+        """-log r."""
+        (theta,) = params
+        u, cdf = np.exp(-cumulative), -np.expm1(-cumulative)
+        log_r, log_q = _log_r_and_q(theta, cumulative, _log_g(theta * u))
+        small = log_q < -1
+        log_q = np.minimum(log_q, -1)
+        log_value = np.where(small, log_hazard_of(log_q), np.log(np.abs(log_r) + TINY))
+        full, bend = d_log_exprel(-theta), u * d_log_exprel(theta * u)
+        d_log_q = full - u - cdf * d_log_exprel(-theta * cdf)
+        d_log_value = np.where(
+            small,
+            d_log_q * np.exp(log_q - log_r * small - log_value),
+            (full - u + bend) / np.minimum(log_r, -0.1),
+        )
+        return Generator(
+            log_value, -log_exprel(theta * u), theta * bend, [d_log_value], [-bend]
+        )
+
+    def inverse_generator(self, params: Params, log_s: Array) -> Array:
+        (theta,) = self._apart(params, 1e-30)
+        log_r, log_y = -exp(log_s), log_one_minus_exp_of_log(np.minimum(log_s, 5))
+        log_y = np.maximum(log_y, -1e300)
+        log_rest = np.logaddexp(log_y, log_r - theta)
+        far = -_log_copula(theta, _log_g(theta) + log_r, log_rest)
+        # Near H = 0, work with 1 - u = log(1 + y expm1(theta)) / theta instead.
+        log_x_by_theta = log_exprel(theta) + log_y
+        log_cdf = _log_copula(-theta, log_x_by_theta, log_rest + theta)
+        return np.where(log_cdf < -1, -log1mexp(np.minimum(log_cdf, -1)), far)
+
+    def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
+        # Negative dependence has no frailty.
+        negative = np.broadcast_to(params[0] < 0, rows.event.shape[1])
+        routes: list[tuple[Array, Route]] = [
+            (negative, Boxes(self.point_terms)),
+            (~negative, super()._interval_terms),
+        ]
+        return by_routes(params, rows, routes)
+
+    def _closed_terms(self, params: Params, rows: Hazards) -> Terms:
+        (theta,) = params
+        H, event = rows.cumulative, rows.event.astype(float)
+        n_members, n_events = len(H), event.sum(axis=0)
+        u = np.exp(-H)
+        z, full = theta * u, np.array(theta)
+        log_g, log_g_full = _log_g(z), _log_g(full)
+        log_r, log_q = _log_r_and_q(theta, H, log_g)
+        log_product = log_r.sum(axis=0)
+        log_rest = _log_one_minus_x(theta, log_union(log_product, log_q), log_product)
+        log_x_by_theta = log_g_full + log_product
+        censored = n_events == 0
+        log_c, few = np.zeros(len(censored)), np.flatnonzero(censored)
+        (own_theta,) = take_params(params, few)
+        log_c[few] = _log_copula(own_theta, log_x_by_theta[few], log_rest[few])
+        log_poly: Array | float = 0.0
+        mean_power: Array | float = 0.0
+        if n_members > 2:  # the polynomials are 1 up to two events
+            log_x = log_x_by_theta + np.log(np.abs(theta))
+            polynomial = coefficients(_eulerian, 0.0, n_events)
+            log_poly, mean_power, _ = polynomial.evaluate(log_x)
+        # Minus the derivative of log r in H, per member and for an absent one.
+        log_slope, log_slope_full = -z - log_g, -theta - log_g_full
+        slope = np.exp(log_slope)
+        d_log_g = _d_log_g(z, log_slope)
+        d_log_g_full = _d_log_g(full, log_slope_full)
+        d_log_x = (u * d_log_g).sum(axis=0) - (n_members - 1) * d_log_g_full
+        # The derivatives of log(1 - x), or of log C in a row without events.
+        log_scale = log_x_by_theta - log_rest - log_c
+        pull = np.exp(log_slope + log_scale)
+        net_pull = pull.sum(axis=0) - (n_members - 1) * np.exp(
+            log_slope_full + log_scale
+        )
+        d_log_slope = event * (1 + d_log_g)
+        weight_of_x = np.where(censored, 0.0, 1 + mean_power)
+        observed = log_x_by_theta + log_poly - n_events * log_rest
+        return Terms(
+            np.where(censored, log_c, observed + (event * log_slope).sum(axis=0)),
+            [
+                np.where(
+                    censored,
+                    (net_pull - 1) / theta,
+                    weight_of_x * d_log_x + mean_power / theta + n_events * net_pull,
+                )
+                - (d_log_slope * u).sum(axis=0)
+            ],
+            Slopes(
+                d_log_slope * z
+                - weight_of_x * slope
+                - pull * np.where(censored, 1.0, theta * n_events)
+            ),
+        )
+
+    def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
+        if not is_moderate(rows.cumulative):
+            return None
+        groups = by_events(rows, _pair_formula)
+        return PairFormulas(
+            groups, lambda theta: abs(theta) > 0.01 and -150 < theta < 300
+        )
+
+    def _sample(
+        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
+    ) -> Array:
+        (theta,), (n_members, n_rows) = params, shape
+        size = abs(theta)
+        # A logarithmic frailty is geometric with success chance exp(-theta U).
+        exponent = size * (1 - rng.random(n_rows))
+        log_s = np.log(rng.standard_exponential((n_members, n_rows)))
+        log_s -= log_geometric_variates(-exponent - log1mexp(-exponent), rng)
+        log_r = -np.exp(log_s)
+        log_rest = _log_one_minus_x(size, log_one_minus_exp_of_log(log_s), log_r)
+        log_u = _log_copula(size, _log_g(np.array(size)) + log_r, log_rest)
+        log_u = np.minimum(log_u, -1e-17)
+        if np.any(theta < 0):
+            log_u[1] = np.where(theta < 0, log1mexp(log_u[1]), log_u[1])
+        return -log_u
+
+    def kendall_tau(self, params: Params) -> float:
+        (theta,) = params
+        size = abs(theta)
+        if size < 0.05:
+            return theta / 9 - theta**3 / 900 + theta**5 / 52920
+        mass = -math.expm1(-size)
+        debye = math.pi**2 / 6 + size * math.log(mass) - spence(mass)
+        return math.copysign(1 - 4 / size + 4 * debye / size**2, theta)

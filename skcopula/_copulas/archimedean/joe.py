@@ -1,0 +1,200 @@
+"""The Joe copula (Joe 1993), in any dimension."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.special import digamma, gammaln, polygamma
+
+from ..._data.hazards import Hazards, Slopes
+from ..._parameters import Link, exp
+from ..._utils import Array
+from ..base import MAX_STRENGTH, TailDependence
+from ..bivariate_fast_path import (
+    Formula,
+    PairFormulas,
+    by_events,
+    exp_and_complement,
+    is_moderate,
+    log_given_complement,
+)
+from ..frailty.base import Density, WholeFrailty
+from ..likelihood_terms import Params, Terms, take_params
+from ..numerics.log_scale import (
+    TINY,
+    log1mexp,
+    log_gamma_variates,
+    log_geometric_variates,
+    log_hazard_of,
+    log_one_minus_exp_of_log,
+    log_union,
+)
+from .base import Archimedean, Generator
+from .polynomials import coefficients
+
+# Past this cumulative hazard the likelihood falls as exp(-H), exactly in doubles.
+_FAR_TAIL = 200.0
+
+
+def _recurrence(theta: Any, k: int, m: Array) -> tuple[Any, ...]:
+    """P_k in (-d/ds)^k (-y^a) = y^a P_k((1 - y) / y), for y = 1 - exp(-s) and k > 0."""
+    a = 1 / theta
+    return (m, ((m - 1) * theta - 1) * a, 0.0, a * a) if k else (0.0, a, 0.0, -a * a)
+
+
+def _pair_formula(H: Array, n_events: int) -> Formula:
+    """In terms of each member's q = (1 - u) ** theta and r = 1 - q."""
+    survival, cdf = exp_and_complement(-H)
+    first, second = log_given_complement(cdf, survival)
+    events_log_cdf = first + second if n_events == 2 else first
+    events_H = H[0] + H[1] if n_events == 2 else H[0].copy()
+
+    def formula(theta: Any) -> tuple[Array, Array]:
+        q1, r1 = exp_and_complement(theta * first)
+        q2, r2 = exp_and_complement(theta * second)
+        y = q1 + q2 * r1
+        d_log_y = (first * q1 * r2 + second * q2 * r1) / y
+        if not n_events:
+            log_root = log_given_complement(y, r1 * r2) / theta
+            root, copula = exp_and_complement(log_root)
+            return np.log(copula), root / copula * (log_root - d_log_y) / theta
+        log_y, power = np.log(y), 1 / theta - n_events
+        value = power * log_y + (theta - 1) * events_log_cdf - events_H
+        slope = power * d_log_y - log_y / theta**2 + events_log_cdf
+        if n_events == 1:
+            return value + np.log(r2), slope - second * q2 / r2
+        factor = y + (theta - 1)
+        return value + np.log(factor), slope + (1 + y * d_log_y) / factor
+
+    return formula
+
+
+class SibuyaFrailty(WholeFrailty):
+    """P(z) = a Gamma(z - a) / (Gamma(1 - a) z!), with a = 1 / theta."""
+
+    def density(self, params: Params, points: Array) -> Density:
+        (theta,) = params
+        a, gap = 1 / theta, (theta - 1) / theta
+        earlier = np.expm1(np.minimum(points, 7))
+        # Past a thousand, Stirling's series is better than a difference of large logs.
+        large, step = points > 7, np.exp(-points)
+        series = step * (1 / 2 + step * (1 + 2 * a + step * a * (1 + a)) / 12)
+        d_series = step * ((1 + 2 * a) / 2 + step * (1 + 6 * a * (1 + a)) / 12)
+        log_ratio = np.where(
+            large,
+            a * (1 + a) * series - a * points,
+            gammaln(earlier + gap) - gammaln(earlier + 1),
+        )
+        d_log_ratio = np.where(large, d_series - points, -digamma(earlier + gap))
+        value = log_ratio - gammaln(gap) + np.log(a)
+        d_theta = -a - a * a * (d_log_ratio + digamma(gap))
+        return Density(points, value, [np.zeros_like(points)], [d_theta])
+
+
+class Joe(Archimedean):
+    """C = 1 - y ** (1 / theta), with y = 1 - prod(1 - (1 - u) ** theta)."""
+
+    name = "Joe"
+    links = {"theta": Link(np.exp, np.log, np.exp, 0.0, MAX_STRENGTH)}
+    ranges = {"theta": "theta >= 1, where 1 is independence"}
+    regression_link = Link(lambda at: 1 + exp(at), lambda theta: np.log(theta - 1), exp)
+    frailty = SibuyaFrailty()
+    singular_at_origin = True
+
+    def admits(self, name: str, value: float) -> bool:
+        return value >= 1
+
+    def generator(self, params: Params, cumulative: Array) -> Generator:
+        """-log r, with r = 1 - q and q = (1 - u) ** theta."""
+        (theta,) = params
+        log_cdf, log_log_cdf = log1mexp(-cumulative), log_hazard_of(-cumulative)
+        log_q, log_theta = theta * log_cdf, np.log(theta)
+        log_r = log_one_minus_exp_of_log(log_theta + log_log_cdf)
+        log_value = np.where(log_q < -1, log_hazard_of(log_q), np.log(TINY - log_r))
+        log_odds = -cumulative - log_cdf
+        log_pace = log_theta + log_odds - log_r  # of log(q / r) in H
+        d_log_odds = -np.exp(log_log_cdf - log_r)
+        return Generator(
+            log_value,
+            log_pace + log_q,
+            np.exp(log_pace) - np.exp(log_odds) - 1,
+            [d_log_odds * np.exp(log_q - log_value)],
+            [d_log_odds + 1 / theta],
+        )
+
+    def inverse_generator(self, params: Params, log_s: Array) -> Array:
+        (theta,) = params
+        s = exp(log_s)
+        near = -log1mexp(log_one_minus_exp_of_log(np.minimum(log_s, 4)) / theta)
+        return np.where(s > 40, s + np.log(theta), near)
+
+    def _closed_terms(self, params: Params, rows: Hazards) -> Terms:
+        (theta,) = params
+        H, event = np.minimum(rows.cumulative, _FAR_TAIL), rows.event.astype(float)
+        n_events = event.sum(axis=0).astype(np.intp)
+        log_cdf = log1mexp(-H)
+        log_q = theta * log_cdf
+        log_r = log1mexp(log_q)
+        log_product = log_r.sum(axis=0)
+        log_y = log_union(log_product, log_q)
+        log_x = log_product - log_y
+        polynomial = coefficients(_recurrence, theta, n_events)
+        log_poly, mean_power, d_theta = polynomial.evaluate(log_x)
+        log_root, log_odds = log_y / theta, log_q - log_r
+        value, d_root = log_root + log_poly, -log_root
+        # The derivative of log y in each log q is exp(log_odds + log_x).
+        log_scale, factor = log_x.copy(), 1 / theta - mean_power
+        # Rows without events: log(1 - y^a), which is log(a (1 - y)) once that is tiny.
+        censored = np.flatnonzero(n_events == 0)
+        product, root = log_product[censored], log_root[censored]
+        (own_theta,) = take_params(params, censored)
+        far = product < -100
+        value[censored] = log_c = np.where(
+            far, product - np.log(own_theta), log1mexp(root)
+        )
+        d_root[censored] = np.where(
+            far, -1.0, np.exp(np.minimum(root - log_c, 200)) * root
+        )
+        log_scale[censored] += root - log_c
+        factor[censored] = -1 / own_theta
+        d_log_q = np.exp(log_odds + log_scale) * factor
+        d_log_q += np.exp(log_odds) * (event - mean_power) + event
+        value += (event * (log_odds - log_cdf - H)).sum(axis=0)
+        return Terms(
+            value + n_events * np.log(theta) - (rows.cumulative - H).sum(axis=0),
+            [d_theta + (d_root + n_events) / theta + (d_log_q * log_cdf).sum(axis=0)],
+            Slopes((theta * d_log_q - event) * np.exp(-H - log_cdf) - event),
+        )
+
+    def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
+        if not is_moderate(rows.cumulative):
+            return None
+        # Past this theta, the y of the earliest pair underflows.
+        earliest = min(np.maximum(*rows.cumulative).min(), 1.0)
+        most = -600 / np.log(-np.expm1(-earliest))
+        groups = by_events(rows, _pair_formula)
+        return PairFormulas(groups, lambda theta: 1 < theta < most)
+
+    def _sample(
+        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
+    ) -> Array:
+        (theta,), (n_members, n_rows) = params, shape
+        # A Sibuya frailty is geometric with a Beta(a, 1 - a) chance of success.
+        log_odds = log_gamma_variates(1 / theta, n_rows, rng)
+        log_odds -= log_gamma_variates(1 - 1 / theta, n_rows, rng)
+        log_s = np.log(rng.standard_exponential((n_members, n_rows)))
+        log_s -= log_geometric_variates(log_odds, rng)
+        return -log1mexp(log_one_minus_exp_of_log(log_s) / theta)
+
+    def kendall_tau(self, params: Params) -> float:
+        (theta,) = params
+        gap = 2 / theta - 1
+        if abs(gap) < 1e-5:  # the quotient below tends to a derivative
+            return float(1 - 2 / theta * polygamma(1, 2 + gap / 2))
+        tau = 1 - 2 / theta * (digamma(2 + gap) - digamma(2)) / gap
+        return max(float(tau), 0.0) if theta > 1 else 0.0
+
+    def tail_dependence(self, params: Params) -> TailDependence:
+        (theta,) = params
+        return TailDependence(0.0, 2 - 2 ** (1 / theta))

@@ -1,0 +1,116 @@
+"""The Gaussian copula with subclusters, such as patients' eyes within hospitals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._data.hazards import Hazards
+from ..._utils import Array
+from ..base import INDEPENDENCE, Edge, Params, Terms
+from .gaussian import (
+    CORRELATION,
+    PositiveGaussian,
+    as_block,
+    flat_groups,
+    normal_terms,
+    tau_of,
+)
+from .normal import Box, cumulative_hazard
+from .normal_rectangles import nested_box
+
+
+def _inside(params: Params) -> Any:
+    """The correlation inside a subcluster."""
+    theta, partial = params
+    return theta + (1 - theta) * partial
+
+
+def _subclusters(marks: Array | None, shape: tuple[int, ...]) -> Array:
+    """The marks. Without any, each member is a subcluster of its own."""
+    return np.indices(shape)[0] if marks is None else marks
+
+
+class NestedGaussian(PositiveGaussian):
+    """One normal factor for the cluster, and one for each subcluster in the marks.
+
+    theta is the correlation between subclusters. The second parameter is the
+    correlation inside a subcluster given the cluster's factor, so that any two values
+    from 0 to 1 make a valid model.
+    """
+
+    name = "nested Gaussian"
+    links = dict.fromkeys(
+        ["theta", "subcluster_partial"], CORRELATION._replace(low=0.0)
+    )
+    ranges = {name: f"0 <= {name} < 1" for name in links}
+    simplest = PositiveGaussian()
+
+    def admits(self, name: str, value: float) -> bool:
+        return 0 <= value < 1
+
+    def _levels(self, params: Params, rows: Hazards) -> tuple[Array, Array, Array]:
+        shape = rows.cumulative.shape
+        theta, partial = (np.broadcast_to(own, shape[1]) for own in params)
+        return theta, partial, _subclusters(rows.marks, shape)
+
+    def pair_formulas(self, rows: Hazards) -> None:
+        return None
+
+    def _terms(self, params: Params, rows: Hazards) -> Terms:
+        theta, partial, marks = self._levels(params, rows)
+
+        def box_of(lower: Array, upper: Array | None, exact: Array) -> Box:
+            groups, places = flat_groups(lower, upper, exact, marks)
+            return as_block(nested_box(groups, theta, partial), places, marks.shape)
+
+        return normal_terms(rows, _inside(params), box_of)
+
+    def sample(
+        self,
+        params: Params,
+        shape: tuple[int, int],
+        rng: np.random.Generator,
+        marks: Array | None = None,
+    ) -> Array:
+        theta, partial = params
+        labels, code = np.unique(_subclusters(marks, shape), return_inverse=True)
+        keys = code.reshape(shape) + len(labels) * np.arange(shape[1])
+        distinct, subcluster = np.unique(keys, return_inverse=True)
+        shared = rng.standard_normal(len(distinct))[subcluster.reshape(shape)]
+        rest = np.sqrt(partial) * shared + np.sqrt(1 - partial) * rng.standard_normal(
+            shape
+        )
+        common = np.sqrt(theta) * rng.standard_normal(shape[1])
+        return cumulative_hazard(common + np.sqrt(1 - theta) * rest)
+
+    def derived(self, params: Params) -> dict[str, float]:
+        return {
+            "subcluster_theta": _inside(params),
+            "kendall_tau": tau_of(params[0]),
+            "subcluster_kendall_tau": tau_of(_inside(params)),
+        }
+
+    def attributes(self, params: Params) -> dict[str, Any]:
+        return {
+            "theta_": params[0],
+            "subcluster_theta_": float(_inside(params)),
+            "subcluster_kendall_tau_": float(tau_of(_inside(params))),
+        }
+
+    def edge(self, name: str, params: Params, width: int) -> Edge | None:
+        edge = super().edge(name, params, width)
+        if edge is None or edge.meaning != INDEPENDENCE:
+            return edge
+        if name == "theta":
+            return Edge(
+                "independent subclusters",
+                " (theta=0): it finds no positive dependence between the subclusters "
+                "of a cluster. Pass the subclusters as the clusters, for the same fit.",
+            )
+        return Edge(
+            "the exchangeable model",
+            ": members of one subcluster are no more alike than others of their "
+            "cluster. Leave out subcluster, for the same fit.",
+        )

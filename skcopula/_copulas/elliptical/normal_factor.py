@@ -1,0 +1,270 @@
+"""Integrate out a normal factor that the variates of a group share.
+
+Each variate is sqrt(rho) w + sqrt(1 - rho) x. Given the factor w, a group falls into
+independent *units*: single variates, or subgroups. The integrand is log-concave, so it
+has one mode, from which the nodes reach as far as it matters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..._utils import Array, chunks, take
+from .normal import Box, log_density
+
+# The nodes end where the log integrand has fallen this far.
+_DEPTH = 28.0
+_MAX_STEPS = 60
+# The trapezoid rule's step, in standard deviations where the integrand bends most.
+_STEP = 0.85
+_TRAPEZOID_SIZES = np.array([22, 28, 36, 48, 64, 96, 144])
+_LEGENDRE = np.polynomial.legendre.leggauss(56)
+# A bound this many residual standard deviations away does not bind.
+_CLEAR = 8.5
+_NUMBERS_AT_ONCE = 2**15
+_MOST_POSTERIOR_NODES = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The ranges of variates, as flat arrays, group after group. None is empty."""
+
+    sizes: Array
+    lower: Array
+    upper: Array | None = None
+    exact: Array | None = None
+    opens: Array | None = None  # whether a variate is the first of its subgroup
+    inner_rho: Array | None = None  # the correlation of x in the variate's subgroup
+
+    @cached_property
+    def starts(self) -> Array:
+        """The position of each group's first variate."""
+        return self.sizes.cumsum() - self.sizes
+
+    def total(self, values: Array) -> Array:
+        """Add values up by group, along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def spread(self, values: Array) -> Array:
+        """Give each variate its group's value, along the last axis."""
+        return values.repeat(self.sizes, axis=-1)
+
+    def take(self, chosen: Array) -> tuple[Groups, Any]:
+        """The groups in a mask, and where their variates lie."""
+        if chosen.all():
+            return self, slice(None)
+        where = np.flatnonzero(self.spread(chosen))
+        return self._made_of(self.sizes[chosen], where), where
+
+    def copies(self, index: Array) -> Groups:
+        """Copies of the groups at some positions, which may repeat."""
+        sizes = self.sizes[index]
+        shifts = self.starts[index] - (sizes.cumsum() - sizes)
+        return self._made_of(sizes, np.arange(sizes.sum()) + shifts.repeat(sizes))
+
+    def _made_of(self, sizes: Array, where: Array) -> Groups:
+        fields = self.lower, self.upper, self.exact, self.opens, self.inner_rho
+        lower, *others = (take(own, where) for own in fields)
+        return Groups(sizes, lower, *others)
+
+    def standardized(self, mean: Array, scale: Array) -> Groups:
+        """The ranges less each group's mean, over its scale."""
+        mean, scale = self.spread(mean), self.spread(scale)
+        upper = None if self.upper is None else (self.upper - mean) / scale
+        return replace(self, lower=(self.lower - mean) / scale, upper=upper)
+
+
+# From groups with (k, m) ranges, for k values of the factor, to their box given it, and
+# each group's sum of the squares of its units' derivatives in a common shift.
+Given = Callable[[Groups], tuple[Box, Array]]
+
+
+class _Integrand:
+    """The log integrand of each group, as a function of its factor."""
+
+    def __init__(self, groups: Groups, rho: Array, given: Given) -> None:
+        self.groups, self.rho, self.given = groups, rho, given
+        self.loading, self.residual = np.sqrt(rho), np.sqrt(1 - rho)
+
+    def take(self, chosen: Array) -> _Integrand:
+        return _Integrand(self.groups.take(chosen)[0], self.rho[chosen], self.given)
+
+    def parts(self, w: Array) -> tuple[Box, Array, Array]:
+        """At (k, n) factors: the box, its derivative in a shift, and the squares."""
+        box, squares = self.given(
+            self.groups.standardized(self.loading * w, self.residual)
+        )
+        shifts = box.d_lower if box.d_upper is None else box.d_lower + box.d_upper
+        return box, self.groups.total(shifts), squares
+
+    def __call__(self, w: Array) -> tuple[Array, Array]:
+        """The value and the slope."""
+        box, shift, _ = self.parts(w)
+        return box.value + log_density(w), -w - shift * self.loading / self.residual
+
+    def shape(self, w: Array) -> tuple[Array, Array, Array]:
+        """The value, the slope and the curvature, which is at least 1."""
+        step = 1e-3 * self.residual
+        value, slope = self(np.array([w, w + step]))
+        return value[0], slope[0], np.maximum((slope[0] - slope[1]) / step, 1.0)
+
+
+def _summit(integrand: _Integrand) -> tuple[Array, Array, Array]:
+    """A point near each mode, with its value and curvature, by Newton's method."""
+    w, value, curvature = np.zeros((3, len(integrand.rho)))
+    low, high = np.full(len(w), -np.inf), np.full(len(w), np.inf)
+    going = np.ones(len(w), dtype=bool)
+    for _ in range(_MAX_STEPS):
+        at = w[going]
+        value[going], slope, curvature[going] = integrand.take(going).shape(at)
+        # As the curvature is at least 1, the mode lies within one slope.
+        low[going] = np.maximum(low[going], at + np.minimum(slope, 0))
+        high[going] = np.minimum(high[going], at + np.maximum(slope, 0))
+        step = slope / curvature[going]
+        inside = (low[going] <= at + step) & (at + step <= high[going])
+        target = np.where(inside, at + step, (low[going] + high[going]) / 2)
+        moving = step * slope > 0.02 + 1e-14 * np.abs(value[going])
+        w[going] = np.where(moving, target, at)
+        going[going] = moving
+        if not going.any():
+            break
+    return w, value, curvature
+
+
+def _foot(integrand: _Integrand, mode: Array, peak: Array, reach: Array) -> Array:
+    """Where the integrand has died away, on the side of the first guess `reach`."""
+    side, reach = np.sign(reach), np.abs(reach)
+    going = np.ones(len(mode), dtype=bool)
+    for _ in range(_MAX_STEPS):
+        own = reach[going]
+        value, slope = integrand.take(going)((mode[going] + side[going] * own)[None])
+        excess, fall = peak[going] - value[0] - _DEPTH, -side[going] * slope[0]
+        # A concave function lies below its tangent, so Newton's step ends outside.
+        target = own - excess / np.maximum(fall, 1e-100)
+        reach[going] = np.clip(target, own / 4, own + np.sqrt(2 * _DEPTH))
+        going[going] = np.abs(excess) > 10 + 1e-13 * np.abs(peak[going])
+        if not going.any():
+            break
+    return mode + side * reach
+
+
+def _extent(integrand: _Integrand) -> tuple[Array, Array, Array]:
+    """The two ends of the range that matters, and the greatest curvature in it."""
+    mode, peak, curvature = _summit(integrand)
+    reach = np.sqrt(2 * _DEPTH / curvature)
+    low, high = (_foot(integrand, mode, peak, side * reach) for side in (-1, 1))
+    for end in (low, high):
+        curvature = np.maximum(curvature, integrand.shape(end)[2])
+    return low, high, curvature
+
+
+def _panels(integrand: _Integrand, low: Array, high: Array) -> tuple[Array, Array]:
+    """Gauss-Legendre rules for a gentle middle, and for a cliff on either side."""
+    groups, margin = integrand.groups, _CLEAR * integrand.residual
+    loading = np.maximum(integrand.loading, 1e-100)
+    left = (np.maximum.reduceat(groups.lower, groups.starts) + margin) / loading
+    right = high
+    if groups.upper is not None:
+        right = (np.minimum.reduceat(groups.upper, groups.starts) - margin) / loading
+    left, right = np.clip([left, right], low, high)
+    middle = (left + right) / 2
+    ends = np.array([low, np.minimum(left, middle), np.maximum(right, middle), high])
+    halves = np.diff(ends, axis=0)[:, None] / 2
+    nodes = ends[:-1, None] + halves * (1 + _LEGENDRE[0][:, None])
+    weights = halves * _LEGENDRE[1][:, None]
+    return nodes.reshape(-1, len(low)), weights.reshape(-1, len(low))
+
+
+def _sum_nodes(integrand: _Integrand, nodes: Array, weights: Array) -> Box:
+    """Apply a (k, n) rule, a few nodes at a time."""
+    groups = integrand.groups
+    peak, mass = np.full(nodes.shape[1], -np.inf), np.zeros(nodes.shape[1])
+    d_ends: Any = 0.0
+    d_params: Any = 0.0
+    at_once = max(_NUMBERS_AT_ONCE // len(groups.lower), 1)
+    for first in range(0, len(nodes), at_once):
+        w = nodes[first : first + at_once]
+        box, shift, squares = integrand.parts(w)
+        value = box.value + log_density(w)
+        former, peak = peak, np.maximum(peak, value.max(axis=0))
+        fading = np.exp(former - peak)
+        share = np.exp(value - peak) * (weights[first : first + at_once] + 1e-300)
+        mass = mass * fading + share.sum(axis=0)
+        # The derivative in a covariance is the mixed one in the two means (Price 1958).
+        # Unlike the one through sqrt(rho), it holds at a rho of 0.
+        own = np.array([(shift * shift - squares) / 2, *box.d_params])
+        d_params = d_params * fading + (own * share).sum(axis=1)
+        ends = np.array([box.d_lower] if box.d_upper is None else box[1:3])
+        d_ends = d_ends * groups.spread(fading) + (ends * groups.spread(share)).sum(
+            axis=1
+        )
+    d_ends /= groups.spread(mass * integrand.residual)
+    d_upper = None if groups.upper is None else d_ends[1]
+    d_params /= mass * (1 - integrand.rho)
+    return Box(peak + np.log(mass), d_ends[0], d_upper, list(d_params))
+
+
+def blank_box(groups: Groups, n_params: int = 1) -> Box:
+    """Zeros, for `fill_box`."""
+    d_upper = None if groups.upper is None else np.zeros(len(groups.lower))
+    value, *d_params = np.zeros((1 + n_params, len(groups.sizes)))
+    return Box(value, np.zeros(len(groups.lower)), d_upper, d_params)
+
+
+def fill_box(box: Box, chosen: Array, where: Any, part: Box) -> None:
+    """Write the box of some groups, whose variates lie at `where`, into that of all."""
+    box.value[chosen], box.d_lower[where] = part.value, part.d_lower
+    if part.d_upper is not None:
+        box.d_upper[where] = part.d_upper
+    for whole, own in zip(box.d_params, part.d_params, strict=False):
+        whole[chosen] = own
+
+
+def integrate_factor(groups: Groups, rho: Array, given: Given) -> Box:
+    """The box of groups whose units have a correlation of rho >= 0.
+
+    Its parameters are rho and, with subgroups, the correlation inside one, each with
+    the other held still.
+    """
+    integrand = _Integrand(groups, rho, given)
+    low, high, curvature = _extent(integrand)
+    rules = np.searchsorted(_TRAPEZOID_SIZES, (high - low) * np.sqrt(curvature) / _STEP)
+    box = blank_box(groups, 1 if groups.opens is None else 2)
+    for rule in np.unique(rules):
+        chosen = rules == rule
+        own, where = groups.take(chosen)
+        part = _Integrand(own, rho[chosen], given)
+        if rule < len(_TRAPEZOID_SIZES):
+            size = _TRAPEZOID_SIZES[rule]
+            step = (high - low)[chosen] / size
+            nodes = low[chosen] + step * (np.arange(size)[:, None] + 0.5)
+            weights = np.broadcast_to(step, nodes.shape)
+        else:
+            nodes, weights = _panels(part, low[chosen], high[chosen])
+        fill_box(box, chosen, where, _sum_nodes(part, nodes, weights))
+    return box
+
+
+def factor_posterior(
+    groups: Groups, rho: Array, given: Given
+) -> tuple[Array, Array] | None:
+    """Each group's factor given its ranges: (k, n) nodes and the logs of their shares.
+
+    The nodes also resolve the chance of a further unit. Near a rho of 1 that takes too
+    many, and the answer is None.
+    """
+    integrand = _Integrand(groups, rho, given)
+    low, high, curvature = _extent(integrand)
+    needed = (high - low) * np.sqrt(curvature + 2 * rho / (1 - rho)) / _STEP
+    if (size := int(needed.max()) + 1) > _MOST_POSTERIOR_NODES:
+        return None
+    nodes = low + (high - low) * (np.arange(size)[:, None] + 0.5) / size
+    parts = chunks(size, len(groups.lower))
+    logs = np.vstack([integrand(nodes[part])[0] for part in parts])
+    return nodes, logs - logsumexp(logs, axis=0)

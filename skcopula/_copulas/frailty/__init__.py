@@ -1,0 +1,1 @@
+"""Frailty distributions, given which the members of a cluster are independent."""

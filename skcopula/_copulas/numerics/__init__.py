@@ -1,0 +1,1 @@
+"""Log-scale arithmetic and quadrature that several families share."""

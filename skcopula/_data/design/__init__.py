@@ -1,0 +1,1 @@
+"""How a planned study enrols, inspects and censors its members."""

@@ -1,0 +1,268 @@
+"""Build the wide table from one record per member."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Bunch
+
+from ..._utils import Array
+from ..outcomes import interleave
+from ..parse.columns import (
+    describe_rows,
+    recode_events,
+    warn_of_censoring_flag,
+)
+from ..parse.containers import Table, check_split, column_values, from_arrow, is_frame
+from ..parse.labels import check_labels
+from ..parse.layout import labels_for, layout_of
+from ..parse.sas_stata import decode_column
+from ..size_limits import check_member_count, check_size
+from ..wide_format.input_checks import warn_of_missing_code
+from ..wide_format.reader import read_members
+from ..wide_format.writer import flat_columns
+
+
+def from_long(
+    frame: Any,
+    *,
+    time: Hashable,
+    event: Hashable | None = None,
+    cluster: Hashable | list[Hashable] | None = None,
+    member: Hashable | None = None,
+    covariates: Sequence[Hashable] = (),
+    event_value: Any = None,
+    entry: Hashable | None = None,
+) -> Bunch:
+    """Reshape one record per member into one row per cluster.
+
+    Parameters
+    ----------
+    frame : pandas or polars DataFrame, or pyarrow Table
+        The records. Wholly empty ones are ignored.
+    time : column label, or a pair of them
+        The duration (timedeltas are converted to days), or the lower and the upper end
+        of an interval, as in `make_intervals`.
+    event : column label
+        The event code. With intervals it is not read.
+    cluster : column label, or a list of them, optional
+        The unit that a record belongs to. Rows follow the clusters' first
+        appearance. Without `member`, members are numbered from 1 as they appear.
+    member : column label, optional
+        The record's role; members follow its sorted labels. Without `cluster`, the
+        groups are set side by side, unpaired, for `NTRLevyCopula`.
+    covariates : list of column labels, default=()
+        Columns to carry along. One that is constant within every cluster keeps its
+        name. Any other becomes one column per member, ``<covariate>_<member>``.
+    event_value : scalar or list, optional
+        The code or codes that mark an event. Every other code is then censored.
+    entry : column label, optional
+        The time from which the member was followed.
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``data``, a DataFrame with the columns ``time_<member>`` and
+        ``event_<member>``, and ``covariates``, a DataFrame with the same index.
+        Intervals are ``lower_<member>`` and ``upper_<member>``, and entry times come
+        first, as ``entry_<member>``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skcopula import from_long
+    >>> frame = pd.DataFrame(
+    ...     {"id": [7, 7, 9], "days": [5, 8, 3], "status": ["dead", "alive", "dead"]}
+    ... )
+    >>> from_long(frame, time="days", event="status", cluster="id").data
+        time_1  event_1  time_2  event_2
+    id
+    7      5.0      1.0     8.0      0.0
+    9      3.0      1.0     NaN      NaN
+    """
+    if cluster is None and member is None:
+        raise ValueError(
+            "Pass cluster= (the column that says which records belong together), "
+            "member= (the column that says which member or group each is), or both."
+        )
+    covariates = [covariates] if isinstance(covariates, str) else list(covariates)
+    ends = _split_labels(time, frame)
+    if len(ends) > 2 or (len(ends) < 2 and event is None):
+        raise ValueError(
+            "Pass time= and event= a column each, or time= the two columns of an "
+            "interval, such as time=('left', 'right')."
+        )
+    layout = layout_of(intervals=len(ends) == 2, entry=entry is not None)
+    fields = [entry, *ends] if entry is not None else ends
+    fields = fields if "upper" in layout else [*fields, event]
+    clusters = [] if cluster is None else _split_labels(cluster, frame)
+    frame = _select(from_arrow(frame), [*fields, *clusters, member, *covariates])
+    columns = [column_values(frame[name]) for name in fields]
+    if "event" in layout:
+        if event_value is None:
+            warn_of_censoring_flag(columns[-1], str(event), str(time))
+        columns[-1:] = recode_events(columns[-1:], [repr(event)], event_value)
+    records = read_members(Table(columns, [str(name) for name in fields]), layout)
+    warn_of_missing_code(records.time, repr(ends[0]))
+    source, index, labels = _locate_records(
+        _without_empty_rows(frame), clusters, member
+    )
+    by_member = [column[source] for column in flat_columns(records, layout)]
+    data = pd.DataFrame(
+        interleave(*by_member, absent=source < 0),
+        index=index,
+        columns=labels_for(layout, labels),
+    )
+    wide: dict[Hashable, Any] = {}
+    for name in covariates:
+        spread = _spread(frame[name], source, labels, clustered=cluster is not None)
+        if clash := wide.keys() & spread.keys():
+            raise ValueError(
+                f"Two covariates would both be named {clash.pop()!r}. Rename or drop "
+                "one of them."
+            )
+        wide.update({key: value.set_axis(index) for key, value in spread.items()})
+    return Bunch(data=data, covariates=pd.DataFrame(wide, index=index))
+
+
+def _split_labels(key: Any, frame: Any) -> list[Any]:
+    """One column's label, or several, as a list. A tuple may itself be a label."""
+    if isinstance(key, tuple) and isinstance(frame, pd.DataFrame) and key in [*frame]:
+        return [key]
+    return list(key) if isinstance(key, list | tuple) and key else [key]
+
+
+def _select(frame: Any, names: list[Any]) -> pd.DataFrame:
+    """The named columns, as a pandas frame indexed by position."""
+    if not is_frame(frame):
+        raise ValueError(
+            f"from_long needs a pandas or polars DataFrame, not {type(frame).__name__}."
+            " Wrap the records in pandas.DataFrame."
+        )
+    available = list(frame.columns)
+    check_split(available)
+    names = [name for name in dict.fromkeys(names) if name is not None]
+    for name in names:
+        if available.count(name) != 1:
+            raise ValueError(
+                f"The frame has {available.count(name)} columns named {name!r}. Name "
+                f"exactly one of {available}."
+            )
+    if isinstance(frame, pd.DataFrame):
+        own = frame[names].reset_index(drop=True)
+    else:
+        own = pd.DataFrame({name: column_values(frame[name]) for name in names})
+    for name in names:
+        own[name] = decode_column(own[name])
+    return own
+
+
+def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    """The records that hold something, indexed by their original positions."""
+    empty = frame
+    for name in frame:  # each column is read only where those before it were empty
+        blank = empty[name].isna()
+        if empty[name].dtype.kind in "OU":
+            blank |= empty[name].isin([""])
+        empty = empty[blank]
+    if len(empty) == len(frame):
+        raise ValueError("Every record is empty. Check how the file was read.")
+    return frame.drop(index=empty.index) if len(empty) else frame
+
+
+def _describe_records(index: pd.Index, wrong: Array) -> str:
+    return describe_rows(np.bincount(index[wrong]))
+
+
+def encode_labels(
+    column: pd.Series, role: str, *, sort: bool
+) -> tuple[Array, pd.Index]:
+    """Number a column's labels, refusing those that would misplace a record."""
+    codes, labels = pd.factorize(column, sort=sort)
+    labels = pd.Index(labels, name=column.name)
+    missing = codes < 0
+    if not pd.api.types.is_numeric_dtype(labels):
+        bare = labels.astype(str).str.strip()
+        missing |= np.isin(codes, np.flatnonzero(bare == ""))
+        if bare.has_duplicates and not missing.any():
+            twins = list(labels[bare == bare[bare.duplicated()][0]])
+            raise ValueError(
+                f"Column {column.name!r} has the {role} labels {twins}, which differ "
+                "only in spaces or type. Make them equal, or clearly different."
+            )
+    if missing.any():
+        raise ValueError(
+            f"Column {column.name!r} has a missing {role} label in "
+            f"{_describe_records(column.index, missing)}. Fill it in, or drop "
+            "those records."
+        )
+    check_labels(labels, column.name, role)
+    return codes, labels
+
+
+def _encode_clusters(frame: pd.DataFrame, names: list[Any]) -> tuple[Array, pd.Index]:
+    """Number the clusters, which several columns may name together."""
+    parts = [encode_labels(frame[name], "cluster", sort=False) for name in names]
+    if len(parts) == 1:
+        return parts[0]
+    index = pd.MultiIndex(
+        [labels for _, labels in parts], [codes for codes, _ in parts], names=names
+    )
+    groups = frame.groupby(names, sort=False, observed=True)
+    return groups.ngroup().to_numpy(), index.unique()
+
+
+def _count_within(codes: Array) -> Array:
+    return pd.Series(codes).groupby(codes).cumcount().to_numpy()
+
+
+def _locate_records(
+    frame: pd.DataFrame, clusters: list[Any], member: Hashable | None
+) -> tuple[Array, pd.Index, list[str]]:
+    """Each (member, row)'s record or -1, the rows' index and the members' labels."""
+    if clusters:
+        rows, index = _encode_clusters(frame, clusters)
+    if member is None:
+        members = _count_within(rows)
+        labels: Any = range(1, members.max() + 2)
+    else:
+        members, labels = encode_labels(frame[member], "member", sort=True)
+    if not clusters:
+        rows = _count_within(members)
+        index = pd.RangeIndex(rows.max() + 1)
+    check_member_count(len(labels))
+    check_size(2 * len(labels) * len(index), "The reshaped table")
+    repeated = pd.Series(rows * len(labels) + members).duplicated().to_numpy()
+    if repeated.any():
+        first = repeated.argmax()
+        raise ValueError(
+            f"Member {labels[members[first]]} of cluster {index[rows[first]]} occurs "
+            f"twice: the key {(*clusters, member)!r} is a duplicate in "
+            f"{_describe_records(frame.index, repeated)}. Drop the extra records, or "
+            "leave member= out to number the members as they appear."
+        )
+    source = np.full((len(labels), len(index)), -1)
+    source[members, rows] = frame.index
+    # A numeric column turns to floats when it has, or had, a missing value.
+    names = [
+        f"{label:.0f}" if isinstance(label, float) and label.is_integer() else label
+        for label in labels
+    ]
+    return source, index, [str(name) for name in names]
+
+
+def _spread(
+    column: pd.Series, source: Array, labels: list[str], *, clustered: bool
+) -> dict[Hashable, pd.Series]:
+    """One covariate as a column of the row, or as a column per member."""
+    values = pd.factorize(column)[0]
+    any_record = source.max(axis=0)
+    if clustered and ((values[source] == values[any_record]) | (source < 0)).all():
+        return {column.name: column.take(any_record)}
+    return {
+        f"{column.name}_{label}": column.reindex(records)
+        for label, records in zip(labels, source, strict=True)
+    }

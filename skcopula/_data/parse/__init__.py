@@ -1,0 +1,1 @@
+"""Read any container into columns, and columns into numbers and lifetimes."""

@@ -1,0 +1,166 @@
+"""Split any supported container into its columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._utils import Array
+from .columns import warn_of_censoring_flag
+from .layout import PAIRS, check_layout
+from .sas_stata import as_text
+
+
+class Table(NamedTuple):
+    """Equally long columns of unread cells."""
+
+    columns: Sequence[Array] | Array
+    names: list[str] | None
+
+    @property
+    def n_rows(self) -> int:
+        """The length of the columns."""
+        return len(self.columns[0]) if len(self.columns) else 0
+
+    def select(self, positions: Sequence[int]) -> Table:
+        """Some of the columns."""
+        names = self.names and [self.names[position] for position in positions]
+        return Table([self.columns[position] for position in positions], names)
+
+    def label(self, position: int) -> str:
+        """How an error message refers to a column."""
+        return str(position) if self.names is None else repr(self.names[position])
+
+
+def is_frame(X: Any) -> bool:
+    """Whether X has named columns, as pandas and polars frames do."""
+    return hasattr(X, "shape") and hasattr(X, "columns")
+
+
+def is_arrow(X: Any) -> bool:
+    """Whether X is a pyarrow table, whose `columns` are not its labels."""
+    return hasattr(X, "column_names") and hasattr(X, "to_pandas")
+
+
+def from_arrow(X: Any) -> Any:
+    """A pyarrow table as a pandas frame, and anything else as it is."""
+    return X.to_pandas() if is_arrow(X) else X
+
+
+def check_split(names: Sequence[Any] | None) -> None:
+    """Refuse a table whose file was read with the wrong separator."""
+    for separator in ";\t|,":
+        if names and len(names) == 1 and separator in str(names[0]):
+            raise ValueError(
+                f"The table has the single column {names[0]!r}, so its file was not "
+                f"split. Read it with pandas.read_csv(..., sep={separator!r})."
+            )
+
+
+def column_values(series: Any) -> Array:
+    """A pandas or polars column as an array, without changing its cells."""
+    return np.asarray(series.to_numpy())
+
+
+def as_array(X: Any, what: str) -> Array:
+    """Convert without turning the numbers of a mixed list into text."""
+    if sparse.issparse(X):
+        raise ValueError(f"{what} is sparse, which is not supported. Use .toarray().")
+    if isinstance(X, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(X), None, X.data)  # type: ignore[call-overload]
+    try:
+        array = np.asarray(X)
+    except ValueError:
+        raise ValueError(
+            f"The rows of {what} differ in length. Fill the places of absent members "
+            "with NaN, or build the table with from_long."
+        ) from None
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {what} must hold real numbers.")
+    if array.dtype.kind in "USm" and isinstance(X, list | tuple):
+        return np.array(X, dtype=object)
+    return array
+
+
+def read_table(X: Any, what: str = "X") -> Table:
+    """Split a frame, a record array or anything two-dimensional."""
+    X = from_arrow(X)
+    if isinstance(X, pd.DataFrame):
+        columns = [column_values(series) for _, series in X.items()]
+        return Table(columns, [as_text(name) for name in X.columns])
+    if is_frame(X):
+        return Table([column_values(X[name]) for name in X.columns], list(X.columns))
+    array = as_array(X, what)
+    if array.dtype.names and array.ndim == 1:
+        return Table([array[name] for name in array.dtype.names], [*array.dtype.names])
+    if array.ndim != 2:
+        raise ValueError(
+            f"{what} must be a table with rows and columns, but its shape is "
+            f"{array.shape}. Reshape your data; write a single row as [[...]]."
+        )
+    return Table(array.T, None)
+
+
+def _is_record_array(item: Any) -> bool:
+    return isinstance(item, np.ndarray) and item.ndim == 1 and bool(item.dtype.names)
+
+
+def _split_records(records: Array, position: int) -> tuple[Array, Array]:
+    """Find the time and the event in a scikit-survival array."""
+    fields = records.dtype.names or ()
+    flags = [name for name in fields if records.dtype[name].kind == "b"]
+    if len(fields) != 2 or len(flags) != 1:
+        raise ValueError(
+            f"Structured array {position} has the fields {fields}. It needs one "
+            "boolean field for the event and one for the time, as in scikit-survival."
+        )
+    (time,) = (name for name in fields if name not in flags)
+    warn_of_censoring_flag(records[flags[0]], flags[0], time)
+    return records[time], records[flags[0]]
+
+
+def _pad(column: Array, length: int) -> Array:
+    if len(column) == length:
+        return column
+    return np.array([*column, *[None] * (length - len(column))], dtype=object)
+
+
+def read_pair_table(
+    X: Any, what: str = "X", *, paired: bool = True, layout: Any = "auto"
+) -> Table:
+    """Split survival data into each member's columns in turn."""
+    fields = check_layout(layout) or PAIRS
+    if is_frame(X):
+        return read_table(X, what)
+    if isinstance(X, list | tuple) and X and all(map(_is_record_array, X)):
+        if fields != PAIRS:
+            raise ValueError(
+                f"scikit-survival arrays hold times and events, not {fields}. Leave "
+                "layout at 'auto'."
+            )
+        lengths = [len(records) for records in X]
+        if paired and len(set(lengths)) > 1:
+            raise ValueError(
+                f"The members' arrays have different lengths, {lengths}, so their "
+                "rows cannot be paired. Use from_long with a cluster label."
+            )
+        columns = [
+            _pad(column, max(lengths))
+            for position, records in enumerate(X)
+            for column in _split_records(records, position)
+        ]
+        return Table(columns, None)
+    array = as_array(X, what)
+    if array.ndim == 3:
+        if array.shape[2] != len(fields):
+            raise ValueError(
+                f"A three-dimensional {what} must have the shape (n, d, "
+                f"{len(fields)}), with {' and '.join(fields)} last; got {array.shape}. "
+                "Transpose it."
+            )
+        array = array.reshape(len(array), len(fields) * array.shape[1])
+    return read_table(array, what)

@@ -1,0 +1,196 @@
+"""Read and check what was seen of one lifetime per row, in a wide or a long table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._utils import Array
+from .columns import describe_rows, read_events, read_times
+from .layout import Layout
+
+COLUMN_ORDER = "time 1, event 1, time 2, event 2, ..."
+# Ends that are closer than this, relative to their size, differ by round-off alone.
+_NARROWEST = 1e-14
+
+
+class Seen(NamedTuple):
+    """These fields of `Outcomes`. The last two are None where no row needs them."""
+
+    time: Array
+    event: Array
+    upper: Array | None = None
+    entry: Array | None = None
+
+
+def read_seen(
+    columns: Sequence[Array] | Array,
+    labels: Sequence[str],
+    layout: Layout,
+    *,
+    events_at_zero: bool = False,
+) -> Seen:
+    """Validate the unread columns that `layout` names. Errors use their `labels`."""
+    if "lower" in layout:
+        seen = _read_interval(columns[-2], columns[-1], labels[-2], labels[-1])
+    else:
+        seen = _read_pair(
+            columns[-2], columns[-1], labels[-2], labels[-1], events_at_zero
+        )
+    if "entry" in layout:
+        return _with_entry(seen, columns[0], labels[0], labels[-2], labels[-1])
+    return seen
+
+
+def _durations(column: Array, label: str, *, allow_inf: bool = False) -> Array:
+    time = np.array(read_times(column, label), dtype=float)
+    check_durations(time, label, allow_inf=allow_inf)
+    return time
+
+
+def _read_pair(
+    times: Array, events: Array, time_label: str, event_label: str, at_zero: bool
+) -> Seen:
+    time = np.array(read_times(times, time_label), dtype=float)
+    codes = np.ascontiguousarray(read_events(events, event_label))
+    event = codes == 1
+    coded = event | (codes == 0)
+    if coded.all() and time.min() > 0 and time.max() < np.inf:
+        return Seen(time, event)
+    no_time, no_event = np.isnan(time), np.isnan(codes)
+    _check_codes(codes, ~coded & ~no_event, event_label)
+    check_durations(time, time_label)
+    for wrong, message in (
+        (
+            no_event & (time > 0),
+            f"Column {time_label} has a time but column {event_label} has no event",
+        ),
+        (
+            no_time & ~no_event,
+            f"Column {event_label} has an event code but column {time_label} has no "
+            "time",
+        ),
+    ):
+        if wrong.any():
+            raise ValueError(
+                f"{message} in {describe_rows(wrong)}. Fill in the missing value, or "
+                "leave both missing to mark the member as absent."
+            )
+    if not at_zero and (wrong := event & (time == 0)).any():
+        raise ValueError(
+            f"Column {time_label} has an event at time 0 in {describe_rows(wrong)}, "
+            "which a continuous lifetime cannot have. Use a small positive time, such "
+            "as half the unit of measurement, or mark the member as absent. If times "
+            "were rounded down, use from_rounded."
+        )
+    time[no_time] = 0.0
+    return Seen(time, event)
+
+
+def _read_interval(
+    lowers: Array, uppers: Array, lower_label: str, upper_label: str
+) -> Seen:
+    lower = np.array(read_times(lowers, lower_label), dtype=float)
+    lower[np.isnan(lower) | (lower == -np.inf)] = 0.0
+    check_durations(lower, lower_label, allow_inf=True)
+    upper = _durations(uppers, upper_label, allow_inf=True)
+    upper[np.isnan(upper)] = np.inf
+    exact = lower == upper
+    for wrong, cause, remedy in (
+        (
+            lower > upper,
+            "a lower end above the upper end",
+            "Correct them. For a member that has not failed, leave the upper end "
+            "missing or infinite",
+        ),
+        (
+            lower == np.inf,
+            "an infinite lower end",
+            "Enter the last time at which the member was seen",
+        ),
+        (
+            upper == 0,
+            "an interval that ends at time 0, which is too narrow to hold any mass,",
+            "Enter the first time at which the failure was seen, or leave both ends "
+            "missing to mark the member as absent",
+        ),
+        (
+            ~exact & (lower >= upper * (1 - _NARROWEST)),
+            "an interval too narrow to hold any mass",
+            "Its ends differ by round-off: make them equal for an exact time",
+        ),
+    ):
+        if wrong.any():
+            first = wrong.argmax()
+            raise ValueError(
+                f"Columns {lower_label} and {upper_label} have {cause} in "
+                f"{describe_rows(wrong)}, such as ({lower[first]}, {upper[first]}]. "
+                f"{remedy}."
+            )
+    upper[exact] = np.inf
+    return Seen(lower, exact, upper if (upper < np.inf).any() else None)
+
+
+def _with_entry(
+    seen: Seen, column: Array, label: str, time_label: str, upper_label: str
+) -> Seen:
+    entry = _durations(column, label)
+    upper = np.inf if seen.upper is None else seen.upper
+    present = (seen.time > 0) | seen.event | (upper < np.inf)
+    if (wrong := present & np.isnan(entry)).any():
+        raise ValueError(
+            f"Column {label} has no entry time in {describe_rows(wrong)}. Fill it in; "
+            "0 is for a member that was followed from its start."
+        )
+    entry[~present] = 0.0
+    # A left-censored member is known to have outlived its entry.
+    time = np.where((seen.time == 0) & ~seen.event, entry, seen.time)
+    for wrong, cause in (
+        (entry > time, f"after the time in column {time_label}"),
+        (
+            entry >= upper * (1 - _NARROWEST),
+            f"at or after the upper end in column {upper_label}",
+        ),
+    ):
+        if wrong.any():
+            raise ValueError(
+                f"Column {label} has an entry {cause}, in {describe_rows(wrong)}. A "
+                "member is followed from its entry on. Measure both from the same "
+                "origin, such as birth, and in the same unit."
+            )
+    return Seen(time, seen.event, seen.upper, entry if entry.any() else None)
+
+
+def _check_codes(codes: Array, wrong: Array, label: str) -> None:
+    if not wrong.any():
+        return
+    remedy = (
+        "If 1 is censored and 2 is an event, recode by subtracting 1, or pass "
+        "event_value=2 to make_pairs or from_long."
+        if (codes[wrong] == 2).all() and not (codes == 0).any()
+        else "Recode it, or name the event's code with event_value= in make_pairs or "
+        f"from_long. The columns must be in the order {COLUMN_ORDER} For intervals or "
+        "entry times, use make_intervals or make_pairs(entry=), or set layout=."
+    )
+    raise ValueError(
+        f"Event column {label} has the code {codes[wrong][0]:g} in "
+        f"{describe_rows(codes == codes[wrong][0])}, but only 1 (event) and 0 "
+        f"(censored) are allowed. {remedy}"
+    )
+
+
+def check_durations(time: Array, label: str, *, allow_inf: bool = False) -> None:
+    """Refuse times that no lifetime has. They may be missing."""
+    if (negative := time < 0).any():
+        raise ValueError(
+            f"Column {label} has a negative time in {describe_rows(negative)}. Times "
+            "are durations from each member's start: correct them, and use NaN rather "
+            "than a negative code for a missing member."
+        )
+    if not allow_inf and (infinite := np.isinf(time)).any():
+        raise ValueError(
+            f"Column {label} has an infinite time in {describe_rows(infinite)}. Enter "
+            "the last time at which the member was seen, with event 0."
+        )

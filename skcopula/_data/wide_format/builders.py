@@ -1,0 +1,204 @@
+"""Build wide tables from separate arrays of times, events, ends and causes."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._utils import Array
+from ..outcomes import Outcomes, numbered
+from ..parse.columns import read_causes, recode_events, warn_of_censoring_flag
+from ..parse.containers import Table, as_array, is_frame, read_table
+from ..parse.labels import check_pairing
+from ..parse.layout import Layout, layout_of
+from ..parse.lifetimes import read_seen
+from ..size_limits import check_member_count, check_size
+from .input_checks import warn_of_missing_code
+from .reader import read_members
+from .writer import index_of, to_frame
+
+_FIELD_WORD = re.compile(r"^(time|lower)[ _.]|[ _.](time|lower)$", re.IGNORECASE)
+
+
+def _require_one_index(given: dict[str, Any]) -> None:
+    indexes = {name: index_of(own) for name, own in given.items()}
+    labelled = [(name, index) for name, index in indexes.items() if index is not None]
+    for name, index in labelled[1:]:
+        if not index.equals(labelled[0][1]):
+            raise ValueError(
+                f"{labelled[0][0]} and {name} have different indexes, so their rows "
+                "may not match. Align them, or pass arrays to match them by position."
+            )
+
+
+def _read_arguments(entry: Any, **given: Any) -> dict[str, Table]:
+    """Tables of one shape, with that of the entry times first if there are any."""
+    tables = {name: read_table(own, name) for name, own in given.items()}
+    first, model = next(iter(tables.items()))
+    if entry is not None:
+        per_member = entry
+        if not is_frame(entry) and (values := as_array(entry, "entry")).ndim < 2:
+            values = values if values.ndim else np.full(model.n_rows, values)
+            per_member = np.tile(values[:, None], len(model.columns))
+        tables = {"entry": read_table(per_member, "entry"), **tables}
+    shapes = {name: (own.n_rows, len(own.columns)) for name, own in tables.items()}
+    for name, shape in shapes.items():
+        if shape != shapes[first]:
+            raise ValueError(
+                f"{first} has the shape {shapes[first]} and {name} {shape}. Both need "
+                "one row per unit and one column per member."
+            )
+    _require_one_index({**given, "entry": entry})
+    return tables
+
+
+def _join(tables: dict[str, Table], layout: Layout) -> Outcomes:
+    """Validate one table per field. The times or lower ends name the members."""
+    times = list(tables.values())[-2]
+    columns, labels = [], []
+    for j in range(len(times.columns)):
+        for name, table in tables.items():
+            columns.append(table.columns[j])
+            labels.append(table.names[j] if table.names else f"{name}[:, {j}]")
+    outcomes = read_members(Table(columns, labels), layout)
+    for table in tables.values():
+        if times.names and table.names and table is not times:
+            check_pairing(times.names, table.names)
+    for j, time in enumerate(outcomes.time.reshape(-1, outcomes.width).T):
+        warn_of_missing_code(time, repr(labels[(j + 1) * len(layout) - 2]))
+    names = tuple(_FIELD_WORD.sub("", name) for name in times.names or [])
+    positions = tuple(map(str, range(outcomes.width)))
+    if len(set(names)) != outcomes.width or names == positions:
+        names = numbered(outcomes.width)
+    return replace(outcomes, names=names)
+
+
+def make_pairs(
+    times: Any, events: Any, entry: Any = None, *, event_value: Any = None
+) -> Any:
+    """Interleave times and events into the table that the estimators take.
+
+    Parameters
+    ----------
+    times : array-like of shape (n, d)
+        Durations. Timedeltas are converted to days.
+    events : array-like of shape (n, d)
+        1 for an event and 0 for censored, or words such as "yes" and "no". A member
+        whose time and event are both missing is absent.
+    entry : array-like of shape (n, d) or (n,), optional
+        The time from which each member, or each row, was followed. A row is taken to
+        be in the data only because all its members outlived theirs.
+    event_value : scalar or list, optional
+        The code or codes that mark an event. Every other code is then censored.
+
+    Returns
+    -------
+    ndarray of shape (n, 2d), or DataFrame of shape (n, 3d)
+        The columns t1, e1, t2, e2, ... With `entry`, a frame with ``entry_<member>``,
+        ``time_<member>`` and ``event_<member>``.
+
+    Examples
+    --------
+    >>> from skcopula import make_pairs
+    >>> make_pairs([[5, 8], [3, 2]], [[2, 1], [2, 2]], event_value=2)
+    array([[5., 1., 8., 0.],
+           [3., 1., 2., 1.]])
+    """
+    tables = _read_arguments(entry, times=times, events=events)
+    flags = tables["events"]
+    labels = [flags.label(j) for j in range(len(flags.columns))]
+    if event_value is None and flags.names:
+        own = tables["times"].names or [""] * len(labels)
+        for column, event, time in zip(flags.columns, flags.names, own, strict=True):
+            warn_of_censoring_flag(column, event, time)
+    tables["events"] = Table(
+        recode_events(flags.columns, labels, event_value), flags.names
+    )
+    layout = layout_of(intervals=False, entry=entry is not None)
+    outcomes = _join(tables, layout)
+    if entry is None:
+        return outcomes.to_array()
+    return to_frame(outcomes, layout, index_of(times, events, entry))
+
+
+def make_intervals(lower: Any, upper: Any, entry: Any = None) -> pd.DataFrame:
+    """Build the table of lifetimes that are known to lie in ``(lower, upper]``.
+
+    Equal ends are an exact time. A missing or infinite upper end is right censoring,
+    and a missing or zero lower end is left censoring. Both missing is an absent member.
+
+    Parameters
+    ----------
+    lower : array-like of shape (n, d)
+        The last time at which each member was seen alive. A frame's columns name the
+        members.
+    upper : array-like of shape (n, d)
+        The first time at which it was seen to have failed.
+    entry : array-like of shape (n, d) or (n,), optional
+        The time from which each member, or each row, was followed.
+
+    Returns
+    -------
+    DataFrame of shape (n, 2d) or (n, 3d)
+        The columns ``lower_<member>`` and ``upper_<member>``, after ``entry_<member>``
+        if there are entry times. Estimators recognise it by these labels.
+
+    Examples
+    --------
+    >>> from skcopula import make_intervals
+    >>> make_intervals([[2, 4], [None, 3]], [[4, None], [1, 3]])
+       lower_1  upper_1  lower_2  upper_2
+    0      2.0      4.0      4.0      inf
+    1      0.0      1.0      3.0      3.0
+    """
+    layout = layout_of(intervals=True, entry=entry is not None)
+    outcomes = _join(_read_arguments(entry, lower=lower, upper=upper), layout)
+    return to_frame(outcomes, layout, index_of(lower, upper, entry))
+
+
+def make_competing(time: Any, cause: Any) -> pd.DataFrame:
+    """Turn the time and the cause of a first failure into one member per cause.
+
+    Parameters
+    ----------
+    time : array-like of shape (n,)
+        The time of the failure, or of censoring.
+    cause : array-like of shape (n,)
+        The cause's number or name. 0 is censored, as is a word such as "censored".
+
+    Returns
+    -------
+    DataFrame of shape (n, 2d)
+        ``time_<cause>`` and ``event_<cause>``, for the causes in sorted order. Each is
+        censored when another strikes, so fit it with ``terminal="all"``.
+
+    Examples
+    --------
+    >>> from skcopula import make_competing
+    >>> make_competing([5, 3, 8], [1, 2, 0])
+       time_1  event_1  time_2  event_2
+    0     5.0      1.0     5.0      0.0
+    1     3.0      0.0     3.0      1.0
+    2     8.0      0.0     8.0      0.0
+    """
+    times, causes = as_array(time, "time"), as_array(cause, "cause")
+    if times.ndim != 1 or times.shape != causes.shape or not len(times):
+        raise ValueError(
+            f"time has the shape {times.shape} and cause {causes.shape}. Pass two flat "
+            "columns of equal length, with a row per unit."
+        )
+    _require_one_index({"time": time, "cause": cause})
+    codes, names = read_causes(causes, "'cause'")
+    if not names:
+        raise ValueError("Every row is censored. In cause, 0 is for those rows alone.")
+    check_member_count(len(names))
+    check_size(2 * len(times) * len(names), "The table")
+    layout = layout_of(intervals=False, entry=False)
+    seen = read_seen([times, np.minimum(codes, 1)], ["'time'", "'cause'"], layout)
+    event: Array = codes[:, None] == np.arange(1, len(names) + 1)
+    outcomes = Outcomes.from_rows(np.tile(seen.time[:, None], len(names)), event, names)
+    return to_frame(outcomes, layout, index_of(time, cause))

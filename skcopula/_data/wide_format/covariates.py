@@ -1,0 +1,93 @@
+"""Read a covariate table and hand each member its columns."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._utils import Array
+from ..outcomes import Sample
+from ..parse.columns import describe_rows, read_covariate
+from ..parse.containers import Table
+from .features import Positions
+
+
+def name_features(table: Table, positions: Positions) -> tuple[tuple[str, ...], ...]:
+    """The names of each member's columns."""
+    names = table.names or [f"x{column}" for column in range(len(table.columns))]
+    return tuple(tuple(names[column] for column in own) for own in positions)
+
+
+def read_covariates(
+    table: Table, positions: Positions, needed: Array | None
+) -> tuple[Array, ...]:
+    """One (p, n) array per member, complete wherever `needed` (d, n) says so.
+
+    Without `needed`, any member may be missing as long as one in the row is not.
+    """
+    arrays: dict[tuple[int, ...], Array] = {}
+    complete = {}
+    for own in dict.fromkeys(positions):
+        arrays[own] = values = np.empty((len(own), table.n_rows))
+        for row, column in enumerate(own):
+            values[row] = read_covariate(table.columns[column], table.label(column))
+        complete[own] = ~np.isnan(values).any(axis=0)
+    if needed is None:
+        nobody = ~np.any(list(complete.values()), axis=0)
+        needed = np.array([complete[own] | nobody for own in positions])
+    for own, rows in zip(positions, needed, strict=True):
+        wrong = ~np.isfinite(arrays[own]) & rows
+        if wrong.any():
+            row = wrong.any(axis=1).argmax()
+            raise ValueError(
+                f"Covariate column {table.label(own[row])} is missing (NaN) or "
+                f"infinite in {describe_rows(wrong[row])}. Impute it, for instance "
+                "with SimpleImputer, or mark the member as absent."
+            )
+    return tuple(arrays[own] for own in positions)
+
+
+def by_entry(covariates: tuple[Array, ...]) -> Array:
+    """Join each member's (p, n) array into `Outcomes.covariates`."""
+    n_covariates, n_rows = max(map(len, covariates)), covariates[0].shape[1]
+    joined = np.zeros((n_covariates, n_rows, len(covariates)))
+    for member, own in enumerate(covariates):
+        joined[: len(own), :, member] = own
+    return joined.reshape(n_covariates, n_rows * len(covariates))
+
+
+def shared_names(by_member: tuple[tuple[str, ...], ...]) -> tuple[str, ...]:
+    """Name shared coefficients. That of "dose_left" and "dose_right" is "dose"."""
+    names = []
+    for columns in zip(*by_member, strict=True):
+        distinct = list(dict.fromkeys(columns))
+        stems = {column.rpartition("_")[0] for column in distinct}
+        common = len(distinct) > 1 and len(stems) == 1 and "" not in stems
+        names.append(stems.pop() if common else "|".join(distinct[:3]))
+    return tuple(names) if len(set(names)) == len(names) else by_member[0]
+
+
+def check_identifiable(sample: Sample, names: tuple[str, ...], owner: str) -> None:
+    """Refuse covariates whose coefficients the data cannot tell apart."""
+    if sample.covariates is None or not len(names):
+        return
+    values = sample.covariates
+    low, high = values.min(axis=1), values.max(axis=1)
+    for name, span, size in zip(names, high - low, np.abs(high), strict=True):
+        if span <= 1e-14 * size:
+            raise ValueError(
+                f"Covariate column {name!r} is constant for {owner}, so its effect "
+                "cannot be told from the baseline. Drop it; if it differs between "
+                "members, use shared_margins=True."
+            )
+    centred = values - values.mean(axis=1, keepdims=True)
+    centred /= (high - low)[:, None]
+    gram = centred @ centred.T
+    norms = np.sqrt(gram.diagonal())
+    eigenvalues, directions = np.linalg.eigh(gram / np.outer(norms, norms))
+    if eigenvalues[0] < 1e-10:
+        involved = [names[j] for j in np.flatnonzero(np.abs(directions[:, 0]) > 1e-4)]
+        raise ValueError(
+            f"The covariate columns {involved} are collinear for {owner}: one is a "
+            "combination of the others and a constant. Drop one, for instance with "
+            "OneHotEncoder(drop='first')."
+        )

@@ -1,0 +1,109 @@
+"""Notice when valid data are probably not what they are read as."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from ..._utils import Array, warn
+from ...exceptions import DataWarning
+from ..outcomes import Outcomes
+from ..parse.columns import describe_rows, warn_of_censoring_flag
+from ..parse.containers import Table
+from ..parse.labels import check_pairing, warn_of_strangers
+from ..parse.layout import Layout, labelled_layout
+
+# What people and Stata's integer columns write for a missing value.
+_MISSING_CODES = {999, 9999, 99999, 999999, *range(32741, 32768)}
+# What tells apart members that are counted and not named: "t1", "eye_a", "second".
+_RANK = re.compile(r"\d+|(?<![a-z])([a-d]|first|second|third|fourth)(?![a-z])", re.I)
+_FEWEST_ROWS = 30
+_FIRST_LOOK = 64
+
+
+def check_meaning(table: Table, layout: Layout, outcomes: Outcomes) -> None:
+    """Object to a valid wide table whose labels or values say something else."""
+    start, stride = len(layout) - 2, len(layout)
+    named = table.names is not None and labelled_layout(table.names) is None
+    stranger = False
+    if table.names and named:
+        first, second = table.names[start::stride], table.names[start + 1 :: stride]
+        check_pairing(first, second)
+        if "event" in layout:
+            stranger = warn_of_strangers(first, second)
+            flags = table.columns[start + 1 :: stride]
+            for column, *labels in zip(flags, second, first, strict=True):
+                warn_of_censoring_flag(column, *labels)
+    times = outcomes.time.reshape(-1, outcomes.width).T
+    counting = [_counts_rows(time) for time in times]
+    if any(counting) and not all(counting) and not stranger:
+        warn(
+            f"Column {table.label(start + stride * counting.index(True))} is read as a "
+            "member's time, but it counts the rows, as an identifier does. Drop "
+            "identifiers and covariates from the table.",
+            DataWarning,
+        )
+    for member, time in enumerate(times):
+        warn_of_missing_code(time, table.label(start + stride * member))
+
+
+def _counts_rows(time: Array) -> bool:
+    if len(time) < _FEWEST_ROWS or (time[:_FIRST_LOOK] % 1).any():
+        return False
+    if time.min() == 0 or time.max() - time.min() != len(time) - 1:
+        return False
+    return len(np.unique(time)) == len(time)
+
+
+def warn_of_missing_code(time: Array, label: str) -> None:
+    """Warn of a largest time such as 9999 that stands far above all others."""
+    if (largest := time.max()) not in _MISSING_CODES:
+        return
+    others = time[(time < largest) & ~np.isin(time, [*_MISSING_CODES])]
+    if len(others) >= _FEWEST_ROWS and 0 < 4 * others.max() < largest:
+        warn(
+            f"Column {label} has the time {largest:.0f} in "
+            f"{describe_rows(time == largest)}, far above all others. If that is a "
+            "code for a missing value, replace it with NaN.",
+            DataWarning,
+        )
+
+
+def _rise_within_clusters(outcomes: Outcomes) -> tuple[Array, Array]:
+    """The log ratios of neighbouring members' times, and the first one's entry."""
+    linked = (outcomes.time[:-1] > 0) & (outcomes.time[1:] > 0)
+    linked &= np.diff(outcomes.cluster) == 0
+    first = np.flatnonzero(linked)
+    return np.log(outcomes.time[first + 1] / outcomes.time[first]), first
+
+
+def warn_if_sorted_by_time(outcomes: Outcomes) -> None:
+    """Warn of numbered members, each with its own margin, that are in time's order."""
+    stems = {_RANK.sub("", name) for name in outcomes.names}
+    if len(outcomes.names) < 2 or len(stems) > 1:
+        return
+    for part in (outcomes.take(slice(_FIRST_LOOK)), outcomes):
+        rise, first = _rise_within_clusters(part)
+        if (rise > 0).any() and (rise < 0).any():
+            return
+    gaps = np.abs(rise[rise != 0])
+    if len(gaps) < _FEWEST_ROWS:
+        return
+    # Members whose lives are of different lengths are in order too, but seldom close.
+    if np.quantile(gaps, 0.1) > 0.4 * np.median(gaps):
+        return
+    # So is a member that another's event censors, as death does a recurrence.
+    cut_short = (rise == 0) & (outcomes.event[first] != outcomes.event[first + 1])
+    if (
+        cut_short.sum() > 1 + len(gaps) / 100
+        and len(np.unique(outcomes.time)) > 2 * _FEWEST_ROWS
+    ):
+        return
+    warn(
+        "In every cluster the members are in the order of their times. If they were "
+        "numbered that way, a margin for each makes them look more dependent than "
+        "they are: use shared_margins=True (shared=True in SurvivalMargins). If the "
+        "order is in their nature, name the members, as with member= in from_long.",
+        DataWarning,
+    )

@@ -1,0 +1,170 @@
+"""Score tests of whether Cox's coefficients drift with time.
+
+Under the alternative, a coefficient is b + c g(t), as in Grambsch and Therneau (1994).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.linalg import block_diag
+
+from ..._data.outcomes import Outcomes, Sample
+from ..._data.weights import are_counts
+from ..._margins.collection import Margins
+from ..._margins.nonparametric.cox import CoxMargin
+from ..._margins.nonparametric.kaplan_meier import StepMargin, has_intervals
+from ..._margins.registry import fit_margins
+from ..._numerics.optimize import invert_information
+from ..._utils import Array
+from ..fit.result import Result
+from ..uncertainty.replicates import quietly
+
+_TRANSFORMS = ("km", "identity", "log")
+# Score residuals understate the variance where clusters are few. Each is then left out
+# in turn, up to so many clusters, and so many clusters times records.
+_MOST_LEFT_OUT, _MOST_WORK = 500, 5e7
+
+
+def transformed(transform: Any, sample: Sample, times: Array) -> Array:
+    """g(t). For "km" it is the share of the sample that has failed before then."""
+    if not isinstance(transform, str) or transform not in _TRANSFORMS:
+        raise ValueError(
+            f"transform={transform!r} is not known. Use one of {[*_TRANSFORMS]}."
+        )
+    if transform != "km":
+        return np.log(times) if transform == "log" else times
+    pooled = StepMargin.fit(None, sample._replace(stratum=None))
+    return -np.expm1(-pooled.levels[np.searchsorted(pooled.knots, times)])
+
+
+def cox_margins(result: Result, request: str) -> Margins:
+    """The fit's margins if they maximise the partial likelihood, or else such ones."""
+    margins, outcomes = result.model.known_margins, result.outcomes
+    if not any(margins.covariate_names):
+        raise ValueError(
+            f"{request} is about the effects of covariates, and this model has none. "
+            "Pass a fitted CopulaRegressor or ClusteredSurvivalModel."
+        )
+    if result.model.terminal and result.model.copula.links:
+        raise ValueError(
+            f"{request} takes censoring to be independent, which under terminal= it is "
+            "not, so it would find a drift where the margins have none. Compare the "
+            "fit by aic_ with one that is stratified by the covariate in doubt, or "
+            "test the cause-specific hazards with IndependenceCopula."
+        )
+    samples = [sample for _, sample in outcomes.samples(margins.shared)]
+    if outcomes.entry is not None or any(map(has_intervals, samples)):
+        raise ValueError(
+            f"{request} reads exact and right-censored times only, and these data have "
+            "intervals or entry times. Compare the fit with one that is stratified by "
+            "the covariate in doubt."
+        )
+    if not all(isinstance(m, CoxMargin) and not m.penalized for m in margins.margins):
+        with quietly():
+            margins = fit_margins("cox", outcomes, shared=margins.shared)
+    if margins.separated or not all(margin.converged for margin in margins.margins):
+        raise ValueError(
+            f"{request} needs finite hazard ratios, but a covariate separates the "
+            "events from the censored times. Drop it, or merge its levels."
+        )
+    return margins
+
+
+def _units_left_out(outcomes: Outcomes) -> Array | None:
+    """The weight that each cluster loses in a jackknife; None for no jackknife."""
+    size = outcomes.total_weight
+    if round(size) > _MOST_LEFT_OUT or size * len(outcomes.time) > _MOST_WORK:
+        return None
+    if outcomes.sampling:
+        return outcomes.weight
+    return np.ones(outcomes.n_clusters) if are_counts(outcomes.weight) else None
+
+
+class Drift(NamedTuple):
+    """The scores of every c at 0, with the coefficients b profiled out."""
+
+    score: Array
+    by_cluster: Array  # (p, n): how each moves it, per unit of weight
+    information: Array
+    outcomes: Outcomes
+
+    @classmethod
+    def of(cls, margins: Margins, outcomes: Outcomes, transform: Any) -> Drift:
+        """Score Cox margins on the data that they were fitted to."""
+        scores, pulls, informations = [], [], []
+        units = _units_left_out(outcomes)
+        for margin, where, sample in margins.serving(outcomes):
+            assert isinstance(margin, CoxMargin)
+            likelihood, params = margin.partial_likelihood(sample), margin.params
+            sets = likelihood.sets
+            g = transformed(transform, sample, sets.times)
+            steps = sets.n_events > 0
+            factor = np.zeros(sets.n_slots)
+            factor[steps] = g - np.average(g, weights=sets.n_events[steps])
+            factor /= np.abs(factor).max() if np.ptp(g) else np.inf
+            cross = likelihood.information(params, factor)
+            explained = cross @ margin.inverse_information
+            own = likelihood.score_residuals(params, factor)
+            own -= explained @ likelihood.score_residuals(params)
+            scores.append(score := own @ sample.frequencies)
+            pulls.append(outcomes.sum_by_cluster(own, where))
+            factors = np.array([factor, np.ones(sets.n_slots)])
+            cluster = outcomes.cluster[where]
+            for i, unit in enumerate(() if units is None else units):
+                rest = np.maximum(sample.frequencies - unit * (cluster == i), 0.0)
+                drift, level = likelihood.reweighted_scores(params, factors, rest)
+                pulls[-1][:, i] = (score - drift + explained @ level) / unit
+            whole = likelihood.information(params, factor**2)
+            informations.append(whole - explained @ cross)
+        information = block_diag(*informations)
+        return cls(np.concatenate(scores), np.vstack(pulls), information, outcomes)
+
+    def test(self, columns: Any, robust: bool) -> tuple[float, float]:
+        """The statistic and p-value of some coefficients; NaN if it has no variance."""
+        outcomes, own, size = self.outcomes, self.by_cluster[columns], len(columns)
+        weight = outcomes.weight_or_ones
+        score = self.score[columns]
+        variance = self.information[np.ix_(columns, columns)]
+        if variance.diagonal().min() < 1e-10 * weight.mean():
+            return np.nan, np.nan
+        if not robust:
+            statistic = score @ invert_information(variance) @ score
+            return statistic, stats.chi2.sf(statistic, size)
+        counted = outcomes.sampling or weight.min() < 1
+        n_clusters = outcomes.n_clusters if counted else weight.sum()
+        squares = own * weight ** (2 if outcomes.sampling else 1) @ own.T
+        statistic = score @ invert_information(squares) @ score
+        # This is its law under Hotelling's test, which tends to the chi-square.
+        law = stats.beta(size / 2, (n_clusters - size) / 2)
+        return statistic, law.sf(statistic / n_clusters)
+
+
+class Residuals(NamedTuple):
+    """One coefficient's scaled Schoenfeld residuals, whose mean at t is b(t)."""
+
+    events: Outcomes  # their times, clusters and weights
+    values: Array
+    estimate: float
+    sample: Sample  # all that the margin was fitted to
+
+    @classmethod
+    def of(cls, margins: Margins, outcomes: Outcomes, column: int) -> Residuals:
+        """Those of a position among the margins' parameters."""
+        for margin, where, sample in margins.serving(outcomes):  # noqa: B007
+            assert isinstance(margin, CoxMargin)
+            if column < len(margin.params):
+                break
+            column -= len(margin.params)
+        assert isinstance(margin, CoxMargin)
+        raw = margin.partial_likelihood(sample).schoenfeld_residuals(margin.params)
+        n_events = sample.frequencies @ sample.event
+        steps = n_events * margin.inverse_information[column] @ raw[:, sample.event]
+        own = np.zeros(len(outcomes.time), dtype=bool)
+        own[where] = sample.event
+        estimate, spread = margin.params[column], margin.spread[column]
+        events = replace(outcomes, covariates=None).keep(own)
+        return cls(events, (estimate + steps) / spread, estimate / spread, sample)

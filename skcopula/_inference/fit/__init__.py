@@ -1,0 +1,1 @@
+"""Estimate a model, in two stages (IFM) or by its full likelihood."""

@@ -1,0 +1,119 @@
+"""The likelihood in the copula's parameters, with the margins held fixed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ..._copulas.bivariate_fast_path import Formula
+from ..._copulas.dependence import Dependence
+from ..._data.blocks import Block
+from ..._data.hazards import Hazards
+from ..._data.outcomes import Outcomes
+from ..._threads import in_threads
+from ..._utils import Array, take, weighted_sum
+from ..model.likelihood import Part, part_of
+
+
+class PreparedPairs(NamedTuple):
+    """A block of pairs in the form of its family's `pair_formulas`."""
+
+    groups: list[tuple[Formula, Array | None]]  # with their weights
+    holds: Callable[[float], bool]
+
+    def sums(self, theta: Any) -> Array:
+        """The value, the slope in theta and its squares: (3,), or (3, k) for (k, 1)."""
+        total: Any = 0.0
+        for formula, weight in self.groups:
+            value, slope = formula(theta)
+            total = total + weighted_sum(
+                np.array([value, slope, slope * slope]), weight
+            )
+        return total
+
+
+class DependenceLikelihood:
+    """The log-likelihood in the working parameters, less the events' log hazards."""
+
+    def __init__(self, start: Dependence, outcomes: Outcomes, hazards: Hazards) -> None:
+        self.start, self.outcomes, self.hazards = start, outcomes, hazards
+        self.n_calls = 0
+
+    def _part(self, block: Block) -> Part:
+        return part_of(block, self.start, self.outcomes, self.hazards)
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The data as any family takes them."""
+        return in_threads(self._part, self.outcomes.blocks)
+
+    @cached_property
+    def pairs(self) -> list[PreparedPairs]:
+        """The data as the family's fast path takes them; none if it cannot."""
+        hazards, outcomes = self.hazards, self.outcomes
+        one_theta = len(self.start.names) == 1 and outcomes.cluster_covariates is None
+        right_censored = hazards.width is None and hazards.entry is None
+        if not (one_theta and right_censored and outcomes.width == 2):
+            return []
+
+        def prepare(block: Block) -> PreparedPairs | None:
+            _, rows, weight, _ = self._part(block)
+            if (found := self.start.copula.pair_formulas(rows)) is None:
+                return None
+            groups = [(formula, take(weight, own)) for own, formula in found.groups]
+            return PreparedPairs(groups, found.holds)
+
+        blocks = in_threads(prepare, outcomes.blocks)
+        return [] if None in blocks else cast("list[PreparedPairs]", blocks)
+
+    def is_fast(self, strength: float) -> bool:
+        """Whether the fast path holds at this strength of theta."""
+        if not self.pairs:
+            return False
+        theta = self.start.copula.links["theta"].value(strength)
+        return all(block.holds(theta) for block in self.pairs)
+
+    def fast_sums(self, strength: Any) -> tuple[Any, Any, Any]:
+        """The sums of `__call__`, at one strength that `is_fast` or at each of many."""
+        link = self.start.copula.links["theta"]
+        theta, stretch = link.value(strength), link.slope(strength)
+        self.n_calls += theta.size
+        theta = theta[:, None] if theta.ndim else float(theta)
+        sums = in_threads(lambda own: own.sums(theta), self.pairs)
+        value, slope, squares = sum(sums[1:], sums[0])
+        return value, slope * stretch, squares * stretch**2
+
+    def value(self, params: Array) -> float:
+        """The log-likelihood alone."""
+        dependence = self.start.with_params(params)
+
+        def of_part(part: Part) -> float:
+            own = dependence.at(part.covariates)
+            values = dependence.copula.log_likelihood(own, part.rows)
+            return weighted_sum(values, part.weight)
+
+        return float(sum(in_threads(of_part, self.parts)))
+
+    def __call__(self, params: Array) -> tuple[float, Array, Array]:
+        """The value, the gradient, and the sums of the clusters' squared scores."""
+        value, gradient, products = self.with_products(params)
+        return value, gradient, products.diagonal()
+
+    def with_products(self, params: Array) -> tuple[float, Array, Array]:
+        """The same, with the sums of all the products of the scores."""
+        self.n_calls += 1
+        dependence = self.start.with_params(params)
+
+        def of_part(part: Part) -> list[Array]:
+            terms = dependence.copula.terms(dependence.at(part.covariates), part.rows)
+            scores = np.array(dependence.pull_back(terms.d_params, part.covariates))
+            weighted = scores if part.weight is None else scores * part.weight
+            value = weighted_sum(terms.value, part.weight)
+            return [value, weighted.sum(axis=1), weighted @ scores.T]
+
+        sums = zip(*in_threads(of_part, self.parts), strict=True)
+        value, gradient, products = (sum(own[1:], own[0]) for own in sums)
+        return float(value), gradient, products

@@ -1,0 +1,185 @@
+"""Fit a theta that depends on covariates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._copulas.dependence import Dependence
+from ..._copulas.regression import VaryingDependence
+from ..._data.hazards import Hazards
+from ..._data.outcomes import Outcomes
+from ..._numerics.optimize import maximize
+from ..._utils import Array
+from .copula_stage import DependenceLikelihood, Found, search
+from .result import Result
+from .specification import Recipe
+
+_RANK_TOLERANCE = 1e-7
+# Where theta's strength changes this slowly with the linear predictor, it is at an end
+# of its range; at the second rate it can be moved again.
+_STUCK, _MOBILE = 1e-5, 0.01
+_START_INSIDE = 0.1  # in strength
+
+
+def informative_design(outcomes: Outcomes) -> Array:
+    """The (q, n) covariates of the clusters that say something of theta."""
+    assert outcomes.cluster_covariates is not None
+    paired = outcomes.sum_by_cluster(outcomes.informative) > 1
+    return outcomes.cluster_covariates[:, paired]
+
+
+def _null_space(design: Array) -> tuple[Array, int]:
+    """Orthonormal columns, of which so many of the last are orthogonal to a design."""
+    padded = np.hstack([design, np.zeros((len(design),) * 2)])
+    axes, sizes, _ = np.linalg.svd(padded, full_matrices=False)
+    return axes, int(np.sum(sizes <= _RANK_TOLERANCE * sizes[0]))
+
+
+def _require_full_rank(design: Array, names: tuple[str, ...]) -> None:
+    norms = np.linalg.norm(design, axis=1, keepdims=True)
+    axes, n_lost = _null_space(design / np.where(norms > 0, norms, 1.0))
+    if n_lost:
+        involved = [names[j] for j in np.flatnonzero(np.abs(axes[:, -1]) > 1e-4)]
+        raise ValueError(
+            f"The terms {involved} of theta cannot be told apart: among the clusters "
+            "that have two members, one is constant or a combination of the others. "
+            "Drop one, or merge a level that has no such cluster with another."
+        )
+
+
+def varying_recipe(recipe: Recipe, outcomes: Outcomes) -> Recipe:
+    """The recipe that lets theta depend on any covariates of the clusters."""
+    if outcomes.cluster_covariates is None:
+        return recipe
+    start, names = recipe.start, outcomes.cluster_covariate_names
+    if start.names[:1] != ["theta"] or not hasattr(start.copula, "regression_link"):
+        raise ValueError(
+            f"The {start.copula.name} copula has no single theta for covariates to act "
+            "on. Use a family such as ClaytonSurvivalCopula, or leave them out."
+        )
+    if "theta" in start.fixed:
+        raise ValueError(
+            "theta is fixed, so it cannot also depend on covariates. Pass theta=None "
+            "to the copula, or leave the covariates of the dependence out."
+        )
+    design = informative_design(outcomes)
+    _require_full_rank(design, names)
+    factor = np.linalg.qr(design.T / np.sqrt(design.shape[1]))[1]
+    varying = VaryingDependence(
+        start.copula,
+        (np.nan, *start.values[1:]),
+        start.fixed,
+        terms=names,
+        basis=np.linalg.inv(factor) * np.sign(factor.diagonal()),
+        working=np.zeros(len(names)),
+        width=outcomes.width,
+    )
+    return VaryingRecipe(**vars(replace(recipe, start=varying)))
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingRecipe(Recipe):
+    """Climbs from the best constant theta."""
+
+    def search(self, start: Dependence, outcomes: Outcomes, hazards: Hazards) -> Found:
+        assert isinstance(start, VaryingDependence)
+        design = informative_design(outcomes)
+        _require_full_rank(design, start.terms)
+        first = start if self.nearby else _constant(start, design, outcomes, hazards)
+        best, value, n_iter = _climb(first, outcomes, hazards)
+        if (_mobility(best, design) < _STUCK).any():
+            # The likelihood is flat at the ends of the range, and a long step that
+            # lands there never comes back.
+            if self.nearby:
+                first = _constant(start, design, outcomes, hazards)
+            again = _climb(_drawn_in(best, first, design), outcomes, hazards)
+            if again[1] > value + 1e-7:
+                best, value = again[:2]
+            n_iter += again[2]
+        return Found(_set_infinite_apart(best, design), value, n_iter)
+
+
+def with_one_theta(result: Result) -> Result:
+    """A fit's margins and data beside a constant theta that is yet to be estimated."""
+    if not isinstance(dependence := result.model.dependence, VaryingDependence):
+        return result
+    return replace(
+        result,
+        model=replace(result.model, dependence=dependence.typical),
+        data=replace(result.outcomes, cluster_covariates=None),
+        recipe=Recipe(**vars(replace(result.recipe, start=dependence.typical))),
+    )
+
+
+def _constant(
+    start: VaryingDependence, design: Array, outcomes: Outcomes, hazards: Hazards
+) -> VaryingDependence:
+    """The coefficients that come nearest to the best constant theta, off its edges."""
+    copula, plain = start.copula, replace(outcomes, cluster_covariates=None)
+    strength, *further = search(start.typical, plain, hazards).dependence.params
+    low, high = copula.bounds(start.width)[0]
+    strength = np.clip(strength, low + _START_INSIDE, high - _START_INSIDE)
+    level = copula.regression_link.linked(copula.links["theta"].value(strength))
+    target = np.full(design.shape[1], level)
+    working = np.linalg.lstsq(design.T @ start.basis, target, rcond=None)[0]
+    return start.with_params(np.append(working, further))
+
+
+def _climb(
+    start: VaryingDependence, outcomes: Outcomes, hazards: Hazards
+) -> tuple[VaryingDependence, float, int]:
+    """The nearest maximum, its value and the number of evaluations."""
+    likelihood, size = DependenceLikelihood(start, outcomes, hazards), len(start.terms)
+
+    def in_coefficients(near: VaryingDependence) -> VaryingDependence:
+        further = near.params[size:]
+
+        def objective(working: Array) -> tuple[float, Array, None]:
+            with np.errstate(all="ignore"):
+                value, gradient, _ = likelihood(np.append(working, further))
+            finite = np.isfinite(value) and np.isfinite(gradient).all()
+            return value if finite else -np.inf, gradient[:size], None
+
+        squares = likelihood(near.params)[2][:size]
+        information = np.eye(size) * max(squares.mean(), 1e-8)
+        found = maximize(objective, near.working, information)
+        return near.with_params(np.append(found.point, further))
+
+    best = in_coefficients(start)
+    if start.estimated[size:].any():  # those have bounds, which `search` keeps
+        together = search(best, outcomes, hazards, nearby=True).dependence
+        best = in_coefficients(best.with_params(together.params))
+    return best, likelihood.value(best.params), likelihood.n_calls
+
+
+def _mobility(dependence: VaryingDependence, design: Array) -> Array:
+    """How fast each cluster's strength changes with its linear predictor."""
+    predictor, link = dependence.coefficients @ design, dependence.copula.links["theta"]
+    strength = link.linked(dependence.theta_at(predictor))
+    return np.abs(dependence.slope_at(predictor) / link.slope(strength))
+
+
+def _drawn_in(
+    far: VaryingDependence, centre: VaryingDependence, design: Array
+) -> VaryingDependence:
+    """The point nearest to `far`, on the way to `centre`, where no cluster is stuck."""
+    for share in np.linspace(0.02, 1, 50):
+        trial = far.with_params(far.params + share * (centre.params - far.params))
+        if (_mobility(trial, design) > _MOBILE).all():
+            break
+    return trial
+
+
+def _set_infinite_apart(found: VaryingDependence, design: Array) -> VaryingDependence:
+    """Turn the basis so that its last axes move only clusters that are stuck."""
+    mobile = design[:, _mobility(found, design) >= _STUCK]
+    axes, n_infinite = _null_space(found.basis.T @ mobile)
+    if not n_infinite:
+        return replace(found, n_infinite=0)
+    basis = found.basis @ axes
+    last, sizes = basis[:, -n_infinite:], np.abs(design).max(axis=1, keepdims=True)
+    last[np.abs(last) * sizes < _RANK_TOLERANCE] = 0.0
+    working = np.linalg.solve(basis, found.coefficients)
+    return replace(found, basis=basis, working=working, n_infinite=n_infinite)

@@ -1,0 +1,1 @@
+"""A copula joined to its margins: its likelihood, probabilities and draws."""

@@ -1,0 +1,272 @@
+"""A copula joined to its margins: likelihoods, predictions and draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ..._copulas.base import Copula, take_params
+from ..._copulas.dependence import Dependence
+from ..._data.hazards import Hazards
+from ..._data.outcomes import Outcomes
+from ..._data.parse.columns import describe_rows
+from ..._data.terminal import Terminal
+from ..._data.wide_format.pipeline_table import lacks_density
+from ..._margins.base import Margin
+from ..._margins.collection import Margins
+from ..._margins.extrapolation import warn_if_far
+from ..._utils import Array, chunks, take, weighted_sum
+from ..checks.small_strata import count_by_stratum
+from .cumulative_incidence import incidence
+from .likelihood import copula_log_likelihood, event_log_hazards, parts
+
+
+def half_step(hazards: Hazards, outcomes: Outcomes) -> Array | float:
+    """About half of a step margin's first jumps, whether or not members share it.
+
+    With strata there is a value for each.
+    """
+    if outcomes.stratum is not None:
+        records, clusters, _ = count_by_stratum(outcomes)
+        first, risen = np.full(len(records), np.inf), hazards.cumulative > 0
+        np.minimum.at(first, outcomes.stratum[risen], hazards.cumulative[risen])
+        records[records == 0] = clusters[clusters == 0] = 1.0
+        return 0.5 * np.clip(first, 1 / records, 1 / clusters)
+    n_observed = float(weighted_sum(outcomes.sizes, outcomes.weight))
+    smallest = hazards.cumulative.min(where=hazards.cumulative > 0, initial=np.inf)
+    return 0.5 * float(np.clip(smallest, 1 / n_observed, 1 / outcomes.total_weight))
+
+
+def open_ties(hazards: Hazards) -> Hazards:
+    """Make intervals of the events that share a step of their margin.
+
+    A lone event's density is left out of the likelihood. So the step's own probability
+    is taken out too, and a score does not depend on whether a time happens to tie.
+    """
+    if (tied := hazards.tied) is None:
+        return hazards
+    assert hazards.width is not None
+    assert hazards.log_hazard is not None
+    log_chance = np.log(-np.expm1(-hazards.width[tied])) - hazards.cumulative[tied]
+    log_hazard = hazards.log_hazard.copy()
+    log_hazard[tied] = -log_chance
+    return hazards._replace(event=hazards.event & ~tied, log_hazard=log_hazard)
+
+
+def close_ties(hazards: Hazards, outcomes: Outcomes) -> Hazards:
+    """Keep such events as points, for a copula that has ties of its own to read."""
+    if hazards.tied is None or hazards.width is None:
+        return hazards
+    width = np.where(hazards.tied, np.inf, hazards.width)
+    return hazards._replace(width=None if outcomes.upper is None else width, tied=None)
+
+
+def lift_events(hazards: Hazards, step: Array | float) -> Hazards:
+    """Raise the events of step margins off their left limits.
+
+    A family with a pole at the origin has no density at the first event's H of 0, and
+    the next few would pull its theta towards independence.
+    """
+    if not np.any(step):
+        return hazards
+    assert hazards.log_hazard is not None
+    lift = step * (hazards.event & lacks_density(hazards))
+    return hazards._replace(
+        cumulative=hazards.cumulative + lift, log_hazard=hazards.log_hazard + lift
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class JointModel:
+    """S = C(S1, ..., Sd).
+
+    `margins` is None in a pipeline step, which is handed its hazards.
+    """
+
+    dependence: Dependence
+    margins: Margins | None
+    event_lift: Array | float = 0.0  # as `half_step` gives it
+    terminal: Terminal = field(default=(), kw_only=True)
+    # Whether `incidence` reads the curves at all earlier times too.
+    integrates_incidence: ClassVar[bool] = True
+
+    @property
+    def copula(self) -> Copula:
+        """The family."""
+        return self.dependence.copula
+
+    @property
+    def known_margins(self) -> Margins:
+        """The margins, for callers that have made sure of them."""
+        assert self.margins is not None
+        return self.margins
+
+    @property
+    def curves(self) -> tuple[Margin, ...]:
+        """The distinct margins, and then any other curves that predictions read."""
+        return self.known_margins.margins
+
+    def with_curves(self, curves: Sequence[Margin]) -> JointModel:
+        """The model with other `curves`."""
+        return replace(self, margins=replace(self.known_margins, margins=tuple(curves)))
+
+    def moved(
+        self, shift: Array, curves: Sequence[Margin | None], width: int
+    ) -> JointModel | None:
+        """The model with its dependence shifted, on other curves; None out of range."""
+        params = self.dependence.params + shift
+        low, high = self.dependence.bounds(width).T
+        valid = [curve for curve in curves if curve is not None]
+        if len(valid) < len(curves) or shift[(params < low) | (params > high)].any():
+            return None
+        dependence = self.dependence.with_params(params)
+        return replace(self.with_curves(valid), dependence=dependence)
+
+    def incidence(self, design: Outcomes, member: int, times: Array) -> Array:
+        """The (n, k) chance that a member's event is seen by each time."""
+        return incidence(self, design, member, times)
+
+    def hazards(self, outcomes: Outcomes, staged: Hazards | None = None) -> Hazards:
+        """Put what was seen on the copula's scale, unless an earlier step has."""
+        hazards = self.known_margins.hazards(outcomes) if staged is None else staged
+        if not self.copula.continuous:
+            hazards = close_ties(hazards, outcomes)
+        lift = self.event_lift
+        if isinstance(lift, np.ndarray):
+            lift = lift[outcomes.stratum]
+        return lift_events(open_ties(hazards), lift)
+
+    def log_likelihood(
+        self, outcomes: Outcomes, staged: Hazards | None = None
+    ) -> Array:
+        """The full log-likelihood of each cluster."""
+        hazards = self.hazards(outcomes, staged)
+        log_hazard = event_log_hazards(hazards)
+        impossible = np.isinf(hazards.cumulative) | np.isneginf(log_hazard)
+        if impossible.any():
+            log_hazard[impossible] = 0.0
+            cumulative = np.where(impossible, 1.0, hazards.cumulative)
+            hazards = hazards._replace(cumulative=cumulative, log_hazard=log_hazard)
+        value = copula_log_likelihood(self.dependence, outcomes, hazards)
+        value += outcomes.sum_by_cluster(log_hazard)
+        if impossible.any():
+            value[outcomes.cluster[impossible]] = -np.inf
+        return value
+
+    def survival(self, query: Outcomes) -> Array:
+        """The chance that all of each cluster's members outlive their times."""
+        warn_if_far(self.known_margins, query, query.time > 0)
+        cumulative = self.known_margins.cumulative_hazard(query)
+        hazards = Hazards.censored(cumulative, query.marks)
+        value = np.empty(query.n_clusters)
+        for block, rows, _, covariates in parts(self.dependence, query, hazards):
+            value[block.clusters] = self.copula.log_survival(
+                self.dependence.at(covariates), rows.cumulative, rows.marks
+            )
+        return np.exp(value)
+
+    def draw_hazards(self, design: Outcomes, rng: np.random.Generator) -> Array:
+        """Draw the cumulative hazard at failure of each entry of a design."""
+        draws = np.empty(len(design.time))
+        for block in design.blocks:
+            params = self.dependence.at(take(design.cluster_covariates, block.clusters))
+            marks = None if design.marks is None else block.gather(design.marks)
+            shape = block.width, len(design.offsets[:-1][block.clusters])
+            block.scatter(self.copula.sample(params, shape, rng, marks), draws)
+        return draws
+
+    def simulate(self, design: Outcomes, rng: np.random.Generator) -> Array:
+        """Draw a lifetime for each entry of a design, whose own times are not read."""
+        return self.known_margins.inverse(self.draw_hazards(design, rng), design)
+
+    def mark(
+        self, drawn: Outcomes, recorded: Outcomes, hazards: Array | None
+    ) -> Outcomes:
+        """Give simulated data the marks that a refit needs, if the copula has any.
+
+        `recorded` is `drawn` after any rounding. `hazards` are those at failure, where
+        step margins hide them.
+        """
+        return recorded
+
+    def history(self, outcomes: Outcomes, waiting: Array) -> Hazards:
+        """The hazards, with those of the `waiting` taken just after their censoring."""
+        hazards = self.hazards(outcomes)
+        censored = replace(outcomes, time=np.where(waiting, outcomes.time, 0.0))
+        after = self.known_margins.cumulative_hazard(censored)
+        cumulative = np.where(waiting, after, hazards.cumulative)
+        if (impossible := outcomes.sum_by_cluster(np.isinf(cumulative)) > 0).any():
+            raise ValueError(
+                f"The model gives no probability to {describe_rows(impossible)}: a "
+                "time lies past the end of its margin, so nothing can be predicted "
+                "from it. Drop those rows, or use margins such as 'weibull' that never "
+                "end."
+            )
+        return hazards._replace(cumulative=cumulative)
+
+    def later_hazards(self, outcomes: Outcomes, asked: Array, times: Array) -> Array:
+        """The (k, m) H at `times` of the entries in the mask `asked`, packed."""
+        warn_if_far(self.known_margins, outcomes, asked, times)
+        position = asked.cumsum() - 1
+        result = np.empty((len(times), int(asked.sum())))
+        for margin, where, sample in self.known_margins.serving(outcomes, asked):
+            size = len(sample.time)
+            for chunk in chunks(len(times), max(size, 1)):
+                own = times[chunk]
+                grid = sample.take(np.tile(np.arange(size), len(own)))
+                values = margin.cumulative_hazard_anywhere(grid.at(own.repeat(size)))
+                result[chunk, position[where]] = values.reshape(len(own), size)
+        return result
+
+    def conditional_survival(
+        self, outcomes: Outcomes, asked: Array, times: Array
+    ) -> Array:
+        """The (m, k) survival of the entries in a mask, each given its cluster."""
+        waiting = asked & ~outcomes.event
+        history = self.history(outcomes, waiting)
+        start = history.cumulative[waiting]
+        later = np.maximum(self.later_hazards(outcomes, waiting, times), start)
+        over = later > 1e100
+        if outcomes.upper is not None:
+            over |= times[:, None] >= outcomes.upper[waiting]
+        if history.width is not None:  # steps may use an interval up before its end
+            over |= later - start >= history.width[waiting] * (1 - 1e-12)
+        later = np.where(over, start, later)
+        position = waiting.cumsum() - 1
+        for block, rows, _, covariates in parts(self.dependence, outcomes, history):
+            member, cluster = np.nonzero(block.gather(waiting))
+            places = member, cluster
+            own = position[block.index[places]]
+            later[:, own] = self.copula.conditional_log_survival(
+                self.dependence.at(covariates), rows, places, later[:, own]
+            )
+        result = (times < outcomes.time[asked, None]).astype(float)
+        result[waiting[asked]] = np.where(over, 0.0, np.exp(np.minimum(later, 0.0))).T
+        return result
+
+    def complete(self, outcomes: Outcomes, rng: np.random.Generator) -> Array:
+        """Every entry's lifetime, with each unseen one drawn given the rest."""
+        history = self.history(outcomes, ~outcomes.event)
+        history = history._replace(event=history.event.copy())
+        drawn = np.empty(len(outcomes.time))
+        for block, rows, _, covariates in parts(self.dependence, outcomes, history):
+            params = self.dependence.at(covariates)
+            unseen = block.gather(~outcomes.event)
+            for member in np.flatnonzero(unseen.any(axis=1)).tolist():
+                waiting = np.flatnonzero(unseen[member])
+                rows.cumulative[member, waiting] = self.copula.conditional_quantile(
+                    take_params(params, waiting),
+                    rows.take(waiting),
+                    member,
+                    -rng.standard_exponential(len(waiting)),
+                )
+                rows.event[member, waiting] = True
+                if rows.width is not None:
+                    rows.width[member, waiting] = np.inf
+            block.scatter(rows.cumulative, drawn)
+        time = self.known_margins.inverse(drawn, outcomes)
+        time = np.clip(time, np.nextafter(outcomes.time, np.inf), outcomes.upper)
+        return np.where(outcomes.event, outcomes.time, time)

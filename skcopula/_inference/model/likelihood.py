@@ -1,0 +1,117 @@
+"""Carry flat hazards to a copula's dense blocks, and its derivatives back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._copulas.dependence import Dependence
+from ..._data.blocks import Block
+from ..._data.hazards import Hazards, Slopes
+from ..._data.outcomes import Outcomes
+from ..._threads import in_threads
+from ..._utils import Array, take
+
+
+class Part(NamedTuple):
+    """One block of clusters, as a copula needs it."""
+
+    block: Block
+    rows: Hazards
+    weight: Array | None
+    covariates: Array | None  # of the clusters
+
+
+class Evaluation(NamedTuple):
+    """The copula's share of the log-likelihood, with its derivatives."""
+
+    value: Array  # (n,)
+    scores: Array  # (k, n), in the dependence's working parameters
+    slopes: Slopes  # flat
+
+
+def gather(block: Block, hazards: Hazards) -> Hazards:
+    """Lay flat hazards out as a block. Padding is an absent member."""
+    return Hazards._make(
+        [
+            None
+            if flat is None
+            else block.gather(flat, np.inf if name == "width" else 0)
+            for name, flat in zip(Hazards._fields, hazards, strict=True)
+        ]
+    )
+
+
+def part_of(
+    block: Block, dependence: Dependence, outcomes: Outcomes, hazards: Hazards
+) -> Part:
+    """The data of one block."""
+    if dependence.copula.continuous:
+        hazards = hazards._replace(log_hazard=None)
+    return Part(
+        block,
+        gather(block, hazards),
+        take(outcomes.weight, block.clusters),
+        take(outcomes.cluster_covariates, block.clusters),
+    )
+
+
+def parts(
+    dependence: Dependence, outcomes: Outcomes, hazards: Hazards
+) -> Iterator[Part]:
+    """The data, block by block."""
+    return (part_of(block, dependence, outcomes, hazards) for block in outcomes.blocks)
+
+
+def copula_log_likelihood(
+    dependence: Dependence, outcomes: Outcomes, hazards: Hazards
+) -> Array:
+    """Each cluster's log-likelihood, less the log hazards of its events."""
+    value = np.empty(outcomes.n_clusters)
+
+    def fill(block: Block) -> None:
+        _, rows, _, covariates = part_of(block, dependence, outcomes, hazards)
+        params = dependence.at(covariates)
+        value[block.clusters] = dependence.copula.log_likelihood(params, rows)
+
+    in_threads(fill, outcomes.blocks)
+    return value
+
+
+def scatter_slopes(block: Block, slopes: Slopes, flat: dict[str, Array]) -> None:
+    """Write a block's slopes to flat arrays by field, of which "cumulative" exists."""
+    for name, dense in zip(Slopes._fields, slopes, strict=True):
+        if dense is not None:
+            if name not in flat:  # if two threads get here, one array stays
+                flat.setdefault(name, np.zeros(len(flat["cumulative"])))
+            block.scatter(dense, flat[name])
+
+
+def evaluate(
+    dependence: Dependence, outcomes: Outcomes, hazards: Hazards
+) -> Evaluation:
+    """`copula_log_likelihood` with its derivatives."""
+    value = np.empty(outcomes.n_clusters)
+    scores = np.empty((len(dependence.names), outcomes.n_clusters))
+    slopes = {"cumulative": np.zeros(len(outcomes.time))}
+
+    def fill(block: Block) -> None:
+        _, rows, _, covariates = part_of(block, dependence, outcomes, hazards)
+        terms = dependence.copula.terms(dependence.at(covariates), rows)
+        value[block.clusters] = terms.value
+        own = dependence.pull_back(terms.d_params, covariates)
+        for row, score in zip(scores, own, strict=True):
+            row[block.clusters] = score
+        scatter_slopes(block, terms.slopes, slopes)
+
+    in_threads(fill, outcomes.blocks)
+    return Evaluation(value, scores, Slopes(**slopes))
+
+
+def event_log_hazards(hazards: Hazards) -> Array:
+    """The rest of the log-likelihood, by entry."""
+    assert hazards.log_hazard is not None
+    exact = hazards.event if hazards.tied is None else hazards.event | hazards.tied
+    return np.where(exact, hazards.log_hazard, 0.0)

@@ -1,0 +1,169 @@
+"""Kaplan and Meier's curve and Dabrowska's surface, fast enough to resample."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._data.wide import Wide
+from ..._data.wide_format.reader import check_member
+from ..._utils import Array, silenced
+
+# Further event times are grouped, as a surface has one cell for every two of them.
+MAX_KNOTS = 2_000
+
+
+class Curve(NamedTuple):
+    """A survival curve; `levels` holds it before the first knot and after each."""
+
+    knots: Array
+    levels: Array
+
+    def before(self, time: Array) -> Array:
+        """The probability of lasting at least until each time."""
+        return self.levels[np.searchsorted(self.knots, time)]
+
+
+def kaplan_meier(
+    time: Array, event: Array, weight: Array | None = None, *, reverse: bool = False
+) -> Curve:
+    """The curve of the lifetimes or, in reverse, of the censoring times.
+
+    Either way an event comes before a censoring at the same time.
+    """
+    times, position = np.unique(time, return_inverse=True)
+    weight = np.ones(len(time)) if weight is None else weight
+    failed = np.bincount(position, weight * event, len(times))
+    censored = np.bincount(position, weight * ~event, len(times))
+    later = np.append((failed + censored)[:0:-1].cumsum()[::-1], 0.0)[: len(times)]
+    ending, staying = (censored, later) if reverse else (failed, later + censored)
+    steps = ending > 0
+    factors = staying[steps] / (staying + ending)[steps]
+    return Curve(times[steps], np.append(1.0, factors.cumprod()))
+
+
+class Surface(NamedTuple):
+    """A joint survival function; row and column 0 come before the first knots."""
+
+    knots: tuple[Array, Array]
+    levels: Array
+
+    def cells(self, time: Array, side: Any) -> tuple[Array, Array]:
+        """Index `levels` just before ("left") or at ("right") (2, m) times."""
+        first, second = (np.searchsorted(self.knots[j], time[j], side) for j in (0, 1))
+        return first, second
+
+
+def _from_end(counts: Array, axis: int) -> Array:
+    return np.flip(np.flip(counts, axis).cumsum(axis), axis)
+
+
+def _place(time: Array, event: Array, max_knots: int) -> tuple[Array, Array, Array]:
+    """The knots, how many of them each member was at risk for, and its curve."""
+    knots = np.unique(time[event])
+    if len(knots) > max_knots:
+        knots = knots[np.linspace(0, len(knots) - 1, max_knots).round().astype(int)]
+    reached = np.where(
+        event, np.searchsorted(knots, time) + 1, np.searchsorted(knots, time, "right")
+    )
+    size = len(knots) + 1
+    at_risk = _from_end(np.bincount(reached, minlength=size), 0)
+    return knots, reached, (1 - np.bincount(reached, event, size) / at_risk).cumprod()
+
+
+def _at_risk_and_living(
+    reached: tuple[Array, ...], event: Array, shape: tuple[int, int]
+) -> tuple[Array, Array, Array, Array]:
+    """By cell: the rows at risk, and those whose first, second or both live on."""
+    cell = reached[0] * shape[1] + reached[1]
+
+    def count(chosen: Array) -> Array:
+        return np.bincount(cell[chosen], minlength=shape[0] * shape[1]).reshape(shape)
+
+    at_risk = _from_end(_from_end(count(np.arange(len(cell))), 1), 0)
+    first_lives = at_risk - _from_end(count(event[0]), 1)
+    second_lives = at_risk - _from_end(count(event[1]), 0)
+    both_live = first_lives + second_lives - at_risk + count(event[0] & event[1])
+    return at_risk, first_lives, second_lives, both_live
+
+
+def dabrowska(time: Array, event: Array, max_knots: int = MAX_KNOTS) -> Surface:
+    """Dabrowska's (1988) estimator from (2, n) times and events.
+
+    It is the product of the margins' curves and of the odds ratios of all earlier
+    cells' two-by-two tables. Without censoring it is the empirical survival function.
+    """
+    knots, reached, margins = zip(
+        *(_place(time[j], event[j], max_knots) for j in (0, 1)), strict=True
+    )
+    shape = len(margins[0]), len(margins[1])
+    at_risk, first_lives, second_lives, both_live = _at_risk_and_living(
+        reached, event, shape
+    )
+    expected = first_lives * second_lives
+    ratio = np.divide(
+        at_risk * both_live, expected, out=np.ones(shape), where=expected > 0
+    )
+    ratio[0] = ratio[:, 0] = 1.0
+    levels = ratio.cumprod(axis=0).cumprod(axis=1) * np.outer(*margins)
+    return Surface((knots[0], knots[1]), levels)
+
+
+def dabrowska_influence(time: Array, event: Array, log_slopes: Array) -> Array:
+    """How each row's weight moves a function with these slopes in the log levels."""
+    reached = tuple(_place(time[j], event[j], MAX_KNOTS)[1] for j in (0, 1))
+    lived = np.array(reached) - event
+    counts = _at_risk_and_living(reached, event, log_slopes.shape)
+    at_risk, first_lives, second_lives, both_live = counts
+    loads = _from_end(_from_end(log_slopes, 0), 1)
+    total = np.zeros(time.shape[1])
+    # The first column and row hold the margins, whose factors are living over at risk.
+    for member, edge, living in (
+        (0, np.s_[:, 0], first_lives),
+        (1, np.s_[0], second_lives),
+    ):
+        total += (loads[edge] / np.maximum(living[edge], 1)).cumsum()[lived[member]]
+        total -= (loads[edge] / np.maximum(at_risk[edge], 1)).cumsum()[reached[member]]
+    loads[0] = loads[:, 0] = 0.0
+    loads[first_lives * second_lives == 0] = 0.0
+    for sign, count, cells in (
+        (1, at_risk, reached),
+        (-1, first_lives, (lived[0], reached[1])),
+        (-1, second_lives, (reached[0], lived[1])),
+        (1, both_live, (lived[0], lived[1])),
+    ):
+        total += (
+            sign * (loads / np.maximum(count, 1)).cumsum(axis=0).cumsum(axis=1)[cells]
+        )
+    return total
+
+
+def choose_two(members: Any, names: tuple[str, ...]) -> list[int]:
+    """The positions of the two members that a user asks for."""
+    if members is None and len(names) == 2:
+        return [0, 1]
+    if isinstance(members, list | tuple) and len(members) == 2:
+        # Whoever passes a name beside a position knows the two apart.
+        mixed = isinstance(members[0], str) != isinstance(members[1], str)
+        with silenced("are different members") if mixed else nullcontext():
+            positions = [check_member(member, names) for member in members]
+        if positions[0] != positions[1]:
+            return positions
+    raise ValueError(
+        f"Two different members are needed, but the data have {len(names)} and "
+        f"members={members!r}. Pass two positions or names, such as members=(0, 1)."
+    )
+
+
+def both_present(wide: Wide, members: list[int]) -> tuple[Array, Array]:
+    """The times and events of the rows that hold all these members."""
+    time, event = wide.time[members], wide.event[members]
+    rows = (time > 0).all(axis=0)
+    if not rows.any():
+        raise ValueError(
+            f"No row holds all of the members {[wide.names[j] for j in members]}. Put "
+            "the members of one unit in one row (from_long with cluster=)."
+        )
+    return time[:, rows], event[:, rows]

@@ -1,0 +1,1 @@
+"""Tables and printed reports of a fit."""

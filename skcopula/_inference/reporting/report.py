@@ -1,0 +1,167 @@
+"""Lay a fit out for reading, as text and as HTML."""
+
+from __future__ import annotations
+
+import sys
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._parameters import exp
+from ..fit.result import Result
+from .summary import estimates
+
+_METHODS = {"ifm": "two stages", "mle": "joint maximum likelihood"}
+_RATIOS = ("hazard_ratio", "time_ratio")
+# These stop a notebook from typesetting a label that holds a dollar sign.
+_NO_MATH = "tex2jax_ignore mathjax_ignore"
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def check_style(style: Any) -> str | None:
+    """Validate the style that a user asks a report to be shown in."""
+    if style not in (None, "ascii", "html"):
+        raise ValueError(f"style={style!r} is not known. Use 'ascii' or 'html'.")
+    return style
+
+
+class Report(NamedTuple):
+    """Every cell is text already."""
+
+    title: str
+    facts: dict[str, str]
+    tables: dict[str, pd.DataFrame]
+    fit: dict[str, str]
+
+    def to_text(self) -> str:
+        """The report for a terminal."""
+        width = max(map(len, self.facts | self.fit))
+        head, foot = (
+            "\n".join(f"{name:<{width}}  {value}" for name, value in own.items())
+            for own in (self.facts, self.fit)
+        )
+        tables = [f"{name}\n{table.to_string()}" for name, table in self.tables.items()]
+        text = "\n\n".join([f"{self.title}\n{head}", *tables, foot])
+        return "\n".join(line.rstrip() for line in text.splitlines())
+
+    def to_html(self) -> str:
+        """The report for a notebook. Labels stay text, whatever they hold."""
+        head, foot = (
+            pd.Series(own).to_frame().to_html(header=False, border=0)
+            for own in (self.facts, self.fit)
+        )
+        tables = [
+            f"<p><b>{escape(name)}</b></p>{table.to_html(border=0)}"
+            for name, table in self.tables.items()
+        ]
+        body = "\n".join([f"<p><b>{escape(self.title)}</b></p>", head, *tables, foot])
+        return f'<div class="{_NO_MATH}">{body}</div>'
+
+    def show(self, style: str | None) -> None:
+        """Print the report; by default as HTML in a notebook, and as text elsewhere."""
+        if style != "ascii" and _in_notebook():
+            bundle = {"text/html": self.to_html(), "text/plain": self.to_text()}
+            sys.modules["IPython"].display.display(bundle, raw=True)
+        else:
+            print(self.to_html() if style == "html" else self.to_text())
+
+
+def point_estimates(result: Result) -> pd.DataFrame:
+    """The part of a summary that needs no standard errors."""
+    table, parameters = estimates(result).to_frame(), result.parameters()
+    # The rank correlations stand between the dependence's parameters and the margins'.
+    kinds = [link.ratio for link in parameters.links]
+    kinds = [None] * (len(table) - len(kinds)) + kinds
+    for ratio in set(_RATIOS) & set(kinds):
+        is_ratio = np.array([kind == ratio for kind in kinds])
+        table[ratio] = np.where(is_ratio, exp(table["estimate"]), np.nan)
+    return table
+
+
+def as_text(table: pd.DataFrame, decimals: int, level: float) -> pd.DataFrame:
+    """A table of numbers with the digits and the headings that are shown."""
+    smallest = 10.0**-decimals
+
+    def number(value: float) -> str:
+        plain = value == 0 or smallest / 2 <= abs(value) < 1e7
+        return (
+            f"{value:.{decimals}f}" if plain else f"{value:.1e}".replace("nan", "NaN")
+        )
+
+    def pvalue(value: float) -> str:
+        if np.isnan(value):
+            return ""
+        return f"<{smallest:.{decimals}f}" if value < smallest else number(value)
+
+    columns = {}
+    for name, values in table.items():
+        label = name.replace("_", " ")
+        if name.endswith(("lower", "upper")):
+            label = f"{name[-5:]} {100 * level:g}%"
+        columns[label] = [*map(pvalue if name == "p" else number, values)]
+    return pd.DataFrame(columns, table.index).rename_axis(index=None)
+
+
+def _sections(result: Result, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """A summary's rows by what they describe, each part with the columns it needs."""
+    links = result.model.known_margins.parameters().links
+    first, plain = len(table) - len(links), ["estimate", "se", "lower", "upper"]
+    kinds = np.array([link.ratio or "" for link in links], dtype=str)
+    of_margins, parts = table.iloc[first:], {}
+    for ratio in _RATIOS:
+        wanted = ["estimate", "se", ratio, f"{ratio}_lower", f"{ratio}_upper", "p"]
+        name = f"Covariates ({ratio.replace('_', ' ')}s)"
+        parts[name] = of_margins[kinds == ratio].filter(wanted)
+    tested = "p" in table and table["p"].iloc[:first].notna().any()
+    parts["Dependence"] = table.iloc[:first].filter([*plain, "p"] if tested else plain)
+    parts["Margins"] = of_margins[kinds == ""].filter(plain)
+    return {name: part for name, part in parts.items() if len(part)}
+
+
+def _describe_margins(spec: Any) -> str:
+    if isinstance(spec, list | tuple):
+        return ", ".join(dict.fromkeys(map(_describe_margins, spec)))
+    return spec if isinstance(spec, str) else type(spec).__name__
+
+
+def _facts(result: Result) -> dict[str, str]:
+    model, counts = result.model, result.counts
+    margins, copula = model.known_margins, model.copula.name
+    if fixed := sorted(model.dependence.fixed):
+        copula += f", with {', '.join(fixed[:6])} fixed"
+    facts = {"copula": copula}
+    if margins.spec is not None:
+        sharing = "shared" if margins.shared else "one per member"
+        facts["margins"] = f"{_describe_margins(margins.spec)}, {sharing}"
+    if model.terminal:
+        facts["terminal"] = ", ".join(margins.names[j] for j in model.terminal)
+    for name in ("clusters", "records", "events"):
+        facts[name] = f"{round(getattr(counts, name), 1):,.10g}"
+    if counts.sampling:
+        facts["weights"] = "sampling"
+    facts["method"] = _METHODS.get(result.method, result.method)
+    return facts
+
+
+def make_report(
+    title: str, result: Result, table: pd.DataFrame, level: float, decimals: int
+) -> Report:
+    """Lay out a summary, or `point_estimates`."""
+    facts, value = _facts(result), result.log_likelihood
+    facts["errors"] = table.columns.name or "not computed; call print_summary()"
+    if result.has_density:
+        fit = {"log-likelihood": f"{value:.2f}"}
+        fit["AIC"] = f"{2 * result.n_parameters - 2 * value:.2f}"
+    else:
+        fit = {"log pseudo-likelihood": f"{value:.2f}"}
+    if not result.converged:
+        fit["converged"] = "no"
+    sections = _sections(result, table).items()
+    tables = {name: as_text(part, decimals, level) for name, part in sections}
+    return Report(title, facts, tables, fit)

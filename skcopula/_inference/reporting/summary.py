@@ -1,0 +1,226 @@
+"""Tables of estimates, standard errors and intervals."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from ..._copulas.base import INDEPENDENCE
+from ..._parameters import Parameters, exp
+from ..._utils import Array, warn
+from ...exceptions import BoundaryWarning, InferenceWarning
+from ..fit.result import Result, Uncertainty
+from ..uncertainty.jackknife import profile_limit, theta_limits
+
+_STEP = 1e-5
+# With this share of the records in one cluster, a 95% interval covers under 88%.
+_RULING_SHARE, _RULING_SIZE = 0.25, 50
+
+
+def _warn_if_one_cluster_rules(result: Result, uncertainty: Uncertainty) -> None:
+    """Such a cluster draws the first stage to itself, and so hides its own error."""
+    counts, model = result.counts, result.model
+    share = counts.width / counts.records
+    if (
+        counts.width >= _RULING_SIZE
+        and share > _RULING_SHARE
+        and uncertainty.method == "two-stage sandwich"
+        and model.known_margins.shared
+        and model.dependence.estimated.any()
+    ):
+        warn(
+            f"One cluster holds {min(share, 1):.0%} of the records. Margins that are "
+            "fitted first follow that cluster's own luck, so the estimates may be "
+            "further off than their errors say. Use method='mle' with parametric "
+            "margins, or errors='jackknife'.",
+            InferenceWarning,
+        )
+
+
+def _coefficients_or_all(names: tuple[str, ...], parameters: Parameters) -> list[str]:
+    """The names to report. A baseline lacks its error only because a term does."""
+    effects = np.array(parameters.names)[parameters.is_coefficient].tolist()
+    return [name for name in names if name in effects] or [*names]
+
+
+def warn_of_missing_errors(result: Result, uncertainty: Uncertainty) -> None:
+    """Say why some standard errors are NaN, or are not to be trusted."""
+    _warn_if_one_cluster_rules(result, uncertainty)
+    parameters, edges = result.parameters(), result.edges
+    values = dict(zip(parameters.names, parameters.values, strict=True))
+    for name, edge in edges.items():
+        test = "to test that end, use skcopula.diagnostics.likelihood_ratio_test"
+        if edge.meaning == INDEPENDENCE:
+            test = "to test for dependence, use skcopula.diagnostics.independence_test"
+        warn(
+            f"{name}={values[name]:.6g} is on the boundary of its range, where it "
+            "has no standard error, so that is NaN. summary() gives a one-sided "
+            f"interval where one exists; {test}.",
+            BoundaryWarning,
+        )
+    if alone := uncertainty.on_one_cluster:
+        named = _coefficients_or_all(alone, parameters)
+        warn(
+            f"Only one cluster informs {named[:8]}, so the spread between clusters "
+            "cannot give a standard error, which is NaN. Merge that level with "
+            "another, or drop the term.",
+            InferenceWarning,
+        )
+    if few := uncertainty.on_few_clusters:
+        warn(
+            f"Fewer than 10 clusters inform {[*few[:8]]}, so their standard errors may "
+            "be far too small. Merge rare levels, or give theta fewer covariates.",
+            InferenceWarning,
+        )
+    if infinite := uncertainty.infinite:
+        named = _coefficients_or_all(infinite, parameters)
+        warn(
+            f"The likelihood has no maximum in {named[:8]}, so the estimate shown is "
+            "only a point on the way to its limit. There the Hessian is singular, and "
+            "the standard error is NaN. Merge a level that has no events, or no "
+            "dependence, with another, or use a simpler model.",
+            InferenceWarning,
+        )
+    unknown = np.isnan(uncertainty.covariance.diagonal())
+    missing = [
+        name
+        for name, lacks_error in zip(parameters.names, unknown, strict=True)
+        if lacks_error and name not in (*edges, *alone, *infinite)
+    ]
+    if missing:
+        warn(
+            f"The standard errors of {missing[:8]} are NaN: the Hessian is singular, "
+            "an estimate is on a boundary, or there are too few distinct rows. Use "
+            "fewer parameters (shared or exponential margins), or more data.",
+            InferenceWarning,
+        )
+
+
+def covariance_table(result: Result, uncertainty: Uncertainty) -> pd.DataFrame:
+    """The covariance of the estimates as users read them."""
+    parameters = result.parameters()
+    slopes, names, shown = parameters.slopes, parameters.names, parameters.estimated
+    with np.errstate(over="ignore", invalid="ignore"):  # scales past 1e154
+        values = uncertainty.covariance * np.outer(slopes, slopes)
+    return pd.DataFrame(values, index=names, columns=names).iloc[shown, shown]
+
+
+def _named_estimates(result: Result, parameters: Parameters) -> tuple[Array, list[str]]:
+    dependence = result.model.dependence
+    own, derived = len(dependence.names), dependence.derived()
+    return (
+        np.array(
+            [*dependence.reported, *derived.values(), *parameters.values[own:]], float
+        ),
+        [*parameters.names[:own], *derived, *parameters.names[own:]],
+    )
+
+
+def estimates(result: Result) -> pd.Series:
+    """The column "estimate" of the summary."""
+    return pd.Series(*_named_estimates(result, result.parameters()), name="estimate")
+
+
+def _derived_rows(
+    result: Result, covariance: Array, ends: Array, quantile: float
+) -> list[list[float]]:
+    """The error and limits of each rank correlation.
+
+    One that moves with a single parameter takes that one's limits, `ends`. If it moves
+    with several that are all at edges, it takes the widest of theirs.
+    """
+    dependence = result.model.dependence
+    params, (low, high) = dependence.params, dependence.bounds(result.counts.width).T
+    if not (derived := dependence.derived()):
+        return []
+
+    def moved(position: int, strength: float) -> Array:
+        if np.isnan(strength):
+            return np.full(len(derived), np.nan)
+        point = np.where(np.arange(len(params)) == position, strength, params)
+        return np.array([*dependence.with_params(point).derived().values()])
+
+    gradients = np.zeros((len(derived), len(params)))
+    for j in np.flatnonzero(dependence.estimated).tolist():
+        down, up = max(params[j] - _STEP, low[j]), min(params[j] + _STEP, high[j])
+        gradients[:, j] = (moved(j, up) - moved(j, down)) / (up - down)
+    known = ~np.isnan(covariance.diagonal())
+    rows = []
+    for row, estimate in enumerate(derived.values()):
+        moving = gradients[row] != 0
+        if moving.sum() > 1 and (moving & known).any():
+            moving &= known  # a parameter at an edge counts as fixed there
+        gradient = gradients[row, moving]
+        se = np.sqrt(gradient @ covariance[np.ix_(moving, moving)] @ gradient)
+        if moving.sum() == 1 or (moving.any() and np.isnan(se)):
+            places = np.flatnonzero(moving).tolist()
+            reached = [moved(j, end)[row] for j in places for end in ends[:, j]]
+            limits = np.array([np.min(reached), np.max(reached)])
+        elif moving.any():
+            reach = quantile * se / (1 - estimate**2)
+            limits = np.tanh(np.arctanh(estimate) + np.array([-reach, reach]))
+        else:
+            se, limits = np.nan, np.full(2, np.nan)
+        rows.append([se, *limits])
+    return rows
+
+
+def _ratio_columns(
+    parameters: Parameters, se: Array, ends: Array, df: float
+) -> dict[str, Array]:
+    """Each kind of coefficient as a ratio with its limits, and the p-values."""
+    columns = {}
+    ratios = np.array([link.ratio or "" for link in parameters.links], dtype=str)
+    logs = {"": parameters.linked, "_lower": ends[0], "_upper": ends[1]}
+    for ratio in sorted(set(ratios.tolist()) - {""}):
+        for suffix, values in logs.items():
+            columns[ratio + suffix] = np.where(ratios == ratio, exp(values), np.nan)
+    if (tested := parameters.is_coefficient).any():
+        columns["p"] = np.full(len(se), np.nan)
+        columns["p"][tested] = 2 * stdtr(
+            df, -np.abs(parameters.linked[tested] / se[tested])
+        )
+    return columns
+
+
+def summary_table(
+    result: Result, uncertainty: Uncertainty, level: float
+) -> pd.DataFrame:
+    """Wald intervals, on scales that keep them inside each parameter's range."""
+    parameters, quantile = result.parameters(), uncertainty.quantile(level)
+    se = np.where(
+        parameters.estimated, np.sqrt(uncertainty.covariance.diagonal()), np.nan
+    )
+    reach = np.outer([-quantile, quantile], se)
+    if uncertainty.stretches is not None:
+        reach *= uncertainty.stretches
+    ends = parameters.linked + reach
+    if uncertainty.theta_scale is not None and not np.isnan(se[0]):
+        ends[:, 0] = theta_limits(result, uncertainty, quantile)
+    for name in result.edges:
+        position, limit = parameters.names.index(name), result.edge_limit(name, level)
+        few = uncertainty.method == "jackknife" and result.model.copula.continuous
+        at_none = name == "theta" and parameters.linked[position] == 0
+        if few and at_none and result.has_profile:
+            limit = profile_limit(result, limit, level)
+        if not np.isnan(limit):
+            ends[:, position] = parameters.linked[position], limit
+    ends = np.array([parameters.clip(end) for end in ends])
+    lower, upper = np.sort([parameters.values_at(end) for end in ends], axis=0)
+    columns = {
+        "se": se * np.abs(parameters.slopes),
+        "lower": lower,
+        "upper": upper,
+        **_ratio_columns(parameters, se, ends, uncertainty.finite_df),
+    }
+    own = len(result.model.dependence.names)
+    covariance = uncertainty.covariance[:own, :own]
+    derived = np.reshape(_derived_rows(result, covariance, ends, quantile), (-1, 3))
+    rows = np.array([*columns.values()]).T
+    first, names = _named_estimates(result, parameters)
+    table, after = np.full((len(names), 1 + len(columns)), np.nan), own + len(derived)
+    table[:, 0], table[own:after, 1:4] = first, derived
+    table[:own, 1:], table[after:, 1:] = rows[:own], rows[own:]
+    labels = pd.Index(["estimate", *columns], name=uncertainty.method)
+    return pd.DataFrame(table, names, labels)

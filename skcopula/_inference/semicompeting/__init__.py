@@ -1,0 +1,1 @@
+"""Semi-competing and competing risks under nonparametric margins."""

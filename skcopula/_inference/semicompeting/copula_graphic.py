@@ -1,0 +1,132 @@
+"""The copula-graphic curve of a member that competes with others to come first.
+
+With a generator phi, phi(H_j) rises at each event of member j by as much as phi(A),
+where A is the cumulative hazard of the first event of any kind, by Kaplan-Meier. With
+phi(H) = H that is Kaplan-Meier's curve, and with phi(H) = 1 - exp(-H) it is the
+cumulative incidence of Aalen and Johansen.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..._copulas.dependence import Dependence
+from ..._copulas.generator import HasGenerator
+from ..._copulas.numerics.log_scale import log1mexp
+from ..._data.outcomes import Sample
+from ..._margins.nonparametric.risk_sets import PRODUCT, RiskSets
+from ..._utils import Array, chunks
+
+_NEAREST = 1e-9  # to independence, where generators divide by 0
+
+
+class Scale(Protocol):
+    """A rising function phi of the cumulative hazard, from phi(0) = 0."""
+
+    def log_value(self, hazard: Array) -> Array:
+        """log phi, for hazards from 0 to inf."""
+
+    def log_slope(self, hazard: Array) -> Array:
+        """The log of its derivative, for hazards that are positive and finite."""
+
+    def inverse(self, log_value: Array) -> Array:
+        """The hazard at which log phi has a finite value."""
+
+
+@dataclass(frozen=True)
+class GeneratorScale:
+    """The generator of an Archimedean copula, or the identity at independence."""
+
+    dependence: Dependence
+
+    @property
+    def _copula(self) -> HasGenerator | None:
+        copula = self.dependence.copula
+        if copula.is_independent(self.dependence.values, _NEAREST):
+            return None
+        assert isinstance(copula, HasGenerator)
+        return copula
+
+    def log_value(self, hazard: Array) -> Array:
+        if self._copula is not None:
+            return self._copula.log_generator(self.dependence.values, hazard)
+        with np.errstate(divide="ignore"):
+            return np.log(hazard)
+
+    def log_slope(self, hazard: Array) -> Array:
+        if self._copula is None:
+            return np.zeros(hazard.shape)
+        return self._copula.log_generator_slope(self.dependence.values, hazard)
+
+    def inverse(self, log_value: Array) -> Array:
+        if self._copula is None:
+            return np.exp(log_value)
+        return self._copula.inverse_generator(self.dependence.values, log_value)
+
+
+class IncidenceScale:
+    """phi(H) = 1 - exp(-H)."""
+
+    def log_value(self, hazard: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(-np.expm1(-hazard))
+
+    def log_slope(self, hazard: Array) -> Array:
+        return -hazard
+
+    def inverse(self, log_value: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return -np.log(np.maximum(-np.expm1(log_value), 0.0))
+
+
+class FirstEvents:
+    """The first event among some members, from (g, n) arrays with the own one first.
+
+    At a tied time the own events come first, then the others', and then censoring.
+    """
+
+    def __init__(self, time: Array, event: Array, weight: Array | None) -> None:
+        first = time.min(axis=0)
+        struck = event & (time <= first * (1 + 1e-9))
+        times, rank = np.unique(first, return_inverse=True)
+        order = 3.0 * rank + np.where(struck[0], 0, np.where(struck.any(axis=0), 1, 2))
+        self.sets = RiskSets(Sample(order, struck.any(axis=0), weight))
+        self.jumps = self.sets.jumps(np.ones(len(first)), PRODUCT)
+        self.hazard = self.sets.up_to(self.jumps.size)  # by slot
+        self.own = np.flatnonzero(self.sets.times % 3 == 0) + 1  # the own events' slots
+        self.knots = times[self.sets.times[self.own - 1].astype(int) // 3]
+        self.tied = self.sets.n_records[self.own] > 1
+        self.last_time = float(times[-1])
+
+    def levels(self, scale: Scale) -> Array:
+        """The own member's cumulative hazard after each knot."""
+        log_phi = scale.log_value(self.hazard)
+        after, before = log_phi[self.own], log_phi[self.own - 1]
+        total = np.logaddexp.accumulate(after + log1mexp(before - after))
+        levels, finite = np.full(len(total), np.inf), total < np.inf
+        levels[finite] = scale.inverse(total[finite])
+        return np.maximum.accumulate(levels)
+
+    def influence(self, scale: Scale, knots: Array) -> Array:
+        """(q, n): how each row moves the levels at some knots, per unit of weight."""
+        inside = (self.hazard > 0) & (self.hazard < np.inf)
+        log_slope = np.full(len(inside), -np.inf)
+        log_slope[inside] = scale.log_slope(self.hazard[inside])
+        at_knots = scale.log_slope(self.levels(scale)[knots])
+        ones, own = np.ones(len(self.sets.slot)), self.own
+        result = np.empty((len(knots), len(ones)))
+        for part in chunks(len(knots), len(ones)):
+            counted = np.arange(len(own)) <= knots[part, None]
+            loads = np.zeros((len(counted), self.sets.n_slots))
+            for slots, sign in ((own, 1.0), (own - 1, -1.0)):
+                logs = np.where(
+                    counted, log_slope[slots] - at_knots[part, None], -np.inf
+                )
+                loads[:, slots] += sign * np.exp(logs)
+            result[part] = self.sets.influence(
+                self.sets.onwards(loads), self.jumps, ones
+            )
+        return result

@@ -1,0 +1,304 @@
+"""The fit under a terminal event that assumes no form for the margins."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..._copulas.base import INDEPENDENCE
+from ..._copulas.dependence import Dependence
+from ..._copulas.generator import HasGenerator
+from ..._data.outcomes import Outcomes, Sample
+from ..._data.terminal import Terminal
+from ..._margins.base import Margin
+from ..._margins.collection import Margins
+from ..._margins.nonparametric.fixed_curve import GivenCurve, is_kaplan_meier
+from ..._utils import Array, take, warn, weighted_sum
+from ...exceptions import InferenceWarning
+from ..fit.result import Counts, NotAvailableError, Result, Uncertainty
+from ..model.joint import JointModel, half_step
+from ..uncertainty.sandwich import covariance_of
+from .concordance import Concordance, Orders
+from .copula_graphic import FirstEvents, GeneratorScale, IncidenceScale, Scale
+
+if TYPE_CHECKING:
+    from ..fit.specification import FirstStage, Recipe
+
+METHOD = "copula-graphic"
+_STEP = 1e-5
+# The share of a member's follow-up that may end before the terminal member's.
+_LOST_EARLY = 0.1
+
+
+class _Study:
+    """The data as (d, n) arrays, stratum by stratum."""
+
+    def __init__(self, outcomes: Outcomes, terminal: Terminal) -> None:
+        self.outcomes, self.terminal = outcomes, list(terminal)
+        grid = outcomes.grid
+        self.time, self.event = grid.gather(outcomes.time), grid.gather(outcomes.event)
+        self.stratum = np.zeros(outcomes.n_clusters, dtype=int)
+        if outcomes.stratum is not None:
+            self.stratum = outcomes.stratum[outcomes.offsets[:-1]]
+            if (outcomes.stratum != self.stratum[outcomes.cluster]).any():
+                raise ValueError(
+                    "With Kaplan-Meier margins and terminal=, a cluster must lie in "
+                    "one stratum. Use such strata, or margins='spline'."
+                )
+        self.n_strata = max(len(outcomes.stratum_names), self.stratum.max() + 1)
+
+    def _rows(self, members: list[int]) -> Iterator[Array]:
+        """Each stratum's clusters that have all these members."""
+        complete = (self.time[members] > 0).all(axis=0)
+        for stratum in range(self.n_strata):
+            if not (rows := np.flatnonzero(complete & (self.stratum == stratum))).size:
+                names = [self.outcomes.names[member] for member in members]
+                raise ValueError(
+                    f"No cluster has all of the members {names}, overall or in one "
+                    "stratum. Give each cluster a time for every member, censored "
+                    "where its follow-up ended."
+                )
+            yield rows
+
+    def first_events(self, member: int) -> Iterator[tuple[Array, FirstEvents]]:
+        """In each stratum, the member's race against the terminal events."""
+        members = [member, *(other for other in self.terminal if other != member)]
+        for rows in self._rows(members):
+            time, event = self.time[members][:, rows], self.event[members][:, rows]
+            yield rows, FirstEvents(time, event, take(self.outcomes.weight, rows))
+
+    def curve(self, member: int, scale: Scale) -> GivenCurve:
+        """A member's curve on a generator's scale."""
+        races = [race for _, race in self.first_events(member)]
+        return GivenCurve.join(
+            [
+                (race.knots, race.levels(scale), race.tied, race.last_time)
+                for race in races
+            ],
+            None if self.outcomes.stratum is None else self.outcomes.stratum_names,
+        )
+
+    def curve_influence(self, member: int, scale: Scale, query: Sample) -> Array:
+        """(q, n): how each cluster moves that curve at some of its knots."""
+        result = np.zeros((len(query.time), self.outcomes.n_clusters))
+        for stratum, (rows, race) in enumerate(self.first_events(member)):
+            asked = np.arange(len(result))
+            if query.stratum is not None:
+                asked = asked[query.stratum == stratum]
+            knots = np.searchsorted(race.knots, query.time[asked])
+            result[np.ix_(asked, rows)] = race.influence(scale, knots)
+        return result
+
+    def concordance(self, start: Dependence) -> Concordance:
+        """The likelihood of each other member's order against the terminal events."""
+        orders, ends = [], self.time[self.terminal].min(axis=0)
+        by_the_end = self.event & (self.time <= ends * (1 + 1e-9))
+        died = by_the_end[self.terminal].any(axis=0)
+        for member in sorted(set(range(len(self.time))) - set(self.terminal)):
+            for rows in self._rows([member, *self.terminal]):
+                death = Sample(ends[rows], died[rows], take(self.outcomes.weight, rows))
+                own = Sample(self.time[member, rows], self.event[member, rows])
+                orders.append(Orders(rows, own, death))
+        return Concordance(start, orders, self.outcomes.width)
+
+
+@dataclass(frozen=True, eq=False)
+class GraphicModel(JointModel):
+    """Copula-graphic margins, and beside them the incidences, which need no copula."""
+
+    incidences: tuple[Margin, ...] = ()  # the curve of each is one less the incidence
+    integrates_incidence = False
+
+    @property
+    def curves(self) -> tuple[Margin, ...]:
+        return super().curves + self.incidences
+
+    def with_curves(self, curves: Sequence[Margin]) -> JointModel:
+        size = len(self.incidences)
+        margins = replace(self.known_margins, margins=tuple(curves[:size]))
+        return replace(self, margins=margins, incidences=tuple(curves[size:]))
+
+    def incidence(self, design: Outcomes, member: int, times: Array) -> Array:
+        crude = JointModel(
+            self.dependence, replace(self.known_margins, margins=self.incidences)
+        )
+        return -np.expm1(
+            -crude.later_hazards(design, design.of_member(member), times).T
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class GraphicResult(Result):
+    """Theta from the order of events, or as given, and the curves that follow."""
+
+    @property
+    def has_profile(self) -> bool:
+        return False
+
+    @property
+    def has_chi_square_evidence(self) -> bool:
+        return False
+
+    @cached_property
+    def _study(self) -> _Study:
+        return _Study(self.outcomes, self.model.terminal)
+
+    def _on_dependence(self, free: Array) -> Array:
+        dependence, size = self.model.dependence, self.outcomes.n_clusters
+        if not free.any():
+            return np.empty((0, size))
+        return self._study.concordance(dependence).influence(
+            dependence.params, free, self.outcomes
+        )
+
+    def uncertainty(self) -> Uncertainty:
+        dependence = self.model.dependence
+        free = dependence.interior(self.counts.width)
+        covariance = np.zeros((len(free),) * 2)
+        covariance[np.ix_(free, free)] = covariance_of(
+            self._on_dependence(free), self.outcomes
+        )
+        on_edge = dependence.estimated & ~free
+        covariance[on_edge], covariance[:, on_edge] = np.nan, np.nan
+        return Uncertainty(
+            covariance, "sandwich", [np.empty((0, 0))] * self.counts.width
+        )
+
+    def influence(self, queries: Sequence[Sample]) -> Array:
+        dependence, width = self.model.dependence, self.counts.width
+        free = dependence.interior(width)
+        on_dependence = self._on_dependence(free)
+        rows = [on_dependence]
+        for member, query in enumerate(queries[:width]):
+            direct = self._study.curve_influence(
+                member, GeneratorScale(dependence), query
+            )
+            at = self.model.known_margins[member].cumulative_hazard(query)
+            for shift, own in zip(np.eye(len(free))[free], on_dependence, strict=True):
+                scale = GeneratorScale(
+                    dependence.with_params(dependence.params + _STEP * shift)
+                )
+                moved = self._study.curve(member, scale).cumulative_hazard(query)
+                direct += np.outer((moved - at) / _STEP, own)
+            rows.append(direct)
+        for member, query in enumerate(queries[width:]):
+            rows.append(self._study.curve_influence(member, IncidenceScale(), query))
+        return np.vstack(rows)
+
+    def with_dependence(self, dependence: Dependence) -> JointModel:
+        model, scale = self.model, GeneratorScale(dependence)
+        curves = tuple(self._study.curve(j, scale) for j in range(self.counts.width))
+        margins = replace(model.known_margins, margins=curves)
+        return replace(model, dependence=dependence, margins=margins)
+
+    def edge_limit(self, name: str, level: float) -> float:
+        """Wald's limit, as the orders' likelihood has no chi-square law."""
+        dependence = self.model.dependence
+        position = dependence.names.index(name)
+        if not self.edges[name].attained:
+            return np.nan
+        influence = self._on_dependence(np.arange(len(dependence.names)) == position)
+        reach = ndtri((1 + level) / 2) * np.sqrt(
+            covariance_of(influence, self.outcomes)[0, 0]
+        )
+        low, high = dependence.bounds(self.counts.width)[position]
+        strength = dependence.params[position]
+        side = 1 if strength - low < high - strength else -1
+        return float(np.clip(strength + side * reach, low, high))
+
+    def evidence_of_dependence(self) -> float:
+        dependence = self.model.dependence
+        if any(edge.meaning == INDEPENDENCE for edge in self.edges.values()):
+            return 0.0
+        gain = self._study.concordance(dependence).value(dependence.params) + np.log(2)
+        return max(2 * self.counts.events * float(gain), 0.0)
+
+    def profile(self, theta: float) -> float:
+        raise NotAvailableError(
+            "With terminal=, Kaplan-Meier margins give no likelihood to profile. Use "
+            "margins='spline', or read theta's limits from summary()."
+        )
+
+
+def _refuse_unsound(recipe: Recipe, stage: FirstStage) -> None:
+    assert stage.margins is not None
+    start, outcomes = recipe.start, stage.outcomes
+    flexible = "Use margins='spline', which is flexible too and is fitted jointly."
+    plain = all(is_kaplan_meier(margin) for margin in stage.margins.margins)
+    if not plain or outcomes.upper is not None:
+        raise ValueError(
+            "With terminal=, a margin cannot be fitted alone, as the terminal event "
+            "censors it informatively. Kaplan-Meier margins of exact and "
+            "right-censored times can be corrected for that, but Cox's and other "
+            f"curves cannot. {flexible}"
+        )
+    if start.copula.links and not isinstance(start.copula, HasGenerator):
+        raise ValueError(
+            "With terminal=, Kaplan-Meier margins need an Archimedean copula, such as "
+            f"ClaytonSurvivalCopula, and the {start.copula.name} copula is none. "
+            f"{flexible}"
+        )
+    if recipe.shared or outcomes.cluster_covariates is not None:
+        raise ValueError(
+            "With terminal=, Kaplan-Meier margins can neither be shared nor go with a "
+            f"theta by covariates. {flexible}"
+        )
+    if start.estimated.any() and len(recipe.terminal) == outcomes.width:
+        raise ValueError(
+            "Under competing risks only the first event is seen, so without parametric "
+            "margins every theta fits the data equally well. Fix theta, and see what a "
+            "range of values implies with skcopula.diagnostics.sensitivity_table."
+        )
+
+
+def _warn_if_lost_early(concordance: Concordance, dependence: Dependence) -> None:
+    """The joint survival at a comparison is read from those who are still followed."""
+    assert isinstance(dependence.copula, HasGenerator)
+    if dependence.copula.is_independent(dependence.values, 1e-6):
+        return
+    ratios = dependence.copula.cross_ratio(dependence.values, np.array([0.1, 2.0]))
+    lost = [
+        np.mean(~own.recurrence.event & (own.recurrence.time < 0.9 * own.death.time))
+        for own in concordance.orders
+    ]
+    if np.ptp(ratios) > 1e-6 * ratios.max() and np.mean(lost) > _LOST_EARLY:
+        warn(
+            f"In {np.mean(lost):.0%} of the rows a member is lost to follow-up well "
+            f"before the terminal one, which biases the {dependence.copula.name} "
+            "copula's estimate under Kaplan-Meier margins. Use ClaytonSurvivalCopula, "
+            "whose estimate is not affected, or margins='spline'.",
+            InferenceWarning,
+        )
+
+
+def fit_free_margins(recipe: Recipe, stage: FirstStage) -> Result:
+    """Fit the data of a first stage whose margins are steps."""
+    _refuse_unsound(recipe, stage)
+    assert stage.margins is not None
+    outcomes, dependence, n_iter = stage.outcomes, recipe.start, 0
+    study = _Study(outcomes, recipe.terminal)
+    if dependence.estimated.any():
+        concordance = study.concordance(dependence)
+        dependence, n_iter = concordance.maximize()
+        _warn_if_lost_early(concordance, dependence)
+    curves, incidences = (
+        tuple(study.curve(member, scale) for member in range(outcomes.width))
+        for scale in (GeneratorScale(dependence), IncidenceScale())
+    )
+    margins: Margins = replace(stage.margins, margins=curves)
+    lifted = dependence.copula.singular_at_origin
+    lift = half_step(stage.hazards, outcomes) if lifted else 0.0
+    model = GraphicModel(
+        dependence, margins, lift, terminal=recipe.terminal, incidences=incidences
+    )
+    total = float(weighted_sum(model.log_likelihood(outcomes), outcomes.weight))
+    converged = all(edge.attained for edge in dependence.edges(outcomes.width).values())
+    recipe = replace(recipe, method=METHOD)
+    return GraphicResult(
+        model, outcomes, recipe, Counts.of(outcomes), False, total, n_iter, converged
+    )

@@ -1,0 +1,1 @@
+"""Draw studies from a model."""

@@ -1,0 +1,142 @@
+"""Draw data sets from a model, observed as the real one was."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..._data.outcomes import Outcomes
+from ..._data.terminal import follow_until_terminal, terminal_times
+from ..._margins.nonparametric.kaplan_meier import StepMargin
+from ..._utils import Array, warn
+from ...exceptions import InferenceWarning
+from ..fit.copula_likelihood import DependenceLikelihood
+from ..fit.copula_stage import Line
+from ..fit.result import Result
+from ..model.joint import JointModel
+from ..nonparametric.rounding_unit import Lattice, find_lattice, tied_share
+from .follow_up import FollowUp
+
+# A share of tied events above this, and twice what is simulated, distorts the ranks.
+_HARMLESS_TIES = 0.02
+# With fewer events per member the likelihood can have several peaks.
+_EVENTS_FOR_ONE_PEAK = 50
+_REACH = 0.6
+_REQUEST = "A test that simulates the data"
+
+
+def _hiding_censoring(model: JointModel, outcomes: Outcomes) -> Outcomes:
+    """Mark as events all whose censoring time is unseen: a terminal event hides it."""
+    if not model.terminal:
+        return outcomes
+    ends = terminal_times(outcomes, model.terminal)
+    return replace(
+        outcomes, event=outcomes.event | (outcomes.time >= ends * (1 - 1e-9))
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Keeps the data's clusters, covariates, censoring and rounding."""
+
+    model: JointModel
+    outcomes: Outcomes
+    follow_up: FollowUp
+    lattice: Lattice | None
+
+    @classmethod
+    def of(cls, model: JointModel, outcomes: Outcomes) -> Simulation:
+        """Study how the data were observed, and warn of ties that cannot be copied."""
+        wide = outcomes.wide(_REQUEST)
+        follow_up = FollowUp.of(_hiding_censoring(model, outcomes).wide(_REQUEST))
+        simulation = cls(model, outcomes, follow_up, find_lattice(wide))
+        if (seen := tied_share(wide)) > _HARMLESS_TIES:
+            rng = np.random.default_rng(0)
+            draws = (simulation.draw(rng).wide(_REQUEST) for _ in range(10))
+            copied = np.mean([tied_share(drawn) for drawn in draws])
+            # A few ties in a small sample are no evidence of a pattern.
+            n_events = wide.event.sum(axis=1)
+            if seen > 2 * copied + 20 / (n_events @ (n_events - 1)):
+                warn(
+                    f"Two events of a member tie {seen:.1%} of the time, but only "
+                    f"{copied:.1%} in data simulated from the model. The times may be "
+                    "heaped, or recorded at uneven visits, so the p-value is not "
+                    "reliable. Use finer times, or round them all to one unit.",
+                    InferenceWarning,
+                )
+        return simulation
+
+    @property
+    def censoring(self) -> str:
+        """How the censoring is reproduced, in a word."""
+        if _hiding_censoring(self.model, self.outcomes).event.all():
+            return "none"
+        return "shared" if self.follow_up.shared else "independent"
+
+    def _lifetimes(self, rng: np.random.Generator) -> tuple[Array, Array | None]:
+        """The lifetimes, and their cumulative hazards if the margins hide those."""
+        model, margins = self.model, self.model.known_margins
+        if margins.has_density:
+            return model.simulate(self.outcomes, rng), None
+        draws = model.draw_hazards(self.outcomes, rng)
+        lifetimes = np.empty(len(draws))
+        for margin, where, sample in margins.serving(self.outcomes):
+            lifetimes[where] = (
+                margin.spread_inverse(draws[where], sample)
+                if isinstance(margin, StepMargin)
+                else margin.inverse_anywhere(draws[where], sample)
+            )
+        return lifetimes, draws
+
+    def draw(self, rng: np.random.Generator) -> Outcomes:
+        """One data set."""
+        lifetimes, hazards = self._lifetimes(rng)
+        grid, terminal = self.outcomes.grid, self.model.terminal
+        limit = self.follow_up.draw(rng)
+        if terminal:  # an absent terminal member ends nobody's follow-up
+            limit = np.where(grid.index >= 0, limit, np.inf)
+        seen = follow_until_terminal(
+            grid.gather(lifetimes, np.inf), limit, terminal, rng
+        )
+        time, event = np.empty(len(lifetimes)), np.empty(len(lifetimes), dtype=bool)
+        grid.scatter(seen[0], time)
+        grid.scatter(seen[1], event)
+        drawn = recorded = replace(self.outcomes, time=time, event=event)
+        if self.lattice is not None:
+            rounded = time.copy()
+            for margin, where, _ in self.model.known_margins.serving(drawn):
+                # A step's probability lies before its knot.
+                rounded[where] = self.lattice.round(time[where], not margin.has_density)
+            recorded = replace(drawn, time=np.where(event, rounded, time))
+            if terminal:  # those whom it cut off are recorded at its rounded time
+                cut = time >= terminal_times(drawn, terminal)
+                ends = terminal_times(recorded, terminal)
+                recorded = replace(
+                    drawn, time=np.where(cut, ends, np.minimum(recorded.time, ends))
+                )
+        return self.model.mark(drawn, recorded, hazards)
+
+
+def refit_simulated(result: Result, outcomes: Outcomes) -> JointModel:
+    """Fit data drawn from a result's model, seeking theta near its own first."""
+    recipe, dependence = result.recipe, result.model.dependence
+    regular = result.method == "ifm" and result.likelihood_kind == "density"
+    enough = outcomes.wide(_REQUEST).event.sum(axis=1).min() >= _EVENTS_FOR_ONE_PEAK
+    if regular and enough and len(dependence.names) <= 1:
+        stage = recipe.first_stage(outcomes)
+        model = replace(result.model, margins=stage.margins)
+        if not dependence.estimated.any():
+            return model
+        likelihood = DependenceLikelihood(dependence, stage.outcomes, stage.hazards)
+        line = Line(likelihood, dependence.params, 0)
+        low, high = np.clip(
+            line.params + np.array([-_REACH, _REACH]), line.low, line.high
+        )
+        if line(low).slope > 0 > line(high).slope:
+            peak = brentq(lambda at: line(at).slope, low, high, xtol=1e-5)
+            return replace(
+                model, dependence=dependence.with_params(line.params_at(peak))
+            )
+    return recipe.fit(outcomes).model

@@ -1,0 +1,137 @@
+"""Draw what a planned study would see of a model's clusters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._data.design.censoring import draw_follow_up, require_an_end
+from ..._data.design.entry_and_visits import (
+    draw_entry,
+    last_inspection,
+    seen_at_inspections,
+)
+from ..._data.outcomes import Outcomes
+from ..._data.parse.layout import find_layout
+from ..._data.terminal import (
+    follow_until_terminal,
+    terminal_times,
+    with_implied_survival,
+)
+from ..._data.wide_format.writer import to_table
+from ..._utils import Array
+from ..model.joint import JointModel
+
+
+def draw_lifetimes(
+    model: JointModel, design: Outcomes, entry: Array | None, rng: np.random.Generator
+) -> Array:
+    """A lifetime for each entry of a design, given that all outlive any entry times."""
+    if entry is None:
+        return model.simulate(design, rng)
+    unseen = np.zeros(len(entry), dtype=bool)
+    entered = replace(design, time=entry, event=unseen, upper=None, entry=None)
+    return model.complete(entered, rng)
+
+
+def _horizons(model: JointModel, design: Outcomes) -> Array:
+    """The time past which each entry's margin says nothing."""
+    ends, everyone = np.empty(len(design.time)), np.ones(len(design.time), dtype=bool)
+    for margin, where, sample in model.known_margins.serving(design, everyone):
+        ends[where] = margin.horizons(sample)
+    return ends
+
+
+def _follow(
+    model: JointModel,
+    design: Outcomes,
+    lifetimes: Array,
+    limit: Array,
+    rng: np.random.Generator,
+) -> Outcomes:
+    """Watch members up to their limits. A lifetime of NaN is an absent member."""
+    time, event = np.minimum(lifetimes, limit), lifetimes <= limit
+    if model.terminal:
+        grid = design.grid
+        seen = follow_until_terminal(
+            grid.gather(lifetimes, np.nan),
+            grid.gather(limit, np.inf),
+            model.terminal,
+            rng,
+        )
+        grid.scatter(seen[0], time)
+        grid.scatter(seen[1], event)
+    require_an_end(time)
+    time[np.isnan(time)] = 0.0
+    return replace(design, time=time, event=event, upper=None, entry=None)
+
+
+def draw_study(
+    model: JointModel,
+    design: Outcomes,
+    entry: Array | None,
+    censoring: Any,
+    inspections: Any,
+    rng: np.random.Generator,
+) -> Outcomes:
+    """Enrol a design's members, follow them from their `entry`, and record them.
+
+    Members that can end each other's follow-up share all of it, and a terminal event
+    is seen when it happens.
+    """
+    start = np.zeros(len(design.time)) if entry is None else entry
+    first = np.repeat(design.offsets[:-1], design.sizes) if model.terminal else None
+    if first is not None and (start != start[first]).any():
+        raise ValueError(
+            "With terminal=, a cluster's members are followed together. Give them one "
+            "entry time."
+        )
+    if entry is not None and design.covariates is not None:
+        entry = np.where(np.isnan(design.covariates).any(axis=0), 0.0, entry)  # absent
+    lifetimes = draw_lifetimes(model, design, entry, rng)
+    length = draw_follow_up(censoring, len(lifetimes), rng)
+    length = length if first is None else length[first]
+    length = np.minimum(length, last_inspection(inspections, design))
+    limit = start + length
+    if np.isfinite(model.known_margins.horizon).any():
+        limit = np.minimum(limit, np.maximum(_horizons(model, design), start))
+    followed = replace(_follow(model, design, lifetimes, limit, rng), entry=entry)
+    if inspections is None:
+        return followed
+    watched = np.isnan(lifetimes)  # and so they stay absent
+    if model.terminal:
+        assert design.member is not None
+        watched |= np.isin(design.member, model.terminal)
+        limit = np.minimum(limit, terminal_times(followed, model.terminal))
+    limit = np.where(followed.event, limit, followed.time)
+    return seen_at_inspections(followed, limit, inspections, watched, rng)
+
+
+def draw_table(
+    model: JointModel,
+    design: Outcomes,
+    layout: Any,
+    entry: Any,
+    censoring: Any,
+    inspections: Any,
+    rng: np.random.Generator,
+) -> Any:
+    """`draw_study` for a wide design, as a table that an estimator's `layout` reads."""
+    shape = design.n_clusters, design.width
+    entry = draw_entry(entry, shape, bool(model.terminal), rng)
+    drawn = draw_study(model, design, entry, censoring, inspections, rng)
+    return to_table(drawn, find_layout(None, layout))
+
+
+def draw_unseen(
+    model: JointModel, outcomes: Outcomes, rng: np.random.Generator
+) -> Outcomes:
+    """Give every member an exact time that agrees with what its cluster has shown."""
+    everyone = np.ones(len(outcomes.time), dtype=bool)
+    outcomes = with_implied_survival(outcomes, model.terminal, everyone)
+    limit = np.maximum(_horizons(model, outcomes), outcomes.time)
+    limit[outcomes.failed & ~outcomes.event] = np.inf
+    followed = _follow(model, outcomes, model.complete(outcomes, rng), limit, rng)
+    return replace(followed, entry=outcomes.entry)

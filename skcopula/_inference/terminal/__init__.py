@@ -1,1 +1,0 @@
-"""Inference where one event ends the follow-up of others."""

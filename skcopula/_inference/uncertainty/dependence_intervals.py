@@ -1,0 +1,91 @@
+"""Theta and Kendall's tau for given covariates, with their confidence limits."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..._copulas.regression import VaryingDependence
+from ..._utils import Array
+from ..fit.result import Result, Uncertainty
+
+_STEP = 1e-5
+# Some families find tau by quadrature, so more thetas than this are interpolated.
+_MOST_TAUS = 400
+
+
+def kendall_taus(dependence: VaryingDependence, predictor: Array) -> Array:
+    """Kendall's tau at values of the linear predictor, which may be NaN."""
+    copula, further = dependence.copula, dependence.values[1:]
+    link, known = copula.links["theta"], ~np.isnan(predictor)
+    thetas, position = np.unique(
+        dependence.theta_at(predictor[known]), return_inverse=True
+    )
+
+    def exact(values: Array) -> Array:
+        return np.array(
+            [copula.kendall_tau((own, *further)) for own in values.tolist()]
+        )
+
+    if len(thetas) <= _MOST_TAUS or np.ptp(strengths := link.linked(thetas)) < 1e-9:
+        taus = exact(thetas)
+    else:
+        knots = np.linspace(strengths.min(), strengths.max(), _MOST_TAUS)
+        taus = CubicSpline(knots, exact(link.value(knots)))(strengths)
+    result = np.full(predictor.shape, np.nan)
+    result[known] = taus[position]
+    return result
+
+
+def on_working_axes(result: Result, design: Array) -> tuple[Result, Array]:
+    """The same fit and (q, n) design, with the working coefficients as the users'."""
+    dependence, outcomes = result.model.dependence, result.outcomes
+    assert isinstance(dependence, VaryingDependence)
+    assert outcomes.cluster_covariates is not None
+    basis = dependence.basis
+    model = replace(
+        result.model, dependence=replace(dependence, basis=np.eye(len(basis)))
+    )
+    data = replace(outcomes, cluster_covariates=basis.T @ outcomes.cluster_covariates)
+    turned = basis.T @ design
+    turned[np.abs(turned) < 1e-7 * np.abs(turned).max(axis=0)] = 0.0
+    return replace(result, model=model, data=data), turned
+
+
+def _reach(gradients: Array, uncertainty: Uncertainty, level: float) -> Array:
+    """Half the intervals of values with (k, n) gradients in the first parameters."""
+    covariance = uncertainty.covariance[: len(gradients), : len(gradients)]
+    variance = np.sum(np.nan_to_num(covariance) @ gradients * gradients, axis=0)
+    unknown = gradients[np.isnan(covariance.diagonal())].any(axis=0)
+    error = np.sqrt(np.where(unknown, np.nan, np.maximum(variance, 0.0)))
+    return uncertainty.quantile(level) * error
+
+
+def predictor_limits(
+    dependence: VaryingDependence, design: Array, uncertainty: Uncertainty, level: float
+) -> Array:
+    """The (2, n) Wald limits of the linear predictor at a (q, n) design."""
+    reach = _reach(design, uncertainty, level)
+    return dependence.coefficients @ design + np.outer([-1, 1], reach)
+
+
+def tau_limits(
+    dependence: VaryingDependence, design: Array, uncertainty: Uncertainty, level: float
+) -> Array:
+    """The (2, n) limits of tau: theta's, unless a further estimate moves it too."""
+    predictor, size = dependence.coefficients @ design, len(design)
+    tau = kendall_taus(dependence, predictor)
+    further = np.zeros((len(dependence.names) - size, len(tau)))
+    for row in np.flatnonzero(dependence.interior(dependence.width)[size:]):
+        params = dependence.params
+        params[size + row] += _STEP
+        moved = kendall_taus(dependence.with_params(params), predictor)
+        further[row] = (moved - tau) / _STEP
+    if not further.any():
+        ends = predictor_limits(dependence, design, uncertainty, level)
+        return np.sort(kendall_taus(dependence, ends), axis=0)
+    slope = (kendall_taus(dependence, predictor + _STEP) - tau) / _STEP
+    reach = _reach(np.vstack([design * slope, further]), uncertainty, level)
+    return np.tanh(np.arctanh(tau) + np.outer([-1, 1], reach / (1 - tau**2)))

@@ -1,0 +1,187 @@
+"""Errors from leaving out one cluster at a time, for studies with few clusters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.stats import chi2
+
+from ..._data.size_limits import check_limit
+from ..._data.weights import are_counts
+from ..._parameters import exp
+from ..._utils import Array, warn
+from ...exceptions import InferenceWarning
+from ..fit.result import Result, Uncertainty
+from ..fit.specification import Recipe
+from ..model.joint import JointModel
+from .replicates import quietly
+from .sandwich import margin_covariances
+
+_MAX_REFITS = 20_000
+# The share of its weight that a cluster keeps where the model cannot do without it.
+_TRACE = 1e-4
+
+
+class Refits(NamedTuple):
+    """The fits that each lack one cluster."""
+
+    models: list[JointModel]
+    linked: Array  # (k, p): their `Result.parameters`
+    counts: Array  # how many identical clusters each stands for
+
+    @property
+    def n_clusters(self) -> float:
+        """The number of clusters that were left out in turn."""
+        return float(self.counts.sum())
+
+    def deviations(self, values: Array) -> Array:
+        """Scale (k, ...) values so that their sums of products are covariances."""
+        size = self.n_clusters
+        centred = values - np.average(values, axis=0, weights=self.counts)
+        return (centred.T * np.sqrt(self.counts * (size - 1) / size)).T
+
+
+def _without(result: Result, recipe: Recipe, cluster: int) -> Result | None:
+    """The fit that lacks one cluster, or one copy of it; None if there is none."""
+    outcomes, names = result.outcomes, result.parameters().names
+    whole = outcomes.weight_or_ones
+    unit = whole[cluster] if outcomes.sampling else 1.0
+    for kept in (0.0, _TRACE):
+        weight = whole.copy()
+        weight[cluster] -= unit * (1 - kept)
+        rest = replace(outcomes, weight=np.where(weight < 1e-8 * unit, 0.0, weight))
+        if outcomes.weight is None and not kept:
+            rest = outcomes.take(np.flatnonzero(weight))
+        try:
+            refit = recipe.fit(rest)
+        except (ValueError, ArithmeticError):
+            continue
+        if refit.parameters().names == names:
+            return refit
+    return None
+
+
+def leave_one_out(result: Result) -> Refits:
+    """Fit the model once without each cluster."""
+    outcomes = result.outcomes
+    if not outcomes.sampling and not are_counts(outcomes.weight):
+        raise ValueError(
+            "The jackknife leaves out one cluster at a time, but these frequencies are "
+            "not whole numbers. Use weight_type='sampling', or errors='sandwich'."
+        )
+    remedy = "With so many, use errors='sandwich'."
+    check_limit(outcomes.n_clusters, _MAX_REFITS, "clusters to leave out", remedy)
+    counts: Array = np.ones(outcomes.n_clusters)
+    if outcomes.weight is not None and not outcomes.sampling:
+        counts = np.round(outcomes.weight)
+    recipe = replace(result.recipe, start=result.model.dependence, nearby=True)
+    recipe = replace(recipe, margins=result.model.known_margins.pinned(recipe.margins))
+    with quietly():
+        refits = [_without(result, recipe, cluster) for cluster in range(len(counts))]
+    fitted = [refit for refit in refits if refit is not None]
+    succeeded = np.array([refit is not None for refit in refits])
+    if len(fitted) > 1 and not succeeded.all():
+        warn(
+            f"Without {np.sum(~succeeded)} of the {len(refits)} clusters the model has "
+            "no estimate, so the jackknife's errors may be too small. Use fewer "
+            "parameters (shared or exponential margins), or more data.",
+            InferenceWarning,
+        )
+    size = len(result.parameters().names)
+    linked = np.reshape(
+        [refit.parameters().linked for refit in fitted], (len(fitted), size)
+    )
+    return Refits([refit.model for refit in fitted], linked, counts[succeeded])
+
+
+def _theta_scale(result: Result, refits: Refits) -> tuple[float, float, float] | None:
+    """Theta, less its bias, on the scale log(expm1(strength) + offset).
+
+    Few clusters underestimate theta, and its error then shrinks with it, down to a
+    floor that the events in a cluster set. This scale evens that out.
+    """
+    dependence, counts = result.model.dependence, result.counts
+    free = dependence.interior(counts.width)
+    if dependence.names[:1] != ["theta"] or not free[0] or len(refits.models) < 2:
+        return None
+    if dependence.bounds(counts.width)[0, 0] != 0 or not dependence.copula.continuous:
+        return None
+    offset = min(0.5 * counts.clusters / counts.events, 1.0)
+    estimate = np.log(np.expm1(dependence.params[0]) + offset)
+    values = np.log(np.expm1(refits.linked[:, 0]) + offset)
+    error = float(np.linalg.norm(refits.deviations(values)))
+    mean = np.average(values, weights=refits.counts)
+    bias = (refits.n_clusters - 1) * (mean - estimate)
+    return offset, float(estimate - np.clip(bias, -error, error)), error
+
+
+def theta_limits(result: Result, uncertainty: Uncertainty, quantile: float) -> Array:
+    """The limits of theta's strength from `theta_scale`. They hold the estimate."""
+    assert uncertainty.theta_scale is not None
+    offset, centre, error = uncertainty.theta_scale
+    scaled = exp(centre + np.array([-quantile, quantile]) * error)
+    lower, upper = np.log1p(np.maximum(scaled - offset, 0.0))
+    strength = result.model.dependence.params[0]
+    return np.array([min(lower, strength), max(upper, strength)])
+
+
+def _cutoff(result: Result, level: float) -> float:
+    """The likelihood ratio at the upper limit of a variance between normal clusters.
+
+    The margins' mean uses up one of its degrees of freedom, and so does each covariate
+    that is constant within the clusters.
+    """
+    outcomes, size, used = result.outcomes, result.counts.clusters, 1
+    if (covariates := outcomes.covariates) is not None:
+        firsts = covariates[:, outcomes.offsets[outcomes.cluster]]
+        used += int((covariates == firsts).all(axis=1).sum())
+    share = chi2.ppf((1 - level) / 2, max(size - used, 1)) / size
+    return float(size * (share - 1 - np.log(share)))
+
+
+def profile_limit(result: Result, nearest: float, level: float) -> float:
+    """Widen the limit of a theta of no strength, which held the margins fixed.
+
+    With few clusters the margins can take up much of the dependence, so they are
+    fitted again at each theta, and the cutoff allows for them.
+    """
+    copula = result.model.copula
+    floor = result.log_likelihood - result.design_effect * _cutoff(result, level) / 2
+    high = result.model.dependence.bounds(result.counts.width)[0, 1]
+
+    @cache
+    def excess(strength: float) -> float:
+        theta = float(copula.links["theta"].value(strength))
+        return max(result.profile(theta) - floor, -1e3)
+
+    near = far = nearest
+    with quietly():
+        while excess(far) > 0 and far < high:
+            near, far = far, min(2 * far + 0.01, high)
+        if near == far or excess(far) > 0:
+            return far
+        return brentq(excess, near, far, rtol=1e-5)
+
+
+def jackknife(result: Result) -> Uncertainty:
+    """The jackknife's covariance, for Student's t on one less than the clusters."""
+    refits, parameters = leave_one_out(result), result.parameters()
+    covariance = np.full((len(parameters.names),) * 2, np.nan)
+    if len(refits.models) > 1:
+        deviations = refits.deviations(refits.linked)
+        covariance = deviations.T @ deviations
+        alike = np.ptp(refits.linked, axis=0) <= 1e-9 * np.abs(parameters.linked)
+        at_edge = np.isin(parameters.names, [*result.edges])
+        unknown = (alike | at_edge) & parameters.estimated
+        covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+    return Uncertainty(
+        covariance,
+        "jackknife",
+        margin_covariances(result.model, covariance),
+        max(refits.n_clusters - 1, 1),
+        theta_scale=_theta_scale(result, refits),
+    )

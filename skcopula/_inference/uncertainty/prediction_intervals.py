@@ -1,0 +1,89 @@
+"""Confidence limits for predicted probabilities and medians."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._data.outcomes import Outcomes
+from ..._parameters import exp
+from ..._utils import Array, warn
+from ...exceptions import InferenceWarning
+from .delta_method import Question, Spread
+from .replicates import quietly
+
+# A probability this near to 1 moves by its rounding errors only.
+_ROUND_OFF = 1e-11
+
+
+def _warn_if_missing(missing: Array) -> None:
+    if missing.any():
+        warn(
+            f"{missing.sum():,} of the {missing.size:,} predictions rest on an "
+            "estimate that has no standard error, so their limits are NaN. summary() "
+            "names that estimate, and the remedy.",
+            InferenceWarning,
+        )
+
+
+def survival_limits(
+    spread: Spread, question: Question, estimate: Array, level: float
+) -> tuple[Array, Array]:
+    """Wald limits on the scale log(-log p), which keeps them between 0 and 1."""
+    with quietly():
+        error = spread.relative_error(question, estimate)
+        hazard = -np.log(estimate)
+        inside = (estimate > 0) & (hazard > _ROUND_OFF)
+        reach = np.where(
+            inside, spread.uncertainty.quantile(level) * error / hazard, 0.0
+        )
+        reach[np.isnan(error) & (estimate > 0) & (estimate < 1)] = np.nan
+        # An estimate at an edge can be wrong on one side only.
+        down, up = reach**2, reach**2
+        for model in spread.far_from_edges(level):
+            moved = np.log(-np.log(question.answer(model)) / hazard)
+            moved = np.where(inside & ~np.isnan(moved), moved, 0.0)
+            down, up = down + np.minimum(moved, 0) ** 2, up + np.maximum(moved, 0) ** 2
+        lower = np.exp(-hazard * exp(np.sqrt(up)))
+        upper = np.exp(-hazard * exp(-np.sqrt(down)))
+    _warn_if_missing(np.isnan(lower) & ~np.isnan(estimate))
+    return np.minimum(lower, estimate), np.maximum(upper, estimate)
+
+
+def difference_limits(
+    spread: Spread, question: Question, estimate: Array, level: float
+) -> tuple[Array, Array]:
+    """Wald limits for a difference of two probabilities."""
+    # The relative error of the exponential is the plain error of the difference.
+    positive = question._replace(answer=lambda model: np.exp(question.answer(model)))
+    with quietly():
+        error = spread.relative_error(positive, np.exp(estimate))
+    _warn_if_missing(np.isnan(error))
+    reach = spread.uncertainty.quantile(level) * error
+    return np.maximum(estimate - reach, -1.0), np.minimum(estimate + reach, 1.0)
+
+
+def median_limits(
+    spread: Spread, design: Outcomes, median: Array, level: float
+) -> tuple[Array, Array]:
+    """The times at which a curve's band, as wide as at the median, crosses one half."""
+    margins, known = spread.result.model.known_margins, ~np.isnan(median)
+    time = np.where(known, median, 0.0)
+    for margin, where, sample in margins.serving(design, known):
+        time[where] = np.minimum(time[where], margin.horizons(sample))
+    asked = replace(design, time=time)
+    question = Question(
+        lambda model: model.known_margins.cumulative_hazard(asked), asked
+    )
+    with quietly():
+        hazard = question.answer(spread.result.model)
+        error = spread.relative_error(question, hazard)
+    # A curve that falls straight to 0 at its median says nothing of its own error.
+    missing = known & np.isnan(error)
+    _warn_if_missing(missing)
+    reach = spread.uncertainty.quantile(level) * np.nan_to_num(error)
+    lower, upper = (
+        margins.inverse(np.log(2) * exp(side * reach), design) for side in (-1, 1)
+    )
+    return np.where(missing, np.nan, lower), np.where(missing, np.nan, upper)

@@ -1,0 +1,1 @@
+"""Take lifelines fitters as margins, and hand margins out as lifelines fitters."""

@@ -1,0 +1,157 @@
+"""Read a user's CoxPHFitter, and make one that holds estimates found here.
+
+A CoxPHFitter hands all its work to the inner model that its `_fit_model` returns.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from lifelines import CoxPHFitter
+from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
+
+from ..._data.outcomes import Sample
+from ..._utils import Array
+from .export import calling_lifelines, covariate_frame
+from .nonparametric import spell_out
+from .user_fitters import run_fit
+
+_STRATUM = "stratum"
+
+
+class CoxEstimates(NamedTuple):
+    """What lifelines' own optimiser would have found."""
+
+    values: Array
+    covariance: Array
+    log_likelihood: float
+    null_log_likelihood: float
+    curves: dict[Any, tuple[Array, Array]]  # each stratum's knots and levels
+
+
+def check_options(template: Any) -> None:
+    """Refuse the options of a CoxPHFitter that a margin cannot honour."""
+    if template is None:
+        return
+    if template.strata:
+        raise ValueError(
+            "A CoxPHFitter's own strata name columns that a margin does not see. Pass "
+            "strata= to ClusteredSurvivalModel, or use shared_margins=False for a "
+            "baseline per member."
+        )
+    if (method := template.baseline_estimation_method) != "breslow":
+        raise ValueError(
+            f"A CoxPHFitter with baseline_estimation_method={method!r} has a "
+            f"parametric baseline, and cannot be a margin. Use margins={method!r}."
+        )
+
+
+def is_penalized(template: Any) -> bool:
+    """Whether a fitter shrinks its coefficients."""
+    return template is not None and bool(np.any(template.penalizer))
+
+
+def is_plain(template: Any) -> bool:
+    """Whether a fitter would maximise the partial likelihood, and nothing else."""
+    if template is None:
+        return True
+    return type(template) is CoxPHFitter and not is_penalized(template)
+
+
+def _fit(
+    fitter: Any, sample: Sample, names: tuple[str, ...], strata: Any, **options: Any
+) -> Any:
+    assert sample.covariates is not None
+    frame = covariate_frame(sample.covariates, names)
+    frame["(time)"], frame["(event)"] = sample.time, sample.event
+    if sample.weight is not None:
+        frame["(weight)"], options["weights_col"] = sample.weight, "(weight)"
+    if strata is not None:
+        column = f"({_STRATUM})" if _STRATUM in names else _STRATUM
+        frame[column], options["strata"] = strata, column
+    # These concern lifelines' own variances and optimiser, on unscaled columns.
+    with calling_lifelines(
+        "weights are not integers", "very low variance", "complete separation"
+    ):
+        return fitter.fit(frame, "(time)", "(event)", **options)
+
+
+def own_estimates(
+    template: Any, sample: Sample, names: tuple[str, ...], owner: str
+) -> tuple[Array, Array]:
+    """The coefficients and covariance that a penalised fitter or a subclass finds."""
+    sample = spell_out(sample)  # Efron's rule and the penalty count records
+    precise = {"precision": 1e-10, "r_precision": 1e-13}
+    unfitted = copy.deepcopy(template)
+    fitter = run_fit(
+        lambda: _fit(unfitted, sample, names, sample.stratum, fit_options=precise),
+        type(template).__name__,
+        owner,
+    )
+    return fitter.params_.to_numpy(), np.asarray(fitter.variance_matrix_)
+
+
+class _GivenModel(SemiParametricPHFitter):
+    """lifelines' inner model, with its estimates given and its curves as steps."""
+
+    given: CoxEstimates
+
+    def _fit_model(self, X: Any, T: Any, *args: Any, **kwargs: Any) -> Any:
+        given, times = self.given, np.unique(T)
+        cumulative = pd.DataFrame(
+            {
+                name: levels[np.searchsorted(knots, times, "right")]
+                for name, (knots, levels) in given.curves.items()
+            },
+            index=times,
+        )
+        hazard = cumulative - cumulative.shift(fill_value=0.0)
+        if not self.strata:
+            hazard.columns = pd.Index(["baseline hazard"])
+            cumulative.columns = pd.Index(["baseline cumulative hazard"])
+        self._ll_null_ = given.null_log_likelihood
+        variance = pd.DataFrame(given.covariance, X.columns, X.columns)
+        return given.values, given.log_likelihood, variance, hazard, cumulative, None
+
+    def predict_cumulative_hazard(
+        self, X: Any, times: Any = None, conditional_after: Any = None
+    ) -> Any:
+        """Predict each row's cumulative hazard, which is flat between event times."""
+        # lifelines joins the baseline's points by lines, so it is given the corners.
+        after, view = self.baseline_cumulative_hazard_, copy.copy(self)
+        before = after.shift(fill_value=0.0)
+        before.index = pd.Index(np.nextafter(after.index.to_numpy(), -np.inf))
+        corners = pd.concat([after, before]).sort_index(kind="stable")
+        view.baseline_cumulative_hazard_ = corners[~corners.index.duplicated()]
+        if isinstance(X, pd.Series):
+            X = X.to_frame().T.infer_objects()
+        return SemiParametricPHFitter.predict_cumulative_hazard(
+            view, X, times, conditional_after
+        )
+
+
+def holding(
+    template: Any,
+    sample: Sample,
+    names: tuple[str, ...],
+    labels: list[Any],
+    estimates: CoxEstimates,
+) -> Any:
+    """A CoxPHFitter that is fitted to the sample, with the given outcome."""
+    fitter = CoxPHFitter() if template is None else copy.deepcopy(template)
+    model = _GivenModel(
+        penalizer=fitter.penalizer,
+        l1_ratio=fitter.l1_ratio,
+        alpha=fitter.alpha,
+        label=vars(fitter).get("_label"),
+    )
+    model.given = estimates
+    strata = None if sample.stratum is None else np.array(labels)[sample.stratum]
+    fitter._fit_model = model.fit
+    try:
+        return _fit(fitter, sample, names, strata)
+    finally:
+        del fitter._fit_model

@@ -1,0 +1,217 @@
+"""Make lifelines fitters that hold estimates found here.
+
+A stock fit always runs Nelder-Mead and an autograd Hessian, and cannot hold joint
+estimates. Answering its private `_fit_model` call skips both and leaves an ordinary
+fitter, with its summary, intervals and plots. Only `cox_fitter.py` relies on that hook
+too.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import lifelines
+import numpy as np
+import pandas as pd
+from lifelines.fitters import ParametricRegressionFitter
+
+from ..._data.outcomes import Sample
+from ..._filters import own_filters
+from ..._numerics.optimize import invert_information
+from ..._utils import Array, is_silenced, warn
+from ...exceptions import InferenceWarning
+
+_HOOK = "_fit_model"
+
+UNIVARIATE = {
+    "weibull": lifelines.WeibullFitter,
+    "exponential": lifelines.ExponentialFitter,
+    "lognormal": lifelines.LogNormalFitter,
+    "loglogistic": lifelines.LogLogisticFitter,
+}
+# The fitter, and its names for the location and the shape.
+_REGRESSION = {
+    "weibull": (lifelines.WeibullAFTFitter, "lambda_", "rho_"),
+    "exponential": (lifelines.WeibullAFTFitter, "lambda_", "rho_"),
+    "lognormal": (lifelines.LogNormalAFTFitter, "mu_", "sigma_"),
+    "loglogistic": (lifelines.LogLogisticAFTFitter, "alpha_", "beta_"),
+}
+
+
+class Estimates(NamedTuple):
+    """What a fitter's own optimiser would have found."""
+
+    values: Array
+    covariance: Array
+    log_likelihood: float
+    null_log_likelihood: float | None = None  # of a regression without its covariates
+
+
+@contextmanager
+def calling_lifelines(*ignored: str) -> Iterator[None]:
+    """Take turns with other threads, and hide the warnings that hold some patterns."""
+    # lifelines changes the warning filters during a fit, and NumPy's for good.
+    with own_filters(), np.errstate():
+        for pattern in [""] if is_silenced() else ignored:
+            warnings.filterwarnings("ignore", f"(?s).*{pattern}")
+        yield
+
+
+def _interval_ends(sample: Sample) -> tuple[Array, Array, Array]:
+    """Both ends as lifelines takes them, and the distinct times among them."""
+    upper = np.where(sample.event, sample.time, sample.upper)  # type: ignore[arg-type]
+    times = np.unique([sample.time, upper])
+    return sample.time, upper, times[(times > 0) & (times < np.inf)]
+
+
+def fit_univariate(fitter: Any, sample: Sample) -> Any:
+    """Call a univariate fitter's `fit`, or its `fit_interval_censoring`."""
+    vars(fitter).pop("_event_table", None)  # a cache that a refit would keep
+    given = {"weights": sample.weight, "entry": sample.entry}
+    options = {key: value for key, value in given.items() if value is not None}
+    with calling_lifelines():
+        if sample.upper is None:
+            return fitter.fit(sample.time, sample.event, **options)
+        lower, upper, times = _interval_ends(sample)
+        timeline = np.linspace(times[0], times[-1], min(len(lower), 500))
+        return fitter.fit_interval_censoring(lower, upper, timeline=timeline, **options)
+
+
+def covariate_frame(covariates: Array, names: tuple[str, ...]) -> pd.DataFrame:
+    """Covariates as lifelines takes them."""
+    if "Intercept" in names:
+        raise ValueError(
+            "lifelines keeps the name 'Intercept' for its own constant, so its fitters "
+            "cannot hold a covariate of that name. Rename the column, and fit again."
+        )
+    return pd.DataFrame(covariates.T, columns=list(names), copy=True)
+
+
+def fit_regression(
+    fitter: Any, sample: Sample, names: tuple[str, ...], **options: Any
+) -> Any:
+    """Call a regression fitter's `fit`, or its `fit_interval_censoring`."""
+    assert sample.covariates is not None
+    frame = covariate_frame(sample.covariates, names)
+    if sample.weight is not None:
+        frame["(weight)"], options["weights_col"] = sample.weight, "(weight)"
+    if sample.entry is not None:
+        frame["(entry)"], options["entry_col"] = sample.entry, "(entry)"
+    frame["(event)"] = sample.event
+    if sample.upper is None:
+        frame["(time)"] = sample.time
+        fit = partial(fitter.fit, frame, "(time)", "(event)")
+    else:
+        frame["(lower)"], frame["(upper)"], options["timeline"] = _interval_ends(sample)
+        fit = partial(
+            fitter.fit_interval_censoring, frame, "(lower)", "(upper)", "(event)"
+        )
+    # The checks concern lifelines' own variances and optimiser, on unscaled columns.
+    if isinstance(fitter, ParametricRegressionFitter):
+        # lifelines also warns that it approximates medians, which nobody asked for.
+        with (
+            calling_lifelines("Approximating using"),
+            _replacing(fitter, _check_values_pre_fitting=_skip),
+        ):
+            return fit(**options)
+    with calling_lifelines("weights are not integers", "have very low variance"):
+        return fit(**options)
+
+
+def _skip(*args: Any) -> None:
+    """Stand in for a check of data that have been validated already."""
+
+
+@contextmanager
+def _replacing(fitter: Any, **methods: Any) -> Iterator[None]:
+    vars(fitter).update(methods)
+    try:
+        yield
+    finally:
+        for name in methods:
+            delattr(fitter, name)
+
+
+def _fit_with(fitter: Any, answer: Callable[..., Any], fit: Callable[[], Any]) -> bool:
+    """Fit with an answer in the optimiser's place. Says whether it was taken."""
+    calls = []
+
+    def hook(*args: Any, **kwargs: Any) -> Any:
+        calls.append(True)
+        return answer(*args)
+
+    with _replacing(fitter, **{_HOOK: hook}):
+        fit()
+    if not calls:
+        warn(
+            f"lifelines {lifelines.__version__} cannot be handed estimates, so "
+            "margins_ holds its own stand-alone fit. Read joint estimates and errors "
+            "that respect the clustering from summary().",
+            InferenceWarning,
+        )
+    return bool(calls)
+
+
+def univariate(fitter: Any, sample: Sample, estimates: Estimates) -> Any:
+    """Fit a univariate fitter to the sample, with the given outcome."""
+    # lifelines would invert the information, which need not exist.
+    answer = estimates.values, estimates.log_likelihood, np.eye(len(estimates.values))
+    if _fit_with(fitter, lambda *_: answer, lambda: fit_univariate(fitter, sample)):
+        fitter._hessian_ = invert_information(estimates.covariance)
+        fitter.variance_matrix_.iloc[:, :] = estimates.covariance
+    return fitter
+
+
+def set_covariance(fitter: Any, covariance: Array) -> None:
+    """Give a fitted regression fitter the covariance of its `params_`."""
+    fitter.variance_matrix_.iloc[:, :] = covariance
+    variance = covariance.diagonal()
+    fitter.standard_errors_[:] = np.sqrt(np.where(variance > 0, variance, np.nan))
+    fitter.confidence_intervals_ = fitter._compute_confidence_intervals()
+    scale = fitter._norm_std.to_numpy()
+    fitter._hessian_ = invert_information(covariance * np.outer(scale, scale))
+
+
+def regression(
+    fitter: Any,
+    keys: list[tuple[str, str]],
+    sample: Sample,
+    names: tuple[str, ...],
+    estimates: Estimates,
+) -> Any:
+    """Fit a regression fitter, with the given outcome for the parameters in `keys`."""
+
+    def answer(*_: Any) -> Any:
+        scale = fitter._norm_std  # the optimiser works on columns divided by this
+        values = estimates.values[[keys.index(key) for key in scale.index]] * scale
+        params = {group: values[group].to_numpy() for group, _ in scale.index}
+        return params, estimates.log_likelihood, np.eye(len(keys))
+
+    def errors(*_: Any) -> pd.Series:
+        return pd.Series(1.0, fitter.params_.index, name="se")
+
+    if hasattr(fitter, "default_regressors"):
+        fitter.regressors = fitter.default_regressors(names)
+    with _replacing(fitter, _compute_standard_errors=errors):
+        taken = _fit_with(fitter, answer, lambda: fit_regression(fitter, sample, names))
+    order = [keys.index(key) for key in fitter.params_.index]
+    covariance = estimates.covariance[np.ix_(order, order)]
+    set_covariance(fitter, covariance if taken else fitter.variance_matrix_.to_numpy())
+    if estimates.null_log_likelihood is not None:
+        fitter._ll_null_ = estimates.null_log_likelihood
+    return fitter
+
+
+def named_regression(
+    law: str, sample: Sample, names: tuple[str, ...], estimates: Estimates
+) -> Any:
+    """An AFT fitter that holds the location, the log shape and the log time ratios."""
+    fitter_class, location, shape = _REGRESSION[law]
+    keys = [(location, "Intercept"), (shape, "Intercept")]
+    keys += [(location, name) for name in names]
+    # lifelines has no exponential AFT, so that is a Weibull whose shape has no error.
+    return regression(fitter_class(), keys, sample, names, estimates)

@@ -1,0 +1,204 @@
+"""Fit the parametric lifelines fitters that users pass.
+
+lifelines fits a copy. Where that is not the maximum of the sample's likelihood, as with
+intervals, strata or weights that a fitter ignores, Newton's method goes on from there.
+"""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import lifelines
+import numpy as np
+from lifelines.exceptions import ConvergenceError
+from lifelines.fitters import ParametericAFTRegressionFitter
+
+from ..._data.outcomes import Sample
+from ..._numerics.optimize import maximize
+from ..._utils import Array, weighted_sum
+from ..base import ParametricMargin
+from ..parametric.separation import HeldMargin, separating_directions
+from ..parametric.smooth import at_midpoints
+from ..parametric.stratified import StratifiedMargin, by_stratum
+from . import export
+from .wrapped import RegressionFitterMargin, UnivariateFitterMargin
+
+_UNSUITABLE = {
+    lifelines.AalenJohansenFitter: (
+        "it estimates the incidence of one cause among several, not a lifetime's law. "
+        "Use 'kaplan-meier', or make each cause a member"
+    ),
+    lifelines.AalenAdditiveFitter: (
+        "its cumulative hazard can fall, so it is no lifetime's law. Use 'cox'"
+    ),
+    lifelines.CoxTimeVaryingFitter: (
+        "a member's covariates do not change with time here. Use 'cox'"
+    ),
+}
+
+
+def refuse_unsuitable(spec: Any) -> None:
+    """Refuse by name the lifelines fitters that are no margins."""
+    for kind, reason in _UNSUITABLE.items():
+        if isinstance(spec, kind):
+            raise ValueError(f"{type(spec).__name__} cannot be a margin: {reason}.")
+
+
+def run_fit(fit: Callable[[], Any], name: str, owner: str) -> Any:
+    """Fit by lifelines, turning its failure into an error that names the member."""
+    try:
+        return fit()
+    except ConvergenceError as error:
+        raise ValueError(
+            f"{name} did not converge for {owner}. Rescale the times "
+            "to about 1, use fewer parameters, or name a margin such as 'weibull'."
+        ) from error
+
+
+def _require_arguments(fitter: Any, sample: Sample) -> None:
+    """Refuse a subclass whose own `fit` has no place for weights or entry times."""
+    arguments = inspect.signature(fitter.fit).parameters
+    if any(own.kind is own.VAR_KEYWORD for own in arguments.values()):
+        return
+    suffix = "" if sample.covariates is None else "_col"
+    for name, given in (("weights", sample.weight), ("entry", sample.entry)):
+        if given is not None and name + suffix not in arguments:
+            raise ValueError(
+                f"{type(fitter).__name__}.fit takes no {name + suffix}, which these "
+                "data need. Add that argument, or name a margin such as 'spline'."
+            )
+
+
+def _regressors(fitter: Any, names: tuple[str, ...]) -> Any:
+    """Choose the columns of each parameter, and see that it has an intercept."""
+    if isinstance(fitter, ParametericAFTRegressionFitter):
+        return None  # its `fit` chooses
+    if isinstance(fitter.regressors, dict):
+        return fitter.regressors
+    if hasattr(fitter, "default_regressors"):
+        return fitter.default_regressors(names)
+    if isinstance(fitter, lifelines.CRCSplineFitter):
+        fitter.fit_intercept = False  # gamma0_ is that
+        return dict.fromkeys(fitter._fitted_parameter_names, "1") | {"beta_": [*names]}
+    fitter.fit_intercept = not fitter.force_no_intercept
+    return None
+
+
+def _by_lifelines(
+    template: Any, sample: Sample, names: tuple[str, ...], owner: str
+) -> Any:
+    """The margin as lifelines fits it, to right-censored data."""
+    fitter, name = copy.deepcopy(template), type(template).__name__
+    if sample.covariates is None:
+        run_fit(lambda: export.fit_univariate(fitter, sample), name, owner)
+        return UnivariateFitterMargin.wrap(fitter)
+    fitter.regressors = regressors = _regressors(fitter, names)
+    vars(fitter).pop("_ll_null_", None)  # a cache that a refit would keep
+    run_fit(lambda: export.fit_regression(fitter, sample, names), name, owner)
+    # lifelines takes the Hessian with the parameters sorted by name, and labels it as
+    # if they were not.
+    groups = fitter.params_.index.get_level_values(0).to_numpy(dtype=str)
+    place = np.argsort(np.argsort(groups, kind="stable"))
+    spread = np.outer(fitter._norm_std, fitter._norm_std)
+    scaled = fitter.variance_matrix_.to_numpy() * spread
+    export.set_covariance(fitter, scaled[np.ix_(place, place)] / spread)
+    return RegressionFitterMargin.wrap(fitter, names, regressors)
+
+
+def _at_maximum(margin: ParametricMargin, sample: Sample) -> bool:
+    """Whether lifelines stopped within a tenth of a standard error of it."""
+    with np.errstate(all="ignore"):
+        gradient = weighted_sum(margin.own_scores(sample), sample.weight)
+    covariance = margin.stand_alone_covariance(sample)
+    return bool(abs(gradient @ covariance @ gradient) < 0.01)
+
+
+def _polished(margin: ParametricMargin, sample: Sample) -> ParametricMargin | None:
+    tolerance = 1e-4 * float(sample.frequencies.mean()) ** 0.5
+    found = maximize(
+        margin.objective(sample), margin.params, tolerance=tolerance, max_iter=40
+    )
+    return margin.with_params(found.point) if found.converged else None
+
+
+def _unbounded(margin: RegressionFitterMargin, sample: Sample) -> Array:
+    """The directions in which a separating covariate leaves each parameter free."""
+    index, directions = margin.fitter.params_.index, []
+    columns = ["Intercept", *margin.covariate_names]
+    for direction in separating_directions(sample).T:
+        sizes = np.abs(direction) * np.append(1.0, sample.covariates.std(axis=1))  # type: ignore[union-attr]
+        moved = np.flatnonzero(sizes > 1e-8 * sizes.max())
+        for group in index.unique(0):
+            keys = [(group, columns[j]) for j in moved]
+            if all(key in index for key in keys):
+                directions.append(own := np.zeros(len(index)))
+                own[index.get_indexer(keys)] = direction[moved]
+    return np.reshape(directions, (-1, len(index))).T / margin.scale[:, None]
+
+
+def _stratified(
+    margin: Any, held: Array, sample: Sample, labels: tuple[str, ...]
+) -> tuple[StratifiedMargin, Array]:
+    """Start every stratum at the pooled fit, and carry the held directions along."""
+    whole = StratifiedMargin.join(
+        {code: margin for code, _, _ in by_stratum(sample)}, labels
+    )
+    directions = np.zeros((len(whole.params), held.shape[1]))
+    for place in whole.places.values():
+        directions[place] = held
+    return whole, directions
+
+
+def _finished(margin: Any, sample: Sample) -> Any:
+    """The margin with a fitter that holds its estimates and their covariance."""
+    covariance = ParametricMargin.stand_alone_covariance(margin, sample)
+    names = getattr(margin, "covariate_names", ())
+    return replace(margin, fitter=margin.to_lifelines(sample, names, covariance))
+
+
+def fit_passed(
+    template: Any,
+    sample: Sample,
+    names: tuple[str, ...],
+    labels: tuple[str, ...],
+    owner: str,
+) -> ParametricMargin:
+    """Fit a copy of a user's fitter. `labels` name the strata."""
+    _require_arguments(template, sample)
+    name = type(template).__name__
+    plain = sample.upper is None and sample.stratum is None
+    if np.any(getattr(template, "penalizer", 0)) and not plain:
+        raise ValueError(
+            f"{name} takes a penalizer only on right-censored times without strata. "
+            "Use penalizer=0."
+        )
+    margin = _by_lifelines(template, at_midpoints(sample), names, owner)
+    weighed = np.array_equal(np.asarray(margin.fitter.weights), sample.frequencies)
+    if margin.penalized:
+        if weighed:
+            return margin
+        raise ValueError(f"{name}.fit ignores the weights. Use penalizer=0.")
+    held = np.empty((len(margin.params), 0))
+    if names:
+        held = _unbounded(margin, sample)
+        margin = replace(
+            margin, null_log_likelihood=None if plain and weighed else np.nan
+        )
+    if plain and weighed and not held.size and _at_maximum(margin, sample):
+        return margin
+    start = margin
+    if sample.stratum is not None:
+        start, held = _stratified(margin, held, sample, labels)
+    best = _polished(HeldMargin.around(start, held), sample)
+    if best is not None:
+        return _finished(best, sample) if type(best) is type(margin) else best
+    if plain and weighed:
+        return HeldMargin.around(replace(margin, converged=False), held)
+    raise ValueError(
+        f"{name} did not converge for {owner}. Rescale the times to about 1, use fewer "
+        "parameters or strata, or name a margin such as 'spline'."
+    )

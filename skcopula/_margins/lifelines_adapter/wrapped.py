@@ -1,0 +1,259 @@
+"""Parametric lifelines fitters that a user passes, used as they are.
+
+They are evaluated through `_cumulative_hazard` and `_log_hazard`, the methods that
+lifelines documents for writing a model of one's own.
+"""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from lifelines import CRCSplineFitter
+from lifelines.utils import CensoringType, DataframeSlicer
+
+from ..._data.outcomes import Sample
+from ..._parameters import HAZARD_RATIO, POSITIVE, REAL, TIME_RATIO, Parameters
+from ..._utils import Array
+from ..base import ParametricMargin
+from . import export
+from .extra_fitters import ProportionalHazardsFitter
+
+_STEP = 1e-5
+_BISECTIONS = 56
+# lifelines keeps survivals above 1e-12, so a bound past this is its clipping.
+_LARGEST_BOUND = 25.0
+# From the name of a fitter's method, and working parameters, to its values.
+_Evaluator = Callable[[str, Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class _FitterMargin(ParametricMargin):
+    """The fitter's own parameters are `params * scale`."""
+
+    fitter: Any
+    params: Array
+    scale: Array
+    converged: bool = True
+
+    @abstractmethod
+    def _bind(self, time: Array, covariates: Array | None) -> _Evaluator:
+        """Prepare to evaluate the fitter's methods at some times."""
+
+    def cumulative_hazard(self, sample: Sample) -> Array:
+        if not len(sample.time):
+            return sample.time
+        evaluate = self._bind(sample.time, sample.covariates)
+        return evaluate("_cumulative_hazard", self.params)
+
+    def _terms_of(self, sample: Sample) -> Callable[[Array], Array]:
+        """H and the log hazard, (2, m), as a function of the working parameters."""
+        if not len(sample.time):
+            return lambda params: np.empty((2, 0))
+        evaluate = self._bind(sample.time, sample.covariates)
+        methods = ("_cumulative_hazard", "_log_hazard")
+        return lambda params: np.array([evaluate(name, params) for name in methods])
+
+    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
+        cumulative, log_hazard = self._terms_of(sample)(self.params)
+        return cumulative, log_hazard
+
+    def total_hazard(self, sample: Sample) -> Array:
+        typical = _typical_time(self.fitter)
+        with np.errstate(all="ignore"):
+            far, farther = (
+                self.cumulative_hazard(sample.at(np.full(len(sample.time), time)))
+                for time in (1e100 * typical, 1e200 * typical)
+            )
+            level = (np.abs(farther - far) <= 1e-9 * far) & (farther < _LARGEST_BOUND)
+        return np.where(level, farther, np.inf)
+
+    def _estimates(self, sample: Sample, covariance: Array) -> export.Estimates:
+        return export.Estimates(
+            self.params * self.scale,
+            covariance * np.outer(self.scale, self.scale),
+            self.log_likelihood(sample),
+        )
+
+    def inverse(self, cumulative: Array, sample: Sample) -> Array:
+        def short_of_target(log_time: Array) -> Array:
+            # Far from the data a user's formula may overflow; that counts as beyond.
+            with np.errstate(all="ignore"):
+                return self.cumulative_hazard(sample.at(np.exp(log_time))) < cumulative
+
+        # Widen a bracket around the data, since some models are not monotone far out.
+        middle = np.log(_typical_time(self.fitter))
+        low, high = np.full((2, len(cumulative)), middle)
+        for reach in 2.0 ** np.arange(9):
+            low = np.where(short_of_target(low), low, middle - reach)
+            high = np.where(short_of_target(high), middle + reach, high)
+        never = short_of_target(high)
+        for _ in range(_BISECTIONS):
+            split = (low + high) / 2
+            short = short_of_target(split)
+            low, high = np.where(short, split, low), np.where(short, high, split)
+        return np.where(never, np.inf, np.exp(high))
+
+    def pull_back(
+        self, sample: Sample, d_cumulative: Array | float, d_log_hazard: Array | float
+    ) -> Array:
+        terms, rows = self._terms_of(sample), []
+        for shift in _STEP * np.eye(len(self.params)):
+            change = terms(self.params + shift) - terms(self.params - shift)
+            rows.append(d_cumulative * change[0] + d_log_hazard * change[1])
+        return np.array(rows) / (2 * _STEP)
+
+    def stand_alone_covariance(self, sample: Sample) -> Array:
+        variance = np.asarray(self.fitter.variance_matrix_)
+        return variance / np.outer(self.scale, self.scale)
+
+
+def _typical_time(fitter: Any) -> float:
+    intervals = CensoringType.is_interval_censoring(fitter)
+    # After remove_data, only the timeline is left.
+    name = "upper_bound" if intervals else "durations"
+    times = np.asarray(vars(fitter).get(name, getattr(fitter, "timeline", None)))
+    return float(np.median(times[times < np.inf]))
+
+
+def _natural_scale(fitter: Any, values: Array) -> Array:
+    """About the standard error that each parameter would have from one event."""
+    variance = np.abs(np.asarray(fitter.variance_matrix_).diagonal())
+    failed = np.asarray(fitter.event_observed, float)
+    if not CensoringType.is_right_censoring(fitter):
+        failed = np.ones(len(failed))
+    n_events = np.asarray(fitter.weights) @ failed
+    scale = np.sqrt(variance * n_events)
+    return np.where(np.isfinite(scale) & (scale > 0), scale, np.abs(values) + 1e-3)
+
+
+def _widest_scale(fitter: Any, values: Array) -> Array:
+    """A cap for coefficients whose errors are vast, as they have no estimate."""
+    return 30 * (1 / fitter._norm_std.to_numpy() + np.abs(values))
+
+
+def _bounds(fitter: Any) -> Array:
+    """The lower and the upper bounds, with NaN where there is none."""
+    return np.array(fitter._bounds, dtype=float).T
+
+
+class UnivariateFitterMargin(_FitterMargin):
+    """A fitted ParametricUnivariateFitter."""
+
+    @classmethod
+    def wrap(cls, fitter: Any) -> UnivariateFitterMargin:
+        """Take over a fitted fitter."""
+        values = np.array(fitter._fitted_parameters_, dtype=float)
+        room = np.fmin(*np.abs(_bounds(fitter) - values))
+        scale = np.fmin(_natural_scale(fitter, values), np.maximum(room, 1e-9))
+        return cls(fitter, values / scale, scale)
+
+    def _bind(self, time: Array, covariates: Array | None) -> _Evaluator:
+        return lambda method, params: np.broadcast_to(
+            getattr(self.fitter, method)(params * self.scale, time), time.shape
+        )
+
+    def with_params(self, params: Array) -> UnivariateFitterMargin | None:
+        lower, upper = _bounds(self.fitter)
+        outside = (params * self.scale < lower) | (params * self.scale > upper)
+        return None if outside.any() else replace(self, params=params)
+
+    def parameters(self, names: tuple[str, ...]) -> Parameters:
+        lower, upper = _bounds(self.fitter)
+        positive = (lower >= 0) & (lower < 1e-6) & np.isnan(upper)
+        values = self.params * self.scale
+        divisor = np.where(positive, values, 1.0)
+        links = [
+            POSITIVE
+            if flag
+            else REAL.within(np.fmax(low, -np.inf), np.fmin(high, np.inf))
+            for flag, low, high in zip(positive, lower, upper, strict=True)
+        ]
+        return Parameters(
+            list(self.fitter._fitted_parameter_names),
+            links,
+            np.where(positive, np.log(divisor), values),
+            np.diag(self.scale / divisor),
+        )
+
+    def to_lifelines(
+        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+    ) -> Any:
+        if sample is None or covariance is None:
+            return self.fitter
+        estimates = self._estimates(sample, covariance)
+        return export.univariate(copy.deepcopy(self.fitter), sample, estimates)
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionFitterMargin(_FitterMargin):
+    """A fitted parametric regression fitter, such as WeibullAFTFitter."""
+
+    covariate_names: tuple[str, ...] = ()
+    regressors: Any = None  # the columns of each parameter, as `fit` took them
+    null_log_likelihood: float | None = None
+
+    @classmethod
+    def wrap(
+        cls, fitter: Any, names: tuple[str, ...], regressors: Any
+    ) -> RegressionFitterMargin:
+        """Take over a fitted fitter."""
+        values = fitter.params_.to_numpy()
+        scale = np.fmin(_natural_scale(fitter, values), _widest_scale(fitter, values))
+        return cls(fitter, values / scale, scale, True, names, regressors)
+
+    @property
+    def effects(self) -> Array:
+        return np.array([key != "Intercept" for _, key in self.fitter.params_.index])
+
+    @property
+    def penalized(self) -> bool:
+        return bool(np.any(self.fitter.penalizer))
+
+    def _bind(self, time: Array, covariates: Array | None) -> _Evaluator:
+        assert covariates is not None
+        frame = export.covariate_frame(covariates, self.covariate_names)
+        design = DataframeSlicer(self.fitter.regressors.transform_df(frame))
+        groups = self.fitter.params_.index.get_level_values(0)
+
+        def evaluate(method: str, params: Array) -> Array:
+            values = {key: (params * self.scale)[groups == key] for key in set(groups)}
+            return np.asarray(getattr(self.fitter, method)(values, time, design))
+
+        return evaluate
+
+    def with_params(self, params: Array) -> RegressionFitterMargin:
+        return replace(self, params=params)
+
+    def parameters(self, names: tuple[str, ...]) -> Parameters:
+        index = self.fitter.params_.index
+        primary = getattr(self.fitter, "_primary_parameter_name", None)
+        proportional = isinstance(self.fitter, ProportionalHazardsFitter)
+        if proportional or isinstance(self.fitter, CRCSplineFitter):
+            primary = "beta_"
+        effect = HAZARD_RATIO if proportional else TIME_RATIO
+        effects = [(primary, name) for name in names if (primary, name) in index]
+        keys = [key for key in index if key not in effects] + effects
+        order = [list(index).index(key) for key in keys]
+        return Parameters(
+            [key[1] if key in effects else ":".join(key) for key in keys],
+            [effect if key in effects else REAL for key in keys],
+            (self.params * self.scale)[order],
+            np.diag(self.scale)[order],
+        )
+
+    def to_lifelines(
+        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+    ) -> Any:
+        if sample is None or covariance is None:
+            return self.fitter
+        fitter, keys = copy.deepcopy(self.fitter), list(self.fitter.params_.index)
+        fitter.regressors = self.regressors
+        estimates = self._estimates(sample, covariance)._replace(
+            null_log_likelihood=self.null_log_likelihood
+        )
+        return export.regression(fitter, keys, sample, names, estimates)

@@ -1,0 +1,1 @@
+"""Kaplan-Meier, Turnbull and Cox margins, whose curves are step functions."""

@@ -1,0 +1,153 @@
+"""Turnbull's (1976) nonparametric margin, for failures that lie in intervals."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.isotonic import isotonic_regression
+
+from ..._data.hazards import Slopes
+from ..._data.outcomes import Sample
+from ..._utils import Array
+from ..lifelines_adapter import nonparametric as step_fitters
+from .kaplan_meier import StepMargin, count_strata, refuse_entry, stratum_fields
+
+# At the maximum no mass has a slope above the total weight. The largest relative excess
+# bounds what the mean log-likelihood can still gain.
+_TOLERANCE = 1e-9
+_MAX_ITER = 5_000
+_NO_INFLUENCE = (
+    "Turnbull's margin has no influence function, so its errors need the bootstrap. "
+    "Use errors='auto' or skcopula.bootstrap, or margins='spline'."
+)
+
+
+class _Likelihood(NamedTuple):
+    """Distinct observations, each covering the cells from `first` up to `stop`.
+
+    Its argument is the distribution function before the first cell and after each.
+    """
+
+    first: Array
+    stop: Array
+    weight: Array  # adds up to 1
+    n_cells: int
+
+    def chances(self, cdf: Array) -> Array:
+        return cdf[self.stop] - cdf[self.first]
+
+    def value(self, cdf: Array) -> float:
+        chances = self.chances(cdf)
+        return float(self.weight @ np.log(chances)) if chances.min() > 0 else -np.inf
+
+    def at_ends(self, values: Array) -> tuple[Array, Array]:
+        size = self.n_cells + 1
+        opening = np.bincount(self.first, values, size)
+        return opening, np.bincount(self.stop, values, size)
+
+    def mass_slopes(self, cdf: Array) -> Array:
+        opening, closing = self.at_ends(self.weight / self.chances(cdf))
+        return np.cumsum(opening - closing)[:-1]
+
+    def convex_minorant_step(self, cdf: Array) -> Array:
+        """Newton's step with a diagonal Hessian, among rising functions."""
+        chances = self.chances(cdf)
+        opening, closing = self.at_ends(self.weight / chances)
+        slope = (closing - opening)[1:-1]
+        curvature = np.add(*self.at_ends(self.weight / chances**2))[1:-1]
+        target = cdf.copy()
+        target[1:-1] = isotonic_regression(
+            cdf[1:-1] + slope / curvature, sample_weight=curvature, y_min=0, y_max=1
+        )
+        value, promised = self.value(cdf), slope @ (target - cdf)[1:-1]
+        for length in 0.5 ** np.arange(20):
+            trial = target if length == 1 else cdf + length * (target - cdf)
+            if self.value(trial) >= value + 0.1 * length * promised - 1e-14:
+                return trial
+        return cdf
+
+
+def _maximize(likelihood: _Likelihood) -> tuple[Array, bool]:
+    """Alternate convex minorant and EM steps, as Wellner and Zhan (1997) do."""
+    cdf = np.linspace(0.0, 1.0, likelihood.n_cells + 1)
+    if likelihood.n_cells == 1:
+        return cdf, True
+    for _ in range(_MAX_ITER):
+        cdf = likelihood.convex_minorant_step(cdf)
+        slopes = likelihood.mass_slopes(cdf)
+        if slopes.max() < 1 + _TOLERANCE:
+            break
+        cdf = np.append(0.0, np.cumsum(np.maximum(np.diff(cdf) * slopes, 0.0)))
+        cdf /= cdf[-1]
+    return cdf, bool(slopes.max() < 1 + 1e4 * _TOLERANCE)
+
+
+def _curve(sample: Sample) -> tuple[Array, Array, bool]:
+    """The knots and levels of one stratum, and whether they are at the maximum."""
+    assert sample.upper is not None
+    if not len(sample.time):
+        return np.empty(0), np.zeros(1), True
+    # An exact time is the interval that starts just before it.
+    lower = np.where(sample.event, np.nextafter(sample.time, 0.0), sample.time)
+    upper = np.where(sample.event, sample.time, sample.upper)
+    # Mass lies only in cells that run from a lower end to the very next upper one.
+    uppers = np.unique(upper)
+    ends = uppers[np.unique(np.searchsorted(uppers, lower, "right"))]
+    first, stop = (np.searchsorted(ends, own, "right") for own in (lower, upper))
+    codes, kind = np.unique(first * (len(ends) + 1) + stop, return_inverse=True)
+    weight = np.bincount(kind, sample.frequencies)
+    first, stop = np.divmod(codes, len(ends) + 1)
+    cdf, converged = _maximize(
+        _Likelihood(first, stop, weight / weight.sum(), len(ends))
+    )
+    steps = (np.diff(cdf) > 0) & (ends < np.inf)
+    with np.errstate(divide="ignore"):  # the curve may reach 0
+        levels = -np.log1p(-cdf[1:][steps])
+    return ends[steps], np.append(0.0, levels), converged
+
+
+@dataclass(frozen=True, eq=False)
+class TurnbullMargin(StepMargin):
+    """The data do not say where in its cell a mass lies. It is put at the upper end."""
+
+    converged: bool = True
+    has_influence = False
+
+    @classmethod
+    def fit(
+        cls, template: Any, sample: Sample, strata: tuple[str, ...] = ()
+    ) -> TurnbullMargin:
+        """Maximise the likelihood over all distributions, in each stratum."""
+        refuse_entry(sample)
+        step_fitters.check_takes_intervals(template)
+        parts = [sample]
+        if sample.stratum is not None:
+            numbers = range(count_strata(sample, strata))
+            parts = [sample.take(sample.stratum == number) for number in numbers]
+        knots, levels, converged = zip(*map(_curve, parts), strict=True)
+        knot_strata = np.repeat(np.arange(len(parts)), [*map(len, knots)])
+        return cls(
+            copy.deepcopy(template),
+            np.concatenate(knots),
+            np.concatenate(levels),
+            # An exact time shares its step with the intervals around it.
+            tied=np.concatenate(levels) > 0,
+            knot_strata=None if sample.stratum is None else knot_strata,
+            converged=all(converged),
+            **stratum_fields(sample, strata),
+        )
+
+    def _stratum_fitter(self, stratum: int, sample: Sample) -> Any:
+        return step_fitters.holding_turnbull(self.fitter, sample, *self._curve(stratum))
+
+    def influence(
+        self, sample: Sample, sensitivities: Sequence[Slopes]
+    ) -> tuple[Array, Array]:
+        raise ValueError(_NO_INFLUENCE)
+
+    def hazard_influence(self, sample: Sample, query: Sample) -> Array:
+        raise ValueError(_NO_INFLUENCE)

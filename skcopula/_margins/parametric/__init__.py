@@ -1,0 +1,1 @@
+"""Margins with a density, and their fits by maximum likelihood."""

@@ -1,0 +1,55 @@
+"""The standard laws behind the named margins: H = G(z), with z linear in log time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import erfcx, expit, log_expit, log_ndtr, ndtri_exp
+
+from ..._utils import Array
+
+
+class Law(NamedTuple):
+    """G and what its likelihood needs."""
+
+    value: Callable[[Array], tuple[Array, Array]]  # G and log G'
+    # G', G'' and the two derivatives of log G', from z and G.
+    slopes: Callable[[Array, Array], tuple[Array, Array, Array | float, Array | float]]
+    inverse: Callable[[Array], Array]
+
+
+def _extreme_value(z: Array) -> tuple[Array, Array]:
+    # exp(-exp(300)) is 0 in any precision, and sums of exp(300) do not overflow.
+    return np.exp(z if z.max(initial=0) < 300 else np.minimum(z, 300.0)), z
+
+
+def _normal(z: Array) -> tuple[Array, Array]:
+    cumulative = -log_ndtr(-z)
+    return cumulative, cumulative - z * z / 2 - np.log(2 * np.pi) / 2
+
+
+def _normal_slopes(z: Array, cumulative: Array) -> tuple[Array, Array, Array, Array]:
+    hazard = np.sqrt(2 / np.pi) / erfcx(z / np.sqrt(2))
+    bend = hazard * (hazard - z)
+    return hazard, bend, hazard - z, bend - 1
+
+
+def _logistic_slopes(z: Array, cumulative: Array) -> tuple[Array, Array, Array, Array]:
+    hazard, survival = expit(z), np.exp(-cumulative)
+    return hazard, hazard * survival, survival, -hazard * survival
+
+
+_EXTREME_VALUE = Law(_extreme_value, lambda z, G: (G, G, 1.0, 0.0), np.log)
+
+LAWS = {
+    "weibull": _EXTREME_VALUE,
+    "exponential": _EXTREME_VALUE,
+    "lognormal": Law(_normal, _normal_slopes, lambda H: -ndtri_exp(-H)),
+    "loglogistic": Law(
+        lambda z: (-log_expit(-z), log_expit(z)),
+        _logistic_slopes,
+        lambda H: H + np.log(-np.expm1(-H)),
+    ),
+}

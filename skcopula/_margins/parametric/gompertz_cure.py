@@ -1,0 +1,274 @@
+"""Gompertz and Weibull cure margins. Under both, some may never fail."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import lifelines
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from ..._data.outcomes import Sample
+from ..._parameters import POSITIVE, REAL, Link
+from ..._utils import Array, weighted_sum
+from ..lifelines_adapter.extra_fitters import CureRegressionFitter, GompertzFitter
+from .autodiff import Curve, Formula
+from .fitting import pilot_of
+from .proportional_hazards import BaselineMargin
+from .smooth import at_midpoints
+
+
+def _share_slope(linked: Any) -> Any:
+    return expit(linked) * expit(-linked)
+
+
+SHARE = Link(expit, logit, _share_slope)
+
+
+def _log_mean_growth(u: Array) -> tuple[Array, Callable[[], tuple[Array, Array]]]:
+    """log((exp(u) - 1) / u), which is smooth through 0, and its two derivatives."""
+    u = np.clip(u, -1e100, 1e100)
+    size = np.abs(u)
+    near = np.flatnonzero(size < 0.01)
+    small, size[near] = u[near], 1.0
+    rise, square = -np.expm1(-size), small * small
+    value = np.maximum(u, 0.0) + np.log(rise / size)
+    value[near] = small / 2 + square * (1 / 24 - square / 2880)
+
+    def slopes() -> tuple[Array, Array]:
+        over_rise, over_size = 1 / rise, 1 / size
+        slope = 0.5 + np.copysign(over_rise - over_size - 0.5, u)
+        bend = over_size * over_size - over_rise * (over_rise - 1)
+        slope[near] = 0.5 + small * (1 / 12 - square / 720)
+        bend[near] = 1 / 12 - square / 240
+        return slope, bend
+
+    return value, slopes
+
+
+def _mean_and_spread(values: Array) -> tuple[float, float]:
+    return float(values.mean()), float(values.std()) or float(abs(values.mean())) or 1.0
+
+
+class GompertzMargin(BaselineMargin):
+    """The log hazard is linear in time, whose mean and spread are the two `knots`."""
+
+    @classmethod
+    def first_guess(cls, sample: Sample, df: int) -> tuple[Array, Array]:
+        sample = at_midpoints(sample)._replace(covariates=None)
+        sample = pilot_of(sample) or sample
+        longest = sample.time.max()
+        knots = longest * np.array(_mean_and_spread(sample.time / longest))
+        # Times that lie far from 0, such as ages, mean a hazard that grows.
+        params = np.array([0.0, float(knots[0] > 3 * knots[1] > longest - knots[0])])
+        guess = cls(params, knots, np.empty(0), np.empty(0))
+        exposure = guess.cumulative_hazard(sample)
+        if sample.entry is not None:
+            exposure = exposure - guess.cumulative_hazard_anywhere(
+                sample.at(sample.entry)
+            )
+        expected = max(weighted_sum(exposure, sample.weight), 1e-100)
+        level = np.log(weighted_sum(sample.event, sample.weight) / expected)
+        return np.array([level, params[1]]), knots
+
+    def cumulative_formula(self, sample: Sample) -> Formula:
+        middle, unit = self.knots
+        log_time = np.minimum(np.log(sample.time) - np.log(unit), np.log(1e100))
+        time = np.minimum(sample.time, 1e100 * unit) / unit
+        design = self.design(sample, (1.0,))
+
+        def formula(params: Array) -> Curve:
+            log_mean, growth_slopes = _log_mean_growth(params[1] * time)
+            level = params @ design + (log_mean + log_time - params[1] * middle / unit)
+            value = np.exp(np.minimum(level, 300.0))
+
+            def slopes() -> tuple[Array, ...]:
+                slope, bend = growth_slopes()
+                slope = slope * time - middle / unit
+                rise = value * slope
+                return rise, value, rise * slope + value * bend * time**2, rise, value
+
+            return Curve.of_two(1, design, value, slopes)
+
+        return formula
+
+    def log_hazard_formula(self, sample: Sample) -> Formula:
+        middle, unit = self.knots
+        log_hazard = self.linear(sample, (1.0, (sample.time - middle) / unit))
+        return lambda params: log_hazard(params).shift(-np.log(unit))
+
+    def _log_first_hazard(self, log_risk: Any) -> Any:
+        """The log hazard at time 0, per spread of time."""
+        return (
+            self.params[0] - self.params[1] * self.knots[0] / self.knots[1] + log_risk
+        )
+
+    def total_hazard(self, sample: Sample) -> Array:
+        if self.params[1] >= 0:
+            return super().total_hazard(sample)
+        return np.exp(self._log_first_hazard(self.log_risk(sample))) / -self.params[1]
+
+    def widths(self, sample: Sample, at_lower: Array) -> Array:
+        assert sample.upper is not None
+        length = sample.upper - sample.time
+        log_mean = _log_mean_growth(self.params[1] * length / self.knots[1])[0]
+        at_start = self.log_hazard_formula(sample)(self.params)
+        return at_start.shift(log_mean + np.log(length)).exp().value
+
+    def baseline_inverse(self, cumulative: Array, log_risk: Array | float) -> Array:
+        growth, unit = self.params[1], self.knots[1]
+        log_time = np.log(cumulative) - self._log_first_hazard(log_risk)  # if no growth
+        if growth > 0:
+            return np.logaddexp(0.0, log_time + np.log(growth)) / growth * unit
+        if growth == 0:
+            return np.exp(log_time) * unit
+        share = np.exp(np.minimum(log_time + np.log(-growth), 0.0))
+        with np.errstate(divide="ignore"):  # inf for those who never fail
+            return np.log1p(-share) / growth * unit
+
+    def baseline_links(self) -> dict[str, Link]:
+        return {"rate_": POSITIVE, "shape_": REAL}
+
+    def baseline_linked(self, params: Array, log_risk: Any) -> Array:
+        middle, unit = self.knots
+        shape = params[1] / unit
+        return np.array([params[0] - shape * middle - np.log(unit) + log_risk, shape])
+
+    def baseline_fitter(self) -> Any:
+        return GompertzFitter()
+
+
+class _Mixture(NamedTuple):
+    """Those who are still alive at some times, of whom a share is cured."""
+
+    level: Array  # the log H of those who can fail
+    hazard: Array  # that H
+    odds: Array  # the log odds of being cured
+    excess: Array  # log(1 + exp(-|odds|))
+
+    @classmethod
+    def of(cls, params: Array, design: Array) -> _Mixture:
+        level = params @ design
+        hazard = np.exp(np.minimum(level, 300.0))
+        odds = params[0] + hazard
+        return cls(level, hazard, odds, np.log1p(np.exp(-np.abs(odds))))
+
+    def cumulative(self, logit_cured: float) -> Array:
+        """H of the cured and the others together."""
+        failed = -expit(-logit_cured) * np.expm1(-np.minimum(self.hazard, 1.0))
+        # This form would cancel at early times.
+        late = -log_expit(logit_cured) - np.maximum(-self.odds, 0.0) - self.excess
+        return np.where(self.hazard < 1, -np.log1p(-failed), late)
+
+    @property
+    def log_hazard(self) -> Array:
+        """Their log hazard, less that of the shape over the time."""
+        return self.level - np.maximum(self.odds, 0.0) - self.excess
+
+    def shares(self) -> tuple[Array, Array]:
+        """The shares who are cured, and who are not."""
+        return (
+            np.exp(np.minimum(self.odds, 0.0) - self.excess),
+            np.exp(np.minimum(-self.odds, 0.0) - self.excess),
+        )
+
+
+class CureMargin(BaselineMargin):
+    """A share never fails. The others are Weibull, and covariates act on their hazard.
+
+    The parameters are the share's logit, and the intercept and slope of the others'
+    log H in standardised log time. The `knots` are that log's mean and spread.
+    """
+
+    regression_fitter = CureRegressionFitter
+
+    @classmethod
+    def first_guess(cls, sample: Sample, df: int) -> tuple[Array, Array]:
+        sample = at_midpoints(sample)
+        knots = np.array(_mean_and_spread(np.log(sample.time[sample.event])))
+        failed = np.average(sample.event, weights=sample.weight)
+        cured = np.clip((1 - failed) / 2, 0.01, 0.5)
+        return np.array([logit(cured), -0.7, 1.0]), knots
+
+    def with_params(self, params: Array) -> CureMargin | None:
+        return replace(self, params=params) if params[2] > 0 else None
+
+    def _uncured(self, sample: Sample) -> Array:
+        """The design of the log H of those who can fail."""
+        log_time = (np.log(sample.time) - self.knots[0]) / self.knots[1]
+        return self.design(sample, (0.0, 1.0, log_time))
+
+    def cumulative_formula(self, sample: Sample) -> Formula:
+        design = self._uncured(sample)
+
+        def formula(params: Array) -> Curve:
+            mix, at_risk = _Mixture.of(params, design), expit(-params[0])
+
+            def slopes() -> tuple[Array, ...]:
+                hazard, (cured, uncured) = mix.hazard, mix.shares()
+                spread, rise = cured * uncured, uncured * hazard
+                bend = at_risk * (1 - at_risk) - spread
+                cross = -spread * hazard
+                return uncured - at_risk, rise, bend, cross, rise + cross * hazard
+
+            return Curve.of_two(0, design, mix.cumulative(params[0]), slopes)
+
+        return formula
+
+    def log_hazard_formula(self, sample: Sample) -> Formula:
+        design, log_time = self._uncured(sample), np.log(sample.time)
+
+        def formula(params: Array) -> Curve:
+            mix = _Mixture.of(params, design)
+            value = mix.log_hazard - log_time
+
+            def slopes() -> tuple[Array, ...]:
+                hazard, (cured, uncured) = mix.hazard, mix.shares()
+                spread, fall = cured * uncured, cured * hazard
+                cross = -spread * hazard
+                return -cured, 1 - fall, -spread, cross, cross * hazard - fall
+
+            curve = Curve.of_two(0, design, value, slopes)
+            return curve.plus_log_of(params, 2).shift(-np.log(self.knots[1]))
+
+        return formula
+
+    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
+        mix = _Mixture.of(self.params, self._uncured(sample))
+        log_shape = np.log(self.params[2] / self.knots[1]) - np.log(sample.time)
+        return mix.cumulative(self.params[0]), mix.log_hazard + log_shape
+
+    def total_hazard(self, sample: Sample) -> Array:
+        return np.full(len(sample.time), -log_expit(self.params[0]))
+
+    def widths(self, sample: Sample, at_lower: Array) -> Array:
+        assert sample.upper is not None
+        design = self._uncured(sample.at(sample.upper))
+        at_upper = _Mixture.of(self.params, design).hazard
+        with np.errstate(divide="ignore"):  # -inf for a lower end of 0
+            log_ratio = np.log1p((sample.time - sample.upper) / sample.upper)
+        log_share = self.params[2] / self.knots[1] * log_ratio
+        gained = -at_upper * np.expm1(log_share)
+        log_failing = np.log(-np.expm1(-gained)) - at_upper * np.exp(log_share)
+        return np.logaddexp(0.0, log_failing - np.logaddexp(self.params[0], -at_upper))
+
+    def baseline_inverse(self, cumulative: Array, log_risk: Array | float) -> Array:
+        odds, intercept, slope = self.params[:3]
+        failed = np.minimum(-np.expm1(-cumulative) / expit(-odds), 1.0)
+        with np.errstate(divide="ignore"):  # inf for those who never fail
+            level = np.log(-np.log1p(-failed)) - intercept - log_risk
+        log_time = level / slope * self.knots[1] + self.knots[0]
+        return np.where(failed < 1, np.exp(np.clip(log_time, -700, 700)), np.inf)
+
+    def baseline_links(self) -> dict[str, Link]:
+        return {"cured_fraction_": SHARE, "lambda_": POSITIVE, "rho_": POSITIVE}
+
+    def baseline_linked(self, params: Array, log_risk: Any) -> Array:
+        shape = params[2] / self.knots[1]
+        log_scale = self.knots[0] - (params[1] + log_risk) / shape
+        return np.array([params[0], log_scale, np.log(shape)])
+
+    def baseline_fitter(self) -> Any:
+        return lifelines.MixtureCureFitter(lifelines.WeibullFitter())

@@ -1,0 +1,175 @@
+"""Estimates that do not exist, because the likelihood rises for ever along a line.
+
+That happens when a level of a covariate has no events. The estimate is then held far
+out on the line, where the other parameters have reached their limits.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh, null_space, orth
+from scipy.optimize import linprog
+
+from ..._data.hazards import Slopes
+from ..._data.outcomes import Sample
+from ..._numerics.optimize import Objective, Optimum
+from ..._parameters import Parameters
+from ..._utils import Array
+from ..base import Margin, ParametricMargin
+
+_FURTHER_STEPS = 4
+_VAST = 1e8
+
+
+def runaway_directions(objective: Objective, found: Optimum, unit: float) -> Array:
+    """The (p, k) directions in which a Newton fit only seemed to stop.
+
+    Further steps leave the information at a maximum as it is. On a line without one,
+    each takes most of it away. `unit` is the weight of one observation.
+    """
+    sizes, axes = np.linalg.eigh(found.information)
+    if sizes[0] > 0.01 * unit:
+        return axes[:, :0]
+    floor = 1e-14 * max(sizes[-1], unit)
+    before = (axes * np.maximum(np.abs(sizes), floor)) @ axes.T
+    point, after = found.point, before
+    for _ in range(_FURTHER_STEPS):
+        value, gradient, information = objective(point)
+        if not np.isfinite(value) or information is None:
+            break
+        after = information
+        step = np.linalg.lstsq(information, gradient, rcond=1e-15)[0]
+        point = point + np.clip(step, -5, 5)
+    shares, directions = eigh(after, before)
+    return orth(directions[:, shares < 0.5]) if shares[0] < 0.5 else axes[:, :0]
+
+
+def separating_directions(sample: Sample) -> Array:
+    """The same from the data alone: (1 + p, k), in an intercept and the coefficients.
+
+    Along them no failure changes its risk, and some that are censored lose theirs.
+    """
+    assert sample.covariates is not None
+    center, spread = sample.covariates.mean(axis=1), sample.covariates.std(axis=1)
+    columns = (sample.covariates.T - center) / spread
+    design = np.column_stack([np.ones(len(columns)), columns])
+    pinned = sample.failed & (sample.time > 0)
+    free = _unseen_by(design[pinned])
+    if free.size:
+        side = np.where(sample.failed, -1.0, 1.0)[~pinned, None]
+        rows = np.unique(np.round(side * design[~pinned] @ free, 10), axis=0)
+        free = free @ _unseen_by(rows[~_can_be_negative(rows)])
+    slopes = free[1:] / spread[:, None]
+    return np.vstack([free[0] - center @ slopes, slopes])
+
+
+def _unseen_by(rows: Array) -> Array:
+    sizes, directions = np.linalg.eigh(rows.T @ rows)
+    return directions[:, sizes <= 1e-12 * max(len(rows), 1)]
+
+
+def _can_be_negative(rows: Array) -> Array:
+    """Which rows some vector makes negative while it makes none positive."""
+    found = np.zeros(len(rows), dtype=bool)
+    while not found.all():
+        rest = rows[~found]
+        best = linprog(rest.sum(axis=0), rest, np.zeros(len(rest)), bounds=(-1, 1))
+        if not best.success or not (negative := rest @ best.x < -1e-6).any():
+            break
+        found[~found] = negative
+    return found
+
+
+def moved_by(jacobian: Array, directions: Array) -> Array:
+    """Which of the parameters with this Jacobian change along some directions."""
+    change = np.linalg.norm(jacobian @ directions, axis=1)
+    return change > 1e-4 * np.linalg.norm(jacobian, axis=1)
+
+
+def vast_along(directions: Array) -> Array:
+    """The covariance that a lifelines fitter shows where there is no maximum."""
+    return _VAST * directions @ directions.T
+
+
+@dataclass(frozen=True, eq=False)
+class HeldMargin(ParametricMargin):
+    """A margin that may move only across the directions in which it has no maximum."""
+
+    inner: ParametricMargin
+    held: Array  # (p, k), orthonormal in the working parameters of `inner`
+    basis: Array  # (p, p - k): the rest
+    params: Array
+
+    @classmethod
+    def around(cls, margin: ParametricMargin, directions: Array) -> ParametricMargin:
+        """Hold a margin still in any such directions."""
+        if not directions.size:
+            return margin
+        basis = null_space(directions.T)
+        return cls(margin, orth(directions), basis, margin.params @ basis)
+
+    @property
+    def converged(self) -> bool:  # type: ignore[override]
+        return self.inner.converged
+
+    def _inner_params(self, params: Array) -> Array:
+        return self.inner.params + self.basis @ (params - self.params)
+
+    def with_params(self, params: Array) -> HeldMargin | None:
+        inner = self.inner.with_params(self._inner_params(params))
+        return None if inner is None else replace(self, inner=inner, params=params)
+
+    def cumulative_hazard(self, sample: Sample) -> Array:
+        return self.inner.cumulative_hazard(sample)
+
+    def total_hazard(self, sample: Sample) -> Array:
+        return self.inner.total_hazard(sample)
+
+    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
+        return self.inner.likelihood_terms(sample)
+
+    def widths(self, sample: Sample, at_lower: Array) -> Array:
+        return self.inner.widths(sample, at_lower)
+
+    def inverse(self, cumulative: Array, sample: Sample) -> Array:
+        return self.inner.inverse(cumulative, sample)
+
+    def pull_back(
+        self, sample: Sample, d_cumulative: Array | float, d_log_hazard: Array | float
+    ) -> Array:
+        return self.basis.T @ self.inner.pull_back(sample, d_cumulative, d_log_hazard)
+
+    def scores(self, sample: Sample, slopes: Slopes) -> Array:
+        return self.basis.T @ self.inner.scores(sample, slopes)
+
+    def objective(self, sample: Sample) -> Objective:
+        whole = self.inner.objective(sample)
+
+        def objective(params: Array) -> tuple[float, Array, Array | None]:
+            value, gradient, information = whole(self._inner_params(params))
+            return value, gradient @ self.basis, self.basis.T @ information @ self.basis
+
+        return objective
+
+    def parameters(self, names: tuple[str, ...]) -> Parameters:
+        own = self.inner.parameters(names)
+        return own._replace(jacobian=own.jacobian @ self.basis)
+
+    def infinite(self, names: tuple[str, ...]) -> Array:
+        return moved_by(self.inner.parameters(names).jacobian, self.held)
+
+    def refit_from(self) -> Margin | None:
+        return self.inner.refit_from()
+
+    def to_lifelines(
+        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+    ) -> Any:
+        if covariance is None and sample is not None:
+            covariance = self.stand_alone_covariance(sample)
+        if covariance is not None:
+            covariance = self.basis @ covariance @ self.basis.T
+            covariance += vast_along(self.held)
+        return self.inner.to_lifelines(sample, names, covariance)

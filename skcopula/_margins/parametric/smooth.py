@@ -1,0 +1,119 @@
+"""The likelihood of any margin that is written as a cumulative hazard."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ..._data.outcomes import Sample
+from ..._numerics.optimize import Objective
+from ..._utils import Array, chunks
+from ..base import ParametricMargin
+from .autodiff import Curve, Formula
+
+# An interval this narrow, beside its end and the spread of the times, is fitted as an
+# event at its middle. The error is of the order of the square.
+_NARROW = 1e-4
+
+
+class SmoothMargin(ParametricMargin):
+    """A margin that gives H and its log hazard as formulas, and gains the rest."""
+
+    @abstractmethod
+    def cumulative_formula(self, sample: Sample) -> Formula:
+        """H at the sample's times."""
+
+    @abstractmethod
+    def log_hazard_formula(self, sample: Sample) -> Formula:
+        """The log hazard at the sample's times."""
+
+    def cumulative_hazard(self, sample: Sample) -> Array:
+        return self.cumulative_formula(sample)(self.params).value
+
+    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
+        log_hazard = self.log_hazard_formula(sample)(self.params).value
+        return self.cumulative_hazard(sample), log_hazard
+
+    def pull_back(
+        self, sample: Sample, d_cumulative: Array | float, d_log_hazard: Array | float
+    ) -> Array:
+        total = self.cumulative_formula(sample)(self.params).gradients(d_cumulative)
+        if np.any(d_log_hazard):
+            log_hazard = self.log_hazard_formula(sample)(self.params)
+            total += log_hazard.gradients(d_log_hazard)
+        return total
+
+    def objective(self, sample: Sample) -> Objective:
+        sample = _without_narrow_intervals(sample)
+        terms = [
+            term
+            for chunk in chunks(len(sample.time))
+            for term in self._terms(sample.take(chunk))
+            if len(term[1])
+        ]
+
+        def objective(params: Array) -> tuple[float, Array, Array | None]:
+            value, gradient = 0.0, np.zeros(len(params))
+            information = np.zeros((len(params),) * 2)
+            # A trial step may leave the model's range. It is then refused.
+            with np.errstate(all="ignore"):
+                for formula, weight in terms:
+                    curve = formula(params)
+                    value += curve.value @ weight
+                    gradient += curve.gradients(1.0) @ weight
+                    information -= curve.hessian(weight)
+            if np.isfinite(value) and np.isfinite(information).all():
+                return value, gradient, information
+            return -np.inf, params, np.eye(len(params))
+
+        return objective
+
+    def _terms(self, sample: Sample) -> list[tuple[Formula, Array]]:
+        """The formulas and weights whose products add up to the log-likelihood."""
+        events = sample.take(sample.event)
+        started = sample if sample.upper is None else sample.take(sample.time > 0)
+        terms = [
+            (self.log_hazard_formula(events), events.frequencies),
+            (self.cumulative_formula(started), -started.frequencies),
+        ]
+        if sample.entry is not None:
+            late = sample.at(sample.entry).take(sample.entry > 0)
+            terms.append((self.cumulative_formula(late), late.frequencies))
+        if sample.upper is None:
+            return terms
+        ended, at_upper = sample.upper < np.inf, sample.at(sample.upper)
+        two_sided = ended & (sample.time > 0)
+        early, closed = at_upper.take(ended & ~two_sided), at_upper.take(two_sided)
+        from_zero, upper = map(self.cumulative_formula, (early, closed))
+        lower = self.cumulative_formula(sample.take(two_sided))
+
+        def between(params: Array) -> Curve:
+            return upper(params).plus(lower(params).negative()).log_failure()
+
+        return [
+            *terms,
+            (lambda params: from_zero(params).log_failure(), early.frequencies),
+            (between, closed.frequencies),
+        ]
+
+
+def _without_narrow_intervals(sample: Sample) -> Sample:
+    if sample.upper is None:
+        return sample
+    length = sample.upper - sample.time
+    narrow = length < _NARROW * np.minimum(sample.time, sample.time.std())
+    return sample._replace(
+        time=np.where(narrow, sample.time + length / 2, sample.time),
+        event=sample.event | narrow,
+        upper=np.where(narrow, np.inf, sample.upper),
+    )
+
+
+def at_midpoints(sample: Sample) -> Sample:
+    """Read each interval as an event at its middle, for a first guess."""
+    if sample.upper is None:
+        return sample
+    middle = np.where(sample.upper < np.inf, (sample.time + sample.upper) / 2, 0.0)
+    time = np.maximum(sample.time, middle)
+    return sample._replace(time=time, event=sample.failed, upper=None)

@@ -1,0 +1,188 @@
+"""Baselines that bend at knots: a spline, and a piecewise constant hazard."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import lifelines
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..._data.outcomes import Sample
+from ..._parameters import POSITIVE, REAL, Link
+from ..._utils import Array
+from .autodiff import Curve, Formula
+from .proportional_hazards import BaselineMargin, failure_quantiles, log_event_rate
+from .smooth import at_midpoints
+from .weibull_aft import LogLinearMargin
+
+_BISECTIONS = 56
+
+
+def _restricted_cubics(x: Array, knots: Array) -> tuple[Array, Array]:
+    """Royston and Parmar's (k, m) basis and its derivative. Both ends are straight."""
+    inside = np.minimum(x, knots[-1])
+    past = np.maximum(inside - knots[:-1, None], 0.0)
+    squares = past * past
+    cubes = squares * past
+    share = ((knots[-1] - knots[1:-1]) / (knots[-1] - knots[0]))[:, None]
+    basis, slopes = np.zeros((2, len(knots), len(x)))
+    basis[0], basis[1], slopes[1] = 1.0, x, 1.0
+    slopes[2:] = 3 * (squares[1:] - share * squares[0])
+    basis[2:] = cubes[1:] - share * cubes[0] + slopes[2:] * (x - inside)
+    return basis, slopes
+
+
+class SplineMargin(BaselineMargin):
+    """log H is a natural cubic spline in log time, given by its values at the knots."""
+
+    @classmethod
+    def first_guess(cls, sample: Sample, df: int) -> tuple[Array, Array]:
+        knots = np.unique(failure_quantiles(sample, np.linspace(0, 1, df + 1)))
+        if len(knots) == 1:
+            knots = knots * [0.5, 1.0]
+        plain = at_midpoints(sample)._replace(covariates=None)
+        weibull = LogLinearMargin.start("weibull", plain)
+        return np.log(weibull.cumulative_hazard(Sample.of_times(knots))), knots
+
+    @property
+    def _to_cubics(self) -> Array:
+        """From values at the knots to the coefficients of `_restricted_cubics`."""
+        log_knots = np.log(self.knots)
+        return np.linalg.inv(_restricted_cubics(log_knots, log_knots)[0].T)
+
+    def _bases(self, log_time: Array) -> tuple[Array, Array]:
+        basis, slopes = _restricted_cubics(log_time, np.log(self.knots))
+        change = self._to_cubics.T
+        return change @ basis, change @ slopes
+
+    def _spline(self, params: Array) -> Any:
+        values = params[: self.n_baseline]
+        return CubicSpline(np.log(self.knots), values, bc_type="natural")
+
+    def with_params(self, params: Array) -> SplineMargin | None:
+        if not np.isfinite(params).all():
+            return None
+        slope = self._spline(params).derivative()
+        turns = slope.derivative().roots(extrapolate=False)
+        lowest = np.nanmin(slope(np.append(slope.x, turns)))
+        return replace(self, params=params) if lowest > 0 else None
+
+    def cumulative_formula(self, sample: Sample) -> Formula:
+        log_cumulative = self.linear(sample, self._bases(np.log(sample.time))[0])
+        return lambda params: log_cumulative(params).exp()
+
+    def log_hazard_formula(self, sample: Sample) -> Formula:
+        log_time = np.log(sample.time)
+        basis, slopes = self._bases(log_time)
+        level = self.linear(sample, basis)
+        slope = self.linear(sample, slopes, effects=False)
+        return lambda params: level(params).plus(slope(params).log()).shift(-log_time)
+
+    def baseline_inverse(self, cumulative: Array, log_risk: Array | float) -> Array:
+        spline, values = self._spline(self.params), self.params[: self.n_baseline]
+        target = np.log(cumulative) - log_risk
+        inside = np.clip(target, values[0], values[-1])
+        low, high = (np.full(len(target), end) for end in spline.x[[0, -1]])
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            short = spline(middle) < inside
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        log_time = high + (target - inside) / spline(high, 1)
+        return np.exp(np.clip(log_time, -700, 700))
+
+    def baseline_links(self) -> dict[str, Link]:
+        return {f"phi_{j}_": REAL for j in range(self.n_baseline)}
+
+    def baseline_linked(self, params: Array, log_risk: Any) -> Array:
+        coefficients = self._to_cubics @ params
+        return np.append(coefficients[0] + log_risk, coefficients[1:])
+
+    def baseline_fitter(self) -> Any:
+        return lifelines.SplineFitter(self.knots)
+
+    def refit_from(self) -> SplineMargin:
+        return self
+
+
+class PiecewiseMargin(BaselineMargin):
+    """A constant hazard on each piece. The parameters are the logs of those hazards.
+
+    The knots are the pieces' upper ends, and the last one is the unit of time: its
+    piece goes on for ever.
+    """
+
+    @classmethod
+    def first_guess(cls, sample: Sample, df: int) -> tuple[Array, Array]:
+        knots = np.unique(failure_quantiles(sample, np.arange(1, df + 1) / df))
+        # lifelines would split an event at a knot between two pieces.
+        knots *= 1 + 1e-12
+        return np.full(len(knots), log_event_rate(sample, knots[-1])), knots
+
+    def _time_in_pieces(self, lower: Array | float, upper: Array) -> Array:
+        """The (k, m) time that intervals spend in each piece."""
+        starts = np.append(0.0, self.knots[:-1])[:, None]
+        ends = np.append(self.knots[:-1], np.inf)[:, None]
+        spent = np.minimum(upper, ends) - np.maximum(lower, starts)
+        return np.maximum(spent, 0.0) / self.knots[-1]
+
+    def cumulative_formula(self, sample: Sample) -> Formula:
+        spent, size = self._time_in_pieces(0.0, sample.time), self.n_baseline
+        design = self.design(sample, spent)
+        covariates = design[size:]
+
+        def formula(params: Array) -> Curve:
+            rates = np.exp(np.minimum(params[:size], 150.0))
+            risk = np.exp(np.minimum(params[size:] @ covariates, 150.0))
+            value = rates @ spent * risk
+
+            def gradients(weight: Any) -> Array:
+                by_piece = rates[:, None] * spent * (risk * weight)
+                return np.vstack([by_piece, covariates * (value * weight)])
+
+            def hessian(weight: Any) -> Array:
+                rows = gradients(weight)
+                result = np.diag(rows.sum(axis=1))
+                result[:, size:] = rows @ covariates.T
+                result[size:, :size] = result[:size, size:].T
+                return result
+
+            return Curve(value, gradients, hessian)
+
+        return formula
+
+    def log_hazard_formula(self, sample: Sample) -> Formula:
+        piece = np.searchsorted(self.knots[:-1], sample.time)
+        log_rate = self.linear(sample, piece == np.arange(self.n_baseline)[:, None])
+        return lambda params: log_rate(params).shift(-np.log(self.knots[-1]))
+
+    def widths(self, sample: Sample, at_lower: Array) -> Array:
+        assert sample.upper is not None
+        rates = np.exp(self.params[: self.n_baseline])
+        spent = self._time_in_pieces(sample.time, sample.upper)
+        return rates @ spent * np.exp(self.log_risk(sample))
+
+    def baseline_inverse(self, cumulative: Array, log_risk: Array | float) -> Array:
+        target = cumulative * np.exp(-log_risk)
+        rates = np.exp(self.params[: self.n_baseline])
+        starts = np.append(0.0, self.knots[:-1])
+        reached = rates @ self._time_in_pieces(0.0, starts)
+        piece = np.searchsorted(reached[1:], target)
+        return starts[piece] + (target - reached[piece]) / rates[piece] * self.knots[-1]
+
+    def baseline_links(self) -> dict[str, Link]:
+        if self.n_baseline == 1:
+            return {"lambda_": POSITIVE}
+        return {f"lambda_{j}_": POSITIVE for j in range(self.n_baseline)}
+
+    def baseline_linked(self, params: Array, log_risk: Any) -> Array:
+        return np.log(self.knots[-1]) - params - log_risk
+
+    def baseline_fitter(self) -> Any:
+        if self.n_baseline == 1:
+            return lifelines.ExponentialFitter()
+        return lifelines.PiecewiseExponentialFitter(self.knots[:-1])
+
+    def refit_from(self) -> PiecewiseMargin:
+        return self

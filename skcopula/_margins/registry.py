@@ -1,0 +1,207 @@
+"""Turn what users pass as `margins` into fitted margins."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+from lifelines import CoxPHFitter
+from lifelines.fitters import (
+    ParametricRegressionFitter,
+    ParametricUnivariateFitter,
+    UnivariateFitter,
+)
+from sklearn.exceptions import ConvergenceWarning
+
+from .._data.outcomes import Outcomes, Sample, numbered
+from .._data.size_limits import check_member_count
+from .._data.wide_format.covariates import check_identifiable, shared_names
+from .._utils import warn
+from ..exceptions import BoundaryWarning
+from .base import Margin, ParametricMargin
+from .collection import Margins
+from .lifelines_adapter.patches import unmended
+from .lifelines_adapter.user_fitters import fit_passed, refuse_unsuitable
+from .lifelines_adapter.wrapped import UnivariateFitterMargin
+from .nonparametric.cox import CoxMargin
+from .nonparametric.kaplan_meier import StepMargin, has_intervals
+from .nonparametric.turnbull import TurnbullMargin
+from .parametric.named import NAMES, fit_named, is_named, refit
+from .parametric.scipy_distribution import DistributionMargin
+from .parametric.stratified import check_within_strata, require_events
+
+
+def fit_margins(spec: Any, outcomes: Outcomes, *, shared: bool = False) -> Margins:
+    """Fit each member's margin, or one for all, as if the members were independent.
+
+    Exchangeable members always share theirs.
+    """
+    names = outcomes.names
+    spec = given = copy.deepcopy(unmended(spec))
+    shared = shared or not names
+    if not isinstance(spec, list | tuple):
+        spec = [spec] * (1 if shared else len(names))
+    elif shared or len(spec) != len(names):
+        raise ValueError(
+            "Shared margins are one margin: pass a single name or fitter, not a list."
+            if shared
+            else f"{len(spec)} margins were given for {len(names)} members. Pass one "
+            "for each member, or a single name or fitter for all."
+        )
+    covariate_names = outcomes.covariate_names
+    if shared and covariate_names:
+        covariate_names = (shared_names(covariate_names),)
+    margins = []
+    for j, (_, sample) in enumerate(outcomes.samples(shared, outcomes.informative)):
+        owner = "the members" if shared else f"member {names[j]!r}"
+        own = covariate_names[j] if covariate_names else ()
+        margins.append(
+            _fit(spec[j], sample, own, owner, shared, outcomes.stratum_names)
+        )
+    return Margins(tuple(margins), names, shared, covariate_names, given)
+
+
+def _fit(
+    spec: Any,
+    sample: Sample,
+    names: tuple[str, ...],
+    owner: str,
+    shared: bool,
+    strata: tuple[str, ...],
+) -> Margin:
+    regression = sample.covariates is not None
+    if not sample.failed.any():
+        raise ValueError(
+            "There are no events at all, so no margin can be fitted. Check the coding: "
+            "1 is an event and 0 is censored."
+            if shared
+            else f"There are no events for {owner}, so its margin cannot be fitted. "
+            "Check that 1 means an event; otherwise drop the member, or pool the "
+            "members with shared_margins=True (shared=True in SurvivalMargins)."
+        )
+    check_identifiable(sample, names, owner)
+    check_within_strata(sample, names, owner)
+
+    margin: Margin
+    name = spec if isinstance(spec, str) else None
+    refuse_unsuitable(spec)
+    kind = ParametricRegressionFitter if regression else ParametricUnivariateFitter
+    curve = TurnbullMargin if has_intervals(sample) else StepMargin
+    if is_named(spec) or isinstance(spec, kind | ParametricMargin):
+        margin = _fit_parametric(spec, sample, names, strata, owner)
+    elif name in ("kaplan-meier", "turnbull") and not names:
+        margin = curve.fit(None, sample, strata)
+    elif name == "cox" and regression:
+        margin = CoxMargin.fit_cox(None, sample, names, owner, strata)
+    elif isinstance(spec, UnivariateFitter) and not regression:
+        margin = curve.fit(spec, sample, strata)
+    elif isinstance(spec, CoxPHFitter) and regression:
+        margin = CoxMargin.fit_cox(spec, sample, names, owner, strata)
+    else:
+        raise ValueError(_unknown_margin(spec, regression))
+    _warn_of_infinite(margin, names, owner)
+    if not margin.converged:
+        warn(
+            f"The margin of {owner} is not at a finite maximum of its likelihood. "
+            + (
+                f"If one of {list(names)} separates the events from the censored "
+                "times, its coefficient is infinite: drop it or merge its levels. For "
+                "a lifelines fitter, centre and scale the covariates."
+                if regression
+                else "A parameter may be at an end of its range. Use a simpler fitter, "
+                "rescale the times to about 1, or name a margin such as 'spline'."
+            ),
+            ConvergenceWarning,
+        )
+    return margin
+
+
+def is_regression(spec: Any) -> bool:
+    """Whether a margin is fitted as a regression even where it has no covariates."""
+    if isinstance(spec, list | tuple):
+        return any(map(is_regression, spec))
+    if isinstance(spec, str):
+        return spec == "cox"
+    return isinstance(spec, ParametricRegressionFitter | CoxPHFitter)
+
+
+def _fit_parametric(
+    spec: Any,
+    sample: Sample,
+    names: tuple[str, ...],
+    strata: tuple[str, ...],
+    owner: str,
+) -> ParametricMargin:
+    if sample.stratum is not None:
+        require_events(sample, strata, owner)
+    if isinstance(spec, ParametricMargin):
+        return refit(spec, sample, owner)
+    if isinstance(spec, str):
+        return fit_named(spec, sample, strata, owner)
+    return fit_passed(spec, sample, names, strata, owner)
+
+
+def _warn_of_infinite(margin: Margin, names: tuple[str, ...], owner: str) -> None:
+    if not (infinite := margin.infinite(names)).any():
+        return
+    lost = np.array(margin.parameters(names).names)[infinite].tolist()
+    if terms := margin.separating_terms(names):
+        warn(
+            f"The margin of {owner} is not at a finite maximum of its likelihood: "
+            f"{terms} separates the events from the censored times, as a level with no "
+            "events does. Such a coefficient is infinite, and its error is NaN; the "
+            "other coefficients hold. Merge the level with another, or drop the term.",
+            ConvergenceWarning,
+        )
+    else:
+        warn(
+            f"In the margin of {owner}, {lost} is on the boundary of its range, so its "
+            "error is NaN; the other estimates hold. A simpler margin fits as well: "
+            "'weibull' if nobody is cured, or fewer pieces if one has no events.",
+            BoundaryWarning,
+        )
+
+
+def _unknown_margin(spec: Any, regression: bool) -> str:
+    choices = (
+        f"With covariates, use one of {[*NAMES, 'cox']} or an instance of a lifelines "
+        "regression fitter, such as WeibullAFTFitter()."
+        if regression
+        else f"Use one of {[*NAMES, 'kaplan-meier']} or an instance of a lifelines "
+        "univariate fitter, such as WeibullFitter(). For covariates, use "
+        "CopulaRegressor; for known distributions, from_params."
+    )
+    return f"The margin {spec!r} cannot be fitted here. {choices}"
+
+
+def ready_margins(margins: Any) -> Margins:
+    """Wrap frozen scipy distributions or fitted lifelines fitters, one per member."""
+    if not isinstance(margins, list | tuple):
+        raise ValueError(
+            "margins must be a list with one entry per member, such as "
+            "[scipy.stats.expon()] * 2."
+        )
+    check_member_count(len(margins))
+    wrapped = {key: _wrap(own) for key, own in {id(m): m for m in margins}.items()}
+    return Margins(tuple(wrapped[id(own)] for own in margins), numbered(len(margins)))
+
+
+def _wrap(margin: Any) -> Margin:
+    if isinstance(margin, UnivariateFitter) and hasattr(margin, "timeline"):
+        parametric = isinstance(margin, ParametricUnivariateFitter)
+        kind = UnivariateFitterMargin if parametric else StepMargin
+        return kind.wrap(copy.deepcopy(unmended(margin)))
+    if hasattr(margin, "dist") and hasattr(margin.dist, "logpdf"):
+        start = margin.support()[0]
+        if np.ndim(start) or not start >= 0:
+            raise ValueError(
+                f"The {margin.dist.name} margin has invalid parameters or allows "
+                "negative times. Pass one distribution on the positive numbers."
+            )
+        return DistributionMargin(margin)
+    raise ValueError(
+        f"The margin {margin!r} is not ready for use. Pass a frozen continuous scipy "
+        "distribution, such as scipy.stats.weibull_min(1.5, scale=10), or a lifelines "
+        "univariate fitter that has been fitted."
+    )

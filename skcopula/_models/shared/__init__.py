@@ -1,0 +1,1 @@
+"""What the estimators share: storage, input, results, predictions and display."""

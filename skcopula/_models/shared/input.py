@@ -1,0 +1,120 @@
+"""Connect the data layer to scikit-learn's record of an estimator's input."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import validate_data
+
+from ..._data.hazards import Hazards
+from ..._data.outcomes import Outcomes
+from ..._data.parse.containers import Table, is_arrow, is_frame, read_pair_table
+from ..._data.parse.layout import PAIRS, find_layout, labelled_layout, member_names
+from ..._data.weights import warn_if_reordered
+from ..._data.wide_format.pipeline_intervals import (
+    is_staged_intervals,
+    read_staged_intervals,
+)
+from ..._data.wide_format.pipeline_table import is_staged, read_staged
+from ..._data.wide_format.reader import check_member, outcomes_from_table
+
+
+@contextmanager
+def keeping_last_fit(estimator: Any) -> Iterator[None]:
+    """Leave the estimator as it was if the fit inside fails."""
+    before = dict(vars(estimator))
+    try:
+        yield
+    except BaseException:
+        vars(estimator).clear()
+        vars(estimator).update(before)
+        raise
+
+
+def record_columns(estimator: Any, X: Any, table: Table, *, reset: bool) -> None:
+    """Remember the number and names of X's columns, or compare them with the fit's."""
+    stand_in = np.empty((1, len(table.columns)))
+    if is_frame(X):
+        stand_in = pd.DataFrame(stand_in, columns=table.names) if is_arrow(X) else X
+    validate_data(estimator, stand_in, reset=reset, skip_check_array=True)
+
+
+def find_member(estimator: Any, member: Any, names: tuple[str, ...]) -> int:
+    """The position of the member that a user asks a fitted estimator about."""
+    own = getattr(estimator, "feature_names_in_", None)
+    labels = getattr(estimator, "_outcome_names", own)  # a regressor's are y's
+    return check_member(member, names, labels is not None and labels[0] != "0")
+
+
+def require_members(
+    found: tuple[str, ...], expected: tuple[str, ...], labelled: bool
+) -> None:
+    """Refuse new rows of other members than the fit's. Bare ones are only counted."""
+    if len(found) != len(expected) or (labelled and found != expected):
+        raise ValueError(
+            f"The table has the members {[*found[:10]]}, but in fit they were "
+            f"{[*expected[:10]]}. Pass the same members in the same order."
+        )
+
+
+def read_raw(
+    estimator: Any, X: Any, table: Table, *, reset: bool, sample_weight: Any = None
+) -> Outcomes:
+    """Validate what was seen. New rows may have another layout than the fit's."""
+    layout = getattr(estimator, "layout", "auto")
+    if reset:
+        outcomes = outcomes_from_table(table, sample_weight, layout)
+        record_columns(estimator, X, table, reset=True)
+        return outcomes
+    names = getattr(estimator, "feature_names_in_", None)
+    names = None if names is None else list(names)
+    fitted = find_layout(names, layout)
+    if fitted == find_layout(table.names, layout):
+        record_columns(estimator, X, table, reset=False)
+        return outcomes_from_table(table, sample_weight, layout, doubt=False)
+    outcomes = outcomes_from_table(table, sample_weight, layout, doubt=False)
+    expected = member_names(names, fitted, estimator.n_features_in_ // len(fitted))
+    require_members(outcomes.names, expected, bool(names and table.names))
+    return outcomes
+
+
+def looks_staged(table: Table, layout: Any) -> bool:
+    """Whether a table came from a SurvivalMargins step."""
+    if is_staged_intervals(table):
+        return True
+    # Labels or a layout that say "intervals" outrank the contents.
+    labelled = labelled_layout(table.names) not in (None, PAIRS)
+    return not labelled and find_layout(None, layout) == PAIRS and is_staged(table)
+
+
+def read_input(
+    estimator: Any,
+    X: Any,
+    *,
+    reset: bool,
+    sample_weight: Any = None,
+    paired: bool = True,
+) -> tuple[Outcomes, Hazards | None]:
+    """Validate X. The hazards are there if X came from a SurvivalMargins step."""
+    layout = getattr(estimator, "layout", "auto")
+    warn_if_reordered(X, sample_weight)
+    table = read_pair_table(X, paired=paired, layout=layout)
+    if reset:
+        estimator._follows_margins_step = looks_staged(table, layout)
+    if not estimator._follows_margins_step:
+        raw = read_raw(estimator, X, table, reset=reset, sample_weight=sample_weight)
+        return raw, None
+    # A member has two raw columns, and four or five after the step.
+    width = len(table.columns)
+    if not reset and 2 * estimator.n_features_in_ in (4 * width, 5 * width):
+        raise ValueError(
+            f"This {type(estimator).__name__} was fitted on the output of "
+            "SurvivalMargins but was given raw pairs. Call the pipeline instead."
+        )
+    record_columns(estimator, X, table, reset=reset)
+    read = read_staged_intervals if is_staged_intervals(table) else read_staged
+    return read(table, sample_weight)
