@@ -16,7 +16,7 @@ from ._data.wide_format.reader import check_weights
 from ._inference.fit.result import Result
 from ._inference.reporting.summary import estimates
 from ._inference.uncertainty.replicates import check_resamples, run_replicates
-from ._inference.uncertainty.select import without_errors
+from ._inference.uncertainty.select import without_standard_errors
 from ._models.unwrap import (
     as_rows,
     check_frequencies,
@@ -118,7 +118,9 @@ def _draw_clusters(outcomes: Outcomes, rng: np.random.Generator) -> Array:
 
 def _refit_clusters(result: Result, rng: np.random.Generator) -> Result:
     drawn = result.outcomes.take(_draw_clusters(result.outcomes, rng))
-    return result.recipe.fit(drawn if drawn.sampling else replace(drawn, weight=None))
+    return result.specification.fit(
+        drawn if drawn.sampling else replace(drawn, weight=None)
+    )
 
 
 def _refit_pipeline(
@@ -137,7 +139,7 @@ def _refit_record_pipeline(
     """A cluster that is drawn twice gets two labels, in a column of their own."""
     outcomes, fresh = read.outcomes, chosen(pipeline)
     clusters = _draw_clusters(outcomes, rng)
-    rows = read.order[outcomes.entries_of(clusters)]
+    rows = read.order[outcomes.records_of(clusters)]
     records = as_pandas(fresh[:-1].fit_transform(take_rows(X, rows)))
     records[_DRAW] = np.repeat(np.arange(len(clusters)), outcomes.sizes[clusters])
     weights = fresh[-1].weights if outcomes.sampling else None
@@ -174,14 +176,14 @@ def _resample(
     if list(values.index) != names:
         raise ValueError("The preprocessing gave other columns")
     # A range may end at infinity, as that of Student's df does.
-    if np.isinf(values.drop([*result.edges], errors="ignore")).any():
+    if np.isinf(values.drop([*result.boundaries], errors="ignore")).any():
         raise ValueError("The result was not finite")
     return values.to_numpy()
 
 
 def _warn_of_limits(result: Result, samples: pd.DataFrame) -> None:
     dependence = result.model.dependence
-    for name in (*result.edges, *dependence.infinite):
+    for name in (*result.boundaries, *dependence.infinite):
         warn(
             f"{name}={estimates(result)[name]:.6g} is on the boundary of its range, "
             "where the bootstrap's error and interval are not valid. Use the "
@@ -189,7 +191,7 @@ def _warn_of_limits(result: Result, samples: pd.DataFrame) -> None:
             BoundaryWarning,
         )
     expected = [
-        *result.edges,
+        *result.boundaries,
         *dependence.infinite,
         *dependence.fixed,
         *dependence.derived(),
@@ -205,7 +207,7 @@ def _warn_of_limits(result: Result, samples: pd.DataFrame) -> None:
 
 def _blank_unknowable(result: Result, samples: pd.DataFrame) -> None:
     """Resamples vary little in a parameter that the data cannot bound."""
-    infinite, alone, _ = without_errors(result)
+    infinite, alone, _ = without_standard_errors(result)
     lost = np.array(result.parameters().names)[infinite | alone]
     if len(lost):
         samples[lost] = np.nan

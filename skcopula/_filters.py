@@ -33,7 +33,7 @@ class _Traced(list[Any]):
 
 
 @contextmanager
-def own_filters() -> Iterator[None]:
+def local_filters() -> Iterator[None]:
     """Like `warnings.catch_warnings`, but safe beside other threads that use that."""
     with FILTERS_LOCK, warnings.catch_warnings():
         original, traced = list(warnings.filters), _Traced(warnings.filters)

@@ -94,7 +94,7 @@ class Parameters(NamedTuple):
         return self.values_at(self.linked)
 
     @property
-    def slopes(self) -> Array:
+    def link_derivatives(self) -> Array:
         """The derivative of each value in its linked one."""
         pairs = zip(self.links, self.linked, strict=True)
         return np.array([link.slope(own) for link, own in pairs])

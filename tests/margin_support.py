@@ -48,7 +48,7 @@ def weighted(outcomes):
 
 
 def only_sample(outcomes):
-    return next(outcomes.samples(shared=True))[1]
+    return next(outcomes.by_margin(shared=True))[1]
 
 
 def log_survival(name, p, t, effect, knots):

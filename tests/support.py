@@ -78,8 +78,8 @@ def theta_at(cls, tau):
         return None
     theta, others = family.links["theta"].value, further(cls, tau).values()
 
-    def gap(strength):
-        return family.kendall_tau((theta(strength), *others)) - reachable(cls, tau)
+    def gap(link_value):
+        return family.kendall_tau((theta(link_value), *others)) - reachable(cls, tau)
 
     return float(theta(brentq(gap, *family.bounds(2)[0]) if tau else 0.0))
 

@@ -17,7 +17,7 @@ LAYERS = [
         "_utils",
         "_threads",
         "_storage",
-        "_optimize",
+        "_numerics",
         "_parameters",
         "_data",
         "datasets",

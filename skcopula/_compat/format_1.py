@@ -13,7 +13,8 @@ from .._data.outcomes import Outcomes, numbered
 from .._data.wide_format.covariates import shared_names
 from .._inference.fit.result import Counts
 from .._margins.collection import Margins
-from .._storage.state import build, rewrite
+from .._storage.registry import build
+from .._storage.state import rewrite
 from .paths import Released
 
 # The classes of today's result and recipe, by those of the released fit and model.
@@ -97,13 +98,13 @@ def _model(name: str, fields: dict[str, Any], estimated: bool) -> Any:
     return build(name, {"dependence": dependence, **fields})
 
 
-def _result(name: str, recipe_name: str, fields: dict[str, Any]) -> Any:
+def _result(name: str, specification_name: str, fields: dict[str, Any]) -> Any:
     outcomes, method = fields.pop("pairs"), fields.pop("method")
     outcomes = outcomes.keep(outcomes.informative)
     start, margins = fields["model"].dependence, fields["model"].margins
     if fields.pop("theta_estimated"):
-        start = Dependence.given(type(start.copula)(), {}, outcomes.width)
-    recipe = {
+        start = Dependence.given(type(start.copula)(), {}, outcomes.max_size)
+    specification = {
         "start": start,
         "margins": fields.get("law", getattr(margins, "spec", "weibull")),
         "shared": getattr(margins, "shared", False),
@@ -112,4 +113,4 @@ def _result(name: str, recipe_name: str, fields: dict[str, Any]) -> Any:
         "errors": "hessian" if method == "mle" else "sandwich",
     }
     fields |= {"data": outcomes, "counts": Counts.of(outcomes)}
-    return build(name, {"recipe": build(recipe_name, recipe), **fields})
+    return build(name, {"recipe": build(specification_name, specification), **fields})

@@ -13,17 +13,17 @@ from .._data.hazards import Hazards
 from .._parameters import Link
 from .._utils import Array, chunks
 from .bivariate_fast_path import PairFormulas
-from .interval_censoring import Boxes
+from .interval_censoring import Rectangles
 from .likelihood_terms import Params, Route, Terms, independent_terms, take_params
 from .numerics.log_scale import unit_square_rule
 
 # Formulas divide by the distance from independence, so derivatives are taken no
 # closer to it than this.
-_NEAREST_STRENGTH = 1e-9
+_NEAREST_LINK_VALUE = 1e-9
 _BISECTIONS = 58
 # Kendall's tau is about 1 - 1e-6 at this strength. Beyond it, data cannot be told from
 # perfect dependence.
-MAX_STRENGTH = 14.0
+MAX_LINK_SCALE = 14.0
 
 
 class TailDependence(NamedTuple):
@@ -48,7 +48,7 @@ class TailDependence(NamedTuple):
     upper: float
 
 
-class Edge(NamedTuple):
+class Boundary(NamedTuple):
     """An end of a parameter's range, at which an estimate lies."""
 
     meaning: str  # what the model is there
@@ -59,9 +59,9 @@ class Edge(NamedTuple):
 INDEPENDENCE, PERFECT = "independence", "perfect dependence"
 
 
-def perfect_edge(name: str, value: float) -> Edge:
+def perfect_boundary(name: str, value: float) -> Boundary:
     """The edge of a parameter that has run on towards perfect dependence."""
-    return Edge(
+    return Boundary(
         PERFECT,
         f". The search stopped at {name}={value:g}, which is no finite estimate. Check "
         f"that no member's columns copy another's; with few events, fix {name} or "
@@ -133,19 +133,19 @@ class Copula(ABC):
         pairs = zip(self.links, params, strict=True)
         return {f"{name}_": float(value) for name, value in pairs}
 
-    def params_at(self, strengths: Any) -> Params:
+    def params_at(self, link_values: Any) -> Params:
         """The parameters at their strengths."""
-        pairs = zip(self.links.values(), strengths, strict=True)
-        return tuple(float(link.value(strength)) for link, strength in pairs)
+        pairs = zip(self.links.values(), link_values, strict=True)
+        return tuple(float(link.value(link_value)) for link, link_value in pairs)
 
-    def strengths(self, params: Params) -> list[Any]:
+    def link_values(self, params: Params) -> list[Any]:
         """The inverse of `params_at`."""
         pairs = zip(self.links.values(), params, strict=True)
         return [link.linked(value) for link, value in pairs]
 
     def is_independent(self, params: Params, within: float = 1e-100) -> Any:
         """Whether every strength is as good as 0: one flag, or one per cluster."""
-        return sum(abs(strength) for strength in self.strengths(params)) < within
+        return sum(abs(link_value) for link_value in self.link_values(params)) < within
 
     def bounds(self, width: int) -> Array:
         """The (k, 2) ranges of strengths that searches cover, for so many members."""
@@ -154,21 +154,23 @@ class Copula(ABC):
         )
         return ends if width <= 2 else np.maximum(ends, 0.0)
 
-    def edge(self, name: str, params: Params, width: int) -> Edge | None:
+    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
         """Describe an estimate that lies at an end of its range."""
         position = list(self.links).index(name)
-        value, strength = params[position], self.strengths(params)[position]
+        value, link_value = params[position], self.link_values(params)[position]
         low, high = self.bounds(width)[position]
-        if strength == low == 0:
-            return Edge(
+        if link_value == low == 0:
+            return Boundary(
                 INDEPENDENCE,
                 f" ({name}={value:g}): it finds no positive dependence in these data. "
                 "Try FrankCopula or PlackettCopula, which allow negative dependence "
                 "between two members, or IndependenceCopula.",
             )
-        return perfect_edge(name, value) if abs(strength) >= 0.999 * high else None
+        return (
+            perfect_boundary(name, value) if abs(link_value) >= 0.999 * high else None
+        )
 
-    def check_width(self, width: int) -> None:
+    def check_cluster_size(self, width: int) -> None:
         """Refuse a number of members that the family cannot join."""
         if 2 <= width <= self.max_members:
             return
@@ -203,18 +205,18 @@ class Copula(ABC):
     def _remedy(self, value: float | None) -> str:
         return "Pass such a number, or None to estimate it."
 
-    def _apart(self, params: Params, strength: float) -> Params:
+    def _apart(self, params: Params, link_value: float) -> Params:
         """The parameters, with theta no nearer to independence than a strength."""
-        near = self.is_independent(params, strength)
+        near = self.is_independent(params, link_value)
         if not np.any(near):
             return params
-        nearest = self.params_at([strength] * len(params))[0]
+        nearest = self.params_at([link_value] * len(params))[0]
         theta = np.where(near, nearest, params[0]) if np.ndim(near) else nearest
         return (theta, *params[1:])
 
-    def _at_any_strength(self, route: Route, params: Params, rows: Hazards) -> Terms:
+    def _at_any_link_value(self, route: Route, params: Params, rows: Hazards) -> Terms:
         """Extend a route that divides by the distance from independence."""
-        apart = self._apart(params, _NEAREST_STRENGTH)
+        apart = self._apart(params, _NEAREST_LINK_VALUE)
         terms = route(apart, rows)
         if apart is params:
             return terms
@@ -228,7 +230,7 @@ class Copula(ABC):
 
     def point_terms(self, params: Params, rows: Hazards) -> Terms:
         """The likelihood of exact and right-censored members, at any parameters."""
-        return self._at_any_strength(self._terms, params, rows)
+        return self._at_any_link_value(self._terms, params, rows)
 
     def _value(self, params: Params, rows: Hazards) -> Array:
         """The value of `point_terms` alone."""
@@ -239,22 +241,22 @@ class Copula(ABC):
     def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
         """The likelihood of a block that has widths, at any parameters.
 
-        A family of more than two members overrides this, and passes `Boxes` a stable
+        A family of more than two members overrides this, and passes `Rectangles` a stable
         route whose cost is linear in the members.
         """
-        return Boxes(self.point_terms)(params, rows)
+        return Rectangles(self.point_terms)(params, rows)
 
     def terms(self, params: Params, rows: Hazards) -> Terms:
         """The likelihood of a block and its derivatives, given entry into the study."""
-        route = self.point_terms if rows.width is None else self._interval_terms
+        route = self.point_terms if rows.increment is None else self._interval_terms
         terms = route(params, rows)
         if rows.entry is None:
             return terms
-        entered = self.point_terms(params, Hazards.censored(rows.entry, rows.marks))
+        entered = self.point_terms(params, rows.at_entry())
         return Terms(
             terms.value - entered.value,
             list(np.subtract(terms.d_params, entered.d_params)),
-            terms.slopes._replace(entry=-entered.slopes.cumulative),
+            terms.gradient._replace(entry=-entered.gradient.cumulative),
         )
 
     def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
@@ -263,16 +265,16 @@ class Copula(ABC):
 
     def log_likelihood(self, params: Params, rows: Hazards) -> Array:
         """The value of `terms` alone."""
-        if rows.width is None and rows.entry is None:
+        if rows.increment is None and rows.entry is None:
             return self._value(params, rows)
         return self.terms(params, rows).value
 
     def log_survival(
-        self, params: Params, cumulative: Array, marks: Array | None = None
+        self, params: Params, cumulative: Array, subcluster: Array | None = None
     ) -> Array:
         """The log joint survival at (d, n) cumulative hazards, which may be inf."""
         never = cumulative > 1e100
-        rows = Hazards.censored(np.where(never, 0, cumulative), marks)
+        rows = Hazards.censored(np.where(never, 0, cumulative), subcluster)
         value = np.empty(cumulative.shape[1])
         for part in chunks(len(value), len(cumulative)):
             value[part] = self._value(take_params(params, part), rows.take(part))
@@ -283,7 +285,7 @@ class Copula(ABC):
         params: Params,
         shape: tuple[int, int],
         rng: np.random.Generator,
-        marks: Array | None = None,
+        subcluster: Array | None = None,
     ) -> Array:
         """Draw a (d, n) block of cumulative hazards at failure."""
         if np.all(self.is_independent(params, 1e-15)):
@@ -306,8 +308,8 @@ class Copula(ABC):
         for part in chunks(len(reached), len(rows.cumulative)):
             trial = rows.take(cluster[part])
             moved = member[part], np.arange(len(member[part]))
-            if trial.width is not None:
-                trial.width[moved] -= reached[part] - trial.cumulative[moved]
+            if trial.increment is not None:
+                trial.increment[moved] -= reached[part] - trial.cumulative[moved]
             trial.cumulative[moved] = reached[part]
             then = self.log_likelihood(take_params(params, cluster[part]), trial)
             result[part] = then - now[cluster[part]]
@@ -321,16 +323,16 @@ class Copula(ABC):
         trial = rows.take(np.arange(len(start)))
         target = self.log_likelihood(params, rows) + log_survival
         room = rows.cumulative.sum(axis=0) + 1000
-        if rows.width is not None:
-            room = np.minimum(room, rows.width[member])
+        if rows.increment is not None:
+            room = np.minimum(room, rows.increment[member])
         # Bisect on the log of the further cumulative hazard that the member needs.
         low, high = np.minimum(np.log(room), 0.0) - 60, np.log(room)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             trial.cumulative[member] = start + np.exp(middle)
-            if rows.width is not None and trial.width is not None:
-                left = rows.width[member] - np.exp(middle)
-                trial.width[member] = np.maximum(left, 1e-16 * room)
+            if rows.increment is not None and trial.increment is not None:
+                left = rows.increment[member] - np.exp(middle)
+                trial.increment[member] = np.maximum(left, 1e-16 * room)
             alive = self.log_likelihood(params, trial) > target
             low, high = np.where(alive, middle, low), np.where(alive, high, middle)
         return start + np.exp(high)

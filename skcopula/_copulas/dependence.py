@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._parameters import Parameters
+from .._storage.registry import stored
 from .._utils import Array
-from .base import PERFECT, Copula, Edge, Params
+from .base import PERFECT, Boundary, Copula, Params
 
 
+@stored("Dependence")
 @dataclass(frozen=True, eq=False)
 class Dependence:
     """The same parameters for every cluster. The working ones are their strengths.
@@ -27,7 +29,7 @@ class Dependence:
     @classmethod
     def given(cls, copula: Copula, values: Mapping[str, Any], width: int) -> Dependence:
         """Validate a user's values and fix them. Those that are None stay free."""
-        copula.check_width(width)
+        copula.check_cluster_size(width)
         start = copula.params_at(np.zeros(len(copula.links)))
         fixed = frozenset(name for name in copula.links if values.get(name) is not None)
         checked = tuple(
@@ -54,7 +56,7 @@ class Dependence:
     @property
     def params(self) -> Array:
         """The working parameters."""
-        return np.array(self.copula.strengths(self.values), dtype=float)
+        return np.array(self.copula.link_values(self.values), dtype=float)
 
     def with_params(self, params: Array) -> Dependence:
         """The dependence at other working parameters. Unmoved values stay exact."""
@@ -77,8 +79,8 @@ class Dependence:
         """Turn (n,) derivatives in `at` into ones in the working parameters."""
         links = self.copula.links.values()
         return [
-            derivative * link.slope(strength)
-            for derivative, link, strength in zip(
+            derivative * link.slope(link_value)
+            for derivative, link, link_value in zip(
                 d_params, links, self.params, strict=True
             )
         ]
@@ -108,22 +110,27 @@ class Dependence:
         """The rank correlations that a summary lists after the parameters."""
         return self.copula.derived(self.values)
 
-    def edges(self, width: int) -> dict[str, Edge]:
+    def boundaries(self, width: int) -> dict[str, Boundary]:
         """The estimated parameters that lie at an end of their range."""
         found = {
-            name: self.copula.edge(name, self.values, width)
+            name: self.copula.boundary(name, self.values, width)
             for name in self.names
             if name not in self.fixed
         }
-        return {name: edge for name, edge in found.items() if edge is not None}
+        return {
+            name: boundary for name, boundary in found.items() if boundary is not None
+        }
 
     def is_perfect(self, width: int) -> bool:
         """Whether an estimate has run on to perfect dependence, where climbs end."""
-        edges = self.edges(width).values()
-        return any(edge.meaning == PERFECT and not edge.attained for edge in edges)
+        boundaries = self.boundaries(width).values()
+        return any(
+            boundary.meaning == PERFECT and not boundary.attained
+            for boundary in boundaries
+        )
 
     def interior(self, width: int) -> Array:
         """Which working parameters are estimated and lie inside their range."""
-        edges = self.edges(width)
-        inside = np.array([name not in edges for name in self.names], dtype=bool)
+        boundaries = self.boundaries(width)
+        inside = np.array([name not in boundaries for name in self.names], dtype=bool)
         return self.estimated & inside

@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from .._data.hazards import Hazards
+from .._storage.registry import stored
 from .._utils import Array
 from .base import Copula
 from .likelihood_terms import Params, Terms, independent_terms
 
 
+@stored("Independence")
 class Independence(Copula):
     """C = u1 u2 ... ud, which has no parameters."""
 
@@ -20,7 +22,7 @@ class Independence(Copula):
     def admits(self, name: str, value: float) -> bool:
         return False
 
-    def check_width(self, width: int) -> None:
+    def check_cluster_size(self, width: int) -> None:
         """Take any number of members, even one."""
 
     def point_terms(self, params: Params, rows: Hazards) -> Terms:
@@ -46,6 +48,6 @@ class Independence(Copula):
     def conditional_quantile(
         self, params: Params, rows: Hazards, member: int, log_survival: Array
     ) -> Array:
-        if rows.width is not None:
+        if rows.increment is not None:
             return super().conditional_quantile(params, rows, member, log_survival)
         return rows.cumulative[member] - log_survival

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import expit, exprel
 
-from .._data.hazards import Hazards, Slopes
+from .._data.hazards import HazardGradient, Hazards
 from .._utils import Array
 from .likelihood_terms import (
     Params,
@@ -39,7 +39,7 @@ _TANH_SINH_STEPS = (1 / 6, 1 / 12, 1 / 24, 1 / 48, 1 / 96)
 
 
 @dataclass(frozen=True)
-class Boxes:
+class Rectangles:
     """The terms of blocks with intervals, from those of blocks without.
 
     `stable` takes the clusters for which neither corners nor a few nodes will do.
@@ -58,9 +58,9 @@ class Boxes:
         return by_routes(params, rows, routes)
 
     def _points(self, params: Params, rows: Hazards) -> Terms:
-        terms = self.point_terms(params, rows._replace(width=None))
-        slopes = terms.slopes._replace(width=np.zeros(rows.event.shape))
-        return terms._replace(slopes=slopes)
+        terms = self.point_terms(params, rows._replace(increment=None))
+        slopes = terms.gradient._replace(increment=np.zeros(rows.event.shape))
+        return terms._replace(gradient=slopes)
 
     def _cornered(self, count: int, params: Params, rows: Hazards) -> Terms:
         terms, trusted = _corner_terms(self.point_terms, count, params, rows)
@@ -109,7 +109,7 @@ class Boxes:
         """A rise of the log integrand over the interval that does not overstate it."""
         ends = self._at_nodes(params, rows, np.array([[1e-6], [1.0]]))
         member, cluster = _narrowest(rows)
-        slopes = ends.slopes.cumulative.reshape(len(rows.event), 2, -1)
+        slopes = ends.gradient.cumulative.reshape(len(rows.event), 2, -1)
         first, last = slopes[member, :, cluster].T * _widths(rows)[member, cluster]
         chord = np.diff(ends.value.reshape(2, -1), axis=0)[0]
         return np.clip(chord, np.minimum(first, 0), np.maximum(last, 0))
@@ -121,9 +121,9 @@ class Boxes:
         copies = np.tile(cluster, len(fractions))
         nodes = rows.take(copies)
         place = member[copies], np.arange(len(copies))
-        assert nodes.width is not None
+        assert nodes.increment is not None
         nodes.cumulative[place] += offsets.ravel()
-        nodes.event[place], nodes.width[place] = True, np.inf
+        nodes.event[place], nodes.increment[place] = True, np.inf
         return self(take_params(params, copies), nodes)
 
     def _integrate(
@@ -138,18 +138,18 @@ class Boxes:
         def mean(values: Array, weights: Array = shares) -> Array:
             return (values.reshape(*values.shape[:-1], *shape) * weights).sum(axis=-2)
 
-        assert nodes.slopes.width is not None
-        d_width = mean(nodes.slopes.width)
-        stretch = mean(nodes.slopes.cumulative, shares * fractions)
+        assert nodes.gradient.increment is not None
+        d_width = mean(nodes.gradient.increment)
+        stretch = mean(nodes.gradient.cumulative, shares * fractions)
         d_width[place] = 1 / width + stretch[place]
-        slopes = Slopes(mean(nodes.slopes.cumulative), width=d_width)
+        slopes = HazardGradient(mean(nodes.gradient.cumulative), increment=d_width)
         d_params = [mean(derivative) for derivative in nodes.d_params]
         return Terms(value + np.log(width), d_params, slopes), shares
 
 
 def _widths(rows: Hazards) -> Array:
-    assert rows.width is not None
-    return np.where(rows.event, np.inf, np.maximum(rows.width, TINY))
+    assert rows.increment is not None
+    return np.where(rows.event, np.inf, np.maximum(rows.increment, TINY))
 
 
 def _narrowest(rows: Hazards) -> tuple[Array, Array]:
@@ -174,10 +174,10 @@ def _corner_terms(
     bounded = has_upper_end(rows)
     width = np.where(bounded, _widths(rows), 0.0)
     bit = bounded * (1 << bounded.cumsum(axis=0, dtype=np.int8)) >> 1
-    points = rows._replace(width=None)
+    points = rows._replace(increment=None)
     lowest = point_terms(params, points)
     total, d_params = np.ones(len(lowest.value)), np.array(lowest.d_params)
-    d_lower, d_width = lowest.slopes.cumulative.copy(), np.zeros(width.shape)
+    d_lower, d_width = lowest.gradient.cumulative.copy(), np.zeros(width.shape)
     for corner in range(1, 2**count):
         upper = (bit & corner) > 0
         moved = points._replace(cumulative=rows.cumulative + upper * width)
@@ -186,11 +186,11 @@ def _corner_terms(
         share *= (-1) ** corner.bit_count()
         total += share
         d_params += share * np.array(terms.d_params)
-        slope = share * terms.slopes.cumulative
+        slope = share * terms.gradient.cumulative
         d_lower += slope
         d_width += slope * upper
     # A log far from 0 has fewer digits to lose.
     trusted = total > _LEAST_SHARE * np.clip(np.abs(lowest.value) / 10, 1, 1000)
     total = np.where(trusted, total, 1.0)
-    slopes = Slopes(d_lower / total, width=d_width / total)
+    slopes = HazardGradient(d_lower / total, increment=d_width / total)
     return Terms(lowest.value + np.log(total), list(d_params / total), slopes), trusted

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.hazards import Hazards, Slopes
+from .._data.hazards import HazardGradient, Hazards
 from .._utils import Array, chunks
 
 # The family's parameters, in the order of its links. Each is one number, or an (n,)
@@ -20,7 +20,7 @@ class Terms(NamedTuple):
 
     value: Array
     d_params: Sequence[Array]  # an (n,) array for each parameter
-    slopes: Slopes  # (d, n)
+    gradient: HazardGradient  # (d, n)
 
 
 # One way to compute the terms of a block.
@@ -34,17 +34,17 @@ def take_params(params: Params, clusters: Any) -> Params:
 
 def has_upper_end(rows: Hazards) -> Array:
     """Which members are left- or interval-censored."""
-    if rows.width is None:
+    if rows.increment is None:
         return np.zeros(rows.event.shape, dtype=bool)
-    return (rows.width < np.inf) & ~rows.event
+    return (rows.increment < np.inf) & ~rows.event
 
 
 def blank_terms(params: Params, rows: Hazards) -> Terms:
     """Terms that are all 0, to be filled in."""
     shape = rows.cumulative.shape
-    slopes = Slopes(np.zeros(shape))
-    if rows.width is not None:
-        slopes = slopes._replace(width=np.zeros(shape))
+    slopes = HazardGradient(np.zeros(shape))
+    if rows.increment is not None:
+        slopes = slopes._replace(increment=np.zeros(shape))
     return Terms(np.zeros(shape[1]), [np.zeros(shape[1]) for _ in params], slopes)
 
 
@@ -53,7 +53,7 @@ def fill(terms: Terms, clusters: Any, part: Terms) -> None:
     terms.value[clusters] = part.value
     for whole, own in zip(terms.d_params, part.d_params, strict=True):
         whole[clusters] = own
-    for slope, own_slope in zip(terms.slopes, part.slopes, strict=True):
+    for slope, own_slope in zip(terms.gradient, part.gradient, strict=True):
         if slope is not None:
             slope[:, clusters] = 0.0 if own_slope is None else own_slope
 
@@ -86,10 +86,10 @@ def in_chunks(route: Route, params: Params, rows: Hazards, cost: int) -> Terms:
 def independent_terms(params: Params, rows: Hazards) -> Terms:
     """The terms of independent members, without derivatives in any parameter."""
     value = -rows.cumulative.sum(axis=0)
-    slopes = Slopes(np.full(rows.event.shape, -1.0))
-    if rows.width is None:
+    slopes = HazardGradient(np.full(rows.event.shape, -1.0))
+    if rows.increment is None:
         return Terms(value, [], slopes)
-    width = np.where(has_upper_end(rows), np.maximum(rows.width, 1e-300), np.inf)
+    width = np.where(has_upper_end(rows), np.maximum(rows.increment, 1e-300), np.inf)
     mass = -np.expm1(-width)
     value += np.log(mass).sum(axis=0)
-    return Terms(value, [], slopes._replace(width=np.exp(-width) / mass))
+    return Terms(value, [], slopes._replace(increment=np.exp(-width) / mass))

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._data.hazards import Hazards, Slopes
+from .._data.hazards import HazardGradient, Hazards
 from .._parameters import POSITIVE, Link
+from .._storage.registry import stored
 from .._utils import Array
 from .base import Copula
 from .bivariate_fast_path import (
@@ -71,6 +72,7 @@ def _pair_formula(H: Array, n_events: int) -> Formula:
     return formula
 
 
+@stored("Plackett")
 class Plackett(Copula):
     """The copula whose odds ratio is theta wherever the unit square is cut in four."""
 
@@ -135,7 +137,7 @@ class Plackett(Copula):
                     (remainder + copula) / (theta * root),
                 )
             ],
-            Slopes(-u * d_u - rows.event),
+            HazardGradient(-u * d_u - rows.event),
         )
 
     def pair_formulas(self, rows: Hazards) -> PairFormulas | None:

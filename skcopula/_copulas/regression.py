@@ -11,8 +11,9 @@ from scipy.linalg import block_diag
 
 from .._data.long_format.formula import INTERCEPT
 from .._parameters import REAL, Parameters
+from .._storage.registry import stored
 from .._utils import Array
-from .base import Edge, Params
+from .base import Boundary, Params
 from .dependence import Dependence
 
 PREFIX = "theta:"
@@ -23,8 +24,9 @@ _UNBOUNDED = 1e7
 _EFFECT = REAL._replace(ratio="")
 
 
+@stored("VaryingDependence", renamed={"width": "max_size"})
 @dataclass(frozen=True, eq=False)
-class VaryingDependence(Dependence):
+class DependenceRegression(Dependence):
     """Theta is linear in the covariates, on the scale of the family's regression link.
 
     The working parameters are the coefficients of an orthonormal design, and then the
@@ -34,7 +36,9 @@ class VaryingDependence(Dependence):
     terms: tuple[str, ...] = field(kw_only=True)  # the covariates' names
     basis: Array = field(kw_only=True)  # from the working coefficients to the users'
     working: Array = field(kw_only=True)
-    width: int = field(kw_only=True)  # of the training data, which sets theta's range
+    max_size: int = field(
+        kw_only=True
+    )  # of the training data, which sets theta's range
     # So many of the last working coefficients have no finite estimate.
     n_infinite: int = field(default=0, kw_only=True)
 
@@ -62,19 +66,19 @@ class VaryingDependence(Dependence):
     def params(self) -> Array:
         return np.append(self.working, self.typical.params[1:])
 
-    def with_params(self, params: Array) -> VaryingDependence:
+    def with_params(self, params: Array) -> DependenceRegression:
         working, further = np.split(np.array(params, dtype=float), [len(self.terms)])
         moved = self.typical.with_params(np.append(0.5, further))
         return replace(self, working=working, values=(np.nan, *moved.values[1:]))
 
-    def bounds(self, width: int) -> Array:
+    def bounds(self, max_size: int) -> Array:
         own = np.tile([-_UNBOUNDED, _UNBOUNDED], (len(self.terms), 1))
-        return np.vstack([own, self.copula.bounds(width)[1:]])
+        return np.vstack([own, self.copula.bounds(max_size)[1:]])
 
     @property
     def reach(self) -> Array:
         """The ends of theta's range, on the scale of the regression link."""
-        thetas = self.copula.links["theta"].value(self.copula.bounds(self.width)[0])
+        thetas = self.copula.links["theta"].value(self.copula.bounds(self.max_size)[0])
         with np.errstate(divide="ignore"):
             ends = self.copula.regression_link.linked(thetas)
         return np.sort(np.nan_to_num(ends, posinf=_FAR, neginf=-_FAR))
@@ -104,8 +108,8 @@ class VaryingDependence(Dependence):
         further = self.typical.pull_back(d_params, None)[1:]
         return [*(self.basis.T @ covariates * d_predictor), *further]
 
-    def parameters(self, width: int) -> Parameters:
-        further = self.typical.parameters(width)
+    def parameters(self, max_size: int) -> Parameters:
+        further = self.typical.parameters(max_size)
         # Without an intercept, a coefficient is a level's own theta and no effect.
         effect = _EFFECT if INTERCEPT in self.terms else REAL
         links = [REAL if term == INTERCEPT else effect for term in self.terms]
@@ -128,14 +132,14 @@ class VaryingDependence(Dependence):
     def derived(self) -> dict[str, float]:
         return {}
 
-    def edges(self, width: int) -> dict[str, Edge]:
+    def boundaries(self, max_size: int) -> dict[str, Boundary]:
         # The family's advice may quote a theta, and there is none to quote here.
-        edges = self.typical.edges(width).items()
+        boundaries = self.typical.boundaries(max_size).items()
         return {
-            name: edge._replace(advice=f". Fix {name} there, for the same fit.")
-            for name, edge in edges
+            name: boundary._replace(advice=f". Fix {name} there, for the same fit.")
+            for name, boundary in boundaries
         }
 
-    def interior(self, width: int) -> Array:
+    def interior(self, max_size: int) -> Array:
         finite = np.arange(len(self.terms)) < len(self.terms) - self.n_infinite
-        return np.append(finite, self.typical.interior(width)[1:])
+        return np.append(finite, self.typical.interior(max_size)[1:])

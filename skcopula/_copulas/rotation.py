@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._data.hazards import Hazards, Slopes
+from .._data.hazards import HazardGradient, Hazards
 from .._parameters import Link
+from .._storage.registry import stored
 from .._utils import Array
-from .base import INDEPENDENCE, Copula, Edge, TailDependence
+from .base import INDEPENDENCE, Boundary, Copula, TailDependence
 from .likelihood_terms import Params, Terms, has_upper_end
 from .numerics.log_scale import TINY, log1mexp, softplus
 
@@ -35,6 +36,7 @@ def _mirror(cumulative: Array) -> Array:
     return -log1mexp(-cumulative)
 
 
+@stored("Rotated")
 @dataclass(eq=False)
 class Rotated(Copula):
     """The law of a family's pair with u turned into 1 - u, for one member or both.
@@ -81,20 +83,20 @@ class Rotated(Copula):
     def _remedy(self, value: float | None) -> str:
         return self.family._remedy(value)
 
-    def check_width(self, width: int) -> None:
+    def check_cluster_size(self, width: int) -> None:
         if width > 2:
             raise ValueError(
                 f"rotation={self.rotation} needs exactly 2 members, but got {width:,}. "
                 "Select two members, or use rotation=0."
             )
-        super().check_width(width)
+        super().check_cluster_size(width)
 
-    def edge(self, name: str, params: Params, width: int) -> Edge | None:
-        edge = self.family.edge(name, params, width)
-        if edge is None or edge.meaning != INDEPENDENCE or self.sign > 0:
-            return edge
+    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
+        boundary = self.family.boundary(name, params, width)
+        if boundary is None or boundary.meaning != INDEPENDENCE or self.sign > 0:
+            return boundary
         value = params[list(self.links).index(name)]
-        return edge._replace(
+        return boundary._replace(
             advice=f" ({name}={value:g}): it finds no negative dependence in these "
             "data. Try rotation=0 or rotation=180, or IndependenceCopula."
         )
@@ -108,7 +110,7 @@ class Rotated(Copula):
     def _terms(self, params: Params, rows: Hazards) -> Terms:
         mirrored, event = self.mirrored, rows.event
         lower = np.clip(rows.cumulative, TINY, _FAR_TAIL)
-        given = np.inf if rows.width is None else np.maximum(rows.width, TINY)
+        given = np.inf if rows.increment is None else np.maximum(rows.increment, TINY)
         width = np.where(has_upper_end(rows), given, np.inf)
         upper = np.where(event, lower, lower + width)
         log_cdf, log_mass = log1mexp(-lower), log1mexp(-width)
@@ -119,10 +121,10 @@ class Rotated(Copula):
         image = Hazards(
             np.where(mirrored, _mirror(upper), rows.cumulative),
             event,
-            width=np.where(mirrored, image_width, width),
+            increment=np.where(mirrored, image_width, width),
         )
         terms = self.family.terms(params, image)
-        d_start, d_length = terms.slopes.cumulative, terms.slopes.width
+        d_start, d_length = terms.gradient.cumulative, terms.gradient.increment
         assert d_length is not None
         odds = np.exp(-upper) / -np.expm1(-upper)
         d_length_mirrored = np.where(open_ended, 0.0, d_length)
@@ -132,9 +134,11 @@ class Rotated(Copula):
         d_width = np.where(event, 0.0, (d_length_mirrored - d_start) * odds)
         far = rows.cumulative > _FAR_TAIL
         log_jacobian = event * (-lower - log_cdf) - far * (rows.cumulative - lower)
-        slopes = Slopes(np.where(mirrored, np.where(far, -1.0, d_lower), d_start))
-        if rows.width is not None:
-            slopes = slopes._replace(width=np.where(mirrored, d_width, d_length))
+        slopes = HazardGradient(
+            np.where(mirrored, np.where(far, -1.0, d_lower), d_start)
+        )
+        if rows.increment is not None:
+            slopes = slopes._replace(increment=np.where(mirrored, d_width, d_length))
         value = terms.value + (mirrored * log_jacobian).sum(axis=0)
         return Terms(value, terms.d_params, slopes)
 

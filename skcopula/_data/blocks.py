@@ -15,63 +15,63 @@ _SIZE_RATIO = 1.25
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Some clusters, as the columns of a (width, n) array."""
+    """Some clusters, as the columns of a (max_size, n) array."""
 
     clusters: Index
     # A slice of the flat arrays if every column is full. Otherwise each place's
-    # entry, (width, n), with -1 for padding.
-    entries: Index
-    width: int
+    # entry, (max_size, n), with -1 for padding.
+    records: Index
+    max_size: int
 
     def gather(self, flat: Array, fill: Any = 0) -> Array:
-        """Lay (..., m) values of entries out as (..., width, n)."""
-        if isinstance(self.entries, slice):
-            own = flat[..., self.entries]
-            own = own.reshape(*own.shape[:-1], -1, self.width)
+        """Lay (..., m) values of records out as (..., max_size, n)."""
+        if isinstance(self.records, slice):
+            own = flat[..., self.records]
+            own = own.reshape(*own.shape[:-1], -1, self.max_size)
             return np.ascontiguousarray(own.swapaxes(-1, -2))
-        dense = flat.take(self.entries, axis=-1)
-        dense[..., self.entries < 0] = fill
+        dense = flat.take(self.records, axis=-1)
+        dense[..., self.records < 0] = fill
         return dense
 
     def scatter(self, dense: Array, flat: Array) -> None:
-        """Write (width, n) values to their entries of `flat`."""
-        if isinstance(self.entries, slice):
-            flat[self.entries].reshape(-1, self.width)[:] = dense.T
+        """Write (max_size, n) values to their records of `flat`."""
+        if isinstance(self.records, slice):
+            flat[self.records].reshape(-1, self.max_size)[:] = dense.T
         else:
-            real = self.entries >= 0
-            flat[self.entries[real]] = dense[real]
+            real = self.records >= 0
+            flat[self.records[real]] = dense[real]
 
     @property
     def index(self) -> Array:
-        """Each place's entry, (width, n), with -1 for padding."""
-        if not isinstance(self.entries, slice):
-            return self.entries
-        entries = np.arange(self.entries.start, self.entries.stop)
-        return entries.reshape(-1, self.width).T
+        """Each place's entry, (max_size, n), with -1 for padding."""
+        if not isinstance(self.records, slice):
+            return self.records
+        records = np.arange(self.records.start, self.records.stop)
+        return records.reshape(-1, self.max_size).T
 
 
-def equal_blocks(n_clusters: int, width: int) -> list[Block]:
-    """Blocks of clusters that all have `width` entries."""
+def equal_blocks(n_clusters: int, max_size: int) -> list[Block]:
+    """Blocks of clusters that all have `max_size` records."""
     return [
-        Block(part, slice(part.start * width, part.stop * width), width)
-        for part in chunks(n_clusters, width)
+        Block(part, slice(part.start * max_size, part.stop * max_size), max_size)
+        for part in chunks(n_clusters, max_size)
     ]
 
 
-def block_by_member(offsets: Array, member: Array, width: int) -> Block:
+def block_by_member(offsets: Array, member: Array, max_size: int) -> Block:
     """One block of all clusters, in which each member has a row of its own."""
     n_clusters = len(offsets) - 1
-    entries = np.full((width, n_clusters), -1)
+    records = np.full((max_size, n_clusters), -1)
     cluster = np.repeat(np.arange(n_clusters), np.diff(offsets))
-    entries[member, cluster] = np.arange(len(member))
-    return Block(slice(0, n_clusters), entries, width)
+    records[member, cluster] = np.arange(len(member))
+    return Block(slice(0, n_clusters), records, max_size)
 
 
-def padded_block(offsets: Array, clusters: Array, width: int) -> Block:
-    """One block of some clusters, whose entries fill the rows from the top."""
-    entries = offsets[clusters] + np.arange(width)[:, None]
-    entries[entries >= offsets[clusters + 1]] = -1
-    return Block(clusters, entries, width)
+def padded_block(offsets: Array, clusters: Array, max_size: int) -> Block:
+    """One block of some clusters, whose records fill the rows from the top."""
+    records = offsets[clusters] + np.arange(max_size)[:, None]
+    records[records >= offsets[clusters + 1]] = -1
+    return Block(clusters, records, max_size)
 
 
 def blocks_by_size(offsets: Array) -> list[Block]:
@@ -81,7 +81,7 @@ def blocks_by_size(offsets: Array) -> list[Block]:
     order = np.argsort(bucket, kind="stable")
     blocks = []
     for alike in np.split(order, np.flatnonzero(np.diff(bucket[order])) + 1):
-        width = int(sizes[alike].max(initial=2))
-        for part in chunks(len(alike), width):
-            blocks.append(padded_block(offsets, alike[part], width))
+        max_size = int(sizes[alike].max(initial=2))
+        for part in chunks(len(alike), max_size):
+            blocks.append(padded_block(offsets, alike[part], max_size))
     return blocks

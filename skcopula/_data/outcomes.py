@@ -9,21 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._storage.registry import stored
 from .._utils import Array, Index, chunks, take
 from .blocks import Block, block_by_member, blocks_by_size, equal_blocks, padded_block
 from .size_limits import check_size
 from .wide import Wide
 
-_PER_ENTRY = (
+_PER_RECORD = (
     *("time", "event", "member", "upper", "entry"),
-    *("covariates", "stratum", "marks"),
+    *("covariates", "stratum", "subcluster", "failure_order"),
 )
 _PER_CLUSTER = ("weight", "cluster_covariates")
 # Up to this many named members, each keeps a row of its own in every block.
 MAX_PLACED_MEMBERS = 10
 
 
-class Sample(NamedTuple):
+class MarginData(NamedTuple):
     """The entries that one margin serves. The fields are those of `Outcomes`."""
 
     time: Array
@@ -36,16 +37,16 @@ class Sample(NamedTuple):
     sampling: bool = False
 
     @classmethod
-    def of_times(cls, time: Array) -> Sample:
+    def of_times(cls, time: Array) -> MarginData:
         """Times at which to ask a margin that has no covariates."""
         return cls(time, np.zeros(len(time), dtype=bool))
 
-    def take(self, index: Any) -> Sample:
+    def take(self, index: Any) -> MarginData:
         """Select entries."""
         *arrays, sampling = self
-        return Sample._make([*(take(array, index) for array in arrays), sampling])
+        return MarginData._make([*(take(array, index) for array in arrays), sampling])
 
-    def at(self, time: Array) -> Sample:
+    def at(self, time: Array) -> MarginData:
         """The same members, to be asked at other times."""
         return self._replace(time=time, upper=None, entry=None)
 
@@ -60,6 +61,7 @@ class Sample(NamedTuple):
         return self.event if self.upper is None else self.event | (self.upper < np.inf)
 
 
+@stored("Outcomes", renamed={"marks": "subcluster"})
 @dataclass(frozen=True, eq=False)
 class Outcomes:
     """What was seen of each member: flat arrays of m entries, cluster after cluster.
@@ -82,7 +84,9 @@ class Outcomes:
     covariate_names: tuple[tuple[str, ...], ...] = ()  # per member; one if exchangeable
     stratum: Array | None = None  # a position in `stratum_names`
     stratum_names: tuple[str, ...] = ()
-    marks: Array | None = None  # numbers that only a copula reads, such as subclusters
+    subcluster: Array | None = None  # a code for the unit inside the cluster
+    # For simulated common shocks: what orders and ties the failures, in place of `time`.
+    failure_order: Array | None = None
     weight: Array | None = None  # per cluster
     sampling: bool = False  # whether the weights are sampling weights, not frequencies
     cluster_covariates: Array | None = None  # (q, n), for the copula's parameter
@@ -93,9 +97,9 @@ class Outcomes:
         cls, time: Array, event: Array, names: tuple[str, ...], **others: Any
     ) -> Outcomes:
         """From (n, d) arrays. Further fields of entries come flat, row after row."""
-        n_rows, width = time.shape
-        member = np.tile(np.arange(width, dtype=np.int16), n_rows)
-        offsets = np.arange(0, (n_rows + 1) * width, width)
+        n_rows, max_size = time.shape
+        member = np.tile(np.arange(max_size, dtype=np.int16), n_rows)
+        offsets = np.arange(0, (n_rows + 1) * max_size, max_size)
         return cls(time.ravel(), event.ravel(), offsets, member, names, **others)
 
     @classmethod
@@ -152,21 +156,21 @@ class Outcomes:
         return self.upper is None and self.entry is None
 
     @cached_property
-    def width(self) -> int:
+    def max_size(self) -> int:
         """The number of named members, or else the size of the largest cluster."""
         return len(self.names) or int(self.sizes.max(initial=1))
 
     @property
     def is_full(self) -> bool:
-        """Whether every cluster has `width` entries."""
-        return len(self.time) == self.n_clusters * self.width
+        """Whether every cluster has `max_size` entries."""
+        return len(self.time) == self.n_clusters * self.max_size
 
     def of_member(self, member: int) -> Array:
         """Which entries belong to a named member."""
         assert self.member is not None
         return self.member == member
 
-    def entries_of(self, clusters: Index) -> Index:
+    def records_of(self, clusters: Index) -> Index:
         """Index the entries of some clusters."""
         if isinstance(clusters, slice) and clusters.step is None:
             start, stop, _ = clusters.indices(self.n_clusters)
@@ -180,7 +184,7 @@ class Outcomes:
         """Select clusters, which may repeat."""
         sizes = self.offsets[1:][clusters] - self.offsets[:-1][clusters]
         offsets = np.append(0, sizes.cumsum())
-        return self._select(self.entries_of(clusters), clusters, offsets)
+        return self._select(self.records_of(clusters), clusters, offsets)
 
     def regroup(self, entries: Array, offsets: Array) -> Outcomes:
         """Make clusters of chosen entries. Each is part of one of the present ones."""
@@ -188,7 +192,7 @@ class Outcomes:
 
     def _select(self, entries: Index, clusters: Index, offsets: Array) -> Outcomes:
         fields: dict[str, Any] = {"offsets": offsets}
-        fields |= {name: take(getattr(self, name), entries) for name in _PER_ENTRY}
+        fields |= {name: take(getattr(self, name), entries) for name in _PER_RECORD}
         fields |= {name: take(getattr(self, name), clusters) for name in _PER_CLUSTER}
         return replace(self, **fields)
 
@@ -206,9 +210,9 @@ class Outcomes:
             return self.present
         return self.present & np.repeat(self.weight > 0, self.sizes)
 
-    def samples(
+    def by_margin(
         self, shared: bool, among: Array | None = None
-    ) -> Iterator[tuple[Index, Sample]]:
+    ) -> Iterator[tuple[Index, MarginData]]:
         """Each member's entries, or those of all if `shared`, and where they lie.
 
         Only the entries in the mask `among` count; by default, those present.
@@ -218,18 +222,18 @@ class Outcomes:
         if shared or self.member is None:
             wheres = [slice(None) if among.all() else np.flatnonzero(among)]
         elif self.is_full and among.all():
-            wheres = [slice(j, None, self.width) for j in range(self.width)]
+            wheres = [slice(j, None, self.max_size) for j in range(self.max_size)]
         else:
             entries = np.flatnonzero(among)
             entries = entries[np.argsort(self.member[entries], kind="stable")]
-            counts = np.bincount(self.member[entries], minlength=self.width)
+            counts = np.bincount(self.member[entries], minlength=self.max_size)
             wheres = [*np.split(entries, counts.cumsum()[:-1])]
         weight = None if self.weight is None else np.repeat(self.weight, self.sizes)
         for position, where in enumerate(wheres):
             covariates = self.covariates
             if covariates is not None:
                 covariates = covariates[: len(self.covariate_names[position])]
-            whole = Sample(
+            whole = MarginData(
                 self.time,
                 self.event,
                 weight,
@@ -244,10 +248,12 @@ class Outcomes:
     def sum_by_cluster(self, values: Array, where: Index = slice(None)) -> Array:
         """Add (..., k) values of the entries at `where` up to (..., n)."""
         if isinstance(where, slice) and self.is_full:
-            if where.step == self.width:
+            if where.step == self.max_size:
                 return values
-            clusters = values.reshape(*values.shape[:-1], self.n_clusters, self.width)
-            return clusters @ np.ones(self.width)
+            clusters = values.reshape(
+                *values.shape[:-1], self.n_clusters, self.max_size
+            )
+            return clusters @ np.ones(self.max_size)
         cluster = self.cluster[where]
         sums = np.empty((*values.shape[:-1], self.n_clusters))
         for row in np.ndindex(values.shape[:-1]):
@@ -257,14 +263,14 @@ class Outcomes:
     @cached_property
     def blocks(self) -> list[Block]:
         """The clusters as dense blocks, whose size follows the number of entries."""
-        if self.is_full and self.width > 1:
-            return equal_blocks(self.n_clusters, self.width)
-        if self.member is None or not 1 < self.width <= MAX_PLACED_MEMBERS:
+        if self.is_full and self.max_size > 1:
+            return equal_blocks(self.n_clusters, self.max_size)
+        if self.member is None or not 1 < self.max_size <= MAX_PLACED_MEMBERS:
             return blocks_by_size(self.offsets)
         index = self.grid.index
         return [
-            Block(part, index[:, part], self.width)
-            for part in chunks(self.n_clusters, self.width)
+            Block(part, index[:, part], self.max_size)
+            for part in chunks(self.n_clusters, self.max_size)
         ]
 
     @property
@@ -272,11 +278,11 @@ class Outcomes:
         """All clusters as one block, padded to the widest."""
         if self.is_full:
             everything = slice(0, len(self.time))
-            return Block(slice(0, self.n_clusters), everything, self.width)
-        check_size(self.n_clusters * self.width, "A table with a column per member")
+            return Block(slice(0, self.n_clusters), everything, self.max_size)
+        check_size(self.n_clusters * self.max_size, "A table with a column per member")
         if self.member is not None:
-            return block_by_member(self.offsets, self.member, self.width)
-        return padded_block(self.offsets, np.arange(self.n_clusters), self.width)
+            return block_by_member(self.offsets, self.member, self.max_size)
+        return padded_block(self.offsets, np.arange(self.n_clusters), self.max_size)
 
     def require_right_censored(self, request: str) -> None:
         """Refuse intervals and entry times, which a `request` cannot read."""
@@ -293,7 +299,7 @@ class Outcomes:
         """The dense view, for a `request` that reads right-censored times only."""
         self.require_right_censored(request)
         grid = self.grid
-        names = self.names or numbered(self.width)
+        names = self.names or numbered(self.max_size)
         return Wide(grid.gather(self.time), grid.gather(self.event), names, self.weight)
 
     def to_array(self) -> Array:

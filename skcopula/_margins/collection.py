@@ -10,8 +10,9 @@ from typing import Any, cast
 import numpy as np
 
 from .._data.hazards import Hazards
-from .._data.outcomes import Outcomes, Sample
+from .._data.outcomes import MarginData, Outcomes
 from .._parameters import Parameters
+from .._storage.registry import stored
 from .._threads import in_threads
 from .._utils import Array, Index, chunks
 from .base import Margin, ParametricMargin
@@ -21,12 +22,13 @@ from .lifelines_adapter.patches import for_users
 _ABSENT = {
     "cumulative": 0.0,
     "log_hazard": 0.0,
-    "width": np.inf,
+    "increment": np.inf,
     "entry": 0.0,
     "tied": False,
 }
 
 
+@stored("Margins")
 @dataclass(frozen=True, eq=False)
 class Margins:
     """One margin per named member, or one that all share."""
@@ -62,11 +64,11 @@ class Margins:
 
     def serving(
         self, outcomes: Outcomes, among: Array | None = None
-    ) -> Iterator[tuple[Margin, Index, Sample]]:
-        """Each distinct margin, with the entries that `Outcomes.samples` gives it."""
-        samples = outcomes.samples(self.shared, among)
-        for margin, (where, sample) in zip(self.margins, samples, strict=True):
-            yield margin, where, sample
+    ) -> Iterator[tuple[Margin, Index, MarginData]]:
+        """Each distinct margin, with the entries that `Outcomes.by_margin` gives it."""
+        samples = outcomes.by_margin(self.shared, among)
+        for margin, (where, data) in zip(self.margins, samples, strict=True):
+            yield margin, where, data
 
     def hazards(self, outcomes: Outcomes) -> Hazards:
         """Put what was seen on the copula's scale."""
@@ -76,9 +78,9 @@ class Margins:
             "log_hazard": np.zeros(size),
         }
 
-        def fill(task: tuple[Margin, Index, Sample]) -> None:
-            margin, where, sample = task
-            own = margin.hazards(sample)
+        def fill(task: tuple[Margin, Index, MarginData]) -> None:
+            margin, where, data = task
+            own = margin.hazards(data)
             for name, absent in _ABSENT.items():
                 if (values := getattr(own, name)) is not None:
                     if name not in fields:  # if two threads get here, one array stays
@@ -86,42 +88,42 @@ class Margins:
                     fields[name][where] = values
 
         tasks = (
-            (margin, _within(where, chunk, size), sample.take(chunk))
-            for margin, where, sample in self.serving(outcomes)
-            for chunk in chunks(len(sample.time))
+            (margin, _within(where, chunk, size), data.take(chunk))
+            for margin, where, data in self.serving(outcomes)
+            for chunk in chunks(len(data.time))
         )
         in_threads(fill, tasks)
-        return Hazards(event=outcomes.event, marks=outcomes.marks, **fields)
+        return Hazards(event=outcomes.event, subcluster=outcomes.subcluster, **fields)
 
     def cumulative_hazard(self, outcomes: Outcomes) -> Array:
         """H at each entry's time, which may be 0 or inf."""
         cumulative = np.zeros(len(outcomes.time))
-        for margin, where, sample in self.serving(outcomes, outcomes.time > 0):
-            for chunk in chunks(len(sample.time)):
+        for margin, where, data in self.serving(outcomes, outcomes.time > 0):
+            for chunk in chunks(len(data.time)):
                 own = _within(where, chunk, len(cumulative))
-                cumulative[own] = margin.cumulative_hazard_anywhere(sample.take(chunk))
+                cumulative[own] = margin.cumulative_hazard_anywhere(data.take(chunk))
         return cumulative
 
     def inverse(self, cumulative: Array, outcomes: Outcomes) -> Array:
         """The time at which each entry's H reaches a value; NaN without covariates."""
         times = np.empty(len(cumulative))
         everyone = np.ones(len(times), dtype=bool)
-        for margin, where, sample in self.serving(outcomes, everyone):
-            for chunk in chunks(len(sample.time)):
+        for margin, where, data in self.serving(outcomes, everyone):
+            for chunk in chunks(len(data.time)):
                 own = _within(where, chunk, len(times))
-                times[own] = margin.inverse_anywhere(
-                    cumulative[own], sample.take(chunk)
-                )
+                times[own] = margin.inverse_anywhere(cumulative[own], data.take(chunk))
         return times
 
     def member_cumulative_hazard(self, member: int, times: Array) -> Array:
         """One member's H at times of any shape, without covariates."""
-        sample = Sample.of_times(times.ravel())
-        return self[member].cumulative_hazard_anywhere(sample).reshape(times.shape)
+        data = MarginData.of_times(times.ravel())
+        return self[member].cumulative_hazard_anywhere(data).reshape(times.shape)
 
     def member_inverse(self, member: int, cumulative: Array) -> Array:
         """The inverse of `member_cumulative_hazard`, at a flat array."""
-        return self[member].inverse_anywhere(cumulative, Sample.of_times(cumulative))
+        return self[member].inverse_anywhere(
+            cumulative, MarginData.of_times(cumulative)
+        )
 
     def parametric(self) -> tuple[ParametricMargin, ...]:
         """The margins, for callers that know them all to be parametric."""
@@ -143,7 +145,7 @@ class Margins:
             start += len(margin.params)
         return replace(self, margins=tuple(moved))
 
-    def own_parameters(self) -> list[Parameters]:
+    def parameters_by_margin(self) -> list[Parameters]:
         """The estimated parameters of each distinct margin."""
         return [
             margin.parameters(self._names_of(position))
@@ -156,7 +158,7 @@ class Margins:
 
     @cached_property
     def _parameters(self) -> Parameters:
-        parts = self.own_parameters()
+        parts = self.parameters_by_margin()
         if not self.shared:
             parts = [
                 own._replace(names=[f"{name}[{member}]" for name in own.names])
@@ -169,7 +171,7 @@ class Margins:
         masks = [
             np.broadcast_to(margin.infinite(self._names_of(position)), len(own.names))
             for position, (margin, own) in enumerate(
-                zip(self.margins, self.own_parameters(), strict=True)
+                zip(self.margins, self.parameters_by_margin(), strict=True)
             )
         ]
         return np.concatenate(masks)
@@ -195,9 +197,9 @@ class Margins:
         self, outcomes: Outcomes | None, covariances: list[Array] | None = None
     ) -> list[Any]:
         """One lifelines fitter per member, or one for all exchangeable members."""
-        samples: list[Sample | None] = [None] * len(self.margins)
+        samples: list[MarginData | None] = [None] * len(self.margins)
         if outcomes is not None:
-            samples = [sample for _, _, sample in self.serving(outcomes)]
+            samples = [data for _, _, data in self.serving(outcomes)]
         fitters = [
             margin.to_lifelines(
                 samples[position],

@@ -36,12 +36,12 @@ def warn_if_far(
     """Warn if the entries in a mask are asked far out: at `times`, or at their own."""
     if _expected.get() or np.isinf(margins.horizon).all():
         return
-    for margin, _, sample in margins.serving(outcomes, asked):
-        time, last = sample.time, margin.horizons(sample)
+    for margin, _, data in margins.serving(outcomes, asked):
+        time, last = data.time, margin.horizons(data)
         if times is not None:
             time = np.full(len(last), times.max(where=times < np.inf, initial=0.0))
         far = np.flatnonzero((time > _FAR * last) & (time < np.inf))
-        at_end = margin.cumulative_hazard_anywhere(sample.at(last).take(far))
+        at_end = margin.cumulative_hazard_anywhere(data.at(last).take(far))
         if (far := far[at_end < -np.log(_SPENT)]).size:
             worst = far[time[far].argmax()]
             warn(

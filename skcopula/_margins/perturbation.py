@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._data.outcomes import Sample
+from .._data.outcomes import MarginData
 from .._utils import Array
 from .base import Margin, ParametricMargin
 from .nonparametric.cox import CoxMargin
-from .nonparametric.kaplan_meier import StepMargin
+from .nonparametric.kaplan_meier import NonparametricMargin
 from .nonparametric.risk_sets import step_keys
-from .parametric.separation import HeldMargin
+from .parametric.separation import SeparatedMargin
 
 
 def shifted(margin: Margin, shift: Array) -> Margin | None:
@@ -30,7 +30,7 @@ def shifted(margin: Margin, shift: Array) -> Margin | None:
 
 def released(margin: Margin) -> Margin:
     """The margin brought back from far out, where infinite coefficients are held."""
-    if isinstance(margin, HeldMargin):
+    if isinstance(margin, SeparatedMargin):
         held, margin = margin.held, margin.inner
     elif isinstance(margin, CoxMargin) and margin.held is not None:
         held = margin.held
@@ -39,18 +39,20 @@ def released(margin: Margin) -> Margin:
     return shifted(margin, -held @ (margin.params @ held)) or margin
 
 
-def _strata(margin: StepMargin) -> Array:
+def _strata(margin: NonparametricMargin) -> Array:
     if margin.knot_strata is None:
         return np.zeros(len(margin.knots), dtype=int)
     return margin.knot_strata
 
 
-def _slots(margin: StepMargin) -> Array:
+def _slots(margin: NonparametricMargin) -> Array:
     """Where in `levels` each knot's step ends."""
     return np.arange(len(margin.knots)) + _strata(margin) + 1
 
 
-def _last_knots(margin: StepMargin, time: Array, stratum: Array, side: str) -> Array:
+def _last_knots(
+    margin: NonparametricMargin, time: Array, stratum: Array, side: str
+) -> Array:
     """The knots that give H at some times or, on the "left", just before them."""
     keys = step_keys(margin.knots, _strata(margin))
     found = np.searchsorted(keys, step_keys(time, stratum), side) - 1  # type: ignore[call-overload]
@@ -72,16 +74,21 @@ def _thin(knots: Array, most: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Anchors:
+class EvaluationPoints:
     """Some knots of a step margin. Between them, a shift of H is interpolated."""
 
-    margin: StepMargin
+    margin: NonparametricMargin
     knots: Array  # positions in the margin's
 
     @classmethod
     def of(
-        cls, margin: StepMargin, asked: Sample, times: Array, whole: bool, most: int
-    ) -> Anchors:
+        cls,
+        margin: NonparametricMargin,
+        asked: MarginData,
+        times: Array,
+        whole: bool,
+        most: int,
+    ) -> EvaluationPoints:
         """The knots that are read at the entries' own times and at further `times`.
 
         With `whole`, so are all earlier ones. Past `most`, not all become anchors.
@@ -113,10 +120,10 @@ class Anchors:
         return cls(margin, np.intersect1d(np.concatenate(kept), knots))
 
     @property
-    def query(self) -> Sample:
+    def query(self) -> MarginData:
         """Members whose H is the baseline's at the anchors."""
         margin = self.margin
-        query = Sample.of_times(margin.knots[self.knots])
+        query = MarginData.of_times(margin.knots[self.knots])
         if isinstance(margin, CoxMargin):
             typical = margin.center[:, None].repeat(len(self.knots), axis=1)
             query = query._replace(covariates=typical)
@@ -124,7 +131,7 @@ class Anchors:
             query = query._replace(stratum=margin.knot_strata[self.knots])
         return query
 
-    def moved(self, of_params: Array, of_levels: Array) -> StepMargin:
+    def moved(self, of_params: Array, of_levels: Array) -> NonparametricMargin:
         """The margin with its coefficients and its baseline shifted."""
         margin = self.margin
         if isinstance(margin, CoxMargin):

@@ -14,7 +14,7 @@ from lifelines.fitters import (
 )
 from sklearn.exceptions import ConvergenceWarning
 
-from .._data.outcomes import Outcomes, Sample, numbered
+from .._data.outcomes import MarginData, Outcomes, numbered
 from .._data.size_limits import check_member_count
 from .._data.wide_format.covariates import check_identifiable, shared_names
 from .._utils import warn
@@ -25,7 +25,7 @@ from .lifelines_adapter.patches import unmended
 from .lifelines_adapter.user_fitters import fit_passed, refuse_unsuitable
 from .lifelines_adapter.wrapped import UnivariateFitterMargin
 from .nonparametric.cox import CoxMargin
-from .nonparametric.kaplan_meier import StepMargin, has_intervals
+from .nonparametric.kaplan_meier import NonparametricMargin, has_intervals
 from .nonparametric.turnbull import TurnbullMargin
 from .parametric.named import NAMES, fit_named, is_named, refit
 from .parametric.scipy_distribution import DistributionMargin
@@ -53,25 +53,23 @@ def fit_margins(spec: Any, outcomes: Outcomes, *, shared: bool = False) -> Margi
     if shared and covariate_names:
         covariate_names = (shared_names(covariate_names),)
     margins = []
-    for j, (_, sample) in enumerate(outcomes.samples(shared, outcomes.informative)):
+    for j, (_, data) in enumerate(outcomes.by_margin(shared, outcomes.informative)):
         owner = "the members" if shared else f"member {names[j]!r}"
         own = covariate_names[j] if covariate_names else ()
-        margins.append(
-            _fit(spec[j], sample, own, owner, shared, outcomes.stratum_names)
-        )
+        margins.append(_fit(spec[j], data, own, owner, shared, outcomes.stratum_names))
     return Margins(tuple(margins), names, shared, covariate_names, given)
 
 
 def _fit(
     spec: Any,
-    sample: Sample,
+    data: MarginData,
     names: tuple[str, ...],
     owner: str,
     shared: bool,
     strata: tuple[str, ...],
 ) -> Margin:
-    regression = sample.covariates is not None
-    if not sample.failed.any():
+    regression = data.covariates is not None
+    if not data.failed.any():
         raise ValueError(
             "There are no events at all, so no margin can be fitted. Check the coding: "
             "1 is an event and 0 is censored."
@@ -80,24 +78,24 @@ def _fit(
             "Check that 1 means an event; otherwise drop the member, or pool the "
             "members with shared_margins=True (shared=True in SurvivalMargins)."
         )
-    check_identifiable(sample, names, owner)
-    check_within_strata(sample, names, owner)
+    check_identifiable(data, names, owner)
+    check_within_strata(data, names, owner)
 
     margin: Margin
     name = spec if isinstance(spec, str) else None
     refuse_unsuitable(spec)
     kind = ParametricRegressionFitter if regression else ParametricUnivariateFitter
-    curve = TurnbullMargin if has_intervals(sample) else StepMargin
+    curve = TurnbullMargin if has_intervals(data) else NonparametricMargin
     if is_named(spec) or isinstance(spec, kind | ParametricMargin):
-        margin = _fit_parametric(spec, sample, names, strata, owner)
+        margin = _fit_parametric(spec, data, names, strata, owner)
     elif name in ("kaplan-meier", "turnbull") and not names:
-        margin = curve.fit(None, sample, strata)
+        margin = curve.fit(None, data, strata)
     elif name == "cox" and regression:
-        margin = CoxMargin.fit_cox(None, sample, names, owner, strata)
+        margin = CoxMargin.fit_cox(None, data, names, owner, strata)
     elif isinstance(spec, UnivariateFitter) and not regression:
-        margin = curve.fit(spec, sample, strata)
+        margin = curve.fit(spec, data, strata)
     elif isinstance(spec, CoxPHFitter) and regression:
-        margin = CoxMargin.fit_cox(spec, sample, names, owner, strata)
+        margin = CoxMargin.fit_cox(spec, data, names, owner, strata)
     else:
         raise ValueError(_unknown_margin(spec, regression))
     _warn_of_infinite(margin, names, owner)
@@ -128,18 +126,18 @@ def is_regression(spec: Any) -> bool:
 
 def _fit_parametric(
     spec: Any,
-    sample: Sample,
+    data: MarginData,
     names: tuple[str, ...],
     strata: tuple[str, ...],
     owner: str,
 ) -> ParametricMargin:
-    if sample.stratum is not None:
-        require_events(sample, strata, owner)
+    if data.stratum is not None:
+        require_events(data, strata, owner)
     if isinstance(spec, ParametricMargin):
-        return refit(spec, sample, owner)
+        return refit(spec, data, owner)
     if isinstance(spec, str):
-        return fit_named(spec, sample, strata, owner)
-    return fit_passed(spec, sample, names, strata, owner)
+        return fit_named(spec, data, strata, owner)
+    return fit_passed(spec, data, names, strata, owner)
 
 
 def _warn_of_infinite(margin: Margin, names: tuple[str, ...], owner: str) -> None:
@@ -190,7 +188,7 @@ def ready_margins(margins: Any) -> Margins:
 def _wrap(margin: Any) -> Margin:
     if isinstance(margin, UnivariateFitter) and hasattr(margin, "timeline"):
         parametric = isinstance(margin, ParametricUnivariateFitter)
-        kind = UnivariateFitterMargin if parametric else StepMargin
+        kind = UnivariateFitterMargin if parametric else NonparametricMargin
         return kind.wrap(copy.deepcopy(unmended(margin)))
     if hasattr(margin, "dist") and hasattr(margin.dist, "logpdf"):
         start = margin.support()[0]

@@ -23,7 +23,7 @@ from .._data.wide_format.pipeline_intervals import (
 )
 from .._data.wide_format.pipeline_table import FIELDS, write_staged
 from .._data.wide_format.writer import index_of
-from .._inference.fit.specification import ENTRY_BIAS
+from .._inference.fit.specification import LEFT_TRUNCATION_BIAS
 from .._inference.model.joint import JointModel
 from .._inference.uncertainty.sandwich import sandwich
 from .._margins.registry import fit_margins
@@ -98,7 +98,7 @@ class SurvivalMargins(TransformerMixin, LazyAttributes):
         outcomes = read_raw(self, X, table, reset=reset, sample_weight=sample_weight)
         if outcomes.entry is not None:
             raise ValueError(
-                f"A SurvivalMargins step fits in two stages. {ENTRY_BIAS} Drop the "
+                f"A SurvivalMargins step fits in two stages. {LEFT_TRUNCATION_BIAS} Drop the "
                 "step, and give the copula margins='weibull' or margins='spline'."
             )
         return outcomes
@@ -149,7 +149,7 @@ class SurvivalMargins(TransformerMixin, LazyAttributes):
         if (margins.shared or outcomes.sampling) and margins.has_density:
             model = JointModel(Dependence(Independence(), ()), margins)
             whole = sandwich(model, outcomes, model.dependence.estimated)
-            sizes = [own.jacobian.shape[1] for own in margins.own_parameters()]
+            sizes = [own.jacobian.shape[1] for own in margins.parameters_by_margin()]
             ends = pairwise(np.cumsum([0, *sizes]))
             covariances = [whole[start:end, start:end] for start, end in ends]
         return margins.to_lifelines(outcomes, covariances)

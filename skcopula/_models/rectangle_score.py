@@ -17,15 +17,15 @@ from .binned_score import SMALLEST_PROBABILITY, Cells, check_scorable, inner_edg
 from .unwrap import Unwrapped, as_rows, take_rows
 
 
-def cells_of(outcomes: Outcomes, bins: Any) -> Cells | Boxes:
+def cells_of(outcomes: Outcomes, bins: Any) -> Cells | Rectangles:
     """Where each member lies, in the form that suits what was seen."""
     if outcomes.is_right_censored:
         return Cells.of(outcomes.wide("The binned score"), bins)
-    return Boxes.of(outcomes, bins)
+    return Rectangles.of(outcomes, bins)
 
 
 @dataclass(frozen=True, eq=False)
-class Boxes:
+class Rectangles:
     """Each member's (lower, upper], and its entry time, as (d, n) arrays.
 
     An interval or a censored time is its own box. An exact time gets its bin, cut to
@@ -39,7 +39,7 @@ class Boxes:
     present: Array
 
     @classmethod
-    def of(cls, outcomes: Outcomes, bins: Any) -> Boxes:
+    def of(cls, outcomes: Outcomes, bins: Any) -> Rectangles:
         """Lay a grid over the exact times of validated outcomes."""
         grid, weight, names = outcomes.grid, outcomes.weight, outcomes.names
         lower, exact = grid.gather(outcomes.time).copy(), grid.gather(outcomes.event)
@@ -61,9 +61,9 @@ class Boxes:
             upper[member, rows] = np.minimum(own[above], end[member, rows])
         return cls(lower, upper, entry, present)
 
-    def take(self, rows: Array) -> Boxes:
+    def take(self, rows: Array) -> Rectangles:
         """Select rows."""
-        return Boxes(*(field[:, rows] for field in vars(self).values()))
+        return Rectangles(*(field[:, rows] for field in vars(self).values()))
 
     def log_scores(self, found: Unwrapped, X: Any) -> Array:
         """Each row's mean, over every two of its members, of the log probability.

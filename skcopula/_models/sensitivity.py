@@ -24,8 +24,8 @@ def _theta_at(dependence: Dependence, tau: float) -> float:
     copula, others = dependence.copula, dependence.values[1:]
     theta = copula.links["theta"].value
 
-    def gap(strength: float) -> float:
-        return copula.kendall_tau((float(theta(strength)), *others)) - tau
+    def gap(link_value: float) -> float:
+        return copula.kendall_tau((float(theta(link_value)), *others)) - tau
 
     low, high = dependence.bounds(2)[0]
     if gap(0.0) == 0:
@@ -116,9 +116,13 @@ def fits_across(
     if groups is not None:
         outcomes = _in_groups(outcomes, groups, len(X))
     for tau, theta in zip(taus, thetas, strict=True):
-        first.model.copula.check("theta", theta, outcomes.width)
-        start = replace(first.recipe.start, values=(theta, *given.values[1:]))
-        yield float(tau), replace(first.recipe, start=start).fit(outcomes), position
+        first.model.copula.check("theta", theta, outcomes.max_size)
+        start = replace(first.specification.start, values=(theta, *given.values[1:]))
+        yield (
+            float(tau),
+            replace(first.specification, start=start).fit(outcomes),
+            position,
+        )
 
 
 def follow_up_times(result: Result, member: int, shares: Array) -> Array:

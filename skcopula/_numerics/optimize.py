@@ -133,19 +133,6 @@ def maximize(
     return Optimum(point, value, curvature, n_iter, False)
 
 
-def difference_information(
-    gradient: Callable[[Array], Array], point: Array, steps: Array
-) -> Array:
-    """Minus the Hessian, by central differences of an analytic gradient."""
-    rows = np.array(
-        [
-            (gradient(point - shift) - gradient(point + shift)) / (2 * step)
-            for shift, step in zip(np.diag(steps), steps, strict=True)
-        ]
-    )
-    return (rows + rows.T) / 2
-
-
 def invert_information(information: Array) -> Array:
     """The inverse of a positive definite matrix, or else a matrix of NaN."""
     diagonal = information.diagonal()
@@ -154,9 +141,3 @@ def invert_information(information: Array) -> Array:
         if not len(diagonal) or np.linalg.eigvalsh(information / scale)[0] > 1e-10:
             return np.linalg.inv(information / scale) / scale
     return np.full(information.shape, np.nan)
-
-
-def complex_step_jacobian(function: Callable[[Array], Array], point: Array) -> Array:
-    """The Jacobian of a map made of elementary functions, exact to rounding."""
-    shifts = 1e-30j * np.eye(len(point))
-    return np.array([function(point + shift).imag * 1e30 for shift in shifts]).T

@@ -1,31 +1,27 @@
-"""What a pickle holds: public classes by name, and the rest as dicts and arrays.
+"""An estimator's state as a pickle holds it: public classes, dicts and arrays.
 
-An inner object is stored as a dict of its class's bare name and its fields. So a class
-may move to another file, and may gain fields that have defaults. Any other change to a
-stored class needs a new `FORMAT_VERSION`, with an upgrade in `_compat`.
+An inner object is stored as a dict of its class's tag and its fields. A change that the
+registry's aliases cannot express needs a new `FORMAT_VERSION`, and an upgrade in
+`_compat`.
 """
 
 from __future__ import annotations
 
 import copy
-import dataclasses
-import importlib
-import inspect
 import pickle
-import pkgutil
-from collections.abc import Callable, Iterable
-from functools import cache, cached_property
+from collections.abc import Callable
 from types import FunctionType, ModuleType
 from typing import Any
 
-FORMAT_VERSION = 2
+from .registry import UPGRADE_ADVICE, build, fields_of, tag_of
+
+FORMAT_VERSION = 3
 # By an older format's version, what makes an estimator's state current. `_compat`
-# fills it in.
+# fills it in. Format 2 differs only in names, which the registry's aliases cover.
 UPGRADES: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 
 _PACKAGE = __name__.partition(".")[0]
 _CLASS, _HOST, _FIELDS = "skcopula class", "skcopula host", "fields"
-_NEWER = "Upgrade skcopula to open it."
 
 
 def publish(module: ModuleType) -> None:
@@ -50,93 +46,6 @@ def is_ours(kind: type) -> bool:
 
 def _is_inner(kind: type) -> bool:
     return is_ours(kind) and "._" in kind.__module__
-
-
-@cache
-def _inner_classes() -> dict[str, list[type]]:
-    """The package's private classes, by name."""
-    found: dict[str, list[type]] = {}
-    path = importlib.import_module(_PACKAGE).__path__
-    for _, name, _ in pkgutil.walk_packages(path, f"{_PACKAGE}."):
-        if "._" in name and "._compat" not in name:
-            for item in vars(importlib.import_module(name)).values():
-                if isinstance(item, type) and item.__module__ == name:
-                    found.setdefault(item.__name__, []).append(item)
-    return found
-
-
-@cache
-def constructor_arguments(kind: type) -> dict[str, Any]:
-    """A class's named arguments and their defaults, or `inspect.Parameter.empty`."""
-    if kind.__init__ is object.__init__ and kind.__new__ is object.__new__:  # type: ignore[misc]
-        return {}
-    return {
-        name: argument.default
-        for name, argument in inspect.signature(kind).parameters.items()
-        if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
-    }
-
-
-def _declared_fields(kind: type) -> tuple[str, ...] | None:
-    """The fields of a dataclass or a named tuple."""
-    if dataclasses.is_dataclass(kind):
-        return tuple(field.name for field in dataclasses.fields(kind))
-    return getattr(kind, "_fields", None)
-
-
-def _fields_of(item: Any) -> dict[str, Any]:
-    if (names := _declared_fields(type(item))) is not None:
-        return {name: getattr(item, name) for name in names}
-    return {
-        name: value
-        for name, value in vars(item).items()
-        if not isinstance(getattr(type(item), name, None), cached_property)
-    }
-
-
-def _find_class(name: str, fields: Iterable[str]) -> type:
-    """The class of a name. Namesakes are told apart by their fields."""
-    given = set(fields)
-
-    def declared(kind: type) -> set[str]:
-        return set(_declared_fields(kind) or constructor_arguments(kind))
-
-    able = [
-        kind
-        for kind in _inner_classes().get(name, [])
-        if _declared_fields(kind) is None or given <= declared(kind)
-    ]
-    if not able:
-        raise pickle.UnpicklingError(
-            f"This model holds a part ({name!r}) that this version of skcopula cannot "
-            f"read, so a newer one must have saved it. {_NEWER}"
-        )
-    return min(able, key=lambda kind: len(given ^ declared(kind)))
-
-
-def build(name: str, fields: dict[str, Any]) -> Any:
-    """Make an inner object. Fields that are not given take their defaults."""
-    kind = _find_class(name, fields)
-    arguments = constructor_arguments(kind)
-    item: Any
-    if _declared_fields(kind) is not None:
-        item = kind(**{key: fields[key] for key in arguments if key in fields})
-        others = {key: fields[key] for key in fields if key not in arguments}
-    elif all(default is not inspect.Parameter.empty for default in arguments.values()):
-        item, others = kind(), fields
-    else:
-        item, others = object.__new__(kind), defaults_of(kind) | fields
-    for key, value in others.items():
-        object.__setattr__(item, key, value)
-    return item
-
-
-def defaults_of(kind: type) -> dict[str, Any]:
-    """The defaults of a class's constructor."""
-    arguments = constructor_arguments(kind).items()
-    return {
-        key: value for key, value in arguments if value is not inspect.Parameter.empty
-    }
 
 
 def rewrite(root: Any, convert: Callable[[Any, Callable[[Any], Any]], Any]) -> Any:
@@ -184,10 +93,7 @@ def _encode(item: Any, visit: Callable[[Any], Any]) -> Any:
     if not _is_inner(kind):
         stores_itself = any(map(is_ours, kind.__mro__)) or isinstance(item, type)
         return item if stores_itself else _encode_guests(item, visit)
-    fields = _fields_of(item)
-    if _find_class(kind.__name__, fields) is not kind:
-        raise pickle.PicklingError(f"Two classes are called {kind.__name__}.")
-    return {_CLASS: kind.__name__, _FIELDS: visit(fields)}
+    return {_CLASS: tag_of(kind), _FIELDS: visit(fields_of(item))}
 
 
 def _decode(item: Any, visit: Callable[[Any], Any]) -> Any:
@@ -215,10 +121,10 @@ def write_state(
 def read_state(stored: dict[str, Any]) -> dict[str, Any]:
     """An estimator's attributes, from this format or an older one."""
     version = stored.get("_format_version", 1)  # format 1 marked fitted models only
-    if version != FORMAT_VERSION and version not in UPGRADES:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise pickle.UnpicklingError(
             f"This model was saved in format {version!r}, by a newer version of "
-            f"skcopula. This one reads formats up to {FORMAT_VERSION}. {_NEWER}"
+            f"skcopula. This one reads formats up to {FORMAT_VERSION}. {UPGRADE_ADVICE}"
         )
     state = {key: value for key, value in stored.items() if key != "_format_version"}
     return UPGRADES[version](state) if version in UPGRADES else rewrite(state, _decode)

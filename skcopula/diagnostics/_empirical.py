@@ -11,7 +11,7 @@ from .._data.outcomes import Outcomes
 from .._data.size_limits import MAX_OPERATIONS, check_limit
 from .._data.wide import Wide
 from .._data.wide_format.reader import check_outcomes
-from .._inference.checks.dependent_censoring import dependent_follow_up
+from .._inference.checks.dependent_censoring import dependent_censoring
 from .._inference.nonparametric.product_limit import both_present, choose_two, dabrowska
 from .._models.unwrap import repeat_rows
 from .._utils import Array, chunks, warn
@@ -24,7 +24,7 @@ _ROUNDING = 1e-10
 def warn_if_informative(outcomes: Outcomes) -> None:
     """Product-limit estimates need censoring that is independent of the lifetimes."""
     seen = outcomes.keep(outcomes.informative)
-    if sign := dependent_follow_up(seen, "a model-free estimate"):
+    if sign := dependent_censoring(seen, "a model-free estimate"):
         warn(sign, MisfitWarning)
 
 

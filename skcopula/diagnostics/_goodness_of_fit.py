@@ -66,13 +66,13 @@ def _kinds_of_pairs(outcomes: Outcomes) -> Iterator[tuple[list[int], Array]]:
     """The places and (2, p) entries of each set of pairs that share one copula."""
     if outcomes.member is not None:
         places = member_places(outcomes)
-        for members in map(list, combinations(range(outcomes.width), 2)):
+        for members in map(list, combinations(range(outcomes.max_size), 2)):
             yield members, places[members]
-    elif outcomes.marks is None:
+    elif outcomes.subcluster is None:
         yield [0, 1], ordered_pairs(outcomes)
     else:
         pairs = ordered_pairs(outcomes)
-        together = np.equal(*outcomes.marks[pairs])
+        together = np.equal(*outcomes.subcluster[pairs])
         yield from (([0, 1], pairs[:, own]) for own in (together, ~together))
 
 
@@ -99,12 +99,14 @@ def cramer_von_mises(
             cumulative = -np.log(ranks * size / (size + 1))
         if outcomes.member is not None and len(model.dependence.names) > 1:
             # Pairs may have parameters of their own, so each keeps its place.
-            placed = np.zeros((outcomes.width, size))
+            placed = np.zeros((outcomes.max_size, size))
             placed[members] = cumulative
             cumulative = placed
-        marks = None if outcomes.member is not None else take(outcomes.marks, own)
+        subcluster = (
+            None if outcomes.member is not None else take(outcomes.subcluster, own)
+        )
         params = model.dependence.at(None)
-        expected = np.exp(model.copula.log_survival(params, cumulative, marks))
+        expected = np.exp(model.copula.log_survival(params, cumulative, subcluster))
         total += float(np.sum((surface.levels[down, across] - expected) ** 2))
     return total if outcomes.member is not None else total / 2  # both orders were there
 
@@ -180,7 +182,7 @@ def goodness_of_fit(
     model, outcomes, result = model_and_data(
         estimator, X, y, sample_weight, "goodness_of_fit"
     )
-    check_limit(outcomes.width, MAX_TESTED_MEMBERS, "members", "Test some of them.")
+    check_limit(outcomes.max_size, MAX_TESTED_MEMBERS, "members", "Test some of them.")
     require_clusters(outcomes)
     statistic = partial(cramer_von_mises, fitted_margins=margins == "fitted")
     observed, simulation = statistic(model, outcomes), Simulation.of(model, outcomes)

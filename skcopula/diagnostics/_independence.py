@@ -10,8 +10,11 @@ import numpy as np
 from scipy.stats import chi2
 
 from .._inference.fit.result import Result
-from .._inference.fit.specification import Recipe
-from .._inference.simulate.parametric_bootstrap import Lookalikes, simulation_of
+from .._inference.fit.specification import FitSpecification
+from .._inference.simulate.parametric_bootstrap import (
+    ParametricBootstrap,
+    parametric_bootstrap,
+)
 from .._inference.simulate.right_censored import Simulation
 from .._inference.uncertainty.replicates import check_resamples, run_replicates
 from .._utils import silenced, warn
@@ -57,9 +60,11 @@ class IndependenceResult:
 
 
 def _null_evidence(
-    simulation: Simulation | Lookalikes, recipe: Recipe, rng: np.random.Generator
+    simulation: Simulation | ParametricBootstrap,
+    specification: FitSpecification,
+    rng: np.random.Generator,
 ) -> float:
-    return recipe.fit(simulation.draw(rng)).evidence_of_dependence()
+    return specification.fit(simulation.draw(rng)).evidence_of_dependence()
 
 
 def _is_regular(result: Result) -> bool:
@@ -152,7 +157,7 @@ def independence_test(
             "parametric margins. Use method='bootstrap'."
         )
     result = result.for_testing()
-    if not result.converged and not result.edges:
+    if not result.converged and not result.boundaries:
         warn(
             "The fit did not converge, so the p-value is not reliable. Use "
             "method='ifm' in the estimator, or fewer parameters.",
@@ -161,15 +166,15 @@ def independence_test(
     observed, theta = result.evidence_of_dependence(), result.model.dependence.values[0]
     if method == "asymptotic" or (method == "auto" and _is_regular(result)):
         pvalue = float(chi2.sf(observed, 1))
-        if model.dependence.bounds(outcomes.width)[0, 0] < 0:
+        if model.dependence.bounds(outcomes.max_size)[0, 0] < 0:
             return IndependenceResult(observed, pvalue, theta, "chi-square", 0)
         pvalue = pvalue / 2 if observed else 1.0
         return IndependenceResult(observed, pvalue, theta, "boundary mixture", 0)
     null = run_replicates(
         partial(
             _null_evidence,
-            simulation_of(result.without_dependence(), outcomes),
-            result.recipe,
+            parametric_bootstrap(result.without_dependence(), outcomes),
+            result.specification,
         ),
         n_resamples,
         label="Independence",

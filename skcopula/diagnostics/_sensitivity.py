@@ -11,14 +11,17 @@ import pandas as pd
 from .._data.wide_format.reader import check_timeline
 from .._inference.fit.result import Result
 from .._inference.model.joint import JointModel
-from .._inference.reporting.summary import summary_table, warn_of_missing_errors
-from .._inference.uncertainty.delta_method import Question, Spread
-from .._inference.uncertainty.prediction_intervals import (
-    difference_limits,
-    median_limits,
-    survival_limits,
+from .._inference.reporting.summary import (
+    summary_table,
+    warn_of_missing_standard_errors,
 )
-from .._inference.uncertainty.select import choose_errors, find_uncertainty
+from .._inference.uncertainty.delta_method import DeltaMethod, Question
+from .._inference.uncertainty.prediction_intervals import (
+    difference_interval,
+    median_interval,
+    survival_interval,
+)
+from .._inference.uncertainty.select import choose_variance_method, find_uncertainty
 from .._models.sensitivity import TAUS, fits_across, follow_up_times, typical_member
 from .._utils import Array, check_level
 
@@ -27,8 +30,8 @@ _COLUMNS = ["quantity", "group", "time", "estimate", "lower", "upper"]
 
 def _rows(result: Result, member: int, times: Array, level: float) -> Iterator[list]:
     """The table's rows for one fit, as `_COLUMNS`."""
-    errors = choose_errors(result, "auto")
-    spread = Spread(result, find_uncertainty(result, errors), errors)
+    errors = choose_variance_method(result, "auto")
+    spread = DeltaMethod(result, find_uncertainty(result, errors), errors)
     design, groups = typical_member(result.outcomes, member)
     everyone = np.ones(len(groups), dtype=bool)
 
@@ -40,8 +43,8 @@ def _rows(result: Result, member: int, times: Array, level: float) -> Iterator[l
         return curves[1:] - curves[0]
 
     for quantity, answer, limits, labels in (
-        ("survival", survival, survival_limits, groups),
-        ("difference", difference, difference_limits, groups[1:]),
+        ("survival", survival, survival_interval, groups),
+        ("difference", difference, difference_interval, groups[1:]),
     ):
         if labels:
             estimate = answer(result.model)
@@ -51,20 +54,20 @@ def _rows(result: Result, member: int, times: Array, level: float) -> Iterator[l
                 yield [quantity, labels[row], times[column], *values]
     margins = result.model.known_margins
     medians = margins.inverse(np.full(len(groups), np.log(2)), design)
-    ends = median_limits(spread, design, medians, level)
+    ends = median_interval(spread, design, medians, level)
     for group, *values in zip(groups, medians, *ends, strict=True):
         yield ["median", group, np.nan, *values]
     yield from _effects(spread, member, level)
 
 
-def _effects(spread: Spread, member: int, level: float) -> Iterator[list]:
+def _effects(spread: DeltaMethod, member: int, level: float) -> Iterator[list]:
     """The ratios of the member's covariates."""
     result = spread.result
     margins = result.model.known_margins
-    own = margins.own_parameters()[0 if margins.shared else member]
+    own = margins.parameters_by_margin()[0 if margins.shared else member]
     if not own.is_coefficient.any():
         return
-    warn_of_missing_errors(result, spread.uncertainty)
+    warn_of_missing_standard_errors(result, spread.uncertainty)
     table = summary_table(result, spread.uncertainty, level)
     # The summary may have relabelled a covariate that is named like a parameter.
     every = margins.parameters()

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from .._inference.fit.result import Uncertainty
-from .._inference.reporting.summary import warn_of_missing_errors
+from .._inference.reporting.summary import warn_of_missing_standard_errors
 from .._models.unwrap import fitted_result
 from .._utils import Array, warn
 from ..exceptions import InferenceWarning
@@ -120,7 +120,7 @@ def wald_test(
         tested = {" + ".join(asked): [*chosen]}
     _, uncertainty = model._uncertainty("wald_test", errors)
     if np.isnan(uncertainty.covariance.diagonal()[parameters.is_coefficient]).any():
-        warn_of_missing_errors(result, uncertainty)
+        warn_of_missing_standard_errors(result, uncertainty)
     rows, singular = [], []
     for term, own in tested.items():
         at = [parameters.names.index(name) for name in own]

@@ -230,7 +230,7 @@ def _counters(
         outcomes, value = read.outcomes, seen[read.order, 0]
     else:
         outcomes = found.read(prepared, y)
-        value = np.broadcast_to(seen, (outcomes.n_clusters, outcomes.width)).ravel()
+        value = np.broadcast_to(seen, (outcomes.n_clusters, outcomes.max_size)).ravel()
     among = outcomes.present
     if member is not None and not found.model._model.known_margins.shared:
         among &= outcomes.of_member(member)

@@ -68,7 +68,7 @@ def plot_profile_likelihood(
         if not thetas or None in thetas:
             raise ValueError("thetas must hold numbers. Pass some, or None.")
         thetas = sorted(
-            copula.check("theta", own, result.counts.width) for own in thetas
+            copula.check("theta", own, result.counts.max_size) for own in thetas
         )
     thetas, values = profile_curve(result, thetas, 2.5 * cutoff)
 

@@ -95,8 +95,8 @@ def _typical(
     if len(places) > 1 and outcomes.cluster_covariates is not None:
         fields.append(outcomes.cluster_covariates[:, outcomes.cluster])
     keys = [own[..., row] for own in fields if own is not None for row in places]
-    if outcomes.marks is not None:
-        keys.append(outcomes.marks[places[0]] == outcomes.marks[places[-1]])
+    if outcomes.subcluster is not None:
+        keys.append(outcomes.subcluster[places[0]] == outcomes.subcluster[places[-1]])
     _, columns, kind = np.unique(
         np.vstack([np.zeros(places.shape[1]), *keys]),
         axis=1,
@@ -154,7 +154,7 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
     outcomes = _read_records(found, X, request)
     positions, counted = np.arange(len(outcomes.time)), found.model._result.counts
     names = outcomes.names or ("all records",)
-    for name, (where, own) in zip(names, outcomes.samples(False), strict=True):
+    for name, (where, own) in zip(names, outcomes.by_margin(False), strict=True):
         if own.time.size:
             curve = partial(
                 _mean_curve, found.model, outcomes, positions[where], own.weight

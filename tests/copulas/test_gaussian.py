@@ -35,12 +35,14 @@ def mixed_rows(shape, seed):
     rng = np.random.default_rng(seed)
     kind, H = rng.integers(3, size=shape), rng.exponential(size=shape)
     width = np.where(kind == 2, rng.exponential(size=shape), np.inf)
-    return Hazards(H, kind == 0, width=width)
+    return Hazards(H, kind == 0, increment=width)
 
 
 def given_mean(rows, mean, scale):
     """Each member's log-likelihood, if its normal score has this mean and scale."""
-    H, event, width = (own.ravel() for own in (rows.cumulative, rows.event, rows.width))
+    H, event, width = (
+        own.ravel() for own in (rows.cumulative, rows.event, rows.increment)
+    )
     lower, upper = NORMAL.isf(np.exp(-H)), NORMAL.isf(np.exp(-H - width))
     law = stats.norm(mean[..., None], scale)
     density = law.logpdf(lower) - NORMAL.logpdf(lower) - H
@@ -66,7 +68,7 @@ def test_exchangeable_members_are_independent_given_one_factor(theta, size):
 
 def test_a_cluster_of_a_million():
     levels, copies = np.array([[0.2], [0.9], [0.5], [1.4]]), 250_000
-    kinds = Hazards(levels, levels > 0.6, width=np.full((4, 1), np.inf))
+    kinds = Hazards(levels, levels > 0.6, increment=np.full((4, 1), np.inf))
     grid = np.linspace(-1, 3, 40_001)
     logs = copies * given_mean(kinds, np.sqrt(0.3) * grid, np.sqrt(0.7)).sum(axis=-1)
     rows = Hazards(levels.repeat(copies, axis=0), kinds.event.repeat(copies, axis=0))
@@ -76,15 +78,15 @@ def test_a_cluster_of_a_million():
 
 @pytest.mark.parametrize(("theta", "partial"), [(0.2, 0.5), (0, 0.5), (0.6, 0)])
 def test_subclusters_are_independent_given_two_factors(theta, partial):
-    marks = np.array([0, 1, 0, 2, 1, 0, 3])
+    subcluster = np.array([0, 1, 0, 2, 1, 0, 3])
     rows, grid = mixed_rows((7, 1), 1), np.linspace(-8, 8, 121)
     mean = np.sqrt(theta) * grid[:, None] + np.sqrt((1 - theta) * partial) * grid
     logs = given_mean(rows, mean, np.sqrt((1 - theta) * (1 - partial)))
     inner = sum(
-        log_mean_over_normal(logs[..., marks == mark].sum(axis=-1), grid)
+        log_mean_over_normal(logs[..., subcluster == mark].sum(axis=-1), grid)
         for mark in range(4)
     )
-    marked = rows._replace(marks=marks[:, None])
+    marked = rows._replace(subcluster=subcluster[:, None])
     found = NestedGaussian().log_likelihood((theta, partial), marked)
     assert found == pytest.approx(log_mean_over_normal(inner, grid), abs=1e-9)
 
@@ -93,7 +95,7 @@ def test_subclusters_are_independent_given_two_factors(theta, partial):
     ("copula", "params"), [(Gaussian(), (0.4,)), (NestedGaussian(), (0.3, 0.5))]
 )
 def test_derivatives_with_intervals_match_differences(copula, params):
-    rows = mixed_rows((6, 5), 2)._replace(marks=np.indices((6, 5))[0] % 3)
+    rows = mixed_rows((6, 5), 2)._replace(subcluster=np.indices((6, 5))[0] % 3)
     terms, step = copula.terms(params, rows), 1e-6
 
     def slope(change):
@@ -103,11 +105,11 @@ def test_derivatives_with_intervals_match_differences(copula, params):
     for found, unit in zip(terms.d_params, np.eye(len(params)), strict=True):
         assert found == slope(lambda s, unit=unit: (tuple(params + s * unit), rows))
     first = np.eye(6)[:, :1]
-    assert terms.slopes.cumulative[0] == slope(
+    assert terms.gradient.cumulative[0] == slope(
         lambda s: (params, rows._replace(cumulative=rows.cumulative + s * first))
     )
-    assert terms.slopes.width[0] == slope(
-        lambda s: (params, rows._replace(width=rows.width + s * first))
+    assert terms.gradient.increment[0] == slope(
+        lambda s: (params, rows._replace(increment=rows.increment + s * first))
     )
 
 
@@ -116,10 +118,10 @@ def test_derivatives_with_intervals_match_differences(copula, params):
     [(Gaussian(), (0.4,)), (Gaussian(), (0.95,)), (NestedGaussian(), (0.3, 0.5))],
 )
 def test_large_clusters_share_a_posterior_for_their_conditionals(copula, params):
-    rows = mixed_rows((12, 3), 3)._replace(marks=np.indices((12, 3))[0] % 5)
-    rows.event[:, 0], rows.width[:, 0], rows.cumulative[:2, 0] = False, np.inf, 0.0
+    rows = mixed_rows((12, 3), 3)._replace(subcluster=np.indices((12, 3))[0] % 5)
+    rows.event[:, 0], rows.increment[:, 0], rows.cumulative[:2, 0] = False, np.inf, 0.0
     places = np.nonzero(~rows.event)
-    reach = np.minimum(rows.width[places], 3.0)
+    reach = np.minimum(rows.increment[places], 3.0)
     later = rows.cumulative[places] + np.array([[0.0], [0.1], [0.9]]) * reach
     found = copula.conditional_log_survival(params, rows, places, later)
     ratios = Copula.conditional_log_survival(copula, params, rows, places, later)

@@ -41,7 +41,9 @@ def every_pair(levels):
 def test_the_formulas_agree_with_the_general_terms(cls, levels):
     copula, rows = cls._family, every_pair(levels)
     formulas, link = copula.pair_formulas(rows), copula.links["theta"]
-    thetas = [link.value(strength) for strength in STRENGTHS if strength >= link.low]
+    thetas = [
+        link.value(link_value) for link_value in STRENGTHS if link_value >= link.low
+    ]
     thetas = np.array([theta for theta in thetas if formulas.holds(theta)])
     assert len(thetas) >= 5
     together = np.full((2, len(thetas), rows.event.shape[1]), np.nan)

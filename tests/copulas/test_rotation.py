@@ -65,14 +65,16 @@ def test_derivatives_match_differences(cls, rotation, tau, seed):
     copula, (theta,) = dependence.copula, dependence.values
     rng = np.random.default_rng(seed)
     kind, H = rng.integers(3, size=(2, 12)), rng.exponential(size=(2, 12)) + 0.02
-    rows = Hazards(H, kind == 0, width=np.where(kind == 2, 0.4, np.inf))
+    rows = Hazards(H, kind == 0, increment=np.where(kind == 2, 0.4, np.inf))
     terms = copula.terms((theta,), rows)
-    slopes = [terms.d_params[0], *terms.slopes.cumulative, *terms.slopes.width]
+    slopes = [terms.d_params[0], *terms.gradient.cumulative, *terms.gradient.increment]
     for found, shift in zip(slopes, 1e-6 * np.eye(5), strict=True):
         up, down = (
             copula.log_likelihood(
                 (theta + s[0],),
-                Hazards(H + s[1:3, None], rows.event, width=rows.width + s[3:, None]),
+                Hazards(
+                    H + s[1:3, None], rows.event, increment=rows.increment + s[3:, None]
+                ),
             )
             for s in (shift, -shift)
         )

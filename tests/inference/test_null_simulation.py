@@ -92,7 +92,8 @@ def test_the_refit_keeps_the_method_that_auto_chose():
     with pytest.warns(InferenceWarning, match="moment estimator"):
         model = MarshallOlkinCopula().fit(X)
     assert (
-        model._result.recipe.fit(check_outcomes(load_uefa().data)).method == "moments"
+        model._result.specification.fit(check_outcomes(load_uefa().data)).method
+        == "moments"
     )
 
 
@@ -121,7 +122,7 @@ def test_the_nearby_search_finds_the_full_fit(cls, tau):
         result = cls().fit(simulate(cls, 200, tau=0.3))._result
     for seed in range(2):
         pairs = check_outcomes(simulate(cls, 200, tau=tau, seed=seed))
-        expected = result.recipe.fit(pairs).model.dependence.values
+        expected = result.specification.fit(pairs).model.dependence.values
         assert refit_simulated(result, pairs).dependence.values == pytest.approx(
             expected, 1e-4, 1e-4
         )

@@ -15,7 +15,7 @@ from skcopula import (
     IndependenceCopula,
     datasets,
 )
-from skcopula._data.outcomes import Outcomes, Sample
+from skcopula._data.outcomes import MarginData, Outcomes
 from skcopula._margins.nonparametric.risk_sets import EfronTerms
 from skcopula._margins.registry import fit_margins
 
@@ -62,7 +62,7 @@ def test_estimates_errors_and_curves_are_those_of_coxph(name):
     times, curves = expected["baseline_survival"].values()
     curves = curves if isinstance(curves, dict) else {None: curves}
     for position, (stratum, curve) in enumerate(curves.items()):
-        query = Sample.of_times(np.array(times, dtype=float))._replace(
+        query = MarginData.of_times(np.array(times, dtype=float))._replace(
             covariates=np.zeros((4, 3)), stratum=np.full(3, position)
         )
         assert np.exp(-margin.cumulative_hazard(query)) == pytest.approx(curve)
@@ -183,7 +183,7 @@ def test_the_influence_on_new_hazards_is_that_of_refits(margins, stratified):
     outcomes = Outcomes(
         y[:, 0], y[:, 1] > 0, np.arange(41), weight=weight, sampling=True
     )
-    query = Sample.of_times(np.array([0.5, 2.0, 3.5]))
+    query = MarginData.of_times(np.array([0.5, 2.0, 3.5]))
     if margins in ("cox", "weibull"):
         outcomes = replace(
             outcomes, covariates=X.to_numpy().T, covariate_names=((*X,),)

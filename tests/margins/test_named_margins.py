@@ -18,8 +18,8 @@ from margin_support import (
 from scipy import stats
 
 from skcopula import ClaytonSurvivalCopula, IndependenceCopula, make_pairs
-from skcopula._data.hazards import Slopes
-from skcopula._data.outcomes import Sample
+from skcopula._data.hazards import HazardGradient
+from skcopula._data.outcomes import MarginData
 from skcopula._inference.uncertainty.jackknife import leave_one_out
 from skcopula._margins.parametric.scipy_distribution import DistributionMargin
 from skcopula._margins.registry import fit_margins
@@ -49,7 +49,9 @@ def test_the_fit_is_the_maximum_of_the_likelihood(name, seen, covariates):
 
     assert margin.log_likelihood(sample) == pytest.approx(likelihood(own.linked))
     assert_at_maximum(likelihood, own.linked, covariance)
-    np.testing.assert_allclose(margin.own_scores(sample) @ sample.weight, 0, atol=1e-4)
+    np.testing.assert_allclose(
+        margin.marginal_scores(sample) @ sample.weight, 0, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("name", NAMED)
@@ -70,7 +72,7 @@ def test_strata_have_their_own_baselines_and_common_coefficients(name):
 
     assert margin.log_likelihood(sample) == pytest.approx(likelihood(own.linked))
     assert_at_maximum(likelihood, own.linked, covariance)
-    np.testing.assert_allclose(margin.own_scores(sample).sum(axis=1), 0, atol=1e-4)
+    np.testing.assert_allclose(margin.marginal_scores(sample).sum(axis=1), 0, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["spline", "piecewise", "gompertz", "weibull-cure"])
@@ -124,7 +126,7 @@ def test_one_stage_gains_on_two_and_both_find_theta(name):
     assert one.log_likelihood > two.log_likelihood
     for result in (one, two):
         own, covariance = result.parameters(), result.uncertainty().covariance
-        error = np.sqrt(covariance[0, 0]) * abs(own.slopes[0])
+        error = np.sqrt(covariance[0, 0]) * abs(own.link_derivatives[0])
         assert abs(own.values[0] - 1.5) < 3 * error < 1
 
 
@@ -133,20 +135,20 @@ def test_narrow_intervals_keep_their_digits(name):
     margin = fit(name, study(200))
     lower = np.repeat([0.01, 1.0, 7.0, 30.0], 3)
     upper = lower * (1 + np.tile([1e-7, 1e-10, 1e-14], 4))
-    sample = Sample(lower, np.zeros(12, dtype=bool), upper=upper)
-    middle = Sample.of_times((lower + upper) / 2)
+    sample = MarginData(lower, np.zeros(12, dtype=bool), upper=upper)
+    middle = MarginData.of_times((lower + upper) / 2)
     expected = np.exp(margin.likelihood_terms(middle)[1]) * (upper - lower)
-    width = margin.hazards(sample).width
+    width = margin.hazards(sample).increment
     np.testing.assert_allclose(width, expected, rtol=1e-9)
-    scores = margin.scores(sample, Slopes(np.zeros(12), width=1 / width))
+    scores = margin.scores(sample, HazardGradient(np.zeros(12), increment=1 / width))
     np.testing.assert_allclose(scores, margin.pull_back(middle, 0.0, 1.0), atol=1e-7)
 
 
 def test_narrow_intervals_of_a_frozen_law():
     lower = np.array([1e-8, 0.5, 40.0, 600.0])
     upper = lower * (1 + 1e-11)
-    sample = Sample(lower, np.zeros(4, dtype=bool), upper=upper)
-    width = DistributionMargin(stats.weibull_min(2)).hazards(sample).width
+    sample = MarginData(lower, np.zeros(4, dtype=bool), upper=upper)
+    width = DistributionMargin(stats.weibull_min(2)).hazards(sample).increment
     np.testing.assert_allclose(width, (upper - lower) * (upper + lower), rtol=1e-9)
 
 
@@ -218,7 +220,7 @@ def test_units_of_time_and_repeated_rows_change_nothing(name):
     outcomes = weighted(study(150, seen="visits and entry"))
     rows = np.repeat(np.arange(outcomes.n_clusters), outcomes.weight.astype(int))
     repeated = replace(outcomes.take(rows), weight=None)
-    times = Sample.of_times(np.array([0.5, 3.0, 12.0]))
+    times = MarginData.of_times(np.array([0.5, 3.0, 12.0]))
     expected = fit(name, outcomes).cumulative_hazard(times)
     for unit in (1e-9, 1e9):
         scaled = {k: getattr(repeated, k) * unit for k in ("time", "upper", "entry")}

@@ -7,7 +7,7 @@ from sklearn.isotonic import IsotonicRegression
 from support import true_model
 
 from skcopula import ClaytonSurvivalCopula, FrankCopula, make_intervals
-from skcopula._data.outcomes import Sample
+from skcopula._data.outcomes import MarginData
 from skcopula._margins.nonparametric.turnbull import TurnbullMargin
 
 
@@ -20,7 +20,9 @@ def inspected(life, rng):
 
 
 def survival(margin, times, **fields):
-    return np.exp(-margin.cumulative_hazard(Sample.of_times(times)._replace(**fields)))
+    return np.exp(
+        -margin.cumulative_hazard(MarginData.of_times(times)._replace(**fields))
+    )
 
 
 def test_it_reaches_the_maximum_that_plain_em_approaches():
@@ -28,7 +30,7 @@ def test_it_reaches_the_maximum_that_plain_em_approaches():
     life, weight = 3 * rng.weibull(1.5, 60), rng.uniform(0.5, 2, 60)
     (lower, upper), exact = inspected(life, rng), np.arange(60) < 8
     lower[exact], upper[exact] = life[exact], np.inf
-    margin = TurnbullMargin.fit(None, Sample(lower, exact, weight, upper=upper))
+    margin = TurnbullMargin.fit(None, MarginData(lower, exact, weight, upper=upper))
     points = np.unique(np.append(upper, life[exact]))[:, None]
     holds = np.where(exact, points == lower, (lower < points) & (points <= upper))
     mass = np.full(len(points), 1 / len(points))
@@ -44,7 +46,7 @@ def test_current_status_data_give_the_isotonic_regression_of_each_stratum():
     stratum, visit = np.arange(2000) % 2, rng.uniform(0, 3, 2000)
     failed = rng.exponential(1 + stratum) < visit
     lower, upper = np.where(failed, 0, visit), np.where(failed, visit, np.inf)
-    sample = Sample(lower, np.zeros(2000, dtype=bool), stratum=stratum, upper=upper)
+    sample = MarginData(lower, np.zeros(2000, dtype=bool), stratum=stratum, upper=upper)
     margin = TurnbullMargin.fit(None, sample, ("a", "b"))
     found = 1 - survival(margin, visit, stratum=stratum)
     for own in (stratum == 0, stratum == 1):

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import REAL, Link
+from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import Copula, Edge, TailDependence
+from ..base import Boundary, Copula, TailDependence
 from ..bivariate_fast_path import Formula, PairFormulas, by_events, is_moderate
 from ..likelihood_terms import Params, Terms
 from ..numerics.log_scale import TINY
@@ -36,6 +37,7 @@ def _formula(cumulative: Array, n_events: int) -> Formula:
     return formula
 
 
+@stored("AliMikhailHaq")
 class AliMikhailHaq(Copula):
     """C = u v / D, with D = 1 - theta (1 - u) (1 - v).
 
@@ -52,11 +54,11 @@ class AliMikhailHaq(Copula):
     def admits(self, name: str, value: float) -> bool:
         return -1 <= value <= 1
 
-    def edge(self, name: str, params: Params, width: int) -> Edge | None:
+    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
         (theta,) = params
         if abs(theta) < 1:
             return None
-        return Edge(
+        return Boundary(
             f"its strongest {'positive' if theta > 0 else 'negative'} dependence",
             f" (theta={theta:g}, a Kendall's tau of {self.kendall_tau(params):.3f}): "
             "these data may be too dependent for it. Try FrankCopula or "
@@ -91,7 +93,7 @@ class AliMikhailHaq(Copula):
         return Terms(
             value - H.sum(axis=0),
             [d_theta + power * both_failed],
-            Slopes(u * (power * theta * v_cdf - d_u) - 1),
+            HazardGradient(u * (power * theta * v_cdf - d_u) - 1),
         )
 
     def pair_formulas(self, rows: Hazards) -> PairFormulas | None:

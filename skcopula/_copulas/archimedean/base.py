@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._utils import Array, chunks
 from ..base import Copula
 from ..frailty.base import Evidence, Frailty, d_log_failure, log_failure
-from ..interval_censoring import Boxes
+from ..interval_censoring import Rectangles
 from ..likelihood_terms import (
     Params,
     Terms,
@@ -96,9 +96,9 @@ class Archimedean(Copula):
 
     def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
         def stable(params: Params, rows: Hazards) -> Terms:
-            return self._at_any_strength(self.frailty_terms, params, rows)
+            return self._at_any_link_value(self.frailty_terms, params, rows)
 
-        return Boxes(self.point_terms, stable)(params, rows)
+        return Rectangles(self.point_terms, stable)(params, rows)
 
     def frailty_terms(self, params: Params, rows: Hazards) -> Terms:
         """The terms of any clusters, off independence, by one integral for each."""
@@ -127,19 +127,19 @@ class Archimedean(Copula):
             -posterior.mean(exposure),
             posterior.d_params(pull),
         )
-        if rows.width is None:
+        if rows.increment is None:
             return terms
         cluster = np.nonzero(bounded)[1]
         weight, d_width = d_log_rises[slot, cluster], np.zeros(bounded.shape)
-        terms.slopes.cumulative[bounded] += weight * rise.d_lower
+        terms.gradient.cumulative[bounded] += weight * rise.d_lower
         d_width[bounded] = weight * rise.d_width
         for total, own in zip(terms.d_params, rise.d_params, strict=True):
             total += np.bincount(cluster, weight * own, len(total))
-        return terms._replace(slopes=terms.slopes._replace(width=d_width))
+        return terms._replace(gradient=terms.gradient._replace(increment=d_width))
 
     def _rises(self, params: Params, rows: Hazards, bounded: Array) -> Rise:
         """The rises of the intervals, flat."""
-        width = np.empty(0) if rows.width is None else rows.width[bounded]
+        width = np.empty(0) if rows.increment is None else rows.increment[bounded]
         own = take_params(params, np.nonzero(bounded)[1])
         return self._rise(own, rows.cumulative[bounded], width)
 
@@ -185,9 +185,9 @@ class Archimedean(Copula):
         log_step = self._rise(own, start, reached - start).log_value
         # The rise over a member's whole interval, and over what is left of it.
         whole, left = np.full((2, len(start)), np.inf)
-        if rows.width is not None:
+        if rows.increment is not None:
             own = take_params(own, capped)
-            width = rows.width[member, cluster][capped]
+            width = rows.increment[member, cluster][capped]
             whole[capped] = self._rise(own, start[capped], width).log_value
             rest = width - (reached - start)[capped]
             left[capped] = self._rise(own, reached[capped], rest).log_value
@@ -216,7 +216,7 @@ class Archimedean(Copula):
         order = np.lexsort((log_step, cluster))
         keys = np.array([cluster, np.floor(moved)])[:, order]
         opens = np.concatenate([[True], np.diff(keys).any(axis=0)])
-        first, edges = order[opens], np.append(np.flatnonzero(opens), len(order))
+        first, boundaries = order[opens], np.append(np.flatnonzero(opens), len(order))
         group_of = np.cumsum(opens) - 1
         result = -self.frailty.posterior(params, evidence).log_total[cluster]
         for groups in chunks(len(first), max(len(evidence.repeats), 64)):
@@ -228,7 +228,7 @@ class Archimedean(Copula):
             counts = np.bincount(posterior.owner)
             starts = np.cumsum(counts) - counts
             log_shares = np.log(np.maximum(posterior.shares, TINY))
-            sorted_places = np.arange(edges[groups.start], edges[groups.stop])
+            sorted_places = np.arange(boundaries[groups.start], boundaries[groups.stop])
             for part in chunks(len(sorted_places), NODES_PER_PANEL):
                 asked = order[sorted_places[part]]
                 group = group_of[sorted_places[part]] - groups.start
@@ -267,7 +267,7 @@ def generator_terms(
             own + (pull * value + event * slope).sum(axis=0)
             for own, value, slope in parts
         ],
-        Slopes(d_log_s * np.exp(phi.log_slope - log_s) + event * phi.curvature),
+        HazardGradient(d_log_s * np.exp(phi.log_slope - log_s) + event * phi.curvature),
     )
 
 

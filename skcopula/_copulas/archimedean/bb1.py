@@ -8,8 +8,9 @@ import numpy as np
 
 from ..._data.hazards import Hazards
 from ..._parameters import POSITIVE, Link
+from ..._storage.registry import stored
 from ..._utils import Array, chunks
-from ..base import MAX_STRENGTH, Edge, TailDependence, perfect_edge
+from ..base import MAX_LINK_SCALE, Boundary, TailDependence, perfect_boundary
 from ..frailty.base import (
     Density,
     Evidence,
@@ -95,13 +96,14 @@ class GammaStableFrailty(Frailty):
         return aligned(np.arcsinh(low), np.arcsinh(high))
 
 
+@stored("BB1")
 class BB1(Archimedean):
     """C = (1 + (sum((u ** -theta - 1) ** delta)) ** (1 / delta)) ** (-1 / theta)."""
 
     name = "BB1"
     links = {
         "theta": _CLAYTON.links["theta"],
-        "delta": Link(np.exp, np.log, np.exp, 0.0, MAX_STRENGTH),
+        "delta": Link(np.exp, np.log, np.exp, 0.0, MAX_LINK_SCALE),
     }
     ranges = {
         "theta": "theta >= 0, where 0 is the Gumbel-Hougaard copula",
@@ -116,25 +118,25 @@ class BB1(Archimedean):
     def admits(self, name: str, value: float) -> bool:
         return value >= (0 if name == "theta" else 1)
 
-    def edge(self, name: str, params: Params, width: int) -> Edge | None:
+    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
         theta, delta = params
-        if sum(self.strengths(params)) >= 0.999 * MAX_STRENGTH:  # the two add up
-            return perfect_edge(name, theta if name == "theta" else delta)
+        if sum(self.link_values(params)) >= 0.999 * MAX_LINK_SCALE:  # the two add up
+            return perfect_boundary(name, theta if name == "theta" else delta)
         if name == "theta" and theta == 0 and delta > 1:
-            return Edge(
+            return Boundary(
                 "the Gumbel-Hougaard copula",
                 " (theta=0): long lives are not tied in these data. "
                 f"GumbelHougaardCopula with theta={1 / delta:.4g} is the same model, "
                 "with one parameter fewer.",
             )
         if name == "delta" and delta == 1 and theta > 0:
-            return Edge(
+            return Boundary(
                 "the Clayton copula",
                 " (delta=1): early failures are not tied in these data. "
                 f"ClaytonSurvivalCopula with theta={theta:.4g} is the same model, with "
                 "one parameter fewer.",
             )
-        return super().edge(name, params, width)
+        return super().boundary(name, params, width)
 
     def generator(self, params: Params, cumulative: Array) -> Generator:
         """Clayton's generator to the power delta."""
@@ -153,12 +155,12 @@ class BB1(Archimedean):
         theta, delta = params
         return _CLAYTON.inverse_generator((theta,), log_s / delta)
 
-    def _apart(self, params: Params, strength: float) -> Params:
+    def _apart(self, params: Params, link_value: float) -> Params:
         theta, delta = params
-        least = max(strength, 1e-10)
+        least = max(link_value, 1e-10)
         return np.maximum(theta, least), np.maximum(delta, 1 + least)
 
-    def _at_any_strength(self, route: Route, params: Params, rows: Hazards) -> Terms:
+    def _at_any_link_value(self, route: Route, params: Params, rows: Hazards) -> Terms:
         theta, delta = params
         apart = self._apart(params, _NEAREST)
         terms = route(apart, rows)

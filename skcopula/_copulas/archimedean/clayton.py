@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import POSITIVE, Link
+from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import MAX_STRENGTH, TailDependence
+from ..base import MAX_LINK_SCALE, TailDependence
 from ..bivariate_fast_path import SMALL, PairFormulas
 from ..frailty.gamma import GammaFrailty
 from ..likelihood_terms import Params, Terms, take_params
@@ -50,11 +51,12 @@ def _log_rising(theta: Any, n_events: Array) -> tuple[Array, Array]:
     return sums[0].take(n_events), sums[1].take(n_events)
 
 
+@stored("Clayton")
 class Clayton(Archimedean):
     """C = (1 + sum(u ** -theta - 1)) ** (-1 / theta)."""
 
     name = "Clayton"
-    links = {"theta": Link(np.expm1, np.log1p, np.exp, 0.0, MAX_STRENGTH)}
+    links = {"theta": Link(np.expm1, np.log1p, np.exp, 0.0, MAX_LINK_SCALE)}
     ranges = {"theta": "theta >= 0, where 0 is independence"}
     regression_link = POSITIVE
     frailty = GammaFrailty()
@@ -100,7 +102,7 @@ class Clayton(Archimedean):
         return Terms(
             log_rising + theta * observed - power * log_bracket,
             [d_theta + log_bracket / theta / theta],
-            Slopes(theta * excess),
+            HazardGradient(theta * excess),
         )
 
     def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
@@ -155,7 +157,7 @@ class Clayton(Archimedean):
     def conditional_log_survival(
         self, params: Params, rows: Hazards, places: tuple[Array, Array], later: Array
     ) -> Array:
-        if rows.width is not None:
+        if rows.increment is not None:
             return super().conditional_log_survival(params, rows, places, later)
         (theta,), cluster = self._apart(params, 1e-100), places[1]
         log_bracket = _log_bracket(theta * rows.cumulative)[0][cluster]
@@ -168,7 +170,7 @@ class Clayton(Archimedean):
     def conditional_quantile(
         self, params: Params, rows: Hazards, member: int, log_survival: Array
     ) -> Array:
-        if rows.width is not None:
+        if rows.increment is not None:
             return super().conditional_quantile(params, rows, member, log_survival)
         start = rows.cumulative[member]
         if np.all(self.is_independent(params)):

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.special import spence
 
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import REAL, Link, exp
+from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import MAX_STRENGTH
+from ..base import MAX_LINK_SCALE
 from ..bivariate_fast_path import (
     Formula,
     PairFormulas,
@@ -21,7 +22,7 @@ from ..bivariate_fast_path import (
     log_given_complement,
 )
 from ..frailty.base import Density, WholeFrailty
-from ..interval_censoring import Boxes
+from ..interval_censoring import Rectangles
 from ..likelihood_terms import Params, Route, Terms, by_routes, take_params
 from ..numerics.log_scale import (
     TINY,
@@ -121,6 +122,7 @@ class LogarithmicFrailty(WholeFrailty):
         return Density(points, value, [np.zeros_like(points)], [pull - 1 / theta])
 
 
+@stored("Frank")
 class Frank(Archimedean):
     """C = -log(1 - x) / theta, with x = (1 - exp(-theta)) prod(r).
 
@@ -130,11 +132,11 @@ class Frank(Archimedean):
     name = "Frank"
     links = {
         "theta": Link(
-            lambda strength: _KNEE * np.sinh(strength),
+            lambda link_value: _KNEE * np.sinh(link_value),
             lambda theta: np.arcsinh(theta / _KNEE),
-            lambda strength: _KNEE * np.cosh(strength),
-            -MAX_STRENGTH,
-            MAX_STRENGTH,
+            lambda link_value: _KNEE * np.cosh(link_value),
+            -MAX_LINK_SCALE,
+            MAX_LINK_SCALE,
         )
     }
     ranges = {"theta": "a finite theta, where 0 is independence"}
@@ -178,7 +180,7 @@ class Frank(Archimedean):
         # Negative dependence has no frailty.
         negative = np.broadcast_to(params[0] < 0, rows.event.shape[1])
         routes: list[tuple[Array, Route]] = [
-            (negative, Boxes(self.point_terms)),
+            (negative, Rectangles(self.point_terms)),
             (~negative, super()._interval_terms),
         ]
         return by_routes(params, rows, routes)
@@ -229,7 +231,7 @@ class Frank(Archimedean):
                 )
                 - (d_log_slope * u).sum(axis=0)
             ],
-            Slopes(
+            HazardGradient(
                 d_log_slope * z
                 - weight_of_x * slope
                 - pull * np.where(censored, 1.0, theta * n_events)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import Link
+from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import MAX_STRENGTH, TailDependence
+from ..base import MAX_LINK_SCALE, TailDependence
 from ..bivariate_fast_path import Formula, PairFormulas, by_events, is_moderate
 from ..frailty.positive_stable import StableFrailty
 from ..likelihood_terms import Params, Terms
@@ -65,17 +66,18 @@ def _pair_formula(H: Array, n_events: int) -> Formula:
     return formula
 
 
+@stored("GumbelHougaard")
 class GumbelHougaard(Archimedean):
     """C = exp(-(sum(H ** (1 / theta))) ** theta), with H = -log u."""
 
     name = "Gumbel-Hougaard"
     links = {
         "theta": Link(
-            lambda strength: np.exp(-strength),
+            lambda link_value: np.exp(-link_value),
             lambda theta: -np.log(theta),
-            lambda strength: -np.exp(-strength),
+            lambda link_value: -np.exp(-link_value),
             0.0,
-            MAX_STRENGTH,
+            MAX_LINK_SCALE,
         )
     }
     ranges = {"theta": "0 < theta <= 1, where 1 is independence"}
@@ -131,7 +133,7 @@ class GumbelHougaard(Archimedean):
                 + d_log_x * entropy
                 - (n_events * (1 + entropy) + observed_share) / theta
             ],
-            Slopes(
+            HazardGradient(
                 (share * (d_log_x - n_events / theta) + event * (1 / theta - 1)) / H
             ),
         )

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma, gammaln, polygamma
 
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import Link, exp
+from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import MAX_STRENGTH, TailDependence
+from ..base import MAX_LINK_SCALE, TailDependence
 from ..bivariate_fast_path import (
     Formula,
     PairFormulas,
@@ -92,11 +93,12 @@ class SibuyaFrailty(WholeFrailty):
         return Density(points, value, [np.zeros_like(points)], [d_theta])
 
 
+@stored("Joe")
 class Joe(Archimedean):
     """C = 1 - y ** (1 / theta), with y = 1 - prod(1 - (1 - u) ** theta)."""
 
     name = "Joe"
-    links = {"theta": Link(np.exp, np.log, np.exp, 0.0, MAX_STRENGTH)}
+    links = {"theta": Link(np.exp, np.log, np.exp, 0.0, MAX_LINK_SCALE)}
     ranges = {"theta": "theta >= 1, where 1 is independence"}
     regression_link = Link(lambda at: 1 + exp(at), lambda theta: np.log(theta - 1), exp)
     frailty = SibuyaFrailty()
@@ -164,7 +166,7 @@ class Joe(Archimedean):
         return Terms(
             value + n_events * np.log(theta) - (rows.cumulative - H).sum(axis=0),
             [d_theta + (d_root + n_events) / theta + (d_log_q * log_cdf).sum(axis=0)],
-            Slopes((theta * d_log_q - event) * np.exp(-H - log_cdf) - event),
+            HazardGradient((theta * d_log_q - event) * np.exp(-H - log_cdf) - event),
         )
 
     def pair_formulas(self, rows: Hazards) -> PairFormulas | None:

@@ -9,24 +9,29 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import Link
+from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import INDEPENDENCE, Copula, Edge, Params, Terms
+from ..base import INDEPENDENCE, Boundary, Copula, Params, Terms
 from ..bivariate_fast_path import PairFormulas, by_events, is_moderate
 from ..likelihood_terms import has_upper_end
-from .normal import FAR, SMALLEST_HAZARD, Box, cumulative_hazard, scores
+from .normal import FAR, SMALLEST_HAZARD, Rectangle, cumulative_hazard, scores
 from .normal_factor import Groups
 from .normal_pairs import pair_formula
 from .normal_rectangles import exchangeable_box, nested_conditional, pair_box
 
 # Here 1 - theta is 4e-9, which still has half of its digits.
-_MAX_STRENGTH = 10.0
+_MAX_LINK_SCALE = 10.0
 CORRELATION = Link(
-    np.tanh, np.arctanh, lambda x: np.cosh(x) ** -2.0, -_MAX_STRENGTH, _MAX_STRENGTH
+    np.tanh, np.arctanh, lambda x: np.cosh(x) ** -2.0, -_MAX_LINK_SCALE, _MAX_LINK_SCALE
 )
 _POSITIVE_CORRELATION = Link(
-    expit, logit, lambda x: expit(x) * expit(-x), -4 * _MAX_STRENGTH, 2 * _MAX_STRENGTH
+    expit,
+    logit,
+    lambda x: expit(x) * expit(-x),
+    -4 * _MAX_LINK_SCALE,
+    2 * _MAX_LINK_SCALE,
 )
 # An interval this narrow, against the scale on which the density changes, counts as
 # its midpoint times its width. That is more accurate than subtracting its ends.
@@ -35,7 +40,7 @@ _NARROW = 2e-5
 _FEW_MEMBERS = 8
 
 # From the lower and upper scores of a block, and who is exact, to their box.
-BlockBox = Callable[[Array, "Array | None", Array], Box]
+BlockRectangle = Callable[[Array, "Array | None", Array], Rectangle]
 
 
 def tau_of(correlation: Any) -> Any:
@@ -43,12 +48,12 @@ def tau_of(correlation: Any) -> Any:
     return 2 / math.pi * np.arcsin(correlation)
 
 
-def normal_terms(rows: Hazards, strongest: Any, box_of: BlockBox) -> Terms:
+def normal_terms(rows: Hazards, strongest: Any, box_of: BlockRectangle) -> Terms:
     """Carry a block to normal scores, and its box back to cumulative hazards.
 
     `strongest` is the largest correlation of any two members, in size.
     """
-    H, exact, width = rows.cumulative, rows.event, rows.width
+    H, exact, width = rows.cumulative, rows.event, rows.increment
     upper = None
     if width is not None:
         narrow = width < _NARROW * np.sqrt(1 - strongest) * np.minimum(H, 1.0)
@@ -63,18 +68,18 @@ def normal_terms(rows: Hazards, strongest: Any, box_of: BlockBox) -> Terms:
     value = box.value + (log_slope * exact).sum(axis=0)
     d_cumulative = (box.d_lower + z * exact) * slope - exact
     if width is None:
-        return Terms(value, box.d_params, Slopes(d_cumulative))
+        return Terms(value, box.d_params, HazardGradient(d_cumulative))
     d_width = box.d_upper * upper_slope
     d_cumulative += d_width
     if narrow.any():
         own = np.where(narrow, np.maximum(width, 1e-300), 1.0)
         value += np.log(own).sum(axis=0)
         d_width = np.where(narrow, 1 / own + d_cumulative / 2, d_width)
-    return Terms(value, box.d_params, Slopes(d_cumulative, width=d_width))
+    return Terms(value, box.d_params, HazardGradient(d_cumulative, increment=d_width))
 
 
 def flat_groups(
-    lower: Array, upper: Array | None, exact: Array, marks: Array | None = None
+    lower: Array, upper: Array | None, exact: Array, subcluster: Array | None = None
 ) -> tuple[Groups, Array]:
     """A block's members as groups, in the order of any marks, and their flat places.
 
@@ -84,21 +89,21 @@ def flat_groups(
     present[0] |= ~present.any(axis=0)
     cluster, member = np.nonzero(present.T)
     places, opens = member * lower.shape[1] + cluster, None
-    if marks is not None:
-        places = places[np.lexsort((marks.ravel()[places], cluster))]
-        changes = (np.diff(marks.ravel()[places]) != 0) | (np.diff(cluster) != 0)
+    if subcluster is not None:
+        places = places[np.lexsort((subcluster.ravel()[places], cluster))]
+        changes = (np.diff(subcluster.ravel()[places]) != 0) | (np.diff(cluster) != 0)
         opens = np.append(True, changes)
     ends = lower.take(places), None if upper is None else upper.take(places)
     return Groups(present.sum(axis=0), *ends, exact.take(places), opens), places
 
 
-def as_block(box: Box, places: Array, shape: tuple[int, ...]) -> Box:
+def as_block(box: Rectangle, places: Array, shape: tuple[int, ...]) -> Rectangle:
     """Lay the box of `flat_groups` out as its block."""
     d_ends = np.zeros((2, math.prod(shape)))
     d_ends[0, places] = box.d_lower
     if box.d_upper is not None:
         d_ends[1, places] = box.d_upper
-    return Box(
+    return Rectangle(
         box.value, d_ends[0].reshape(shape), d_ends[1].reshape(shape), box.d_params
     )
 
@@ -112,6 +117,7 @@ def _refuse_negative(theta: Array, sizes: Array) -> None:
         )
 
 
+@stored("Gaussian")
 class Gaussian(Copula):
     """The members' normal scores are jointly normal, with the correlation theta."""
 
@@ -127,7 +133,7 @@ class Gaussian(Copula):
     def _terms(self, params: Params, rows: Hazards) -> Terms:
         (theta,) = params
 
-        def box_of(lower: Array, upper: Array | None, exact: Array) -> Box:
+        def box_of(lower: Array, upper: Array | None, exact: Array) -> Rectangle:
             if len(lower) == 2 and upper is None:
                 return pair_box(lower, exact, theta)
             groups, places = flat_groups(lower, upper, exact)
@@ -155,16 +161,16 @@ class Gaussian(Copula):
     def conditional_log_survival(
         self, params: Params, rows: Hazards, places: tuple[Array, Array], later: Array
     ) -> Array:
-        theta, partial, marks = self._levels(params, rows)
+        theta, partial, subcluster = self._levels(params, rows)
         found = None
-        if len(marks) > _FEW_MEMBERS and later.size and (theta >= 0).all():
+        if len(subcluster) > _FEW_MEMBERS and later.size and (theta >= 0).all():
             H, upper = rows.cumulative.copy(), None
             H[places] = np.maximum(H[places], SMALLEST_HAZARD)  # so none is left out
-            if rows.width is not None:
-                ends = scores(H + np.minimum(rows.width, FAR), event=True)[0]
+            if rows.increment is not None:
+                ends = scores(H + np.minimum(rows.increment, FAR), event=True)[0]
                 upper = np.where(has_upper_end(rows), ends, FAR)
             lower = scores(H, rows.event)[0]
-            groups, kept = flat_groups(lower, upper, rows.event, marks)
+            groups, kept = flat_groups(lower, upper, rows.event, subcluster)
             position = np.empty(H.shape, dtype=np.intp)
             position.flat[kept] = np.arange(len(kept))
             reached = scores(later, event=True)[0]
@@ -192,17 +198,18 @@ class Gaussian(Copula):
     def spearman_rho(self, params: Params) -> float:
         return 6 / math.pi * np.arcsin(params[0] / 2)
 
-    def edge(self, name: str, params: Params, width: int) -> Edge | None:
-        edge = super().edge(name, params, width)
-        if edge is None or edge.meaning != INDEPENDENCE:
-            return edge
-        return edge._replace(
+    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
+        boundary = super().boundary(name, params, width)
+        if boundary is None or boundary.meaning != INDEPENDENCE:
+            return boundary
+        return boundary._replace(
             advice=" (theta=0): it finds no positive dependence in these data. Try "
             "structure='unstructured', which allows negative correlations between up "
             "to 10 members, or IndependenceCopula."
         )
 
 
+@stored("PositiveGaussian")
 class PositiveGaussian(Gaussian):
     """The family for more than two members, where covariates keep theta above 0."""
 

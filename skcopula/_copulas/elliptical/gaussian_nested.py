@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..._data.hazards import Hazards
+from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import INDEPENDENCE, Edge, Params, Terms
+from ..base import INDEPENDENCE, Boundary, Params, Terms
 from .gaussian import (
     CORRELATION,
     PositiveGaussian,
@@ -17,7 +18,7 @@ from .gaussian import (
     normal_terms,
     tau_of,
 )
-from .normal import Box, cumulative_hazard
+from .normal import Rectangle, cumulative_hazard
 from .normal_rectangles import nested_box
 
 
@@ -27,11 +28,12 @@ def _inside(params: Params) -> Any:
     return theta + (1 - theta) * partial
 
 
-def _subclusters(marks: Array | None, shape: tuple[int, ...]) -> Array:
+def _subclusters(subcluster: Array | None, shape: tuple[int, ...]) -> Array:
     """The marks. Without any, each member is a subcluster of its own."""
-    return np.indices(shape)[0] if marks is None else marks
+    return np.indices(shape)[0] if subcluster is None else subcluster
 
 
+@stored("NestedGaussian")
 class NestedGaussian(PositiveGaussian):
     """One normal factor for the cluster, and one for each subcluster in the marks.
 
@@ -53,17 +55,19 @@ class NestedGaussian(PositiveGaussian):
     def _levels(self, params: Params, rows: Hazards) -> tuple[Array, Array, Array]:
         shape = rows.cumulative.shape
         theta, partial = (np.broadcast_to(own, shape[1]) for own in params)
-        return theta, partial, _subclusters(rows.marks, shape)
+        return theta, partial, _subclusters(rows.subcluster, shape)
 
     def pair_formulas(self, rows: Hazards) -> None:
         return None
 
     def _terms(self, params: Params, rows: Hazards) -> Terms:
-        theta, partial, marks = self._levels(params, rows)
+        theta, partial, subcluster = self._levels(params, rows)
 
-        def box_of(lower: Array, upper: Array | None, exact: Array) -> Box:
-            groups, places = flat_groups(lower, upper, exact, marks)
-            return as_block(nested_box(groups, theta, partial), places, marks.shape)
+        def box_of(lower: Array, upper: Array | None, exact: Array) -> Rectangle:
+            groups, places = flat_groups(lower, upper, exact, subcluster)
+            return as_block(
+                nested_box(groups, theta, partial), places, subcluster.shape
+            )
 
         return normal_terms(rows, _inside(params), box_of)
 
@@ -72,13 +76,13 @@ class NestedGaussian(PositiveGaussian):
         params: Params,
         shape: tuple[int, int],
         rng: np.random.Generator,
-        marks: Array | None = None,
+        subcluster: Array | None = None,
     ) -> Array:
         theta, partial = params
-        labels, code = np.unique(_subclusters(marks, shape), return_inverse=True)
+        labels, code = np.unique(_subclusters(subcluster, shape), return_inverse=True)
         keys = code.reshape(shape) + len(labels) * np.arange(shape[1])
-        distinct, subcluster = np.unique(keys, return_inverse=True)
-        shared = rng.standard_normal(len(distinct))[subcluster.reshape(shape)]
+        distinct, position = np.unique(keys, return_inverse=True)
+        shared = rng.standard_normal(len(distinct))[position.reshape(shape)]
         rest = np.sqrt(partial) * shared + np.sqrt(1 - partial) * rng.standard_normal(
             shape
         )
@@ -99,17 +103,17 @@ class NestedGaussian(PositiveGaussian):
             "subcluster_kendall_tau_": float(tau_of(_inside(params))),
         }
 
-    def edge(self, name: str, params: Params, width: int) -> Edge | None:
-        edge = super().edge(name, params, width)
-        if edge is None or edge.meaning != INDEPENDENCE:
-            return edge
+    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
+        boundary = super().boundary(name, params, width)
+        if boundary is None or boundary.meaning != INDEPENDENCE:
+            return boundary
         if name == "theta":
-            return Edge(
+            return Boundary(
                 "independent subclusters",
                 " (theta=0): it finds no positive dependence between the subclusters "
                 "of a cluster. Pass the subclusters as the clusters, for the same fit.",
             )
-        return Edge(
+        return Boundary(
             "the exchangeable model",
             ": members of one subcluster are no more alike than others of their "
             "cluster. Leave out subcluster, for the same fit.",

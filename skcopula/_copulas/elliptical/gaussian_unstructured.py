@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._data.outcomes import MAX_PLACED_MEMBERS
+from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import Copula, Params, Terms
 from .gaussian import CORRELATION, Gaussian, normal_terms, tau_of
-from .normal import Box, cumulative_hazard
+from .normal import Rectangle, cumulative_hazard
 from .normal_matrix import log_box
 
 # A correlation matrix with a smaller eigenvalue counts as singular.
@@ -26,6 +27,7 @@ def is_valid(matrix: Array) -> bool:
     return bool(np.linalg.eigvalsh(matrix)[0] > _SMALLEST_EIGENVALUE)
 
 
+@stored("UnstructuredGaussian")
 class UnstructuredGaussian(Copula):
     """A correlation for each pair of some named members.
 
@@ -58,14 +60,14 @@ class UnstructuredGaussian(Copula):
     def admits(self, name: str, value: float) -> bool:
         return -1 < value < 1
 
-    def check_width(self, width: int) -> None:
+    def check_cluster_size(self, width: int) -> None:
         if width > self.max_members:
             raise ValueError(
                 f"structure='unstructured' takes at most {self.max_members} members, "
                 f"but got {width:,}. Select fewer members, or use "
                 "structure='exchangeable', which takes any number."
             )
-        super().check_width(width)
+        super().check_cluster_size(width)
 
     def bounds(self, width: int) -> Array:
         return super().bounds(2)
@@ -87,19 +89,19 @@ class UnstructuredGaussian(Copula):
             terms = _PAIR.terms((theta,), both)
             value += terms.value
             d_params += terms.d_params
-            d_cumulative[pair] += terms.slopes.cumulative
-            if terms.slopes.width is not None:
-                d_width[pair] += terms.slopes.width
-        width = None if rows.width is None else d_width
-        return Terms(value, d_params, Slopes(d_cumulative, width=width))
+            d_cumulative[pair] += terms.gradient.cumulative
+            if terms.gradient.increment is not None:
+                d_width[pair] += terms.gradient.increment
+        width = None if rows.increment is None else d_width
+        return Terms(value, d_params, HazardGradient(d_cumulative, increment=width))
 
     def _terms(self, params: Params, rows: Hazards) -> Terms:
         """The whole likelihood, without derivatives."""
 
-        def box_of(lower: Array, upper: Array | None, exact: Array) -> Box:
+        def box_of(lower: Array, upper: Array | None, exact: Array) -> Rectangle:
             unknown = np.full(lower.shape, np.nan)
             value = log_box(lower, upper, exact, self.matrix(params))
-            return Box(value, unknown, unknown, [])
+            return Rectangle(value, unknown, unknown, [])
 
         return normal_terms(rows, np.abs(params).max(), box_of)
 

@@ -20,7 +20,7 @@ FAR = 1e100
 SMALLEST_HAZARD = 1e-280
 
 
-class Box(NamedTuple):
+class Rectangle(NamedTuple):
     """The log chance that groups of variates lie in their ranges, with derivatives.
 
     It is a density in those that are known exactly, whose value is their lower end.
@@ -49,11 +49,11 @@ def tail(x: Array) -> tuple[Array, Array]:
     return value, hazard
 
 
-def between(lower: Array, upper: Array | None) -> Box:
+def between(lower: Array, upper: Array | None) -> Rectangle:
     """The box of each variate alone."""
     if upper is None:
         value, hazard = tail(lower)
-        return Box(value, -hazard, None, [])
+        return Rectangle(value, -hazard, None, [])
     # Subtract the two chances in the tail where both are small.
     mirrored = lower + upper < 0
     value, near_hazard = tail(np.where(mirrored, -upper, lower))
@@ -63,7 +63,7 @@ def between(lower: Array, upper: Array | None) -> Box:
     share = -np.expm1(-fall)
     near, far = near_hazard / share, far_hazard * np.exp(-fall) / share
     d_lower, d_upper = -np.where(mirrored, far, near), np.where(mirrored, near, far)
-    return Box(value + np.log(share), d_lower, d_upper, [])
+    return Rectangle(value + np.log(share), d_lower, d_upper, [])
 
 
 def scores(cumulative: Array, event: Array | bool = False) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ def cumulative_hazard(z: Array) -> Array:
     return -log_ndtr(-z)
 
 
-def quadrant(lower: Array, rho: Any) -> tuple[Box, Array]:
+def quadrant(lower: Array, rho: Any) -> tuple[Rectangle, Array]:
     """The box of pairs above their (2, n) lower ends, by Owen's (1956) T function.
 
     That formula has terms of both signs, so the mask of the pairs whose digits it
@@ -104,4 +104,4 @@ def quadrant(lower: Array, rho: Any) -> tuple[Box, Array]:
     chance[~accurate] = 1.0
     density = np.exp(log_density(lower)) / chance
     d_rho = density[0] * np.exp(log_density(other[0])) / spread
-    return Box(np.log(chance), -density * ndtr(-other), None, [d_rho]), accurate
+    return Rectangle(np.log(chance), -density * ndtr(-other), None, [d_rho]), accurate

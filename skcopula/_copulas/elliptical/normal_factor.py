@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..._utils import Array, chunks, take
-from .normal import Box, log_density
+from .normal import Rectangle, log_density
 
 # The nodes end where the log integrand has fallen this far.
 _DEPTH = 28.0
@@ -82,7 +82,7 @@ class Groups:
 
 # From groups with (k, m) ranges, for k values of the factor, to their box given it, and
 # each group's sum of the squares of its units' derivatives in a common shift.
-Given = Callable[[Groups], tuple[Box, Array]]
+Given = Callable[[Groups], tuple[Rectangle, Array]]
 
 
 class _Integrand:
@@ -95,7 +95,7 @@ class _Integrand:
     def take(self, chosen: Array) -> _Integrand:
         return _Integrand(self.groups.take(chosen)[0], self.rho[chosen], self.given)
 
-    def parts(self, w: Array) -> tuple[Box, Array, Array]:
+    def parts(self, w: Array) -> tuple[Rectangle, Array, Array]:
         """At (k, n) factors: the box, its derivative in a shift, and the squares."""
         box, squares = self.given(
             self.groups.standardized(self.loading * w, self.residual)
@@ -181,7 +181,7 @@ def _panels(integrand: _Integrand, low: Array, high: Array) -> tuple[Array, Arra
     return nodes.reshape(-1, len(low)), weights.reshape(-1, len(low))
 
 
-def _sum_nodes(integrand: _Integrand, nodes: Array, weights: Array) -> Box:
+def _sum_nodes(integrand: _Integrand, nodes: Array, weights: Array) -> Rectangle:
     """Apply a (k, n) rule, a few nodes at a time."""
     groups = integrand.groups
     peak, mass = np.full(nodes.shape[1], -np.inf), np.zeros(nodes.shape[1])
@@ -207,17 +207,17 @@ def _sum_nodes(integrand: _Integrand, nodes: Array, weights: Array) -> Box:
     d_ends /= groups.spread(mass * integrand.residual)
     d_upper = None if groups.upper is None else d_ends[1]
     d_params /= mass * (1 - integrand.rho)
-    return Box(peak + np.log(mass), d_ends[0], d_upper, list(d_params))
+    return Rectangle(peak + np.log(mass), d_ends[0], d_upper, list(d_params))
 
 
-def blank_box(groups: Groups, n_params: int = 1) -> Box:
+def blank_box(groups: Groups, n_params: int = 1) -> Rectangle:
     """Zeros, for `fill_box`."""
     d_upper = None if groups.upper is None else np.zeros(len(groups.lower))
     value, *d_params = np.zeros((1 + n_params, len(groups.sizes)))
-    return Box(value, np.zeros(len(groups.lower)), d_upper, d_params)
+    return Rectangle(value, np.zeros(len(groups.lower)), d_upper, d_params)
 
 
-def fill_box(box: Box, chosen: Array, where: Any, part: Box) -> None:
+def fill_box(box: Rectangle, chosen: Array, where: Any, part: Rectangle) -> None:
     """Write the box of some groups, whose variates lie at `where`, into that of all."""
     box.value[chosen], box.d_lower[where] = part.value, part.d_lower
     if part.d_upper is not None:
@@ -226,7 +226,7 @@ def fill_box(box: Box, chosen: Array, where: Any, part: Box) -> None:
         whole[chosen] = own
 
 
-def integrate_factor(groups: Groups, rho: Array, given: Given) -> Box:
+def integrate_factor(groups: Groups, rho: Array, given: Given) -> Rectangle:
     """The box of groups whose units have a correlation of rho >= 0.
 
     Its parameters are rho and, with subgroups, the correlation inside one, each with

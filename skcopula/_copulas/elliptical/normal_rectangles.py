@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..._utils import Array, chunks, take
-from .normal import FAR, LOG_ROOT_2PI, Box, between, log_density, quadrant, tail
+from .normal import FAR, LOG_ROOT_2PI, Rectangle, between, log_density, quadrant, tail
 from .normal_factor import (
     Groups,
     blank_box,
@@ -19,13 +19,13 @@ from .normal_factor import (
 )
 
 
-def _given_singles(groups: Groups) -> tuple[Box, Array]:
+def _given_singles(groups: Groups) -> tuple[Rectangle, Array]:
     box = between(groups.lower, groups.upper)
     shift = box.d_lower if box.d_upper is None else box.d_lower + box.d_upper
     return box._replace(value=groups.total(box.value)), groups.total(shift * shift)
 
 
-def _integrated(groups: Groups, rho: Array) -> Box:
+def _integrated(groups: Groups, rho: Array) -> Rectangle:
     """The box of ranges by quadrature. Only pairs may have a negative rho."""
     if not (negative := rho < 0).any():
         return integrate_factor(groups, rho, _given_singles)
@@ -41,7 +41,7 @@ def _integrated(groups: Groups, rho: Array) -> Box:
     return box._replace(d_upper=None) if groups.upper is None else box
 
 
-def _pair_of_ranges(groups: Groups, rho: Array) -> tuple[Box, Array]:
+def _pair_of_ranges(groups: Groups, rho: Array) -> tuple[Rectangle, Array]:
     """The box of pairs from its corners, and the mask of those that are accurate."""
     lower = groups.lower.reshape(-1, 2).T
     box, accurate = quadrant(lower, rho)
@@ -64,10 +64,12 @@ def _pair_of_ranges(groups: Groups, rho: Array) -> tuple[Box, Array]:
     accurate &= share > 1e-3
     share[~accurate] = 1.0
     d_lower, d_upper = (d_ends / share).swapaxes(1, 2).reshape(2, -1)
-    return Box(box.value + np.log(share), d_lower, d_upper, [d_rho / share]), accurate
+    return Rectangle(
+        box.value + np.log(share), d_lower, d_upper, [d_rho / share]
+    ), accurate
 
 
-def ranges_box(groups: Groups, rho: Array) -> Box:
+def ranges_box(groups: Groups, rho: Array) -> Rectangle:
     """The box of equally correlated variates, none of which is exact."""
     box, left = blank_box(groups), groups.sizes > 1
     if (alone := ~left).any():
@@ -84,7 +86,7 @@ def ranges_box(groups: Groups, rho: Array) -> Box:
     return box
 
 
-def exchangeable_box(groups: Groups, rho: Array) -> Box:
+def exchangeable_box(groups: Groups, rho: Array) -> Rectangle:
     """The box of equally correlated variates.
 
     Given the exact ones, the rest are again normal and equally correlated.
@@ -112,7 +114,7 @@ def exchangeable_box(groups: Groups, rho: Array) -> Box:
     d_lower = -deviation / groups.spread(across) - groups.spread(centre / along)
     d_upper = None if groups.upper is None else np.zeros(len(exact))
     if not (some := count < groups.sizes).any():
-        return Box(value, d_lower, d_upper, [d_rho])
+        return Rectangle(value, d_lower, d_upper, [d_rho])
 
     where = np.flatnonzero(~exact)
     sizes = (groups.sizes - count)[some]
@@ -140,10 +142,10 @@ def exchangeable_box(groups: Groups, rho: Array) -> Box:
     d_total[some] = d_mean * rho / along
     d_lower += groups.spread(d_total)
     d_lower[where] = box.d_lower / rest.spread(scale)
-    return Box(value, d_lower, d_upper, [d_rho])
+    return Rectangle(value, d_lower, d_upper, [d_rho])
 
 
-def pair_box(z: Array, exact: Array, rho: Any) -> Box:
+def pair_box(z: Array, exact: Array, rho: Any) -> Rectangle:
     """`exchangeable_box` for (2, n) variates without upper ends, in fewer passes."""
     swapped = exact[1] & ~exact[0]
     first, second = np.where(swapped, z[1], z[0]), np.where(swapped, z[0], z[1])
@@ -167,10 +169,10 @@ def pair_box(z: Array, exact: Array, rho: Any) -> Box:
         box = ranges_box(groups, np.broadcast_to(rho, len(value))[neither])
         value[neither], d_rho[neither] = box.value, box.d_params[0]
         d_z[:, neither] = box.d_lower.reshape(-1, 2).T
-    return Box(value, d_z, None, [d_rho])
+    return Rectangle(value, d_z, None, [d_rho])
 
 
-def _given_subgroups(groups: Groups) -> tuple[Box, Array]:
+def _given_subgroups(groups: Groups) -> tuple[Rectangle, Array]:
     assert groups.opens is not None and groups.inner_rho is not None
     assert groups.exact is not None
     n_nodes, n_variates = groups.lower.shape
@@ -188,10 +190,12 @@ def _given_subgroups(groups: Groups) -> tuple[Box, Array]:
         own.reshape(3, n_nodes, -1), np.searchsorted(firsts, groups.starts), axis=-1
     )
     d_upper = None if box.d_upper is None else box.d_upper.reshape(n_nodes, -1)
-    return Box(value, box.d_lower.reshape(n_nodes, -1), d_upper, [d_inner]), squares
+    return Rectangle(
+        value, box.d_lower.reshape(n_nodes, -1), d_upper, [d_inner]
+    ), squares
 
 
-def nested_box(groups: Groups, rho: Array, partial: Array) -> Box:
+def nested_box(groups: Groups, rho: Array, partial: Array) -> Rectangle:
     """The box of variates in subgroups, which `groups.opens` marks.
 
     Subgroups have the correlation rho, and the variates in one have the correlation

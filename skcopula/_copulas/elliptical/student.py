@@ -9,14 +9,20 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtr
 
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import Link
+from ..._storage.registry import stored
 from ..._utils import Array, take
-from ..base import Copula, Edge, Params, TailDependence, Terms
+from ..base import Boundary, Copula, Params, TailDependence, Terms
 from ..numerics.log_scale import log_gamma_variates
 from .gaussian import CORRELATION, Gaussian, tau_of
 from .normal import SMALLEST_HAZARD
-from .student_distribution import StudentLaw, log_cosh, log_quadrant, student_law
+from .student_distribution import (
+    StudentDistribution,
+    log_cosh,
+    log_quadrant,
+    student_distribution,
+)
 
 _MIN_DF = 0.1
 # Student's law is then the normal one to rounding, so this stands in for infinity.
@@ -34,7 +40,7 @@ def _reciprocal(values: Any) -> Any:
 _DF = Link(
     _reciprocal,
     _reciprocal,
-    lambda strength: -(np.maximum(strength, 1 / _HUGE_DF) ** -2.0),
+    lambda link_value: -(np.maximum(link_value, 1 / _HUGE_DF) ** -2.0),
     0.0,
     1 / _MIN_DF,
 )
@@ -50,12 +56,17 @@ def _given(first: Array, second: Array, theta: Any) -> Array:
 
 
 def _after_event(
-    law: StudentLaw, theta: Any, H: Array, y: Array, both: Array, derivatives: bool
+    law: StudentDistribution,
+    theta: Any,
+    H: Array,
+    y: Array,
+    both: Array,
+    derivatives: bool,
 ) -> tuple[Array, ...]:
     """The value, and its derivatives in theta and H, if the first member is exact."""
     df, variance = law.df, (1 - theta) * (1 + theta)
     other, log_coshes = _given(y[0], y[1], theta), log_cosh(y)
-    conditional, log_cosh_other = student_law(df + 1), log_cosh(other)
+    conditional, log_cosh_other = student_distribution(df + 1), log_cosh(other)
     log_slopes = df * log_coshes - law.log_peak - H  # of y in H
     log_stretch = log_coshes[1] - log_coshes[0] - log_cosh_other - np.log(variance) / 2
     value = (
@@ -78,14 +89,14 @@ def _after_event(
 
 
 def _both_censored(
-    law: StudentLaw, theta: Any, H: Array, y: Array, derivatives: bool
+    law: StudentDistribution, theta: Any, H: Array, y: Array, derivatives: bool
 ) -> tuple[Array, ...]:
     """The value, and its derivatives in theta and H."""
     other = _given(y, y[::-1], theta)
     value = log_quadrant(law, y, other)
     if not derivatives:
         return (value,)
-    d_H = -np.exp(student_law(law.df + 1).tail(other)[0] - H - value)
+    d_H = -np.exp(student_distribution(law.df + 1).tail(other)[0] - H - value)
     outside = -law.df * (log_cosh(y[0]) + log_cosh(other[0]))
     d_theta = np.exp(outside - value) / (
         2 * math.pi * np.sqrt((1 - theta) * (1 + theta))
@@ -110,7 +121,7 @@ class _Pairs:
 
     def evaluate(self, df: float, derivatives: bool) -> list[Array]:
         """The value, and then any derivatives in theta and in the ordered H."""
-        law = student_law(df)
+        law = student_distribution(df)
         start = None if self.scaled is None else self.scaled / law.root
         size = law.upper_quantile(self.log_tail, start)
         self.scaled = size * law.root
@@ -129,6 +140,7 @@ class _Pairs:
         return results
 
 
+@stored("Student")
 class Student(Copula):
     """The copula of a bivariate t with correlation theta and df degrees of freedom."""
 
@@ -161,9 +173,9 @@ class Student(Copula):
 
         central = 1 / df > 2 * _STEP
         rise = gain(1) - gain(-1) if central else 4 * gain(1) - gain(2)
-        d_strength = rise / (2 * _STEP)
-        slopes = Slopes(np.where(pairs.swapped, d_H[::-1], d_H))
-        return Terms(value, [d_theta, -d_strength / df**2], slopes)
+        d_link_value = rise / (2 * _STEP)
+        slopes = HazardGradient(np.where(pairs.swapped, d_H[::-1], d_H))
+        return Terms(value, [d_theta, -d_link_value / df**2], slopes)
 
     def _value(self, params: Params, rows: Hazards) -> Array:
         if np.all(self.is_independent(params)):
@@ -177,7 +189,9 @@ class Student(Copula):
         z = rng.standard_normal(shape)
         z[1] = theta * z[0] + np.sqrt((1 - theta) * (1 + theta)) * z[1]
         log_chi_square = math.log(2) + log_gamma_variates(df / 2, shape[1], rng)
-        return -student_law(df).tail(np.arcsinh(z * np.exp(-log_chi_square / 2)))[0]
+        return -student_distribution(df).tail(
+            np.arcsinh(z * np.exp(-log_chi_square / 2))
+        )[0]
 
     def kendall_tau(self, params: Params) -> float:
         return tau_of(params[0])
@@ -188,19 +202,19 @@ class Student(Copula):
         either = float(2 * stdtr(df + 1, -distance))
         return TailDependence(either, either)
 
-    def edge(self, name: str, params: Params, width: int) -> Edge | None:
-        edge = super().edge(name, params, width)
-        if edge is None or name == "theta":
-            return edge
-        if (perfect := super().edge("theta", params, width)) is not None:
+    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
+        boundary = super().boundary(name, params, width)
+        if boundary is None or name == "theta":
+            return boundary
+        if (perfect := super().boundary("theta", params, width)) is not None:
             return perfect  # where every df gives the same copula
         if params[1] == math.inf:
-            return Edge(
+            return Boundary(
                 "the Gaussian copula",
                 " (df=inf): the tails are tied no more than its own. The estimates are "
                 "those of GaussianCopula, which has one parameter fewer.",
             )
-        return Edge(
+        return Boundary(
             "the heaviest tails that it computes",
             f". The search stopped at df={params[1]:g}, and the likelihood still "
             "rises. Check that no member's columns copy another's; with few events, "

@@ -43,7 +43,7 @@ def half_line_rule(step: float, reach: float) -> tuple[Array, Array]:
     return nodes, step * nodes * (1 + np.exp(-u))
 
 
-class StudentLaw:
+class StudentDistribution:
     """The law of the angle.
 
     Its Mills ratio, survival over density, is a smooth function of tanh(y), which one
@@ -111,9 +111,9 @@ class StudentLaw:
 
 
 @lru_cache(maxsize=32)
-def student_law(df: float) -> StudentLaw:
+def student_distribution(df: float) -> StudentDistribution:
     """The law, which the blocks of one evaluation share."""
-    return StudentLaw(df)
+    return StudentDistribution(df)
 
 
 def _log_wedge(df: float, y: Array, other: Array) -> Array:
@@ -143,7 +143,7 @@ def _log_wedge(df: float, y: Array, other: Array) -> Array:
     return outside + log_distance + np.log(integral * unit / (2 * math.pi))
 
 
-def log_quadrant(law: StudentLaw, y: Array, other: Array) -> Array:
+def log_quadrant(law: StudentDistribution, y: Array, other: Array) -> Array:
     """The log chance that pairs exceed their (2, n) angles, none of which is 0.
 
     `other` has the angle of each variate's partner, given the variate. The quadrant is

@@ -80,7 +80,7 @@ class Density(NamedTuple):
     d_log_density: Sequence[Array]
 
 
-Law = Callable[[Params, Array], Density]
+StandardDistribution = Callable[[Params, Array], Density]
 
 
 class Posterior(NamedTuple):
@@ -117,11 +117,15 @@ def at_panels(params: Params, owner: Array) -> Params:
 
 
 @lru_cache(maxsize=4)
-def _known_panels(density: Law, params: Params) -> dict[complex, Array]:
+def _known_panels(
+    density: StandardDistribution, params: Params
+) -> dict[complex, Array]:
     return {}
 
 
-def once_per_panel(density: Law, params: Params, points: Array) -> Density:
+def once_per_panel(
+    density: StandardDistribution, params: Params, points: Array
+) -> Density:
     """Evaluate a costly density once for each panel, whichever clusters share it."""
     if any(np.ndim(value) for value in params):
         return density(params, points)

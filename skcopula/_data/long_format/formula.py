@@ -16,7 +16,8 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.transforms import basis_spline, stateful_transform
 
-from ..._filters import own_filters
+from ..._filters import local_filters
+from ..._storage.registry import stored
 from ..._utils import Array, warn
 from ...exceptions import ExtrapolationWarning
 from ..parse.columns import describe_rows
@@ -97,6 +98,7 @@ def columns_of(text: Any, argument: str) -> dict[str, bool]:
     return found
 
 
+@stored("Encoding")
 @dataclass(frozen=True, eq=False)
 class Encoding:
     """A formula with what it has learnt from the training records, as plain data."""
@@ -178,7 +180,7 @@ class Encoding:
             },
         )
         try:
-            with own_filters(), np.errstate(all="ignore"):
+            with local_filters(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
                 return spec.get_model_matrix(frame, context=_CONTEXT)
         except DataMismatchWarning as cause:

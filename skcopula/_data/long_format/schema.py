@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._storage.registry import stored
 from ..._utils import Array, take
 from ..outcomes import Outcomes
 from ..parse.columns import describe_rows
@@ -25,6 +26,7 @@ from .reader import (
 )
 
 
+@stored("Roles")
 class Roles(NamedTuple):
     """What each column stands for. The fields are the estimator's arguments."""
 
@@ -116,6 +118,7 @@ class Records(NamedTuple):
         return result
 
 
+@stored("Schema")
 @dataclass(frozen=True, eq=False)
 class Schema:
     """What a fit has learnt of a table, so that other records are read alike."""
@@ -237,8 +240,8 @@ class Schema:
             self.strata,
         )
         if grouped and (columns := as_list(roles.subcluster)):
-            marks = number_labels(frame, columns, "subcluster")[0]
-            outcomes = replace(outcomes, marks=marks[order])
+            subcluster = number_labels(frame, columns, "subcluster")[0]
+            outcomes = replace(outcomes, subcluster=subcluster[order])
         if roles.weights is not None and roles.weights in frame:
             what = f"The weight in column {roles.weights!r}"
             weight = _per_cluster(read_weights(frame, roles.weights), cluster, what)

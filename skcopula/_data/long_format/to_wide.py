@@ -118,7 +118,9 @@ def from_long(
     )
     wide: dict[Hashable, Any] = {}
     for name in covariates:
-        spread = _spread(frame[name], source, labels, clustered=cluster is not None)
+        spread = _delta_method(
+            frame[name], source, labels, clustered=cluster is not None
+        )
         if clash := wide.keys() & spread.keys():
             raise ValueError(
                 f"Two covariates would both be named {clash.pop()!r}. Rename or drop "
@@ -254,7 +256,7 @@ def _locate_records(
     return source, index, [str(name) for name in names]
 
 
-def _spread(
+def _delta_method(
     column: pd.Series, source: Array, labels: list[str], *, clustered: bool
 ) -> dict[Hashable, pd.Series]:
     """One covariate as a column of the row, or as a column per member."""

@@ -78,7 +78,7 @@ def check_pairing(first: Sequence[str], second: Sequence[str]) -> None:
             return
 
 
-def warn_of_strangers(times: Sequence[str], events: Sequence[str]) -> bool:
+def warn_of_unrelated_columns(times: Sequence[str], events: Sequence[str]) -> bool:
     """Warn of columns whose labels are those of identifiers or covariates."""
     pairs = [(words(t), words(e)) for t, e in zip(times, events, strict=True)]
     n_plain = sum(bool(time & _TIME and event & _EVENT) for time, event in pairs)

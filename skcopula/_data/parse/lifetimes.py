@@ -16,7 +16,7 @@ COLUMN_ORDER = "time 1, event 1, time 2, event 2, ..."
 _NARROWEST = 1e-14
 
 
-class Seen(NamedTuple):
+class ObservedLifetimes(NamedTuple):
     """These fields of `Outcomes`. The last two are None where no row needs them."""
 
     time: Array
@@ -25,13 +25,13 @@ class Seen(NamedTuple):
     entry: Array | None = None
 
 
-def read_seen(
+def read_observed(
     columns: Sequence[Array] | Array,
     labels: Sequence[str],
     layout: Layout,
     *,
     events_at_zero: bool = False,
-) -> Seen:
+) -> ObservedLifetimes:
     """Validate the unread columns that `layout` names. Errors use their `labels`."""
     if "lower" in layout:
         seen = _read_interval(columns[-2], columns[-1], labels[-2], labels[-1])
@@ -52,13 +52,13 @@ def _durations(column: Array, label: str, *, allow_inf: bool = False) -> Array:
 
 def _read_pair(
     times: Array, events: Array, time_label: str, event_label: str, at_zero: bool
-) -> Seen:
+) -> ObservedLifetimes:
     time = np.array(read_times(times, time_label), dtype=float)
     codes = np.ascontiguousarray(read_events(events, event_label))
     event = codes == 1
     coded = event | (codes == 0)
     if coded.all() and time.min() > 0 and time.max() < np.inf:
-        return Seen(time, event)
+        return ObservedLifetimes(time, event)
     no_time, no_event = np.isnan(time), np.isnan(codes)
     _check_codes(codes, ~coded & ~no_event, event_label)
     check_durations(time, time_label)
@@ -86,12 +86,12 @@ def _read_pair(
             "were rounded down, use from_rounded."
         )
     time[no_time] = 0.0
-    return Seen(time, event)
+    return ObservedLifetimes(time, event)
 
 
 def _read_interval(
     lowers: Array, uppers: Array, lower_label: str, upper_label: str
-) -> Seen:
+) -> ObservedLifetimes:
     lower = np.array(read_times(lowers, lower_label), dtype=float)
     lower[np.isnan(lower) | (lower == -np.inf)] = 0.0
     check_durations(lower, lower_label, allow_inf=True)
@@ -130,12 +130,16 @@ def _read_interval(
                 f"{remedy}."
             )
     upper[exact] = np.inf
-    return Seen(lower, exact, upper if (upper < np.inf).any() else None)
+    return ObservedLifetimes(lower, exact, upper if (upper < np.inf).any() else None)
 
 
 def _with_entry(
-    seen: Seen, column: Array, label: str, time_label: str, upper_label: str
-) -> Seen:
+    seen: ObservedLifetimes,
+    column: Array,
+    label: str,
+    time_label: str,
+    upper_label: str,
+) -> ObservedLifetimes:
     entry = _durations(column, label)
     upper = np.inf if seen.upper is None else seen.upper
     present = (seen.time > 0) | seen.event | (upper < np.inf)
@@ -160,7 +164,9 @@ def _with_entry(
                 "member is followed from its entry on. Measure both from the same "
                 "origin, such as birth, and in the same unit."
             )
-    return Seen(time, seen.event, seen.upper, entry if entry.any() else None)
+    return ObservedLifetimes(
+        time, seen.event, seen.upper, entry if entry.any() else None
+    )
 
 
 def _check_codes(codes: Array, wrong: Array, label: str) -> None:

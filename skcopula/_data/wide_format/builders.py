@@ -15,7 +15,7 @@ from ..parse.columns import read_causes, recode_events, warn_of_censoring_flag
 from ..parse.containers import Table, as_array, is_frame, read_table
 from ..parse.labels import check_pairing
 from ..parse.layout import Layout, layout_of
-from ..parse.lifetimes import read_seen
+from ..parse.lifetimes import read_observed
 from ..size_limits import check_member_count, check_size
 from .input_checks import warn_of_missing_code
 from .reader import read_members
@@ -68,12 +68,12 @@ def _join(tables: dict[str, Table], layout: Layout) -> Outcomes:
     for table in tables.values():
         if times.names and table.names and table is not times:
             check_pairing(times.names, table.names)
-    for j, time in enumerate(outcomes.time.reshape(-1, outcomes.width).T):
+    for j, time in enumerate(outcomes.time.reshape(-1, outcomes.max_size).T):
         warn_of_missing_code(time, repr(labels[(j + 1) * len(layout) - 2]))
     names = tuple(_FIELD_WORD.sub("", name) for name in times.names or [])
-    positions = tuple(map(str, range(outcomes.width)))
-    if len(set(names)) != outcomes.width or names == positions:
-        names = numbered(outcomes.width)
+    positions = tuple(map(str, range(outcomes.max_size)))
+    if len(set(names)) != outcomes.max_size or names == positions:
+        names = numbered(outcomes.max_size)
     return replace(outcomes, names=names)
 
 
@@ -198,7 +198,7 @@ def make_competing(time: Any, cause: Any) -> pd.DataFrame:
     check_member_count(len(names))
     check_size(2 * len(times) * len(names), "The table")
     layout = layout_of(intervals=False, entry=False)
-    seen = read_seen([times, np.minimum(codes, 1)], ["'time'", "'cause'"], layout)
+    seen = read_observed([times, np.minimum(codes, 1)], ["'time'", "'cause'"], layout)
     event: Array = codes[:, None] == np.arange(1, len(names) + 1)
     outcomes = Outcomes.from_rows(np.tile(seen.time[:, None], len(names)), event, names)
     return to_frame(outcomes, layout, index_of(time, cause))

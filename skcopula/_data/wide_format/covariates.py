@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._utils import Array
-from ..outcomes import Sample
+from ..outcomes import MarginData
 from ..parse.columns import describe_rows, read_covariate
 from ..parse.containers import Table
 from .features import Positions
@@ -46,7 +46,7 @@ def read_covariates(
     return tuple(arrays[own] for own in positions)
 
 
-def by_entry(covariates: tuple[Array, ...]) -> Array:
+def by_record(covariates: tuple[Array, ...]) -> Array:
     """Join each member's (p, n) array into `Outcomes.covariates`."""
     n_covariates, n_rows = max(map(len, covariates)), covariates[0].shape[1]
     joined = np.zeros((n_covariates, n_rows, len(covariates)))
@@ -66,11 +66,11 @@ def shared_names(by_member: tuple[tuple[str, ...], ...]) -> tuple[str, ...]:
     return tuple(names) if len(set(names)) == len(names) else by_member[0]
 
 
-def check_identifiable(sample: Sample, names: tuple[str, ...], owner: str) -> None:
+def check_identifiable(data: MarginData, names: tuple[str, ...], owner: str) -> None:
     """Refuse covariates whose coefficients the data cannot tell apart."""
-    if sample.covariates is None or not len(names):
+    if data.covariates is None or not len(names):
         return
-    values = sample.covariates
+    values = data.covariates
     low, high = values.min(axis=1), values.max(axis=1)
     for name, span, size in zip(names, high - low, np.abs(high), strict=True):
         if span <= 1e-14 * size:

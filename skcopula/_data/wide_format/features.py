@@ -124,7 +124,7 @@ def _are_dummies(table: Table, columns: list[int]) -> bool:
     return bool(np.isin(values, (0, 1)).all() and values.sum(axis=0).max() <= 1)
 
 
-def warn_of_own_columns(table: Table, members: tuple[str, ...]) -> None:
+def warn_of_member_columns(table: Table, members: tuple[str, ...]) -> None:
     """Warn of a column per member, where all columns have one coefficient for all.
 
     Members with margins of their own can tell their column from their partner's.

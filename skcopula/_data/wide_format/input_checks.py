@@ -11,7 +11,7 @@ from ...exceptions import DataWarning
 from ..outcomes import Outcomes
 from ..parse.columns import describe_rows, warn_of_censoring_flag
 from ..parse.containers import Table
-from ..parse.labels import check_pairing, warn_of_strangers
+from ..parse.labels import check_pairing, warn_of_unrelated_columns
 from ..parse.layout import Layout, labelled_layout
 
 # What people and Stata's integer columns write for a missing value.
@@ -31,11 +31,11 @@ def check_meaning(table: Table, layout: Layout, outcomes: Outcomes) -> None:
         first, second = table.names[start::stride], table.names[start + 1 :: stride]
         check_pairing(first, second)
         if "event" in layout:
-            stranger = warn_of_strangers(first, second)
+            stranger = warn_of_unrelated_columns(first, second)
             flags = table.columns[start + 1 :: stride]
             for column, *labels in zip(flags, second, first, strict=True):
                 warn_of_censoring_flag(column, *labels)
-    times = outcomes.time.reshape(-1, outcomes.width).T
+    times = outcomes.time.reshape(-1, outcomes.max_size).T
     counting = [_counts_rows(time) for time in times]
     if any(counting) and not all(counting) and not stranger:
         warn(

@@ -30,7 +30,7 @@ def write_staged_intervals(
     spanning = outcomes.failed & ~outcomes.event
     if hazards.tied is not None:
         spanning |= hazards.tied
-    width = np.inf if hazards.width is None else hazards.width
+    width = np.inf if hazards.increment is None else hazards.increment
     table = np.column_stack(
         [
             *flat_columns(outcomes, INTERVALS),
@@ -66,7 +66,7 @@ def read_staged_intervals(
     hazards = Hazards(cumulative, outcomes.event, log_hazard)
     spanning = ~np.isnan(width)
     if spanning.any():
-        hazards = hazards._replace(width=np.where(spanning, width, np.inf))
+        hazards = hazards._replace(increment=np.where(spanning, width, np.inf))
     if (tied := spanning & outcomes.event).any():
         hazards = hazards._replace(tied=tied)
     return outcomes, hazards

@@ -33,9 +33,9 @@ _LOG_ATOM, _LOG_REACH = 1000.0, 200.0
 def _with_ties(hazards: Hazards) -> Array:
     """The column of log hazards."""
     assert hazards.log_hazard is not None
-    if hazards.tied is None or hazards.width is None:
+    if hazards.tied is None or hazards.increment is None:
         return hazards.log_hazard
-    log_width = np.clip(np.log(hazards.width), -_LOG_REACH, _LOG_REACH)
+    log_width = np.clip(np.log(hazards.increment), -_LOG_REACH, _LOG_REACH)
     return np.where(hazards.tied, _LOG_ATOM + log_width, hazards.log_hazard)
 
 
@@ -48,12 +48,14 @@ def _read_ties(hazards: Hazards) -> Hazards:
     if not tied.any():
         return hazards
     width = (
-        np.full(len(tied), np.inf) if hazards.width is None else hazards.width.copy()
+        np.full(len(tied), np.inf)
+        if hazards.increment is None
+        else hazards.increment.copy()
     )
     ended = tied & (log_width < _LOG_REACH)
     width[ended] = np.exp(log_width[ended])
     log_hazard = np.where(tied, hazards.cumulative, hazards.log_hazard)
-    return hazards._replace(log_hazard=log_hazard, width=width, tied=tied)
+    return hazards._replace(log_hazard=log_hazard, increment=width, tied=tied)
 
 
 def write_staged(outcomes: Outcomes, hazards: Hazards) -> Array:
@@ -120,6 +122,6 @@ def has_density(outcomes: Outcomes, hazards: Hazards) -> bool:
     """Whether every member's margin has a density."""
     stepwise = lacks_density(hazards)
     return not any(
-        len(sample.time) and stepwise[where].all()
-        for where, sample in outcomes.samples(shared=False)
+        len(data.time) and stepwise[where].all()
+        for where, data in outcomes.by_margin(shared=False)
     )

@@ -21,7 +21,7 @@ from ..parse.containers import (
     read_table,
 )
 from ..parse.layout import PAIRS, TIME_WORD, Layout, find_layout, member_names
-from ..parse.lifetimes import COLUMN_ORDER, check_durations, read_seen
+from ..parse.lifetimes import COLUMN_ORDER, check_durations, read_observed
 from ..size_limits import check_member_count
 from ..weights import warn_if_reordered
 from .input_checks import check_meaning
@@ -66,7 +66,7 @@ def read_members(
     def read(member: int) -> None:
         own = range(member * len(layout), (member + 1) * len(layout))
         try:
-            seen = read_seen(
+            seen = read_observed(
                 [table.columns[position] for position in own],
                 [table.label(position) for position in own],
                 layout,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._storage.registry import stored
 from ..._utils import Array
 from ..long_format.formula import INTERCEPT
 from ..long_format.reader import is_missing, label_names, number_labels
@@ -30,8 +31,9 @@ def _as_keys(given: Any, argument: str) -> list[Any]:
     return list(keys)
 
 
+@stored("RowColumns")
 @dataclass(frozen=True, eq=False)
-class RowColumns:
+class StrataColumns:
     """What a fit has learnt of those columns, so that other rows are read alike."""
 
     strata: Positions = ()  # each member's columns
@@ -42,7 +44,7 @@ class RowColumns:
     @classmethod
     def learn(
         cls, strata: Any, dependence: Any, table: Table, outcomes: Outcomes
-    ) -> RowColumns:
+    ) -> StrataColumns:
         """Find the columns that the arguments name, and the strata that occur."""
         by_key = [
             own_positions(key, table, outcomes.names, "strata")

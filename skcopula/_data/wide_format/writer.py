@@ -38,7 +38,7 @@ def to_frame(outcomes: Outcomes, layout: Layout, index: Any = None) -> pd.DataFr
     """A labelled frame with a row per cluster, which `layout="auto"` reads."""
     grid = outcomes.grid
     fields = [grid.gather(column, np.nan) for column in flat_columns(outcomes, layout)]
-    labels = labels_for(layout, outcomes.names or numbered(outcomes.width))
+    labels = labels_for(layout, outcomes.names or numbered(outcomes.max_size))
     return pd.DataFrame(interleave(*fields), index=index, columns=labels)
 
 

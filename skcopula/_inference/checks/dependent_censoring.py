@@ -77,7 +77,7 @@ def _first_event_ends_all(outcomes: Outcomes) -> bool:
     return _keeps_ending(first[starts][stopped], int(went_on.sum()))
 
 
-def dependent_follow_up(outcomes: Outcomes, harmed: str = "a two-stage fit") -> str:
+def dependent_censoring(outcomes: Outcomes, harmed: str = "a two-stage fit") -> str:
     """What the data show and the remedy; empty if they show nothing."""
     bias = f"That censoring is informative, and biases {harmed}."
     if outcomes.n_clusters > _ROWS_READ:
@@ -87,7 +87,7 @@ def dependent_follow_up(outcomes: Outcomes, harmed: str = "a two-stage fit") -> 
     if outcomes.upper is not None or (outcomes.event.all() and outcomes.is_full):
         return ""
     names, grid = outcomes.names, None
-    if outcomes.width <= MAX_PLACED_MEMBERS:
+    if outcomes.max_size <= MAX_PLACED_MEMBERS:
         grid = outcomes.grid
     if grid is None or not names:
         if not _first_event_ends_all(outcomes):

@@ -14,7 +14,7 @@ from typing import cast
 import numpy as np
 from scipy.stats import chi2, norm
 
-from ..._data.outcomes import Outcomes, Sample
+from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.base import ParametricMargin
 from ..._margins.collection import Margins
 from ..._margins.registry import fit_margins
@@ -42,18 +42,18 @@ _CANDIDATES = (
 
 
 def _misfit(
-    margin: ParametricMargin, sample: Sample, outcomes: Outcomes, where: Index
+    margin: ParametricMargin, data: MarginData, outcomes: Outcomes, where: Index
 ) -> float:
     """The largest z-score of observed less expected events, up to some values of H."""
-    if (n_events := np.count_nonzero(sample.event)) < _FEWEST_EVENTS:
+    if (n_events := np.count_nonzero(data.event)) < _FEWEST_EVENTS:
         return 0.0
-    cumulative = np.empty(len(sample.time))
-    scores = np.empty((len(margin.params), len(sample.time)))
-    for chunk in chunks(len(sample.time)):
-        part = sample.take(chunk)
+    cumulative = np.empty(len(data.time))
+    scores = np.empty((len(margin.params), len(data.time)))
+    for chunk in chunks(len(data.time)):
+        part = data.take(chunk)
         cumulative[chunk] = margin.cumulative_hazard(part)
-        scores[:, chunk] = margin.own_scores(part)
-    scores, event = outcomes.sum_by_cluster(scores, where), sample.event.copy()
+        scores[:, chunk] = margin.marginal_scores(part)
+    scores, event = outcomes.sum_by_cluster(scores, where), data.event.copy()
     weighted = scores if outcomes.weight is None else scores * outcomes.weight
     # Fitting the margin has removed the part of the excess that its scores explain.
     pulls = np.linalg.pinv(weighted @ scores.T) @ scores
@@ -83,24 +83,26 @@ def _tau(result: Result) -> float:
 
 
 def _own_log_likelihood(margins: Margins, outcomes: Outcomes) -> float:
-    pairs = zip(margins.parametric(), outcomes.samples(margins.shared), strict=True)
-    return sum(margin.log_likelihood(sample) for margin, (_, sample) in pairs)
+    pairs = zip(margins.parametric(), outcomes.by_margin(margins.shared), strict=True)
+    return sum(margin.log_likelihood(data) for margin, (_, data) in pairs)
 
 
 def _against_splines(result: Result, least_move: float) -> str:
     """The same three conditions, for data that leave no residuals to rank."""
     outcomes, margins = result.outcomes, result.model.known_margins
     # Competing risks have a warning of their own.
-    competing = len(result.model.terminal) == outcomes.width
+    competing = len(result.model.terminal) == outcomes.max_size
     smooth = all(isinstance(margin, ParametricMargin) for margin in margins.margins)
     if competing or not smooth or result.counts.events < 2 * _FEWEST_EVENTS:
         return ""
-    recipe = replace(result.recipe, start=result.model.dependence, nearby=True)
+    specification = replace(
+        result.specification, start=result.model.dependence, nearby=True
+    )
     if thinned := outcomes.n_clusters > _CLUSTERS_READ:
         rows = np.linspace(0, outcomes.n_clusters - 1, _CLUSTERS_READ)
         outcomes = outcomes.take(rows.astype(int))
-    flexible = replace(recipe, margins="spline")
-    stages = recipe.first_stage(outcomes), flexible.first_stage(outcomes)
+    flexible = replace(specification, margins="spline")
+    stages = specification.first_stage(outcomes), flexible.first_stage(outcomes)
     own, splines = (cast("Margins", stage.margins) for stage in stages)
     if (extra := len(splines.params) - len(own.params)) < 1:
         return ""
@@ -108,7 +110,7 @@ def _against_splines(result: Result, least_move: float) -> str:
     gain = _own_log_likelihood(splines, outcomes) - _own_log_likelihood(own, outcomes)
     if not gain > sure_gain:
         return ""
-    fit = recipe.second_stage(stages[0]) if thinned else result
+    fit = specification.second_stage(stages[0]) if thinned else result
     free = flexible.second_stage(stages[1])
     sure = free.converged and free.log_likelihood - fit.log_likelihood > sure_gain
     if not sure or abs(_tau(fit) - _tau(free)) < least_move:
@@ -124,8 +126,8 @@ def _enough_of(outcomes: Outcomes) -> Outcomes:
     """Evenly spaced clusters, among which a misfit that matters is beyond doubt."""
     if outcomes.n_clusters < 3 * _ENOUGH_EVENTS or outcomes.weight is not None:
         return outcomes
-    samples = outcomes.samples(shared=False)
-    fewest = min(int(np.count_nonzero(sample.event)) for _, sample in samples)
+    samples = outcomes.by_margin(shared=False)
+    fewest = min(int(np.count_nonzero(data.event)) for _, data in samples)
     stride = min(fewest, outcomes.n_clusters) // _ENOUGH_EVENTS
     # An odd stride meets both kinds of rows where two kinds alternate.
     return (
@@ -138,10 +140,10 @@ def _misfitting(margins: Margins, outcomes: Outcomes) -> list[str]:
     owners = [f"the margin of member {name!r}" for name in margins.names]
     return [
         "the margin" if margins.shared else owners[position]
-        for position, (margin, where, sample) in enumerate(margins.serving(outcomes))
+        for position, (margin, where, data) in enumerate(margins.serving(outcomes))
         if isinstance(margin, ParametricMargin)
         and margin.converged
-        and _misfit(margin, sample, outcomes, where) > _SURE_Z
+        and _misfit(margin, data, outcomes, where) > _SURE_Z
     ]
 
 
@@ -149,21 +151,24 @@ def _free_tau(result: Result) -> tuple[float, float]:
     """Tau from two stages: on the fitted margins, and on their residuals' ranks."""
     margins, outcomes = result.model.known_margins, result.outcomes
     method = "ifm" if result.method == "mle" else result.method
-    recipe = replace(
-        result.recipe, start=result.model.dependence, method=method, nearby=True
+    specification = replace(
+        result.specification, start=result.model.dependence, method=method, nearby=True
     )
     residuals = replace(
         outcomes,
         time=np.maximum(margins.cumulative_hazard(outcomes), 1e-300),
-        marks=result.model.hazards(outcomes).marks,
+        subcluster=outcomes.subcluster,
+        failure_order=result.model.hazards(outcomes).failure_order,
         covariates=None,
         covariate_names=(),
         stratum=None,
         stratum_names=(),
     )
     fits = (
-        recipe.second_stage(recipe.stage_of(margins, outcomes)),
-        replace(recipe, margins="kaplan-meier", shared=margins.shared).fit(residuals),
+        specification.second_stage(specification.stage_of(margins, outcomes)),
+        replace(specification, margins="kaplan-meier", shared=margins.shared).fit(
+            residuals
+        ),
     )
     return _tau(fits[0]), _tau(fits[1])
 
@@ -180,15 +185,13 @@ def _better_margin(result: Result) -> str:
             )
         except ValueError:
             continue
-        pairs = zip(margins.margins, outcomes.samples(margins.shared), strict=True)
+        pairs = zip(margins.margins, outcomes.by_margin(margins.shared), strict=True)
         fitted = [
-            (own, sample)
-            for own, (_, sample) in pairs
-            if isinstance(own, ParametricMargin)
+            (own, data) for own, (_, data) in pairs if isinstance(own, ParametricMargin)
         ]
         if len(fitted) == len(margins.margins):
             criteria[name] = sum(
-                len(own.params) - own.log_likelihood(sample) for own, sample in fitted
+                len(own.params) - own.log_likelihood(data) for own, data in fitted
             )
     best = min(criteria, key=criteria.__getitem__, default=None)
     if isinstance(current.spec, str) and best == current.spec != "spline":

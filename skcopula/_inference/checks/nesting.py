@@ -93,7 +93,7 @@ def margins_within(smaller: Result, larger: Result) -> Nesting | None:
 def _ordinary_params(result: Result) -> Array:
     """The dependence's estimate, moved off any point that all families share."""
     dependence = result.model.dependence
-    params, (low, high) = dependence.params, dependence.bounds(result.counts.width).T
+    params, (low, high) = dependence.params, dependence.bounds(result.counts.max_size).T
     margin = np.minimum(_INSIDE, (high - low) / 4)
     moved = np.where(np.abs(params) < _INSIDE, _INSIDE, params)
     moved = np.clip(
@@ -121,7 +121,7 @@ def dependence_within(smaller: Result, larger: Result) -> Nesting | None:
             moved = dependence.with_params(params)
             return copula_log_likelihood(moved, outcomes, hazards) - target
 
-        bounds = dependence.bounds(outcomes.width)[free]
+        bounds = dependence.bounds(outcomes.max_size)[free]
         # From the estimate, the search can settle on a false bottom.
         near_simplest = np.clip(_INSIDE / 10, *bounds.T) + np.zeros(free.sum())
         return _reach(residuals, start[free], bounds) or _reach(

@@ -15,7 +15,7 @@ from ..._data.outcomes import Outcomes
 from ..._data.wide import Wide
 from ..._data.wide_format.rounded import as_intervals
 from ..fit.result import Result
-from ..fit.specification import Recipe
+from ..fit.specification import FitSpecification
 from ..nonparametric.rounding_unit import find_lattice, tied_share
 from ..uncertainty.replicates import quietly
 
@@ -67,19 +67,19 @@ def _find_rounding(outcomes: Outcomes) -> tuple[float, str] | None:
     return lattice.step, "up" if whole else "nearest"
 
 
-def _quick_recipe(result: Result) -> Recipe:
+def _quick_specification(result: Result) -> FitSpecification:
     """One that moves theta alone, from its estimate. Staged margins become Weibull."""
     dependence, outcomes = result.model.dependence, result.outcomes
     plain = outcomes.cluster_covariates is None
     if plain:
         start = replace(dependence, fixed=frozenset(dependence.names[1:]))
     else:
-        start = Dependence.given(dependence.copula, {}, outcomes.width)
-    return replace(result.recipe, start=start, method="auto", nearby=plain)
+        start = Dependence.given(dependence.copula, {}, outcomes.max_size)
+    return replace(result.specification, start=start, method="auto", nearby=plain)
 
 
 def _shift_in_tau(result: Result, unit: float, rounding: str) -> float:
-    outcomes, recipe = result.outcomes, _quick_recipe(result)
+    outcomes, specification = result.outcomes, _quick_specification(result)
     every = min(
         len(outcomes.time) // _RECORDS_REFITTED,
         outcomes.n_clusters // _CLUSTERS_REFITTED,
@@ -88,7 +88,10 @@ def _shift_in_tau(result: Result, unit: float, rounding: str) -> float:
     part = replace(part, cluster_covariates=None, cluster_covariate_names=())
     try:
         with quietly():
-            fits = recipe.fit(part), recipe.fit(as_intervals(part, unit, rounding))
+            fits = (
+                specification.fit(part),
+                specification.fit(as_intervals(part, unit, rounding)),
+            )
     except ValueError:  # these margins take no intervals, or the part has no estimate
         return 0.0
     before, after = (

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import stats
 from scipy.linalg import block_diag
 
-from ..._data.outcomes import Outcomes, Sample
+from ..._data.outcomes import MarginData, Outcomes
 from ..._data.weights import are_counts
 from ..._margins.collection import Margins
 from ..._margins.nonparametric.cox import CoxMargin
-from ..._margins.nonparametric.kaplan_meier import StepMargin, has_intervals
+from ..._margins.nonparametric.kaplan_meier import NonparametricMargin, has_intervals
 from ..._margins.registry import fit_margins
 from ..._numerics.optimize import invert_information
 from ..._utils import Array
@@ -29,7 +29,7 @@ _TRANSFORMS = ("km", "identity", "log")
 _MOST_LEFT_OUT, _MOST_WORK = 500, 5e7
 
 
-def transformed(transform: Any, sample: Sample, times: Array) -> Array:
+def transformed(transform: Any, data: MarginData, times: Array) -> Array:
     """g(t). For "km" it is the share of the sample that has failed before then."""
     if not isinstance(transform, str) or transform not in _TRANSFORMS:
         raise ValueError(
@@ -37,7 +37,7 @@ def transformed(transform: Any, sample: Sample, times: Array) -> Array:
         )
     if transform != "km":
         return np.log(times) if transform == "log" else times
-    pooled = StepMargin.fit(None, sample._replace(stratum=None))
+    pooled = NonparametricMargin.fit(None, data._replace(stratum=None))
     return -np.expm1(-pooled.levels[np.searchsorted(pooled.knots, times)])
 
 
@@ -56,7 +56,7 @@ def cox_margins(result: Result, request: str) -> Margins:
             "fit by aic_ with one that is stratified by the covariate in doubt, or "
             "test the cause-specific hazards with IndependenceCopula."
         )
-    samples = [sample for _, sample in outcomes.samples(margins.shared)]
+    samples = [data for _, data in outcomes.by_margin(margins.shared)]
     if outcomes.entry is not None or any(map(has_intervals, samples)):
         raise ValueError(
             f"{request} reads exact and right-censored times only, and these data have "
@@ -97,11 +97,11 @@ class Drift(NamedTuple):
         """Score Cox margins on the data that they were fitted to."""
         scores, pulls, informations = [], [], []
         units = _units_left_out(outcomes)
-        for margin, where, sample in margins.serving(outcomes):
+        for margin, where, data in margins.serving(outcomes):
             assert isinstance(margin, CoxMargin)
-            likelihood, params = margin.partial_likelihood(sample), margin.params
+            likelihood, params = margin.partial_likelihood(data), margin.params
             sets = likelihood.sets
-            g = transformed(transform, sample, sets.times)
+            g = transformed(transform, data, sets.times)
             steps = sets.n_events > 0
             factor = np.zeros(sets.n_slots)
             factor[steps] = g - np.average(g, weights=sets.n_events[steps])
@@ -110,12 +110,12 @@ class Drift(NamedTuple):
             explained = cross @ margin.inverse_information
             own = likelihood.score_residuals(params, factor)
             own -= explained @ likelihood.score_residuals(params)
-            scores.append(score := own @ sample.frequencies)
+            scores.append(score := own @ data.frequencies)
             pulls.append(outcomes.sum_by_cluster(own, where))
             factors = np.array([factor, np.ones(sets.n_slots)])
             cluster = outcomes.cluster[where]
             for i, unit in enumerate(() if units is None else units):
-                rest = np.maximum(sample.frequencies - unit * (cluster == i), 0.0)
+                rest = np.maximum(data.frequencies - unit * (cluster == i), 0.0)
                 drift, level = likelihood.reweighted_scores(params, factors, rest)
                 pulls[-1][:, i] = (score - drift + explained @ level) / unit
             whole = likelihood.information(params, factor**2)
@@ -149,22 +149,22 @@ class Residuals(NamedTuple):
     events: Outcomes  # their times, clusters and weights
     values: Array
     estimate: float
-    sample: Sample  # all that the margin was fitted to
+    sample: MarginData  # all that the margin was fitted to
 
     @classmethod
     def of(cls, margins: Margins, outcomes: Outcomes, column: int) -> Residuals:
         """Those of a position among the margins' parameters."""
-        for margin, where, sample in margins.serving(outcomes):  # noqa: B007
+        for margin, where, data in margins.serving(outcomes):  # noqa: B007
             assert isinstance(margin, CoxMargin)
             if column < len(margin.params):
                 break
             column -= len(margin.params)
         assert isinstance(margin, CoxMargin)
-        raw = margin.partial_likelihood(sample).schoenfeld_residuals(margin.params)
-        n_events = sample.frequencies @ sample.event
-        steps = n_events * margin.inverse_information[column] @ raw[:, sample.event]
+        raw = margin.partial_likelihood(data).schoenfeld_residuals(margin.params)
+        n_events = data.frequencies @ data.event
+        steps = n_events * margin.inverse_information[column] @ raw[:, data.event]
         own = np.zeros(len(outcomes.time), dtype=bool)
-        own[where] = sample.event
+        own[where] = data.event
         estimate, spread = margin.params[column], margin.spread[column]
         events = replace(outcomes, covariates=None).keep(own)
-        return cls(events, (estimate + steps) / spread, estimate / spread, sample)
+        return cls(events, (estimate + steps) / spread, estimate / spread, data)

@@ -55,8 +55,8 @@ class DependenceLikelihood:
         """The data as the family's fast path takes them; none if it cannot."""
         hazards, outcomes = self.hazards, self.outcomes
         one_theta = len(self.start.names) == 1 and outcomes.cluster_covariates is None
-        right_censored = hazards.width is None and hazards.entry is None
-        if not (one_theta and right_censored and outcomes.width == 2):
+        right_censored = hazards.increment is None and hazards.entry is None
+        if not (one_theta and right_censored and outcomes.max_size == 2):
             return []
 
         def prepare(block: Block) -> PreparedPairs | None:
@@ -69,17 +69,17 @@ class DependenceLikelihood:
         blocks = in_threads(prepare, outcomes.blocks)
         return [] if None in blocks else cast("list[PreparedPairs]", blocks)
 
-    def is_fast(self, strength: float) -> bool:
+    def is_fast(self, link_value: float) -> bool:
         """Whether the fast path holds at this strength of theta."""
         if not self.pairs:
             return False
-        theta = self.start.copula.links["theta"].value(strength)
+        theta = self.start.copula.links["theta"].value(link_value)
         return all(block.holds(theta) for block in self.pairs)
 
-    def fast_sums(self, strength: Any) -> tuple[Any, Any, Any]:
+    def fast_sums(self, link_value: Any) -> tuple[Any, Any, Any]:
         """The sums of `__call__`, at one strength that `is_fast` or at each of many."""
         link = self.start.copula.links["theta"]
-        theta, stretch = link.value(strength), link.slope(strength)
+        theta, stretch = link.value(link_value), link.slope(link_value)
         self.n_calls += theta.size
         theta = theta[:, None] if theta.ndim else float(theta)
         sums = in_threads(lambda own: own.sums(theta), self.pairs)

@@ -12,7 +12,8 @@ from scipy.optimize import brentq, minimize
 from ..._copulas.dependence import Dependence
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._numerics.optimize import difference_information, maximize
+from ..._numerics.derivatives import difference_information
+from ..._numerics.optimize import maximize
 from ..._threads import threads
 from ..._utils import Array
 from .copula_likelihood import DependenceLikelihood
@@ -39,13 +40,13 @@ _NO_GAIN = 1e-8
 class Point(NamedTuple):
     """The likelihood at one strength."""
 
-    strength: float
+    link_value: float
     value: float
     slope: float
     squared_slopes: float
 
 
-class Found(NamedTuple):
+class CopulaOptimum(NamedTuple):
     """`value` leaves out the events' log hazards."""
 
     dependence: Dependence
@@ -53,7 +54,7 @@ class Found(NamedTuple):
     n_iter: int
 
 
-Search = Callable[[Dependence, Outcomes, Hazards], Found]
+Search = Callable[[Dependence, Outcomes, Hazards], CopulaOptimum]
 
 
 class Line:
@@ -63,36 +64,40 @@ class Line:
         self, likelihood: DependenceLikelihood, params: Array, position: int
     ) -> None:
         self.likelihood, self.params, self.position = likelihood, params, position
-        self.low, self.high = likelihood.start.bounds(likelihood.outcomes.width)[
+        self.low, self.high = likelihood.start.bounds(likelihood.outcomes.max_size)[
             position
         ]
         self.points: dict[float, Point] = {}
 
-    def params_at(self, strength: float) -> Array:
+    def params_at(self, link_value: float) -> Array:
         """All the working parameters at a point of the line."""
         params = self.params.copy()
-        params[self.position] = strength
+        params[self.position] = link_value
         return params
 
-    def __call__(self, strength: float) -> Point:
-        if strength not in self.points:
-            if self.likelihood.is_fast(strength):
-                sums = self.likelihood.fast_sums(strength)
+    def __call__(self, link_value: float) -> Point:
+        if link_value not in self.points:
+            if self.likelihood.is_fast(link_value):
+                sums = self.likelihood.fast_sums(link_value)
             else:
-                value, gradient, squares = self.likelihood(self.params_at(strength))
+                value, gradient, squares = self.likelihood(self.params_at(link_value))
                 sums = value, gradient[self.position], squares[self.position]
-            self.points[strength] = Point(strength, *sums)
-        return self.points[strength]
+            self.points[link_value] = Point(link_value, *sums)
+        return self.points[link_value]
 
-    def visit(self, strengths: list[float]) -> None:
+    def visit(self, link_values: list[float]) -> None:
         """Evaluate many points together, where small data make that faster."""
-        fast = [strength for strength in strengths if self.likelihood.is_fast(strength)]
+        fast = [
+            link_value
+            for link_value in link_values
+            if self.likelihood.is_fast(link_value)
+        ]
         step = _TOGETHER // self.likelihood.outcomes.n_clusters
         for start in range(0, len(fast), step) if step > 1 else ():
             some = fast[start : start + step]
             sums = np.transpose(self.likelihood.fast_sums(np.array(some))).tolist()
-            for strength, own in zip(some, sums, strict=True):
-                self.points[strength] = Point(strength, *own)
+            for link_value, own in zip(some, sums, strict=True):
+                self.points[link_value] = Point(link_value, *own)
 
     def peak_between(self, low: float, high: float, tolerance: float) -> Point:
         """The maximum inside a bracket whose slopes point inwards."""
@@ -101,7 +106,7 @@ class Line:
 
 def search(
     start: Dependence, outcomes: Outcomes, hazards: Hazards, nearby: bool = False
-) -> Found:
+) -> CopulaOptimum:
     """The dependence of greatest likelihood: in the whole range, or `nearby`."""
     return _search(start, outcomes, hazards, nearby, _TOLERANCE)
 
@@ -112,15 +117,15 @@ def _search(
     hazards: Hazards,
     nearby: bool,
     tolerance: float,
-) -> Found:
+) -> CopulaOptimum:
     likelihood = DependenceLikelihood(start, outcomes, hazards)
     params, free = start.params, np.flatnonzero(start.estimated)
     if not free.size:
-        return Found(start, likelihood.value(params), 0)
+        return CopulaOptimum(start, likelihood.value(params), 0)
     if outcomes.n_clusters > _SCAN_UP_TO and not nearby:
         every = min(outcomes.n_clusters // _PILOT_ROWS | 1, _WIDEST_STRIDE)
         few = slice(None, None, every)
-        subsample = outcomes.take(few), hazards.take(outcomes.entries_of(few))
+        subsample = outcomes.take(few), hazards.take(outcomes.records_of(few))
         with threads(None):  # too few rows to gain from them
             pilot = _search(start, *subsample, False, _ROUGH)
         params, nearby = pilot.dependence.params, True
@@ -128,15 +133,15 @@ def _search(
     if free.size == 1:
         best = _climb(line, params[free[0]]) if nearby else None
         best = best or _scan(line, tolerance)
-        params, value = line.params_at(best.strength), best.value
+        params, value = line.params_at(best.link_value), best.value
     else:
         if not nearby:
-            params = line.params_at(_first_strength(line))
+            params = line.params_at(_first_link_value(line))
         params, value = _climb_together(likelihood, params, free, tolerance)
-    return Found(start.with_params(params), float(value), likelihood.n_calls)
+    return CopulaOptimum(start.with_params(params), float(value), likelihood.n_calls)
 
 
-def _first_strength(line: Line) -> float:
+def _first_link_value(line: Line) -> float:
     """Scan the first of several parameters, in a simpler family if that is the same."""
     start, outcomes = line.likelihood.start, line.likelihood.outcomes
     simplest, constant = start.copula.simplest, outcomes.cluster_covariates is None
@@ -144,7 +149,7 @@ def _first_strength(line: Line) -> float:
         alone = Dependence(simplest, start.values[:1])
         found = _search(alone, outcomes, line.likelihood.hazards, False, _ROUGH)
         return float(np.clip(found.dependence.params[0], line.low, line.high))
-    return _scan(line, _ROUGH).strength
+    return _scan(line, _ROUGH).link_value
 
 
 def _climb_together(
@@ -161,7 +166,7 @@ def _climb_together(
     def hopeless(point: Array) -> bool:
         best[free] = point
         moved = likelihood.start.with_params(best)
-        return moved.is_perfect(likelihood.outcomes.width)
+        return moved.is_perfect(likelihood.outcomes.max_size)
 
     products = first[2][np.ix_(free, free)]
     unit = likelihood.outcomes.total_weight / likelihood.outcomes.n_clusters
@@ -171,7 +176,7 @@ def _climb_together(
         products + np.diag(1e-3 * products.diagonal() + 1e-8 * unit),
         tolerance=(0.1 if tolerance == _ROUGH else 1e-6) * unit**0.5,
         max_iter=30,
-        bounds=likelihood.start.bounds(likelihood.outcomes.width)[free],
+        bounds=likelihood.start.bounds(likelihood.outcomes.max_size)[free],
         hopeless=hopeless,
     )
     best[free] = found.point
@@ -184,7 +189,7 @@ def _climb_with_care(
     likelihood: DependenceLikelihood, params: Array, free: Array
 ) -> tuple[Array, float]:
     """The same where the likelihood is far from quadratic."""
-    low, high = likelihood.start.bounds(likelihood.outcomes.width).T
+    low, high = likelihood.start.bounds(likelihood.outcomes.max_size).T
     size = likelihood.outcomes.total_weight
 
     def objective(point: Array, moving: Array) -> tuple[float, Array, None]:
@@ -222,7 +227,7 @@ def _climb_with_care(
 def _has_few_events(outcomes: Outcomes) -> bool:
     if outcomes.member is None:
         return int(np.count_nonzero(outcomes.failed)) < 2 * _FINE_BELOW_EVENTS
-    counts = np.bincount(outcomes.member[outcomes.failed], minlength=outcomes.width)
+    counts = np.bincount(outcomes.member[outcomes.failed], minlength=outcomes.max_size)
     return counts.min() < _FINE_BELOW_EVENTS
 
 
@@ -231,17 +236,17 @@ def _scan(line: Line, tolerance: float) -> Point:
     few, unit = _has_few_events(outcomes), outcomes.total_weight / outcomes.n_clusters
     grid = (_FINE_GRID if few and outcomes.event.any() else _GRID)[1:]
     # Intervals that the model all but rules out are slow, so they get no whole scan.
-    few &= line.likelihood.hazards.width is None
+    few &= line.likelihood.hazards.increment is None
     points = [line(0.0)]
     for direction, reach in ((1, line.high), (-1, -line.low)):
         if reach <= 0:
             continue
-        strengths = (direction * np.append(grid[grid < reach], reach)).tolist()
+        link_values = (direction * np.append(grid[grid < reach], reach)).tolist()
         if few:
-            line.visit(strengths)
-        for strength in strengths:
-            free = few and strength in line.points
-            points.append(point := line(strength))
+            line.visit(link_values)
+        for link_value in link_values:
+            free = few and link_value in line.points
+            points.append(point := line(link_value))
             if free or direction * point.slope >= 0:
                 continue
             # Few events allow deeper dips. Far out, intervals are slow to evaluate.
@@ -250,7 +255,7 @@ def _scan(line: Line, tolerance: float) -> Point:
                 break
     points.sort()
     peaks = [
-        line.peak_between(left.strength, right.strength, tolerance)
+        line.peak_between(left.link_value, right.link_value, tolerance)
         for left, right in pairwise(points)
         if left.slope > 0 >= right.slope
     ]
@@ -266,32 +271,32 @@ def _climb(line: Line, start: float) -> Point | None:
     low, high, point = line.low, line.high, line(start)
     curvature, last_step = point.squared_slopes, 1.0
     for _ in range(12):
-        if point.strength == low == 0 and point.slope <= 0:
+        if point.link_value == low == 0 and point.slope <= 0:
             return point
         if not curvature > 0:
             return None
         step = point.slope / curvature
-        target = min(max(point.strength + min(max(step, -1), 1), low), high)
+        target = min(max(point.link_value + min(max(step, -1), 1), low), high)
         if target != 0 and target in (low, high):
             return None
         # A secant's error is about the product of its last two steps.
         if abs(step * last_step) < 1e-8 and abs(step) < 1e-4 and target > low:
             gain = point.slope * step / 2
-            return point._replace(strength=target, value=point.value + gain)
-        if target == point.strength:
+            return point._replace(link_value=target, value=point.value + gain)
+        if target == point.link_value:
             return None
         previous, point = point, line(target)
-        last_step = target - previous.strength
+        last_step = target - previous.link_value
         curvature = (previous.slope - point.slope) / last_step
         peak = _peak_of_cubic(previous, point)
-        if peak is not None and low < peak.strength < high:
+        if peak is not None and low < peak.link_value < high:
             return peak
     return None
 
 
 def _peak_of_cubic(before: Point, last: Point) -> Point | None:
     """The maximum of the cubic through two points, if it is as good as the true one."""
-    span = last.strength - before.strength
+    span = last.link_value - before.link_value
     if abs(span) < 1e-3:  # the two values differ by too little to add to the slopes
         return None
     chord = (last.value - before.value) / span
@@ -305,4 +310,4 @@ def _peak_of_cubic(before: Point, last: Point) -> Point | None:
         return None
     step -= skew * step**2 / 2
     gain = last.slope * step / 2
-    return last._replace(strength=last.strength + step, value=last.value + gain)
+    return last._replace(link_value=last.link_value + step, value=last.value + gain)

@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._copulas.dependence import Dependence
-from ..._copulas.regression import VaryingDependence
+from ..._copulas.regression import DependenceRegression
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._numerics.optimize import maximize
+from ..._storage.registry import stored
 from ..._utils import Array
-from .copula_stage import DependenceLikelihood, Found, search
+from .copula_stage import CopulaOptimum, DependenceLikelihood, search
 from .result import Result
-from .specification import Recipe
+from .specification import FitSpecification
 
 _RANK_TOLERANCE = 1e-7
 # Where theta's strength changes this slowly with the linear predictor, it is at an end
@@ -49,11 +50,13 @@ def _require_full_rank(design: Array, names: tuple[str, ...]) -> None:
         )
 
 
-def varying_recipe(recipe: Recipe, outcomes: Outcomes) -> Recipe:
+def with_dependence_regression(
+    specification: FitSpecification, outcomes: Outcomes
+) -> FitSpecification:
     """The recipe that lets theta depend on any covariates of the clusters."""
     if outcomes.cluster_covariates is None:
-        return recipe
-    start, names = recipe.start, outcomes.cluster_covariate_names
+        return specification
+    start, names = specification.start, outcomes.cluster_covariate_names
     if start.names[:1] != ["theta"] or not hasattr(start.copula, "regression_link"):
         raise ValueError(
             f"The {start.copula.name} copula has no single theta for covariates to act "
@@ -67,24 +70,27 @@ def varying_recipe(recipe: Recipe, outcomes: Outcomes) -> Recipe:
     design = informative_design(outcomes)
     _require_full_rank(design, names)
     factor = np.linalg.qr(design.T / np.sqrt(design.shape[1]))[1]
-    varying = VaryingDependence(
+    varying = DependenceRegression(
         start.copula,
         (np.nan, *start.values[1:]),
         start.fixed,
         terms=names,
         basis=np.linalg.inv(factor) * np.sign(factor.diagonal()),
         working=np.zeros(len(names)),
-        width=outcomes.width,
+        max_size=outcomes.max_size,
     )
-    return VaryingRecipe(**vars(replace(recipe, start=varying)))
+    return RegressionSpecification(**vars(replace(specification, start=varying)))
 
 
+@stored("VaryingRecipe")
 @dataclass(frozen=True, eq=False)
-class VaryingRecipe(Recipe):
+class RegressionSpecification(FitSpecification):
     """Climbs from the best constant theta."""
 
-    def search(self, start: Dependence, outcomes: Outcomes, hazards: Hazards) -> Found:
-        assert isinstance(start, VaryingDependence)
+    def search(
+        self, start: Dependence, outcomes: Outcomes, hazards: Hazards
+    ) -> CopulaOptimum:
+        assert isinstance(start, DependenceRegression)
         design = informative_design(outcomes)
         _require_full_rank(design, start.terms)
         first = start if self.nearby else _constant(start, design, outcomes, hazards)
@@ -98,42 +104,44 @@ class VaryingRecipe(Recipe):
             if again[1] > value + 1e-7:
                 best, value = again[:2]
             n_iter += again[2]
-        return Found(_set_infinite_apart(best, design), value, n_iter)
+        return CopulaOptimum(_set_infinite_apart(best, design), value, n_iter)
 
 
 def with_one_theta(result: Result) -> Result:
     """A fit's margins and data beside a constant theta that is yet to be estimated."""
-    if not isinstance(dependence := result.model.dependence, VaryingDependence):
+    if not isinstance(dependence := result.model.dependence, DependenceRegression):
         return result
     return replace(
         result,
         model=replace(result.model, dependence=dependence.typical),
         data=replace(result.outcomes, cluster_covariates=None),
-        recipe=Recipe(**vars(replace(result.recipe, start=dependence.typical))),
+        specification=FitSpecification(
+            **vars(replace(result.specification, start=dependence.typical))
+        ),
     )
 
 
 def _constant(
-    start: VaryingDependence, design: Array, outcomes: Outcomes, hazards: Hazards
-) -> VaryingDependence:
+    start: DependenceRegression, design: Array, outcomes: Outcomes, hazards: Hazards
+) -> DependenceRegression:
     """The coefficients that come nearest to the best constant theta, off its edges."""
     copula, plain = start.copula, replace(outcomes, cluster_covariates=None)
-    strength, *further = search(start.typical, plain, hazards).dependence.params
-    low, high = copula.bounds(start.width)[0]
-    strength = np.clip(strength, low + _START_INSIDE, high - _START_INSIDE)
-    level = copula.regression_link.linked(copula.links["theta"].value(strength))
+    link_value, *further = search(start.typical, plain, hazards).dependence.params
+    low, high = copula.bounds(start.max_size)[0]
+    link_value = np.clip(link_value, low + _START_INSIDE, high - _START_INSIDE)
+    level = copula.regression_link.linked(copula.links["theta"].value(link_value))
     target = np.full(design.shape[1], level)
     working = np.linalg.lstsq(design.T @ start.basis, target, rcond=None)[0]
     return start.with_params(np.append(working, further))
 
 
 def _climb(
-    start: VaryingDependence, outcomes: Outcomes, hazards: Hazards
-) -> tuple[VaryingDependence, float, int]:
+    start: DependenceRegression, outcomes: Outcomes, hazards: Hazards
+) -> tuple[DependenceRegression, float, int]:
     """The nearest maximum, its value and the number of evaluations."""
     likelihood, size = DependenceLikelihood(start, outcomes, hazards), len(start.terms)
 
-    def in_coefficients(near: VaryingDependence) -> VaryingDependence:
+    def in_coefficients(near: DependenceRegression) -> DependenceRegression:
         further = near.params[size:]
 
         def objective(working: Array) -> tuple[float, Array, None]:
@@ -154,16 +162,16 @@ def _climb(
     return best, likelihood.value(best.params), likelihood.n_calls
 
 
-def _mobility(dependence: VaryingDependence, design: Array) -> Array:
+def _mobility(dependence: DependenceRegression, design: Array) -> Array:
     """How fast each cluster's strength changes with its linear predictor."""
     predictor, link = dependence.coefficients @ design, dependence.copula.links["theta"]
-    strength = link.linked(dependence.theta_at(predictor))
-    return np.abs(dependence.slope_at(predictor) / link.slope(strength))
+    link_value = link.linked(dependence.theta_at(predictor))
+    return np.abs(dependence.slope_at(predictor) / link.slope(link_value))
 
 
 def _drawn_in(
-    far: VaryingDependence, centre: VaryingDependence, design: Array
-) -> VaryingDependence:
+    far: DependenceRegression, centre: DependenceRegression, design: Array
+) -> DependenceRegression:
     """The point nearest to `far`, on the way to `centre`, where no cluster is stuck."""
     for share in np.linspace(0.02, 1, 50):
         trial = far.with_params(far.params + share * (centre.params - far.params))
@@ -172,7 +180,9 @@ def _drawn_in(
     return trial
 
 
-def _set_infinite_apart(found: VaryingDependence, design: Array) -> VaryingDependence:
+def _set_infinite_apart(
+    found: DependenceRegression, design: Array
+) -> DependenceRegression:
     """Turn the basis so that its last axes move only clusters that are stuck."""
     mobile = design[:, _mobility(found, design) >= _STUCK]
     axes, n_infinite = _null_space(found.basis.T @ mobile)

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data.outcomes import Outcomes
-from ..._numerics.optimize import difference_information, maximize
+from ..._numerics.derivatives import difference_information
+from ..._numerics.optimize import maximize
 from ..._threads import in_threads
 from ..._utils import Array, weighted_sum
 from ..model.joint import JointModel
@@ -20,7 +21,7 @@ _DIFFERENCE_STEP = 1e-5
 
 # From a model and the mask of its dependence's free parameters, to a better model, the
 # number of iterations and whether it is at a maximum.
-Climb = Callable[[JointModel, Outcomes, Array], tuple[JointModel, int, bool]]
+LocalMaximizer = Callable[[JointModel, Outcomes, Array], tuple[JointModel, int, bool]]
 
 
 class JointLikelihood:
@@ -31,7 +32,7 @@ class JointLikelihood:
 
     def __init__(self, model: JointModel, outcomes: Outcomes, free: Array) -> None:
         self.model, self.free, self.n_free = model, free, int(free.sum())
-        self.low, self.high = model.dependence.bounds(outcomes.width)[free].T
+        self.low, self.high = model.dependence.bounds(outcomes.max_size)[free].T
         self.parts = [outcomes.take(block.clusters) for block in outcomes.blocks]
         self.start = np.append(
             model.dependence.params[free], model.known_margins.params
@@ -58,15 +59,15 @@ class JointLikelihood:
         self, model: JointModel, part: Outcomes
     ) -> tuple[Array, Array, Array | None]:
         margins, hazards = model.known_margins, model.hazards(part)
-        value, own_scores, slopes = evaluate(model.dependence, part, hazards)
+        value, marginal_scores, slopes = evaluate(model.dependence, part, hazards)
         through_copula = 0.0 if slopes.log_hazard is None else slopes.log_hazard
         slopes = slopes._replace(log_hazard=hazards.event + through_copula)
-        scores = [own_scores[self.free]]
-        for margin, (where, sample) in zip(
-            margins.parametric(), part.samples(margins.shared), strict=True
+        scores = [marginal_scores[self.free]]
+        for margin, (where, data) in zip(
+            margins.parametric(), part.by_margin(margins.shared), strict=True
         ):
-            by_entry = margin.scores(sample, slopes.take(where))
-            scores.append(part.sum_by_cluster(by_entry, where))
+            by_record = margin.scores(data, slopes.take(where))
+            scores.append(part.sum_by_cluster(by_record, where))
         value += part.sum_by_cluster(event_log_hazards(hazards))
         return value, np.vstack(scores), part.weight
 
@@ -106,7 +107,7 @@ class JointLikelihood:
         return difference_information(lambda at: self(at)[1], self.start, steps)
 
 
-def climb(
+def maximize_locally(
     model: JointModel, outcomes: Outcomes, free: Array
 ) -> tuple[JointModel, int, bool]:
     """Go up to the nearest maximum. Also returns the iterations and the success."""
@@ -122,7 +123,7 @@ def climb(
         params = model.dependence.params
         params[free] = point[: likelihood.n_free]
         moved = model.dependence.with_params(params)
-        return bool(free.any()) and moved.is_perfect(outcomes.width)
+        return bool(free.any()) and moved.is_perfect(outcomes.max_size)
 
     found = maximize(
         likelihood, likelihood.start, information, bounds=bounds, hopeless=hopeless
@@ -131,17 +132,23 @@ def climb(
 
 
 def maximize_jointly(
-    model: JointModel, outcomes: Outcomes, search: Search, climb: Climb
+    model: JointModel,
+    outcomes: Outcomes,
+    search: Search,
+    maximize_locally: LocalMaximizer,
 ) -> tuple[JointModel, int, bool]:
     """Climb from the two-stage fit. Also returns the iterations and the success."""
     if not model.dependence.estimated.any():
-        return climb(model, outcomes, model.dependence.estimated)
-    width, n_iter = outcomes.width, 0
+        return maximize_locally(model, outcomes, model.dependence.estimated)
+    width, n_iter = outcomes.max_size, 0
     for _ in range(_MAX_ROUNDS):
-        if not all(edge.attained for edge in model.dependence.edges(width).values()):
+        if not all(
+            boundary.attained
+            for boundary in model.dependence.boundaries(width).values()
+        ):
             break  # the likelihood has no upper limit there
         free = model.dependence.interior(width)
-        model, steps, converged = climb(model, outcomes, free)
+        model, steps, converged = maximize_locally(model, outcomes, free)
         n_iter += steps
         if model.dependence.is_perfect(width):
             break

@@ -12,13 +12,14 @@ from scipy.optimize import brentq
 from scipy.special import stdtrit
 from scipy.stats import chi2
 
-from ..._copulas.base import INDEPENDENCE, Edge
+from ..._copulas.base import INDEPENDENCE, Boundary
 from ..._copulas.dependence import Dependence
 from ..._copulas.independence import Independence
-from ..._data.outcomes import Outcomes, Sample
+from ..._data.outcomes import MarginData, Outcomes
 from ..._data.weights import are_counts
 from ..._margins.perturbation import shifted
 from ..._parameters import Parameters
+from ..._storage.registry import stored
 from ..._utils import Array, weighted_sum
 from ..model.joint import JointModel
 from ..uncertainty.sandwich import (
@@ -32,20 +33,21 @@ from .copula_likelihood import DependenceLikelihood
 from .copula_stage import search
 
 if TYPE_CHECKING:
-    from .specification import Recipe
+    from .specification import FitSpecification
 
 
 class NotAvailableError(ValueError, AttributeError):
     """The model lacks what a request needs; `hasattr` reads it as False."""
 
 
+@stored("Counts", renamed={"width": "max_size"})
 class Counts(NamedTuple):
     """The size of the data, counted with any frequencies."""
 
     clusters: float
     records: float
     events: float
-    width: int  # as in `Outcomes`
+    max_size: int  # as in `Outcomes`
     sampling: bool = False
     whole: bool = True  # false for frequencies that are not whole numbers
     delayed: bool = False  # whether there are entry times
@@ -63,13 +65,14 @@ class Counts(NamedTuple):
             outcomes.total_weight,
             records,
             events,
-            outcomes.width,
+            outcomes.max_size,
             outcomes.sampling,
             whole,
             outcomes.entry is not None,
         )
 
 
+@stored("Uncertainty")
 class Uncertainty(NamedTuple):
     """Covariances of a result's estimates. They have NaN where the data give none."""
 
@@ -94,13 +97,14 @@ class Uncertainty(NamedTuple):
         return float(stdtrit(self.finite_df, (1 + level) / 2))
 
 
+@stored("Result", renamed={"recipe": "specification"})
 @dataclass(frozen=True, eq=False)
 class Result:
     """A model, the data that it was fitted to, and how."""
 
     model: JointModel
     data: Outcomes | None  # None once they are removed
-    recipe: Recipe
+    specification: FitSpecification
     counts: Counts
     has_density: bool
     log_likelihood: float
@@ -126,12 +130,12 @@ class Result:
     @property
     def method(self) -> str:
         """How the model was fitted."""
-        return self.recipe.method
+        return self.specification.method
 
     @property
-    def edges(self) -> dict[str, Edge]:
+    def boundaries(self) -> dict[str, Boundary]:
         """The estimates that lie at an end of their range."""
-        return self.model.dependence.edges(self.counts.width)
+        return self.model.dependence.boundaries(self.counts.max_size)
 
     @property
     def likelihood_kind(self) -> str | None:
@@ -140,7 +144,7 @@ class Result:
 
     def parameters(self) -> Parameters:
         """The dependence's parameters, and then the margins'."""
-        dependence = self.model.dependence.parameters(self.counts.width)
+        dependence = self.model.dependence.parameters(self.counts.max_size)
         margins = self.model.known_margins.parameters()
         # Results are looked up by name, so a column may not take that of a parameter.
         named = [*zip(margins.names, margins.is_coefficient, strict=True)]
@@ -163,7 +167,7 @@ class Result:
         return int(self.parameters().estimated.sum())
 
     @property
-    def analytic_errors(self) -> str:
+    def analytic_variance_method(self) -> str:
         """The kind of errors that suits the fit, where clusters are many."""
         return (
             "hessian"
@@ -174,10 +178,10 @@ class Result:
     def uncertainty(self) -> Uncertainty:
         """Compute the covariance without refits, of the kind that the recipe names."""
         model, dependence = self.model, self.model.dependence
-        free = dependence.interior(self.counts.width)
+        free = dependence.interior(self.counts.max_size)
         if self.method != "mle":
             known, method = sandwich(model, self.outcomes, free), "two-stage sandwich"
-        elif "sandwich" in (self.recipe.errors, self.analytic_errors):
+        elif "sandwich" in (self.specification.errors, self.analytic_variance_method):
             known, method = joint_sandwich(model, self.outcomes, free), "sandwich"
         else:
             known = inverse_hessian(model, self.outcomes, free)
@@ -193,26 +197,28 @@ class Result:
         working = np.zeros((parameters.jacobian.shape[1],) * 2)
         moved = np.append(free, np.ones(len(working) - len(free), dtype=bool))
         working[np.ix_(moved, moved)] = known
-        on_edge = np.flatnonzero(dependence.estimated & ~free)
-        working[on_edge], working[:, on_edge] = np.nan, np.nan
-        sizes = [own.jacobian.shape[1] for own in model.known_margins.own_parameters()]
+        on_boundary = np.flatnonzero(dependence.estimated & ~free)
+        working[on_boundary], working[:, on_boundary] = np.nan, np.nan
+        sizes = [
+            own.jacobian.shape[1] for own in model.known_margins.parameters_by_margin()
+        ]
         ends = len(free) + np.cumsum([0, *sizes])
         by_margin = [working[start:end, start:end] for start, end in pairwise(ends)]
         return Uncertainty(propagate(parameters.jacobian, working), method, by_margin)
 
-    def influence(self, queries: Sequence[Sample]) -> Array:
+    def influence(self, queries: Sequence[MarginData]) -> Array:
         """How each cluster moves a two-stage fit, per unit of its weight.
 
         The rows are the free working parameters, and then H at each curve's query.
         """
         model, outcomes = self.model, self.outcomes
-        free = model.dependence.interior(self.counts.width)
+        free = model.dependence.interior(self.counts.max_size)
         rows = [two_stage_influence(model, outcomes, free)]
         serving = model.known_margins.serving(outcomes)
-        for (margin, where, sample), query in zip(serving, queries, strict=True):
+        for (margin, where, data), query in zip(serving, queries, strict=True):
             if len(query.time):
-                by_entry = margin.hazard_influence(sample, query)
-                rows.append(outcomes.sum_by_cluster(by_entry, where))
+                by_record = margin.hazard_influence(data, query)
+                rows.append(outcomes.sum_by_cluster(by_record, where))
         return np.vstack(rows)
 
     def moved(self, shift: Array) -> JointModel | None:
@@ -226,13 +232,15 @@ class Result:
         unit = np.abs(jacobian).max(axis=1, initial=1e-300)
         working = np.linalg.lstsq(jacobian / unit[:, None], shift / unit, rcond=None)[0]
         working[np.abs(working) < 1e-12 * np.abs(working).max()] = 0.0
-        sizes = [own.jacobian.shape[1] for own in model.known_margins.own_parameters()]
+        sizes = [
+            own.jacobian.shape[1] for own in model.known_margins.parameters_by_margin()
+        ]
         own, *parts = np.split(
             working, np.cumsum([len(model.dependence.names), *sizes])
         )
         curves = [*map(shifted, model.known_margins.margins, parts)]
         return model.moved(
-            own, [*curves, *model.curves[len(curves) :]], self.counts.width
+            own, [*curves, *model.curves[len(curves) :]], self.counts.max_size
         )
 
     @property
@@ -253,7 +261,7 @@ class Result:
         if not self._margins_follow:
             return model
         held = np.zeros(len(dependence.names), dtype=bool)
-        return self.recipe.climb(model, self.outcomes, held)[0]
+        return self.specification.maximize_locally(model, self.outcomes, held)[0]
 
     @property
     def design_effect(self) -> float:
@@ -263,30 +271,30 @@ class Result:
             return 1.0
         return float(weight @ weight / weight.sum())
 
-    def edge_limit(self, name: str, level: float) -> float:
+    def boundary_interval_end(self, name: str, level: float) -> float:
         """The far end of an interval for an estimate at an edge, as a strength.
 
         It inverts the likelihood ratio. The margins are held fixed unless they follow.
         """
-        if not self.edges[name].attained:
+        if not self.boundaries[name].attained:
             return np.nan
         dependence, outcomes = self.model.dependence, self.outcomes
         position, params = dependence.names.index(name), dependence.params
-        ends = dependence.bounds(outcomes.width)[position]
-        edge = params[position]
-        other_end = ends[np.abs(ends - edge).argmax()]
+        ends = dependence.bounds(outcomes.max_size)[position]
+        boundary = params[position]
+        other_end = ends[np.abs(ends - boundary).argmax()]
         hazards = self.model.hazards(outcomes)
         likelihood = DependenceLikelihood(dependence, outcomes, hazards)
         cutoff = self.design_effect * chi2.ppf(level, 1) / 2
         floor = likelihood.value(params) - cutoff
         held = replace(dependence, fixed=dependence.fixed | {name})
 
-        def excess(strength: float) -> float:
-            params[position] = strength
+        def excess(link_value: float) -> float:
+            params[position] = link_value
             if self._margins_follow:
                 model = replace(self.model, dependence=held.with_params(params))
-                free = model.dependence.interior(outcomes.width)
-                best = self.recipe.climb(model, outcomes, free)[0]
+                free = model.dependence.interior(outcomes.max_size)
+                best = self.specification.maximize_locally(model, outcomes, free)[0]
                 values = best.log_likelihood(outcomes)
                 loss = self.log_likelihood - weighted_sum(values, outcomes.weight)
                 return float(np.fmax(cutoff - loss, -1e6))
@@ -297,7 +305,9 @@ class Result:
             return max(value - floor, -1e6)
 
         # Walk outwards, as the likelihood of intervals is slow at extreme strengths.
-        stops = edge + (other_end - edge) * np.append(0, 4.0 ** np.arange(-3, 1))
+        stops = boundary + (other_end - boundary) * np.append(
+            0, 4.0 ** np.arange(-3, 1)
+        )
         for inside, beyond in pairwise(np.clip(stops, *ends)):
             if excess(beyond) < 0:
                 return brentq(excess, inside, beyond, rtol=1e-9)
@@ -308,13 +318,13 @@ class Result:
         independent, margins = Dependence(Independence(), ()), self.model.known_margins
         lift, terminal = self.model.event_lift, self.model.terminal
         if (self.method == "mle" or terminal) and margins.spec is not None:
-            margins = self.recipe.first_stage(self.outcomes).margins or margins
+            margins = self.specification.first_stage(self.outcomes).margins or margins
         return JointModel(independent, margins, lift, terminal=terminal)
 
     def evidence_of_dependence(self) -> float:
         """The statistic that tests independence: twice the gain in log-likelihood."""
-        edges = self.edges.values()
-        if any(edge.meaning == INDEPENDENCE for edge in edges):
+        boundaries = self.boundaries.values()
+        if any(boundary.meaning == INDEPENDENCE for boundary in boundaries):
             return 0.0
         null = self.without_dependence().log_likelihood(self.outcomes)
         gain = self.log_likelihood - weighted_sum(null, self.outcomes.weight)
@@ -336,6 +346,8 @@ class Result:
             fixed=model.dependence.fixed | {model.dependence.names[0]},
         )
         method = "mle" if self.has_density else "ifm"
-        recipe = replace(self.recipe, start=start, method=method)
-        best = recipe.second_stage(recipe.stage_of(model.known_margins, outcomes))
+        specification = replace(self.specification, start=start, method=method)
+        best = specification.second_stage(
+            specification.stage_of(model.known_margins, outcomes)
+        )
         return best.log_likelihood if best.converged else -np.inf

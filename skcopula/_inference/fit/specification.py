@@ -15,16 +15,17 @@ from ..._data.wide_format.pipeline_table import has_density
 from ..._margins.collection import Margins
 from ..._margins.nonparametric.fixed_curve import is_kaplan_meier
 from ..._margins.registry import fit_margins
+from ..._storage.registry import stored
 from ..._threads import in_threads
 from ..._utils import Array, chunks, weighted_sum
 from ..model.joint import JointModel, half_step
 from ..model.likelihood import event_log_hazards
-from ..semicompeting.nonparametric_margins import fit_free_margins
-from .copula_stage import Found, search
-from .full_likelihood import climb, maximize_jointly
+from ..semicompeting.nonparametric_margins import fit_nonparametric_margins
+from .copula_stage import CopulaOptimum, search
+from .full_likelihood import maximize_jointly, maximize_locally
 from .result import Counts, Result
 
-ENTRY_BIAS = (
+LEFT_TRUNCATION_BIAS = (
     "With entry times, two stages are biased: a cluster is in the data only because "
     "all its members outlived theirs, so each member's selection depends on the others."
 )
@@ -53,8 +54,9 @@ def require_clusters(outcomes: Outcomes) -> None:
         )
 
 
+@stored("Recipe")
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class FitSpecification:
     """The choices that make a fit. Resampling applies the same ones to other data."""
 
     start: Dependence  # holds the family, and the values that are fixed
@@ -68,14 +70,16 @@ class Recipe:
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         """Fit validated data, whose hazards an earlier step may have `staged`."""
-        recipe = self
+        specification = self
         if self.terminal:
             return self._fit_terminal(self.first_stage(outcomes, staged))
         if outcomes.entry is not None and self.method not in ("auto", "mle"):
             _require_independence(self)
         if self.method == "auto":
-            recipe = replace(self, method="ifm" if outcomes.entry is None else "mle")
-        return recipe.second_stage(recipe.first_stage(outcomes, staged))
+            specification = replace(
+                self, method="ifm" if outcomes.entry is None else "mle"
+            )
+        return specification.second_stage(specification.first_stage(outcomes, staged))
 
     def _fit_terminal(self, stage: FirstStage) -> Result:
         """The first stage is then only a start, unless the members are independent."""
@@ -89,27 +93,29 @@ class Recipe:
             plain = all(map(is_kaplan_meier, stage.margins.margins))
             if independent and (not plain or self.shared):
                 return replace(self, method="ifm").second_stage(stage)
-            return fit_free_margins(self, stage)
+            return fit_nonparametric_margins(self, stage)
         if self.method == "ifm" and not independent:
             raise ValueError(
                 f"method='ifm' fits the margins first. {TERMINAL_BIAS} Leave method at "
                 "'auto', which fits everything at once."
             )
-        recipe = replace(self, method="mle")
-        result = recipe.second_stage(stage)
-        competing = len(self.terminal) == stage.outcomes.width
-        doubtful = competing or result.edges or not result.converged
+        specification = replace(self, method="mle")
+        result = specification.second_stage(stage)
+        competing = len(self.terminal) == stage.outcomes.max_size
+        doubtful = competing or result.boundaries or not result.converged
         if not doubtful or not self.start.estimated[:1].any():
             return result
         # Margins fitted alone favour independence, and can hold a climb there.
-        low, high = self.start.bounds(stage.outcomes.width)[0]
+        low, high = self.start.bounds(stage.outcomes.max_size)[0]
         in_range = (low < _FURTHER_STARTS) & (high > _FURTHER_STARTS)
-        for strength in _FURTHER_STARTS[in_range]:
-            start = self.start.with_params(np.append(strength, self.start.params[1:]))
+        for link_value in _FURTHER_STARTS[in_range]:
+            start = self.start.with_params(np.append(link_value, self.start.params[1:]))
             held = np.zeros(len(start.names), dtype=bool)
             model = replace(self.join(stage), dependence=start)
-            margins = self.climb(model, stage.outcomes, held)[0].known_margins
-            other = recipe.second_stage(self.stage_of(margins, stage.outcomes))
+            margins = self.maximize_locally(model, stage.outcomes, held)[
+                0
+            ].known_margins
+            other = specification.second_stage(self.stage_of(margins, stage.outcomes))
             if other.converged and other.log_likelihood > result.log_likelihood + 1e-6:
                 result = other
         return result
@@ -139,15 +145,17 @@ class Recipe:
         lift = half_step(stage.hazards, stage.outcomes) if lifted else 0.0
         return JointModel(self.start, stage.margins, lift, terminal=self.terminal)
 
-    def search(self, start: Dependence, outcomes: Outcomes, hazards: Hazards) -> Found:
+    def search(
+        self, start: Dependence, outcomes: Outcomes, hazards: Hazards
+    ) -> CopulaOptimum:
         """The best dependence, with the margins held fixed."""
         return search(start, outcomes, hazards, self.nearby)
 
-    def climb(
+    def maximize_locally(
         self, model: JointModel, outcomes: Outcomes, free: Array
     ) -> tuple[JointModel, int, bool]:
         """The nearest maximum in the margins and the `free` parameters together."""
-        return climb(model, outcomes, free)
+        return maximize_locally(model, outcomes, free)
 
     def second_stage(self, stage: FirstStage) -> Result:
         """Estimate the dependence; then, for "mle", everything together."""
@@ -163,14 +171,14 @@ class Recipe:
         converged = all(margin.converged for margin in margins)
         if self.method == "mle":
             model, n_iter, climbed = maximize_jointly(
-                model, outcomes, self.search, self.climb
+                model, outcomes, self.search, self.maximize_locally
             )
             converged &= climbed
             total = weighted_sum(model.log_likelihood(outcomes), outcomes.weight)
         else:
             total = value + _sum_log_hazards(outcomes, hazards)
-        edges = model.dependence.edges(outcomes.width).values()
-        converged &= all(edge.attained for edge in edges)
+        boundaries = model.dependence.boundaries(outcomes.max_size).values()
+        converged &= all(boundary.attained for boundary in boundaries)
         return Result(
             model,
             outcomes,
@@ -183,11 +191,11 @@ class Recipe:
         )
 
 
-def _require_independence(recipe: Recipe) -> None:
+def _require_independence(specification: FitSpecification) -> None:
     """Refuse two stages under entry, unless they are the joint fit."""
-    if recipe.start.copula.links:
+    if specification.start.copula.links:
         raise ValueError(
-            f"method={recipe.method!r} fits the margins first. {ENTRY_BIAS} Leave "
+            f"method={specification.method!r} fits the margins first. {LEFT_TRUNCATION_BIAS} Leave "
             "method at 'auto', which fits everything at once. In place of Kaplan-Meier "
             "or Cox margins, use margins='spline'."
         )
@@ -197,7 +205,7 @@ def _require_likelihood(stage: FirstStage) -> None:
     """Refuse a joint fit of margins that have no likelihood to share in it."""
     if not stage.has_density and stage.outcomes.entry is not None:
         raise ValueError(
-            f"Kaplan-Meier and Cox margins can only be fitted first. {ENTRY_BIAS} Use "
+            f"Kaplan-Meier and Cox margins can only be fitted first. {LEFT_TRUNCATION_BIAS} Use "
             "margins='spline', which is flexible too and can be fitted jointly."
         )
     if not stage.has_density:

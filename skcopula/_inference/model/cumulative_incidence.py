@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._margins.nonparametric.kaplan_meier import StepMargin
+from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
 from ..._utils import Array, chunks
 from .likelihood import copula_log_likelihood
 
@@ -45,12 +45,12 @@ def _edges(
     size, margins = design.n_clusters, model.known_margins
     edges = [np.broadcast_to(times, (size, len(times)))]
     for member in members:
-        if isinstance(margin := margins[member], StepMargin):
+        if isinstance(margin := margins[member], NonparametricMargin):
             edges.append(np.broadcast_to(margin.knots, (size, len(margin.knots))))
             continue
-        samples = list(design.samples(margins.shared, design.of_member(member)))
-        _, sample = samples[0 if margins.shared else member]
-        repeated = sample.take(np.repeat(np.arange(size), len(_LEVELS)))
+        samples = list(design.by_margin(margins.shared, design.of_member(member)))
+        _, data = samples[0 if margins.shared else member]
+        repeated = data.take(np.repeat(np.arange(size), len(_LEVELS)))
         found = margin.inverse_anywhere(np.tile(_LEVELS, size), repeated)
         edges.append(found.reshape(size, -1))
     joined = np.minimum(np.hstack(edges), times.max())
@@ -73,7 +73,7 @@ def _escapes_smoothly(
     # Bounds keep the copula's formulas finite where no probability is left to gain.
     cumulative = np.minimum(hazards.cumulative, 700.0)
     cumulative[own] = np.maximum(cumulative[own], 1e-300)
-    failing = Hazards(cumulative, own, marks=nodes.marks)
+    failing = Hazards(cumulative, own, subcluster=nodes.subcluster)
     log_escape = (
         copula_log_likelihood(model.dependence, nodes, failing) + cumulative[own]
     )

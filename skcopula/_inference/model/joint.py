@@ -18,6 +18,7 @@ from ..._data.wide_format.pipeline_table import lacks_density
 from ..._margins.base import Margin
 from ..._margins.collection import Margins
 from ..._margins.extrapolation import warn_if_far
+from ..._storage.registry import stored
 from ..._utils import Array, chunks, take, weighted_sum
 from ..checks.small_strata import count_by_stratum
 from .cumulative_incidence import incidence
@@ -48,9 +49,9 @@ def open_ties(hazards: Hazards) -> Hazards:
     """
     if (tied := hazards.tied) is None:
         return hazards
-    assert hazards.width is not None
+    assert hazards.increment is not None
     assert hazards.log_hazard is not None
-    log_chance = np.log(-np.expm1(-hazards.width[tied])) - hazards.cumulative[tied]
+    log_chance = np.log(-np.expm1(-hazards.increment[tied])) - hazards.cumulative[tied]
     log_hazard = hazards.log_hazard.copy()
     log_hazard[tied] = -log_chance
     return hazards._replace(event=hazards.event & ~tied, log_hazard=log_hazard)
@@ -58,10 +59,12 @@ def open_ties(hazards: Hazards) -> Hazards:
 
 def close_ties(hazards: Hazards, outcomes: Outcomes) -> Hazards:
     """Keep such events as points, for a copula that has ties of its own to read."""
-    if hazards.tied is None or hazards.width is None:
+    if hazards.tied is None or hazards.increment is None:
         return hazards
-    width = np.where(hazards.tied, np.inf, hazards.width)
-    return hazards._replace(width=None if outcomes.upper is None else width, tied=None)
+    width = np.where(hazards.tied, np.inf, hazards.increment)
+    return hazards._replace(
+        increment=None if outcomes.upper is None else width, tied=None
+    )
 
 
 def lift_events(hazards: Hazards, step: Array | float) -> Hazards:
@@ -79,6 +82,7 @@ def lift_events(hazards: Hazards, step: Array | float) -> Hazards:
     )
 
 
+@stored("JointModel")
 @dataclass(frozen=True, eq=False)
 class JointModel:
     """S = C(S1, ..., Sd).
@@ -160,11 +164,11 @@ class JointModel:
         """The chance that all of each cluster's members outlive their times."""
         warn_if_far(self.known_margins, query, query.time > 0)
         cumulative = self.known_margins.cumulative_hazard(query)
-        hazards = Hazards.censored(cumulative, query.marks)
+        hazards = Hazards.censored(cumulative, query.subcluster)
         value = np.empty(query.n_clusters)
         for block, rows, _, covariates in parts(self.dependence, query, hazards):
             value[block.clusters] = self.copula.log_survival(
-                self.dependence.at(covariates), rows.cumulative, rows.marks
+                self.dependence.at(covariates), rows.cumulative, rows.subcluster
             )
         return np.exp(value)
 
@@ -173,16 +177,18 @@ class JointModel:
         draws = np.empty(len(design.time))
         for block in design.blocks:
             params = self.dependence.at(take(design.cluster_covariates, block.clusters))
-            marks = None if design.marks is None else block.gather(design.marks)
-            shape = block.width, len(design.offsets[:-1][block.clusters])
-            block.scatter(self.copula.sample(params, shape, rng, marks), draws)
+            subcluster = (
+                None if design.subcluster is None else block.gather(design.subcluster)
+            )
+            shape = block.max_size, len(design.offsets[:-1][block.clusters])
+            block.scatter(self.copula.sample(params, shape, rng, subcluster), draws)
         return draws
 
     def simulate(self, design: Outcomes, rng: np.random.Generator) -> Array:
         """Draw a lifetime for each entry of a design, whose own times are not read."""
         return self.known_margins.inverse(self.draw_hazards(design, rng), design)
 
-    def mark(
+    def with_failure_order(
         self, drawn: Outcomes, recorded: Outcomes, hazards: Array | None
     ) -> Outcomes:
         """Give simulated data the marks that a refit needs, if the copula has any.
@@ -212,11 +218,11 @@ class JointModel:
         warn_if_far(self.known_margins, outcomes, asked, times)
         position = asked.cumsum() - 1
         result = np.empty((len(times), int(asked.sum())))
-        for margin, where, sample in self.known_margins.serving(outcomes, asked):
-            size = len(sample.time)
+        for margin, where, data in self.known_margins.serving(outcomes, asked):
+            size = len(data.time)
             for chunk in chunks(len(times), max(size, 1)):
                 own = times[chunk]
-                grid = sample.take(np.tile(np.arange(size), len(own)))
+                grid = data.take(np.tile(np.arange(size), len(own)))
                 values = margin.cumulative_hazard_anywhere(grid.at(own.repeat(size)))
                 result[chunk, position[where]] = values.reshape(len(own), size)
         return result
@@ -232,8 +238,8 @@ class JointModel:
         over = later > 1e100
         if outcomes.upper is not None:
             over |= times[:, None] >= outcomes.upper[waiting]
-        if history.width is not None:  # steps may use an interval up before its end
-            over |= later - start >= history.width[waiting] * (1 - 1e-12)
+        if history.increment is not None:  # steps may use an interval up before its end
+            over |= later - start >= history.increment[waiting] * (1 - 1e-12)
         later = np.where(over, start, later)
         position = waiting.cumsum() - 1
         for block, rows, _, covariates in parts(self.dependence, outcomes, history):
@@ -264,8 +270,8 @@ class JointModel:
                     -rng.standard_exponential(len(waiting)),
                 )
                 rows.event[member, waiting] = True
-                if rows.width is not None:
-                    rows.width[member, waiting] = np.inf
+                if rows.increment is not None:
+                    rows.increment[member, waiting] = np.inf
             block.scatter(rows.cumulative, drawn)
         time = self.known_margins.inverse(drawn, outcomes)
         time = np.clip(time, np.nextafter(outcomes.time, np.inf), outcomes.upper)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._copulas.dependence import Dependence
 from ..._data.blocks import Block
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._data.outcomes import Outcomes
 from ..._threads import in_threads
 from ..._utils import Array, take
@@ -29,7 +29,7 @@ class Evaluation(NamedTuple):
 
     value: Array  # (n,)
     scores: Array  # (k, n), in the dependence's working parameters
-    slopes: Slopes  # flat
+    gradient: HazardGradient  # flat
 
 
 def gather(block: Block, hazards: Hazards) -> Hazards:
@@ -38,7 +38,7 @@ def gather(block: Block, hazards: Hazards) -> Hazards:
         [
             None
             if flat is None
-            else block.gather(flat, np.inf if name == "width" else 0)
+            else block.gather(flat, np.inf if name == "increment" else 0)
             for name, flat in zip(Hazards._fields, hazards, strict=True)
         ]
     )
@@ -80,9 +80,11 @@ def copula_log_likelihood(
     return value
 
 
-def scatter_slopes(block: Block, slopes: Slopes, flat: dict[str, Array]) -> None:
+def scatter_gradient(
+    block: Block, slopes: HazardGradient, flat: dict[str, Array]
+) -> None:
     """Write a block's slopes to flat arrays by field, of which "cumulative" exists."""
-    for name, dense in zip(Slopes._fields, slopes, strict=True):
+    for name, dense in zip(HazardGradient._fields, slopes, strict=True):
         if dense is not None:
             if name not in flat:  # if two threads get here, one array stays
                 flat.setdefault(name, np.zeros(len(flat["cumulative"])))
@@ -104,10 +106,10 @@ def evaluate(
         own = dependence.pull_back(terms.d_params, covariates)
         for row, score in zip(scores, own, strict=True):
             row[block.clusters] = score
-        scatter_slopes(block, terms.slopes, slopes)
+        scatter_gradient(block, terms.gradient, slopes)
 
     in_threads(fill, outcomes.blocks)
-    return Evaluation(value, scores, Slopes(**slopes))
+    return Evaluation(value, scores, HazardGradient(**slopes))
 
 
 def event_log_hazards(hazards: Hazards) -> Array:

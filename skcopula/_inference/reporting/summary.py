@@ -11,7 +11,7 @@ from ..._parameters import Parameters, exp
 from ..._utils import Array, warn
 from ...exceptions import BoundaryWarning, InferenceWarning
 from ..fit.result import Result, Uncertainty
-from ..uncertainty.jackknife import profile_limit, theta_limits
+from ..uncertainty.jackknife import profile_interval_end, theta_interval
 
 _STEP = 1e-5
 # With this share of the records in one cluster, a 95% interval covers under 88%.
@@ -21,9 +21,9 @@ _RULING_SHARE, _RULING_SIZE = 0.25, 50
 def _warn_if_one_cluster_rules(result: Result, uncertainty: Uncertainty) -> None:
     """Such a cluster draws the first stage to itself, and so hides its own error."""
     counts, model = result.counts, result.model
-    share = counts.width / counts.records
+    share = counts.max_size / counts.records
     if (
-        counts.width >= _RULING_SIZE
+        counts.max_size >= _RULING_SIZE
         and share > _RULING_SHARE
         and uncertainty.method == "two-stage sandwich"
         and model.known_margins.shared
@@ -44,14 +44,14 @@ def _coefficients_or_all(names: tuple[str, ...], parameters: Parameters) -> list
     return [name for name in names if name in effects] or [*names]
 
 
-def warn_of_missing_errors(result: Result, uncertainty: Uncertainty) -> None:
+def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) -> None:
     """Say why some standard errors are NaN, or are not to be trusted."""
     _warn_if_one_cluster_rules(result, uncertainty)
-    parameters, edges = result.parameters(), result.edges
+    parameters, boundaries = result.parameters(), result.boundaries
     values = dict(zip(parameters.names, parameters.values, strict=True))
-    for name, edge in edges.items():
+    for name, boundary in boundaries.items():
         test = "to test that end, use skcopula.diagnostics.likelihood_ratio_test"
-        if edge.meaning == INDEPENDENCE:
+        if boundary.meaning == INDEPENDENCE:
             test = "to test for dependence, use skcopula.diagnostics.independence_test"
         warn(
             f"{name}={values[name]:.6g} is on the boundary of its range, where it "
@@ -86,7 +86,7 @@ def warn_of_missing_errors(result: Result, uncertainty: Uncertainty) -> None:
     missing = [
         name
         for name, lacks_error in zip(parameters.names, unknown, strict=True)
-        if lacks_error and name not in (*edges, *alone, *infinite)
+        if lacks_error and name not in (*boundaries, *alone, *infinite)
     ]
     if missing:
         warn(
@@ -100,7 +100,11 @@ def warn_of_missing_errors(result: Result, uncertainty: Uncertainty) -> None:
 def covariance_table(result: Result, uncertainty: Uncertainty) -> pd.DataFrame:
     """The covariance of the estimates as users read them."""
     parameters = result.parameters()
-    slopes, names, shown = parameters.slopes, parameters.names, parameters.estimated
+    slopes, names, shown = (
+        parameters.link_derivatives,
+        parameters.names,
+        parameters.estimated,
+    )
     with np.errstate(over="ignore", invalid="ignore"):  # scales past 1e154
         values = uncertainty.covariance * np.outer(slopes, slopes)
     return pd.DataFrame(values, index=names, columns=names).iloc[shown, shown]
@@ -131,14 +135,14 @@ def _derived_rows(
     with several that are all at edges, it takes the widest of theirs.
     """
     dependence = result.model.dependence
-    params, (low, high) = dependence.params, dependence.bounds(result.counts.width).T
+    params, (low, high) = dependence.params, dependence.bounds(result.counts.max_size).T
     if not (derived := dependence.derived()):
         return []
 
-    def moved(position: int, strength: float) -> Array:
-        if np.isnan(strength):
+    def moved(position: int, link_value: float) -> Array:
+        if np.isnan(link_value):
             return np.full(len(derived), np.nan)
-        point = np.where(np.arange(len(params)) == position, strength, params)
+        point = np.where(np.arange(len(params)) == position, link_value, params)
         return np.array([*dependence.with_params(point).derived().values()])
 
     gradients = np.zeros((len(derived), len(params)))
@@ -197,19 +201,22 @@ def summary_table(
         reach *= uncertainty.stretches
     ends = parameters.linked + reach
     if uncertainty.theta_scale is not None and not np.isnan(se[0]):
-        ends[:, 0] = theta_limits(result, uncertainty, quantile)
-    for name in result.edges:
-        position, limit = parameters.names.index(name), result.edge_limit(name, level)
+        ends[:, 0] = theta_interval(result, uncertainty, quantile)
+    for name in result.boundaries:
+        position, limit = (
+            parameters.names.index(name),
+            result.boundary_interval_end(name, level),
+        )
         few = uncertainty.method == "jackknife" and result.model.copula.continuous
         at_none = name == "theta" and parameters.linked[position] == 0
         if few and at_none and result.has_profile:
-            limit = profile_limit(result, limit, level)
+            limit = profile_interval_end(result, limit, level)
         if not np.isnan(limit):
             ends[:, position] = parameters.linked[position], limit
     ends = np.array([parameters.clip(end) for end in ends])
     lower, upper = np.sort([parameters.values_at(end) for end in ends], axis=0)
     columns = {
-        "se": se * np.abs(parameters.slopes),
+        "se": se * np.abs(parameters.link_derivatives),
         "lower": lower,
         "upper": upper,
         **_ratio_columns(parameters, se, ends, uncertainty.finite_df),

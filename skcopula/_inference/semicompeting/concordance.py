@@ -20,7 +20,7 @@ from scipy.optimize import minimize
 
 from ..._copulas.dependence import Dependence
 from ..._copulas.generator import HasGenerator
-from ..._data.outcomes import Outcomes, Sample
+from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.nonparametric.risk_sets import PRODUCT, RiskSets
 from ..._numerics.optimize import invert_information
 from ..._utils import Array
@@ -53,8 +53,8 @@ class Orders:
     """One kind of recurrence against death, in the clusters `rows`."""
 
     rows: Array
-    recurrence: Sample
-    death: Sample
+    recurrence: MarginData
+    death: MarginData
     split_ties: bool = False
 
     @property

@@ -16,7 +16,7 @@ import numpy as np
 from ..._copulas.dependence import Dependence
 from ..._copulas.generator import HasGenerator
 from ..._copulas.numerics.log_scale import log1mexp
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
 from ..._margins.nonparametric.risk_sets import PRODUCT, RiskSets
 from ..._utils import Array, chunks
 
@@ -93,7 +93,7 @@ class FirstEvents:
         struck = event & (time <= first * (1 + 1e-9))
         times, rank = np.unique(first, return_inverse=True)
         order = 3.0 * rank + np.where(struck[0], 0, np.where(struck.any(axis=0), 1, 2))
-        self.sets = RiskSets(Sample(order, struck.any(axis=0), weight))
+        self.sets = RiskSets(MarginData(order, struck.any(axis=0), weight))
         self.jumps = self.sets.jumps(np.ones(len(first)), PRODUCT)
         self.hazard = self.sets.up_to(self.jumps.size)  # by slot
         self.own = np.flatnonzero(self.sets.times % 3 == 0) + 1  # the own events' slots

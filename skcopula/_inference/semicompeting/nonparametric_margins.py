@@ -13,11 +13,12 @@ from scipy.special import ndtri
 from ..._copulas.base import INDEPENDENCE
 from ..._copulas.dependence import Dependence
 from ..._copulas.generator import HasGenerator
-from ..._data.outcomes import Outcomes, Sample
+from ..._data.outcomes import MarginData, Outcomes
 from ..._data.terminal import Terminal
 from ..._margins.base import Margin
 from ..._margins.collection import Margins
-from ..._margins.nonparametric.fixed_curve import GivenCurve, is_kaplan_meier
+from ..._margins.nonparametric.fixed_curve import FixedCurve, is_kaplan_meier
+from ..._storage.registry import stored
 from ..._utils import Array, take, warn, weighted_sum
 from ...exceptions import InferenceWarning
 from ..fit.result import Counts, NotAvailableError, Result, Uncertainty
@@ -27,7 +28,7 @@ from .concordance import Concordance, Orders
 from .copula_graphic import FirstEvents, GeneratorScale, IncidenceScale, Scale
 
 if TYPE_CHECKING:
-    from ..fit.specification import FirstStage, Recipe
+    from ..fit.specification import FirstStage, FitSpecification
 
 METHOD = "copula-graphic"
 _STEP = 1e-5
@@ -72,10 +73,10 @@ class _Study:
             time, event = self.time[members][:, rows], self.event[members][:, rows]
             yield rows, FirstEvents(time, event, take(self.outcomes.weight, rows))
 
-    def curve(self, member: int, scale: Scale) -> GivenCurve:
+    def curve(self, member: int, scale: Scale) -> FixedCurve:
         """A member's curve on a generator's scale."""
         races = [race for _, race in self.first_events(member)]
-        return GivenCurve.join(
+        return FixedCurve.join(
             [
                 (race.knots, race.levels(scale), race.tied, race.last_time)
                 for race in races
@@ -83,7 +84,7 @@ class _Study:
             None if self.outcomes.stratum is None else self.outcomes.stratum_names,
         )
 
-    def curve_influence(self, member: int, scale: Scale, query: Sample) -> Array:
+    def curve_influence(self, member: int, scale: Scale, query: MarginData) -> Array:
         """(q, n): how each cluster moves that curve at some of its knots."""
         result = np.zeros((len(query.time), self.outcomes.n_clusters))
         for stratum, (rows, race) in enumerate(self.first_events(member)):
@@ -101,12 +102,15 @@ class _Study:
         died = by_the_end[self.terminal].any(axis=0)
         for member in sorted(set(range(len(self.time))) - set(self.terminal)):
             for rows in self._rows([member, *self.terminal]):
-                death = Sample(ends[rows], died[rows], take(self.outcomes.weight, rows))
-                own = Sample(self.time[member, rows], self.event[member, rows])
+                death = MarginData(
+                    ends[rows], died[rows], take(self.outcomes.weight, rows)
+                )
+                own = MarginData(self.time[member, rows], self.event[member, rows])
                 orders.append(Orders(rows, own, death))
-        return Concordance(start, orders, self.outcomes.width)
+        return Concordance(start, orders, self.outcomes.max_size)
 
 
+@stored("GraphicModel")
 @dataclass(frozen=True, eq=False)
 class GraphicModel(JointModel):
     """Copula-graphic margins, and beside them the incidences, which need no copula."""
@@ -132,6 +136,7 @@ class GraphicModel(JointModel):
         )
 
 
+@stored("GraphicResult")
 @dataclass(frozen=True, eq=False)
 class GraphicResult(Result):
     """Theta from the order of events, or as given, and the curves that follow."""
@@ -158,19 +163,19 @@ class GraphicResult(Result):
 
     def uncertainty(self) -> Uncertainty:
         dependence = self.model.dependence
-        free = dependence.interior(self.counts.width)
+        free = dependence.interior(self.counts.max_size)
         covariance = np.zeros((len(free),) * 2)
         covariance[np.ix_(free, free)] = covariance_of(
             self._on_dependence(free), self.outcomes
         )
-        on_edge = dependence.estimated & ~free
-        covariance[on_edge], covariance[:, on_edge] = np.nan, np.nan
+        on_boundary = dependence.estimated & ~free
+        covariance[on_boundary], covariance[:, on_boundary] = np.nan, np.nan
         return Uncertainty(
-            covariance, "sandwich", [np.empty((0, 0))] * self.counts.width
+            covariance, "sandwich", [np.empty((0, 0))] * self.counts.max_size
         )
 
-    def influence(self, queries: Sequence[Sample]) -> Array:
-        dependence, width = self.model.dependence, self.counts.width
+    def influence(self, queries: Sequence[MarginData]) -> Array:
+        dependence, width = self.model.dependence, self.counts.max_size
         free = dependence.interior(width)
         on_dependence = self._on_dependence(free)
         rows = [on_dependence]
@@ -192,28 +197,30 @@ class GraphicResult(Result):
 
     def with_dependence(self, dependence: Dependence) -> JointModel:
         model, scale = self.model, GeneratorScale(dependence)
-        curves = tuple(self._study.curve(j, scale) for j in range(self.counts.width))
+        curves = tuple(self._study.curve(j, scale) for j in range(self.counts.max_size))
         margins = replace(model.known_margins, margins=curves)
         return replace(model, dependence=dependence, margins=margins)
 
-    def edge_limit(self, name: str, level: float) -> float:
+    def boundary_interval_end(self, name: str, level: float) -> float:
         """Wald's limit, as the orders' likelihood has no chi-square law."""
         dependence = self.model.dependence
         position = dependence.names.index(name)
-        if not self.edges[name].attained:
+        if not self.boundaries[name].attained:
             return np.nan
         influence = self._on_dependence(np.arange(len(dependence.names)) == position)
         reach = ndtri((1 + level) / 2) * np.sqrt(
             covariance_of(influence, self.outcomes)[0, 0]
         )
-        low, high = dependence.bounds(self.counts.width)[position]
-        strength = dependence.params[position]
-        side = 1 if strength - low < high - strength else -1
-        return float(np.clip(strength + side * reach, low, high))
+        low, high = dependence.bounds(self.counts.max_size)[position]
+        link_value = dependence.params[position]
+        side = 1 if link_value - low < high - link_value else -1
+        return float(np.clip(link_value + side * reach, low, high))
 
     def evidence_of_dependence(self) -> float:
         dependence = self.model.dependence
-        if any(edge.meaning == INDEPENDENCE for edge in self.edges.values()):
+        if any(
+            boundary.meaning == INDEPENDENCE for boundary in self.boundaries.values()
+        ):
             return 0.0
         gain = self._study.concordance(dependence).value(dependence.params) + np.log(2)
         return max(2 * self.counts.events * float(gain), 0.0)
@@ -225,9 +232,9 @@ class GraphicResult(Result):
         )
 
 
-def _refuse_unsound(recipe: Recipe, stage: FirstStage) -> None:
+def _refuse_unsound(specification: FitSpecification, stage: FirstStage) -> None:
     assert stage.margins is not None
-    start, outcomes = recipe.start, stage.outcomes
+    start, outcomes = specification.start, stage.outcomes
     flexible = "Use margins='spline', which is flexible too and is fitted jointly."
     plain = all(is_kaplan_meier(margin) for margin in stage.margins.margins)
     if not plain or outcomes.upper is not None:
@@ -243,12 +250,12 @@ def _refuse_unsound(recipe: Recipe, stage: FirstStage) -> None:
             f"ClaytonSurvivalCopula, and the {start.copula.name} copula is none. "
             f"{flexible}"
         )
-    if recipe.shared or outcomes.cluster_covariates is not None:
+    if specification.shared or outcomes.cluster_covariates is not None:
         raise ValueError(
             "With terminal=, Kaplan-Meier margins can neither be shared nor go with a "
             f"theta by covariates. {flexible}"
         )
-    if start.estimated.any() and len(recipe.terminal) == outcomes.width:
+    if start.estimated.any() and len(specification.terminal) == outcomes.max_size:
         raise ValueError(
             "Under competing risks only the first event is seen, so without parametric "
             "margins every theta fits the data equally well. Fix theta, and see what a "
@@ -276,29 +283,45 @@ def _warn_if_lost_early(concordance: Concordance, dependence: Dependence) -> Non
         )
 
 
-def fit_free_margins(recipe: Recipe, stage: FirstStage) -> Result:
+def fit_nonparametric_margins(
+    specification: FitSpecification, stage: FirstStage
+) -> Result:
     """Fit the data of a first stage whose margins are steps."""
-    _refuse_unsound(recipe, stage)
+    _refuse_unsound(specification, stage)
     assert stage.margins is not None
-    outcomes, dependence, n_iter = stage.outcomes, recipe.start, 0
-    study = _Study(outcomes, recipe.terminal)
+    outcomes, dependence, n_iter = stage.outcomes, specification.start, 0
+    study = _Study(outcomes, specification.terminal)
     if dependence.estimated.any():
         concordance = study.concordance(dependence)
         dependence, n_iter = concordance.maximize()
         _warn_if_lost_early(concordance, dependence)
     curves, incidences = (
-        tuple(study.curve(member, scale) for member in range(outcomes.width))
+        tuple(study.curve(member, scale) for member in range(outcomes.max_size))
         for scale in (GeneratorScale(dependence), IncidenceScale())
     )
     margins: Margins = replace(stage.margins, margins=curves)
     lifted = dependence.copula.singular_at_origin
     lift = half_step(stage.hazards, outcomes) if lifted else 0.0
     model = GraphicModel(
-        dependence, margins, lift, terminal=recipe.terminal, incidences=incidences
+        dependence,
+        margins,
+        lift,
+        terminal=specification.terminal,
+        incidences=incidences,
     )
     total = float(weighted_sum(model.log_likelihood(outcomes), outcomes.weight))
-    converged = all(edge.attained for edge in dependence.edges(outcomes.width).values())
-    recipe = replace(recipe, method=METHOD)
+    converged = all(
+        boundary.attained
+        for boundary in dependence.boundaries(outcomes.max_size).values()
+    )
+    specification = replace(specification, method=METHOD)
     return GraphicResult(
-        model, outcomes, recipe, Counts.of(outcomes), False, total, n_iter, converged
+        model,
+        outcomes,
+        specification,
+        Counts.of(outcomes),
+        False,
+        total,
+        n_iter,
+        converged,
     )

@@ -19,7 +19,9 @@ from .right_censored import Simulation
 from .study import draw_lifetimes
 
 
-def simulation_of(model: JointModel, outcomes: Outcomes) -> Simulation | Lookalikes:
+def parametric_bootstrap(
+    model: JointModel, outcomes: Outcomes
+) -> Simulation | ParametricBootstrap:
     """What draws data sets in the form of these outcomes."""
     if outcomes.is_right_censored:
         return Simulation.of(model, outcomes)
@@ -28,11 +30,11 @@ def simulation_of(model: JointModel, outcomes: Outcomes) -> Simulation | Lookali
             "Data with a terminal event, and intervals or entry times, cannot be "
             "simulated. Use the estimator's summary(), or skcopula.bootstrap."
         )
-    return Lookalikes(model, outcomes)
+    return ParametricBootstrap(model, outcomes)
 
 
 @dataclass(frozen=True, eq=False)
-class Lookalikes:
+class ParametricBootstrap:
     """Keeps the data's clusters, covariates and entry times, and its kind of record."""
 
     model: JointModel
@@ -51,7 +53,7 @@ class Lookalikes:
         )
         lifetimes = draw_lifetimes(self.model, data, data.entry, rng)
         lower, upper, exact = np.empty(size), np.empty(size), np.empty(size, dtype=bool)
-        for where, _ in data.samples(shared=False):
+        for where, _ in data.by_margin(shared=False):
             lower[where], upper[where], exact[where] = _borrow_records(
                 (lifetimes - start)[where],
                 (real - start)[:, where],
@@ -64,7 +66,7 @@ class Lookalikes:
             event=exact,
             upper=None if data.upper is None else start + upper,
         )
-        return self.model.mark(drawn, drawn, None)
+        return self.model.with_failure_order(drawn, drawn, None)
 
 
 def _borrow_records(

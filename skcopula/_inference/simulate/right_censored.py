@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from ..._data.outcomes import Outcomes
 from ..._data.terminal import follow_until_terminal, terminal_times
-from ..._margins.nonparametric.kaplan_meier import StepMargin
+from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
 from ..fit.copula_likelihood import DependenceLikelihood
@@ -82,11 +82,11 @@ class Simulation:
             return model.simulate(self.outcomes, rng), None
         draws = model.draw_hazards(self.outcomes, rng)
         lifetimes = np.empty(len(draws))
-        for margin, where, sample in margins.serving(self.outcomes):
+        for margin, where, data in margins.serving(self.outcomes):
             lifetimes[where] = (
-                margin.spread_inverse(draws[where], sample)
-                if isinstance(margin, StepMargin)
-                else margin.inverse_anywhere(draws[where], sample)
+                margin.interpolated_inverse(draws[where], data)
+                if isinstance(margin, NonparametricMargin)
+                else margin.inverse_anywhere(draws[where], data)
             )
         return lifetimes, draws
 
@@ -116,16 +116,16 @@ class Simulation:
                 recorded = replace(
                     drawn, time=np.where(cut, ends, np.minimum(recorded.time, ends))
                 )
-        return self.model.mark(drawn, recorded, hazards)
+        return self.model.with_failure_order(drawn, recorded, hazards)
 
 
 def refit_simulated(result: Result, outcomes: Outcomes) -> JointModel:
     """Fit data drawn from a result's model, seeking theta near its own first."""
-    recipe, dependence = result.recipe, result.model.dependence
+    specification, dependence = result.specification, result.model.dependence
     regular = result.method == "ifm" and result.likelihood_kind == "density"
     enough = outcomes.wide(_REQUEST).event.sum(axis=1).min() >= _EVENTS_FOR_ONE_PEAK
     if regular and enough and len(dependence.names) <= 1:
-        stage = recipe.first_stage(outcomes)
+        stage = specification.first_stage(outcomes)
         model = replace(result.model, margins=stage.margins)
         if not dependence.estimated.any():
             return model
@@ -139,4 +139,4 @@ def refit_simulated(result: Result, outcomes: Outcomes) -> JointModel:
             return replace(
                 model, dependence=dependence.with_params(line.params_at(peak))
             )
-    return recipe.fit(outcomes).model
+    return specification.fit(outcomes).model

@@ -39,8 +39,8 @@ def draw_lifetimes(
 def _horizons(model: JointModel, design: Outcomes) -> Array:
     """The time past which each entry's margin says nothing."""
     ends, everyone = np.empty(len(design.time)), np.ones(len(design.time), dtype=bool)
-    for margin, where, sample in model.known_margins.serving(design, everyone):
-        ends[where] = margin.horizons(sample)
+    for margin, where, data in model.known_margins.serving(design, everyone):
+        ends[where] = margin.horizons(data)
     return ends
 
 
@@ -119,7 +119,7 @@ def draw_table(
     rng: np.random.Generator,
 ) -> Any:
     """`draw_study` for a wide design, as a table that an estimator's `layout` reads."""
-    shape = design.n_clusters, design.width
+    shape = design.n_clusters, design.max_size
     entry = draw_entry(entry, shape, bool(model.terminal), rng)
     drawn = draw_study(model, design, entry, censoring, inspections, rng)
     return to_table(drawn, find_layout(None, layout))

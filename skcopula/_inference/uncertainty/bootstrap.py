@@ -11,7 +11,7 @@ import numpy as np
 from ..._data.outcomes import Outcomes
 from ..._utils import Array
 from ..fit.result import Result, Uncertainty
-from ..fit.specification import Recipe
+from ..fit.specification import FitSpecification
 from ..model.joint import JointModel
 from .replicates import quietly, run_replicates
 from .sandwich import margin_covariances
@@ -29,28 +29,32 @@ def resample(outcomes: Outcomes, rng: np.random.Generator) -> Outcomes:
     return replace(outcomes, weight=drawn.astype(float))
 
 
-def _refit(recipe: Recipe, outcomes: Outcomes, rng: np.random.Generator) -> Array:
-    return recipe.fit(resample(outcomes, rng)).parameters().linked
+def _refit(
+    specification: FitSpecification, outcomes: Outcomes, rng: np.random.Generator
+) -> Array:
+    return specification.fit(resample(outcomes, rng)).parameters().linked
 
 
 def refitted_models(result: Result) -> list[JointModel]:
     """Models of resampled data, from a fixed seed so that limits never change."""
-    recipe = replace(result.recipe, start=result.model.dependence, nearby=True)
+    specification = replace(
+        result.specification, start=result.model.dependence, nearby=True
+    )
     rng, outcomes, models = np.random.default_rng(0), result.outcomes, []
     for _ in range(_RESAMPLES):
         with quietly(), suppress(ValueError, ArithmeticError):
-            models.append(recipe.fit(resample(outcomes, rng)).model)
+            models.append(specification.fit(resample(outcomes, rng)).model)
     return models
 
 
-def bootstrap_errors(result: Result) -> Uncertainty:
+def bootstrap_uncertainty(result: Result) -> Uncertainty:
     """The covariance of refits, from a fixed seed so that a summary never changes."""
     parameters, dependence = result.parameters(), result.model.dependence
     covariance, method = np.zeros((len(parameters.names),) * 2), "bootstrap"
     if parameters.estimated.any():
-        recipe = replace(result.recipe, start=dependence, nearby=True)
+        specification = replace(result.specification, start=dependence, nearby=True)
         draws = run_replicates(
-            partial(_refit, recipe, result.outcomes),
+            partial(_refit, specification, result.outcomes),
             _RESAMPLES,
             label="Bootstrap",
             n_jobs=None,
@@ -59,7 +63,7 @@ def bootstrap_errors(result: Result) -> Uncertainty:
         ).values
         covariance = np.atleast_2d(np.cov(draws.T))
         unknown = np.ptp(draws, axis=0) < 1e-9
-        unknown |= np.isin(parameters.names, [*result.edges])
+        unknown |= np.isin(parameters.names, [*result.boundaries])
         unknown &= parameters.estimated
         covariance[unknown], covariance[:, unknown] = np.nan, np.nan
         method = f"bootstrap, {len(draws)} resamples"

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._data.outcomes import Outcomes, Sample
+from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.base import Margin
-from ..._margins.nonparametric.kaplan_meier import StepMargin
-from ..._margins.perturbation import Anchors, released, shifted
+from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
+from ..._margins.perturbation import EvaluationPoints, released, shifted
 from ..._utils import Array
 from ..fit.result import Result, Uncertainty
 from ..model.joint import JointModel
@@ -62,7 +62,7 @@ class _Steps:
     """A fit's free working parameters, and then its step curves at their anchors."""
 
     result: Result
-    anchors: list[Anchors | None]  # for each of the model's curves
+    anchors: list[EvaluationPoints | None]  # for each of the model's curves
 
     @classmethod
     def of(cls, result: Result, question: Question) -> _Steps:
@@ -71,28 +71,30 @@ class _Steps:
         most = int(np.clip(most, _FEWEST_ANCHORS, _MOST_ANCHORS))
         everyone = np.ones(len(asked.time), dtype=bool)
         samples = [
-            own for _, own in asked.samples(model.known_margins.shared, everyone)
+            own for _, own in asked.by_margin(model.known_margins.shared, everyone)
         ]
         anchors = [
-            Anchors.of(
+            EvaluationPoints.of(
                 curve, samples[j % len(samples)], question.times, question.whole, most
             )
-            if isinstance(curve, StepMargin)
+            if isinstance(curve, NonparametricMargin)
             else None
             for j, curve in enumerate(model.curves)
         ]
         return cls(result, anchors)
 
     def directions(self) -> Array:
-        nothing = Sample.of_times(np.empty(0))
+        nothing = MarginData.of_times(np.empty(0))
         queries = [nothing if own is None else own.query for own in self.anchors]
         influence = np.nan_to_num(self.result.influence(queries))
         return _roots(weighted_products(influence, self.result.outcomes))
 
     def move(self, shift: Array) -> JointModel | None:
-        model, width = self.result.model, self.result.counts.width
+        model, width = self.result.model, self.result.counts.max_size
         free = model.dependence.interior(width)
-        sizes = [own.jacobian.shape[1] for own in model.known_margins.own_parameters()]
+        sizes = [
+            own.jacobian.shape[1] for own in model.known_margins.parameters_by_margin()
+        ]
         sizes += [0] * (len(self.anchors) - len(sizes))
         sizes += [0 if own is None else len(own.knots) for own in self.anchors]
         own, *rest = np.split(shift, np.cumsum([free.sum(), *sizes])[:-1])
@@ -111,7 +113,7 @@ class _Steps:
         return model.moved(of_dependence, curves, width)
 
 
-class Spread:
+class DeltaMethod:
     """Finds how much the answers to questions would vary from study to study."""
 
     def __init__(self, result: Result, uncertainty: Uncertainty, errors: str) -> None:
@@ -162,7 +164,7 @@ class Spread:
         error = np.sqrt(variance + np.zeros(estimate.shape))
         # An estimate at an edge counts as fixed here. Any other without an error takes
         # the error of all that it moves with it.
-        lacking = ~known & ~np.isin(parameters.names, [*result.edges])
+        lacking = ~known & ~np.isin(parameters.names, [*result.boundaries])
         scales = np.abs(parameters.jacobian).max(axis=1, initial=0.0)
         for slope in slopes(result.moved, np.diag(scales)[lacking]):
             unmoved = np.abs(slope) <= 1e-5 * np.abs(np.log(unit))
@@ -173,13 +175,15 @@ class Spread:
             error = np.where(np.abs(change(model)) < 1e-6, error, np.nan)
         return error
 
-    def far_from_edges(self, level: float) -> list[JointModel]:
+    def far_from_boundaries(self, level: float) -> list[JointModel]:
         """The model with each estimate that is at an edge moved to its other limit."""
         result, dependence = self.result, self.result.model.dependence
         models = []
-        for name in result.edges:
+        for name in result.boundaries:
             params = dependence.params
-            params[dependence.names.index(name)] = result.edge_limit(name, level)
+            params[dependence.names.index(name)] = result.boundary_interval_end(
+                name, level
+            )
             if np.isfinite(params).all():
                 models.append(result.with_dependence(dependence.with_params(params)))
         return models

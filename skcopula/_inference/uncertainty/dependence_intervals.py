@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..._copulas.regression import VaryingDependence
+from ..._copulas.regression import DependenceRegression
 from ..._utils import Array
 from ..fit.result import Result, Uncertainty
 
@@ -16,7 +16,7 @@ _STEP = 1e-5
 _MOST_TAUS = 400
 
 
-def kendall_taus(dependence: VaryingDependence, predictor: Array) -> Array:
+def kendall_taus(dependence: DependenceRegression, predictor: Array) -> Array:
     """Kendall's tau at values of the linear predictor, which may be NaN."""
     copula, further = dependence.copula, dependence.values[1:]
     link, known = copula.links["theta"], ~np.isnan(predictor)
@@ -29,11 +29,11 @@ def kendall_taus(dependence: VaryingDependence, predictor: Array) -> Array:
             [copula.kendall_tau((own, *further)) for own in values.tolist()]
         )
 
-    if len(thetas) <= _MOST_TAUS or np.ptp(strengths := link.linked(thetas)) < 1e-9:
+    if len(thetas) <= _MOST_TAUS or np.ptp(link_values := link.linked(thetas)) < 1e-9:
         taus = exact(thetas)
     else:
-        knots = np.linspace(strengths.min(), strengths.max(), _MOST_TAUS)
-        taus = CubicSpline(knots, exact(link.value(knots)))(strengths)
+        knots = np.linspace(link_values.min(), link_values.max(), _MOST_TAUS)
+        taus = CubicSpline(knots, exact(link.value(knots)))(link_values)
     result = np.full(predictor.shape, np.nan)
     result[known] = taus[position]
     return result
@@ -42,7 +42,7 @@ def kendall_taus(dependence: VaryingDependence, predictor: Array) -> Array:
 def on_working_axes(result: Result, design: Array) -> tuple[Result, Array]:
     """The same fit and (q, n) design, with the working coefficients as the users'."""
     dependence, outcomes = result.model.dependence, result.outcomes
-    assert isinstance(dependence, VaryingDependence)
+    assert isinstance(dependence, DependenceRegression)
     assert outcomes.cluster_covariates is not None
     basis = dependence.basis
     model = replace(
@@ -63,28 +63,34 @@ def _reach(gradients: Array, uncertainty: Uncertainty, level: float) -> Array:
     return uncertainty.quantile(level) * error
 
 
-def predictor_limits(
-    dependence: VaryingDependence, design: Array, uncertainty: Uncertainty, level: float
+def predictor_interval(
+    dependence: DependenceRegression,
+    design: Array,
+    uncertainty: Uncertainty,
+    level: float,
 ) -> Array:
     """The (2, n) Wald limits of the linear predictor at a (q, n) design."""
     reach = _reach(design, uncertainty, level)
     return dependence.coefficients @ design + np.outer([-1, 1], reach)
 
 
-def tau_limits(
-    dependence: VaryingDependence, design: Array, uncertainty: Uncertainty, level: float
+def tau_interval(
+    dependence: DependenceRegression,
+    design: Array,
+    uncertainty: Uncertainty,
+    level: float,
 ) -> Array:
     """The (2, n) limits of tau: theta's, unless a further estimate moves it too."""
     predictor, size = dependence.coefficients @ design, len(design)
     tau = kendall_taus(dependence, predictor)
     further = np.zeros((len(dependence.names) - size, len(tau)))
-    for row in np.flatnonzero(dependence.interior(dependence.width)[size:]):
+    for row in np.flatnonzero(dependence.interior(dependence.max_size)[size:]):
         params = dependence.params
         params[size + row] += _STEP
         moved = kendall_taus(dependence.with_params(params), predictor)
         further[row] = (moved - tau) / _STEP
     if not further.any():
-        ends = predictor_limits(dependence, design, uncertainty, level)
+        ends = predictor_interval(dependence, design, uncertainty, level)
         return np.sort(kendall_taus(dependence, ends), axis=0)
     slope = (kendall_taus(dependence, predictor + _STEP) - tau) / _STEP
     reach = _reach(np.vstack([design * slope, further]), uncertainty, level)

@@ -16,7 +16,7 @@ from ..._parameters import exp
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
 from ..fit.result import Result, Uncertainty
-from ..fit.specification import Recipe
+from ..fit.specification import FitSpecification
 from ..model.joint import JointModel
 from .replicates import quietly
 from .sandwich import margin_covariances
@@ -45,7 +45,9 @@ class Refits(NamedTuple):
         return (centred.T * np.sqrt(self.counts * (size - 1) / size)).T
 
 
-def _without(result: Result, recipe: Recipe, cluster: int) -> Result | None:
+def _without(
+    result: Result, specification: FitSpecification, cluster: int
+) -> Result | None:
     """The fit that lacks one cluster, or one copy of it; None if there is none."""
     outcomes, names = result.outcomes, result.parameters().names
     whole = outcomes.weight_or_ones
@@ -57,7 +59,7 @@ def _without(result: Result, recipe: Recipe, cluster: int) -> Result | None:
         if outcomes.weight is None and not kept:
             rest = outcomes.take(np.flatnonzero(weight))
         try:
-            refit = recipe.fit(rest)
+            refit = specification.fit(rest)
         except (ValueError, ArithmeticError):
             continue
         if refit.parameters().names == names:
@@ -78,10 +80,16 @@ def leave_one_out(result: Result) -> Refits:
     counts: Array = np.ones(outcomes.n_clusters)
     if outcomes.weight is not None and not outcomes.sampling:
         counts = np.round(outcomes.weight)
-    recipe = replace(result.recipe, start=result.model.dependence, nearby=True)
-    recipe = replace(recipe, margins=result.model.known_margins.pinned(recipe.margins))
+    specification = replace(
+        result.specification, start=result.model.dependence, nearby=True
+    )
+    specification = replace(
+        specification, margins=result.model.known_margins.pinned(specification.margins)
+    )
     with quietly():
-        refits = [_without(result, recipe, cluster) for cluster in range(len(counts))]
+        refits = [
+            _without(result, specification, cluster) for cluster in range(len(counts))
+        ]
     fitted = [refit for refit in refits if refit is not None]
     succeeded = np.array([refit is not None for refit in refits])
     if len(fitted) > 1 and not succeeded.all():
@@ -105,10 +113,13 @@ def _theta_scale(result: Result, refits: Refits) -> tuple[float, float, float] |
     floor that the events in a cluster set. This scale evens that out.
     """
     dependence, counts = result.model.dependence, result.counts
-    free = dependence.interior(counts.width)
+    free = dependence.interior(counts.max_size)
     if dependence.names[:1] != ["theta"] or not free[0] or len(refits.models) < 2:
         return None
-    if dependence.bounds(counts.width)[0, 0] != 0 or not dependence.copula.continuous:
+    if (
+        dependence.bounds(counts.max_size)[0, 0] != 0
+        or not dependence.copula.continuous
+    ):
         return None
     offset = min(0.5 * counts.clusters / counts.events, 1.0)
     estimate = np.log(np.expm1(dependence.params[0]) + offset)
@@ -119,14 +130,14 @@ def _theta_scale(result: Result, refits: Refits) -> tuple[float, float, float] |
     return offset, float(estimate - np.clip(bias, -error, error)), error
 
 
-def theta_limits(result: Result, uncertainty: Uncertainty, quantile: float) -> Array:
+def theta_interval(result: Result, uncertainty: Uncertainty, quantile: float) -> Array:
     """The limits of theta's strength from `theta_scale`. They hold the estimate."""
     assert uncertainty.theta_scale is not None
     offset, centre, error = uncertainty.theta_scale
     scaled = exp(centre + np.array([-quantile, quantile]) * error)
     lower, upper = np.log1p(np.maximum(scaled - offset, 0.0))
-    strength = result.model.dependence.params[0]
-    return np.array([min(lower, strength), max(upper, strength)])
+    link_value = result.model.dependence.params[0]
+    return np.array([min(lower, link_value), max(upper, link_value)])
 
 
 def _cutoff(result: Result, level: float) -> float:
@@ -143,7 +154,7 @@ def _cutoff(result: Result, level: float) -> float:
     return float(size * (share - 1 - np.log(share)))
 
 
-def profile_limit(result: Result, nearest: float, level: float) -> float:
+def profile_interval_end(result: Result, nearest: float, level: float) -> float:
     """Widen the limit of a theta of no strength, which held the margins fixed.
 
     With few clusters the margins can take up much of the dependence, so they are
@@ -151,11 +162,11 @@ def profile_limit(result: Result, nearest: float, level: float) -> float:
     """
     copula = result.model.copula
     floor = result.log_likelihood - result.design_effect * _cutoff(result, level) / 2
-    high = result.model.dependence.bounds(result.counts.width)[0, 1]
+    high = result.model.dependence.bounds(result.counts.max_size)[0, 1]
 
     @cache
-    def excess(strength: float) -> float:
-        theta = float(copula.links["theta"].value(strength))
+    def excess(link_value: float) -> float:
+        theta = float(copula.links["theta"].value(link_value))
         return max(result.profile(theta) - floor, -1e3)
 
     near = far = nearest
@@ -175,8 +186,8 @@ def jackknife(result: Result) -> Uncertainty:
         deviations = refits.deviations(refits.linked)
         covariance = deviations.T @ deviations
         alike = np.ptp(refits.linked, axis=0) <= 1e-9 * np.abs(parameters.linked)
-        at_edge = np.isin(parameters.names, [*result.edges])
-        unknown = (alike | at_edge) & parameters.estimated
+        at_boundary = np.isin(parameters.names, [*result.boundaries])
+        unknown = (alike | at_boundary) & parameters.estimated
         covariance[unknown], covariance[:, unknown] = np.nan, np.nan
     return Uncertainty(
         covariance,

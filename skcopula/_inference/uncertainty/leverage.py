@@ -86,15 +86,15 @@ def clusters_behind(design: Array) -> Array:
 def resting_on_one_cluster(margins: Margins, outcomes: Outcomes) -> Array:
     """The mask of such parameters among the margins'."""
     masks: list[Array] = []
-    for own, (_, where, sample) in zip(
-        margins.own_parameters(), margins.serving(outcomes), strict=True
+    for own, (_, where, data) in zip(
+        margins.parameters_by_margin(), margins.serving(outcomes), strict=True
     ):
         mask, cluster = np.zeros(len(own.names), dtype=bool), outcomes.cluster[where]
-        stratum = np.zeros_like(cluster) if sample.stratum is None else sample.stratum
+        stratum = np.zeros_like(cluster) if data.stratum is None else data.stratum
         lost, levels_lost = np.zeros(0, dtype=bool), np.zeros(stratum.max() + 1, bool)
-        if sample.covariates is not None and len(sample.covariates):
-            lost, levels_lost = lost_columns(sample.covariates, cluster, stratum)
-        if sample.stratum is None:
+        if data.covariates is not None and len(data.covariates):
+            lost, levels_lost = lost_columns(data.covariates, cluster, stratum)
+        if data.stratum is None:
             mask[:] = levels_lost[0]
         else:
             levels_lost |= _in_one_cluster(cluster, stratum)

@@ -10,7 +10,7 @@ from ..._data.outcomes import Outcomes
 from ..._parameters import exp
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
-from .delta_method import Question, Spread
+from .delta_method import DeltaMethod, Question
 from .replicates import quietly
 
 # A probability this near to 1 moves by its rounding errors only.
@@ -27,8 +27,8 @@ def _warn_if_missing(missing: Array) -> None:
         )
 
 
-def survival_limits(
-    spread: Spread, question: Question, estimate: Array, level: float
+def survival_interval(
+    spread: DeltaMethod, question: Question, estimate: Array, level: float
 ) -> tuple[Array, Array]:
     """Wald limits on the scale log(-log p), which keeps them between 0 and 1."""
     with quietly():
@@ -41,7 +41,7 @@ def survival_limits(
         reach[np.isnan(error) & (estimate > 0) & (estimate < 1)] = np.nan
         # An estimate at an edge can be wrong on one side only.
         down, up = reach**2, reach**2
-        for model in spread.far_from_edges(level):
+        for model in spread.far_from_boundaries(level):
             moved = np.log(-np.log(question.answer(model)) / hazard)
             moved = np.where(inside & ~np.isnan(moved), moved, 0.0)
             down, up = down + np.minimum(moved, 0) ** 2, up + np.maximum(moved, 0) ** 2
@@ -51,8 +51,8 @@ def survival_limits(
     return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
 
-def difference_limits(
-    spread: Spread, question: Question, estimate: Array, level: float
+def difference_interval(
+    spread: DeltaMethod, question: Question, estimate: Array, level: float
 ) -> tuple[Array, Array]:
     """Wald limits for a difference of two probabilities."""
     # The relative error of the exponential is the plain error of the difference.
@@ -64,14 +64,14 @@ def difference_limits(
     return np.maximum(estimate - reach, -1.0), np.minimum(estimate + reach, 1.0)
 
 
-def median_limits(
-    spread: Spread, design: Outcomes, median: Array, level: float
+def median_interval(
+    spread: DeltaMethod, design: Outcomes, median: Array, level: float
 ) -> tuple[Array, Array]:
     """The times at which a curve's band, as wide as at the median, crosses one half."""
     margins, known = spread.result.model.known_margins, ~np.isnan(median)
     time = np.where(known, median, 0.0)
-    for margin, where, sample in margins.serving(design, known):
-        time[where] = np.minimum(time[where], margin.horizons(sample))
+    for margin, where, data in margins.serving(design, known):
+        time[where] = np.minimum(time[where], margin.horizons(data))
     asked = replace(design, time=time)
     question = Question(
         lambda model: model.known_margins.cumulative_hazard(asked), asked

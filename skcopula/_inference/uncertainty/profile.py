@@ -42,8 +42,8 @@ def profile_curve(
     """
     dependence = result.model.dependence
     link, theta = dependence.copula.links["theta"], dependence.values[0]
-    profile = cache(lambda strength: result.profile(float(link.value(strength))))
-    start, ends = dependence.params[0], dependence.bounds(result.counts.width)[0]
+    profile = cache(lambda link_value: result.profile(float(link.value(link_value))))
+    start, ends = dependence.params[0], dependence.bounds(result.counts.max_size)[0]
     if not np.isfinite(profile(start)):
         raise ValueError(
             f"The likelihood has no finite maximum at theta={theta:g}, so "

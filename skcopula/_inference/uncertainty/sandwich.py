@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..._data.blocks import Block
-from ..._data.hazards import Slopes
+from ..._data.hazards import HazardGradient
 from ..._data.outcomes import Outcomes
 from ..._numerics.optimize import invert_information
 from ..._threads import in_threads
 from ..._utils import Array, weighted_sum
 from ..fit.full_likelihood import JointLikelihood
 from ..model.joint import JointModel
-from ..model.likelihood import part_of, scatter_slopes
+from ..model.likelihood import part_of, scatter_gradient
 
 _STEP = 1e-5
 
@@ -24,10 +24,10 @@ def inverse_hessian(model: JointModel, outcomes: Outcomes, free: Array) -> Array
 
 def _second_stage_equations(
     model: JointModel, outcomes: Outcomes, free: Array
-) -> tuple[Array, list[Slopes], Array]:
+) -> tuple[Array, list[HazardGradient], Array]:
     """The (k, n) scores, their slopes in the hazards, and the information."""
     dependence, positions = model.dependence, np.flatnonzero(free)
-    params, (low, high) = dependence.params, dependence.bounds(outcomes.width).T
+    params, (low, high) = dependence.params, dependence.bounds(outcomes.max_size).T
     steps = np.minimum(_STEP, np.minimum(params - low, high - params) / 2)
     scores = np.empty((len(positions), outcomes.n_clusters))
     slopes = [{"cumulative": np.zeros(len(outcomes.time))} for _ in positions]
@@ -48,15 +48,15 @@ def _second_stage_equations(
             lower = np.array(below.pull_back(down.d_params, covariates))
             scores[row, block.clusters] = (higher[position] + lower[position]) / 2
             own[row] = weighted_sum(lower - higher, weight)[free] / span
-            changes = Slopes._make(
+            changes = HazardGradient._make(
                 None if first is None else (first - second) / span
-                for first, second in zip(up.slopes, down.slopes, strict=True)
+                for first, second in zip(up.gradient, down.gradient, strict=True)
             )
-            scatter_slopes(block, changes, slopes[row])
+            scatter_gradient(block, changes, slopes[row])
         return own
 
     information = np.sum(in_threads(differentiate, outcomes.blocks), axis=0)
-    sensitivities = [Slopes(**own) for own in slopes]
+    sensitivities = [HazardGradient(**own) for own in slopes]
     return scores, sensitivities, (information + information.T) / 2
 
 
@@ -64,9 +64,9 @@ def two_stage_influence(model: JointModel, outcomes: Outcomes, free: Array) -> A
     """How each cluster moves a two-stage fit, (p, n), per unit of its weight."""
     scores, sensitivities, information = _second_stage_equations(model, outcomes, free)
     on_margins = []
-    for margin, where, sample in model.known_margins.serving(outcomes):
+    for margin, where, data in model.known_margins.serving(outcomes):
         on_params, on_scores = margin.influence(
-            sample, [slopes.take(where) for slopes in sensitivities]
+            data, [slopes.take(where) for slopes in sensitivities]
         )
         on_margins.append(outcomes.sum_by_cluster(on_params, where))
         scores += outcomes.sum_by_cluster(on_scores, where)
@@ -111,7 +111,7 @@ def covariance_of(influence: Array, outcomes: Outcomes) -> Array:
     covariance = weighted_products(influence, outcomes)
     # Scores add up to 0, so clusters that are all alike, or just one, show no spread.
     spread = covariance.diagonal() * outcomes.total_weight
-    unseen = spread < 1e-10 / outcomes.width**2
+    unseen = spread < 1e-10 / outcomes.max_size**2
     covariance[unseen], covariance[:, unseen] = np.nan, np.nan
     return covariance
 
@@ -119,7 +119,7 @@ def covariance_of(influence: Array, outcomes: Outcomes) -> Array:
 def margin_covariances(model: JointModel, covariance: Array) -> list[Array]:
     """Each margin's, in its working parameters, from that of all the linked ones."""
     start, by_margin = len(model.dependence.names), []
-    for own in model.known_margins.own_parameters():
+    for own in model.known_margins.parameters_by_margin():
         end = start + len(own.names)
         to_working = np.linalg.pinv(own.jacobian)
         by_margin.append(propagate(to_working, covariance[start:end, start:end]))

@@ -11,7 +11,7 @@ from ..._threads import threads
 from ..._utils import Array
 from ..fit.dependence_regression import informative_design
 from ..fit.result import Result, Uncertainty
-from .bootstrap import bootstrap_errors
+from .bootstrap import bootstrap_uncertainty
 from .jackknife import jackknife
 from .leverage import clusters_behind, resting_on_one_cluster
 from .skewness import stretches
@@ -24,13 +24,13 @@ _FEW_CLUSTERS = ((29, 0), (50, 2), (100, 5))
 _FEWEST_FOR_THETA = 10
 
 
-def choose_errors(result: Result, errors: Any) -> str:
+def choose_variance_method(result: Result, errors: Any) -> str:
     """Validate the kind of errors that a user asks for, and resolve "auto"."""
     if not isinstance(errors, str) or errors not in _KINDS:
         raise ValueError(f"errors={errors!r} is not known. Use one of {[*_KINDS]}.")
     if errors == "auto":
-        errors = result.recipe.errors
-    if errors == "hessian" and result.analytic_errors != "hessian":
+        errors = result.specification.errors
+    if errors == "hessian" and result.analytic_variance_method != "hessian":
         raise ValueError(
             "errors='hessian' is valid only at the maximum of the data's whole "
             "likelihood, which a two-stage fit and sampling weights lack. Use "
@@ -58,10 +58,12 @@ def choose_errors(result: Result, errors: Any) -> str:
     # That matters where a cluster gives one margin several records.
     pooled = size > 1 and result.model.known_margins.shared
     working = not result.model.copula.links and pooled and result.counts.delayed
-    return "sandwich" if working else result.analytic_errors
+    return "sandwich" if working else result.analytic_variance_method
 
 
-def without_errors(result: Result, robust: bool = True) -> tuple[Array, Array, Array]:
+def without_standard_errors(
+    result: Result, robust: bool = True
+) -> tuple[Array, Array, Array]:
     """Masks of the parameters that are infinite, rest on one cluster, or rest on few.
 
     The last two kinds trouble only a `robust` error.
@@ -84,18 +86,18 @@ def without_errors(result: Result, robust: bool = True) -> tuple[Array, Array, A
 
 
 def find_uncertainty(result: Result, errors: str) -> Uncertainty:
-    """Compute the errors of a kind that `choose_errors` has given."""
+    """Compute the errors of a kind that `choose_variance_method` has given."""
     if errors == "jackknife":
         found = jackknife(result)
     elif errors == "bootstrap":
-        found = bootstrap_errors(result)
+        found = bootstrap_uncertainty(result)
     else:
-        recipe = replace(result.recipe, errors=errors)
-        with threads(recipe.n_jobs, len(result.outcomes.time)):
-            found = replace(result, recipe=recipe).uncertainty()
+        specification = replace(result.specification, errors=errors)
+        with threads(specification.n_jobs, len(result.outcomes.time)):
+            found = replace(result, specification=specification).uncertainty()
             found = found._replace(stretches=stretches(result, found.covariance))
     names = np.array(result.parameters().names)
-    infinite, alone, few = without_errors(result, robust=errors != "hessian")
+    infinite, alone, few = without_standard_errors(result, robust=errors != "hessian")
     covariance = found.covariance.copy()
     covariance[alone | infinite], covariance[:, alone | infinite] = np.nan, np.nan
     return found._replace(

@@ -26,7 +26,7 @@ def stretches(result: Result, covariance: Array) -> Array | None:
     """
     dependence, outcomes = result.model.dependence, result.outcomes
     skewed = np.isin(dependence.names, dependence.copula.skewed)
-    skewed &= dependence.interior(outcomes.width)
+    skewed &= dependence.interior(outcomes.max_size)
     if not (skewed.any() and result.has_profile):
         return None
     if outcomes.n_clusters > _MOST_CLUSTERS:
@@ -40,7 +40,7 @@ def stretches(result: Result, covariance: Array) -> Array | None:
     factors, top = np.ones((2, len(covariance))), best(peak, dependence.names)
     for position in np.flatnonzero(skewed & (covariance.diagonal() > 0)[: len(peak)]):
         se = np.sqrt(covariance[position, position])
-        low, high = dependence.bounds(outcomes.width)[position]
+        low, high = dependence.bounds(outcomes.max_size)[position]
         for side, sign in enumerate((-1, 1)):
             params = peak.copy()
             params[position] += sign * _REACH * se

@@ -13,7 +13,8 @@ import pandas as pd
 from lifelines import CoxPHFitter
 from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
+from ..._storage.registry import stored
 from ..._utils import Array
 from .export import calling_lifelines, covariate_frame
 from .nonparametric import spell_out
@@ -22,6 +23,7 @@ from .user_fitters import run_fit
 _STRATUM = "stratum"
 
 
+@stored("CoxEstimates")
 class CoxEstimates(NamedTuple):
     """What lifelines' own optimiser would have found."""
 
@@ -62,13 +64,13 @@ def is_plain(template: Any) -> bool:
 
 
 def _fit(
-    fitter: Any, sample: Sample, names: tuple[str, ...], strata: Any, **options: Any
+    fitter: Any, data: MarginData, names: tuple[str, ...], strata: Any, **options: Any
 ) -> Any:
-    assert sample.covariates is not None
-    frame = covariate_frame(sample.covariates, names)
-    frame["(time)"], frame["(event)"] = sample.time, sample.event
-    if sample.weight is not None:
-        frame["(weight)"], options["weights_col"] = sample.weight, "(weight)"
+    assert data.covariates is not None
+    frame = covariate_frame(data.covariates, names)
+    frame["(time)"], frame["(event)"] = data.time, data.event
+    if data.weight is not None:
+        frame["(weight)"], options["weights_col"] = data.weight, "(weight)"
     if strata is not None:
         column = f"({_STRATUM})" if _STRATUM in names else _STRATUM
         frame[column], options["strata"] = strata, column
@@ -80,20 +82,21 @@ def _fit(
 
 
 def own_estimates(
-    template: Any, sample: Sample, names: tuple[str, ...], owner: str
+    template: Any, data: MarginData, names: tuple[str, ...], owner: str
 ) -> tuple[Array, Array]:
     """The coefficients and covariance that a penalised fitter or a subclass finds."""
-    sample = spell_out(sample)  # Efron's rule and the penalty count records
+    data = spell_out(data)  # Efron's rule and the penalty count records
     precise = {"precision": 1e-10, "r_precision": 1e-13}
     unfitted = copy.deepcopy(template)
     fitter = run_fit(
-        lambda: _fit(unfitted, sample, names, sample.stratum, fit_options=precise),
+        lambda: _fit(unfitted, data, names, data.stratum, fit_options=precise),
         type(template).__name__,
         owner,
     )
     return fitter.params_.to_numpy(), np.asarray(fitter.variance_matrix_)
 
 
+@stored("_GivenModel")
 class _GivenModel(SemiParametricPHFitter):
     """lifelines' inner model, with its estimates given and its curves as steps."""
 
@@ -135,7 +138,7 @@ class _GivenModel(SemiParametricPHFitter):
 
 def holding(
     template: Any,
-    sample: Sample,
+    data: MarginData,
     names: tuple[str, ...],
     labels: list[Any],
     estimates: CoxEstimates,
@@ -149,9 +152,9 @@ def holding(
         label=vars(fitter).get("_label"),
     )
     model.given = estimates
-    strata = None if sample.stratum is None else np.array(labels)[sample.stratum]
+    strata = None if data.stratum is None else np.array(labels)[data.stratum]
     fitter._fit_model = model.fit
     try:
-        return _fit(fitter, sample, names, strata)
+        return _fit(fitter, data, names, strata)
     finally:
         del fitter._fit_model

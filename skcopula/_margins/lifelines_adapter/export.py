@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 from lifelines.fitters import ParametricRegressionFitter
 
-from ..._data.outcomes import Sample
-from ..._filters import own_filters
+from ..._data.outcomes import MarginData
+from ..._filters import local_filters
 from ..._numerics.optimize import invert_information
 from ..._utils import Array, is_silenced, warn
 from ...exceptions import InferenceWarning
@@ -55,28 +55,28 @@ class Estimates(NamedTuple):
 def calling_lifelines(*ignored: str) -> Iterator[None]:
     """Take turns with other threads, and hide the warnings that hold some patterns."""
     # lifelines changes the warning filters during a fit, and NumPy's for good.
-    with own_filters(), np.errstate():
+    with local_filters(), np.errstate():
         for pattern in [""] if is_silenced() else ignored:
             warnings.filterwarnings("ignore", f"(?s).*{pattern}")
         yield
 
 
-def _interval_ends(sample: Sample) -> tuple[Array, Array, Array]:
+def _interval_ends(data: MarginData) -> tuple[Array, Array, Array]:
     """Both ends as lifelines takes them, and the distinct times among them."""
-    upper = np.where(sample.event, sample.time, sample.upper)  # type: ignore[arg-type]
-    times = np.unique([sample.time, upper])
-    return sample.time, upper, times[(times > 0) & (times < np.inf)]
+    upper = np.where(data.event, data.time, data.upper)  # type: ignore[arg-type]
+    times = np.unique([data.time, upper])
+    return data.time, upper, times[(times > 0) & (times < np.inf)]
 
 
-def fit_univariate(fitter: Any, sample: Sample) -> Any:
+def fit_univariate(fitter: Any, data: MarginData) -> Any:
     """Call a univariate fitter's `fit`, or its `fit_interval_censoring`."""
     vars(fitter).pop("_event_table", None)  # a cache that a refit would keep
-    given = {"weights": sample.weight, "entry": sample.entry}
+    given = {"weights": data.weight, "entry": data.entry}
     options = {key: value for key, value in given.items() if value is not None}
     with calling_lifelines():
-        if sample.upper is None:
-            return fitter.fit(sample.time, sample.event, **options)
-        lower, upper, times = _interval_ends(sample)
+        if data.upper is None:
+            return fitter.fit(data.time, data.event, **options)
+        lower, upper, times = _interval_ends(data)
         timeline = np.linspace(times[0], times[-1], min(len(lower), 500))
         return fitter.fit_interval_censoring(lower, upper, timeline=timeline, **options)
 
@@ -92,21 +92,21 @@ def covariate_frame(covariates: Array, names: tuple[str, ...]) -> pd.DataFrame:
 
 
 def fit_regression(
-    fitter: Any, sample: Sample, names: tuple[str, ...], **options: Any
+    fitter: Any, data: MarginData, names: tuple[str, ...], **options: Any
 ) -> Any:
     """Call a regression fitter's `fit`, or its `fit_interval_censoring`."""
-    assert sample.covariates is not None
-    frame = covariate_frame(sample.covariates, names)
-    if sample.weight is not None:
-        frame["(weight)"], options["weights_col"] = sample.weight, "(weight)"
-    if sample.entry is not None:
-        frame["(entry)"], options["entry_col"] = sample.entry, "(entry)"
-    frame["(event)"] = sample.event
-    if sample.upper is None:
-        frame["(time)"] = sample.time
+    assert data.covariates is not None
+    frame = covariate_frame(data.covariates, names)
+    if data.weight is not None:
+        frame["(weight)"], options["weights_col"] = data.weight, "(weight)"
+    if data.entry is not None:
+        frame["(entry)"], options["entry_col"] = data.entry, "(entry)"
+    frame["(event)"] = data.event
+    if data.upper is None:
+        frame["(time)"] = data.time
         fit = partial(fitter.fit, frame, "(time)", "(event)")
     else:
-        frame["(lower)"], frame["(upper)"], options["timeline"] = _interval_ends(sample)
+        frame["(lower)"], frame["(upper)"], options["timeline"] = _interval_ends(data)
         fit = partial(
             fitter.fit_interval_censoring, frame, "(lower)", "(upper)", "(event)"
         )
@@ -156,11 +156,11 @@ def _fit_with(fitter: Any, answer: Callable[..., Any], fit: Callable[[], Any]) -
     return bool(calls)
 
 
-def univariate(fitter: Any, sample: Sample, estimates: Estimates) -> Any:
+def univariate(fitter: Any, data: MarginData, estimates: Estimates) -> Any:
     """Fit a univariate fitter to the sample, with the given outcome."""
     # lifelines would invert the information, which need not exist.
     answer = estimates.values, estimates.log_likelihood, np.eye(len(estimates.values))
-    if _fit_with(fitter, lambda *_: answer, lambda: fit_univariate(fitter, sample)):
+    if _fit_with(fitter, lambda *_: answer, lambda: fit_univariate(fitter, data)):
         fitter._hessian_ = invert_information(estimates.covariance)
         fitter.variance_matrix_.iloc[:, :] = estimates.covariance
     return fitter
@@ -179,7 +179,7 @@ def set_covariance(fitter: Any, covariance: Array) -> None:
 def regression(
     fitter: Any,
     keys: list[tuple[str, str]],
-    sample: Sample,
+    data: MarginData,
     names: tuple[str, ...],
     estimates: Estimates,
 ) -> Any:
@@ -197,7 +197,7 @@ def regression(
     if hasattr(fitter, "default_regressors"):
         fitter.regressors = fitter.default_regressors(names)
     with _replacing(fitter, _compute_standard_errors=errors):
-        taken = _fit_with(fitter, answer, lambda: fit_regression(fitter, sample, names))
+        taken = _fit_with(fitter, answer, lambda: fit_regression(fitter, data, names))
     order = [keys.index(key) for key in fitter.params_.index]
     covariance = estimates.covariance[np.ix_(order, order)]
     set_covariance(fitter, covariance if taken else fitter.variance_matrix_.to_numpy())
@@ -207,11 +207,11 @@ def regression(
 
 
 def named_regression(
-    law: str, sample: Sample, names: tuple[str, ...], estimates: Estimates
+    law: str, data: MarginData, names: tuple[str, ...], estimates: Estimates
 ) -> Any:
     """An AFT fitter that holds the location, the log shape and the log time ratios."""
     fitter_class, location, shape = _REGRESSION[law]
     keys = [(location, "Intercept"), (shape, "Intercept")]
     keys += [(location, name) for name in names]
     # lifelines has no exponential AFT, so that is a Weibull whose shape has no error.
-    return regression(fitter_class(), keys, sample, names, estimates)
+    return regression(fitter_class(), keys, data, names, estimates)

@@ -12,7 +12,10 @@ from lifelines.fitters import (
     ParametricRegressionFitter,
 )
 
+from ..._storage.registry import stored
 
+
+@stored("GompertzFitter")
 class GompertzFitter(KnownModelParametricUnivariateFitter):
     """The hazard is `rate_ * exp(shape_ * t)`."""
 
@@ -48,6 +51,7 @@ class GompertzFitter(KnownModelParametricUnivariateFitter):
             return np.log1p(growth) / self.shape_
 
 
+@stored("ProportionalHazardsFitter")
 class ProportionalHazardsFitter(ParametricRegressionFitter):
     """The hazard is that of a univariate fitter times `exp(beta_ @ x)`."""
 
@@ -104,6 +108,7 @@ class ProportionalHazardsFitter(ParametricRegressionFitter):
         return pd.Series(times - start, index=frame.index)
 
 
+@stored("CureRegressionFitter")
 class CureRegressionFitter(ProportionalHazardsFitter):
     """A share never fails. The others' Weibull hazard has `exp(beta_ @ x)` in it."""
 

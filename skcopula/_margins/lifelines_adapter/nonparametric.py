@@ -13,7 +13,7 @@ from lifelines import (
 )
 from lifelines.utils import median_survival_times
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
 from ..._data.size_limits import check_size
 from ..._utils import Array
 from ..nonparametric.risk_sets import BRESLOW, EFRON, PRODUCT, RiskSets, count_records
@@ -52,41 +52,41 @@ def read_curve(fitter: Any) -> tuple[Array, Array, Array]:
     return times[finite], levels[finite], n_events[finite]
 
 
-def spell_out(sample: Sample) -> Sample:
+def spell_out(data: MarginData) -> MarginData:
     """Repeat each entry by its frequency, if the weights are counts."""
-    counts = count_records(sample)
-    if sample.weight is None or not np.array_equal(counts, sample.weight):
-        return sample
-    n_columns = 2 + (0 if sample.covariates is None else len(sample.covariates))
+    counts = count_records(data)
+    if data.weight is None or not np.array_equal(counts, data.weight):
+        return data
+    n_columns = 2 + (0 if data.covariates is None else len(data.covariates))
     check_size(int(counts.sum()) * n_columns, "The sample, with its rows repeated,")
     rows = np.repeat(np.arange(len(counts)), counts.astype(int))
-    return sample.take(rows)._replace(weight=None)
+    return data.take(rows)._replace(weight=None)
 
 
-def _fit(template: Any, sample: Sample) -> Any:
+def _fit(template: Any, data: MarginData) -> Any:
     fitter = KaplanMeierFitter() if template is None else copy.deepcopy(template)
     vars(fitter).pop("_event_table", None)  # a cache that a refit would keep
-    options = {} if sample.weight is None else {"weights": sample.weight}
+    options = {} if data.weight is None else {"weights": data.weight}
     # That warning concerns the fitter's own variances, which are not used.
     with calling_lifelines("weights are not integers"):
-        return fitter.fit(sample.time, sample.event, **options)
+        return fitter.fit(data.time, data.event, **options)
 
 
-def custom_jumps(template: Any, sample: Sample, sets: RiskSets) -> Array:
+def custom_jumps(template: Any, data: MarginData, sets: RiskSets) -> Array:
     """The jumps, by slot, of the curve that a user's own fitter finds."""
     name = type(template).__name__
     remedy = "Use margins='kaplan-meier'."
-    if sample.stratum is not None:
+    if data.stratum is not None:
         raise ValueError(f"{name} cannot be fitted by strata. {remedy}")
-    sample = spell_out(sample)
+    data = spell_out(data)
     try:
-        times, levels, _ = read_curve(_fit(template, sample))
+        times, levels, _ = read_curve(_fit(template, data))
     except (TypeError, IndexError) as error:
-        if sample.weight is None:
+        if data.weight is None:
             raise
         raise ValueError(f"{name} does not take these weights. {remedy}") from error
-    if sample.weight is not None and np.ptp(sample.weight) > 0:
-        unweighted = read_curve(_fit(template, sample._replace(weight=None)))[1]
+    if data.weight is not None and np.ptp(data.weight) > 0:
+        unweighted = read_curve(_fit(template, data._replace(weight=None)))[1]
         if np.array_equal(levels, unweighted):
             raise ValueError(f"{name} ignores weights that are not counts. {remedy}")
     at_events = np.append(0.0, levels)[np.searchsorted(times, sets.times, "right")]
@@ -98,23 +98,23 @@ def custom_jumps(template: Any, sample: Sample, sets: RiskSets) -> Array:
     return np.append(0.0, np.diff(at_events, prepend=0.0))
 
 
-def holding_curve(template: Any, sample: Sample, knots: Array, levels: Array) -> Any:
+def holding_curve(template: Any, data: MarginData, knots: Array, levels: Array) -> Any:
     """A fitted copy of a fitter, whose curve has these steps."""
     if not is_stock(template):
-        return _fit(template, spell_out(sample))
+        return _fit(template, spell_out(data))
     if rule_of(template) != EFRON:
-        return _fit(template, sample)
-    if sample.frequencies.sum() <= _MOST_REPEATED_RECORDS:
-        sample = spell_out(sample)
-    if sample.weight is None:
-        return _fit(template, sample)
+        return _fit(template, data)
+    if data.frequencies.sum() <= _MOST_REPEATED_RECORDS:
+        data = spell_out(data)
+    if data.weight is None:
+        return _fit(template, data)
     # lifelines takes tied events in turn only without weights. Its limits are moved
     # along with the curve, in proportion.
-    plain = _fit(NelsonAalenFitter(template.alpha, False), sample)
+    plain = _fit(NelsonAalenFitter(template.alpha, False), data)
     hazard = levels[np.searchsorted(knots, plain.timeline, "right")][:, None]
     ratio = hazard / np.maximum(plain.cumulative_hazard_.to_numpy(), 1e-300)
     limits = plain.confidence_interval_.to_numpy() * ratio
-    fitter = _fit(template, sample._replace(weight=None))
+    fitter = _fit(template, data._replace(weight=None))
     fitter.weights, fitter.event_table = plain.weights, plain.event_table
     if isinstance(fitter, NelsonAalenFitter):
         fitter.cumulative_hazard_.iloc[:] = hazard
@@ -134,16 +134,18 @@ def check_takes_intervals(template: Any) -> None:
         )
 
 
-def holding_turnbull(template: Any, sample: Sample, knots: Array, levels: Array) -> Any:
+def holding_turnbull(
+    template: Any, data: MarginData, knots: Array, levels: Array
+) -> Any:
     """A KaplanMeierFitter whose curve has these steps, and has no limits."""
-    assert sample.upper is not None
+    assert data.upper is not None
     fitter = KaplanMeierFitter() if template is None else copy.deepcopy(template)
-    upper = np.where(sample.event, sample.time, sample.upper)
+    upper = np.where(data.event, data.time, data.upper)
     # Any fit whose timeline is ours will do, and lifelines' own for intervals is slow.
-    ends = np.where(upper < np.inf, upper, sample.time)
-    timeline = np.unique(np.concatenate([[0.0], sample.time, ends]))
+    ends = np.where(upper < np.inf, upper, data.time)
+    timeline = np.unique(np.concatenate([[0.0], data.time, ends]))
     with calling_lifelines():
-        fitter.fit(ends, sample.failed, timeline=timeline)
+        fitter.fit(ends, data.failed, timeline=timeline)
     survival = np.exp(-levels[np.searchsorted(knots, timeline, "right")])[:, None]
     fitter.survival_function_.iloc[:] = survival
     fitter.cumulative_density_.iloc[:] = 1 - survival
@@ -151,6 +153,6 @@ def holding_turnbull(template: Any, sample: Sample, knots: Array, levels: Array)
     fitter.confidence_interval_survival_function_.iloc[:] = np.nan
     fitter.confidence_interval_cumulative_density_.iloc[:] = np.nan
     fitter._median = median_survival_times(fitter.survival_function_)
-    fitter.lower_bound, fitter.upper_bound = sample.time, upper
-    fitter.weights = sample.frequencies
+    fitter.lower_bound, fitter.upper_bound = data.time, upper
+    fitter.weights = data.frequencies
     return fitter

@@ -16,7 +16,7 @@ import numpy as np
 from lifelines.fitters import ParametricRegressionFitter, UnivariateFitter
 from lifelines.utils import CensoringType
 
-from ..._filters import own_filters
+from ..._filters import local_filters
 from ..._utils import Array
 
 # A step curve's fitter inherits these, and they raise an error without a word.
@@ -90,7 +90,7 @@ class _OnRecords(_Mended):
         fitter = self.fitter
         owner = fitter if hasattr(type(fitter), self.name) else fitter._model
         try:
-            with own_filters():  # lifelines' residuals would turn a warning off
+            with local_filters():  # lifelines' residuals would turn a warning off
                 return getattr(type(owner), self.name)(owner, *args, **kwargs)
         except KeyError as error:
             ends = ["duration_col"]

@@ -17,11 +17,11 @@ import numpy as np
 from lifelines.exceptions import ConvergenceError
 from lifelines.fitters import ParametericAFTRegressionFitter
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
 from ..._numerics.optimize import maximize
 from ..._utils import Array, weighted_sum
 from ..base import ParametricMargin
-from ..parametric.separation import HeldMargin, separating_directions
+from ..parametric.separation import SeparatedMargin, separating_directions
 from ..parametric.smooth import at_midpoints
 from ..parametric.stratified import StratifiedMargin, by_stratum
 from . import export
@@ -59,13 +59,13 @@ def run_fit(fit: Callable[[], Any], name: str, owner: str) -> Any:
         ) from error
 
 
-def _require_arguments(fitter: Any, sample: Sample) -> None:
+def _require_arguments(fitter: Any, data: MarginData) -> None:
     """Refuse a subclass whose own `fit` has no place for weights or entry times."""
     arguments = inspect.signature(fitter.fit).parameters
     if any(own.kind is own.VAR_KEYWORD for own in arguments.values()):
         return
-    suffix = "" if sample.covariates is None else "_col"
-    for name, given in (("weights", sample.weight), ("entry", sample.entry)):
+    suffix = "" if data.covariates is None else "_col"
+    for name, given in (("weights", data.weight), ("entry", data.entry)):
         if given is not None and name + suffix not in arguments:
             raise ValueError(
                 f"{type(fitter).__name__}.fit takes no {name + suffix}, which these "
@@ -89,16 +89,16 @@ def _regressors(fitter: Any, names: tuple[str, ...]) -> Any:
 
 
 def _by_lifelines(
-    template: Any, sample: Sample, names: tuple[str, ...], owner: str
+    template: Any, data: MarginData, names: tuple[str, ...], owner: str
 ) -> Any:
     """The margin as lifelines fits it, to right-censored data."""
     fitter, name = copy.deepcopy(template), type(template).__name__
-    if sample.covariates is None:
-        run_fit(lambda: export.fit_univariate(fitter, sample), name, owner)
+    if data.covariates is None:
+        run_fit(lambda: export.fit_univariate(fitter, data), name, owner)
         return UnivariateFitterMargin.wrap(fitter)
     fitter.regressors = regressors = _regressors(fitter, names)
     vars(fitter).pop("_ll_null_", None)  # a cache that a refit would keep
-    run_fit(lambda: export.fit_regression(fitter, sample, names), name, owner)
+    run_fit(lambda: export.fit_regression(fitter, data, names), name, owner)
     # lifelines takes the Hessian with the parameters sorted by name, and labels it as
     # if they were not.
     groups = fitter.params_.index.get_level_values(0).to_numpy(dtype=str)
@@ -109,28 +109,28 @@ def _by_lifelines(
     return RegressionFitterMargin.wrap(fitter, names, regressors)
 
 
-def _at_maximum(margin: ParametricMargin, sample: Sample) -> bool:
+def _at_maximum(margin: ParametricMargin, data: MarginData) -> bool:
     """Whether lifelines stopped within a tenth of a standard error of it."""
     with np.errstate(all="ignore"):
-        gradient = weighted_sum(margin.own_scores(sample), sample.weight)
-    covariance = margin.stand_alone_covariance(sample)
+        gradient = weighted_sum(margin.marginal_scores(data), data.weight)
+    covariance = margin.stand_alone_covariance(data)
     return bool(abs(gradient @ covariance @ gradient) < 0.01)
 
 
-def _polished(margin: ParametricMargin, sample: Sample) -> ParametricMargin | None:
-    tolerance = 1e-4 * float(sample.frequencies.mean()) ** 0.5
+def _polished(margin: ParametricMargin, data: MarginData) -> ParametricMargin | None:
+    tolerance = 1e-4 * float(data.frequencies.mean()) ** 0.5
     found = maximize(
-        margin.objective(sample), margin.params, tolerance=tolerance, max_iter=40
+        margin.objective(data), margin.params, tolerance=tolerance, max_iter=40
     )
     return margin.with_params(found.point) if found.converged else None
 
 
-def _unbounded(margin: RegressionFitterMargin, sample: Sample) -> Array:
+def _unbounded(margin: RegressionFitterMargin, data: MarginData) -> Array:
     """The directions in which a separating covariate leaves each parameter free."""
     index, directions = margin.fitter.params_.index, []
     columns = ["Intercept", *margin.covariate_names]
-    for direction in separating_directions(sample).T:
-        sizes = np.abs(direction) * np.append(1.0, sample.covariates.std(axis=1))  # type: ignore[union-attr]
+    for direction in separating_directions(data).T:
+        sizes = np.abs(direction) * np.append(1.0, data.covariates.std(axis=1))  # type: ignore[union-attr]
         moved = np.flatnonzero(sizes > 1e-8 * sizes.max())
         for group in index.unique(0):
             keys = [(group, columns[j]) for j in moved]
@@ -141,11 +141,11 @@ def _unbounded(margin: RegressionFitterMargin, sample: Sample) -> Array:
 
 
 def _stratified(
-    margin: Any, held: Array, sample: Sample, labels: tuple[str, ...]
+    margin: Any, held: Array, data: MarginData, labels: tuple[str, ...]
 ) -> tuple[StratifiedMargin, Array]:
     """Start every stratum at the pooled fit, and carry the held directions along."""
     whole = StratifiedMargin.join(
-        {code: margin for code, _, _ in by_stratum(sample)}, labels
+        {code: margin for code, _, _ in by_stratum(data)}, labels
     )
     directions = np.zeros((len(whole.params), held.shape[1]))
     for place in whole.places.values():
@@ -153,51 +153,51 @@ def _stratified(
     return whole, directions
 
 
-def _finished(margin: Any, sample: Sample) -> Any:
+def _finished(margin: Any, data: MarginData) -> Any:
     """The margin with a fitter that holds its estimates and their covariance."""
-    covariance = ParametricMargin.stand_alone_covariance(margin, sample)
+    covariance = ParametricMargin.stand_alone_covariance(margin, data)
     names = getattr(margin, "covariate_names", ())
-    return replace(margin, fitter=margin.to_lifelines(sample, names, covariance))
+    return replace(margin, fitter=margin.to_lifelines(data, names, covariance))
 
 
 def fit_passed(
     template: Any,
-    sample: Sample,
+    data: MarginData,
     names: tuple[str, ...],
     labels: tuple[str, ...],
     owner: str,
 ) -> ParametricMargin:
     """Fit a copy of a user's fitter. `labels` name the strata."""
-    _require_arguments(template, sample)
+    _require_arguments(template, data)
     name = type(template).__name__
-    plain = sample.upper is None and sample.stratum is None
+    plain = data.upper is None and data.stratum is None
     if np.any(getattr(template, "penalizer", 0)) and not plain:
         raise ValueError(
             f"{name} takes a penalizer only on right-censored times without strata. "
             "Use penalizer=0."
         )
-    margin = _by_lifelines(template, at_midpoints(sample), names, owner)
-    weighed = np.array_equal(np.asarray(margin.fitter.weights), sample.frequencies)
+    margin = _by_lifelines(template, at_midpoints(data), names, owner)
+    weighed = np.array_equal(np.asarray(margin.fitter.weights), data.frequencies)
     if margin.penalized:
         if weighed:
             return margin
         raise ValueError(f"{name}.fit ignores the weights. Use penalizer=0.")
     held = np.empty((len(margin.params), 0))
     if names:
-        held = _unbounded(margin, sample)
+        held = _unbounded(margin, data)
         margin = replace(
             margin, null_log_likelihood=None if plain and weighed else np.nan
         )
-    if plain and weighed and not held.size and _at_maximum(margin, sample):
+    if plain and weighed and not held.size and _at_maximum(margin, data):
         return margin
     start = margin
-    if sample.stratum is not None:
-        start, held = _stratified(margin, held, sample, labels)
-    best = _polished(HeldMargin.around(start, held), sample)
+    if data.stratum is not None:
+        start, held = _stratified(margin, held, data, labels)
+    best = _polished(SeparatedMargin.around(start, held), data)
     if best is not None:
-        return _finished(best, sample) if type(best) is type(margin) else best
+        return _finished(best, data) if type(best) is type(margin) else best
     if plain and weighed:
-        return HeldMargin.around(replace(margin, converged=False), held)
+        return SeparatedMargin.around(replace(margin, converged=False), held)
     raise ValueError(
         f"{name} did not converge for {owner}. Rescale the times to about 1, use fewer "
         "parameters or strata, or name a margin such as 'spline'."

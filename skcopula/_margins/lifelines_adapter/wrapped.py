@@ -16,8 +16,9 @@ import numpy as np
 from lifelines import CRCSplineFitter
 from lifelines.utils import CensoringType, DataframeSlicer
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
 from ..._parameters import HAZARD_RATIO, POSITIVE, REAL, TIME_RATIO, Parameters
+from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import ParametricMargin
 from . import export
@@ -44,46 +45,46 @@ class _FitterMargin(ParametricMargin):
     def _bind(self, time: Array, covariates: Array | None) -> _Evaluator:
         """Prepare to evaluate the fitter's methods at some times."""
 
-    def cumulative_hazard(self, sample: Sample) -> Array:
-        if not len(sample.time):
-            return sample.time
-        evaluate = self._bind(sample.time, sample.covariates)
+    def cumulative_hazard(self, data: MarginData) -> Array:
+        if not len(data.time):
+            return data.time
+        evaluate = self._bind(data.time, data.covariates)
         return evaluate("_cumulative_hazard", self.params)
 
-    def _terms_of(self, sample: Sample) -> Callable[[Array], Array]:
+    def _terms_of(self, data: MarginData) -> Callable[[Array], Array]:
         """H and the log hazard, (2, m), as a function of the working parameters."""
-        if not len(sample.time):
+        if not len(data.time):
             return lambda params: np.empty((2, 0))
-        evaluate = self._bind(sample.time, sample.covariates)
+        evaluate = self._bind(data.time, data.covariates)
         methods = ("_cumulative_hazard", "_log_hazard")
         return lambda params: np.array([evaluate(name, params) for name in methods])
 
-    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
-        cumulative, log_hazard = self._terms_of(sample)(self.params)
+    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+        cumulative, log_hazard = self._terms_of(data)(self.params)
         return cumulative, log_hazard
 
-    def total_hazard(self, sample: Sample) -> Array:
+    def total_hazard(self, data: MarginData) -> Array:
         typical = _typical_time(self.fitter)
         with np.errstate(all="ignore"):
             far, farther = (
-                self.cumulative_hazard(sample.at(np.full(len(sample.time), time)))
+                self.cumulative_hazard(data.at(np.full(len(data.time), time)))
                 for time in (1e100 * typical, 1e200 * typical)
             )
             level = (np.abs(farther - far) <= 1e-9 * far) & (farther < _LARGEST_BOUND)
         return np.where(level, farther, np.inf)
 
-    def _estimates(self, sample: Sample, covariance: Array) -> export.Estimates:
+    def _estimates(self, data: MarginData, covariance: Array) -> export.Estimates:
         return export.Estimates(
             self.params * self.scale,
             covariance * np.outer(self.scale, self.scale),
-            self.log_likelihood(sample),
+            self.log_likelihood(data),
         )
 
-    def inverse(self, cumulative: Array, sample: Sample) -> Array:
+    def inverse(self, cumulative: Array, data: MarginData) -> Array:
         def short_of_target(log_time: Array) -> Array:
             # Far from the data a user's formula may overflow; that counts as beyond.
             with np.errstate(all="ignore"):
-                return self.cumulative_hazard(sample.at(np.exp(log_time))) < cumulative
+                return self.cumulative_hazard(data.at(np.exp(log_time))) < cumulative
 
         # Widen a bracket around the data, since some models are not monotone far out.
         middle = np.log(_typical_time(self.fitter))
@@ -99,15 +100,15 @@ class _FitterMargin(ParametricMargin):
         return np.where(never, np.inf, np.exp(high))
 
     def pull_back(
-        self, sample: Sample, d_cumulative: Array | float, d_log_hazard: Array | float
+        self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
-        terms, rows = self._terms_of(sample), []
+        terms, rows = self._terms_of(data), []
         for shift in _STEP * np.eye(len(self.params)):
             change = terms(self.params + shift) - terms(self.params - shift)
             rows.append(d_cumulative * change[0] + d_log_hazard * change[1])
         return np.array(rows) / (2 * _STEP)
 
-    def stand_alone_covariance(self, sample: Sample) -> Array:
+    def stand_alone_covariance(self, data: MarginData) -> Array:
         variance = np.asarray(self.fitter.variance_matrix_)
         return variance / np.outer(self.scale, self.scale)
 
@@ -141,6 +142,7 @@ def _bounds(fitter: Any) -> Array:
     return np.array(fitter._bounds, dtype=float).T
 
 
+@stored("UnivariateFitterMargin")
 class UnivariateFitterMargin(_FitterMargin):
     """A fitted ParametricUnivariateFitter."""
 
@@ -181,14 +183,15 @@ class UnivariateFitterMargin(_FitterMargin):
         )
 
     def to_lifelines(
-        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
     ) -> Any:
-        if sample is None or covariance is None:
+        if data is None or covariance is None:
             return self.fitter
-        estimates = self._estimates(sample, covariance)
-        return export.univariate(copy.deepcopy(self.fitter), sample, estimates)
+        estimates = self._estimates(data, covariance)
+        return export.univariate(copy.deepcopy(self.fitter), data, estimates)
 
 
+@stored("RegressionFitterMargin")
 @dataclass(frozen=True, eq=False)
 class RegressionFitterMargin(_FitterMargin):
     """A fitted parametric regression fitter, such as WeibullAFTFitter."""
@@ -247,13 +250,13 @@ class RegressionFitterMargin(_FitterMargin):
         )
 
     def to_lifelines(
-        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
     ) -> Any:
-        if sample is None or covariance is None:
+        if data is None or covariance is None:
             return self.fitter
         fitter, keys = copy.deepcopy(self.fitter), list(self.fitter.params_.index)
         fitter.regressors = self.regressors
-        estimates = self._estimates(sample, covariance)._replace(
+        estimates = self._estimates(data, covariance)._replace(
             null_log_likelihood=self.null_log_likelihood
         )
-        return export.regression(fitter, keys, sample, names, estimates)
+        return export.regression(fitter, keys, data, names, estimates)

@@ -8,25 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
+from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import Margin
 from ..lifelines_adapter import nonparametric as step_fitters
-from .kaplan_meier import StepMargin
+from .kaplan_meier import NonparametricMargin
 from .risk_sets import PRODUCT
 
 
 def is_kaplan_meier(margin: Margin) -> bool:
     """Whether a margin is Kaplan-Meier's curve, and no other kind of steps."""
     return (
-        type(margin) is StepMargin
+        type(margin) is NonparametricMargin
         and step_fitters.is_stock(margin.fitter)
         and step_fitters.rule_of(margin.fitter) == PRODUCT
     )
 
 
+@stored("GivenCurve")
 @dataclass(frozen=True, eq=False)
-class GivenCurve(StepMargin):
+class FixedCurve(NonparametricMargin):
     """Its errors are the affair of the fit that found it."""
 
     @classmethod
@@ -34,7 +36,7 @@ class GivenCurve(StepMargin):
         cls,
         strata: Sequence[tuple[Array, Array, Array, float]],
         names: tuple[str, ...] | None,
-    ) -> GivenCurve:
+    ) -> FixedCurve:
         """From each stratum's knots, H after each, which are tied, and its last time.
 
         Without strata there is one of those, and `names` is None.
@@ -49,7 +51,7 @@ class GivenCurve(StepMargin):
         all_levels = np.concatenate([np.append(0.0, own) for own in levels])
         return cls(None, np.concatenate(knots), all_levels, max(ends), **fields)
 
-    def _stratum_fitter(self, stratum: int, sample: Sample) -> Any:
+    def _stratum_fitter(self, stratum: int, data: MarginData) -> Any:
         # Greenwood's limits would be wrong for this curve, so the fitter has none.
-        endless = sample._replace(upper=np.full(len(sample.time), np.inf))
+        endless = data._replace(upper=np.full(len(data.time), np.inf))
         return step_fitters.holding_turnbull(None, endless, *self._curve(stratum))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
 from ..._utils import Array
 
 # How H jumps where D of Y fail: by -log(1 - D / Y); by D / Y; or event by event.
@@ -43,13 +43,13 @@ def search(knots: Array, keys: Array) -> Array:
     return found
 
 
-def count_records(sample: Sample) -> Array:
+def count_records(data: MarginData) -> Array:
     """How many records each entry stands for: its frequency, if weights are counts."""
-    if sample.weight is not None and not sample.sampling:
-        counts = np.round(sample.weight)
-        if np.abs(sample.weight - counts).max() < 1e-3:
+    if data.weight is not None and not data.sampling:
+        counts = np.round(data.weight)
+        if np.abs(data.weight - counts).max() < 1e-3:
             return np.maximum(counts, 1.0)
-    return np.ones(len(sample.time))
+    return np.ones(len(data.time))
 
 
 class EfronTerms(NamedTuple):
@@ -91,29 +91,29 @@ class Jumps(NamedTuple):
 class RiskSets:
     """The sample at each distinct event time of each stratum."""
 
-    def __init__(self, sample: Sample, n_strata: int = 1) -> None:
-        self.event, self.weight = sample.event, sample.frequencies
-        keys = step_keys(sample.time, sample.stratum)
+    def __init__(self, data: MarginData, n_strata: int = 1) -> None:
+        self.event, self.weight = data.event, data.frequencies
+        keys = step_keys(data.time, data.stratum)
         order = np.argsort(keys)
         keys = keys[order]
         opens = np.append(True, keys[1:] != keys[:-1])[: len(keys)]
         time_of = opens.cumsum() - 1  # each entry's place among the distinct times
-        is_knot = np.bincount(time_of, sample.event[order]) > 0
+        is_knot = np.bincount(time_of, data.event[order]) > 0
         knots = keys[opens][is_knot]
         self.slot = np.empty(len(keys), dtype=np.intp)  # the last that each one reached
         self.slot[order] = is_knot.cumsum()[time_of]
-        if sample.stratum is None:
+        if data.stratum is None:
             self.times, self.knot_strata = knots, None
             self.starts = np.array([0, len(knots) + 1])
         else:
-            self.slot += sample.stratum
+            self.slot += data.stratum
             self.times, self.knot_strata = knots.imag.copy(), knots.real.astype(np.intp)
             sizes = np.bincount(self.knot_strata, minlength=n_strata) + 1
             self.starts = np.append(0, sizes.cumsum())
         self.n_slots = int(self.starts[-1])
-        self.n_events = self.sum_by_slot(sample.event)
+        self.n_events = self.sum_by_slot(data.event)
         self.n_records = np.bincount(
-            self.slot, count_records(sample) * sample.event, self.n_slots
+            self.slot, count_records(data) * data.event, self.n_slots
         )
 
     @cached_property

@@ -10,11 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.isotonic import isotonic_regression
 
-from ..._data.hazards import Slopes
-from ..._data.outcomes import Sample
+from ..._data.hazards import HazardGradient
+from ..._data.outcomes import MarginData
+from ..._storage.registry import stored
 from ..._utils import Array
 from ..lifelines_adapter import nonparametric as step_fitters
-from .kaplan_meier import StepMargin, count_strata, refuse_entry, stratum_fields
+from .kaplan_meier import (
+    NonparametricMargin,
+    count_strata,
+    refuse_entry,
+    stratum_fields,
+)
 
 # At the maximum no mass has a slope above the total weight. The largest relative excess
 # bounds what the mean log-likelihood can still gain.
@@ -86,20 +92,20 @@ def _maximize(likelihood: _Likelihood) -> tuple[Array, bool]:
     return cdf, bool(slopes.max() < 1 + 1e4 * _TOLERANCE)
 
 
-def _curve(sample: Sample) -> tuple[Array, Array, bool]:
+def _curve(data: MarginData) -> tuple[Array, Array, bool]:
     """The knots and levels of one stratum, and whether they are at the maximum."""
-    assert sample.upper is not None
-    if not len(sample.time):
+    assert data.upper is not None
+    if not len(data.time):
         return np.empty(0), np.zeros(1), True
     # An exact time is the interval that starts just before it.
-    lower = np.where(sample.event, np.nextafter(sample.time, 0.0), sample.time)
-    upper = np.where(sample.event, sample.time, sample.upper)
+    lower = np.where(data.event, np.nextafter(data.time, 0.0), data.time)
+    upper = np.where(data.event, data.time, data.upper)
     # Mass lies only in cells that run from a lower end to the very next upper one.
     uppers = np.unique(upper)
     ends = uppers[np.unique(np.searchsorted(uppers, lower, "right"))]
     first, stop = (np.searchsorted(ends, own, "right") for own in (lower, upper))
     codes, kind = np.unique(first * (len(ends) + 1) + stop, return_inverse=True)
-    weight = np.bincount(kind, sample.frequencies)
+    weight = np.bincount(kind, data.frequencies)
     first, stop = np.divmod(codes, len(ends) + 1)
     cdf, converged = _maximize(
         _Likelihood(first, stop, weight / weight.sum(), len(ends))
@@ -110,8 +116,9 @@ def _curve(sample: Sample) -> tuple[Array, Array, bool]:
     return ends[steps], np.append(0.0, levels), converged
 
 
+@stored("TurnbullMargin")
 @dataclass(frozen=True, eq=False)
-class TurnbullMargin(StepMargin):
+class TurnbullMargin(NonparametricMargin):
     """The data do not say where in its cell a mass lies. It is put at the upper end."""
 
     converged: bool = True
@@ -119,15 +126,15 @@ class TurnbullMargin(StepMargin):
 
     @classmethod
     def fit(
-        cls, template: Any, sample: Sample, strata: tuple[str, ...] = ()
+        cls, template: Any, data: MarginData, strata: tuple[str, ...] = ()
     ) -> TurnbullMargin:
         """Maximise the likelihood over all distributions, in each stratum."""
-        refuse_entry(sample)
+        refuse_entry(data)
         step_fitters.check_takes_intervals(template)
-        parts = [sample]
-        if sample.stratum is not None:
-            numbers = range(count_strata(sample, strata))
-            parts = [sample.take(sample.stratum == number) for number in numbers]
+        parts = [data]
+        if data.stratum is not None:
+            numbers = range(count_strata(data, strata))
+            parts = [data.take(data.stratum == number) for number in numbers]
         knots, levels, converged = zip(*map(_curve, parts), strict=True)
         knot_strata = np.repeat(np.arange(len(parts)), [*map(len, knots)])
         return cls(
@@ -136,18 +143,18 @@ class TurnbullMargin(StepMargin):
             np.concatenate(levels),
             # An exact time shares its step with the intervals around it.
             tied=np.concatenate(levels) > 0,
-            knot_strata=None if sample.stratum is None else knot_strata,
+            knot_strata=None if data.stratum is None else knot_strata,
             converged=all(converged),
-            **stratum_fields(sample, strata),
+            **stratum_fields(data, strata),
         )
 
-    def _stratum_fitter(self, stratum: int, sample: Sample) -> Any:
-        return step_fitters.holding_turnbull(self.fitter, sample, *self._curve(stratum))
+    def _stratum_fitter(self, stratum: int, data: MarginData) -> Any:
+        return step_fitters.holding_turnbull(self.fitter, data, *self._curve(stratum))
 
     def influence(
-        self, sample: Sample, sensitivities: Sequence[Slopes]
+        self, data: MarginData, sensitivities: Sequence[HazardGradient]
     ) -> tuple[Array, Array]:
         raise ValueError(_NO_INFLUENCE)
 
-    def hazard_influence(self, sample: Sample, query: Sample) -> Array:
+    def hazard_influence(self, data: MarginData, query: MarginData) -> Array:
         raise ValueError(_NO_INFLUENCE)

@@ -11,7 +11,7 @@ from scipy.special import erfcx, expit, log_expit, log_ndtr, ndtri_exp
 from ..._utils import Array
 
 
-class Law(NamedTuple):
+class StandardDistribution(NamedTuple):
     """G and what its likelihood needs."""
 
     value: Callable[[Array], tuple[Array, Array]]  # G and log G'
@@ -41,13 +41,17 @@ def _logistic_slopes(z: Array, cumulative: Array) -> tuple[Array, Array, Array, 
     return hazard, hazard * survival, survival, -hazard * survival
 
 
-_EXTREME_VALUE = Law(_extreme_value, lambda z, G: (G, G, 1.0, 0.0), np.log)
+_EXTREME_VALUE = StandardDistribution(
+    _extreme_value, lambda z, G: (G, G, 1.0, 0.0), np.log
+)
 
-LAWS = {
+DISTRIBUTIONS = {
     "weibull": _EXTREME_VALUE,
     "exponential": _EXTREME_VALUE,
-    "lognormal": Law(_normal, _normal_slopes, lambda H: -ndtri_exp(-H)),
-    "loglogistic": Law(
+    "lognormal": StandardDistribution(
+        _normal, _normal_slopes, lambda H: -ndtri_exp(-H)
+    ),
+    "loglogistic": StandardDistribution(
         lambda z: (-log_expit(-z), log_expit(z)),
         _logistic_slopes,
         lambda H: H + np.log(-np.expm1(-H)),

@@ -10,8 +10,9 @@ import lifelines
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
 from ..._parameters import POSITIVE, REAL, Link
+from ..._storage.registry import stored
 from ..._utils import Array, weighted_sum
 from ..lifelines_adapter.extra_fitters import CureRegressionFitter, GompertzFitter
 from .autodiff import Curve, Formula
@@ -52,32 +53,31 @@ def _mean_and_spread(values: Array) -> tuple[float, float]:
     return float(values.mean()), float(values.std()) or float(abs(values.mean())) or 1.0
 
 
+@stored("GompertzMargin")
 class GompertzMargin(BaselineMargin):
     """The log hazard is linear in time, whose mean and spread are the two `knots`."""
 
     @classmethod
-    def first_guess(cls, sample: Sample, df: int) -> tuple[Array, Array]:
-        sample = at_midpoints(sample)._replace(covariates=None)
-        sample = pilot_of(sample) or sample
-        longest = sample.time.max()
-        knots = longest * np.array(_mean_and_spread(sample.time / longest))
+    def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
+        data = at_midpoints(data)._replace(covariates=None)
+        data = pilot_of(data) or data
+        longest = data.time.max()
+        knots = longest * np.array(_mean_and_spread(data.time / longest))
         # Times that lie far from 0, such as ages, mean a hazard that grows.
         params = np.array([0.0, float(knots[0] > 3 * knots[1] > longest - knots[0])])
         guess = cls(params, knots, np.empty(0), np.empty(0))
-        exposure = guess.cumulative_hazard(sample)
-        if sample.entry is not None:
-            exposure = exposure - guess.cumulative_hazard_anywhere(
-                sample.at(sample.entry)
-            )
-        expected = max(weighted_sum(exposure, sample.weight), 1e-100)
-        level = np.log(weighted_sum(sample.event, sample.weight) / expected)
+        exposure = guess.cumulative_hazard(data)
+        if data.entry is not None:
+            exposure = exposure - guess.cumulative_hazard_anywhere(data.at(data.entry))
+        expected = max(weighted_sum(exposure, data.weight), 1e-100)
+        level = np.log(weighted_sum(data.event, data.weight) / expected)
         return np.array([level, params[1]]), knots
 
-    def cumulative_formula(self, sample: Sample) -> Formula:
+    def cumulative_formula(self, data: MarginData) -> Formula:
         middle, unit = self.knots
-        log_time = np.minimum(np.log(sample.time) - np.log(unit), np.log(1e100))
-        time = np.minimum(sample.time, 1e100 * unit) / unit
-        design = self.design(sample, (1.0,))
+        log_time = np.minimum(np.log(data.time) - np.log(unit), np.log(1e100))
+        time = np.minimum(data.time, 1e100 * unit) / unit
+        design = self.design(data, (1.0,))
 
         def formula(params: Array) -> Curve:
             log_mean, growth_slopes = _log_mean_growth(params[1] * time)
@@ -94,9 +94,9 @@ class GompertzMargin(BaselineMargin):
 
         return formula
 
-    def log_hazard_formula(self, sample: Sample) -> Formula:
+    def log_hazard_formula(self, data: MarginData) -> Formula:
         middle, unit = self.knots
-        log_hazard = self.linear(sample, (1.0, (sample.time - middle) / unit))
+        log_hazard = self.linear(data, (1.0, (data.time - middle) / unit))
         return lambda params: log_hazard(params).shift(-np.log(unit))
 
     def _log_first_hazard(self, log_risk: Any) -> Any:
@@ -105,16 +105,16 @@ class GompertzMargin(BaselineMargin):
             self.params[0] - self.params[1] * self.knots[0] / self.knots[1] + log_risk
         )
 
-    def total_hazard(self, sample: Sample) -> Array:
+    def total_hazard(self, data: MarginData) -> Array:
         if self.params[1] >= 0:
-            return super().total_hazard(sample)
-        return np.exp(self._log_first_hazard(self.log_risk(sample))) / -self.params[1]
+            return super().total_hazard(data)
+        return np.exp(self._log_first_hazard(self.log_risk(data))) / -self.params[1]
 
-    def widths(self, sample: Sample, at_lower: Array) -> Array:
-        assert sample.upper is not None
-        length = sample.upper - sample.time
+    def increments(self, data: MarginData, at_lower: Array) -> Array:
+        assert data.upper is not None
+        length = data.upper - data.time
         log_mean = _log_mean_growth(self.params[1] * length / self.knots[1])[0]
-        at_start = self.log_hazard_formula(sample)(self.params)
+        at_start = self.log_hazard_formula(data)(self.params)
         return at_start.shift(log_mean + np.log(length)).exp().value
 
     def baseline_inverse(self, cumulative: Array, log_risk: Array | float) -> Array:
@@ -175,6 +175,7 @@ class _Mixture(NamedTuple):
         )
 
 
+@stored("CureMargin")
 class CureMargin(BaselineMargin):
     """A share never fails. The others are Weibull, and covariates act on their hazard.
 
@@ -185,23 +186,23 @@ class CureMargin(BaselineMargin):
     regression_fitter = CureRegressionFitter
 
     @classmethod
-    def first_guess(cls, sample: Sample, df: int) -> tuple[Array, Array]:
-        sample = at_midpoints(sample)
-        knots = np.array(_mean_and_spread(np.log(sample.time[sample.event])))
-        failed = np.average(sample.event, weights=sample.weight)
+    def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
+        data = at_midpoints(data)
+        knots = np.array(_mean_and_spread(np.log(data.time[data.event])))
+        failed = np.average(data.event, weights=data.weight)
         cured = np.clip((1 - failed) / 2, 0.01, 0.5)
         return np.array([logit(cured), -0.7, 1.0]), knots
 
     def with_params(self, params: Array) -> CureMargin | None:
         return replace(self, params=params) if params[2] > 0 else None
 
-    def _uncured(self, sample: Sample) -> Array:
+    def _uncured(self, data: MarginData) -> Array:
         """The design of the log H of those who can fail."""
-        log_time = (np.log(sample.time) - self.knots[0]) / self.knots[1]
-        return self.design(sample, (0.0, 1.0, log_time))
+        log_time = (np.log(data.time) - self.knots[0]) / self.knots[1]
+        return self.design(data, (0.0, 1.0, log_time))
 
-    def cumulative_formula(self, sample: Sample) -> Formula:
-        design = self._uncured(sample)
+    def cumulative_formula(self, data: MarginData) -> Formula:
+        design = self._uncured(data)
 
         def formula(params: Array) -> Curve:
             mix, at_risk = _Mixture.of(params, design), expit(-params[0])
@@ -217,8 +218,8 @@ class CureMargin(BaselineMargin):
 
         return formula
 
-    def log_hazard_formula(self, sample: Sample) -> Formula:
-        design, log_time = self._uncured(sample), np.log(sample.time)
+    def log_hazard_formula(self, data: MarginData) -> Formula:
+        design, log_time = self._uncured(data), np.log(data.time)
 
         def formula(params: Array) -> Curve:
             mix = _Mixture.of(params, design)
@@ -235,20 +236,20 @@ class CureMargin(BaselineMargin):
 
         return formula
 
-    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
-        mix = _Mixture.of(self.params, self._uncured(sample))
-        log_shape = np.log(self.params[2] / self.knots[1]) - np.log(sample.time)
+    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+        mix = _Mixture.of(self.params, self._uncured(data))
+        log_shape = np.log(self.params[2] / self.knots[1]) - np.log(data.time)
         return mix.cumulative(self.params[0]), mix.log_hazard + log_shape
 
-    def total_hazard(self, sample: Sample) -> Array:
-        return np.full(len(sample.time), -log_expit(self.params[0]))
+    def total_hazard(self, data: MarginData) -> Array:
+        return np.full(len(data.time), -log_expit(self.params[0]))
 
-    def widths(self, sample: Sample, at_lower: Array) -> Array:
-        assert sample.upper is not None
-        design = self._uncured(sample.at(sample.upper))
+    def increments(self, data: MarginData, at_lower: Array) -> Array:
+        assert data.upper is not None
+        design = self._uncured(data.at(data.upper))
         at_upper = _Mixture.of(self.params, design).hazard
         with np.errstate(divide="ignore"):  # -inf for a lower end of 0
-            log_ratio = np.log1p((sample.time - sample.upper) / sample.upper)
+            log_ratio = np.log1p((data.time - data.upper) / data.upper)
         log_share = self.params[2] / self.knots[1] * log_ratio
         gained = -at_upper * np.expm1(log_share)
         log_failing = np.log(-np.expm1(-gained)) - at_upper * np.exp(log_share)

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
 from ..._utils import warn
 from ...exceptions import MisfitWarning
 from ..base import ParametricMargin
-from .distributions import LAWS
-from .fitting import climb
+from .distributions import DISTRIBUTIONS
+from .fitting import maximize_locally
 from .gompertz_cure import CureMargin, GompertzMargin
 from .proportional_hazards import BaselineMargin
 from .smooth import at_midpoints
 from .spline_piecewise import PiecewiseMargin, SplineMargin
 from .stratified import StratifiedMargin, by_stratum
-from .weibull_aft import LogLinearMargin
+from .weibull_aft import AFTMargin
 
 _BASELINES: dict[str, type[BaselineMargin]] = {
     "spline": SplineMargin,
@@ -26,7 +26,7 @@ _BASELINES: dict[str, type[BaselineMargin]] = {
     "gompertz": GompertzMargin,
     "weibull-cure": CureMargin,
 }
-NAMES = (*LAWS, *_BASELINES)
+NAMES = (*DISTRIBUTIONS, *_BASELINES)
 _DEFAULT_DF = {"spline": 3, "piecewise": 5}
 _MOST_DF = 50
 _FIRST_LOOK = 64
@@ -49,38 +49,36 @@ def _parse(spec: str) -> tuple[str, int | None]:
     )
 
 
-def _start(name: str, df: int, sample: Sample, labels: tuple[str, ...]) -> Any:
+def _start(name: str, df: int, data: MarginData, labels: tuple[str, ...]) -> Any:
     """A first guess. All strata standardise the covariates alike."""
-    pooled: LogLinearMargin | BaselineMargin
-    if name in LAWS:
-        pooled = LogLinearMargin.start(name, at_midpoints(sample))
+    pooled: AFTMargin | BaselineMargin
+    if name in DISTRIBUTIONS:
+        pooled = AFTMargin.start(name, at_midpoints(data))
     else:
-        pooled = _BASELINES[name].start(sample, df)
-    if sample.stratum is None:
+        pooled = _BASELINES[name].start(data, df)
+    if data.stratum is None:
         return pooled
 
-    def for_stratum(own: Sample) -> ParametricMargin:
-        if isinstance(pooled, LogLinearMargin):
+    def for_stratum(own: MarginData) -> ParametricMargin:
+        if isinstance(pooled, AFTMargin):
             return pooled.for_stratum(at_midpoints(own))
         guess = pooled.start(own, df)
         return replace(guess, center=pooled.center, spread=pooled.spread)
 
-    parts = {code: for_stratum(own) for code, _, own in by_stratum(sample)}
+    parts = {code: for_stratum(own) for code, _, own in by_stratum(data)}
     return StratifiedMargin.join(parts, labels)
 
 
-def _require_two_times(name: str, sample: Sample, owner: str) -> None:
+def _require_two_times(name: str, data: MarginData, owner: str) -> None:
     """Refuse data under which the law would shrink to one point."""
-    first = sample.time[:_FIRST_LOOK]
-    if (first[sample.event[:_FIRST_LOOK]] < first.max()).any():
+    first = data.time[:_FIRST_LOOK]
+    if (first[data.event[:_FIRST_LOOK]] < first.max()).any():
         return
-    ends = np.where(sample.event, sample.time, np.inf)
-    if sample.upper is not None:
-        ends = np.minimum(ends, sample.upper)
-    if name not in ("exponential", "piecewise") and ends.min() >= sample.time.max():
-        seen = (
-            "falls at its largest time" if sample.upper is None else "may share a time"
-        )
+    ends = np.where(data.event, data.time, np.inf)
+    if data.upper is not None:
+        ends = np.minimum(ends, data.upper)
+    if name not in ("exponential", "piecewise") and ends.min() >= data.time.max():
+        seen = "falls at its largest time" if data.upper is None else "may share a time"
         raise ValueError(
             f"Every event of {owner} {seen}, so a {name} margin has no finite "
             "estimate. Use exponential margins, or shared margins."
@@ -88,19 +86,19 @@ def _require_two_times(name: str, sample: Sample, owner: str) -> None:
 
 
 def fit_named(
-    spec: str, sample: Sample, labels: tuple[str, ...], owner: str
+    spec: str, data: MarginData, labels: tuple[str, ...], owner: str
 ) -> ParametricMargin:
     """Maximise the likelihood. `labels` name the strata, and `owner` the member."""
     name, asked = _parse(spec)
-    if sample.stratum is None:
-        _require_two_times(name, sample, owner)
+    if data.stratum is None:
+        _require_two_times(name, data, owner)
     else:
-        for code, _, own in by_stratum(sample):
+        for code, _, own in by_stratum(data):
             _require_two_times(name, own, f"{owner} in stratum {labels[code]!r}")
     first = asked or _DEFAULT_DF.get(name, 1)
     for df in range(first, 0, -1) if name == "spline" else [first]:
-        start = _start(name, df, sample, labels)
-        if (margin := climb(start, sample)) is not None:
+        start = _start(name, df, data, labels)
+        if (margin := maximize_locally(start, data)) is not None:
             break
     else:
         raise ValueError(
@@ -130,8 +128,8 @@ def _degrees_of_freedom(margin: Any) -> int:
     return margin.n_baseline - isinstance(margin, SplineMargin)
 
 
-def refit(start: ParametricMargin, sample: Sample, owner: str) -> ParametricMargin:
+def refit(start: ParametricMargin, data: MarginData, owner: str) -> ParametricMargin:
     """Fit a margin of the same form, knots and all, to other data."""
-    if (margin := climb(start, sample)) is None:
+    if (margin := maximize_locally(start, data)) is None:
         raise ValueError(f"The margin of {owner} has no finite estimate on these data.")
     return margin

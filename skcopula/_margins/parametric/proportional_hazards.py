@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._data.outcomes import Sample
-from ..._numerics.optimize import complex_step_jacobian
+from ..._data.outcomes import MarginData
+from ..._numerics.derivatives import complex_step_jacobian
 from ..._parameters import HAZARD_RATIO, Link, Parameters
 from ..._utils import Array, weighted_sum
 from ..lifelines_adapter import export
@@ -35,7 +35,7 @@ class BaselineMargin(SmoothMargin):
 
     @classmethod
     @abstractmethod
-    def first_guess(cls, sample: Sample, df: int) -> tuple[Array, Array]:
+    def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
         """The baseline's parameters and knots."""
 
     @abstractmethod
@@ -55,12 +55,12 @@ class BaselineMargin(SmoothMargin):
         """A univariate lifelines fitter of the baseline's form."""
 
     @classmethod
-    def start(cls, sample: Sample, df: int) -> BaselineMargin:
+    def start(cls, data: MarginData, df: int) -> BaselineMargin:
         """A first guess, without effects of the covariates."""
-        columns = np.empty((0, 1)) if sample.covariates is None else sample.covariates
+        columns = np.empty((0, 1)) if data.covariates is None else data.covariates
         center, spread = columns.mean(axis=1), columns.std(axis=1)
         spread[spread == 0] = 1.0
-        baseline, knots = cls.first_guess(sample, df)
+        baseline, knots = cls.first_guess(data, df)
         return cls(np.append(baseline, np.zeros(len(center))), knots, center, spread)
 
     @property
@@ -75,28 +75,28 @@ class BaselineMargin(SmoothMargin):
     def with_params(self, params: Array) -> BaselineMargin | None:
         return replace(self, params=params)
 
-    def design(self, sample: Sample, rows: Any, *, effects: bool = True) -> Array:
+    def design(self, data: MarginData, rows: Any, *, effects: bool = True) -> Array:
         """A (p, m) design from the baseline's rows, with or without the covariates."""
-        design = np.zeros((len(self.params), len(sample.time)))
+        design = np.zeros((len(self.params), len(data.time)))
         for position, row in enumerate(rows):
             design[position] = row
-        if effects and sample.covariates is not None:
+        if effects and data.covariates is not None:
             own = design[self.n_baseline :]
-            np.subtract(sample.covariates, self.center[:, None], out=own)
+            np.subtract(data.covariates, self.center[:, None], out=own)
             own *= 1 / self.spread[:, None]
         return design
 
-    def linear(self, sample: Sample, rows: Any, *, effects: bool = True) -> Formula:
+    def linear(self, data: MarginData, rows: Any, *, effects: bool = True) -> Formula:
         """The parameters times that design."""
-        design = self.design(sample, rows, effects=effects)
+        design = self.design(data, rows, effects=effects)
         return lambda params: Curve.linear(design, params)
 
-    def log_risk(self, sample: Sample) -> Array:
+    def log_risk(self, data: MarginData) -> Array:
         """Each entry's log hazard ratio to the mean covariates."""
-        return self.params @ self.design(sample, ())
+        return self.params @ self.design(data, ())
 
-    def inverse(self, cumulative: Array, sample: Sample) -> Array:
-        times = self.baseline_inverse(cumulative, self.log_risk(sample))
+    def inverse(self, cumulative: Array, data: MarginData) -> Array:
+        times = self.baseline_inverse(cumulative, self.log_risk(data))
         return np.maximum(times, np.finfo(float).tiny)
 
     def _linked(self, params: Array) -> Array:
@@ -115,47 +115,47 @@ class BaselineMargin(SmoothMargin):
         )
 
     def to_lifelines(
-        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
     ) -> Any:
-        assert sample is not None
+        assert data is not None
         if covariance is None:
-            covariance = self.stand_alone_covariance(sample)
+            covariance = self.stand_alone_covariance(data)
         own = self.parameters(names)
-        jacobian = own.jacobian * own.slopes[:, None]
+        jacobian = own.jacobian * own.link_derivatives[:, None]
         estimates = export.Estimates(
-            own.values, jacobian @ covariance @ jacobian.T, self.log_likelihood(sample)
+            own.values, jacobian @ covariance @ jacobian.T, self.log_likelihood(data)
         )
         if not names:
-            return export.univariate(self.baseline_fitter(), sample, estimates)
+            return export.univariate(self.baseline_fitter(), data, estimates)
         plain = replace(
             self,
             params=self.params[: self.n_baseline],
             center=self.center[:0],
             spread=self.spread[:0],
         )
-        null = null_log_likelihood(plain, sample._replace(covariates=None))
+        null = null_log_likelihood(plain, data._replace(covariates=None))
         keys = [(name, "Intercept") for name in self.baseline_links()]
         keys += [("beta_", name) for name in names]
         fitter = self.regression_fitter(self.baseline_fitter())
         estimates = estimates._replace(null_log_likelihood=null)
-        return export.regression(fitter, keys, sample, names, estimates)
+        return export.regression(fitter, keys, data, names, estimates)
 
 
-def log_event_rate(sample: Sample, unit: float) -> float:
+def log_event_rate(data: MarginData, unit: float) -> float:
     """The log of the events per `unit` of time at risk, about."""
-    sample = at_midpoints(sample)
-    at_risk = sample.time if sample.entry is None else sample.time - sample.entry
-    exposure = max(weighted_sum(at_risk / unit, sample.weight), 1e-100)
-    return float(np.log(weighted_sum(sample.event, sample.weight) / exposure))
+    data = at_midpoints(data)
+    at_risk = data.time if data.entry is None else data.time - data.entry
+    exposure = max(weighted_sum(at_risk / unit, data.weight), 1e-100)
+    return float(np.log(weighted_sum(data.event, data.weight) / exposure))
 
 
-def failure_quantiles(sample: Sample, shares: Any) -> Array:
+def failure_quantiles(data: MarginData, shares: Any) -> Array:
     """Quantiles of the times by which failures were known. Each is such a time."""
-    ends = sample.time
-    if sample.upper is not None:
-        ends = np.where(sample.event, sample.time, sample.upper)
-    ends, weight = ends[sample.failed], sample.frequencies[sample.failed]
-    if sample.weight is None:
+    ends = data.time
+    if data.upper is not None:
+        ends = np.where(data.event, data.time, data.upper)
+    ends, weight = ends[data.failed], data.frequencies[data.failed]
+    if data.weight is None:
         ends = np.sort(ends)
     else:
         order = np.argsort(ends)

@@ -7,28 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
+from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import Margin
 
 
+@stored("DistributionMargin")
 @dataclass(frozen=True, eq=False)
 class DistributionMargin(Margin):
     """A known continuous distribution on the positive numbers."""
 
     distribution: Any
 
-    def cumulative_hazard(self, sample: Sample) -> Array:
+    def cumulative_hazard(self, data: MarginData) -> Array:
         with np.errstate(divide="ignore", over="ignore"):  # inf past the support
-            return -self.distribution.logsf(sample.time)
+            return -self.distribution.logsf(data.time)
 
-    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
-        cumulative = self.cumulative_hazard(sample)
+    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+        cumulative = self.cumulative_hazard(data)
         with np.errstate(divide="ignore", over="ignore"):
-            log_density = self.distribution.logpdf(sample.time)
+            log_density = self.distribution.logpdf(data.time)
         return cumulative, log_density + np.where(np.isinf(cumulative), 0, cumulative)
 
-    def inverse(self, cumulative: Array, sample: Sample) -> Array:
+    def inverse(self, cumulative: Array, data: MarginData) -> Array:
         # Only where it matters is the slower, exact route taken for early failures.
         time = self.distribution.isf(np.exp(-cumulative))
         early = cumulative < 1e-3
@@ -36,6 +38,6 @@ class DistributionMargin(Margin):
         return np.maximum(time, np.finfo(float).tiny)
 
     def to_lifelines(
-        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
     ) -> Any:
         return self.distribution

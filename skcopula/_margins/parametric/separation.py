@@ -13,10 +13,11 @@ import numpy as np
 from scipy.linalg import eigh, null_space, orth
 from scipy.optimize import linprog
 
-from ..._data.hazards import Slopes
-from ..._data.outcomes import Sample
+from ..._data.hazards import HazardGradient
+from ..._data.outcomes import MarginData
 from ..._numerics.optimize import Objective, Optimum
 from ..._parameters import Parameters
+from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import Margin, ParametricMargin
 
@@ -24,7 +25,7 @@ _FURTHER_STEPS = 4
 _VAST = 1e8
 
 
-def runaway_directions(objective: Objective, found: Optimum, unit: float) -> Array:
+def divergent_directions(objective: Objective, found: Optimum, unit: float) -> Array:
     """The (p, k) directions in which a Newton fit only seemed to stop.
 
     Further steps leave the information at a maximum as it is. On a line without one,
@@ -47,19 +48,19 @@ def runaway_directions(objective: Objective, found: Optimum, unit: float) -> Arr
     return orth(directions[:, shares < 0.5]) if shares[0] < 0.5 else axes[:, :0]
 
 
-def separating_directions(sample: Sample) -> Array:
+def separating_directions(data: MarginData) -> Array:
     """The same from the data alone: (1 + p, k), in an intercept and the coefficients.
 
     Along them no failure changes its risk, and some that are censored lose theirs.
     """
-    assert sample.covariates is not None
-    center, spread = sample.covariates.mean(axis=1), sample.covariates.std(axis=1)
-    columns = (sample.covariates.T - center) / spread
+    assert data.covariates is not None
+    center, spread = data.covariates.mean(axis=1), data.covariates.std(axis=1)
+    columns = (data.covariates.T - center) / spread
     design = np.column_stack([np.ones(len(columns)), columns])
-    pinned = sample.failed & (sample.time > 0)
+    pinned = data.failed & (data.time > 0)
     free = _unseen_by(design[pinned])
     if free.size:
-        side = np.where(sample.failed, -1.0, 1.0)[~pinned, None]
+        side = np.where(data.failed, -1.0, 1.0)[~pinned, None]
         rows = np.unique(np.round(side * design[~pinned] @ free, 10), axis=0)
         free = free @ _unseen_by(rows[~_can_be_negative(rows)])
     slopes = free[1:] / spread[:, None]
@@ -94,8 +95,9 @@ def vast_along(directions: Array) -> Array:
     return _VAST * directions @ directions.T
 
 
+@stored("HeldMargin")
 @dataclass(frozen=True, eq=False)
-class HeldMargin(ParametricMargin):
+class SeparatedMargin(ParametricMargin):
     """A margin that may move only across the directions in which it has no maximum."""
 
     inner: ParametricMargin
@@ -118,35 +120,35 @@ class HeldMargin(ParametricMargin):
     def _inner_params(self, params: Array) -> Array:
         return self.inner.params + self.basis @ (params - self.params)
 
-    def with_params(self, params: Array) -> HeldMargin | None:
+    def with_params(self, params: Array) -> SeparatedMargin | None:
         inner = self.inner.with_params(self._inner_params(params))
         return None if inner is None else replace(self, inner=inner, params=params)
 
-    def cumulative_hazard(self, sample: Sample) -> Array:
-        return self.inner.cumulative_hazard(sample)
+    def cumulative_hazard(self, data: MarginData) -> Array:
+        return self.inner.cumulative_hazard(data)
 
-    def total_hazard(self, sample: Sample) -> Array:
-        return self.inner.total_hazard(sample)
+    def total_hazard(self, data: MarginData) -> Array:
+        return self.inner.total_hazard(data)
 
-    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
-        return self.inner.likelihood_terms(sample)
+    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+        return self.inner.likelihood_terms(data)
 
-    def widths(self, sample: Sample, at_lower: Array) -> Array:
-        return self.inner.widths(sample, at_lower)
+    def increments(self, data: MarginData, at_lower: Array) -> Array:
+        return self.inner.increments(data, at_lower)
 
-    def inverse(self, cumulative: Array, sample: Sample) -> Array:
-        return self.inner.inverse(cumulative, sample)
+    def inverse(self, cumulative: Array, data: MarginData) -> Array:
+        return self.inner.inverse(cumulative, data)
 
     def pull_back(
-        self, sample: Sample, d_cumulative: Array | float, d_log_hazard: Array | float
+        self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
-        return self.basis.T @ self.inner.pull_back(sample, d_cumulative, d_log_hazard)
+        return self.basis.T @ self.inner.pull_back(data, d_cumulative, d_log_hazard)
 
-    def scores(self, sample: Sample, slopes: Slopes) -> Array:
-        return self.basis.T @ self.inner.scores(sample, slopes)
+    def scores(self, data: MarginData, slopes: HazardGradient) -> Array:
+        return self.basis.T @ self.inner.scores(data, slopes)
 
-    def objective(self, sample: Sample) -> Objective:
-        whole = self.inner.objective(sample)
+    def objective(self, data: MarginData) -> Objective:
+        whole = self.inner.objective(data)
 
         def objective(params: Array) -> tuple[float, Array, Array | None]:
             value, gradient, information = whole(self._inner_params(params))
@@ -165,11 +167,11 @@ class HeldMargin(ParametricMargin):
         return self.inner.refit_from()
 
     def to_lifelines(
-        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
     ) -> Any:
-        if covariance is None and sample is not None:
-            covariance = self.stand_alone_covariance(sample)
+        if covariance is None and data is not None:
+            covariance = self.stand_alone_covariance(data)
         if covariance is not None:
             covariance = self.basis @ covariance @ self.basis.T
             covariance += vast_along(self.held)
-        return self.inner.to_lifelines(sample, names, covariance)
+        return self.inner.to_lifelines(data, names, covariance)

@@ -6,7 +6,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
 from ..._numerics.optimize import Objective
 from ..._utils import Array, chunks
 from ..base import ParametricMargin
@@ -21,35 +21,35 @@ class SmoothMargin(ParametricMargin):
     """A margin that gives H and its log hazard as formulas, and gains the rest."""
 
     @abstractmethod
-    def cumulative_formula(self, sample: Sample) -> Formula:
+    def cumulative_formula(self, data: MarginData) -> Formula:
         """H at the sample's times."""
 
     @abstractmethod
-    def log_hazard_formula(self, sample: Sample) -> Formula:
+    def log_hazard_formula(self, data: MarginData) -> Formula:
         """The log hazard at the sample's times."""
 
-    def cumulative_hazard(self, sample: Sample) -> Array:
-        return self.cumulative_formula(sample)(self.params).value
+    def cumulative_hazard(self, data: MarginData) -> Array:
+        return self.cumulative_formula(data)(self.params).value
 
-    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
-        log_hazard = self.log_hazard_formula(sample)(self.params).value
-        return self.cumulative_hazard(sample), log_hazard
+    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+        log_hazard = self.log_hazard_formula(data)(self.params).value
+        return self.cumulative_hazard(data), log_hazard
 
     def pull_back(
-        self, sample: Sample, d_cumulative: Array | float, d_log_hazard: Array | float
+        self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
-        total = self.cumulative_formula(sample)(self.params).gradients(d_cumulative)
+        total = self.cumulative_formula(data)(self.params).gradients(d_cumulative)
         if np.any(d_log_hazard):
-            log_hazard = self.log_hazard_formula(sample)(self.params)
+            log_hazard = self.log_hazard_formula(data)(self.params)
             total += log_hazard.gradients(d_log_hazard)
         return total
 
-    def objective(self, sample: Sample) -> Objective:
-        sample = _without_narrow_intervals(sample)
+    def objective(self, data: MarginData) -> Objective:
+        data = _without_narrow_intervals(data)
         terms = [
             term
-            for chunk in chunks(len(sample.time))
-            for term in self._terms(sample.take(chunk))
+            for chunk in chunks(len(data.time))
+            for term in self._terms(data.take(chunk))
             if len(term[1])
         ]
 
@@ -69,24 +69,24 @@ class SmoothMargin(ParametricMargin):
 
         return objective
 
-    def _terms(self, sample: Sample) -> list[tuple[Formula, Array]]:
+    def _terms(self, data: MarginData) -> list[tuple[Formula, Array]]:
         """The formulas and weights whose products add up to the log-likelihood."""
-        events = sample.take(sample.event)
-        started = sample if sample.upper is None else sample.take(sample.time > 0)
+        events = data.take(data.event)
+        started = data if data.upper is None else data.take(data.time > 0)
         terms = [
             (self.log_hazard_formula(events), events.frequencies),
             (self.cumulative_formula(started), -started.frequencies),
         ]
-        if sample.entry is not None:
-            late = sample.at(sample.entry).take(sample.entry > 0)
+        if data.entry is not None:
+            late = data.at(data.entry).take(data.entry > 0)
             terms.append((self.cumulative_formula(late), late.frequencies))
-        if sample.upper is None:
+        if data.upper is None:
             return terms
-        ended, at_upper = sample.upper < np.inf, sample.at(sample.upper)
-        two_sided = ended & (sample.time > 0)
+        ended, at_upper = data.upper < np.inf, data.at(data.upper)
+        two_sided = ended & (data.time > 0)
         early, closed = at_upper.take(ended & ~two_sided), at_upper.take(two_sided)
         from_zero, upper = map(self.cumulative_formula, (early, closed))
-        lower = self.cumulative_formula(sample.take(two_sided))
+        lower = self.cumulative_formula(data.take(two_sided))
 
         def between(params: Array) -> Curve:
             return upper(params).plus(lower(params).negative()).log_failure()
@@ -98,22 +98,22 @@ class SmoothMargin(ParametricMargin):
         ]
 
 
-def _without_narrow_intervals(sample: Sample) -> Sample:
-    if sample.upper is None:
-        return sample
-    length = sample.upper - sample.time
-    narrow = length < _NARROW * np.minimum(sample.time, sample.time.std())
-    return sample._replace(
-        time=np.where(narrow, sample.time + length / 2, sample.time),
-        event=sample.event | narrow,
-        upper=np.where(narrow, np.inf, sample.upper),
+def _without_narrow_intervals(data: MarginData) -> MarginData:
+    if data.upper is None:
+        return data
+    length = data.upper - data.time
+    narrow = length < _NARROW * np.minimum(data.time, data.time.std())
+    return data._replace(
+        time=np.where(narrow, data.time + length / 2, data.time),
+        event=data.event | narrow,
+        upper=np.where(narrow, np.inf, data.upper),
     )
 
 
-def at_midpoints(sample: Sample) -> Sample:
+def at_midpoints(data: MarginData) -> MarginData:
     """Read each interval as an event at its middle, for a first guess."""
-    if sample.upper is None:
-        return sample
-    middle = np.where(sample.upper < np.inf, (sample.time + sample.upper) / 2, 0.0)
-    time = np.maximum(sample.time, middle)
-    return sample._replace(time=time, event=sample.failed, upper=None)
+    if data.upper is None:
+        return data
+    middle = np.where(data.upper < np.inf, (data.time + data.upper) / 2, 0.0)
+    time = np.maximum(data.time, middle)
+    return data._replace(time=time, event=data.failed, upper=None)

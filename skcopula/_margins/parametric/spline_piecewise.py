@@ -9,13 +9,14 @@ import lifelines
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..._data.outcomes import Sample
+from ..._data.outcomes import MarginData
 from ..._parameters import POSITIVE, REAL, Link
+from ..._storage.registry import stored
 from ..._utils import Array
 from .autodiff import Curve, Formula
 from .proportional_hazards import BaselineMargin, failure_quantiles, log_event_rate
 from .smooth import at_midpoints
-from .weibull_aft import LogLinearMargin
+from .weibull_aft import AFTMargin
 
 _BISECTIONS = 56
 
@@ -34,17 +35,18 @@ def _restricted_cubics(x: Array, knots: Array) -> tuple[Array, Array]:
     return basis, slopes
 
 
+@stored("SplineMargin")
 class SplineMargin(BaselineMargin):
     """log H is a natural cubic spline in log time, given by its values at the knots."""
 
     @classmethod
-    def first_guess(cls, sample: Sample, df: int) -> tuple[Array, Array]:
-        knots = np.unique(failure_quantiles(sample, np.linspace(0, 1, df + 1)))
+    def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
+        knots = np.unique(failure_quantiles(data, np.linspace(0, 1, df + 1)))
         if len(knots) == 1:
             knots = knots * [0.5, 1.0]
-        plain = at_midpoints(sample)._replace(covariates=None)
-        weibull = LogLinearMargin.start("weibull", plain)
-        return np.log(weibull.cumulative_hazard(Sample.of_times(knots))), knots
+        plain = at_midpoints(data)._replace(covariates=None)
+        weibull = AFTMargin.start("weibull", plain)
+        return np.log(weibull.cumulative_hazard(MarginData.of_times(knots))), knots
 
     @property
     def _to_cubics(self) -> Array:
@@ -69,15 +71,15 @@ class SplineMargin(BaselineMargin):
         lowest = np.nanmin(slope(np.append(slope.x, turns)))
         return replace(self, params=params) if lowest > 0 else None
 
-    def cumulative_formula(self, sample: Sample) -> Formula:
-        log_cumulative = self.linear(sample, self._bases(np.log(sample.time))[0])
+    def cumulative_formula(self, data: MarginData) -> Formula:
+        log_cumulative = self.linear(data, self._bases(np.log(data.time))[0])
         return lambda params: log_cumulative(params).exp()
 
-    def log_hazard_formula(self, sample: Sample) -> Formula:
-        log_time = np.log(sample.time)
+    def log_hazard_formula(self, data: MarginData) -> Formula:
+        log_time = np.log(data.time)
         basis, slopes = self._bases(log_time)
-        level = self.linear(sample, basis)
-        slope = self.linear(sample, slopes, effects=False)
+        level = self.linear(data, basis)
+        slope = self.linear(data, slopes, effects=False)
         return lambda params: level(params).plus(slope(params).log()).shift(-log_time)
 
     def baseline_inverse(self, cumulative: Array, log_risk: Array | float) -> Array:
@@ -106,6 +108,7 @@ class SplineMargin(BaselineMargin):
         return self
 
 
+@stored("PiecewiseMargin")
 class PiecewiseMargin(BaselineMargin):
     """A constant hazard on each piece. The parameters are the logs of those hazards.
 
@@ -114,11 +117,11 @@ class PiecewiseMargin(BaselineMargin):
     """
 
     @classmethod
-    def first_guess(cls, sample: Sample, df: int) -> tuple[Array, Array]:
-        knots = np.unique(failure_quantiles(sample, np.arange(1, df + 1) / df))
+    def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
+        knots = np.unique(failure_quantiles(data, np.arange(1, df + 1) / df))
         # lifelines would split an event at a knot between two pieces.
         knots *= 1 + 1e-12
-        return np.full(len(knots), log_event_rate(sample, knots[-1])), knots
+        return np.full(len(knots), log_event_rate(data, knots[-1])), knots
 
     def _time_in_pieces(self, lower: Array | float, upper: Array) -> Array:
         """The (k, m) time that intervals spend in each piece."""
@@ -127,9 +130,9 @@ class PiecewiseMargin(BaselineMargin):
         spent = np.minimum(upper, ends) - np.maximum(lower, starts)
         return np.maximum(spent, 0.0) / self.knots[-1]
 
-    def cumulative_formula(self, sample: Sample) -> Formula:
-        spent, size = self._time_in_pieces(0.0, sample.time), self.n_baseline
-        design = self.design(sample, spent)
+    def cumulative_formula(self, data: MarginData) -> Formula:
+        spent, size = self._time_in_pieces(0.0, data.time), self.n_baseline
+        design = self.design(data, spent)
         covariates = design[size:]
 
         def formula(params: Array) -> Curve:
@@ -152,16 +155,16 @@ class PiecewiseMargin(BaselineMargin):
 
         return formula
 
-    def log_hazard_formula(self, sample: Sample) -> Formula:
-        piece = np.searchsorted(self.knots[:-1], sample.time)
-        log_rate = self.linear(sample, piece == np.arange(self.n_baseline)[:, None])
+    def log_hazard_formula(self, data: MarginData) -> Formula:
+        piece = np.searchsorted(self.knots[:-1], data.time)
+        log_rate = self.linear(data, piece == np.arange(self.n_baseline)[:, None])
         return lambda params: log_rate(params).shift(-np.log(self.knots[-1]))
 
-    def widths(self, sample: Sample, at_lower: Array) -> Array:
-        assert sample.upper is not None
+    def increments(self, data: MarginData, at_lower: Array) -> Array:
+        assert data.upper is not None
         rates = np.exp(self.params[: self.n_baseline])
-        spent = self._time_in_pieces(sample.time, sample.upper)
-        return rates @ spent * np.exp(self.log_risk(sample))
+        spent = self._time_in_pieces(data.time, data.upper)
+        return rates @ spent * np.exp(self.log_risk(data))
 
     def baseline_inverse(self, cumulative: Array, log_risk: Array | float) -> Array:
         target = cumulative * np.exp(-log_risk)

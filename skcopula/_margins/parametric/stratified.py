@@ -8,28 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.hazards import Slopes
-from ..._data.outcomes import Sample
+from ..._data.hazards import HazardGradient
+from ..._data.outcomes import MarginData
 from ..._data.wide_format.covariates import check_identifiable
 from ..._numerics.optimize import Objective
 from ..._parameters import Parameters
+from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import ParametricMargin
 
 
-def by_stratum(sample: Sample) -> Iterator[tuple[int, Array, Sample]]:
+def by_stratum(data: MarginData) -> Iterator[tuple[int, Array, MarginData]]:
     """Each stratum that occurs, with the positions and the sample of its entries."""
-    assert sample.stratum is not None
-    order = np.argsort(sample.stratum, kind="stable")
-    codes, starts = np.unique(sample.stratum[order], return_index=True)
+    assert data.stratum is not None
+    order = np.argsort(data.stratum, kind="stable")
+    codes, starts = np.unique(data.stratum[order], return_index=True)
     for code, where in zip(codes.tolist(), np.split(order, starts[1:]), strict=False):
-        yield code, where, sample._replace(stratum=None).take(where)
+        yield code, where, data._replace(stratum=None).take(where)
 
 
-def require_events(sample: Sample, labels: tuple[str, ...], owner: str) -> None:
+def require_events(data: MarginData, labels: tuple[str, ...], owner: str) -> None:
     """Refuse strata without events, whose parametric baselines have no estimate."""
-    assert sample.stratum is not None
-    barren = np.setdiff1d(sample.stratum, sample.stratum[sample.failed])
+    assert data.stratum is not None
+    barren = np.setdiff1d(data.stratum, data.stratum[data.failed])
     if barren.size:
         raise ValueError(
             f"Stratum {labels[barren[0]]!r} has no events for {owner}, so its baseline "
@@ -37,18 +38,19 @@ def require_events(sample: Sample, labels: tuple[str, ...], owner: str) -> None:
         )
 
 
-def check_within_strata(sample: Sample, names: tuple[str, ...], owner: str) -> None:
+def check_within_strata(data: MarginData, names: tuple[str, ...], owner: str) -> None:
     """Refuse covariates that only tell strata apart."""
-    if sample.stratum is None or sample.covariates is None:
+    if data.stratum is None or data.covariates is None:
         return
-    some = np.zeros(sample.stratum.max() + 1, dtype=int)
-    some[sample.stratum] = np.arange(len(sample.stratum))
-    within = sample.covariates - sample.covariates[:, some[sample.stratum]]
+    some = np.zeros(data.stratum.max() + 1, dtype=int)
+    some[data.stratum] = np.arange(len(data.stratum))
+    within = data.covariates - data.covariates[:, some[data.stratum]]
     check_identifiable(
-        sample._replace(covariates=within), names, f"{owner} within each stratum"
+        data._replace(covariates=within), names, f"{owner} within each stratum"
     )
 
 
+@stored("StratifiedMargin")
 @dataclass(frozen=True, eq=False)
 class StratifiedMargin(ParametricMargin):
     """`params` holds each stratum's own parameters in turn, and then the effects."""
@@ -94,13 +96,13 @@ class StratifiedMargin(ParametricMargin):
             own[part.effects] *= own[factor]
         return own, jacobian
 
-    def _split(self, sample: Sample) -> Iterator[tuple[int, Array, Sample]]:
-        if sample.stratum is None:
+    def _split(self, data: MarginData) -> Iterator[tuple[int, Array, MarginData]]:
+        if data.stratum is None:
             raise ValueError(
                 "This model has a baseline for each stratum, so it answers only for "
                 "records that name theirs."
             )
-        for code, where, own in by_stratum(sample):
+        for code, where, own in by_stratum(data):
             if code not in self.parts:
                 raise ValueError(
                     f"This member was never seen in stratum {self.labels[code]!r}, so "
@@ -117,52 +119,51 @@ class StratifiedMargin(ParametricMargin):
             parts[code] = moved
         return replace(self, parts=parts, params=params)
 
-    def _ask(self, method: str, sample: Sample, shape: tuple[int, ...] = ()) -> Array:
-        result = np.empty((*shape, len(sample.time)))
-        for code, where, own in self._split(sample):
+    def _ask(self, method: str, data: MarginData, shape: tuple[int, ...] = ()) -> Array:
+        result = np.empty((*shape, len(data.time)))
+        for code, where, own in self._split(data):
             result[..., where] = getattr(self.parts[code], method)(own)
         return result
 
-    def cumulative_hazard(self, sample: Sample) -> Array:
-        return self._ask("cumulative_hazard", sample)
+    def cumulative_hazard(self, data: MarginData) -> Array:
+        return self._ask("cumulative_hazard", data)
 
-    def total_hazard(self, sample: Sample) -> Array:
-        return self._ask("total_hazard", sample)
+    def total_hazard(self, data: MarginData) -> Array:
+        return self._ask("total_hazard", data)
 
-    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
-        cumulative, log_hazard = self._ask("likelihood_terms", sample, (2,))
+    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+        cumulative, log_hazard = self._ask("likelihood_terms", data, (2,))
         return cumulative, log_hazard
 
-    def widths(self, sample: Sample, at_lower: Array) -> Array:
+    def increments(self, data: MarginData, at_lower: Array) -> Array:
         result = np.empty(len(at_lower))
-        for code, where, own in self._split(sample):
-            result[where] = self.parts[code].widths(own, at_lower[where])
+        for code, where, own in self._split(data):
+            result[where] = self.parts[code].increments(own, at_lower[where])
         return result
 
-    def inverse(self, cumulative: Array, sample: Sample) -> Array:
+    def inverse(self, cumulative: Array, data: MarginData) -> Array:
         result = np.empty(len(cumulative))
-        for code, where, own in self._split(sample):
+        for code, where, own in self._split(data):
             result[where] = self.parts[code].inverse(cumulative[where], own)
         return result
 
     def pull_back(
-        self, sample: Sample, d_cumulative: Array | float, d_log_hazard: Array | float
+        self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
-        slopes = np.broadcast_arrays(d_cumulative, d_log_hazard, sample.time)[:2]
-        return self.scores(sample.at(sample.time), Slopes(*slopes))
+        slopes = np.broadcast_arrays(d_cumulative, d_log_hazard, data.time)[:2]
+        return self.scores(data.at(data.time), HazardGradient(*slopes))
 
-    def scores(self, sample: Sample, slopes: Slopes) -> Array:
-        result = np.zeros((len(self.params), len(sample.time)))
-        for code, where, own in self._split(sample):
+    def scores(self, data: MarginData, slopes: HazardGradient) -> Array:
+        result = np.zeros((len(self.params), len(data.time)))
+        for code, where, own in self._split(data):
             scores = self.parts[code].scores(own, slopes.take(where))
             jacobian = self._own(code, self.params)[1]
             result[np.ix_(self.places[code], where)] = jacobian.T @ scores
         return result
 
-    def objective(self, sample: Sample) -> Objective:
+    def objective(self, data: MarginData) -> Objective:
         objectives = {
-            code: self.parts[code].objective(own)
-            for code, _, own in self._split(sample)
+            code: self.parts[code].objective(own) for code, _, own in self._split(data)
         }
 
         def objective(params: Array) -> tuple[float, Array, Array | None]:
@@ -222,13 +223,13 @@ class StratifiedMargin(ParametricMargin):
         return None if None in parts.values() else self.join(parts, self.labels)
 
     def to_lifelines(
-        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
     ) -> Any:
-        assert sample is not None
+        assert data is not None
         if covariance is None:
-            covariance = self.stand_alone_covariance(sample)
+            covariance = self.stand_alone_covariance(data)
         fitters = {}
-        for code, _, own in self._split(sample):
+        for code, _, own in self._split(data):
             place, jacobian = self.places[code], self._own(code, self.params)[1]
             block = jacobian @ covariance[np.ix_(place, place)] @ jacobian.T
             fitters[self.labels[code]] = self.parts[code].to_lifelines(

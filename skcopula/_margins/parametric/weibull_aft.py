@@ -14,15 +14,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._data.hazards import Slopes
-from ..._data.outcomes import Sample
-from ..._numerics.optimize import Objective, complex_step_jacobian, invert_information
+from ..._data.hazards import HazardGradient
+from ..._data.outcomes import MarginData
+from ..._numerics.derivatives import complex_step_jacobian
+from ..._numerics.optimize import Objective, invert_information
 from ..._parameters import HAZARD_RATIO, POSITIVE, REAL, TIME_RATIO, Parameters
+from ..._storage.registry import stored
 from ..._threads import in_threads
 from ..._utils import Array, chunks, weighted_sum
 from ..lifelines_adapter import export
 from .autodiff import Curve, Formula
-from .distributions import LAWS
+from .distributions import DISTRIBUTIONS
 from .fitting import null_log_likelihood, pilot_of
 from .smooth import SmoothMargin, at_midpoints
 
@@ -50,7 +52,7 @@ class _Rows(NamedTuple):
 
     def moments(self, coefficients: Array) -> Array:
         """The sums of H times any two rows of the design, where H is exp(z)."""
-        cumulative = LAWS["weibull"].value(self.z(coefficients))[0]
+        cumulative = DISTRIBUTIONS["weibull"].value(self.z(coefficients))[0]
         if len(coefficients) > 2 or self.weighted is not self.design:
             return (self.weighted * cumulative) @ self.design.T
         product = cumulative * self.design[1]
@@ -59,7 +61,11 @@ class _Rows(NamedTuple):
 
     def sums(self, name: str, coefficients: Array) -> tuple[float, Array, Array]:
         """The log-likelihood less the shape's term, its gradient and information."""
-        law, z, event = LAWS[name], self.z(coefficients), self.event.astype(float)
+        law, z, event = (
+            DISTRIBUTIONS[name],
+            self.z(coefficients),
+            self.event.astype(float),
+        )
         cumulative, log_slope = law.value(z)
         slope, bend, d_log_slope, d2_log_slope = law.slopes(z, cumulative)
         return (
@@ -69,8 +75,9 @@ class _Rows(NamedTuple):
         )
 
 
+@stored("LogLinearMargin")
 @dataclass(frozen=True, eq=False)
-class LogLinearMargin(SmoothMargin):
+class AFTMargin(SmoothMargin):
     """z = params @ (1, standardised log time, standardised covariates).
 
     The exponential's coefficient of log time is fixed, and not among `params`.
@@ -115,29 +122,29 @@ class LogLinearMargin(SmoothMargin):
         log_time = np.log(time)
         intercept, shape = self._linear_terms(covariates)
         z = shape * (log_time - self.center[0]) + intercept
-        cumulative, log_slope = LAWS[self.law].value(z)
+        cumulative, log_slope = DISTRIBUTIONS[self.law].value(z)
         return cumulative, log_slope - log_time + np.log(shape)
 
-    def cumulative_hazard(self, sample: Sample) -> Array:
-        return self._evaluate(sample.time, sample.covariates)[0]
+    def cumulative_hazard(self, data: MarginData) -> Array:
+        return self._evaluate(data.time, data.covariates)[0]
 
-    def likelihood_terms(self, sample: Sample) -> tuple[Array, Array]:
-        return self._evaluate(sample.time, sample.covariates)
+    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+        return self._evaluate(data.time, data.covariates)
 
-    def inverse(self, cumulative: Array, sample: Sample) -> Array:
-        intercept, shape = self._linear_terms(sample.covariates)
-        z = LAWS[self.law].inverse(cumulative)
+    def inverse(self, cumulative: Array, data: MarginData) -> Array:
+        intercept, shape = self._linear_terms(data.covariates)
+        z = DISTRIBUTIONS[self.law].inverse(cumulative)
         return np.exp(np.clip((z - intercept) / shape + self.center[0], -700, 700))
 
-    def with_params(self, params: Array) -> LogLinearMargin | None:
+    def with_params(self, params: Array) -> AFTMargin | None:
         valid = self._coefficients(params)[1] > 0
         return replace(self, params=params) if valid else None
 
     def pull_back(
-        self, sample: Sample, d_cumulative: Array | float, d_log_hazard: Array | float
+        self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
-        law, coefficients = LAWS[self.law], self._coefficients(self.params)
-        design = self._design(np.log(sample.time), sample.covariates)
+        law, coefficients = DISTRIBUTIONS[self.law], self._coefficients(self.params)
+        design = self._design(np.log(data.time), data.covariates)
         z = coefficients @ design
         slope, _, d_log_slope, _ = law.slopes(z, law.value(z)[0])
         design *= d_cumulative * slope + d_log_hazard * d_log_slope
@@ -152,14 +159,14 @@ class LogLinearMargin(SmoothMargin):
     def effect_factor(self) -> int | None:
         return None if self._proportional else 1
 
-    def _z_formula(self, sample: Sample) -> Formula:
-        design = self._design(np.log(sample.time), sample.covariates)
+    def _z_formula(self, data: MarginData) -> Formula:
+        design = self._design(np.log(data.time), data.covariates)
         offset = 0.0 if self._has_shape else self.spread[0] * design[1]
         design = self._free(design)
         return lambda params: Curve.linear(design, params).shift(offset)
 
-    def cumulative_formula(self, sample: Sample) -> Formula:
-        law, z_at = LAWS[self.law], self._z_formula(sample)
+    def cumulative_formula(self, data: MarginData) -> Formula:
+        law, z_at = DISTRIBUTIONS[self.law], self._z_formula(data)
 
         def formula(params: Array) -> Curve:
             z = z_at(params)
@@ -168,9 +175,9 @@ class LogLinearMargin(SmoothMargin):
 
         return formula
 
-    def log_hazard_formula(self, sample: Sample) -> Formula:
-        law, z_at = LAWS[self.law], self._z_formula(sample)
-        log_time, slope = np.log(sample.time), np.zeros((len(self.params), 1))
+    def log_hazard_formula(self, data: MarginData) -> Formula:
+        law, z_at = DISTRIBUTIONS[self.law], self._z_formula(data)
+        log_time, slope = np.log(data.time), np.zeros((len(self.params), 1))
         if self._has_shape:
             slope[1] = 1 / self.spread[0]
         slope = np.broadcast_to(slope, (len(slope), len(log_time)))
@@ -185,12 +192,12 @@ class LogLinearMargin(SmoothMargin):
 
         return formula
 
-    def objective(self, sample: Sample) -> Objective:
-        if sample.upper is not None or sample.entry is not None:
-            return super().objective(sample)
+    def objective(self, data: MarginData) -> Objective:
+        if data.upper is not None or data.entry is not None:
+            return super().objective(data)
         # The commonest data take a path that is written out, and twice as fast.
         parts = in_threads(
-            lambda chunk: self._prepare(sample.take(chunk)), chunks(len(sample.time))
+            lambda chunk: self._prepare(data.take(chunk)), chunks(len(data.time))
         )
         event_sums: Any = sum(part.event_sums for part in parts)
         n_events = event_sums[0]
@@ -217,25 +224,25 @@ class LogLinearMargin(SmoothMargin):
 
         return objective
 
-    def _prepare(self, sample: Sample) -> _Rows:
-        design = self._design(np.log(sample.time), sample.covariates)
-        weighted = design if sample.weight is None else design * sample.weight
-        event_sums = np.einsum("pm,m->p", weighted, sample.event.astype(float))
-        return _Rows(design, weighted, sample.event, event_sums)
+    def _prepare(self, data: MarginData) -> _Rows:
+        design = self._design(np.log(data.time), data.covariates)
+        weighted = design if data.weight is None else design * data.weight
+        event_sums = np.einsum("pm,m->p", weighted, data.event.astype(float))
+        return _Rows(design, weighted, data.event, event_sums)
 
     def influence(
-        self, sample: Sample, sensitivities: Sequence[Slopes]
+        self, data: MarginData, sensitivities: Sequence[HazardGradient]
     ) -> tuple[Array, Array]:
-        plain = sample.upper is None and sample.entry is None
+        plain = data.upper is None and data.entry is None
         if not (plain and self._proportional and self.converged):
-            return super().influence(sample, sensitivities)
+            return super().influence(data, sensitivities)
         # One H serves the information, the scores and the sensitivities.
         coefficients = self._coefficients(self.params)
-        scores = np.empty((len(coefficients), len(sample.time)))
+        scores = np.empty((len(coefficients), len(data.time)))
 
         def sums(chunk: slice) -> Array:
-            rows = self._prepare(sample.take(chunk))
-            cumulative = LAWS[self.law].value(rows.z(coefficients))[0]
+            rows = self._prepare(data.take(chunk))
+            cumulative = DISTRIBUTIONS[self.law].value(rows.z(coefficients))[0]
             np.multiply(rows.design, rows.event - cumulative, out=scores[:, chunk])
             scores[1, chunk] += rows.event / coefficients[1]
             pulled = rows.weighted * cumulative
@@ -249,7 +256,7 @@ class LogLinearMargin(SmoothMargin):
                     totals[-1] += direct
             return np.array(totals).T
 
-        totals: Any = sum(in_threads(sums, chunks(len(sample.time))))
+        totals: Any = sum(in_threads(sums, chunks(len(data.time))))
         totals = self._free(totals).T
         information, gradients = totals[: len(scores)], totals[len(scores) :]
         on_params = invert_information(self._free(information)) @ self._free(scores)
@@ -291,11 +298,11 @@ class LogLinearMargin(SmoothMargin):
         )
 
     def to_lifelines(
-        self, sample: Sample | None, names: tuple[str, ...], covariance: Array | None
+        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
     ) -> Any:
-        assert sample is not None
+        assert data is not None
         if covariance is None:
-            covariance = self.stand_alone_covariance(sample)
+            covariance = self.stand_alone_covariance(data)
         if names:
             values = self._as_accelerated(self.params)
             jacobian = complex_step_jacobian(self._as_accelerated, self.params)
@@ -305,37 +312,37 @@ class LogLinearMargin(SmoothMargin):
             values = np.where(positive, np.exp(np.minimum(values, 700)), values)
             jacobian = jacobian * np.where(positive, values, 1.0)[:, None]
         estimates = export.Estimates(
-            values, jacobian @ covariance @ jacobian.T, self.log_likelihood(sample)
+            values, jacobian @ covariance @ jacobian.T, self.log_likelihood(data)
         )
         if names:
-            plain = sample._replace(covariates=None)
+            plain = data._replace(covariates=None)
             null = null_log_likelihood(self.start(self.law, at_midpoints(plain)), plain)
             estimates = estimates._replace(null_log_likelihood=null)
-            return export.named_regression(self.law, sample, names, estimates)
+            return export.named_regression(self.law, data, names, estimates)
         fitter = export.UNIVARIATE[self.law]()
-        return export.univariate(fitter, sample, estimates)
+        return export.univariate(fitter, data, estimates)
 
-    def for_stratum(self, sample: Sample) -> LogLinearMargin:
+    def for_stratum(self, data: MarginData) -> AFTMargin:
         """A first guess at one stratum, which scales the covariates as this does."""
-        own = self.start(self.law, sample)
+        own = self.start(self.law, data)
         if self._has_shape:
             own.params[1] *= self.spread[0] / own.spread[0]
         center = np.append(own.center[0], self.center[1:])
         return replace(own, center=center, spread=self.spread)
 
     @classmethod
-    def from_rate(cls, law: str, log_rate: float, shape: float) -> LogLinearMargin:
+    def from_rate(cls, law: str, log_rate: float, shape: float) -> AFTMargin:
         """The Weibull or exponential margin with H = rate * t ** shape."""
         params = [log_rate, shape] if law == "weibull" else [log_rate]
         return cls(law, np.array(params), np.zeros(1), np.ones(1))
 
     @classmethod
-    def start(cls, law: str, sample: Sample) -> LogLinearMargin:
+    def start(cls, law: str, data: MarginData) -> AFTMargin:
         """A first guess, from right-censored data."""
         # A pilot will do for the times, but it could miss a covariate's rare level.
-        covariates: Any = [] if sample.covariates is None else sample.covariates
-        sample = pilot_of(sample) or sample
-        log_time = np.log(sample.time)
+        covariates: Any = [] if data.covariates is None else data.covariates
+        data = pilot_of(data) or data
+        log_time = np.log(data.time)
         columns = [log_time, *covariates]
         center = np.array([column.sum() / len(column) for column in columns])
         gaps = (column - mean for column, mean in zip(columns, center, strict=True))
@@ -347,8 +354,8 @@ class LogLinearMargin(SmoothMargin):
         longest = log_time.max()
         log_time -= longest
         log_time *= slope
-        exposure = weighted_sum(np.exp(log_time, out=log_time), sample.weight)
-        n_events = weighted_sum(sample.event, sample.weight)
+        exposure = weighted_sum(np.exp(log_time, out=log_time), data.weight)
+        n_events = weighted_sum(data.event, data.weight)
         params = np.zeros(len(columns) + 1)
         params[:2] = np.log(n_events / exposure) - slope * (longest - center[0]), 1.0
         margin = cls(law, params, center, spread)

@@ -11,7 +11,7 @@ from ..._data.long_format.schema import Records
 from ..._data.outcomes import Outcomes
 from ..._utils import Array
 from ..binned_score import Cells
-from ..rectangle_score import Boxes, cells_of
+from ..rectangle_score import Rectangles, cells_of
 from ..unwrap import Unwrapped
 from .rows import RecordRows, as_pairs, member_places, ordered_pairs
 
@@ -23,7 +23,7 @@ class RecordCells:
     Named members give it a row per cluster, and exchangeable ones a row per pair.
     """
 
-    cells: Cells | Boxes
+    cells: Cells | Rectangles
     records: Array  # (d, rows): positions in the table, or -1
     cluster: Array  # of each row
     n_clusters: int
@@ -32,7 +32,7 @@ class RecordCells:
     def of(cls, read: Records, bins: Any) -> RecordCells:
         """Lay a grid over validated records."""
         outcomes = read.outcomes
-        if outcomes.entry is not None and outcomes.width > 2 and not outcomes.names:
+        if outcomes.entry is not None and outcomes.max_size > 2 and not outcomes.names:
             raise ValueError(
                 "With entry times, the binned score takes clusters of more than two "
                 "records only if member= names them. Use cross_val_score, or aic_."

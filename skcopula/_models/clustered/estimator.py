@@ -195,7 +195,7 @@ class ClusteredSurvivalModel(RecordPredictions):
                 "is no dependence to model. Name the column of the units that hold "
                 "several members, or use IndependenceCopula."
             )
-        if outcomes.marks is not None:
+        if outcomes.subcluster is not None:
             copula = copula._for_subclusters()
         self._adopt_result(copula._estimate(outcomes))
         names = self._schema.formula.names

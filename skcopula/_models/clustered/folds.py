@@ -9,10 +9,12 @@ import pandas as pd
 from pandas.util import hash_array, hash_pandas_object
 
 from ..._data.long_format.schema import Records
+from ..._storage.registry import stored
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
 
 
+@stored("Fingerprints")
 class Fingerprints(NamedTuple):
     """Enough of each cluster to tell later whether other records belong to it."""
 

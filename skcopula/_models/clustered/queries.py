@@ -25,11 +25,11 @@ from ..._utils import Array
 
 def require_joinable(dependence: Dependence, outcomes: Outcomes) -> None:
     """Refuse new clusters that are larger than a fitted copula can be."""
-    copula, width = dependence.copula, outcomes.width
+    copula, width = dependence.copula, outcomes.max_size
     if outcomes.member is not None or width <= 2 or not copula.links:
         return
-    copula.check_width(width)
-    strength = copula.strengths(dependence.at(outcomes.cluster_covariates))[0]
+    copula.check_cluster_size(width)
+    strength = copula.link_values(dependence.at(outcomes.cluster_covariates))[0]
     if np.any((strength < copula.bounds(width)[0, 0]) & (outcomes.sizes > 2)):
         raise ValueError(
             f"The fitted {copula.name} copula has negative dependence, which does not "
@@ -101,11 +101,11 @@ def _event_codes(event: Array, event_value: Any) -> Array:
     """Codes that are read back as these events."""
     if event_value is None:
         return event.astype(int)
-    marks = np.atleast_1d(np.array(event_value, dtype=object)).tolist()
-    if isinstance(marks[0], str):
-        return np.where(event, marks[0], "censored")
-    unused = next(code for code in range(len(marks) + 1) if code not in marks)
-    return np.where(event, marks[0], unused)
+    codes = np.atleast_1d(np.array(event_value, dtype=object)).tolist()
+    if isinstance(codes[0], str):
+        return np.where(event, codes[0], "censored")
+    unused = next(code for code in range(len(codes) + 1) if code not in codes)
+    return np.where(event, codes[0], unused)
 
 
 def draw_records(

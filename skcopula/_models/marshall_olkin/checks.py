@@ -89,7 +89,7 @@ def check_against_moments(theta: float, stage: FirstStage) -> None:
         # Most often, a part of a large sample already shows that the two agree.
         few = slice(None, None, stride)
         some = outcomes.take(few)
-        rows = paired_rows(some, hazards.take(outcomes.entries_of(few)))
+        rows = paired_rows(some, hazards.take(outcomes.records_of(few)))
         moments, se = moment_estimate(rows, some.weight)
         if outcomes.weight is None and abs(moments - theta) + 4 * se < 0.1:
             return
@@ -108,17 +108,19 @@ def check_alignment(stage: FirstStage) -> None:
     """Warn if separate margins part the intervals that two members have in common."""
     outcomes, rows = stage.outcomes, paired_rows(stage.outcomes, stage.hazards)
     assert outcomes.upper is not None
-    assert rows.width is not None
+    assert rows.increment is not None
     lower, upper = (
         pair_grid(outcomes).gather(ends, np.inf)
         for ends in (outcomes.time, outcomes.upper)
     )
-    meet = (lower.max(axis=0) < upper.min(axis=0)) & (rows.width < np.inf).all(axis=0)
+    meet = (lower.max(axis=0) < upper.min(axis=0)) & (rows.increment < np.inf).all(
+        axis=0
+    )
     ends = np.array([lower, upper])
     same = meet & np.isclose(ends[:, 0], ends[:, 1], 1e-9, 0.0).all(axis=0)
     if not same.any() or same.sum() < meet.sum() / 2:
         return
-    starts, widths = rows.cumulative[:, same], rows.width[:, same]
+    starts, widths = rows.cumulative[:, same], rows.increment[:, same]
     offset = np.ptp(starts, axis=0) + np.ptp(starts + widths, axis=0)
     if np.minimum(offset / (widths.sum(axis=0) + 1e-300), 1.0).mean() > _MISALIGNED:
         warn(

@@ -12,12 +12,14 @@ from ..._inference.fit.result import Counts, Result, Uncertainty
 from ..._inference.fit.specification import FirstStage, require_clusters
 from ..._inference.model.joint import JointModel
 from ..._inference.uncertainty.sandwich import covariance_of, propagate
-from ..._numerics.optimize import complex_step_jacobian, invert_information
+from ..._numerics.derivatives import complex_step_jacobian
+from ..._numerics.optimize import invert_information
 from ..._parameters import POSITIVE, REAL, Parameters
+from ..._storage.registry import stored
 from ..._utils import Array, warn, weighted_sum
 from ...exceptions import BoundaryWarning, InferenceWarning
 from .checks import describe_few_ties, needs_ties
-from .exchangeable import ShockRecipe, ShockResult
+from .exchangeable import ShockResult, ShockSpecification
 from .shock_likelihoods import ExactLikelihood, GeneralLikelihood, shock_model, theta_of
 from .ties import shows_shocks
 
@@ -30,6 +32,7 @@ def _likelihood(outcomes: Outcomes, law: str) -> ExactLikelihood | GeneralLikeli
     return GeneralLikelihood(outcomes, law)
 
 
+@stored("CommonShockResult")
 @dataclass(frozen=True, eq=False)
 class CommonShockResult(ShockResult):
     """The three shocks. `rates` are per unit of exp(log_unit)."""
@@ -74,7 +77,7 @@ class CommonShockResult(ShockResult):
         likelihood, method = _likelihood(self.outcomes, self.law), "inverse Hessian"
         information = likelihood.information(self.rates, self.shape)
         working = invert_information(information[np.ix_(free, free)])
-        if "sandwich" in (self.recipe.errors, self.analytic_errors):
+        if "sandwich" in (self.specification.errors, self.analytic_variance_method):
             influence, method = working @ self._scores(point, free), "sandwich"
             working = covariance_of(influence, self.outcomes)
 
@@ -83,19 +86,19 @@ class CommonShockResult(ShockResult):
         to_margins = complex_step_jacobian(self._margin_params, point)
         rates = np.where(self.rates > 0, self.rates, 1.0)
         to_log_rates = np.hstack([np.diag(1 / rates), np.full((3, 1), -self.log_unit)])
-        to_strength = to_theta / (parameters.slopes[0] or 1.0)
+        to_link_scale = to_theta / (parameters.link_derivatives[0] or 1.0)
         jacobian = parameters.jacobian @ np.vstack(
-            [to_strength, to_margins, to_log_rates]
+            [to_link_scale, to_margins, to_log_rates]
         )
 
         covariance = propagate(jacobian[:, free], working)
-        on_edge = np.zeros(len(covariance), dtype=bool)
-        on_edge[0], on_edge[-3:] = bool(self.edges), self.rates == 0
-        covariance[on_edge], covariance[:, on_edge] = np.nan, np.nan
+        on_boundary = np.zeros(len(covariance), dtype=bool)
+        on_boundary[0], on_boundary[-3:] = bool(self.boundaries), self.rates == 0
+        covariance[on_boundary], covariance[:, on_boundary] = np.nan, np.nan
         own = [propagate(part, working) for part in np.split(to_margins[:, free], 2)]
         return Uncertainty(covariance, method, own)
 
-    def edge_limit(self, name: str, level: float) -> float:
+    def boundary_interval_end(self, name: str, level: float) -> float:
         return np.nan
 
     def for_testing(self) -> Result:
@@ -130,8 +133,9 @@ class CommonShockResult(ShockResult):
         return self._model_at(np.append(rates, shape))
 
 
+@stored("CommonShockRecipe")
 @dataclass(frozen=True, eq=False)
-class CommonShockRecipe(ShockRecipe):
+class CommonShockSpecification(ShockSpecification):
     """Maximum likelihood for "exponential" or common-shape "weibull" shocks."""
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:

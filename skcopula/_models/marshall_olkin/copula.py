@@ -7,12 +7,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..._copulas.base import Copula, Edge, Params, TailDependence, Terms
+from ..._copulas.base import Boundary, Copula, Params, TailDependence, Terms
 from ..._copulas.likelihood_terms import fill, has_upper_end
 from ..._copulas.numerics.log_scale import TINY
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._inference.model.likelihood import Part
 from ..._parameters import Link
+from ..._storage.registry import stored
 from ..._utils import Array, weighted_sum
 from .rectangles import box_terms, box_value
 from .ties import classify
@@ -22,6 +23,7 @@ def _log(x: float) -> float:
     return math.log(x) if x > 0 else -math.inf
 
 
+@stored("MarshallOlkin")
 class MarshallOlkin(Copula):
     """C = exp(-H1 - H2 + min(a1 H1, a2 H2)), with a = theta * tilt.
 
@@ -35,9 +37,9 @@ class MarshallOlkin(Copula):
     name = "Marshall-Olkin"
     links = {
         "theta": Link(
-            lambda strength: np.sin(strength) ** 2,
+            lambda link_value: np.sin(link_value) ** 2,
             lambda theta: np.arcsin(np.sqrt(theta)),
-            lambda strength: np.sin(2 * strength),
+            lambda link_value: np.sin(2 * link_value),
             0.0,
             np.pi / 2,
         )
@@ -53,15 +55,15 @@ class MarshallOlkin(Copula):
     def admits(self, name: str, value: float) -> bool:
         return 0 <= value <= 1
 
-    def edge(self, name: str, params: Params, width: int) -> Edge | None:
+    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
         if params[0] == 1:
-            return Edge(
+            return Boundary(
                 "perfect dependence",
                 ". Every failure may have been a common shock. Check that no member's "
                 "columns copy another's; with few events, fix theta or gather more "
                 "data.",
             )
-        return super().edge(name, params, width) if params[0] == 0 else None
+        return super().boundary(name, params, width) if params[0] == 0 else None
 
     def shares(self, theta: float) -> Array:
         """(a1, a2)."""
@@ -77,7 +79,7 @@ class MarshallOlkin(Copula):
         value = theta * self._minimum(tilted, rows)[0] - rows.cumulative.sum(axis=0)
         if not rows.event.any():  # a survival probability, which needs no marks
             return value
-        shocks, shares = classify(rows.marks, rows.event), self.shares(theta)
+        shocks, shares = classify(rows.failure_order, rows.event), self.shares(theta)
         for own, share in zip(shocks.own, shares, strict=True):
             value += np.where(own, _log(1 - share), 0.0)
         # A tie has one hazard, the common shock's: the geometric mean of a_j h_j.
@@ -92,12 +94,12 @@ class MarshallOlkin(Copula):
         (theta,) = params
         tilt = np.array(self.tilt)
         minimum, d_minimum = self._minimum(tilt[:, None] * rows.cumulative, rows)
-        shocks = classify(rows.marks, rows.event)
+        shocks = classify(rows.failure_order, rows.event)
         own_cost = tilt / np.maximum(1 - self.shares(theta), 1e-100)
         return Terms(
             self._value(params, rows),
             [minimum - own_cost @ shocks.own + shocks.common / max(theta, 1e-100)],
-            Slopes(
+            HazardGradient(
                 theta * tilt[:, None] * d_minimum - 1,
                 np.tile(-0.5 * shocks.common, (2, 1)),
             ),
@@ -105,8 +107,8 @@ class MarshallOlkin(Copula):
 
     def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
         terms, boxed = self._terms(params, rows), has_upper_end(rows).any(axis=0)
-        slopes = terms.slopes._replace(width=np.zeros(rows.event.shape))
-        terms, tilt = terms._replace(slopes=slopes), np.array(self.tilt)
+        slopes = terms.gradient._replace(increment=np.zeros(rows.event.shape))
+        terms, tilt = terms._replace(gradient=slopes), np.array(self.tilt)
         fill(terms, boxed, box_terms(params[0], tilt, rows.take(boxed), self.width))
         return terms
 
@@ -116,7 +118,7 @@ class MarshallOlkin(Copula):
             tilt = np.array(self.tilt)
             value[boxed] = box_value(params[0], tilt, rows.take(boxed), self.width)
         if rows.entry is not None:
-            value -= self._value(params, Hazards.censored(rows.entry, rows.marks))
+            value -= self._value(params, rows.at_entry())
         return value
 
     def _sample(
@@ -131,7 +133,7 @@ class MarshallOlkin(Copula):
         """The theta of greatest likelihood, for rows without intervals."""
         own = common = exposure = 0.0
         for _, rows, weight, _ in parts:
-            shocks = classify(rows.marks, rows.event)
+            shocks = classify(rows.failure_order, rows.event)
             lived = rows.cumulative.min(axis=0)
             if rows.entry is not None:
                 lived = lived - rows.entry.min(axis=0)
@@ -178,6 +180,6 @@ class OrderedByTime(MarshallOlkin):
     """Takes the H of the earlier member: exact at equal margins, and with no kinks."""
 
     def _minimum(self, scaled: Array, rows: Hazards) -> tuple[Array, Array]:
-        earlier = 0.5 + 0.5 * np.sign(rows.marks[::-1] - rows.marks)
-        earlier[:, classify(rows.marks, rows.event).common] = 0.5
+        earlier = 0.5 + 0.5 * np.sign(rows.failure_order[::-1] - rows.failure_order)
+        earlier[:, classify(rows.failure_order, rows.event).common] = 0.5
         return (earlier * scaled).sum(axis=0), earlier

@@ -9,15 +9,15 @@ import numpy as np
 from ..._copulas.dependence import Dependence
 from ..._data.outcomes import Outcomes
 from ..._inference.fit.result import NotAvailableError
-from ..._inference.fit.specification import Recipe
+from ..._inference.fit.specification import FitSpecification
 from ..._inference.model.joint import JointModel
 from ..._margins.collection import Margins
 from ..._utils import Array, check_flag
 from ..parametric.wide import BaseSurvivalCopula
 from ..shared.docs import with_shared_docs
-from .common_shock import CommonShockRecipe, CommonShockResult
+from .common_shock import CommonShockResult, CommonShockSpecification
 from .copula import MarshallOlkin
-from .exchangeable import ShockRecipe
+from .exchangeable import ShockSpecification
 from .model import ShockModel
 
 
@@ -97,10 +97,10 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
     def _could_share_margins(self) -> bool:
         return bool(self.symmetric) and not self.shared_margins
 
-    def _recipe(self, outcomes: Outcomes, staged: bool) -> Recipe:
-        recipe = super()._recipe(outcomes, staged)
+    def _specification(self, outcomes: Outcomes, staged: bool) -> FitSpecification:
+        specification = super()._specification(outcomes, staged)
         if check_flag(self.symmetric, "symmetric"):
-            return ShockRecipe(**vars(recipe))
+            return ShockSpecification(**vars(specification))
         for refused, remedy in (
             (staged, "Use it without a SurvivalMargins step."),
             (self.theta is not None, "Leave theta at None."),
@@ -117,7 +117,9 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
                     "symmetric=False estimates three shock rates, and with them the "
                     f"margins and theta, by maximum likelihood. {remedy}"
                 )
-        return CommonShockRecipe(recipe.start, recipe.margins, method="mle")
+        return CommonShockSpecification(
+            specification.start, specification.margins, method="mle"
+        )
 
     def _ready_model(self, dependence: Dependence, margins: Margins) -> JointModel:
         return ShockModel(dependence, margins)

@@ -12,18 +12,23 @@ from scipy.stats import norm
 
 from ..._copulas.dependence import Dependence
 from ..._data.hazards import Hazards
-from ..._data.outcomes import Outcomes, Sample
+from ..._data.outcomes import MarginData, Outcomes
 from ..._inference.fit.copula_likelihood import DependenceLikelihood
-from ..._inference.fit.copula_stage import Found
+from ..._inference.fit.copula_stage import CopulaOptimum
 from ..._inference.fit.full_likelihood import JointLikelihood
 from ..._inference.fit.result import Result, Uncertainty
-from ..._inference.fit.specification import ENTRY_BIAS, FirstStage, Recipe
+from ..._inference.fit.specification import (
+    LEFT_TRUNCATION_BIAS,
+    FirstStage,
+    FitSpecification,
+)
 from ..._inference.model.joint import JointModel
-from ..._inference.uncertainty.bootstrap import bootstrap_errors, resample
+from ..._inference.uncertainty.bootstrap import bootstrap_uncertainty, resample
 from ..._inference.uncertainty.replicates import quietly
 from ..._inference.uncertainty.sandwich import covariance_of, weighted_products
 from ..._margins.registry import fit_margins
 from ..._numerics.optimize import invert_information
+from ..._storage.registry import stored
 from ..._utils import Array
 from .checks import (
     check_against_moments,
@@ -54,6 +59,7 @@ def _with_copula(model: JointModel, copula: MarshallOlkin) -> JointModel:
     return replace(model, dependence=replace(model.dependence, copula=copula))
 
 
+@stored("ShockResult")
 @dataclass(frozen=True, eq=False)
 class ShockResult(Result):
     """A fit whose likelihood has mass on a line."""
@@ -77,7 +83,7 @@ class ShockResult(Result):
     def _from_scores(self) -> Uncertainty:
         """A maximum at a kink has no Hessian, but the scores still have a variance."""
         model, outcomes = self.model, self.outcomes
-        free = model.dependence.interior(self.counts.width)
+        free = model.dependence.interior(self.counts.max_size)
         parts = JointLikelihood(model, outcomes, free).by_cluster(model)
         scores = np.empty(
             (free.sum() + len(model.known_margins.params), outcomes.n_clusters)
@@ -88,7 +94,7 @@ class ShockResult(Result):
         known = covariance_of(invert_information(information) @ scores, outcomes)
         return self.uncertainty_from(known, free, "outer product of scores")
 
-    def influence(self, queries: Sequence[Sample]) -> Array:
+    def influence(self, queries: Sequence[MarginData]) -> Array:
         return Result.influence(self._smoothed(), queries)
 
     def evidence_of_dependence(self) -> float:
@@ -99,7 +105,7 @@ class ShockResult(Result):
         if self.method != "mle" or not self.outcomes.is_right_censored:
             return self
         # The joint fit refuses data without ties.
-        return replace(self.recipe, method="ifm").fit(self.outcomes)
+        return replace(self.specification, method="ifm").fit(self.outcomes)
 
     def profile(self, theta: float) -> float:
         if needs_ties(self.outcomes) and not has_ties(self.outcomes):
@@ -110,6 +116,7 @@ class ShockResult(Result):
         return super().profile(theta)
 
 
+@stored("MomentsResult")
 @dataclass(frozen=True, eq=False)
 class MomentsResult(ShockResult):
     """A theta from the smaller H of each cluster."""
@@ -117,7 +124,7 @@ class MomentsResult(ShockResult):
     has_influence = False
 
     def _resample(self, rng: np.random.Generator) -> Array:
-        stage = self.recipe.first_stage(resample(self.outcomes, rng))
+        stage = self.specification.first_stage(resample(self.outcomes, rng))
         assert stage.margins is not None
         return np.append(
             _moments(stage, clip=False)[0], stage.margins.parameters().linked
@@ -128,7 +135,7 @@ class MomentsResult(ShockResult):
         held = replace(self.model.dependence, fixed=frozenset({"theta"}))
         at_theta = replace(self, model=replace(self.model, dependence=held))
         if self.outcomes.entry is not None:  # its margins are not those of one stage
-            return bootstrap_errors(self)
+            return bootstrap_uncertainty(self)
         margin_covariances = ShockResult.uncertainty(at_theta).margin_covariances
         rng, draws = np.random.default_rng(0), []
         with quietly():
@@ -141,7 +148,7 @@ class MomentsResult(ShockResult):
         covariance = np.full((len(parameters.names),) * 2, np.nan)
         if len(draws) >= _RESAMPLES / 2:
             covariance = np.atleast_2d(np.cov(np.array(draws).T))
-            slope = np.nan if self.edges else parameters.slopes[0]
+            slope = np.nan if self.boundaries else parameters.link_derivatives[0]
             covariance[0] /= slope
             covariance[:, 0] /= slope
             alike = np.ptp(draws, axis=0) < 1e-12
@@ -149,16 +156,17 @@ class MomentsResult(ShockResult):
         method = f"bootstrap, {len(draws)} resamples"
         return Uncertainty(covariance, method, margin_covariances)
 
-    def edge_limit(self, name: str, level: float) -> float:
+    def boundary_interval_end(self, name: str, level: float) -> float:
         theta, se = _moments(
-            self.recipe.stage_of(self.model.known_margins, self.outcomes)
+            self.specification.stage_of(self.model.known_margins, self.outcomes)
         )
         reach = min(norm.ppf((1 + level) / 2) * se * self.design_effect**0.5, 1.0)
         return _LINK.linked(reach if theta == 0 else 1 - reach)
 
 
+@stored("ShockRecipe")
 @dataclass(frozen=True, eq=False)
-class ShockRecipe(Recipe):
+class ShockSpecification(FitSpecification):
     """Fit by "auto", "ifm", "moments" or "mle"."""
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
@@ -170,22 +178,22 @@ class ShockRecipe(Recipe):
             fixed = None if estimate else self.start.values[0]
             explain_few_ties(outcomes, self.method, fixed)
         if self.method != "auto":
-            recipe = self
+            specification = self
         elif estimate and not seen and outcomes.upper is None:
-            recipe = replace(self, method="moments")
-            stage = recipe._past_selection(stage)
+            specification = replace(self, method="moments")
+            stage = specification._past_selection(stage)
         else:
             joint = outcomes.entry is not None or (
                 outcomes.upper is not None and stage.has_density and staged is None
             )
-            recipe = replace(self, method="mle" if joint else "ifm")
-        result = recipe.second_stage(stage)
-        if recipe.method == "moments" and estimate:
+            specification = replace(self, method="mle" if joint else "ifm")
+        result = specification.second_stage(stage)
+        if specification.method == "moments" and estimate:
             return MomentsResult(**vars(result))
         if seen and estimate:
             if outcomes.upper is None:  # entry biases the margins to compare with
                 with quietly():
-                    stage = recipe._past_selection(stage)
+                    stage = specification._past_selection(stage)
             _check_fit(result, stage)
         return ShockResult(**vars(result))
 
@@ -197,7 +205,7 @@ class ShockRecipe(Recipe):
             )
         if self.method == "ifm" and outcomes.entry is not None:
             raise ValueError(
-                f"method='ifm' fits the margins first. {ENTRY_BIAS} Leave method at "
+                f"method='ifm' fits the margins first. {LEFT_TRUNCATION_BIAS} Leave method at "
                 "'auto', which allows for that."
             )
 
@@ -217,7 +225,7 @@ class ShockRecipe(Recipe):
             return stage
         if stage.margins is None:
             raise ValueError(
-                f"A SurvivalMargins step fits the margins first. {ENTRY_BIAS} Use the "
+                f"A SurvivalMargins step fits the margins first. {LEFT_TRUNCATION_BIAS} Use the "
                 "copula without the pipeline."
             )
         for _ in range(_SELECTION_ROUNDS):
@@ -243,7 +251,9 @@ class ShockRecipe(Recipe):
             chance_ties=tied and not shocks,
         )
 
-    def search(self, start: Dependence, outcomes: Outcomes, hazards: Hazards) -> Found:
+    def search(
+        self, start: Dependence, outcomes: Outcomes, hazards: Hazards
+    ) -> CopulaOptimum:
         likelihood, best = DependenceLikelihood(start, outcomes, hazards), start
         if estimate := bool(start.estimated.any()):
             if self.method == "moments":
@@ -254,15 +264,15 @@ class ShockRecipe(Recipe):
             else:
                 theta = _best_theta(likelihood)
             best = replace(start, values=(theta,))
-        return Found(best, likelihood.value(best.params), int(estimate))
+        return CopulaOptimum(best, likelihood.value(best.params), int(estimate))
 
-    def climb(
+    def maximize_locally(
         self, model: JointModel, outcomes: Outcomes, free: Array
     ) -> tuple[JointModel, int, bool]:
         n_iter, converged = 0, False
         for width in _ROUNDINGS:
             rounded = _with_copula(model, Rounded(width))
-            model, steps, converged = super().climb(rounded, outcomes, free)
+            model, steps, converged = super().maximize_locally(rounded, outcomes, free)
             n_iter += steps
         return _with_copula(model, MarshallOlkin()), n_iter, converged
 

@@ -14,6 +14,7 @@ from ..._data.outcomes import Outcomes
 from ..._inference.model.joint import JointModel
 from ..._inference.model.likelihood import gather
 from ..._margins.extrapolation import warn_if_far
+from ..._storage.registry import stored
 from ..._utils import Array
 from .copula import MarshallOlkin
 from .ties import classify, order_of, pair_grid, untied_order
@@ -35,6 +36,7 @@ def _upper_ends(outcomes: Outcomes) -> Array:
     return pair_grid(outcomes).gather(outcomes.upper, np.inf)
 
 
+@stored("ShockModel")
 @dataclass(frozen=True, eq=False)
 class ShockModel(JointModel):
     """The Marshall-Olkin copula on its margins.
@@ -53,32 +55,34 @@ class ShockModel(JointModel):
 
     def hazards(self, outcomes: Outcomes, staged: Hazards | None = None) -> Hazards:
         order = untied_order(outcomes) if self.chance_ties else order_of(outcomes)
-        return super().hazards(outcomes, staged)._replace(marks=order)
+        return super().hazards(outcomes, staged)._replace(failure_order=order)
 
     def simulate(self, design: Outcomes, rng: np.random.Generator) -> Array:
         lifetimes, grid = super().simulate(design, rng), pair_grid(design)
         grid.scatter(_snap(grid.gather(lifetimes)), lifetimes)
         return lifetimes
 
-    def mark(
+    def with_failure_order(
         self, drawn: Outcomes, recorded: Outcomes, hazards: Array | None
     ) -> Outcomes:
         # Unequal margins put a common shock at unequal times, but at equal H.
         margins, grid = self.known_margins, pair_grid(drawn)
         if margins.shared or not self.simultaneous or np.ptp(self.shares):
             return recorded
-        marks = margins.cumulative_hazard(drawn)
-        grid.scatter(np.clip(_snap(grid.gather(marks)), 1e-300, 1e300), marks)
+        failure_order = margins.cumulative_hazard(drawn)
+        grid.scatter(
+            np.clip(_snap(grid.gather(failure_order)), 1e-300, 1e300), failure_order
+        )
         if hazards is not None:
-            marks = np.where(drawn.event, hazards, marks)
+            failure_order = np.where(drawn.event, hazards, failure_order)
         # A fit takes ties from rounding for shocks too.
         tied = classify(grid.gather(recorded.time), grid.gather(recorded.event)).common
-        order = grid.gather(marks)
-        grid.scatter(np.where(tied, order.max(axis=0), order), marks)
-        return replace(recorded, marks=marks)
+        order = grid.gather(failure_order)
+        grid.scatter(np.where(tied, order.max(axis=0), order), failure_order)
+        return replace(recorded, failure_order=failure_order)
 
     def _rows(self, outcomes: Outcomes, waiting: Array) -> Hazards:
-        history = self.history(outcomes, waiting)._replace(marks=outcomes.time)
+        history = self.history(outcomes, waiting)._replace(failure_order=outcomes.time)
         return gather(pair_grid(outcomes), history)
 
     def conditional_survival(
@@ -91,7 +95,7 @@ class ShockModel(JointModel):
             waiting = np.zeros(len(asked), dtype=bool)
             waiting[entries := grid.index[member, clusters]] = True
             rows = self._rows(outcomes, waiting & ~outcomes.event).take(clusters)
-            own, end = rows.marks[member], upper[member, clusters]
+            own, end = rows.failure_order[member], upper[member, clusters]
             later = np.clip(times[:, None], own, end)
             survival = self._survival_given(rows, member, later)
             beyond = self._beyond(rows, member, end)
@@ -104,7 +108,7 @@ class ShockModel(JointModel):
                 result[position[grid.index[member, chosen]]] = (
                     super().conditional_survival(
                         outcomes.take(chosen),
-                        waiting[outcomes.entries_of(chosen)],
+                        waiting[outcomes.records_of(chosen)],
                         times,
                     )
                 )
@@ -131,19 +135,19 @@ class ShockModel(JointModel):
                 time[spread] = self.known_margins.member_inverse(
                     member, cumulative[spread]
                 )
-            just_after = np.nextafter(rows.marks[member, unseen], np.inf)
+            just_after = np.nextafter(rows.failure_order[member, unseen], np.inf)
             rows.cumulative[member, unseen] = cumulative
-            rows.marks[member, unseen] = np.clip(time, just_after, end)
+            rows.failure_order[member, unseen] = np.clip(time, just_after, end)
             rows.event[member, unseen] = True
         lifetimes = np.empty(len(outcomes.time))
-        grid.scatter(rows.marks, lifetimes)
+        grid.scatter(rows.failure_order, lifetimes)
         return lifetimes
 
     def _beyond(self, rows: Hazards, member: int, end: Array) -> Array:
         """The chance of outliving an upper end, given the lower one; 0 without one."""
         if not (bounded := end < np.inf).any():
             return np.zeros(len(end))
-        later = np.where(bounded, end, rows.marks[member])
+        later = np.where(bounded, end, rows.failure_order[member])
         return self._survival_given(rows, member, later) * bounded
 
     def _atom(self, rows: Hazards, member: int) -> tuple[Array, Array, Array, Array]:
@@ -154,7 +158,7 @@ class ShockModel(JointModel):
         """
         margins, partner = self.known_margins, 1 - member
         shares = self.shares
-        time = rows.marks[partner]
+        time = rows.failure_order[partner]
         if self.simultaneous:
             cumulative = margins.member_cumulative_hazard(member, time)
         else:
@@ -163,7 +167,7 @@ class ShockModel(JointModel):
                 cumulative = cumulative * shares[partner] / max(shares[member], 1e-100)
             moved = margins.member_inverse(member, cumulative)
             time = np.where(np.isclose(moved, time, _ROUNDING, 0.0), time, moved)
-        ahead = rows.event[partner] & (rows.marks[member] < time)
+        ahead = rows.event[partner] & (rows.failure_order[member] < time)
         with np.errstate(divide="ignore"):  # at a share of 1 the shock is certain
             drop = np.where(ahead, -np.log1p(-shares[partner]), 0.0)
         return cumulative, time, ahead, drop

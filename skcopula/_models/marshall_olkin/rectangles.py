@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._copulas.likelihood_terms import Terms, has_upper_end
-from ..._data.hazards import Hazards, Slopes
+from ..._data.hazards import HazardGradient, Hazards
 from ..._utils import Array
 from .ties import classify
 
@@ -43,9 +43,9 @@ def _survival_and_chance(
     theta: Any, tilt: Array, rows: Hazards, rounding: float
 ) -> tuple[Array, Array]:
     """The log survival at the lower ends, and the chance of the rest given that."""
-    assert rows.width is not None
-    bounded = has_upper_end(rows._replace(width=rows.width.real))
-    H, width = rows.cumulative, np.where(bounded, rows.width, 0.0)
+    assert rows.increment is not None
+    bounded = has_upper_end(rows._replace(increment=rows.increment.real))
+    H, width = rows.cumulative, np.where(bounded, rows.increment, 0.0)
     # On this scale the common shock reaches both members at one value.
     start, reach = tilt[:, None] * H, tilt[:, None] * width
     blur = rounding * (start + reach).mean(axis=0) + _LEAST if rounding else 0.0
@@ -64,8 +64,8 @@ def _survival_and_chance(
     # An exact time before its partner's upper end is a shock of its own, or else a
     # common one that the partner's interval holds.
     share = theta * (tilt @ rows.event)
-    not_later = classify(rows.marks, rows.event).own.any(axis=0)
-    inside = not_later & (rows.marks[0] == rows.marks[1])
+    not_later = classify(rows.failure_order, rows.event).own.any(axis=0)
+    inside = not_later & (rows.failure_order[0] == rows.failure_order[1])
     chance = alone.prod(axis=0) * (1 - share * not_later) + together + share * inside
     return log_survival, chance
 
@@ -79,7 +79,7 @@ def box_value(theta: float, tilt: Array, rows: Hazards, rounding: float) -> Arra
 
 def box_terms(theta: float, tilt: Array, rows: Hazards, rounding: float) -> Terms:
     """`box_value` with its derivatives."""
-    assert rows.width is not None
+    assert rows.increment is not None
 
     def slope(theta: Any, moved: Hazards) -> Array:
         log_survival, chance = _survival_and_chance(theta, tilt, moved, rounding)
@@ -88,12 +88,12 @@ def box_terms(theta: float, tilt: Array, rows: Hazards, rounding: float) -> Term
 
     steps = 1j * _STEP * np.eye(2)[:, :, None]
     lower = [rows._replace(cumulative=rows.cumulative + step) for step in steps]
-    wider = [rows._replace(width=rows.width + step) for step in steps]
+    wider = [rows._replace(increment=rows.increment + step) for step in steps]
     d_lower, d_width = (
         np.array([slope(theta, moved) for moved in both]) for both in (lower, wider)
     )
     return Terms(
         box_value(theta, tilt, rows, rounding),
         [slope(theta + 1j * _STEP, rows)],
-        Slopes(d_lower, width=d_width),
+        HazardGradient(d_lower, increment=d_width),
     )

@@ -12,8 +12,8 @@ from scipy.special import expit, xlogy
 from ..._copulas.dependence import Dependence
 from ..._data.outcomes import Outcomes
 from ..._margins.collection import Margins
-from ..._margins.parametric.weibull_aft import LogLinearMargin
-from ..._numerics.optimize import difference_information
+from ..._margins.parametric.weibull_aft import AFTMargin
+from ..._numerics.derivatives import difference_information
 from ..._utils import Array, weighted_sum
 from .copula import MarshallOlkin
 from .model import ShockModel
@@ -34,7 +34,7 @@ def shock_model(
     """The copula and the margins of shocks whose rates are per exp(log_unit)."""
     totals = rates[:2] + rates[2]
     margins = tuple(
-        LogLinearMargin.from_rate(law, math.log(total) - shape * log_unit, shape)
+        AFTMargin.from_rate(law, math.log(total) - shape * log_unit, shape)
         for total in totals
     )
     # A share of exactly 1 must survive being multiplied out of theta and its tilt.

@@ -39,7 +39,7 @@ def classify(time: Array, event: Array) -> Shocks:
 
 def pair_grid(outcomes: Outcomes) -> Block:
     """All clusters as one block of two rows, even if none has two members."""
-    if outcomes.width == 2:
+    if outcomes.max_size == 2:
         return outcomes.grid
     return padded_block(outcomes.offsets, np.arange(outcomes.n_clusters), 2)
 
@@ -49,8 +49,8 @@ def order_of(outcomes: Outcomes) -> Array:
 
     An interval takes its partner's exact time if it holds that, and else its own end.
     """
-    if outcomes.marks is not None:
-        return outcomes.marks
+    if outcomes.failure_order is not None:
+        return outcomes.failure_order
     if outcomes.upper is None:
         return outcomes.time
     grid, order = pair_grid(outcomes), outcomes.time.copy()
@@ -73,7 +73,8 @@ def untied_order(outcomes: Outcomes) -> Array:
 def paired_rows(outcomes: Outcomes, hazards: Hazards) -> Hazards:
     """The hazards as one block without log hazards, marked with their order."""
     return gather(
-        pair_grid(outcomes), hazards._replace(marks=order_of(outcomes), log_hazard=None)
+        pair_grid(outcomes),
+        hazards._replace(failure_order=order_of(outcomes), log_hazard=None),
     )
 
 
@@ -102,7 +103,7 @@ def moment_estimate(
     rows: Hazards, weight: Array | None, clip: bool = True
 ) -> tuple[float, float]:
     """Theta from the smaller H, whose rate is 2 - theta, and its rough error."""
-    H, paired = rows.cumulative, (rows.marks > 0).all(axis=0)
+    H, paired = rows.cumulative, (rows.failure_order > 0).all(axis=0)
     # The law has no memory along its diagonal, so the count may start anywhere on it.
     start = 0.0 if rows.entry is None else rows.entry.max(axis=0)
     lived = H.min(axis=0) - start

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.outcomes import Outcomes, Sample
+from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.collection import Margins
 from ..._margins.registry import fit_margins
+from ..._storage.registry import stored
 from ..._utils import Array
 from .process.kernel import Coupling
 from .process.posterior import END_OF_TIME, Baseline, LinearBaseline, Posterior
@@ -19,6 +20,7 @@ from .process.risk_table import RiskTable
 _FEWEST_EVENT_TIMES = 3
 
 
+@stored("FittedBaseline")
 @dataclass(frozen=True, eq=False)
 class FittedBaseline:
     """A fitted margin's cumulative hazard."""
@@ -29,8 +31,8 @@ class FittedBaseline:
         return np.minimum(self.margins.member_cumulative_hazard(0, times), END_OF_TIME)
 
     def log_slope(self, times: Array) -> Array:
-        sample = Sample(times, np.ones(len(times), dtype=bool), None, None)
-        return self.margins[0].likelihood_terms(sample)[1] if len(times) else times
+        data = MarginData(times, np.ones(len(times), dtype=bool), None, None)
+        return self.margins[0].likelihood_terms(data)[1] if len(times) else times
 
     def inverse(self, levels: Array) -> Array:
         return self.margins.member_inverse(0, levels)

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._storage.registry import stored
 from ..._utils import Array
 from .process.risk_table import RiskCounter, RiskTable
 
 
+@stored("Bins")
 @dataclass(frozen=True, eq=False)
 class Bins:
     """Each group's inner edges."""

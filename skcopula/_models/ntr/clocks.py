@@ -9,6 +9,7 @@ import numpy as np
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._margins.collection import Margins
+from ..._storage.registry import stored
 from ..._utils import Array
 from .process.posterior import END_OF_TIME
 from .records import counts_of, groups_of
@@ -48,13 +49,14 @@ def log_jacobian(readings: Outcomes, log_hazard: Array, separate: bool) -> float
     failed = np.flatnonzero(readings.event & readings.informative)
     jump = np.unique(readings.time[failed], return_inverse=True)[1]
     if separate:
-        keys = jump * readings.width + groups_of(readings)[failed]
+        keys = jump * readings.max_size + groups_of(readings)[failed]
         jump = np.unique(keys, return_inverse=True)[1]
     count = counts_of(readings)[failed]
     totals = np.bincount(jump, count * log_hazard[failed])
     return float((totals / np.bincount(jump, count)).sum())
 
 
+@stored("MarginClocks")
 @dataclass(frozen=True, eq=False)
 class MarginClocks:
     """Convert between times and readings.

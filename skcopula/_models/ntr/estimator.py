@@ -212,7 +212,7 @@ class NTRLevyCopula(DensityMixin, GroupResults):
         whole._clocks = MarginClocks(margins, times, readings)
         whole._training = replace(self._training, names=outcomes.names)
         whole.__dict__.pop("feature_names_in_", None)
-        whole.n_features_in_, whole._follows_margins_step = 2 * outcomes.width, False
+        whole.n_features_in_, whole._follows_margins_step = 2 * outcomes.max_size, False
         return whole
 
     def _read_query(self, T: Any) -> Queries:

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import betaln, expit, log_expit, logsumexp, wrightomega
 
+from ..._storage.registry import stored
 from ..._utils import Array, chunks
 from .process.posterior import Posterior
 from .process.scales import EXACT, Accuracy
@@ -22,6 +23,7 @@ _LOGIT_LIMIT = 24.0
 _NEGLIGIBLE_NATS = 26.0
 
 
+@stored("Priors")
 class Priors(NamedTuple):
     """A number for sigma or A holds it fixed; None gives it its prior."""
 
@@ -46,6 +48,7 @@ class Priors(NamedTuple):
         return np.where(omega > 1, large, pulled - omega), (1 + omega) / variance
 
 
+@stored("Hyperparameters")
 @dataclass(frozen=True, eq=False)
 class Hyperparameters:
     """A discrete law for sigma, and given sigma, one for the A of each process."""

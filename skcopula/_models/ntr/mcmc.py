@@ -11,12 +11,14 @@ from scipy.signal import correlate
 from scipy.special import expit, logit
 from sklearn.exceptions import ConvergenceWarning
 
+from ..._storage.registry import stored
 from ..._utils import Array, progress, warn
 from .hyperparameters import Hyperparameters, Likelihood, Priors
 
 _LOGIT_LIMIT, _LOGIT_STEP = 16.0, 0.25
 
 
+@stored("Chain")
 class Chain(NamedTuple):
     """Column 0 is sigma and the others are the A of each process."""
 

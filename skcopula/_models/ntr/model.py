@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from ..._storage.registry import stored
 from ..._utils import Array
 from .bins import Bins
 from .hyperparameters import Hyperparameters
@@ -20,6 +21,7 @@ from .queries import Queries
 _BATCH_CELLS = 2**22
 
 
+@stored("NTRModel")
 @dataclass(frozen=True, eq=False)
 class NTRModel:
     """One process for all groups, or one for each."""

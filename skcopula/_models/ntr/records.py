@@ -31,7 +31,7 @@ def counts_of(outcomes: Outcomes) -> Array:
 def sorted_by_group(outcomes: Outcomes) -> Array:
     """The (groups, rows) times of a wide table, rising within each group."""
     order = np.lexsort([outcomes.time, groups_of(outcomes)])
-    return outcomes.time[order].reshape(outcomes.width, -1)
+    return outcomes.time[order].reshape(outcomes.max_size, -1)
 
 
 def without_rows(outcomes: Outcomes) -> Outcomes:

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..._data.outcomes import Outcomes
 from ..._margins.registry import fit_margins
+from ..._storage.registry import stored
 from ..._utils import Array
 from .baselines import baseline_or, is_linear, make_processes
 from .bins import Bins
@@ -37,6 +38,7 @@ Refit = tuple[NTRModel, MarginClocks | None, int]
 _MOST_RECORDS_KEPT = 20_000
 
 
+@stored("Choices")
 @dataclass(frozen=True, eq=False)
 class Choices:
     """What the fit had to choose from."""

@@ -13,9 +13,9 @@ from ..._copulas.elliptical.gaussian_nested import NestedGaussian
 from ..._copulas.elliptical.gaussian_unstructured import UnstructuredGaussian, is_valid
 from ..._copulas.elliptical.student import Student
 from ..._data.outcomes import Outcomes
-from ..._inference.fit.specification import Recipe
+from ..._inference.fit.specification import FitSpecification
 from ..shared.docs import with_shared_docs
-from .pairwise import PairwiseRecipe
+from .pairwise import PairwiseSpecification
 from .wide import BaseSurvivalCopula
 
 _STRUCTURES = ("exchangeable", "unstructured")
@@ -128,17 +128,17 @@ class GaussianCopula(BaseSurvivalCopula):
                 "Pass member=, or use structure='exchangeable'."
             )
         copula = self._make_copula(names)
-        copula.check_width(width)
+        copula.check_cluster_size(width)
         if self.theta is None:
             return Dependence.given(copula, {}, width)
         values = _correlations(self.theta, width)
         return Dependence(copula, values, frozenset(copula.links))
 
-    def _recipe(self, outcomes: Outcomes, staged: bool) -> Recipe:
-        recipe = super()._recipe(outcomes, staged)
-        if self._is_unstructured and outcomes.width > 2:
-            return PairwiseRecipe(**vars(recipe))
-        return recipe
+    def _specification(self, outcomes: Outcomes, staged: bool) -> FitSpecification:
+        specification = super()._specification(outcomes, staged)
+        if self._is_unstructured and outcomes.max_size > 2:
+            return PairwiseSpecification(**vars(specification))
+        return specification
 
     def _for_subclusters(self) -> BaseSurvivalCopula:
         if self._is_unstructured:
@@ -156,14 +156,14 @@ class _Nested(BaseSurvivalCopula):
 
     _family = NestedGaussian()
 
-    def _recipe(self, outcomes: Outcomes, staged: bool) -> Recipe:
+    def _specification(self, outcomes: Outcomes, staged: bool) -> FitSpecification:
         _require_two_levels(outcomes.keep(outcomes.informative), self.theta is None)
-        return super()._recipe(outcomes, staged)
+        return super()._specification(outcomes, staged)
 
 
 def _require_two_levels(outcomes: Outcomes, theta_is_free: bool) -> None:
     """Refuse subclusters that cannot tell the two correlations apart."""
-    n_subclusters = np.unique([outcomes.cluster, outcomes.marks], axis=1).shape[1]
+    n_subclusters = np.unique([outcomes.cluster, outcomes.subcluster], axis=1).shape[1]
     if n_subclusters == len(outcomes.time):
         raise ValueError(
             "No subcluster has two records, so the correlation inside one cannot be "

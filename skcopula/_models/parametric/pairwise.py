@@ -12,10 +12,11 @@ from ..._copulas.elliptical.gaussian_unstructured import UnstructuredGaussian, i
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._inference.fit.copula_likelihood import DependenceLikelihood
-from ..._inference.fit.copula_stage import Found, search
+from ..._inference.fit.copula_stage import CopulaOptimum, search
 from ..._inference.fit.result import Result
-from ..._inference.fit.specification import FirstStage, Recipe
+from ..._inference.fit.specification import FirstStage, FitSpecification
 from ..._numerics.optimize import maximize
+from ..._storage.registry import stored
 from ..._utils import Array, take, warn
 from ...exceptions import InferenceWarning
 
@@ -73,8 +74,9 @@ def _drawn_in(
     return maximize(objective, np.zeros(len(first))).point
 
 
+@stored("PairwiseRecipe")
 @dataclass(frozen=True, eq=False)
-class PairwiseRecipe(Recipe):
+class PairwiseSpecification(FitSpecification):
     """With the margins fixed, each pair's correlation has a likelihood of its own."""
 
     def second_stage(self, stage: FirstStage) -> Result:
@@ -87,12 +89,14 @@ class PairwiseRecipe(Recipe):
             )
         return super().second_stage(stage)
 
-    def search(self, start: Dependence, outcomes: Outcomes, hazards: Hazards) -> Found:
+    def search(
+        self, start: Dependence, outcomes: Outcomes, hazards: Hazards
+    ) -> CopulaOptimum:
         n_iter = 0
         if start.estimated.any():
             start, n_iter = self._by_pairs(start, outcomes, hazards)
         value = DependenceLikelihood(start, outcomes, hazards).value(start.params)
-        return Found(start, value, n_iter)
+        return CopulaOptimum(start, value, n_iter)
 
     def _by_pairs(
         self, start: Dependence, outcomes: Outcomes, hazards: Hazards

@@ -8,9 +8,9 @@ from ..._data.parse.containers import read_table
 from ..._data.wide_format.features import (
     resolve_features,
     warn_of_crossed_lists,
-    warn_of_own_columns,
+    warn_of_member_columns,
 )
-from ..._data.wide_format.strata_columns import RowColumns
+from ..._data.wide_format.strata_columns import StrataColumns
 from ..shared.docs import with_shared_docs
 from ..shared.input import keeping_last_fit, record_columns
 from ..shared.results import coefficients
@@ -125,7 +125,7 @@ class CopulaRegressor(RegressorQueries):
                 X, table, y, sample_weight
             )
             record_columns(self, X, table, reset=True)
-            self._columns = RowColumns.learn(
+            self._columns = StrataColumns.learn(
                 self.strata, self.dependence_features, table, outcomes
             )
             self._positions = resolve_features(
@@ -136,12 +136,12 @@ class CopulaRegressor(RegressorQueries):
                     "With shared margins the lists in features line up by position, so "
                     "they must be equally long. Add or drop columns."
                 )
-            require_two_members(copula._family, outcomes.width)
+            require_two_members(copula._family, outcomes.max_size)
             outcomes = self._with_covariates(outcomes, table, outcomes.informative)
             self._adopt_result(copula._estimate(outcomes))
             self.coef_ = coefficients(self._model.known_margins)
             if self.features is None and copula.shared_margins:
-                warn_of_own_columns(table.select(self._positions[0]), outcomes.names)
+                warn_of_member_columns(table.select(self._positions[0]), outcomes.names)
             warn_of_crossed_lists(table, outcomes.names, self._positions)
         return self
 

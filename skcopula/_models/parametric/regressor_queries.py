@@ -16,7 +16,7 @@ from ..._data.size_limits import check_size
 from ..._data.terminal import check_terminal
 from ..._data.weights import warn_if_reordered
 from ..._data.wide_format.covariates import (
-    by_entry,
+    by_record,
     name_features,
     read_covariates,
 )
@@ -28,7 +28,7 @@ from ..._data.wide_format.reader import (
     check_times,
     outcomes_from_table,
 )
-from ..._data.wide_format.strata_columns import RowColumns
+from ..._data.wide_format.strata_columns import StrataColumns
 from ..._inference.simulate.study import draw_table
 from ..._utils import Array, as_generator, check_level
 from ..shared.covariates import CovariateModel, Terms
@@ -44,7 +44,7 @@ class RegressorQueries(CovariateModel):
     copula: Any
     _outcome_names: list[str] | None
     _positions: Positions
-    _columns = RowColumns()  # as in a model from before these could be given
+    _columns = StrataColumns()  # as in a model from before these could be given
 
     @property
     def _terms(self) -> Terms:
@@ -91,7 +91,7 @@ class RegressorQueries(CovariateModel):
     ) -> Outcomes:
         """Add the covariates, which must be complete for the entries in `needed`."""
         by_member = None if needed is None else outcomes.grid.gather(needed)
-        covariates = by_entry(read_covariates(table, self._positions, by_member))
+        covariates = by_record(read_covariates(table, self._positions, by_member))
         names = name_features(table, self._positions)
         if needed is None:
             needed = np.isnan(covariates).sum(axis=0) == 0
@@ -112,11 +112,11 @@ class RegressorQueries(CovariateModel):
         layout = self.copula.layout
         if find_layout(names, layout) != find_layout(expected, layout):
             require_members(outcomes.names, self._names, bool(names and expected))
-        elif outcomes.width != len(self._positions) or (
+        elif outcomes.max_size != len(self._positions) or (
             names and expected and names != expected
         ):
             raise ValueError(
-                f"The columns of y are {names or 2 * outcomes.width}, but in fit they "
+                f"The columns of y are {names or 2 * outcomes.max_size}, but in fit they "
                 f"were {expected or 2 * len(self._positions)}. Pass the same columns "
                 "in the same order."
             )
@@ -189,7 +189,7 @@ class RegressorQueries(CovariateModel):
             a Cox curve never falls to one half.
         """
         design = self._design(self._table(X))
-        ask = Ask(level, errors, lambda times: times.reshape(-1, design.width))
+        ask = Ask(level, errors, lambda times: times.reshape(-1, design.max_size))
         return self._medians(design, ask)
 
     def predict_theta(

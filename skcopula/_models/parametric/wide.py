@@ -21,9 +21,9 @@ from ..._data.terminal import (
 )
 from ..._data.weights import warn_unless_counts, with_weight_type
 from ..._data.wide_format.input_checks import warn_if_sorted_by_time
-from ..._inference.fit.dependence_regression import varying_recipe
+from ..._inference.fit.dependence_regression import with_dependence_regression
 from ..._inference.fit.result import Result
-from ..._inference.fit.specification import Recipe
+from ..._inference.fit.specification import FitSpecification
 from ..._inference.model.joint import JointModel
 from ..._margins.collection import Margins
 from ..._margins.registry import ready_margins
@@ -129,10 +129,10 @@ class BaseSurvivalCopula(DensityMixin, WideQueries):
             )
         return resolve_terminal(self.terminal, names)
 
-    def _recipe(self, outcomes: Outcomes, staged: bool) -> Recipe:
+    def _specification(self, outcomes: Outcomes, staged: bool) -> FitSpecification:
         """How this estimator's parameters say that the data are to be fitted."""
-        start = self._dependence(outcomes.names, outcomes.width)
-        return Recipe(
+        start = self._dependence(outcomes.names, outcomes.max_size)
+        return FitSpecification(
             start,
             self._margin_spec,
             bool(self.shared_margins),
@@ -149,9 +149,13 @@ class BaseSurvivalCopula(DensityMixin, WideQueries):
         own_margins = staged is None and self._could_share_margins
         if own_margins and self._family.links and self.terminal is None:
             warn_if_sorted_by_time(outcomes)
-        recipe = replace(self._recipe(outcomes, staged is not None), n_jobs=self.n_jobs)
+        specification = replace(
+            self._specification(outcomes, staged is not None), n_jobs=self.n_jobs
+        )
         with threads(self.n_jobs, len(outcomes.time)):
-            return varying_recipe(recipe, outcomes).fit(outcomes, staged)
+            return with_dependence_regression(specification, outcomes).fit(
+                outcomes, staged
+            )
 
     def fit(self: _Copula, X: Any, y: Any = None, sample_weight: Any = None) -> _Copula:
         """Fit the margins and the copula.
@@ -177,7 +181,7 @@ class BaseSurvivalCopula(DensityMixin, WideQueries):
             outcomes, staged = read_input(
                 self, X, reset=True, sample_weight=sample_weight
             )
-            require_two_members(self._family, outcomes.width)
+            require_two_members(self._family, outcomes.max_size)
             self._adopt_result(self._estimate(outcomes, staged))
         return self
 
@@ -252,14 +256,16 @@ class BaseSurvivalCopula(DensityMixin, WideQueries):
                 "The margins and the copula were fitted with different sample weights. "
                 "Pass sample_weight= to an IFMPipeline's fit, which gives it to both."
             )
-        recipe = replace(
-            self._result.recipe, margins=margins.spec, shared=margins.shared
+        specification = replace(
+            self._result.specification, margins=margins.spec, shared=margins.shared
         )
         data = own and replace(own, names=outcomes.names)
-        whole._adopt(model, replace(result, model=model, data=data, recipe=recipe))
+        whole._adopt(
+            model, replace(result, model=model, data=data, specification=specification)
+        )
         whole._kept = self._kept
         whole.__dict__.pop("feature_names_in_", None)
-        whole.n_features_in_, whole._follows_margins_step = 2 * outcomes.width, False
+        whole.n_features_in_, whole._follows_margins_step = 2 * outcomes.max_size, False
         return whole
 
 

@@ -40,9 +40,9 @@ class WideQueries(CopulaPredictions):
         if self._result is not None:
             return read_input(self, X, reset=False)
         outcomes = check_outcomes(X, layout=self.layout)  # it knows no column names
-        if outcomes.width != (n_members := self._model.known_margins.n_members):
+        if outcomes.max_size != (n_members := self._model.known_margins.n_members):
             raise ValueError(
-                f"X has {outcomes.width} members, but the model has "
+                f"X has {outcomes.max_size} members, but the model has "
                 f"{n_members}. Pass a time and an event for each."
             )
         return outcomes, None

@@ -13,13 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from ..._margins.lifelines_adapter.params import is_fitter, options_of, with_options
 from ..._margins.lifelines_adapter.patches import unmended
 from ..._margins.lifelines_adapter.remove_data import without_records
-from ..._storage.state import (
-    defaults_of,
-    is_ours,
-    read_state,
-    replace_parts,
-    write_state,
-)
+from ..._storage.registry import defaults_of
+from ..._storage.state import is_ours, read_state, replace_parts, write_state
 
 _Self = TypeVar("_Self", bound="Stored")
 _Lazy = TypeVar("_Lazy", bound="LazyAttributes")

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from ..._copulas.regression import PREFIX, VaryingDependence
+from ..._copulas.regression import PREFIX, DependenceRegression
 from ..._data.long_format.formula import INTERCEPT
 from ..._inference.fit.result import NotAvailableError
-from ..._inference.reporting.summary import warn_of_missing_errors
+from ..._inference.reporting.summary import warn_of_missing_standard_errors
 from ..._inference.uncertainty.dependence_intervals import (
     kendall_taus,
     on_working_axes,
-    predictor_limits,
-    tau_limits,
+    predictor_interval,
+    tau_interval,
 )
-from ..._inference.uncertainty.select import choose_errors, find_uncertainty
+from ..._inference.uncertainty.select import choose_variance_method, find_uncertainty
 from ..._utils import Array, check_level
 from .predictions import Ask, CopulaPredictions, Prediction
 
@@ -30,9 +30,9 @@ class CovariateModel(CopulaPredictions):
     """A model whose margins, and whose theta, may depend on covariates."""
 
     @property
-    def _varying(self) -> VaryingDependence | None:
+    def _varying(self) -> DependenceRegression | None:
         dependence = self._whole_model("theta_").dependence
-        return dependence if isinstance(dependence, VaryingDependence) else None
+        return dependence if isinstance(dependence, DependenceRegression) else None
 
     def _refuse_if_varying(self, request: str) -> None:
         if self._varying is not None:
@@ -91,7 +91,7 @@ class CovariateModel(CopulaPredictions):
 
     def _varying_values(
         self,
-        varying: VaryingDependence,
+        varying: DependenceRegression,
         quantity: str,
         design: Array,
         level: float | None,
@@ -110,16 +110,16 @@ class CovariateModel(CopulaPredictions):
         if varying.n_infinite and result.data is not None:
             # Two infinite coefficients can have a finite sum, whose error is known.
             turned, design = on_working_axes(result, design)
-            varying = cast("VaryingDependence", turned.model.dependence)
-            kind = choose_errors(result, errors)
+            varying = cast("DependenceRegression", turned.model.dependence)
+            kind = choose_variance_method(result, errors)
             known = self._cached(
                 f"turned {kind}", lambda: find_uncertainty(turned, kind)
             )
         if is_theta:
-            ends = predictor_limits(varying, design, known, level)
+            ends = predictor_interval(varying, design, known, level)
             limits = np.sort(varying.theta_at(ends), axis=0)
         else:
-            limits = tau_limits(varying, design, known, level)
+            limits = tau_interval(varying, design, known, level)
         if np.isnan(limits).any() or uncertainty.on_few_clusters:
-            warn_of_missing_errors(result, uncertainty)
+            warn_of_missing_standard_errors(result, uncertainty)
         return [estimate, *limits]

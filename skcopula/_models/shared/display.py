@@ -8,7 +8,7 @@ from typing import Any
 from sklearn import get_config
 
 from ..._inference.reporting.report import check_style, make_report, point_estimates
-from ..._inference.uncertainty.select import choose_errors
+from ..._inference.uncertainty.select import choose_variance_method
 from ..._utils import check_count, check_level
 from .results import CopulaResults
 
@@ -60,7 +60,7 @@ class CopulaDisplay(CopulaResults):
         if result is None or self._model.margins is None:
             return None
         known = (self._kept or {}) | self._cache
-        if (uncertainty := known.get(choose_errors(result, "auto"))) is None:
+        if (uncertainty := known.get(choose_variance_method(result, "auto"))) is None:
             table = point_estimates(result)
         else:
             table = self._summary_table(result, uncertainty, _LEVEL)

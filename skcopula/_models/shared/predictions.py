@@ -11,12 +11,12 @@ from ..._data.outcomes import Outcomes
 from ..._data.terminal import check_terminal, with_implied_survival
 from ..._inference.fit.result import NotAvailableError
 from ..._inference.model.joint import JointModel
-from ..._inference.uncertainty.delta_method import Question, Spread
+from ..._inference.uncertainty.delta_method import DeltaMethod, Question
 from ..._inference.uncertainty.prediction_intervals import (
-    median_limits,
-    survival_limits,
+    median_interval,
+    survival_interval,
 )
-from ..._inference.uncertainty.select import choose_errors
+from ..._inference.uncertainty.select import choose_variance_method
 from ..._margins.extrapolation import warn_if_far
 from ..._utils import Array, check_level
 from .display import CopulaDisplay
@@ -58,18 +58,20 @@ class Ask(NamedTuple):
 class CopulaPredictions(CopulaDisplay):
     """Predictions for validated outcomes. Estimators read the tables."""
 
-    def _spread(self, errors: Any) -> Spread:
+    def _delta_method(self, errors: Any) -> DeltaMethod:
         result, uncertainty = self._uncertainty("A confidence limit", errors)
-        kind = choose_errors(result, errors)
-        return self._cached(f"spread {kind}", lambda: Spread(result, uncertainty, kind))
+        kind = choose_variance_method(result, errors)
+        return self._cached(
+            f"spread {kind}", lambda: DeltaMethod(result, uncertainty, kind)
+        )
 
     def _answer(self, question: Question, ask: Ask, complement: bool = False) -> Any:
         """A probability of surviving or, as its `complement`, of having failed."""
         level = None if ask.level is None else check_level(ask.level)
         values = [question.answer(self._model)]
         if level is not None:
-            values += survival_limits(
-                self._spread(ask.errors), question, values[0], level
+            values += survival_interval(
+                self._delta_method(ask.errors), question, values[0], level
             )
         if complement:
             estimate, *limits = values
@@ -121,5 +123,5 @@ class CopulaPredictions(CopulaDisplay):
         if ask.level is None:
             return ask.present(median)
         level = check_level(ask.level)
-        limits = median_limits(self._spread(ask.errors), design, median, level)
+        limits = median_interval(self._delta_method(ask.errors), design, median, level)
         return Prediction(*map(ask.present, (median, *limits)))

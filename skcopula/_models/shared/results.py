@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..._copulas.base import TailDependence
 from ..._data.outcomes import Outcomes
 from ..._data.wide_format.reader import check_weights
-from ..._inference.checks.dependent_censoring import dependent_follow_up
+from ..._inference.checks.dependent_censoring import dependent_censoring
 from ..._inference.checks.margin_fit import misfit_message
 from ..._inference.checks.rounding import coarse_rounding
 from ..._inference.checks.small_strata import small_strata
@@ -25,10 +25,10 @@ from ..._inference.model.joint import JointModel
 from ..._inference.reporting.summary import (
     covariance_table,
     summary_table,
-    warn_of_missing_errors,
+    warn_of_missing_standard_errors,
 )
 from ..._inference.uncertainty.replicates import quietly
-from ..._inference.uncertainty.select import choose_errors, find_uncertainty
+from ..._inference.uncertainty.select import choose_variance_method, find_uncertainty
 from ..._margins.collection import Margins
 from ..._utils import Array, check_level, take, warn
 from ...exceptions import (
@@ -44,10 +44,10 @@ _USUAL_LEVELS = (0.8, 0.9, 0.95, 0.99)
 
 
 def _warn_of_fit(result: Result) -> None:
-    for name, edge in result.edges.items():
+    for name, boundary in result.boundaries.items():
         warn(
             f"The {result.model.copula.name} copula's {name} is on the boundary, at "
-            f"{edge.meaning}{edge.advice}",
+            f"{boundary.meaning}{boundary.advice}",
             BoundaryWarning,
         )
     if infinite := result.model.dependence.infinite:
@@ -59,7 +59,7 @@ def _warn_of_fit(result: Result) -> None:
             "use FrankCopula, whose theta passes through independence.",
             BoundaryWarning,
         )
-    if not result.edges and result.method == "mle" and not result.converged:
+    if not result.boundaries and result.method == "mle" and not result.converged:
         only_joint = result.model.terminal or result.counts.delayed
         other = "" if only_joint else "method='ifm', or "
         warn(
@@ -70,7 +70,7 @@ def _warn_of_fit(result: Result) -> None:
     if coarse := coarse_rounding(result):
         warn(coarse, MisfitWarning)
     dependence, terminal = result.model.dependence, result.model.terminal
-    if len(terminal) == result.counts.width and dependence.estimated.any():
+    if len(terminal) == result.counts.max_size and dependence.estimated.any():
         warn(
             "Under competing risks only the first event is seen, so this theta rests "
             "wholly on the form of the margins, which the data cannot check. Fix "
@@ -81,13 +81,13 @@ def _warn_of_fit(result: Result) -> None:
     if dependence.estimated.any() and (small := small_strata(result.outcomes)):
         warn(small, InferenceWarning)
     in_two_stages = result.method != "mle" and dependence.names and not terminal
-    if in_two_stages and (sign := dependent_follow_up(result.outcomes)):
+    if in_two_stages and (sign := dependent_censoring(result.outcomes)):
         warn(sign, MisfitWarning)
 
 
 def coefficients(margins: Margins) -> Any:
     """The value of `coef_`: one set if the margins are shared, or else one each."""
-    sets = [own.linked[own.is_coefficient] for own in margins.own_parameters()]
+    sets = [own.linked[own.is_coefficient] for own in margins.parameters_by_margin()]
     if margins.shared:
         return sets[0]
     return np.array(sets) if len(set(map(len, sets))) == 1 else sets
@@ -149,7 +149,7 @@ class CopulaResults(LazyAttributes):
         self, request: str, errors: Any = "auto"
     ) -> tuple[Result, Uncertainty]:
         result = self._whole_result(request)
-        kind = choose_errors(result, errors)
+        kind = choose_variance_method(result, errors)
         return result, self._cached(kind, lambda: find_uncertainty(result, kind))
 
     def _summary_table(
@@ -175,7 +175,7 @@ class CopulaResults(LazyAttributes):
         for name, value in self._cache.items():
             if isinstance(value, Uncertainty | str | float):
                 kept[name] = value
-            if isinstance(value, Uncertainty) and result.edges:
+            if isinstance(value, Uncertainty) and result.boundaries:
                 for level in _USUAL_LEVELS:
                     table = summary_table(result, value, level)
                     kept[f"summary {value.method} {level}"] = table
@@ -285,7 +285,7 @@ class CopulaResults(LazyAttributes):
     def covariance_(self) -> pd.DataFrame:
         """The covariance of the estimated parameters, computed on first use."""
         result, uncertainty = self._uncertainty("covariance_")
-        warn_of_missing_errors(result, uncertainty)
+        warn_of_missing_standard_errors(result, uncertainty)
         return covariance_table(result, uncertainty)
 
     def summary(self, level: float = 0.95, errors: str = "auto") -> pd.DataFrame:
@@ -321,7 +321,7 @@ class CopulaResults(LazyAttributes):
         """
         level = check_level(level)
         result, uncertainty = self._uncertainty("summary", errors)
-        warn_of_missing_errors(result, uncertainty)
+        warn_of_missing_standard_errors(result, uncertainty)
         table = self._summary_table(result, uncertainty, level)
         tau_error = table["se"].get("kendall_tau", np.nan)
         if misfit := self._cached("misfit", lambda: misfit_message(result, tau_error)):

@@ -8,7 +8,7 @@ from scipy import stats
 from skcopula import ClusteredSurvivalModel
 from skcopula._copulas.base import Copula
 from skcopula._copulas.likelihood_terms import Terms
-from skcopula._data.hazards import Slopes
+from skcopula._data.hazards import HazardGradient
 from skcopula._models.parametric.wide import BaseSurvivalCopula
 from skcopula._parameters import REAL, Link
 
@@ -31,7 +31,7 @@ class Morgenstern(Copula):
         total = 1 + params[0] * product
         slopes = params[0] * scaled * (1 - scaled[::-1]) / total - 1
         value = np.log(total) - rows.cumulative.sum(axis=0)
-        return Terms(value, [product / total], Slopes(slopes))
+        return Terms(value, [product / total], HazardGradient(slopes))
 
     def _sample(self, params, shape, rng):
         u, p = rng.random(shape)

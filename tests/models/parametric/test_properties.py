@@ -75,7 +75,7 @@ def test_family_derivatives_match_differences(cls, tau, seed):
     sign = rng.choice([-1, 1]) if allows_negative(cls) and n_members == 2 else 1
     params = true_model(cls, sign * tau)._model.dependence.values
     H = rng.exponential(size=(n_members, 12)) + 0.02
-    rows = Hazards(H, rng.random(H.shape) < 0.6, np.zeros(H.shape), marks=H)
+    rows = Hazards(H, rng.random(H.shape) < 0.6, np.zeros(H.shape), failure_order=H)
     terms = family.terms(params, rows)
     for found, shift in zip(terms.d_params, 1e-6 * np.diag(params), strict=True):
         up, down = (
@@ -90,7 +90,7 @@ def test_family_derivatives_match_differences(cls, tau, seed):
             for s in (shift, -shift)
         )
         slope = (up - down) / 2e-7
-        assert terms.slopes.cumulative[member] == pytest.approx(
+        assert terms.gradient.cumulative[member] == pytest.approx(
             slope, rel=1e-4, abs=1e-5
         )
 

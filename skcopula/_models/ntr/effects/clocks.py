@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._storage.registry import stored
 from ...._utils import Array
 from ..process.posterior import END_OF_TIME, Baseline
 from .information import positions
@@ -36,6 +37,7 @@ class DrawnClocks(NamedTuple):
         return self.shapes.read(positions(self.effects[:, group], x))[2]
 
 
+@stored("GroupClocks")
 @dataclass(frozen=True, eq=False)
 class GroupClocks:
     """The fitted clocks."""

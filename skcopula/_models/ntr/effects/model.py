@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...._data.size_limits import check_size
+from ...._storage.registry import stored
 from ...._utils import Array
 from ..bins import Bins
 from ..hyperparameters import Hyperparameters
@@ -21,6 +22,7 @@ _FATAL = 200.0
 _DRAWS_AT_ONCE = 2**19
 
 
+@stored("EffectsModel")
 @dataclass(frozen=True, eq=False)
 class EffectsModel:
     """A process on each group's clock."""

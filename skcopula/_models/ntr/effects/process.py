@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._storage.registry import stored
 from ...._utils import Array, chunks
 from ..process.kernel import Kernel
 from ..process.risk_table import RiskTable
@@ -32,6 +33,7 @@ class Hazard(NamedTuple):
     rate_excess: Array
 
 
+@stored("Segments")
 @dataclass(frozen=True, eq=False)
 class Segments:
     """Each group's time, cut wherever its risk set changes.

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import exprel
 
+from ...._storage.registry import stored
 from ...._utils import Array
 
 _N_NODES, _N_WAVES = 65, 16
@@ -24,6 +25,7 @@ _DECAY_CHANCES = np.array([0.1, 0.3, 0.6])
 LAST_POSITION = 200.0
 
 
+@stored("Shape")
 @dataclass(frozen=True, eq=False)
 class Shape:
     """One log hazard, or a row of them for each draw.

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._storage.registry import stored
 from ...._utils import Array, chunks
 
 # A mixture of normal laws that is close to Student's on three degrees of freedom.
@@ -48,6 +49,7 @@ class GroupPrior(NamedTuple):
         return np.append(0.0, self.odd_scale**2 * _ODD_VARIANCES)[:, None] + spread**2
 
 
+@stored("Shrinkage")
 @dataclass(frozen=True, eq=False)
 class Shrinkage:
     """The joint posterior of the groups' values."""

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...._utils import Array
-from .jump_distribution import JumpLaw
+from .jump_distribution import JumpDistribution
 from .posterior import Posterior
 from .scales import SAMPLING
 from .stretch import ONE_MORE, Stretch, sweep
@@ -146,7 +146,7 @@ class _StretchSampler:
             (stretch.state[:, column] * n_nodes + node).ravel(), return_inverse=True
         )
         state, node = np.divmod(keys, n_nodes)
-        draw = JumpLaw(
+        draw = JumpDistribution(
             stretch.kernel.shape,
             stretch.survivors[state].astype(float),
             stretch.events[state].astype(float),

@@ -24,7 +24,7 @@ def log_hit(log_jump: Array) -> Array:
     return np.log(-np.expm1(-np.exp(bounded))) + np.minimum(log_jump + 40.0, 0.0)
 
 
-class JumpLaw(NamedTuple):
+class JumpDistribution(NamedTuple):
     """Many such laws: the three arrays are flat and equally long."""
 
     shape: float
@@ -32,9 +32,9 @@ class JumpLaw(NamedTuple):
     events: Array
     log_z: Array
 
-    def take(self, cells: Array | slice) -> JumpLaw:
+    def take(self, cells: Array | slice) -> JumpDistribution:
         """Select laws."""
-        return JumpLaw(
+        return JumpDistribution(
             self.shape, self.survivors[cells], self.events[cells], self.log_z[cells]
         )
 
@@ -99,7 +99,7 @@ class JumpLaw(NamedTuple):
 class _Envelope:
     """A bound on the log density: flat around the mode, then a chord on either side."""
 
-    def __init__(self, law: JumpLaw) -> None:
+    def __init__(self, law: JumpDistribution) -> None:
         self._law, self._mode = law, law.mode()
         self._top = law.log_density(self._mode)
         sides = np.array([[-1], [1]])

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from ...._storage.registry import stored
 from ...._utils import Array
-from .jump_distribution import JumpLaw, log_hit
+from .jump_distribution import JumpDistribution, log_hit
 from .scales import Accuracy, Extent, ScaleRule, trapezoid_step
 
 # Below this theta, joint jumps are rarer than 2 ** -200 and their integrals underflow.
@@ -25,6 +26,7 @@ _LOG_ZERO = -1e9
 _DIRECT_FACTORS = 24
 
 
+@stored("Coupling")
 class Coupling(NamedTuple):
     """Clayton's theta, either as a number or as a multiple of 1 / sigma."""
 
@@ -103,7 +105,7 @@ class Kernel:
         return np.arange(low, log(log1p(n_events) + nats + 3 * shape + 5) + step, step)
 
     def _narrow_log_moment(self, survivors: Array, events: Array) -> Array:
-        law = JumpLaw(
+        law = JumpDistribution(
             self.shape,
             np.repeat(survivors, len(self.log_z)).astype(float),
             np.repeat(events, len(self.log_z)).astype(float),

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ...._storage.registry import stored
 from ...._utils import Array
 from .kernel import Coupling, Kernel, kernels
 from .risk_table import RiskTable
@@ -32,6 +33,7 @@ class Baseline(Protocol):
 END_OF_TIME = 1e150
 
 
+@stored("LinearBaseline")
 class LinearBaseline:
     """gamma(t) = t."""
 
@@ -81,6 +83,7 @@ def distinct_rows(flags: Array) -> tuple[Array, Array]:
     return flags[first], index
 
 
+@stored("Posterior")
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """Groups that share a process, a baseline and A."""

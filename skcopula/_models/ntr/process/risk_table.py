@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...._storage.registry import stored
 from ...._utils import Array
 from .scales import Extent
 
 
+@stored("RiskTable")
 @dataclass(frozen=True, eq=False)
 class RiskTable:
     """One record for each distinct (group, time, event, entry), sorted in that order.

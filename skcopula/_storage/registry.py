@@ -1,0 +1,124 @@
+"""The registry of stored names: a fixed tag for each private class that pickles hold.
+
+A pickle names the tag, and never the class or its module, so both can be renamed. A
+field can be renamed too, with an alias, and a new field needs only a default.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import pickle
+from collections.abc import Callable, Mapping
+from functools import cache, cached_property
+from typing import Any, TypeVar
+
+UPGRADE_ADVICE = "Upgrade skcopula to open it."
+_Class = TypeVar("_Class", bound=type)
+_CLASSES: dict[str, type] = {}  # by tag, and by alias
+_TAGS: dict[type, str] = {}
+_RENAMED_FIELDS: dict[type, Mapping[str, str | None]] = {}
+
+
+def stored(
+    tag: str,
+    *,
+    aliases: tuple[str, ...] = (),
+    renamed: Mapping[str, str | None] | None = None,
+) -> Callable[[_Class], _Class]:
+    """Let pickles hold a class, under a `tag` that never changes once it is released.
+
+    `aliases` are the tags of earlier classes that this one replaces. `renamed` maps
+    earlier fields to today's, or to None if they are gone. Subclasses inherit those.
+    """
+
+    def register(kind: _Class) -> _Class:
+        for name in (tag, *aliases):
+            if name in _CLASSES:
+                raise ValueError(f"{_CLASSES[name].__name__} has the tag {name!r}.")
+            _CLASSES[name] = kind
+        _TAGS[kind], _RENAMED_FIELDS[kind] = tag, renamed or {}
+        return kind
+
+    return register
+
+
+def tag_of(kind: type) -> str:
+    """The name under which a class is stored."""
+    if kind not in _TAGS:
+        raise pickle.PicklingError(f"{kind.__name__} needs a tag: give it @stored.")
+    return _TAGS[kind]
+
+
+def fields_of(item: Any) -> dict[str, Any]:
+    """What is stored of an object. Cached properties are left out."""
+    if (names := _declared_fields(type(item))) is not None:
+        return {name: getattr(item, name) for name in names}
+    return {
+        name: value
+        for name, value in vars(item).items()
+        if not isinstance(getattr(type(item), name, None), cached_property)
+    }
+
+
+def build(tag: str, stored_fields: dict[str, Any]) -> Any:
+    """Make an object from what was stored. Missing fields take their defaults."""
+    kind = _CLASSES.get(tag)
+    fields = {} if kind is None else _current_fields(kind, stored_fields)
+    declared = None if kind is None else _declared_fields(kind)
+    if kind is None or (declared is not None and not fields.keys() <= set(declared)):
+        raise pickle.UnpicklingError(
+            f"This model holds a part ({tag!r}) that this version of skcopula cannot "
+            f"read, so a newer one must have saved it. {UPGRADE_ADVICE}"
+        )
+    arguments, defaults = _constructor_arguments(kind), defaults_of(kind)
+    item: Any
+    if declared is not None:
+        item = kind(**{name: fields[name] for name in arguments if name in fields})
+        others = {name: fields[name] for name in fields if name not in arguments}
+    elif len(defaults) == len(arguments):
+        item, others = kind(), fields
+    else:
+        item, others = object.__new__(kind), defaults | fields
+    for name, value in others.items():
+        object.__setattr__(item, name, value)
+    return item
+
+
+def defaults_of(kind: type) -> dict[str, Any]:
+    """The defaults of a class's constructor."""
+    return {
+        name: default
+        for name, default in _constructor_arguments(kind).items()
+        if default is not inspect.Parameter.empty
+    }
+
+
+def _current_fields(kind: type, fields: dict[str, Any]) -> dict[str, Any]:
+    renamed: dict[str, str | None] = {}
+    for ancestor in reversed(kind.__mro__):
+        renamed |= _RENAMED_FIELDS.get(ancestor, {})
+    return {
+        name: value
+        for old_name, value in fields.items()
+        if (name := renamed.get(old_name, old_name)) is not None
+    }
+
+
+def _declared_fields(kind: type) -> tuple[str, ...] | None:
+    """The fields of a dataclass or a named tuple."""
+    if dataclasses.is_dataclass(kind):
+        return tuple(field.name for field in dataclasses.fields(kind))
+    return getattr(kind, "_fields", None)
+
+
+@cache
+def _constructor_arguments(kind: type) -> dict[str, Any]:
+    """A class's named arguments and their defaults, or `inspect.Parameter.empty`."""
+    if kind.__init__ is object.__init__ and kind.__new__ is object.__new__:  # type: ignore[misc]
+        return {}
+    return {
+        name: argument.default
+        for name, argument in inspect.signature(kind).parameters.items()
+        if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+    }
