@@ -1,4 +1,4 @@
-"""The warnings that skcopula issues, for use in warning filters."""
+"""The warnings and the error of skcopula, for filters and ``except`` clauses."""
 
 from sklearn.exceptions import ConvergenceWarning
 
@@ -8,12 +8,29 @@ __all__ = [
     "ExtrapolationWarning",
     "InferenceWarning",
     "MisfitWarning",
+    "NotAvailableError",
     "PseudoLikelihoodWarning",
 ]
 
 
+class NotAvailableError(ValueError, AttributeError):
+    """The model lacks what a method or an attribute needs; `hasattr` is then False.
+
+    Examples
+    --------
+    >>> from skcopula import ClaytonSurvivalCopula
+    >>> from skcopula.exceptions import NotAvailableError
+    >>> model = ClaytonSurvivalCopula.from_params(theta=2.0)
+    >>> try:
+    ...     model.summary()
+    ... except NotAvailableError:
+    ...     print("not fitted to data")
+    not fitted to data
+    """
+
+
 class BoundaryWarning(ConvergenceWarning):
-    """An estimate lies at the edge of its range.
+    """An estimate lies on the boundary of its range.
 
     Examples
     --------
