@@ -21,6 +21,7 @@ from ..._margins.perturbation import shifted
 from ..._parameters import Parameters
 from ..._storage.registry import stored
 from ..._utils import Array, weighted_sum
+from ...exceptions import NotAvailableError
 from ..model.joint import JointModel
 from ..uncertainty.sandwich import (
     inverse_hessian,
@@ -34,10 +35,6 @@ from .copula_stage import search
 
 if TYPE_CHECKING:
     from .specification import FitSpecification
-
-
-class NotAvailableError(ValueError, AttributeError):
-    """The model lacks what a request needs; `hasattr` reads it as False."""
 
 
 @stored("Counts", renamed={"width": "max_size"})

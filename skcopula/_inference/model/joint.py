@@ -20,9 +20,10 @@ from ..._margins.collection import Margins
 from ..._margins.extrapolation import warn_if_far
 from ..._storage.registry import stored
 from ..._utils import Array, chunks, take, weighted_sum
-from ..checks.small_strata import count_by_stratum
+
 from .cumulative_incidence import incidence
 from .likelihood import copula_log_likelihood, event_log_hazards, parts
+from .strata import count_by_stratum
 
 
 def half_step(hazards: Hazards, outcomes: Outcomes) -> Array | float:
