@@ -15,7 +15,7 @@ from .._models.ntr.process.parameters import (
     check_theta,
     is_number,
 )
-from .._models.ntr.process.scales import EXACT, Extent
+from .._models.ntr.process.quadrature import EXACT, Extent
 from .._utils import Array
 
 _WIDEST_RATIO = 1e30

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._data.outcomes import Outcomes
 from ..._utils import Array
-from .bins import log_bin_probability
 from .clocks import MarginClocks
 from .effects.model import EffectsModel
 from .model import NTRModel
@@ -17,6 +16,7 @@ from .process.risk_table import RiskTable
 from .queries import Queries
 from .records import check_readable, groups_of, tally
 from .refits import Choices, LastRefits, refits
+from .shared.bins import log_bin_probability
 
 # Pointwise limits are read from this many drawn numbers at a time.
 DRAWS_AT_ONCE = 2**24

@@ -10,14 +10,22 @@ import numpy as np
 
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from .baselines import make_processes, pooled_baseline
-from .bins import Bins
 from .clocks import log_jacobian, on_clocks
 from .effects import selection
 from .effects.fit_clocks import fit_clocks
 from .effects.model import EffectsModel
-from .effects.process import Segments
-from .hyperparameters import (
+from .effects.stable_process import Segments
+from .levy_copula.selection import best_candidate
+from .mcmc import Chain, run_chain
+from .model import NTRModel
+from .process.kernel import Coupling
+from .process.risk_table import RiskTable
+from .records import tally
+from .refits import Choices
+from .settings import Settings, baseline_spec, check_coupling
+from .shared.baselines import make_processes, pooled_baseline
+from .shared.bins import Bins
+from .shared.hyperparameters import (
     Hyperparameters,
     Likelihood,
     Priors,
@@ -25,14 +33,6 @@ from .hyperparameters import (
     integrate,
     mean_A_given_sigma,
 )
-from .mcmc import Chain, run_chain
-from .model import NTRModel
-from .process.kernel import Coupling
-from .process.risk_table import RiskTable
-from .records import tally
-from .refits import Choices
-from .selection import best_candidate
-from .settings import Settings, baseline_spec, check_coupling
 
 
 class NTRFit(NamedTuple):

@@ -10,12 +10,12 @@ from scipy.special import logsumexp
 
 from ..._storage.registry import stored
 from ..._utils import Array
-from .bins import Bins
-from .hyperparameters import Hyperparameters
-from .process.curves import sample_cumulative_hazards
-from .process.lifetimes import sample_lifetimes
 from .process.posterior import Posterior, Spans
+from .process.sample_curves import sample_cumulative_hazards
+from .process.sample_lifetimes import sample_lifetimes
 from .queries import Queries
+from .shared.bins import Bins
+from .shared.hyperparameters import Hyperparameters
 
 # Queries are answered in batches whose temporaries hold about this many numbers.
 _BATCH_CELLS = 2**22

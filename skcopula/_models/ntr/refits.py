@@ -21,16 +21,16 @@ from ..._data.outcomes import Outcomes
 from ..._margins.registry import fit_margins
 from ..._storage.registry import stored
 from ..._utils import Array
-from .baselines import baseline_or, is_linear, make_processes
-from .bins import Bins
 from .clocks import MarginClocks, on_clocks
-from .hyperparameters import Priors, ProcessLikelihood, integrate
+from .levy_copula.selection import HeldOutScorer, best_candidate
 from .model import NTRModel
 from .process.kernel import Coupling
 from .process.posterior import Baseline
 from .process.risk_table import RiskTable
 from .records import sorted_by_group, tally
-from .selection import HeldOutScorer, best_candidate
+from .shared.baselines import baseline_or, is_linear, make_processes
+from .shared.bins import Bins
+from .shared.hyperparameters import Priors, ProcessLikelihood, integrate
 
 # A model, its clocks, and its share of the draws.
 Refit = tuple[NTRModel, MarginClocks | None, int]

@@ -11,11 +11,11 @@ from ..._data.outcomes import Outcomes
 from ..._data.size_limits import check_size
 from ..._data.wide_format.pipeline_table import has_density
 from ..._utils import as_generator, check_count, check_level
-from .hyperparameters import Priors
+from .levy_copula.selection import COUPLINGS, SIGMAS
 from .process.kernel import SMALLEST_THETA, Coupling
 from .process.parameters import check_intensity, check_sigma, check_theta, is_number
 from .process.risk_table import RiskTable
-from .selection import COUPLINGS, SIGMAS
+from .shared.hyperparameters import Priors
 
 MAX_MCMC_STEPS = 1_000_000_000
 MAX_DRAWS = 1_000_000

@@ -9,10 +9,10 @@ from sklearn.pipeline import make_pipeline
 from skcopula import NTRLevyCopula, SurvivalMargins
 from skcopula._data.wide_format.reader import check_outcomes
 from skcopula._models.ntr import settings as ntr_settings
-from skcopula._models.ntr.bins import Bins
+from skcopula._models.ntr.levy_copula.selection import HeldOutScorer
 from skcopula._models.ntr.process.posterior import LinearBaseline
 from skcopula._models.ntr.records import tally
-from skcopula._models.ntr.selection import HeldOutScorer
+from skcopula._models.ntr.shared.bins import Bins
 
 
 def test_score_is_the_log_chance_of_a_bin():

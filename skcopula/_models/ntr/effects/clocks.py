@@ -10,9 +10,9 @@ import numpy as np
 from ...._storage.registry import stored
 from ...._utils import Array
 from ..process.posterior import END_OF_TIME, Baseline
-from .information import positions
-from .shape import Shape
+from .likelihood import positions
 from .shrinkage import Shrinkage
+from .spline import Shape
 
 EARLIEST = 1e-300
 # Past a group's last time only the clock's form speaks for it. The doubt about that is

@@ -12,9 +12,9 @@ from ...._utils import Array
 from ..process.posterior import Baseline
 from ..process.risk_table import RiskTable
 from .clocks import GroupClocks, log_levels
-from .information import Derivatives, Lives, differentiate, positions
-from .shape import Shape, make_waves, smooth
+from .likelihood import Derivatives, Lives, differentiate, positions
 from .shrinkage import GroupPrior, Shrinkage
+from .spline import Shape, make_waves, smooth
 
 # A shift's prior is in units of the log hazard ratio.
 SHIFT_PRIOR = GroupPrior(spread=0.1, odd_share=0.3, odd_scale=1.0, centre_scale=20.0)

@@ -11,11 +11,11 @@ from scipy.special import logsumexp
 from ...._data.size_limits import check_size
 from ...._storage.registry import stored
 from ...._utils import Array
-from ..bins import Bins
-from ..hyperparameters import Hyperparameters
 from ..queries import Queries
+from ..shared.bins import Bins
+from ..shared.hyperparameters import Hyperparameters
 from .clocks import EARLIEST, GroupClocks
-from .process import Hazard, Segments
+from .stable_process import Hazard, Segments
 
 # A survival of exp(-200) is as good as 0, and keeps a Beta law's shapes in range.
 _FATAL = 200.0

@@ -15,7 +15,7 @@ from ...._utils import Array
 from ..process.risk_table import RiskTable
 from .clocks import GroupClocks
 from .fit_clocks import read_lives
-from .information import hazard_gradient, record_scores
+from .likelihood import hazard_gradient, record_scores
 
 SIGMAS = (0.999, 0.95, 0.85, 0.7, 0.5, 0.3, 0.1, 0.01)
 _MOST_BINS = 20

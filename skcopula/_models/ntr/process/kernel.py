@@ -15,7 +15,7 @@ from scipy.special import gammaln
 from ...._storage.registry import stored
 from ...._utils import Array
 from .jump_distribution import JumpDistribution, log_hit
-from .scales import Accuracy, Extent, ScaleRule, trapezoid_step
+from .quadrature import Accuracy, Extent, ScaleRule, trapezoid_step
 
 # Below this theta, joint jumps are rarer than 2 ** -200 and their integrals underflow.
 SMALLEST_THETA = 0.005

@@ -13,8 +13,8 @@ import numpy as np
 
 from ...._utils import Array
 from .kernel import Kernel
+from .posterior_block import ONE_MORE, atom_hazard, sweep
 from .risk_table import RiskTable
-from .stretch import ONE_MORE, atom_hazard, sweep
 
 
 class HeldOut(NamedTuple):

@@ -11,9 +11,9 @@ import numpy as np
 from ...._storage.registry import stored
 from ...._utils import Array
 from .kernel import Coupling, Kernel, kernels
+from .posterior_block import CELLS_AT_ONCE, ONE_MORE, Stretch, sweep
+from .quadrature import EXACT, Accuracy
 from .risk_table import RiskTable
-from .scales import EXACT, Accuracy
-from .stretch import CELLS_AT_ONCE, ONE_MORE, Stretch, sweep
 
 
 class Baseline(Protocol):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...._storage.registry import stored
 from ...._utils import Array
-from .scales import Extent
+from .quadrature import Extent
 
 
 @stored("RiskTable")

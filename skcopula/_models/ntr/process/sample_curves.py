@@ -14,8 +14,8 @@ import numpy as np
 from ...._utils import Array
 from .jump_distribution import JumpDistribution
 from .posterior import Posterior
-from .scales import SAMPLING
-from .stretch import ONE_MORE, Stretch, sweep
+from .posterior_block import ONE_MORE, Stretch, sweep
+from .quadrature import SAMPLING
 
 # A random jump is simulated if the smaller ones hold this share of the variance,
 _VARIANCE_SHARE = 0.05

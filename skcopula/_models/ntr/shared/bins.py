@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._storage.registry import stored
-from ..._utils import Array
-from .process.risk_table import RiskCounter, RiskTable
+from ...._storage.registry import stored
+from ...._utils import Array
+from ..process.risk_table import RiskCounter, RiskTable
 
 
 @stored("Bins")

@@ -13,10 +13,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.special import betaln, expit, log_expit, logsumexp, wrightomega
 
-from ..._storage.registry import stored
-from ..._utils import Array, chunks
-from .process.posterior import Posterior
-from .process.scales import EXACT, Accuracy
+from ...._storage.registry import stored
+from ...._utils import Array, chunks
+from ..process.posterior import Posterior
+from ..process.quadrature import EXACT, Accuracy
 
 # Beyond this logit of sigma, the likelihood is either constant or nil.
 _LOGIT_LIMIT = 24.0

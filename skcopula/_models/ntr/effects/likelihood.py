@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import exprel
 
 from ...._utils import Array
-from .shape import Shape
+from .spline import Shape
 
 
 @dataclass(frozen=True, eq=False)

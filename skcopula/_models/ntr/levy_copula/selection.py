@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._utils import Array
-from .baselines import baseline_or, is_linear, make_processes
-from .bins import Bins, chance_to_be_followed, log_bin_probability
-from .hyperparameters import Priors, ProcessLikelihood, integrate
-from .process.kernel import Coupling, kernels
-from .process.leave_one_out import HeldOut, HeldOutHazards, leave_one_out
-from .process.posterior import Baseline, baseline_levels
-from .process.risk_table import RiskTable
-from .process.scales import RANKING
+from ...._utils import Array
+from ..process.kernel import Coupling, kernels
+from ..process.leave_one_out import HeldOut, HeldOutHazards, leave_one_out
+from ..process.posterior import Baseline, baseline_levels
+from ..process.quadrature import RANKING
+from ..process.risk_table import RiskTable
+from ..shared.baselines import baseline_or, is_linear, make_processes
+from ..shared.bins import Bins, chance_to_be_followed, log_bin_probability
+from ..shared.hyperparameters import Priors, ProcessLikelihood, integrate
 
 # Ties go to the first, which matters only where the data say nothing.
 SIGMAS = (0.6, 0.001, 0.01, 0.1, 0.9, 0.99, 0.999)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.outcomes import MarginData, Outcomes
-from ..._margins.collection import Margins
-from ..._margins.registry import fit_margins
-from ..._storage.registry import stored
-from ..._utils import Array
-from .process.kernel import Coupling
-from .process.posterior import END_OF_TIME, Baseline, LinearBaseline, Posterior
-from .process.risk_table import RiskTable
+from ...._data.outcomes import MarginData, Outcomes
+from ...._margins.collection import Margins
+from ...._margins.registry import fit_margins
+from ...._storage.registry import stored
+from ...._utils import Array
+from ..process.kernel import Coupling
+from ..process.posterior import END_OF_TIME, Baseline, LinearBaseline, Posterior
+from ..process.risk_table import RiskTable
 
 # With fewer distinct event times, a group's own baseline would be mostly noise.
 _FEWEST_EVENT_TIMES = 3

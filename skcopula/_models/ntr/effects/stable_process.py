@@ -16,8 +16,8 @@ import numpy as np
 from ...._storage.registry import stored
 from ...._utils import Array, chunks
 from ..process.kernel import Kernel
+from ..process.quadrature import EXACT, Extent
 from ..process.risk_table import RiskTable
-from ..process.scales import EXACT, Extent
 from .clocks import GroupClocks
 
 

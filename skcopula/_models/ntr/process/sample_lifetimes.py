@@ -10,8 +10,8 @@ import numpy as np
 
 from ...._utils import Array
 from .posterior import Posterior, distinct_rows
-from .scales import EXACT
-from .stretch import CELLS_AT_ONCE, ONE_MORE, Stretch, sweep
+from .posterior_block import CELLS_AT_ONCE, ONE_MORE, Stretch, sweep
+from .quadrature import EXACT
 
 
 def sample_lifetimes(

@@ -1,0 +1,1 @@
+"""What both NTR models use: the data, the baseline and the posterior of (sigma, A)."""
