@@ -1,4 +1,8 @@
-"""Notice from the data that one member's follow-up depends on another's event."""
+"""Check for dependent censoring: one member's follow-up rests on another's event.
+
+A terminal event (semi-competing risks), competing risks and successive gap times each
+leave a pattern in the data, and each biases margins that are fitted alone.
+"""
 
 from __future__ import annotations
 
@@ -8,18 +12,21 @@ import numpy as np
 
 from ..._data.outcomes import MAX_PLACED_MEMBERS, Outcomes
 from ..._utils import Array
+from ...exceptions import MisfitWarning
+from .base import NO_INTERVALS, Check, Finding, Requirement, at_most
 
-_ROWS_READ = 4_000
-_FEWEST_SIGNS = 5
+_CLUSTERS_READ = 4_000
+_FEWEST_CASES = 5
 _ROUND_OFF = 1e-9
 
 
 def _keeps_ending(times: Array, n_outlived: int) -> bool:
-    """Whether follow-up that ends at these events, where others go on, is no chance.
+    """Whether too many censorings fall on a partner's event `times` to be chance.
 
-    Coarse times tie by chance, but then they take few values, and many go on.
+    Rounded times tie by chance, but then they take few values, and many members
+    outlive their partner's event.
     """
-    if len(times) < _FEWEST_SIGNS:
+    if len(times) < _FEWEST_CASES:
         return False
     n_distinct = len(np.unique(times))
     if 2 * n_distinct > len(times) and n_distinct >= 20:
@@ -27,94 +34,107 @@ def _keeps_ending(times: Array, n_outlived: int) -> bool:
     return n_distinct >= 3 and len(times) >= 10 * n_outlived
 
 
-def _ends_at(time: Array, event: Array, own: int, other: int) -> bool:
+def _ends_at(time: Array, event: Array, member: int, other: int) -> bool:
     """Whether a member's follow-up keeps ending at another's event."""
-    gap = time[own] - time[other]
+    gap = time[member] - time[other]
     tied = np.abs(gap) <= _ROUND_OFF * time[other]
-    ended = tied & event[other] & ~event[own]
-    if np.count_nonzero(ended) < _FEWEST_SIGNS:
+    ended = tied & event[other] & ~event[member]
+    if np.count_nonzero(ended) < _FEWEST_CASES:
         return False
     return _keeps_ending(
         time[other, ended], int(np.sum(event[other] & (gap > 0) & ~tied))
     )
 
 
-def _follows(time: Array, event: Array, first: int, second: int) -> bool:
+def _are_gap_times(time: Array, event: Array, first: int, second: int) -> bool:
     """Whether the second time looks like a gap that starts at the first event."""
     cut_short = event[first] & (time[second] > 0) & ~event[second]
-    if np.count_nonzero(cut_short) < _FEWEST_SIGNS:
+    if np.count_nonzero(cut_short) < _FEWEST_CASES:
         return False
-    # It never starts while the first is awaited,
+    # Either the second gap never starts in clusters whose first is censored,
     censored = (time[first] > 0) & ~event[first]
     started = event[second] | (time[second] > 0.02 * time[first])
     awaited = np.count_nonzero(censored)
     if (
-        awaited >= _FEWEST_SIGNS
+        awaited >= _FEWEST_CASES
         and np.count_nonzero(started & censored) <= 0.05 * awaited
     ):
         return bool(started[event[first]].mean() > 0.6 + 1.5 / awaited)
     # or the two add up to one length of study.
     totals = (time[first] + time[second])[cut_short]
     at_end = totals >= totals.max() * (1 - 1e-6)
-    distinct = (
-        len(np.unique(time[first, cut_short][at_end])) if at_end.mean() > 0.8 else 0
-    )
-    return distinct >= _FEWEST_SIGNS
+    n_distinct = len(np.unique(time[first, cut_short][at_end]))
+    return bool(at_end.mean() > 0.8 and n_distinct >= _FEWEST_CASES)
 
 
 def _first_event_ends_all(outcomes: Outcomes) -> bool:
-    """The same sign among members that are too many, or too alike, to name."""
+    """Whether follow-up keeps ending at a cluster's first event, whoever has it."""
     first = np.minimum.reduceat(
         np.where(outcomes.event, outcomes.time, np.inf), outcomes.offsets[:-1]
     )[outcomes.cluster]
     outlived = outcomes.time > first * (1 + _ROUND_OFF)
     ended = ~outcomes.event & ~outlived & (outcomes.time >= first * (1 - _ROUND_OFF))
-    if np.count_nonzero(ended) < _FEWEST_SIGNS:
+    if np.count_nonzero(ended) < _FEWEST_CASES:
         return False
-    starts = outcomes.offsets[:-1]
     went_on = outcomes.sum_by_cluster(outlived) > 0
     stopped = (outcomes.sum_by_cluster(ended) > 0) & ~went_on
-    return _keeps_ending(first[starts][stopped], int(went_on.sum()))
+    return _keeps_ending(first[outcomes.offsets[:-1]][stopped], int(went_on.sum()))
+
+
+def _find_pattern(outcomes: Outcomes, harmed: str = "a two-stage fit") -> Finding:
+    bias = f"That censoring is informative, and biases {harmed}."
+    outcomes = at_most(_CLUSTERS_READ, outcomes)
+    if outcomes.event.all() and outcomes.is_full:
+        return Finding(True)
+    if not 0 < len(names := outcomes.names) <= MAX_PLACED_MEMBERS:
+        if not _first_event_ends_all(outcomes):
+            return Finding(True)
+        return Finding(
+            False,
+            f"The follow-up of a cluster keeps ending at its first event. {bias}",
+            "Pass method='mle' with parametric margins, or name the members and pass "
+            "terminal='all'.",
+        )
+    time, event = map(outcomes.grid.gather, (outcomes.time, outcomes.event))
+    pairs = list(permutations(range(len(names)), 2))
+    if ends := [pair for pair in pairs if _ends_at(time, event, *pair)]:
+        member, other = ends[0]
+        terminal = other if names[other].isdecimal() else names[other]
+        terminal = "all" if (other, member) in ends else terminal
+        return Finding(
+            False,
+            f"The follow-up of member {names[member]!r} keeps ending at the event of "
+            f"member {names[other]!r}. {bias}",
+            f"Pass terminal={terminal!r} to the copula, outside any pipeline of "
+            "margins.",
+        )
+    for first, second in pairs:
+        if _are_gap_times(time, event, first, second):
+            return Finding(
+                False,
+                f"Members {names[first]!r} and {names[second]!r} look like successive "
+                "gaps within one follow-up, so that a long first gap cuts the second "
+                f"short. {bias}",
+                "Pass method='mle' with parametric margins, such as 'spline'.",
+            )
+    return Finding(True)
 
 
 def dependent_censoring(outcomes: Outcomes, harmed: str = "a two-stage fit") -> str:
-    """What the data show and the remedy; empty if they show nothing."""
-    bias = f"That censoring is informative, and biases {harmed}."
-    if outcomes.n_clusters > _ROWS_READ:
-        # The rows are read at an even stride, as tables are often sorted.
-        rows = np.linspace(0, outcomes.n_clusters - 1, _ROWS_READ)
-        outcomes = outcomes.take(rows.astype(int))
-    if outcomes.upper is not None or (outcomes.event.all() and outcomes.is_full):
-        return ""
-    names, grid = outcomes.names, None
-    if outcomes.max_size <= MAX_PLACED_MEMBERS:
-        grid = outcomes.grid
-    if grid is None or not names:
-        if not _first_event_ends_all(outcomes):
-            return ""
-        return (
-            f"The follow-up of a cluster keeps ending at its first event. {bias} Pass "
-            "method='mle' with parametric margins, or name the members and pass "
-            "terminal='all'."
-        )
-    time, event = grid.gather(outcomes.time), grid.gather(outcomes.event)
-    pairs = list(permutations(range(len(names)), 2))
-    ends = [(own, other) for own, other in pairs if _ends_at(time, event, own, other)]
-    if ends:
-        own, other = ends[0]
-        terminal = other if names[other].isdecimal() else names[other]
-        terminal = "all" if (other, own) in ends else terminal
-        return (
-            f"The follow-up of member {names[own]!r} keeps ending at the event of "
-            f"member {names[other]!r}. {bias} Pass terminal={terminal!r} to the "
-            "copula, outside any pipeline of margins."
-        )
-    for first, second in pairs:
-        if _follows(time, event, first, second):
-            return (
-                f"Members {names[first]!r} and {names[second]!r} look like successive "
-                "gaps within one follow-up, so that a long first gap cuts the second "
-                f"short. {bias} Pass method='mle' with parametric margins, such as "
-                "'spline'."
-            )
-    return ""
+    """The same warning for data that no model was fitted to."""
+    return _find_pattern(outcomes, harmed).message if outcomes.upper is None else ""
+
+
+_MARGINS_FIRST = Requirement(
+    lambda result: result.method != "mle" and not result.model.terminal,
+    "The fit allows for dependent censoring.",
+)
+_COPULA = Requirement(
+    lambda result: result.model.dependence.names, "The copula is independence."
+)
+DEPENDENT_CENSORING = Check(
+    "dependent censoring",
+    lambda result: _find_pattern(result.outcomes),
+    (_COPULA, _MARGINS_FIRST, NO_INTERVALS),
+    MisfitWarning,
+)

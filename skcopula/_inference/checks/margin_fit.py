@@ -1,14 +1,15 @@
-"""Notice margins that are far enough from the data to move the dependence.
+"""Check for parametric margins that are far enough from the data to move theta.
 
 Three things must hold, so that neither chance nor a large sample alone raises the
-alarm: a margin misfits beyond doubt, and freeing it of its form moves Kendall's tau
-both by much of its standard error and by an amount that matters.
+alarm: a margin misfits beyond doubt, and a flexible margin moves Kendall's tau both by
+much of its standard error and by an amount that matters.
 """
 
 from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -19,14 +20,15 @@ from ..._margins.base import ParametricMargin
 from ..._margins.collection import Margins
 from ..._margins.registry import fit_margins
 from ..._utils import Array, Index, chunks, weighted_sum
+from ...exceptions import MisfitWarning
 from ..fit.dependence_regression import with_one_theta
 from ..fit.result import Result
-from ..uncertainty.replicates import quietly
+from .base import Check, Finding, Requirement, at_most
 
 _QUANTILES = np.array([0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
 _RANKED = 5_000  # about so many events give the quantiles
 _SURE_Z = 3.3
-_SHARE_OF_ERROR = 0.6  # a bias of this size lowers a 95% interval's coverage to 91%
+_SHARE_OF_SE = 0.6  # a bias of this size lowers a 95% interval's coverage to 91%
 _TAU_THAT_MATTERS = 0.015
 _FEWEST_EVENTS = 40
 _CLUSTERS_READ = 5_000  # they show any misfit that matters
@@ -41,12 +43,17 @@ _CANDIDATES = (
 )
 
 
-def _misfit(
+def _largest_z_score(
     margin: ParametricMargin, data: MarginData, outcomes: Outcomes, where: Index
 ) -> float:
-    """The largest z-score of observed less expected events, up to some values of H."""
-    if (n_events := np.count_nonzero(data.event)) < _FEWEST_EVENTS:
-        return 0.0
+    """The largest z-score of cumulative martingale residuals, at 7 quantiles h of H.
+
+    Cluster i has the residual  M_i(h) = sum_j [min(H_ij, h) - event_ij 1(H_ij <= h)].
+    With R_i what is left of M_i after regression on the margin's scores,
+
+        z(h) = |sum_i R_i| / sqrt(sum_i (R_i / (1 - leverage_i))^2).
+    """
+    n_events = np.count_nonzero(data.event)
     cumulative = np.empty(len(data.time))
     scores = np.empty((len(margin.params), len(data.time)))
     for chunk in chunks(len(data.time)):
@@ -56,9 +63,11 @@ def _misfit(
     scores, event = outcomes.sum_by_cluster(scores, where), data.event.copy()
     weighted = scores if outcomes.weight is None else scores * outcomes.weight
     # Fitting the margin has removed the part of the excess that its scores explain.
-    pulls = np.linalg.pinv(weighted @ scores.T) @ scores
+    projection = np.linalg.pinv(weighted @ scores.T) @ scores
     # A very large cluster draws that fit to itself, so each is judged as if left out.
-    leverage = np.einsum("pn,pn->n", pulls, weighted if outcomes.sampling else scores)
+    leverage = np.einsum(
+        "pn,pn->n", projection, weighted if outcomes.sampling else scores
+    )
     scale = 1 / np.maximum(1 - leverage, 1e-9) ** 2
     if outcomes.weight is not None:
         scale *= outcomes.weight ** (2 if outcomes.sampling else 1)
@@ -67,7 +76,7 @@ def _misfit(
         excess = np.minimum(cumulative, ends)
         excess -= event & (cumulative <= ends)
         excess = outcomes.sum_by_cluster(excess, where)
-        excess -= excess @ weighted.T @ pulls
+        excess -= excess @ weighted.T @ projection
         total = weighted_sum(excess, outcomes.weight)
         return np.abs(total) / (np.sqrt(np.square(excess, out=excess) @ scale) + 1e-12)
 
@@ -82,43 +91,47 @@ def _tau(result: Result) -> float:
     return next(iter(result.model.dependence.derived().values()))
 
 
-def _own_log_likelihood(margins: Margins, outcomes: Outcomes) -> float:
+def _marginal_log_likelihood(margins: Margins, outcomes: Outcomes) -> float:
     pairs = zip(margins.parametric(), outcomes.by_margin(margins.shared), strict=True)
     return sum(margin.log_likelihood(data) for margin, (_, data) in pairs)
 
 
-def _against_splines(result: Result, least_move: float) -> str:
-    """The same three conditions, for data that leave no residuals to rank."""
-    outcomes, margins = result.outcomes, result.model.known_margins
-    # Competing risks have a warning of their own.
-    competing = len(result.model.terminal) == outcomes.max_size
-    smooth = all(isinstance(margin, ParametricMargin) for margin in margins.margins)
-    if competing or not smooth or result.counts.events < 2 * _FEWEST_EVENTS:
-        return ""
+def _against_splines(result: Result, least_shift: float) -> Finding:
+    """A likelihood-ratio test against splines, where residuals cannot be ranked."""
+    if len(result.model.terminal) == result.outcomes.max_size:
+        return Finding(None, "Competing risks do not identify the margins.")
+    if result.counts.events < 2 * _FEWEST_EVENTS:
+        return Finding(None, f"There are fewer than {2 * _FEWEST_EVENTS} events.")
     specification = replace(
         result.specification, start=result.model.dependence, nearby=True
     )
-    if thinned := outcomes.n_clusters > _CLUSTERS_READ:
-        rows = np.linspace(0, outcomes.n_clusters - 1, _CLUSTERS_READ)
-        outcomes = outcomes.take(rows.astype(int))
+    outcomes = at_most(_CLUSTERS_READ, result.outcomes)
     flexible = replace(specification, margins="spline")
     stages = specification.first_stage(outcomes), flexible.first_stage(outcomes)
-    own, splines = (cast("Margins", stage.margins) for stage in stages)
-    if (extra := len(splines.params) - len(own.params)) < 1:
-        return ""
+    margins, splines = (cast("Margins", stage.margins) for stage in stages)
+    if (extra := len(splines.params) - len(margins.params)) < 1:
+        return Finding(None, "The margins are as flexible as the splines to compare.")
     sure_gain = chi2.isf(2 * norm.sf(_SURE_Z), extra) / 2
-    gain = _own_log_likelihood(splines, outcomes) - _own_log_likelihood(own, outcomes)
+    gain = _marginal_log_likelihood(splines, outcomes)
+    gain -= _marginal_log_likelihood(margins, outcomes)
     if not gain > sure_gain:
-        return ""
+        return Finding(True)
+    thinned = outcomes is not result.outcomes
     fit = specification.second_stage(stages[0]) if thinned else result
-    free = flexible.second_stage(stages[1])
-    sure = free.converged and free.log_likelihood - fit.log_likelihood > sure_gain
-    if not sure or abs(_tau(fit) - _tau(free)) < least_move:
-        return ""
-    return (
+    refit = flexible.second_stage(stages[1])
+    if not refit.converged:
+        return Finding(None, "The fit on spline margins did not converge.")
+    shift = _tau(refit) - _tau(fit)
+    sure = refit.log_likelihood - fit.log_likelihood > sure_gain
+    if not sure or abs(shift) < least_shift:
+        return Finding(True, figures={"tau_shift": shift})
+    return Finding(
+        False,
         "The data depart from the margins by enough to move theta: Kendall's tau is "
-        f"{_tau(result):.3f} on these margins, and moves by "
-        f"{_tau(free) - _tau(fit):+.3f} on flexible ones. Use margins='spline'."
+        f"{_tau(result):.3f} on these margins, and moves by {shift:+.3f} on flexible "
+        "ones.",
+        "Use margins='spline'.",
+        {"tau_shift": shift},
     )
 
 
@@ -135,19 +148,21 @@ def _enough_of(outcomes: Outcomes) -> Outcomes:
     )
 
 
-def _misfitting(margins: Margins, outcomes: Outcomes) -> list[str]:
-    """Name the margins that misfit beyond doubt."""
+def _z_scores(margins: Margins, outcomes: Outcomes) -> dict[str, float]:
+    """`_largest_z_score` of each margin that allows it, by its name in a message."""
     owners = [f"the margin of member {name!r}" for name in margins.names]
-    return [
-        "the margin" if margins.shared else owners[position]
+    return {
+        "the margin" if margins.shared else owners[position]: _largest_z_score(
+            margin, data, outcomes, where
+        )
         for position, (margin, where, data) in enumerate(margins.serving(outcomes))
         if isinstance(margin, ParametricMargin)
         and margin.converged
-        and _misfit(margin, data, outcomes, where) > _SURE_Z
-    ]
+        and np.count_nonzero(data.event) >= _FEWEST_EVENTS
+    }
 
 
-def _free_tau(result: Result) -> tuple[float, float]:
+def _fitted_and_rank_tau(result: Result) -> tuple[float, float]:
     """Tau from two stages: on the fitted margins, and on their residuals' ranks."""
     margins, outcomes = result.model.known_margins, result.outcomes
     method = "ifm" if result.method == "mle" else result.method
@@ -157,79 +172,103 @@ def _free_tau(result: Result) -> tuple[float, float]:
     residuals = replace(
         outcomes,
         time=np.maximum(margins.cumulative_hazard(outcomes), 1e-300),
-        subcluster=outcomes.subcluster,
         failure_order=result.model.hazards(outcomes).failure_order,
         covariates=None,
         covariate_names=(),
         stratum=None,
         stratum_names=(),
     )
-    fits = (
-        specification.second_stage(specification.stage_of(margins, outcomes)),
-        replace(specification, margins="kaplan-meier", shared=margins.shared).fit(
-            residuals
-        ),
-    )
-    return _tau(fits[0]), _tau(fits[1])
+    fitted = specification.second_stage(specification.stage_of(margins, outcomes))
+    by_rank = replace(specification, margins="kaplan-meier", shared=margins.shared)
+    return _tau(fitted), _tau(by_rank.fit(residuals))
+
+
+def _all_parametric(margins: Margins) -> bool:
+    return all(isinstance(margin, ParametricMargin) for margin in margins.margins)
 
 
 def _better_margin(result: Result) -> str:
-    """Advice that names the law of least AIC; empty if no form beats a plain law."""
+    """Advice that names the margin of least AIC; empty if that is the one in use."""
     outcomes, current = result.outcomes, result.model.known_margins
-    steps = "kaplan-meier" if outcomes.covariates is None else "cox"
-    criteria = {}
-    for name in (None, *_CANDIDATES):
-        try:
-            margins = (
-                fit_margins(name, outcomes, shared=current.shared) if name else current
-            )
-        except ValueError:
-            continue
-        pairs = zip(margins.margins, outcomes.by_margin(margins.shared), strict=True)
-        fitted = [
-            (own, data) for own, (_, data) in pairs if isinstance(own, ParametricMargin)
-        ]
-        if len(fitted) == len(margins.margins):
-            criteria[name] = sum(
-                len(own.params) - own.log_likelihood(data) for own, data in fitted
-            )
-    best = min(criteria, key=criteria.__getitem__, default=None)
+    candidates: dict[str | None, Margins] = {None: current}
+    for name in _CANDIDATES:
+        with suppress(ValueError):  # these data do not allow that margin
+            candidates[name] = fit_margins(name, outcomes, shared=current.shared)
+    half_aic = {
+        name: len(margins.params) - _marginal_log_likelihood(margins, outcomes)
+        for name, margins in candidates.items()
+        if _all_parametric(margins)
+    }
+    best = min(half_aic, key=half_aic.__getitem__, default=None)
     if isinstance(current.spec, str) and best == current.spec != "spline":
-        return ""  # only the joint fit has moved the margins off their own best
-    free = f"margins={steps!r}, which assumes no form"
-    return (
-        f"Use margins={best!r}, which fits better, or {free}."
-        if best
-        else f"Use {free}."
-    )
+        return ""  # only the joint fit has moved the margins off their separate maxima
+    better = f"margins={best!r}, which fits better, or " if best else ""
+    nonparametric = "kaplan-meier" if outcomes.covariates is None else "cox"
+    return f"Use {better}margins={nonparametric!r}, which assumes no form."
 
 
-def misfit_message(result: Result, tau_error: float) -> str:
-    """What is wrong with the margins; empty if nothing is, or it cannot be told."""
-    result = with_one_theta(result)
-    dependence = result.model.dependence
-    margins = result.model.known_margins
-    outcomes = result.outcomes
-    if not (dependence.estimated.any() and dependence.derived()):
-        return ""
-    least_move = np.fmax(_SHARE_OF_ERROR * tau_error, _TAU_THAT_MATTERS)
-    if not outcomes.is_right_censored or result.model.terminal:
-        with quietly(), suppress(ValueError):  # these data may not carry a spline
-            return _against_splines(result, least_move)
-        return ""
-    wrong = _misfitting(margins, part := _enough_of(outcomes))
-    if wrong and part is not outcomes:  # this is far cheaper than the refits below
-        wrong = _misfitting(margins, outcomes)
-    if not wrong:
-        return ""
-    with quietly():
-        fitted, free = _free_tau(result)
-        if abs(fitted - free) < least_move:
-            return ""
-        if not (advice := _better_margin(result)):
-            return ""
-    return (
+def _against_ranks(result: Result, least_shift: float) -> Finding:
+    """Test the residuals of right-censored data, and refit theta on their ranks."""
+    margins, outcomes = result.model.known_margins, result.outcomes
+    z_scores = _z_scores(margins, part := _enough_of(outcomes))
+    if not z_scores:
+        return Finding(None, f"No margin has both a fit and {_FEWEST_EVENTS} events.")
+    if part is not outcomes and any(z > _SURE_Z for z in z_scores.values()):
+        z_scores = _z_scores(margins, outcomes)  # far cheaper than the refits below
+    figures = {"z": max(z_scores.values())}
+    if not (wrong := [owner for owner, z in z_scores.items() if z > _SURE_Z]):
+        return Finding(True, figures=figures)
+    fitted, by_rank = _fitted_and_rank_tau(result)
+    figures["tau_shift"] = by_rank - fitted
+    if abs(by_rank - fitted) < least_shift or not (advice := _better_margin(result)):
+        return Finding(True, figures=figures)
+    return Finding(
+        False,
         f"The data depart from {' and '.join(wrong[:2])} by enough to move theta: "
-        f"Kendall's tau is {fitted:.3f} on these margins, and {free:.3f} on margins "
-        f"of no given form. {advice}"
+        f"Kendall's tau is {fitted:.3f} on these margins, and {by_rank:.3f} on margins "
+        "of no given form.",
+        advice,
+        figures,
     )
+
+
+def _has_residuals(result: Result) -> bool:
+    return result.outcomes.is_right_censored and not result.model.terminal
+
+
+def _margin_form(result: Result, tau_se: float) -> Finding:
+    compare = _against_ranks if _has_residuals(result) else _against_splines
+    least_shift = np.fmax(_SHARE_OF_SE * tau_se, _TAU_THAT_MATTERS)
+    return compare(with_one_theta(result), least_shift)
+
+
+def _has_parametric_margins(result: Result) -> bool:
+    """Residuals judge the margins one by one, and splines replace them all."""
+    margins = result.model.known_margins.margins
+    enough = any if _has_residuals(result) else all
+    return enough(isinstance(margin, ParametricMargin) for margin in margins)
+
+
+def _has_estimated_tau(result: Result) -> bool:
+    dependence = with_one_theta(result).model.dependence
+    return bool(dependence.estimated.any() and dependence.derived())
+
+
+_REQUIREMENTS = (
+    Requirement(_has_estimated_tau, "No Kendall's tau is estimated."),
+    Requirement(lambda result: result.model.margins, "A pipeline holds the margins."),
+    Requirement(_has_parametric_margins, "The margins have no parametric form."),
+)
+
+
+def margin_form(tau_se: float) -> Check:
+    """The check, for a Kendall's tau with this standard error, which may be NaN."""
+    judge = partial(_margin_form, tau_se=tau_se)
+    return Check("form of the margins", judge, _REQUIREMENTS, MisfitWarning, "summary")
+
+
+def misfit_message(result: Result, tau_se: float) -> str:  # TEMP
+    from ..uncertainty.replicates import quietly
+
+    with quietly():
+        return margin_form(tau_se).run(result)[0].message

@@ -1,0 +1,77 @@
+"""What a check of a fitted model is, and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..._data.outcomes import Outcomes
+from ...exceptions import InferenceWarning
+from ..fit.result import Result
+
+When = Literal["fit", "summary"]
+
+
+class Finding(NamedTuple):
+    """What a check found. If it could not be made, `passed` is None."""
+
+    passed: bool | None
+    finding: str = ""  # what is wrong, or why the check could not be made
+    remedy: str = ""
+    figures: Mapping[str, float] = {}
+    # `Check.run` fills these in.
+    check: str = ""
+    category: type[Warning] = InferenceWarning
+
+    @property
+    def message(self) -> str:
+        """The text of the warning; empty unless the check failed."""
+        return f"{self.finding} {self.remedy}".strip() if self.passed is False else ""
+
+
+class Requirement(NamedTuple):
+    """A condition under which a check applies, and the reason to give otherwise."""
+
+    holds: Callable[[Result], object]
+    otherwise: str
+
+
+class Check(NamedTuple):
+    """One assumption. `judge` sees only results that meet all the `requirements`."""
+
+    name: str
+    judge: Callable[[Result], Finding | list[Finding]]
+    requirements: tuple[Requirement, ...] = ()  # each may rely on those before it
+    category: type[Warning] = InferenceWarning
+    when: When = "fit"  # a check that is slow waits for "summary"
+
+    def run(self, result: Result) -> list[Finding]:
+        """At least one finding, whatever the data and whatever goes wrong."""
+        try:
+            unmet = next((r for r in self.requirements if not r.holds(result)), None)
+            answer = Finding(None, unmet.otherwise) if unmet else self.judge(result)
+        except Exception as error:  # a sound fit must not be lost to its check
+            reason = f"The check stopped with {type(error).__name__}: {error}"
+            answer = Finding(None, reason)
+        findings = answer if isinstance(answer, list) else [answer]
+        return [f._replace(check=self.name, category=self.category) for f in findings]
+
+
+ESTIMATED_DEPENDENCE = Requirement(
+    lambda result: result.model.dependence.estimated.any(),
+    "No dependence is estimated.",
+)
+NO_INTERVALS = Requirement(
+    lambda result: result.outcomes.upper is None, "The data are interval-censored."
+)
+
+
+def at_most(n_clusters: int, outcomes: Outcomes) -> Outcomes:
+    """A subsample for a quick check: evenly spaced, as tables are often sorted."""
+    if outcomes.n_clusters <= n_clusters:
+        return outcomes
+    return outcomes.take(
+        np.linspace(0, outcomes.n_clusters - 1, n_clusters).astype(int)
+    )

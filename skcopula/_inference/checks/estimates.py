@@ -1,0 +1,71 @@
+"""Check that the estimate is an interior maximum, and that the data identify it."""
+
+from __future__ import annotations
+
+from sklearn.exceptions import ConvergenceWarning
+
+from ...exceptions import BoundaryWarning
+from ..fit.result import Result
+from .base import ESTIMATED_DEPENDENCE, Check, Finding, Requirement
+
+
+def _boundary(result: Result) -> list[Finding]:
+    findings = []
+    for name, boundary in result.boundaries.items():
+        finding, stop, remedy = (
+            f"The {result.model.copula.name} copula's {name} is on the boundary, at "
+            f"{boundary.meaning}{boundary.advice}"
+        ).partition(". ")
+        findings.append(Finding(False, finding + stop.strip(), remedy))
+    return findings or [Finding(True)]
+
+
+def _finite_coefficients(result: Result) -> Finding:
+    if not (infinite := result.model.dependence.infinite):
+        return Finding(True)
+    return Finding(
+        False,
+        f"For some covariates the {result.model.copula.name} copula's theta is on the "
+        f"boundary of its range, so {infinite[:8]} have no finite estimate, and the "
+        "confidence intervals of joint predictions take that theta as known.",
+        "predict_theta shows where. Merge that level with another, or for pairs use "
+        "FrankCopula, whose theta passes through independence.",
+    )
+
+
+def _convergence(result: Result) -> Finding:
+    if result.converged:
+        return Finding(True)
+    only_joint = result.model.terminal or result.counts.delayed
+    two_stages = "" if only_joint else "method='ifm', or "
+    return Finding(
+        False,
+        "The joint likelihood was not maximised, and may have no maximum for so few "
+        "events.",
+        f"Use {two_stages}fewer parameters.",
+    )
+
+
+def _competing_risks(result: Result) -> Finding:
+    """The first event alone does not identify the dependence (Tsiatis 1975)."""
+    if len(result.model.terminal) != result.counts.max_size:
+        return Finding(True)
+    return Finding(
+        False,
+        "Under competing risks only the first event is seen, so this theta rests "
+        "wholly on the form of the margins, which the data cannot check.",
+        "Fix theta, and see what a range of values implies with "
+        "skcopula.diagnostics.sensitivity_table.",
+    )
+
+
+_JOINT_INTERIOR = (
+    Requirement(lambda result: result.method == "mle", "The fit has two stages."),
+    Requirement(lambda result: not result.boundaries, "An estimate is on a boundary."),
+)
+BOUNDARY = Check("boundary", _boundary, (), BoundaryWarning)
+FINITE_COEFFICIENTS = Check(
+    "finite coefficients of theta", _finite_coefficients, (), BoundaryWarning
+)
+CONVERGENCE = Check("convergence", _convergence, _JOINT_INTERIOR, ConvergenceWarning)
+COMPETING_RISKS = Check("competing risks", _competing_risks, (ESTIMATED_DEPENDENCE,))
