@@ -10,10 +10,10 @@ import numpy as np
 from scipy.optimize import approx_fprime, least_squares
 
 from .._data.outcomes import Outcomes
-from .._utils import Array
 from .._inference.fit.result import Result
 from .._inference.model.likelihood import copula_log_likelihood
 from .._inference.uncertainty.replicates import quietly
+from .._utils import Array
 
 _AGREEMENT = 1e-4  # of log hazards and log-likelihoods, as a root mean square
 _INSIDE = 0.3  # on the link scale, this far from a boundary is an ordinary value
