@@ -10,9 +10,10 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._data.weights import warn_if_reordered
 from ._data.wide_format.reader import check_weights
-from ._models.binned_score import is_from_data
-from ._models.clustered.cells import cells_for
-from ._models.unwrap import check_weights_argument, refuse_terminal, unwrap
+from ._models.scoring.grid import is_from_data
+from ._models.scoring.tables import cells_for, log_scores
+from ._models.unwrap.fitted import unwrap
+from ._models.unwrap.steps import check_weights_argument, refuse_terminal
 from ._utils import take, warn
 from .exceptions import InferenceWarning
 
@@ -80,15 +81,15 @@ def binned_log_score(
     1
     """
     refuse_terminal(estimator, "binned_log_score")
-    found = unwrap(estimator)
+    fitted = unwrap(estimator)
     warn_if_reordered(X if y is None else y, sample_weight)
-    X = found.prepare(X)
-    outcomes = found.read(X, y)
+    X = fitted.prepare(X)
+    outcomes = fitted.outcomes(X, y)
     check_weights_argument(estimator, sample_weight)
     given = outcomes.weight if sample_weight is None else sample_weight
     weight = check_weights(given, outcomes.n_clusters)
     outcomes = replace(outcomes, weight=weight)
-    cells = cells_for(found, X, outcomes, bins)
+    cells = cells_for(fitted, X, outcomes, bins)
     kept = outcomes.sum_by_cluster(outcomes.informative) > 0
     n_rows, weight = int(kept.sum()), take(weight, kept)
     n_counted = 0 if weight is None else weight.sum()
@@ -100,7 +101,7 @@ def binned_log_score(
             "larger folds or skcopula.diagnostics.compare.",
             InferenceWarning,
         )
-    return float(np.average(cells.log_scores(found, X)[kept], weights=weight))
+    return float(np.average(log_scores(cells, fitted, X)[kept], weights=weight))
 
 
 def _routing() -> MetadataRequest:

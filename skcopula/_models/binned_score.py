@@ -14,7 +14,8 @@ from .._data.wide_format.reader import check_timeline
 from .._inference.simulate.follow_up import FollowUp
 from .._margins.extrapolation import extrapolating
 from .._utils import Array, check_count
-from .unwrap import Unwrapped, as_rows, take_rows
+from .unwrap.fitted import FittedModel
+from .unwrap.rows import as_rows, take_rows
 
 _AUTOMATIC_BINS = 10
 _EVENTS_PER_BIN = 5
@@ -138,10 +139,10 @@ class Cells:
             present=self.present[:, rows],
         )
 
-    def log_scores(self, found: Unwrapped, X: Any) -> Array:
+    def log_scores(self, fitted: FittedModel, X: Any) -> Array:
         """Each row's mean, over every two of its members, of the log probability."""
         n_members, n_rows = self.present.shape
-        X = as_rows(X) if found.has_covariates else None
+        X = as_rows(X) if fitted.has_covariates else None
         sizes, totals = self.present.sum(axis=0), np.zeros(n_rows)
         for first in range(n_members):
             partners = self.present & self.present[first]
@@ -150,12 +151,12 @@ class Cells:
             second, rows = np.nonzero(partners)
             if rows.size:
                 members = np.array([np.full(len(rows), first), second])
-                scores = self._pair_scores(found, X, members, rows)
+                scores = self._pair_scores(fitted, X, members, rows)
                 totals += np.bincount(rows, scores, n_rows)
         return totals / np.maximum(sizes * (sizes - 1) / 2, 1)
 
     def _pair_scores(
-        self, found: Unwrapped, X: Any, members: Array, rows: Array
+        self, fitted: FittedModel, X: Any, members: Array, rows: Array
     ) -> Array:
         position, counted = self.position[members, rows], self.counted[members, rows]
         alone = members[0] == members[1]
@@ -165,7 +166,11 @@ class Cells:
         corner, pair = np.nonzero((steps[:, :, None] <= (counted > 0)[:, None]).all(0))
         survival = np.zeros((4, len(rows)))
         survival[corner, pair] = self._survival(
-            found, X, members[:, pair], position[:, pair] + steps[:, corner], rows[pair]
+            fitted,
+            X,
+            members[:, pair],
+            position[:, pair] + steps[:, corner],
+            rows[pair],
         )
         lower, first, second, upper = survival
         probabilities = [
@@ -185,12 +190,12 @@ class Cells:
         return np.sum(np.array(weights) * logs, axis=0)
 
     def _survival(
-        self, found: Unwrapped, X: Any, members: Array, position: Array, rows: Array
+        self, fitted: FittedModel, X: Any, members: Array, position: Array, rows: Array
     ) -> Array:
         """The model's joint survival at edges of two members, given as (2, m)."""
         n_members, width = self.edges.shape
         spread: Array | slice = slice(None)
-        if not found.has_covariates:  # rows in one cell share their prediction
+        if not fitted.has_covariates:  # rows in one cell share their prediction
             code = (members[1] * width + position[0]) * width + position[1]
             _, distinct, spread = np.unique(
                 code, return_index=True, return_inverse=True
@@ -203,7 +208,7 @@ class Cells:
             T = np.zeros((len(values[block]), n_members))
             for side in (1, 0):
                 T[np.arange(len(T)), members[side, block]] = times[side, block]
-            given = (take_rows(X, rows[block]),) if found.has_covariates else ()
+            given = (take_rows(X, rows[block]),) if fitted.has_covariates else ()
             with extrapolating():
-                values[block] = found.model.predict_survival(*given, T)
+                values[block] = fitted.estimator.predict_survival(*given, T)
         return values[spread]

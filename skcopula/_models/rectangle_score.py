@@ -14,7 +14,8 @@ from .._inference.simulate.follow_up import FollowUp
 from .._margins.extrapolation import extrapolating
 from .._utils import Array, chunks
 from .binned_score import SMALLEST_PROBABILITY, Cells, check_scorable, inner_edges
-from .unwrap import Unwrapped, as_rows, take_rows
+from .unwrap.fitted import FittedModel
+from .unwrap.rows import as_rows, take_rows
 
 
 def cells_of(outcomes: Outcomes, bins: Any) -> Cells | Rectangles:
@@ -65,26 +66,26 @@ class Rectangles:
         """Select rows."""
         return Rectangles(*(field[:, rows] for field in vars(self).values()))
 
-    def log_scores(self, found: Unwrapped, X: Any) -> Array:
+    def log_scores(self, fitted: FittedModel, X: Any) -> Array:
         """Each row's mean, over every two of its members, of the log probability.
 
         It is the probability given that all members outlived their entry times.
         """
-        X = as_rows(X) if found.has_covariates else None
+        X = as_rows(X) if fitted.has_covariates else None
         sizes, totals = self.present.sum(axis=0), np.zeros(self.present.shape[1])
         entered, late = np.ones(len(sizes)), np.flatnonzero(self.entry.any(axis=0))
-        entered[late] = _survival(found, X, self.entry[:, late], late)
+        entered[late] = _survival(fitted, X, self.entry[:, late], late)
         for pair in combinations_with_replacement(range(len(self.present)), 2):
             members = sorted(set(pair))  # a lone member is its own partner
             both = self.present[members].all(axis=0)
             rows = np.flatnonzero(both & ((sizes == 1) == (len(members) == 1)))
-            chance = self._chance(found, X, members, rows)
+            chance = self._chance(fitted, X, members, rows)
             chance /= np.maximum(entered[rows], np.finfo(float).tiny)
             totals[rows] += np.log(np.maximum(chance, SMALLEST_PROBABILITY))
         return totals / np.maximum(sizes * (sizes - 1) / 2, 1)
 
     def _chance(
-        self, found: Unwrapped, X: Any, members: list[int], rows: Array
+        self, fitted: FittedModel, X: Any, members: list[int], rows: Array
     ) -> Array:
         """The probability of one or two members' box, from its corners."""
         chance = np.zeros(len(rows))
@@ -93,16 +94,16 @@ class Rectangles:
             for member, is_upper in zip(members, corner, strict=True):
                 times[member] = (self.upper if is_upper else self.lower)[member, rows]
             finite = (times < np.inf).all(axis=0)
-            survival = _survival(found, X, times[:, finite], rows[finite])
+            survival = _survival(fitted, X, times[:, finite], rows[finite])
             chance[finite] += (-1) ** sum(corner) * survival
         return chance
 
 
-def _survival(found: Unwrapped, X: Any, times: Array, rows: Array) -> Array:
+def _survival(fitted: FittedModel, X: Any, times: Array, rows: Array) -> Array:
     """The model's joint survival at (d, m) times, with the covariates of `rows`."""
     values = np.empty(len(rows))
     for chunk in chunks(len(rows), len(times)):
-        given = (take_rows(X, rows[chunk]),) if found.has_covariates else ()
+        given = (take_rows(X, rows[chunk]),) if fitted.has_covariates else ()
         with extrapolating():
-            values[chunk] = found.model.predict_survival(*given, times[:, chunk].T)
+            values[chunk] = fitted.estimator.predict_survival(*given, times[:, chunk].T)
     return values

@@ -11,11 +11,11 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from .._copulas.dependence import Dependence
-from .._data.outcomes import Outcomes, numbered
+from .._data.outcomes import Outcomes
 from .._inference.fit.result import Result
 from .._utils import Array
-from .shared.input import find_member
-from .unwrap import chosen, last_step, unwrap
+from .unwrap.fitted import has_theta, pair_dependence, unwrap
+from .unwrap.steps import clone_best, copula_of
 
 TAUS = (0.0, 0.2, 0.4, 0.6, 0.8)
 
@@ -93,16 +93,15 @@ def fits_across(
     sample_weight: Any,
 ) -> Iterator[tuple[float, Result, int]]:
     """Each tau, the fit with theta fixed at it, and the member's position."""
-    taus, estimator = _check_taus(taus), chosen(estimator)
-    last = last_step(estimator)
-    family = getattr(last, "copula", last)
-    if getattr(family, "terminal", None) is None or not family._family.links:
+    taus, estimator = _check_taus(taus), clone_best(estimator)
+    family = copula_of(estimator)
+    if getattr(family, "terminal", None) is None or not has_theta(family):
         raise ValueError(
             "A sensitivity analysis needs a family with a theta, and events that end "
             "each other's follow-up. Pass ClaytonSurvivalCopula(terminal='all') or the "
             "like, with a table from make_competing."
         )
-    given = family.set_params(theta=None)._dependence(numbered(2), 2)
+    given = pair_dependence(family.set_params(theta=None))
     if given.estimated[1:].any():
         raise ValueError(
             f"Kendall's tau sets theta alone. Fix the copula's {given.names[1]} too."
@@ -110,9 +109,9 @@ def fits_across(
     thetas = [_theta_at(given, tau) for tau in taus]
     family.set_params(theta=thetas[0])
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
-    model = unwrap(estimator.fit(X, y, **weights)).model
-    first = model._whole_result("A sensitivity analysis")
-    position, outcomes = find_member(model, member, model._names), first.outcomes
+    fitted = unwrap(estimator.fit(X, y, **weights))
+    first = fitted.require_result("A sensitivity analysis")
+    position, outcomes = fitted.find_member(member, fitted.member_names), first.outcomes
     if groups is not None:
         outcomes = _in_groups(outcomes, groups, len(X))
     for tau, theta in zip(taus, thetas, strict=True):

@@ -7,21 +7,24 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from .._models.unwrap import Unwrapped
+from .._models.unwrap.fitted import FittedModel
 from .._utils import Array
 
 Folds = list[tuple[Array, Array]]
 
 
-def common_clusters(models: list[Unwrapped], X: Any) -> Array:
+def common_clusters(models: list[FittedModel], X: Any) -> Array:
     """Each record's cluster, on which the fitted models must agree."""
-    if len({repr((own.model.cluster, own.model.weights)) for own in models}) > 1:
+    if (
+        len({repr((fit.estimator.cluster, fit.estimator.weights)) for fit in models})
+        > 1
+    ):
         raise ValueError(
             "The models differ in cluster= or weights=, so they would be scored on "
             "different data. Give all the same; for no dependence, use "
             "IndependenceCopula."
         )
-    return models[0].model._records(models[0].prepare(X)).cluster
+    return models[0].records(models[0].prepare(X)).cluster
 
 
 def split_clusters(cv: Any, cluster: Array) -> tuple[Folds, Folds]:

@@ -16,20 +16,17 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from .._data.outcomes import Outcomes
 from .._inference.uncertainty.replicates import quietly
-from .._models.clustered.cells import cells_for
 from .._models.clustered.estimator import ClusteredSurvivalModel
 from .._models.parametric.regressor import CopulaRegressor
-from .._models.unwrap import (
-    Unwrapped,
-    as_rows,
+from .._models.scoring.tables import cells_for, log_scores
+from .._models.unwrap.fitted import FittedModel, is_from_params, unwrap
+from .._models.unwrap.rows import as_rows, take_rows
+from .._models.unwrap.steps import (
     has_sampling_weights,
-    is_given,
     is_parametric,
     last_step,
     refuse_terminal,
-    take_rows,
     takes_records,
-    unwrap,
 )
 from .._utils import Array
 from ._cluster_folds import common_clusters, split_clusters
@@ -73,12 +70,12 @@ def _own_data(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
     return y, None
 
 
-def _as_seen(found: Unwrapped, X: Any, y: Any) -> Array:
+def _as_seen(fitted: FittedModel, X: Any, y: Any) -> Array:
     """What a model reads in each row of prepared data: its times and its events."""
-    if found.has_records:
-        read = found.model._records(X)
+    if fitted.has_records:
+        read = fitted.records(X)
         return read.by_record(np.array([read.outcomes.time, read.outcomes.failed]).T)
-    outcomes = found.read(X, y)
+    outcomes = fitted.outcomes(X, y)
     fields = np.column_stack([outcomes.time, outcomes.failed])
     return fields.reshape(outcomes.n_clusters, -1)
 
@@ -88,15 +85,14 @@ def _held_out_scores(
 ) -> Array:
     """The scores of the clusters in the rows `test`, whose cells are given."""
     with quietly():
-        fitted = clone(estimator).fit(take_rows(X, train), take_rows(y, train))
-    found = unwrap(fitted)
-    prepared = found.prepare(take_rows(X, test))
-    if not np.array_equal(_as_seen(found, prepared, take_rows(y, test)), seen[test]):
+        fitted = unwrap(clone(estimator).fit(take_rows(X, train), take_rows(y, train)))
+    prepared = fitted.prepare(take_rows(X, test))
+    if not np.array_equal(_as_seen(fitted, prepared, take_rows(y, test)), seen[test]):
         raise ValueError(
             "A pipeline changes the times or the members, so the models would be "
             "scored on different data. Transform the data before calling compare."
         )
-    return cells.log_scores(found, prepared)
+    return log_scores(cells, fitted, prepared)
 
 
 def _mean_and_error(gaps: Array, outcomes: Outcomes, kept: Array) -> tuple[Any, Any]:
@@ -116,24 +112,13 @@ def _number(model: Any, attribute: str) -> float:
     return np.nan if np.ndim(value) else value
 
 
-def _count_parameters(model: Any) -> float:
-    """What AIC counts; NaN for a model that has no such count."""
-    fitted = is_parametric(model) and model._result
-    return model._result.n_parameters if fitted else np.nan
-
-
-def _comparable_aic(models: list[Any]) -> list[float]:
+def _comparable_aic(fits: list[FittedModel]) -> list[float]:
     """AIC of the ordinary densities or, if there are none, of the first other kind."""
-    kinds = [
-        model._result.likelihood_kind
-        if is_parametric(model) and model._result
-        else None
-        for model in models
-    ]
+    kinds = [fit.result and fit.result.likelihood_kind for fit in fits]
     shown = "density" if "density" in kinds else next(filter(None, kinds), "density")
     return [
-        model.aic_ if kind == shown else np.nan
-        for model, kind in zip(models, kinds, strict=True)
+        fit.estimator.aic_ if kind == shown else np.nan
+        for fit, kind in zip(fits, kinds, strict=True)
     ]
 
 
@@ -199,7 +184,7 @@ def compare(
         )
     paired = any(is_parametric(last_step(own)) for own in named.values())
     X, y = as_rows(X, paired), as_rows(y)
-    if any(map(is_given, named.values())):
+    if any(map(is_from_params, named.values())):
         raise ValueError(
             "compare fits every model, which would discard one made by from_params. "
             "Score that with skcopula.metrics.binned_log_score."
@@ -208,8 +193,8 @@ def compare(
     whole = [unwrap(clone(own).fit(*rest)) for own, *rest in data]
     first, (_, own_X, own_y) = whole[0], data[0]
     prepared = first.prepare(own_X)
-    outcomes, seen = first.read(prepared, own_y), _as_seen(first, prepared, own_y)
-    outcomes = replace(outcomes, sampling=has_sampling_weights(first.model))
+    outcomes, seen = first.outcomes(prepared, own_y), _as_seen(first, prepared, own_y)
+    outcomes = replace(outcomes, sampling=has_sampling_weights(first.estimator))
     cells, n_rows = cells_for(first, prepared, outcomes, bins), outcomes.n_clusters
     if first.has_records:
         splits, rows = split_clusters(cv, common_clusters(whole, X))
@@ -233,7 +218,7 @@ def compare(
     )
     means = _mean_and_error(by_row, outcomes, kept)[0]
     gaps, errors = _mean_and_error(by_row - by_row[means.argmax()], outcomes, kept)
-    models = [found.model for found in whole]
+    models = [fitted.estimator for fitted in whole]
     table = pd.DataFrame(
         {
             "binned_log_score": means,
@@ -241,8 +226,10 @@ def compare(
             "difference_se": errors,
             "theta": [_number(model, "theta_") for model in models],
             "kendall_tau": [_number(model, "kendall_tau_") for model in models],
-            "aic": _comparable_aic(models),
-            "n_parameters": [_count_parameters(model) for model in models],
+            "aic": _comparable_aic(whole),
+            "n_parameters": [
+                fit.result.n_parameters if fit.result else np.nan for fit in whole
+            ],
         },
         index=pd.Index(list(named), name="model", tupleize_cols=False),
     )

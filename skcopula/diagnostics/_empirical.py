@@ -13,7 +13,7 @@ from .._data.wide import Wide
 from .._data.wide_format.reader import check_outcomes
 from .._inference.checks.dependent_censoring import dependent_censoring
 from .._inference.nonparametric.product_limit import both_present, choose_two, dabrowska
-from .._models.unwrap import repeat_rows
+from .._models.unwrap.rows import repeat_rows
 from .._utils import Array, chunks, warn
 from ..exceptions import MisfitWarning
 

@@ -17,7 +17,7 @@ from .._inference.model.joint import JointModel
 from .._inference.nonparametric.product_limit import dabrowska
 from .._inference.simulate.right_censored import Simulation
 from .._inference.uncertainty.replicates import check_resamples, run_replicates
-from .._models.clustered.rows import member_places, ordered_pairs
+from .._models.unwrap.record_rows import member_positions, ordered_pairs
 from .._utils import Array, take
 from ._null import NullStatistic, model_and_data
 
@@ -65,7 +65,7 @@ class GoodnessOfFitResult:
 def _kinds_of_pairs(outcomes: Outcomes) -> Iterator[tuple[list[int], Array]]:
     """The places and (2, p) entries of each set of pairs that share one copula."""
     if outcomes.member is not None:
-        places = member_places(outcomes)
+        places = member_positions(outcomes)
         for members in map(list, combinations(range(outcomes.max_size), 2)):
             yield members, places[members]
     elif outcomes.subcluster is None:

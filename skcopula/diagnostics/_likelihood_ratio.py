@@ -9,7 +9,7 @@ from scipy.stats import chi2
 
 from .._inference.checks.nesting import dependence_within, margins_within, same_data
 from .._inference.fit.result import Result
-from .._models.unwrap import fitted_result
+from .._models.unwrap.fitted import unwrap
 
 _REQUEST = "likelihood_ratio_test"
 _ROUND_OFF = 1e-6
@@ -46,7 +46,7 @@ class LikelihoodRatioResult:
 
 def _maximum_likelihood(estimator: Any) -> Result:
     """A fit whose log-likelihood is the maximum of a true one."""
-    result = fitted_result(estimator, _REQUEST)[1]
+    result = unwrap(estimator).require_result(_REQUEST)
     copula, margins = result.model.copula, result.model.known_margins
     instead = "Use skcopula.diagnostics.wald_test"
     if result.likelihood_kind != "density":

@@ -12,14 +12,10 @@ from .._data.outcomes import Outcomes
 from .._inference.fit.result import Result
 from .._inference.model.joint import JointModel
 from .._inference.simulate.right_censored import Simulation, refit_simulated
-from .._models.unwrap import (
-    check_frequencies,
-    fit_parametric,
-    has_sampling_weights,
-    last_step,
-    repeat_rows,
-    unwrap,
-)
+from .._models.unwrap.fitted import unwrap
+from .._models.unwrap.refit import fit_parametric
+from .._models.unwrap.rows import check_frequencies, repeat_rows
+from .._models.unwrap.steps import has_sampling_weights, last_step
 
 Statistic = Callable[[JointModel, Outcomes], Any]
 
@@ -58,8 +54,8 @@ def model_and_data(
             "pass weight_type='frequency'."
         )
     X, y = repeat_rows(X, y, sample_weight)
-    found = unwrap(fit_parametric(estimator, X, y, sample_weight, request))
-    model, result = found.model._model, found.model._result
+    fitted = unwrap(fit_parametric(estimator, X, y, sample_weight, request))
+    model, result = fitted.joint_model, fitted.result
     if result is not None and result.outcomes.cluster_covariates is not None:
         raise ValueError(
             f"{request} needs one theta for all clusters, and this model's depends on "
@@ -68,7 +64,7 @@ def model_and_data(
     if result is not None:
         result = _spelled_out(result)
         return model, _mingled(result.outcomes), result
-    outcomes = found.read(found.prepare(X), y)
+    outcomes = fitted.outcomes(fitted.prepare(X), y)
     if not outcomes.failed.any():
         raise ValueError(
             "There are no events, so there is nothing to test. Check the coding: 1 is "

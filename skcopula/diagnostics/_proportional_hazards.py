@@ -9,18 +9,16 @@ import pandas as pd
 
 from .._inference.checks.schoenfeld import Drift, cox_margins
 from .._margins.collection import Margins
-from .._models.unwrap import fitted_result
+from .._models.unwrap.fitted import unwrap
 from .._utils import warn
 from ..exceptions import InferenceWarning
-from ._wald import term_of_column
 
 _REQUEST = "proportional_hazards_test"
 _ERRORS = ("auto", "sandwich", "hessian")
 
 
-def _terms(model: Any, margins: Margins) -> dict[str, list[int]]:
+def _terms(term_of: dict[str, str], margins: Margins) -> dict[str, list[int]]:
     """The positions of each term's coefficients, under the summary's kind of names."""
-    term_of = term_of_column(model)
     members = [""] if margins.shared else [f"[{name}]" for name in margins.names]
     terms: dict[str, list[int]] = {}
     labels = [
@@ -79,7 +77,8 @@ def proportional_hazards_test(
     """
     if not isinstance(errors, str) or errors not in _ERRORS:
         raise ValueError(f"errors={errors!r} is not known. Use one of {[*_ERRORS]}.")
-    model, result = fitted_result(estimator, _REQUEST)
+    fitted = unwrap(estimator)
+    result = fitted.require_result(_REQUEST)
     outcomes, margins = result.outcomes, cox_margins(result, _REQUEST)
     independent = len(outcomes.time) == outcomes.n_clusters and not outcomes.sampling
     if errors == "hessian" and not independent:
@@ -88,7 +87,8 @@ def proportional_hazards_test(
             "sampling weights. Use errors='sandwich'."
         )
     robust = errors == "sandwich" or not independent
-    drift, terms = Drift.of(margins, outcomes, transform), _terms(model, margins)
+    drift = Drift.of(margins, outcomes, transform)
+    terms = _terms(fitted.term_of_column, margins)
     tested = [*terms.values(), list(range(len(drift.information)))]
     table = pd.DataFrame(
         [drift.test(columns, robust) for columns in tested],

@@ -10,22 +10,15 @@ from scipy import stats
 
 from .._inference.fit.result import Uncertainty
 from .._inference.reporting.summary import warn_of_missing_standard_errors
-from .._models.unwrap import fitted_result
+from .._models.unwrap.fitted import unwrap
 from .._utils import Array, warn
 from ..exceptions import InferenceWarning
 
 
-def term_of_column(model: Any) -> dict[str, str]:
-    """The formula's term for each coefficient. Without a formula it is empty."""
-    terms = getattr(model, "_terms", {})
-    return {column: term for term, columns in terms.items() for column in columns}
-
-
 def _terms(
-    model: Any, names: list[str], members: tuple[str, ...]
+    term_of: dict[str, str], names: list[str], members: tuple[str, ...]
 ) -> dict[str, list[str]]:
     """Each term's coefficients: in all members together, and then in each."""
-    term_of = term_of_column(model)
     joint: dict[str, list[str]] = {}
     apart: dict[str, list[str]] = {}
     for name in names:
@@ -98,7 +91,8 @@ def wald_test(
     >>> wald_test(model)["df"].to_dict()
     {'trt': 1, 'bs(age, 3)': 3}
     """
-    model, result = fitted_result(estimator, "wald_test")
+    fitted = unwrap(estimator)
+    result = fitted.require_result("wald_test")
     parameters, margins = result.parameters(), result.model.known_margins
     names = np.array(parameters.names)[parameters.is_coefficient].tolist()
     if not names:
@@ -106,7 +100,9 @@ def wald_test(
             "wald_test needs a model with covariates. To test for dependence, use "
             "skcopula.diagnostics.independence_test."
         )
-    tested = _terms(model, names, () if margins.shared else margins.names)
+    tested = _terms(
+        fitted.term_of_column, names, () if margins.shared else margins.names
+    )
     if terms is not None:
         asked = (
             [terms] if isinstance(terms, str) or not np.iterable(terms) else [*terms]
@@ -118,7 +114,7 @@ def wald_test(
             )
         chosen = dict.fromkeys(name for term in asked for name in known[term])
         tested = {" + ".join(asked): [*chosen]}
-    _, uncertainty = model._uncertainty("wald_test", errors)
+    uncertainty = fitted.uncertainty("wald_test", errors)
     if np.isnan(uncertainty.covariance.diagonal()[parameters.is_coefficient]).any():
         warn_of_missing_standard_errors(result, uncertainty)
     rows, singular = [], []

@@ -13,9 +13,7 @@ from .._data.outcomes import Outcomes
 from .._data.size_limits import check_limit
 from .._data.wide_format.reader import check_timeline
 from .._margins.extrapolation import extrapolating
-from .._models.shared.input import find_member
-from .._models.shared.predictions import Ask
-from .._models.unwrap import Unwrapped, unwrap
+from .._models.unwrap.fitted import FittedModel, unwrap
 from ._axes import (
     MAX_CURVES,
     draw_curves,
@@ -51,27 +49,27 @@ def _describe_row(
     return ", ".join([f"row {row}", *facts] if numbered else facts) or "nothing known"
 
 
-def _rows(found: Unwrapped, X: Any, y: Any, member: Any) -> _Asked:
-    seen = found.read(X, y)
+def _rows(fitted: FittedModel, X: Any, y: Any, member: Any) -> _Asked:
+    seen = fitted.outcomes(X, y)
     check_limit(seen.n_clusters, MAX_CURVES, "curves", "Pass a few rows.")
-    names, numbered = found.model._names or seen.names, found.has_covariates
-    position = find_member(found.model, member, names)
+    names, numbered = fitted.member_names or seen.names, fitted.has_covariates
+    position = fitted.find_member(member, names)
     labels = [
         _describe_row(seen, names, row, numbered) for row in range(seen.n_clusters)
     ]
-    given = (X, y) if found.has_covariates else (X,)
-    predict = partial(found.model.predict_conditional_survival, *given, member)
+    given = (X, y) if fitted.has_covariates else (X,)
+    predict = partial(fitted.estimator.predict_conditional_survival, *given, member)
     return _Asked(labels, position, predict)
 
 
-def _records(model: Any, X: Any, member: Any) -> _Asked:
-    read, position = model._records(X), None
+def _records(fitted: FittedModel, X: Any, member: Any) -> _Asked:
+    read, position = fitted.records(X), None
     outcomes = read.outcomes
     asked = ~outcomes.failed
     if member is not None:
         if not outcomes.names:
             raise ValueError("This model's members have no names. Leave member out.")
-        position = find_member(model, member, outcomes.names)
+        position = fitted.find_member(member, outcomes.names)
         asked = outcomes.of_member(position)
     if not asked.any():
         raise ValueError(
@@ -87,9 +85,7 @@ def _records(model: Any, X: Any, member: Any) -> _Asked:
         )
     ]
 
-    def predict(times: Any, level: float | None) -> Any:
-        return model._conditional_survival(outcomes, asked, times, Ask(level))
-
+    predict = partial(fitted.conditional_survival, outcomes, asked)
     return _Asked(labels, position, predict)
 
 
@@ -142,23 +138,27 @@ def plot_conditional_survival(
     >>> [line.get_label() for line in ax.lines]
     ['member 2 failed at 6', 'member 2 censored at 48']
     """
-    found = unwrap(estimator)
-    model, X = found.model, found.prepare(X)
-    if not hasattr(model, "_model") or not hasattr(model, "_conditional_survival"):
+    fitted = unwrap(estimator)
+    X = fitted.prepare(X)
+    if not fitted.is_parametric:
         raise ValueError(
-            f"{type(model).__name__} does not condition on a row's other members. Use "
-            "a parametric copula, or plot_margins."
+            f"{type(fitted.estimator).__name__} does not condition on a row's other "
+            "members. Use a parametric copula, or plot_margins."
         )
     asked = (
-        _records(model, X, member) if found.has_records else _rows(found, X, y, member)
+        _records(fitted, X, member)
+        if fitted.has_records
+        else _rows(fitted, X, y, member)
     )
     with extrapolating() if times is None else nullcontext():
         if times is None:
-            times = follow_up_grid(model, asked.member, level)
+            times = follow_up_grid(fitted, asked.member, level)
         times = np.sort(check_timeline(times))
         predicted = asked.predict(times, level=level)
     ax, name = get_axes(ax), "Conditional survival"
     if asked.member is not None:
-        name += f" ({member_label(model._model.known_margins.names[asked.member])})"
+        name += (
+            f" ({member_label(fitted.joint_model.known_margins.names[asked.member])})"
+        )
     draw_curves(ax, times, predicted, asked.labels, name, level)
     return ax

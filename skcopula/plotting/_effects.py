@@ -13,9 +13,7 @@ from .._data.parse.containers import is_frame
 from .._data.size_limits import check_limit
 from .._data.wide_format.reader import check_timeline
 from .._margins.extrapolation import extrapolating
-from .._models.shared.input import find_member
-from .._models.shared.predictions import Ask
-from .._models.unwrap import Unwrapped, fitted_result, unwrap
+from .._models.unwrap.fitted import FittedModel, unwrap
 from .._utils import Array, check_level, take
 from ._axes import (
     MAX_CURVES,
@@ -46,24 +44,24 @@ def _ratios(table: pd.DataFrame, terms: Any) -> tuple[pd.DataFrame, list[str]]:
         table.filter(like=kind).dropna(subset=kind).set_axis(range(3), axis=1)
         for kind in kinds
     ]
-    found = pd.concat(
+    ratios = pd.concat(
         [part.assign(kind=kind) for part, kind in zip(parts, kinds, strict=True)]
     )
     if terms is not None:
         terms = [terms] if isinstance(terms, str) else list(terms)
-        if not terms or any(term not in found.index for term in terms):
+        if not terms or any(term not in ratios.index for term in terms):
             raise ValueError(
                 f"terms={terms!r} must name coefficients of the margins. Choose from "
-                f"{list(found.index[:30])}."
+                f"{list(ratios.index[:30])}."
             )
-        found = found.loc[terms]
-    check_limit(len(found), _MOST_ROWS, "coefficients", "Choose some with terms=.")
-    kinds = [kind.replace("_", " ") for kind in found.pop("kind")]
+        ratios = ratios.loc[terms]
+    check_limit(len(ratios), _MOST_ROWS, "coefficients", "Choose some with terms=.")
+    kinds = [kind.replace("_", " ") for kind in ratios.pop("kind")]
     if len(set(kinds)) > 1:
-        found.index = [
-            f"{name}, {kind}" for name, kind in zip(found.index, kinds, strict=True)
+        ratios.index = [
+            f"{name}, {kind}" for name, kind in zip(ratios.index, kinds, strict=True)
         ]
-    return found, list(dict.fromkeys(kinds))
+    return ratios, list(dict.fromkeys(kinds))
 
 
 def plot_forest(
@@ -108,8 +106,10 @@ def plot_forest(
     >>> [label.get_text() for label in ax.get_yticklabels()]
     ['age', 'sex']
     """
-    model, level = fitted_result(estimator, "plot_forest")[0], check_level(level)
-    table, kinds = _ratios(model.summary(level, errors), terms)
+    fitted = unwrap(estimator)
+    fitted.require_result("plot_forest")
+    level = check_level(level)
+    table, kinds = _ratios(fitted.estimator.summary(level, errors), terms)
     (ratio, lower, upper), rows = table.to_numpy().T, np.arange(len(table))
     if ax is None:
         ax = get_axes(None)
@@ -163,29 +163,11 @@ def _typical_row(frame: pd.DataFrame) -> pd.DataFrame:
     return row
 
 
-def _design(found: Unwrapped, rows: pd.DataFrame, member: int | None) -> Any:
-    """Outcomes with one entry for each row, of which nothing was seen."""
-    model, prepared = found.model, found.prepare(rows)
-    if found.has_records:
-        if member is not None:
-            prepared = as_pandas(prepared)
-            prepared[model.member] = model._names[member]
-        return model._records(prepared, seen=False, grouped=False).outcomes
-    design = model._design(model._table(prepared))
-    return design.keep(design.of_member(member))
-
-
-def _held_columns(found: Unwrapped, varied: list[Any], member: int | None) -> list[Any]:
+def _held_columns(
+    fitted: FittedModel, varied: list[Any], member: int | None
+) -> list[Any]:
     """The other columns that the curves depend on; none if a pipeline hides them."""
-    model = found.model
-    if found.preparation:
-        return []
-    if found.has_records:
-        used = [*model._schema.roles.columns(seen=False, grouped=False)]
-    elif hasattr(model, "feature_names_in_"):
-        strata = model._columns.strata[member] if model._columns.strata else ()
-        used = model.feature_names_in_[[*model._positions[member], *strata]].tolist()
-    else:
+    if (used := fitted.columns_used(member)) is None:
         return []
     if not set(varied) & set(used):
         raise ValueError(
@@ -193,7 +175,9 @@ def _held_columns(found: Unwrapped, varied: list[Any], member: int | None) -> li
             f"Choose covariate from {used[:30]}."
         )
     return [
-        name for name in used if name not in (*varied, getattr(model, "member", None))
+        name
+        for name in used
+        if name not in (*varied, getattr(fitted.estimator, "member", None))
     ]
 
 
@@ -201,17 +185,19 @@ def _describe(name: Any, value: Any) -> str:
     return f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}"
 
 
-def _choose_member(found: Unwrapped, covariate: Any, member: Any) -> int | None:
+def _choose_member(fitted: FittedModel, covariate: Any, member: Any) -> int | None:
     """The member whose curves are drawn; None if the records say which."""
-    margins = found.model._model.known_margins
-    if found.has_records and (not margins.names or covariate == found.model.member):
+    margins = fitted.joint_model.known_margins
+    if fitted.has_records and (
+        not margins.names or covariate == fitted.estimator.member
+    ):
         if member is not None:
             raise ValueError(
                 "These curves are not those of one member. Leave member out."
             )
         return None
     if member is not None:
-        return find_member(found.model, member, margins.names)
+        return fitted.find_member(member, margins.names)
     if not margins.shared:
         raise ValueError(
             f"Each member has its own margin, so pass member=, one of "
@@ -221,20 +207,29 @@ def _choose_member(found: Unwrapped, covariate: Any, member: Any) -> int | None:
 
 
 def _counters(
-    found: Unwrapped, X: Any, y: Any, seen: Array, values: list[Any], member: int | None
+    fitted: FittedModel,
+    X: Any,
+    y: Any,
+    seen: Array,
+    values: list[Any],
+    member: int | None,
 ) -> list[Counter]:
     """Count those at risk by value. `seen` has the covariate's column or columns."""
-    prepared = found.prepare(X)
-    if found.has_records:
-        read = found.model._records(prepared, weighted=True)
+    prepared = fitted.prepare(X)
+    if fitted.has_records:
+        read = fitted.records(prepared, weighted=True)
         outcomes, value = read.outcomes, seen[read.order, 0]
     else:
-        outcomes = found.read(prepared, y)
+        outcomes = fitted.outcomes(prepared, y)
         value = np.broadcast_to(seen, (outcomes.n_clusters, outcomes.max_size)).ravel()
     among = outcomes.present
-    if member is not None and not found.model._model.known_margins.shared:
+    if member is not None and not fitted.joint_model.known_margins.shared:
         among &= outcomes.of_member(member)
-    weight = None if found.model._result.counts.sampling else outcomes.weight
+    weight = (
+        None
+        if fitted.require_result("at_risk_counts").counts.sampling
+        else outcomes.weight
+    )
     weight = take(weight, outcomes.cluster)
     masks = [among & pd.Series(value).isin([own]).to_numpy() for own in values]
     return [
@@ -306,18 +301,19 @@ def plot_survival_by(
     >>> [line.get_label() for line in ax.lines]
     ['sex = 1', 'sex = 2']
     """
-    found, model = unwrap(estimator), fitted_result(estimator, "plot_survival_by")[0]
-    if not (found.has_covariates or found.has_records) or not is_frame(X):
+    fitted = unwrap(estimator)
+    fitted.require_result("plot_survival_by")
+    if not (fitted.has_covariates or fitted.has_records) or not is_frame(X):
         raise ValueError(
             "plot_survival_by needs a CopulaRegressor or ClusteredSurvivalModel, and a "
             "table with named columns. Without covariates, use plot_margins."
         )
-    frame, member = as_pandas(X), _choose_member(found, covariate, member)
-    columns = [f"{covariate}_{name}" for name in model._names]
+    frame, member = as_pandas(X), _choose_member(fitted, covariate, member)
+    columns = [f"{covariate}_{name}" for name in fitted.member_names]
     if covariate in frame or not columns or not set(columns) <= set(frame.columns):
         columns = [covariate]
     select(frame, dict.fromkeys(columns, "covariate"), may_miss=columns)
-    held = _held_columns(found, columns, member)
+    held = _held_columns(fitted, columns, member)
     pooled = pd.concat([frame[name] for name in columns])
     values = _default_values(pooled) if values is None else values
     values = (
@@ -336,13 +332,14 @@ def plot_survival_by(
     for name in columns:
         rows[name] = values
     with extrapolating() if times is None else nullcontext():
-        times = follow_up_grid(model, member, level) if times is None else times
-        times, design = np.sort(check_timeline(times)), _design(found, rows, member)
-        predicted = model._marginal_survival(design, times, Ask(level))
+        times = follow_up_grid(fitted, member, level) if times is None else times
+        times = np.sort(check_timeline(times))
+        design = fitted.design(fitted.prepare(rows), member)
+        predicted = fitted.marginal_survival(design, times, level)
 
     ax, name = get_axes(ax), "Survival"
-    if member is not None and not model._model.known_margins.shared:
-        name += f" ({member_label(model._names[member])})"
+    if member is not None and not fitted.joint_model.known_margins.shared:
+        name += f" ({member_label(fitted.member_names[member])})"
     labels = [_describe(covariate, value) for value in values]
     if 0 < len(held) <= _MOST_VALUES:
         title = ", ".join(_describe(own, rows[own].iloc[0]) for own in held)
@@ -350,5 +347,5 @@ def plot_survival_by(
     named = draw_curves(ax, times, predicted, labels, name, level)
     if at_risk_counts:
         seen = frame[columns].to_numpy()
-        add_counts(ax, named, _counters(found, X, y, seen, values, member))
+        add_counts(ax, named, _counters(fitted, X, y, seen, values, member))
     return ax

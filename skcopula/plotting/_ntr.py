@@ -9,10 +9,8 @@ import numpy as np
 
 from .._data.size_limits import check_size
 from .._data.wide_format.reader import check_member, check_timeline
-from .._models.ntr.estimator import NTRLevyCopula
 from .._models.ntr.process.risk_table import RiskTable
-from .._models.ntr.queries import Queries
-from .._models.unwrap import unwrap
+from .._models.unwrap.fitted import unwrap_ntr
 from .._utils import Array
 from ._axes import (
     add_counts,
@@ -25,20 +23,8 @@ _GRID_SIZE = 200
 _MOST_ROWS_NAMED = 60
 
 
-def _fitted_ntr(estimator: Any, request: str) -> NTRLevyCopula:
-    model = unwrap(estimator).model
-    model = getattr(model, "copula_", model)
-    if not isinstance(model, NTRLevyCopula):
-        raise ValueError(
-            f"{request} needs an NTRLevyCopula, not {type(model).__name__}. For a "
-            "parametric model, use plot_margins."
-        )
-    return model
-
-
-def _read_groups(model: NTRLevyCopula, members: Any) -> tuple[list[int], list[str]]:
+def _read_groups(names: tuple[str, ...], members: Any) -> tuple[list[int], list[str]]:
     """The positions of the groups to show, and their labels."""
-    names = model._training.names
     if members is None:
         groups = list(range(len(names)))
     else:
@@ -110,16 +96,13 @@ def plot_survival_bands(
     >>> len(plot_survival_bands(model, n_draws=200, ax=Figure().subplots()).lines)
     2
     """
-    model = _fitted_ntr(estimator, "plot_survival_bands")
-    curves, (groups, labels) = model._curves(), _read_groups(model, members)
+    posterior = unwrap_ntr(estimator, "plot_survival_bands")
+    groups, labels = _read_groups(posterior.group_names, members)
     at_risk_counts = check_counts(at_risk_counts, len(groups))
-    table = curves.table
+    table = posterior.risk_table
     grid = _default_times(table) if times is None else np.sort(check_timeline(times))
     check_size(len(groups) * len(grid), "The table of times")
-    queries = Queries.marginal(np.array(groups)[:, None], grid)
-    limits = model._limits(queries, level, n_draws, True, random_state)
-    means = np.exp(curves.log_survival(queries))
-    values = np.reshape([means, *limits], (3, len(groups), len(grid)))
+    values = posterior.survival_bands(groups, grid, level, n_draws, random_state)
 
     ax = get_axes(ax)
     named = draw_curves(ax, grid, values, labels, "Survival", level)
@@ -162,9 +145,9 @@ def plot_groups(
     >>> len(plot_groups(model, ax=Figure().subplots()).get_yticklabels())
     18
     """
-    model = _fitted_ntr(estimator, "plot_groups")
-    groups, labels = _read_groups(model, members)
-    table = model.summary(level).iloc[groups].set_axis(labels)
+    posterior = unwrap_ntr(estimator, "plot_groups")
+    groups, labels = _read_groups(posterior.group_names, members)
+    table = posterior.estimator.summary(level).iloc[groups].set_axis(labels)
     table = table.sort_values("hazard_ratio", kind="stable")
     ratio, lower, upper = table.filter(like="hazard_ratio").to_numpy().T
     rows, is_named = np.arange(len(table)), len(table) <= _MOST_ROWS_NAMED
@@ -221,7 +204,7 @@ def plot_trace(estimator: Any, parameter: str = "sigma", *, ax: Any = None) -> A
     >>> plot_trace(model, "A", ax=Figure().subplots()).get_ylabel()
     'A'
     """
-    model = _fitted_ntr(estimator, "plot_trace")
+    model = unwrap_ntr(estimator, "plot_trace").estimator
     if not hasattr(model, "trace_"):
         raise ValueError("Quadrature leaves no trace. Fit with inference='mcmc'.")
     columns = list(model.trace_.columns)

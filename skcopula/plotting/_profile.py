@@ -9,7 +9,7 @@ from scipy.stats import chi2
 
 from .._data.size_limits import check_limit
 from .._inference.uncertainty.profile import profile_curve
-from .._models.unwrap import is_parametric, unwrap
+from .._models.unwrap.fitted import unwrap
 from .._utils import check_level
 from ._axes import get_axes
 
@@ -53,14 +53,14 @@ def plot_profile_likelihood(
     >>> plot_profile_likelihood(model, ax=Figure().subplots()).get_ylabel()
     'Profile log-likelihood'
     """
-    cutoff, model = chi2.ppf(check_level(level), 1) / 2, unwrap(estimator).model
-    if not (is_parametric(model) and "theta" in model._model.dependence.names):
+    cutoff, fitted = chi2.ppf(check_level(level), 1) / 2, unwrap(estimator)
+    if not (fitted.is_parametric and "theta" in fitted.joint_model.dependence.names):
         raise ValueError(
-            f"{type(model).__name__} has no likelihood of theta to plot. Pass a fitted "
-            "parametric copula with one theta for all clusters, such as "
+            f"{type(fitted.estimator).__name__} has no likelihood of theta to plot. "
+            "Pass a fitted parametric copula with one theta for all clusters, such as "
             "ClaytonSurvivalCopula."
         )
-    result = model._whole_result("plot_profile_likelihood")
+    result = fitted.require_result("plot_profile_likelihood")
     copula, dependence = result.model.copula, result.model.dependence
     if thetas is not None:
         thetas = np.ravel(thetas).tolist()

@@ -10,7 +10,7 @@ from scipy import stats
 
 from .._inference.checks.schoenfeld import Residuals, cox_margins, transformed
 from .._inference.uncertainty.sandwich import covariance_of
-from .._models.unwrap import fitted_result
+from .._models.unwrap.fitted import unwrap
 from .._utils import Array, check_level
 from ._axes import get_axes
 
@@ -96,7 +96,7 @@ def plot_schoenfeld_residuals(
     >>> ax.get_ylabel()
     'Log hazard ratio of age[treated]'
     """
-    level, result = check_level(level), fitted_result(estimator, _REQUEST)[1]
+    level, result = check_level(level), unwrap(estimator).require_result(_REQUEST)
     margins = cox_margins(result, _REQUEST)
     names = margins.parameters().names
     position = _position(term, names)

@@ -9,8 +9,7 @@ import numpy as np
 from .._data.size_limits import check_limit
 from .._inference.nonparametric.product_limit import dabrowska, kaplan_meier
 from .._margins.extrapolation import extrapolating
-from .._models.shared.input import find_member
-from .._models.unwrap import unwrap
+from .._models.unwrap.fitted import unwrap
 from .._utils import check_level
 from ._axes import (
     MAX_CURVES,
@@ -151,9 +150,9 @@ def plot_margins(
     views = member_views(estimator, X, "plot_margins")
     if members is not None:
         one = isinstance(members, str) or not np.iterable(members)
-        model, names = unwrap(estimator).model, tuple(view.name for view in views)
+        fitted, names = unwrap(estimator), tuple(view.name for view in views)
         asked = [members] if one else members
-        views = [views[find_member(model, own, names)] for own in asked]
+        views = [views[fitted.find_member(member, names)] for member in asked]
     if not views:
         raise ValueError("members is empty. Name a member, or pass None for all.")
     check_limit(len(views), MAX_CURVES, "curves", "Choose some with members=.")

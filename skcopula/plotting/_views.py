@@ -12,10 +12,13 @@ from .._data.outcomes import Outcomes
 from .._data.wide import Wide
 from .._inference.model.joint import JointModel
 from .._inference.nonparametric.product_limit import both_present, choose_two
-from .._inference.uncertainty.delta_method import Question
-from .._models.clustered.rows import RecordRows, as_pairs, member_places, ordered_pairs
-from .._models.shared.predictions import Ask
-from .._models.unwrap import Unwrapped, unwrap
+from .._models.unwrap.fitted import FittedModel, unwrap
+from .._models.unwrap.record_rows import (
+    RecordRows,
+    as_pairs,
+    member_positions,
+    ordered_pairs,
+)
 from .._utils import Array
 
 _CURVE_POINTS, _BAND_POINTS = 400, 120
@@ -51,9 +54,11 @@ def time_grid(end: float, level: float | None) -> Array:
     return np.linspace(0, end, _CURVE_POINTS if level is None else _BAND_POINTS)
 
 
-def follow_up_grid(model: Any, member: int | None, level: float | None) -> Array:
+def follow_up_grid(
+    fitted: FittedModel, member: int | None, level: float | None
+) -> Array:
     """Times up to a member's last one in the data or, without any, its 95% point."""
-    margins, result = model._model.known_margins, model._result
+    margins, result = fitted.joint_model.known_margins, fitted.result
     if result is not None and result.data is not None:
         seen = result.outcomes
         last = seen.last_seen
@@ -67,22 +72,22 @@ def follow_up_grid(model: Any, member: int | None, level: float | None) -> Array
     return time_grid(end, level)
 
 
-def _read_wide(found: Unwrapped, X: Any, request: str) -> Wide:
-    if found.has_covariates:
+def _read_wide(fitted: FittedModel, X: Any, request: str) -> Wide:
+    if fitted.has_covariates:
         raise ValueError(
             f"{request} draws one curve for all rows, but a regressor has one each. "
             "Use plot_survival_by, or plot_conditional_survival."
         )
-    return found.read(found.prepare(X), None).wide(request)
+    return fitted.outcomes(fitted.prepare(X), None).wide(request)
 
 
-def _read_records(found: Unwrapped, X: Any, request: str) -> Outcomes:
-    if hasattr(found.model, "copula_"):
+def _read_records(fitted: FittedModel, X: Any, request: str) -> Outcomes:
+    if not fitted.is_parametric:
         raise ValueError(
             f"{request} draws a long table under a parametric copula only. For related "
             "groups, use plot_survival_bands or plot_groups."
         )
-    outcomes = found.model._records(found.prepare(X), weighted=True).outcomes
+    outcomes = fitted.records(fitted.prepare(X), weighted=True).outcomes
     outcomes.require_right_censored(request)
     return outcomes.keep(outcomes.informative)
 
@@ -121,7 +126,7 @@ def _wide_curve(
 
 
 def _mean_curve(
-    model: Any,
+    fitted: FittedModel,
     outcomes: Outcomes,
     entries: Array,
     weight: Array | None,
@@ -137,28 +142,29 @@ def _mean_curve(
             np.exp(-own.later_hazards(design, everyone, times)) @ share, 1
         )
 
-    curve = model._answer(Question(answer, design, times), Ask(level))
+    curve = fitted.probability(answer, design, times, level)
     return [curve] if level is None else curve
 
 
 def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
     """One view for each member, or one for all exchangeable members."""
-    found, views = unwrap(estimator), []
-    if not found.has_records:
-        wide = _read_wide(found, X, request)
+    fitted, views = unwrap(estimator), []
+    if not fitted.has_records:
+        wide = _read_wide(fitted, X, request)
         for member, seen in enumerate(wide.present):
-            curve = partial(_wide_curve, found.model, member, wide.n_members)
+            curve = partial(_wide_curve, fitted.estimator, member, wide.n_members)
             time, event = wide.time[member, seen], wide.event[member, seen]
             views.append(MemberView(wide.names[member], time, event, curve))
         return views
-    outcomes = _read_records(found, X, request)
-    positions, counted = np.arange(len(outcomes.time)), found.model._result.counts
+    outcomes = _read_records(fitted, X, request)
+    positions, counted = (
+        np.arange(len(outcomes.time)),
+        fitted.require_result(request).counts,
+    )
     names = outcomes.names or ("all records",)
     for name, (where, own) in zip(names, outcomes.by_margin(False), strict=True):
         if own.time.size:
-            curve = partial(
-                _mean_curve, found.model, outcomes, positions[where], own.weight
-            )
+            curve = partial(_mean_curve, fitted, outcomes, positions[where], own.weight)
             frequency = None if counted.sampling else own.weight
             views.append(
                 MemberView(name, own.time, own.event, curve, own.weight, frequency)
@@ -168,29 +174,29 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
 
 def pair_view(estimator: Any, X: Any, members: Any, request: str) -> PairView:
     """The view of two named members, or of any two exchangeable ones."""
-    found = unwrap(estimator)
-    if found.has_records:
-        return _record_pairs(found.model, _read_records(found, X, request), members)
-    wide = _read_wide(found, X, request)
+    fitted = unwrap(estimator)
+    if fitted.has_records:
+        return _record_pairs(fitted, _read_records(fitted, X, request), members)
+    wide = _read_wide(fitted, X, request)
     members = choose_two(members, wide.names)
 
     def survival(points: Array) -> Array:
         T = np.zeros((points.shape[1], wide.n_members))
         T[:, members] = points.T
-        return found.model.predict_survival(T)
+        return fitted.estimator.predict_survival(T)
 
     names = [wide.names[j] for j in members]
     return PairView(names, *both_present(wide, members), survival, _SURFACE_POINTS)
 
 
-def _record_pairs(model: Any, outcomes: Outcomes, members: Any) -> PairView:
+def _record_pairs(fitted: FittedModel, outcomes: Outcomes, members: Any) -> PairView:
     if outcomes.weight is not None:
         raise ValueError(
             "Dabrowska's estimate takes no weights here. Use plot_margins, or fit the "
             "model without weights."
         )
     if outcomes.names:
-        places, table = member_places(outcomes), outcomes
+        places, table = member_positions(outcomes), outcomes
     else:
         places = ordered_pairs(outcomes)
         table = as_pairs(outcomes, places)
@@ -198,7 +204,7 @@ def _record_pairs(model: Any, outcomes: Outcomes, members: Any) -> PairView:
     seen = both_present(table.wide("This plot"), members)
     places = places[members][:, (places[members] >= 0).all(axis=0)]
     columns, share = _typical(outcomes, places, None, _MOST_PAIRS)
-    rows = RecordRows(model, outcomes, places)
+    rows = RecordRows(fitted, outcomes, places)
 
     def survival(points: Array) -> Array:
         size = points.shape[1]

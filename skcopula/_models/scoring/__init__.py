@@ -1,0 +1,1 @@
+"""The binned log score, which ranks any two models."""

@@ -1,0 +1,98 @@
+"""Lay a grid over a wide or a long table, and score a fitted model on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._data.long_format.schema import Records
+from ..._data.outcomes import Outcomes
+from ..._utils import Array
+from ..unwrap.fitted import FittedModel
+from ..unwrap.record_rows import RecordRows, as_pairs, member_positions, ordered_pairs
+from .cells import Cells, RowSurvival
+from .rectangles import Rectangles
+
+
+def _wide_cells(outcomes: Outcomes, bins: Any) -> Cells | Rectangles:
+    if outcomes.is_right_censored:
+        return Cells.of(outcomes.wide("The binned score"), bins)
+    return Rectangles.of(outcomes, bins)
+
+
+@dataclass(frozen=True, eq=False)
+class RecordCells:
+    """The cells of a wide table that is made of the records.
+
+    Named members give it a row per cluster, and exchangeable ones a row per pair.
+    """
+
+    cells: Cells | Rectangles
+    records: Array  # (d, rows): positions in the table, or -1
+    cluster: Array  # of each row
+    n_clusters: int
+
+    @classmethod
+    def of(cls, read: Records, bins: Any) -> RecordCells:
+        """Lay a grid over validated records."""
+        outcomes = read.outcomes
+        if outcomes.entry is not None and outcomes.max_size > 2 and not outcomes.names:
+            raise ValueError(
+                "With entry times, the binned score takes clusters of more than two "
+                "records only if member= names them. Use cross_val_score, or aic_."
+            )
+        if outcomes.member is None:
+            positions = ordered_pairs(outcomes)
+            cells = _wide_cells(as_pairs(outcomes, positions), bins)
+        else:
+            positions = member_positions(outcomes)
+            cells = _wide_cells(outcomes, bins)
+        records = np.where(positions < 0, -1, read.order[positions])
+        cluster = outcomes.cluster[positions.max(axis=0)]
+        return cls(cells, records, cluster, outcomes.n_clusters)
+
+    @property
+    def present(self) -> Array:
+        """As in `Cells`: every cluster has a member."""
+        return np.ones((1, self.n_clusters), dtype=bool)
+
+    def take(self, clusters: Array) -> RecordCells:
+        """Select clusters, whose records then make a table in their former order."""
+        position = np.full(self.n_clusters, -1)
+        position[clusters] = np.arange(len(clusters))
+        rows = np.flatnonzero(position[self.cluster] >= 0)
+        records = self.records[:, rows]
+        kept = np.unique(records[records >= 0])
+        records = np.where(records < 0, -1, np.searchsorted(kept, records))
+        cluster = position[self.cluster[rows]]
+        return RecordCells(self.cells.take(rows), records, cluster, len(clusters))
+
+    def log_scores(self, fitted: FittedModel, X: Any) -> Array:
+        """Each cluster's mean log probability, over every two of its members."""
+        read = fitted.records(X)
+        in_outcomes = read.by_record(np.arange(len(read.order)))
+        positions = np.where(self.records < 0, -1, in_outcomes[self.records])
+        design = replace(read.outcomes, upper=None, entry=None)
+        rows = RecordRows(fitted, design, positions)
+        scores = self.cells.log_scores(RowSurvival(rows.predict_survival, True))
+        totals = np.bincount(self.cluster, scores, self.n_clusters)
+        return totals / np.bincount(self.cluster, minlength=self.n_clusters)
+
+
+TableCells = Cells | Rectangles | RecordCells
+
+
+def cells_for(fitted: FittedModel, X: Any, outcomes: Outcomes, bins: Any) -> TableCells:
+    """The cells of prepared data, whose clusters are `outcomes`."""
+    if not fitted.has_records:
+        return _wide_cells(outcomes, bins)
+    return RecordCells.of(fitted.records(X)._replace(outcomes=outcomes), bins)
+
+
+def log_scores(cells: TableCells, fitted: FittedModel, X: Any) -> Array:
+    """The score of each cluster in prepared data."""
+    if isinstance(cells, RecordCells):
+        return cells.log_scores(fitted, X)
+    return cells.log_scores(RowSurvival.of(fitted, X))

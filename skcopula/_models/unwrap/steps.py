@@ -1,0 +1,89 @@
+"""Find the survival model inside a pipeline or a search, fitted or not."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+
+from ..clustered.estimator import ClusteredSurvivalModel
+from ..pipeline import thawed
+from ..shared.results import CopulaResults
+
+
+def flat_steps(estimator: Any) -> list[Any]:
+    """The steps of nested pipelines in order, with each fitted search's winner."""
+    # A frozen model is taken apart like any other. Other frozen steps stay as they are.
+    inner = thawed(estimator)
+    if inner is not estimator:
+        return [estimator] if hasattr(inner, "transform") else flat_steps(inner)
+    if hasattr(estimator, "best_estimator_"):
+        return flat_steps(estimator.best_estimator_)
+    if isinstance(estimator, Pipeline):
+        kept = [
+            step for _, step in estimator.steps if step not in (None, "passthrough")
+        ]
+        return [inner for step in kept for inner in flat_steps(step)]
+    return [estimator]
+
+
+def last_step(estimator: Any) -> Any:
+    """The survival model that an estimator ends in."""
+    last = flat_steps(estimator)[-1]
+    if hasattr(last, "estimator"):  # a search that has no winner yet
+        return last_step(last.estimator)
+    if isinstance(last, type) or not hasattr(last, "predict_survival"):
+        raise ValueError(
+            f"estimator={estimator!r} is not a survival model. Pass an instance such "
+            "as ClaytonSurvivalCopula(), or a pipeline or search that ends in one."
+        )
+    return last
+
+
+def copula_of(estimator: Any) -> Any:
+    """The copula that an estimator ends in, or that its regression is built on."""
+    last = last_step(estimator)
+    return getattr(last, "copula", last)
+
+
+def clone_best(estimator: Any) -> Any:
+    """An unfitted copy, with each fitted search replaced by its winner."""
+    steps = [clone(step) for step in flat_steps(estimator)]
+    if len(steps) == 1:
+        return steps[0]
+    return Pipeline([(f"step{number}", step) for number, step in enumerate(steps)])
+
+
+def is_parametric(estimator: Any) -> bool:
+    """Whether an estimator's copula is a parametric family."""
+    return isinstance(copula_of(estimator), CopulaResults)
+
+
+def takes_records(estimator: Any) -> bool:
+    """Whether an estimator ends in a model of long tables."""
+    return isinstance(last_step(estimator), ClusteredSurvivalModel)
+
+
+def has_sampling_weights(estimator: Any) -> bool:
+    """Whether an estimator reads any weights as sampling weights."""
+    return getattr(copula_of(estimator), "weight_type", "") == "sampling"
+
+
+def check_weights_argument(estimator: Any, sample_weight: Any) -> None:
+    """Refuse weights beside a long table, which holds its own."""
+    if sample_weight is not None and takes_records(estimator):
+        raise ValueError(
+            "A long table holds its weights in a column. Name that column with "
+            "weights= in the estimator, and leave sample_weight out."
+        )
+
+
+def refuse_terminal(estimator: Any, request: str) -> None:
+    """Refuse a score of time bins under competing or semi-competing risks."""
+    if getattr(copula_of(estimator), "terminal", None) is not None:
+        raise ValueError(
+            f"{request} takes censoring to be independent, which under terminal= it is "
+            "not, so it would favour the wrong model. Compare parametric fits by aic_, "
+            "or by cross_val_score with the estimator's own score."
+        )
