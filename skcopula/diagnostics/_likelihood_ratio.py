@@ -7,9 +7,9 @@ from typing import Any
 
 from scipy.stats import chi2
 
-from .._inference.checks.nesting import dependence_within, margins_within, same_data
 from .._inference.fit.result import Result
 from .._models.unwrap.fitted import unwrap
+from ._nesting import dependence_within, margins_within, same_data
 
 _REQUEST = "likelihood_ratio_test"
 _ROUND_OFF = 1e-6

@@ -33,7 +33,7 @@ def last_step(estimator: Any) -> Any:
     last = flat_steps(estimator)[-1]
     if hasattr(last, "estimator"):  # a search that has no winner yet
         return last_step(last.estimator)
-    if isinstance(last, type) or not hasattr(last, "predict_survival"):
+    if isinstance(last, type) or not hasattr(type(last), "predict_survival"):
         raise ValueError(
             f"estimator={estimator!r} is not a survival model. Pass an instance such "
             "as ClaytonSurvivalCopula(), or a pipeline or search that ends in one."
