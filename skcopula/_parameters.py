@@ -11,18 +11,18 @@ from ._utils import Array
 
 
 class Link(NamedTuple):
-    """A scale on which an estimate is nearly normal, and the range on that scale."""
+    """A link function: a scale on which an estimate is nearly normal."""
 
-    value: Callable[[Any], Any]  # from the linked scale to the parameter's own
-    linked: Callable[[Any], Any]
+    value: Callable[[Any], Any]  # the inverse link: link scale to natural scale
+    linked: Callable[[Any], Any]  # the link: natural scale to link scale
     slope: Callable[[Any], Any]  # the derivative of `value`
-    low: float = -np.inf
+    low: float = -np.inf  # the boundaries, on the link scale
     high: float = np.inf
     # For a coefficient, what its exponential is called.
     ratio: str | None = None
 
     def within(self, low: float, high: float) -> Link:
-        """The same scale with other ends."""
+        """The same link with other boundaries."""
         return self._replace(low=low, high=high)
 
 
@@ -39,7 +39,7 @@ TIME_RATIO = REAL._replace(ratio="time_ratio")
 
 
 def _block_diagonal(blocks: list[Array]) -> Array:
-    """As SciPy's `block_diag`, which takes as long as a small fit's errors."""
+    """As SciPy's `block_diag`, whose overhead would slow a small fit."""
     rows, columns = zip(*(block.shape for block in blocks), strict=True)
     whole, top, left = np.zeros((sum(rows), sum(columns))), 0, 0
     for block, height, width in zip(blocks, rows, columns, strict=True):
@@ -49,15 +49,16 @@ def _block_diagonal(blocks: list[Array]) -> Array:
 
 
 class Parameters(NamedTuple):
-    """A model's parameters as users read them.
+    """A model's parameters as users read them, stored on their link scales.
 
-    Optimisers move *working* parameters instead, which are of about unit scale.
+    Optimisers move *working* parameters instead, which are of about unit scale. The
+    delta method carries their covariance V to the link scales as J V J'.
     """
 
     names: list[str]
     links: list[Link]
-    linked: Array
-    jacobian: Array  # of `linked` in the working parameters
+    linked: Array  # the values on the link scales
+    jacobian: Array  # J = d linked / d working
     fixed: frozenset[str] = frozenset()  # the names of those that were not estimated
 
     @classmethod
@@ -78,26 +79,26 @@ class Parameters(NamedTuple):
         )
 
     def clip(self, linked: Array) -> Array:
-        """Keep a point of the linked scales in their ranges."""
+        """Keep link-scale values within their boundaries."""
         low = [link.low for link in self.links]
         high = [link.high for link in self.links]
         return np.clip(linked, low, high)
 
     def values_at(self, linked: Array) -> Array:
-        """A point of the linked scales on the parameters' own."""
+        """Turn link-scale values into natural ones."""
         pairs = zip(self.links, linked, strict=True)
-        return np.array([link.value(own) for link, own in pairs])
+        return np.array([link.value(point) for link, point in pairs])
 
     @property
     def values(self) -> Array:
-        """The parameters on their own scales."""
+        """The parameters on their natural scales."""
         return self.values_at(self.linked)
 
     @property
     def link_derivatives(self) -> Array:
-        """The derivative of each value in its linked one."""
+        """The derivative of each natural value with respect to its link-scale one."""
         pairs = zip(self.links, self.linked, strict=True)
-        return np.array([link.slope(own) for link, own in pairs])
+        return np.array([link.slope(point) for link, point in pairs])
 
     @property
     def estimated(self) -> Array:

@@ -23,8 +23,8 @@ _Value = TypeVar("_Value")
 
 _FEWEST_RECORDS = 100_000
 # The threads that may work beside the caller, and their number.
-_HELPERS: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar(
-    "helpers", default=None
+_WORKERS: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar(
+    "workers", default=None
 )
 
 
@@ -48,27 +48,27 @@ def threads(n_jobs: Any, n_records: float = np.inf) -> Iterator[None]:
     """Let `in_threads` use `n_jobs` threads, if there are records enough to gain."""
     count = count_threads(n_jobs) - 1
     pool = ThreadPoolExecutor(count) if count and n_records >= _FEWEST_RECORDS else None
-    token = _HELPERS.set(None if pool is None else (pool, count))
+    token = _WORKERS.set(None if pool is None else (pool, count))
     try:
         yield
     finally:
-        _HELPERS.reset(token)
+        _WORKERS.reset(token)
         if pool is not None:
             pool.shutdown()
 
 
 def in_threads(task: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
     """The task's result for each item. Of several errors, the first is raised."""
-    if (helpers := _HELPERS.get()) is None:
+    if (workers := _WORKERS.get()) is None:
         return [task(item) for item in items]
-    (pool, count), waiting = helpers, deque(enumerate(items))
+    (pool, count), waiting = workers, deque(enumerate(items))
     results: dict[int, _Value] = {}
     errors: dict[int, BaseException] = {}
     # Another thread knows neither the caller's silenced warnings nor NumPy's settings.
     on_errors: dict[str, Any] = dict(np.geterr())
 
     def work() -> None:
-        _HELPERS.set(None)
+        _WORKERS.set(None)
         with np.errstate(**on_errors), suppress(IndexError):  # none is left waiting
             while not errors:
                 position, item = waiting.popleft()

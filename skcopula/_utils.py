@@ -38,8 +38,10 @@ def chunks(n_rows: int, numbers_per_row: int = 1) -> Iterator[slice]:
 
 def take(array: Any, index: Any) -> Any:
     """Select along the last axis of an array that may be None."""
-    if array is None or isinstance(index, slice):
-        return None if array is None else array[..., index]
+    if array is None:
+        return None
+    if isinstance(index, slice):
+        return array[..., index]
     index = np.asarray(index)
     if index.dtype == bool:
         return array.compress(index, axis=-1)
@@ -81,7 +83,7 @@ def check_flag(value: Any, name: str) -> bool:
 
 
 def check_level(level: Any) -> float:
-    """Return the coverage asked of an interval."""
+    """Return the level of a confidence interval."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(
             f"level must lie strictly between 0 and 1, such as 0.95; got {level!r}."
@@ -91,7 +93,7 @@ def check_level(level: Any) -> float:
 
 @contextmanager
 def silenced(pattern: str = "") -> Iterator[None]:
-    """Drop this thread's warnings from `warn` that hold a pattern; by default, all.
+    """Drop this thread's warnings from `warn` that match a pattern; by default, all.
 
     Python's own filters are shared by all threads, so they are left alone.
     """
@@ -112,11 +114,11 @@ def warn(message: str, category: type[Warning]) -> None:
     if is_silenced(message):
         return
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame, depth = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame, depth = frame.f_back, depth + 1
     with FILTERS_LOCK:
-        warnings.warn(message, category, stacklevel=level)
+        warnings.warn(message, category, stacklevel=depth)
 
 
 def progress(

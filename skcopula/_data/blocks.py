@@ -18,17 +18,17 @@ class Block:
     """Some clusters, as the columns of a (max_size, n) array."""
 
     clusters: Index
-    # A slice of the flat arrays if every column is full. Otherwise each place's
-    # entry, (max_size, n), with -1 for padding.
+    # A slice of the flat arrays if every column is full. Otherwise the record in each
+    # cell, (max_size, n), with -1 for padding.
     records: Index
     max_size: int
 
     def gather(self, flat: Array, fill: Any = 0) -> Array:
         """Lay (..., m) values of records out as (..., max_size, n)."""
         if isinstance(self.records, slice):
-            own = flat[..., self.records]
-            own = own.reshape(*own.shape[:-1], -1, self.max_size)
-            return np.ascontiguousarray(own.swapaxes(-1, -2))
+            values = flat[..., self.records]
+            values = values.reshape(*values.shape[:-1], -1, self.max_size)
+            return np.ascontiguousarray(values.swapaxes(-1, -2))
         dense = flat.take(self.records, axis=-1)
         dense[..., self.records < 0] = fill
         return dense
@@ -43,7 +43,7 @@ class Block:
 
     @property
     def index(self) -> Array:
-        """Each place's entry, (max_size, n), with -1 for padding."""
+        """The record in each cell, (max_size, n), with -1 for padding."""
         if not isinstance(self.records, slice):
             return self.records
         records = np.arange(self.records.start, self.records.stop)
@@ -59,7 +59,7 @@ def equal_blocks(n_clusters: int, max_size: int) -> list[Block]:
 
 
 def block_by_member(offsets: Array, member: Array, max_size: int) -> Block:
-    """One block of all clusters, in which each member has a row of its own."""
+    """One block of all clusters, in which each member has a fixed row."""
     n_clusters = len(offsets) - 1
     records = np.full((max_size, n_clusters), -1)
     cluster = np.repeat(np.arange(n_clusters), np.diff(offsets))
@@ -75,13 +75,13 @@ def padded_block(offsets: Array, clusters: Array, max_size: int) -> Block:
 
 
 def blocks_by_size(offsets: Array) -> list[Block]:
-    """Blocks of clusters of about one size, at least two rows wide."""
+    """Blocks of clusters of about one size, with at least two rows."""
     sizes = np.maximum(np.diff(offsets), 2)
     bucket = np.ceil(np.log(sizes) / np.log(_SIZE_RATIO)).astype(np.int16)
     order = np.argsort(bucket, kind="stable")
     blocks = []
-    for alike in np.split(order, np.flatnonzero(np.diff(bucket[order])) + 1):
-        max_size = int(sizes[alike].max(initial=2))
-        for part in chunks(len(alike), max_size):
-            blocks.append(padded_block(offsets, alike[part], max_size))
+    for clusters in np.split(order, np.flatnonzero(np.diff(bucket[order])) + 1):
+        max_size = int(sizes[clusters].max(initial=2))
+        for part in chunks(len(clusters), max_size):
+            blocks.append(padded_block(offsets, clusters[part], max_size))
     return blocks

@@ -1,4 +1,9 @@
-"""The one validated form of survival data. Wide and long tables both become this."""
+"""The one validated form of survival data. Wide and long tables both become this.
+
+A *cluster* is one independent unit, such as a patient or a litter. Its *members* each
+have a lifetime, such as the left and the right eye. A *record* is what was observed of
+one member of one cluster. Shapes count n clusters, d members and m records.
+"""
 
 from __future__ import annotations
 
@@ -20,34 +25,41 @@ _PER_RECORD = (
     *("covariates", "stratum", "subcluster", "failure_order"),
 )
 _PER_CLUSTER = ("weight", "cluster_covariates")
-# Up to this many named members, each keeps a row of its own in every block.
+# Up to this many named members, each keeps a fixed row in every block.
 MAX_PLACED_MEMBERS = 10
+# The name of a design's constant term, as formulaic gives it.
+INTERCEPT = "Intercept"
 
 
 class MarginData(NamedTuple):
-    """The entries that one margin serves. The fields are those of `Outcomes`."""
+    """The k records that one margin is fitted to, or is evaluated at.
 
-    time: Array
-    event: Array
-    weight: Array | None = None  # per entry
-    covariates: Array | None = None
-    stratum: Array | None = None
-    upper: Array | None = None
-    entry: Array | None = None
-    sampling: bool = False
+    They are those of one member, or of all members under shared margins. A margin
+    knows nothing of clusters, so each record carries its cluster's weight. `Outcomes`
+    says how `time`, `event`, `upper` and `entry` encode censoring and truncation.
+    """
+
+    time: Array  # (k,) the exact time, or else the lower end
+    event: Array  # (k,) whether `time` is exact
+    weight: Array | None = None  # (k,)
+    covariates: Array | None = None  # (p, k)
+    stratum: Array | None = None  # (k,) a position in `Outcomes.stratum_names`
+    upper: Array | None = None  # (k,) the upper end of an interval, or inf
+    entry: Array | None = None  # (k,) the entry time
+    sampling: bool = False  # whether the weights are sampling weights, not frequencies
 
     @classmethod
     def of_times(cls, time: Array) -> MarginData:
-        """Times at which to ask a margin that has no covariates."""
+        """Times at which to evaluate a margin that has no covariates."""
         return cls(time, np.zeros(len(time), dtype=bool))
 
     def take(self, index: Any) -> MarginData:
-        """Select entries."""
+        """Select records."""
         *arrays, sampling = self
         return MarginData._make([*(take(array, index) for array in arrays), sampling])
 
     def at(self, time: Array) -> MarginData:
-        """The same members, to be asked at other times."""
+        """The same records, to be evaluated at other times."""
         return self._replace(time=time, upper=None, entry=None)
 
     @property
@@ -57,46 +69,55 @@ class MarginData(NamedTuple):
 
     @property
     def failed(self) -> Array:
-        """Who is known to have failed, at an exact time or in an interval."""
+        """Which records have failed, at an exact time or in an interval."""
         return self.event if self.upper is None else self.event | (self.upper < np.inf)
 
 
 @stored("Outcomes", renamed={"marks": "subcluster"})
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """What was seen of each member: flat arrays of m entries, cluster after cluster.
+    """The records of a study, as flat arrays that run cluster after cluster.
 
-    Cluster i has the entries from `offsets[i]` up to `offsets[i + 1]`. An entry with a
-    time of 0 and no upper end is an absent member, as wide tables have them.
+    Cluster i has the records `offsets[i]:offsets[i + 1]`. Members are *named* if they
+    have roles (left and right eye), and else *exchangeable* (the rats of a litter).
+    A field is None where the data have no such thing. A lifetime T is encoded as:
+
+        observed                        time   event  upper
+        exactly, T = t                  t      True   inf
+        right-censored, T > t           t      False  inf
+        interval-censored, l < T <= u   l      False  u
+        left-censored, T <= u           0      False  u
+        not at all (an absent member)   0      False  inf
+
+    Under left truncation (delayed entry), T is known to exceed `entry`, and a
+    left-censored record has its entry time in `time`.
     """
 
-    time: Array  # the exact time, or else the lower end
-    event: Array  # whether `time` is exact
-    offsets: Array
-    # Each entry's position in `names`, rising within a cluster. Exchangeable members
-    # have neither.
-    member: Array | None = None
-    names: tuple[str, ...] = ()
-    upper: Array | None = None  # inf for exact and right-censored times
-    entry: Array | None = None  # at most `time`
-    # (p, m). A member reads as many of the first rows as it has `covariate_names`.
+    time: Array  # (m,)
+    event: Array  # (m,) bool
+    offsets: Array  # (n + 1,)
+    member: Array | None = None  # (m,) a position in `names`, rising within a cluster
+    names: tuple[str, ...] = ()  # of the members; empty if they are exchangeable
+    upper: Array | None = None  # (m,)
+    entry: Array | None = None  # (m,) at most `time`
+    # (p, m). A member uses as many of the first rows as it has `covariate_names`.
     covariates: Array | None = None
     covariate_names: tuple[tuple[str, ...], ...] = ()  # per member; one if exchangeable
-    stratum: Array | None = None  # a position in `stratum_names`
+    stratum: Array | None = None  # (m,) a position in `stratum_names`
     stratum_names: tuple[str, ...] = ()
-    subcluster: Array | None = None  # a code for the unit inside the cluster
-    # For simulated common shocks: what orders and ties the failures, in place of `time`.
+    subcluster: Array | None = None  # (m,) a code for a unit nested in the cluster
+    # (m,) For simulated common shocks: replaces `time` in ordering the failures.
     failure_order: Array | None = None
-    weight: Array | None = None  # per cluster
+    weight: Array | None = None  # (n,)
     sampling: bool = False  # whether the weights are sampling weights, not frequencies
-    cluster_covariates: Array | None = None  # (q, n), for the copula's parameter
+    cluster_covariates: Array | None = None  # (q, n) the design of the copula's theta
     cluster_covariate_names: tuple[str, ...] = ()
 
     @classmethod
     def from_rows(
         cls, time: Array, event: Array, names: tuple[str, ...], **others: Any
     ) -> Outcomes:
-        """From (n, d) arrays. Further fields of entries come flat, row after row."""
+        """From (n, d) arrays. Further fields of records come flat, row after row."""
         n_rows, max_size = time.shape
         member = np.tile(np.arange(max_size, dtype=np.int16), n_rows)
         offsets = np.arange(0, (n_rows + 1) * max_size, max_size)
@@ -104,7 +125,7 @@ class Outcomes:
 
     @classmethod
     def of_times(cls, times: Array, names: tuple[str, ...], **others: Any) -> Outcomes:
-        """Clusters whose members have outlived (n, d) times: a question to a model."""
+        """Clusters that are right-censored at (n, d) times, as a query to a model."""
         return cls.from_rows(times, np.zeros(times.shape, dtype=bool), names, **others)
 
     @property
@@ -124,28 +145,28 @@ class Outcomes:
 
     @property
     def sizes(self) -> Array:
-        """The number of entries in each cluster."""
+        """The number of records in each cluster."""
         return np.diff(self.offsets)
 
     @property
     def cluster(self) -> Array:
-        """Each entry's cluster."""
+        """Each record's cluster."""
         return np.repeat(np.arange(self.n_clusters), self.sizes)
 
     @property
     def present(self) -> Array:
-        """Which entries were observed at all."""
-        seen = self.time > 0
-        return seen if self.upper is None else seen | (self.upper < np.inf)
+        """Which records were observed at all."""
+        positive = self.time > 0
+        return positive if self.upper is None else positive | (self.upper < np.inf)
 
     @property
     def failed(self) -> Array:
-        """Who is known to have failed, at an exact time or in an interval."""
+        """Which records have failed, at an exact time or in an interval."""
         return self.event if self.upper is None else self.event | (self.upper < np.inf)
 
     @property
     def last_seen(self) -> Array:
-        """Each entry's time, or its upper end if it failed in an interval."""
+        """Each record's time, or its upper end if it failed in an interval."""
         if self.upper is None:
             return self.time
         return np.where(self.upper < np.inf, self.upper, self.time)
@@ -162,16 +183,16 @@ class Outcomes:
 
     @property
     def is_full(self) -> bool:
-        """Whether every cluster has `max_size` entries."""
+        """Whether every cluster has `max_size` records."""
         return len(self.time) == self.n_clusters * self.max_size
 
     def of_member(self, member: int) -> Array:
-        """Which entries belong to a named member."""
+        """Which records belong to a named member."""
         assert self.member is not None
         return self.member == member
 
     def records_of(self, clusters: Index) -> Index:
-        """Index the entries of some clusters."""
+        """Index the records of some clusters."""
         if isinstance(clusters, slice) and clusters.step is None:
             start, stop, _ = clusters.indices(self.n_clusters)
             return slice(self.offsets[start], self.offsets[stop])
@@ -186,26 +207,26 @@ class Outcomes:
         offsets = np.append(0, sizes.cumsum())
         return self._select(self.records_of(clusters), clusters, offsets)
 
-    def regroup(self, entries: Array, offsets: Array) -> Outcomes:
-        """Make clusters of chosen entries. Each is part of one of the present ones."""
-        return self._select(entries, self.cluster[entries[offsets[:-1]]], offsets)
+    def regroup(self, records: Array, offsets: Array) -> Outcomes:
+        """Make new clusters of chosen records, each from within one cluster."""
+        return self._select(records, self.cluster[records[offsets[:-1]]], offsets)
 
-    def _select(self, entries: Index, clusters: Index, offsets: Array) -> Outcomes:
+    def _select(self, records: Index, clusters: Index, offsets: Array) -> Outcomes:
         fields: dict[str, Any] = {"offsets": offsets}
-        fields |= {name: take(getattr(self, name), entries) for name in _PER_RECORD}
+        fields |= {name: take(getattr(self, name), records) for name in _PER_RECORD}
         fields |= {name: take(getattr(self, name), clusters) for name in _PER_CLUSTER}
         return replace(self, **fields)
 
-    def keep(self, entries: Array) -> Outcomes:
-        """Keep the entries of a mask, and the clusters that still have any."""
-        if entries.all():
+    def keep(self, records: Array) -> Outcomes:
+        """Keep the records of a mask, and the clusters that still have any."""
+        if records.all():
             return self
-        sizes = np.diff(np.append(0, entries.cumsum())[self.offsets])
-        return self._select(entries, sizes > 0, np.append(0, sizes[sizes > 0].cumsum()))
+        sizes = np.diff(np.append(0, records.cumsum())[self.offsets])
+        return self._select(records, sizes > 0, np.append(0, sizes[sizes > 0].cumsum()))
 
     @property
     def informative(self) -> Array:
-        """Which entries were observed and have weight, for `keep`."""
+        """Which records were observed and have weight, for `keep`."""
         if self.weight is None or self.weight.all():
             return self.present
         return self.present & np.repeat(self.weight > 0, self.sizes)
@@ -213,47 +234,37 @@ class Outcomes:
     def by_margin(
         self, shared: bool, among: Array | None = None
     ) -> Iterator[tuple[Index, MarginData]]:
-        """Each member's entries, or those of all if `shared`, and where they lie.
+        """The index and the data of each member's records, or of all if `shared`.
 
-        Only the entries in the mask `among` count; by default, those present.
+        Only the records in the mask `among` count; by default, those present.
         """
         among = self.present if among is None else among
-        wheres: list[Index]
+        indexes: list[Index]
         if shared or self.member is None:
-            wheres = [slice(None) if among.all() else np.flatnonzero(among)]
+            indexes = [slice(None) if among.all() else np.flatnonzero(among)]
         elif self.is_full and among.all():
-            wheres = [slice(j, None, self.max_size) for j in range(self.max_size)]
+            indexes = [slice(j, None, self.max_size) for j in range(self.max_size)]
         else:
-            entries = np.flatnonzero(among)
-            entries = entries[np.argsort(self.member[entries], kind="stable")]
-            counts = np.bincount(self.member[entries], minlength=self.max_size)
-            wheres = [*np.split(entries, counts.cumsum()[:-1])]
+            records = np.flatnonzero(among)
+            records = records[np.argsort(self.member[records], kind="stable")]
+            counts = np.bincount(self.member[records], minlength=self.max_size)
+            indexes = [*np.split(records, counts.cumsum()[:-1])]
         weight = None if self.weight is None else np.repeat(self.weight, self.sizes)
-        for position, where in enumerate(wheres):
+        others = self.stratum, self.upper, self.entry, self.sampling
+        for member, where in enumerate(indexes):
             covariates = self.covariates
             if covariates is not None:
-                covariates = covariates[: len(self.covariate_names[position])]
-            whole = MarginData(
-                self.time,
-                self.event,
-                weight,
-                covariates,
-                self.stratum,
-                self.upper,
-                self.entry,
-                self.sampling,
-            )
-            yield where, whole.take(where)
+                covariates = covariates[: len(self.covariate_names[member])]
+            data = MarginData(self.time, self.event, weight, covariates, *others)
+            yield where, data.take(where)
 
     def sum_by_cluster(self, values: Array, where: Index = slice(None)) -> Array:
-        """Add (..., k) values of the entries at `where` up to (..., n)."""
+        """Add (..., k) values of the records at `where` up to (..., n)."""
         if isinstance(where, slice) and self.is_full:
             if where.step == self.max_size:
                 return values
-            clusters = values.reshape(
-                *values.shape[:-1], self.n_clusters, self.max_size
-            )
-            return clusters @ np.ones(self.max_size)
+            shape = *values.shape[:-1], self.n_clusters, self.max_size
+            return values.reshape(shape) @ np.ones(self.max_size)
         cluster = self.cluster[where]
         sums = np.empty((*values.shape[:-1], self.n_clusters))
         for row in np.ndindex(values.shape[:-1]):
@@ -262,7 +273,7 @@ class Outcomes:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """The clusters as dense blocks, whose size follows the number of entries."""
+        """The clusters as dense blocks, whose size follows the number of records."""
         if self.is_full and self.max_size > 1:
             return equal_blocks(self.n_clusters, self.max_size)
         if self.member is None or not 1 < self.max_size <= MAX_PLACED_MEMBERS:
@@ -275,7 +286,7 @@ class Outcomes:
 
     @property
     def grid(self) -> Block:
-        """All clusters as one block, padded to the widest."""
+        """All clusters as one block, padded to the largest."""
         if self.is_full:
             everything = slice(0, len(self.time))
             return Block(slice(0, self.n_clusters), everything, self.max_size)
@@ -287,10 +298,10 @@ class Outcomes:
     def require_right_censored(self, request: str) -> None:
         """Refuse intervals and entry times, which a `request` cannot read."""
         if not self.is_right_censored:
-            found = "entry times" if self.upper is None else "intervals"
+            kind = "entry times" if self.upper is None else "intervals"
             raise ValueError(
                 f"{request} reads exact and right-censored times only, and these data "
-                f"have {found}. Fit a parametric copula, which takes them, and judge "
+                f"have {kind}. Fit a parametric copula, which takes them, and judge "
                 "it by its summary, its AIC, or compare and independence_test in "
                 "skcopula.diagnostics."
             )
@@ -309,7 +320,7 @@ class Outcomes:
 
 
 def numbered(n_members: int) -> tuple[str, ...]:
-    """The names of members that have none of their own."""
+    """The names of members that the table does not name."""
     return tuple(str(member + 1) for member in range(n_members))
 
 

@@ -1,4 +1,8 @@
-"""Events that end the follow-up of a cluster's other members, as death does."""
+"""Terminal events, which end the follow-up of a cluster's other members.
+
+Under semi-competing risks one member is terminal, as death is to relapse. Under
+competing risks all are.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +14,10 @@ import numpy as np
 
 from .._utils import Array
 from .outcomes import Outcomes
+from .parse.arguments import check_member
 from .parse.columns import describe_rows
-from .wide_format.reader import check_member
 
-# The positions of the members whose events are terminal. Competing risks have all.
+# The positions of the members whose events are terminal.
 Terminal = tuple[int, ...]
 _ROUND_OFF = 1e-9
 
@@ -43,7 +47,7 @@ def resolve_terminal(terminal: Any, names: tuple[str, ...]) -> Terminal:
 
 
 def terminal_times(outcomes: Outcomes, terminal: Terminal) -> Array:
-    """For each entry, the time of its cluster's terminal event; inf without one."""
+    """For each record, the time of its cluster's terminal event; inf without one."""
     assert outcomes.member is not None
     cluster = outcomes.cluster
     ending = outcomes.event & np.isin(outcomes.member, terminal)
@@ -57,29 +61,29 @@ def check_terminal(
     terminal: Terminal,
     describe: Callable[[Array], str] = describe_rows,
 ) -> None:
-    """Refuse what cannot have been seen. `describe` names the clusters of a mask."""
+    """Refuse records that cannot occur. `describe` names the clusters of a mask."""
     if not terminal:
         return
     assert outcomes.member is not None
     cluster, is_terminal = outcomes.cluster, np.isin(outcomes.member, terminal)
 
-    def where(entries: Array) -> str:
+    def where(records: Array) -> str:
         assert outcomes.member is not None
-        member = outcomes.member[entries.argmax()]
-        rows = outcomes.sum_by_cluster(entries & (outcomes.member == member)) > 0
+        member = outcomes.member[records.argmax()]
+        rows = outcomes.sum_by_cluster(records & (outcomes.member == member)) > 0
         return f"Member {outcomes.names[member]!r} in {describe(rows)}"
 
-    if (vague := is_terminal & outcomes.failed & ~outcomes.event).any():
+    if (inexact := is_terminal & outcomes.failed & ~outcomes.event).any():
         raise ValueError(
-            f"{where(vague)} has its terminal event in an interval, which hides how "
+            f"{where(inexact)} has its terminal event in an interval, which hides how "
             "long the other members were followed. Pass exact times for the terminal "
             "events, such as the intervals' midpoints where those are short."
         )
-    seen = outcomes.last_seen
+    last = outcomes.last_seen
     ends = terminal_times(outcomes, terminal)
-    if (late := seen > ends * (1 + _ROUND_OFF)).any():
+    if (late := last > ends * (1 + _ROUND_OFF)).any():
         raise ValueError(
-            f"{where(late)} has a time after the terminal event: {seen[late][0]:g}, "
+            f"{where(late)} has a time after the terminal event: {last[late][0]:g}, "
             f"against {ends[late][0]:g}. Censor it at that event, or check that "
             "terminal= names the member whose event ends the follow-up."
         )
@@ -95,7 +99,10 @@ def check_terminal(
 def with_implied_survival(
     outcomes: Outcomes, terminal: Terminal, among: Array
 ) -> Outcomes:
-    """Say of terminal members in a mask that they lasted while others were followed."""
+    """Censor the terminal members in `among` at their cluster's latest time.
+
+    A terminal event cannot have happened while another member was still followed.
+    """
     if not terminal or not len(outcomes.time):
         return outcomes
     assert outcomes.member is not None
@@ -115,7 +122,8 @@ def follow_until_terminal(
     # An absent member has a lifetime of NaN, which fmin passes over.
     limit = np.minimum(limit, np.fmin(lifetimes, limit)[rows].min(axis=0))
     event = lifetimes <= limit
-    if (event[rows].sum(axis=0) > 1).any():  # step margins tie, but one cause strikes
-        lots = event[rows] * (1 + rng.random(event[rows].shape))
-        event[rows] &= lots == lots.max(axis=0)
+    if (event[rows].sum(axis=0) > 1).any():
+        # Nonparametric margins can tie two terminal events: draw the one that counts.
+        draws = event[rows] * (1 + rng.random(event[rows].shape))
+        event[rows] &= draws == draws.max(axis=0)
     return np.minimum(lifetimes, limit), event

@@ -1,4 +1,4 @@
-"""What the weights of clusters stand for."""
+"""Frequency weights and sampling weights of clusters."""
 
 from __future__ import annotations
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +33,7 @@ class Wide:
         """Which members were observed at all."""
         return self.time > 0
 
-    def take(self, rows: Any) -> Wide:
+    def take(self, rows: Index) -> Wide:
         """Select rows."""
         weight = None if self.weight is None else self.weight[rows]
         return replace(

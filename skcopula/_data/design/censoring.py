@@ -1,4 +1,4 @@
-"""Censoring schemes."""
+"""Right censoring of simulated lifetimes: fixed (Type I), random, and Type II."""
 
 from __future__ import annotations
 
@@ -10,13 +10,14 @@ import numpy as np
 
 from ..._utils import Array, check_count, check_flag
 from ..outcomes import interleave
+from ..parse.arguments import check_timeline
 from ..parse.columns import describe_rows
-from ..wide_format.reader import check_outcomes, check_timeline
+from ..wide_format.reader import check_outcomes
 from ..wide_format.writer import like_input
 
 
 def draw_follow_up(censoring: Any, shape: Any, rng: np.random.Generator) -> Array:
-    """How long members are followed: for ever, for a time, or by a scipy law."""
+    """Censoring times: infinite, fixed, or drawn from a scipy distribution."""
     if censoring is None:
         length: Any = np.inf
     elif hasattr(censoring, "rvs"):

@@ -1,4 +1,4 @@
-"""When a planned study enrols its members, and when it inspects them."""
+"""Simulate delayed entry (left truncation) and inspections (interval censoring)."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import numpy as np
 
 from ..._utils import Array, chunks
 from ..outcomes import Outcomes
+from ..parse.arguments import check_timeline
 from ..parse.containers import as_array
-from ..wide_format.reader import check_timeline
 
-# The third of inspections every 0.1 falls within a follow-up of 0.3.
+# With inspections every 0.1, the third must fall within a follow-up of 0.3.
 _ROUND_OFF = 1e-12
 _FIRST_GAPS, _MOST_GAPS = 4, 2**20
 
@@ -38,37 +38,37 @@ def draw_entry(
     """Flat entry times for (n, d) members, who may have to enter `together`."""
     if entry is None:
         return None
-    n_rows, width = shape
+    n_rows, n_members = shape
     if hasattr(entry, "rvs"):
         entry = entry.rvs(size=n_rows if together else shape, random_state=rng)
     times = _read_times(entry, "entry")
-    if times.shape not in ((), (n_rows,), (n_rows, 1), (1, width), shape):
+    if times.shape not in ((), (n_rows,), (n_rows, 1), (1, n_members), shape):
         raise ValueError(
             f"entry has the shape {times.shape}. Pass one time for all, one for each "
-            f"of the {n_rows} rows, or a table with {width} columns. A table of one "
-            "row, such as [[65, 62]], serves for every row."
+            f"of the {n_rows} rows, or a table with {n_members} columns. A table of "
+            "one row, such as [[65, 62]], serves for every row."
         )
     return np.broadcast_to(times[:, None] if times.ndim == 1 else times, shape).ravel()
 
 
-def _among_regular(step: float, age: Array) -> tuple[Array, Array]:
+def _around_regular(step: float, age: Array) -> tuple[Array, Array]:
     count = np.maximum(np.ceil(age / step), 1)
     return (count - 1) * step, count * step
 
 
-def _among_listed(visits: Array, cluster: Array, age: Array) -> tuple[Array, Array]:
-    """`visits` has a row for each cluster."""
+def _around_listed(visits: Array, cluster: Array, age: Array) -> tuple[Array, Array]:
+    """The visits around each age. `visits` has a row for each cluster."""
     before, after = np.zeros(len(age)), np.full(len(age), np.inf)
     for part in chunks(len(age), visits.shape[1]):
-        own = visits[cluster[part]]
-        passed = own < age[part, None]
-        before[part] = np.where(passed, own, 0.0).max(axis=1)
-        after[part] = np.where(passed, np.inf, own).min(axis=1)
+        times = visits[cluster[part]]
+        passed = times < age[part, None]
+        before[part] = np.where(passed, times, 0.0).max(axis=1)
+        after[part] = np.where(passed, np.inf, times).min(axis=1)
     return before, after
 
 
-def _among_random(
-    law: Any, cluster: Array, age: Array, rng: np.random.Generator
+def _around_random(
+    gap_distribution: Any, cluster: Array, age: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Draw each cluster's gaps, in growing batches, until they pass all its ages."""
     before, after = np.zeros(len(age)), np.full(len(age), np.inf)
@@ -82,10 +82,10 @@ def _among_random(
                 "The inspections are too many to draw. Pass longer gaps, or end the "
                 "study with censoring=."
             )
-        gaps = law.rvs(size=(len(first), n_gaps), random_state=rng)
+        gaps = gap_distribution.rvs(size=(len(first), n_gaps), random_state=rng)
         visits = _read_times(gaps, "inspections").cumsum(axis=1)
         visits += before[waiting[first], None]
-        last, after[waiting] = _among_listed(visits, row, age[waiting])
+        last, after[waiting] = _around_listed(visits, row, age[waiting])
         before[waiting] = np.maximum(before[waiting], last)
         waiting, n_gaps = waiting[after[waiting] == np.inf], 2 * n_gaps
     return before, after
@@ -96,19 +96,19 @@ def _around(
 ) -> tuple[Array, Array]:
     """The last inspection before each age, or 0; and the next one, or inf."""
     if hasattr(inspections, "rvs"):
-        return _among_random(inspections, outcomes.cluster, age, rng)
+        return _around_random(inspections, outcomes.cluster, age, rng)
     visits, n_clusters = _read_times(inspections, "inspections"), outcomes.n_clusters
     if not visits.any():
         raise ValueError("inspections has no time after 0. Pass a positive time.")
     if visits.ndim == 0:
-        return _among_regular(float(visits), age)
+        return _around_regular(float(visits), age)
     if visits.shape[:-1] not in ((), (1,), (n_clusters,)):
         raise ValueError(
             f"inspections has the shape {visits.shape}. Pass one list of times for "
             f"all, or a row of times for each of the {n_clusters} clusters."
         )
     visits = np.broadcast_to(visits, (n_clusters, visits.shape[-1]))
-    return _among_listed(visits, outcomes.cluster, age)
+    return _around_listed(visits, outcomes.cluster, age)
 
 
 def last_inspection(inspections: Any, design: Outcomes) -> Array | float:
@@ -128,18 +128,19 @@ def seen_at_inspections(
     watched: Array,
     rng: np.random.Generator,
 ) -> Outcomes:
-    """Keep of exact and censored times what inspections up to a `limit` would show.
+    """Interval-censor lifetimes by inspections that end at the time `limit`.
 
-    Inspections count from a member's entry. The `watched` members need none.
+    Inspections count from a member's entry. The `watched` members are followed without
+    a break, and keep their exact times.
     """
     start = 0.0 if followed.entry is None else followed.entry
     reach = (limit - start) + _ROUND_OFF * limit
     age = np.where(followed.event, followed.time - start, reach)
     before, after = _around(inspections, followed, age, rng)
-    found = followed.event & (after <= reach) & ~watched
+    detected = followed.event & (after <= reach) & ~watched
     return replace(
         followed,
         time=np.where(watched, followed.time, np.minimum(start + before, limit)),
         event=followed.event & watched,
-        upper=np.where(found, np.minimum(start + after, limit), np.inf),
+        upper=np.where(detected, np.minimum(start + after, limit), np.inf),
     )

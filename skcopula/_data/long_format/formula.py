@@ -1,4 +1,4 @@
-"""Turn a formula and the columns of records into covariates."""
+"""Turn a formula and the columns of records into a design matrix."""
 
 from __future__ import annotations
 
@@ -20,25 +20,27 @@ from ..._filters import local_filters
 from ..._storage.registry import stored
 from ..._utils import Array, warn
 from ...exceptions import ExtrapolationWarning
-from ..parse.columns import describe_rows
+from ..outcomes import INTERCEPT as INTERCEPT
+from ..parse.columns import describe_positions
 
-INTERCEPT = "Intercept"
 _QUOTED = re.compile(r"`([^`]*)`")
 _NAMESPACES = ("np", "contr")
 _ARGUMENT_CALL = re.compile(r"\b(strata|cluster)\(")
-# A spline is continued without a word for this share of its range.
+# A spline is extrapolated without a warning for this share of its range.
 _SPLINE_REACH = 0.1
 
 
 @stateful_transform
-def _continued_spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """Formulaic's `bs`, which would refuse any fold that holds the oldest patient."""
+def _extrapolating_spline(
+    x: Any, *args: Any, _state: Any = None, **options: Any
+) -> Any:
+    """Formulaic's `bs`, extrapolated: a test fold may hold the oldest patient."""
     options.setdefault("extrapolation", "extend")
     return basis_spline(x, *args, _state=_state, **options)
 
 
 # A formula sees the table's columns, formulaic's transforms, and nothing of its caller.
-_CONTEXT = {"bs": _continued_spline}
+_CONTEXT = {"bs": _extrapolating_spline}
 
 
 def _parse(text: Any, argument: str) -> Any:
@@ -70,32 +72,32 @@ def _columns_in_code(code: str) -> dict[str, bool]:
     quoted = _QUOTED.findall(code)
     names = {f"_quoted_{number}": name for number, name in enumerate(quoted)}
     tree = ast.parse(_QUOTED.sub(lambda at: f"_quoted_{quoted.index(at[1])}", code))
-    found: dict[str, bool] = {}
+    columns: dict[str, bool] = {}
     for parent in ast.walk(tree):
         function = getattr(parent, "func", None)
         called = getattr(function, "id", None)
         for node in ast.iter_child_nodes(parent):
             if called == "Q" and isinstance(node, ast.Constant):
-                found[str(node.value)] = False
+                columns[str(node.value)] = False
             elif isinstance(node, ast.Name) and node is not function:
                 if isinstance(parent, ast.Attribute) and node.id in _NAMESPACES:
                     continue
                 name = names.get(node.id, node.id)
-                found[name] = found.get(name, True) and called == "C"
-    return found
+                columns[name] = columns.get(name, True) and called == "C"
+    return columns
 
 
 def columns_of(text: Any, argument: str) -> dict[str, bool]:
     """The columns that a formula reads, and whether it declares each categorical."""
-    found: dict[str, bool] = {}
+    columns: dict[str, bool] = {}
     for term in _parse(text, argument):
         for factor in term.factors:
             if factor.eval_method is Factor.EvalMethod.LOOKUP:
-                found[factor.expr] = False
+                columns[factor.expr] = False
             elif factor.eval_method is Factor.EvalMethod.PYTHON:
                 for name, declared in _columns_in_code(factor.expr).items():
-                    found[name] = found.get(name, True) and declared
-    return found
+                    columns[name] = columns.get(name, True) and declared
+    return columns
 
 
 @stored("Encoding")
@@ -129,11 +131,11 @@ class Encoding:
             for factor, (_, state) in spec.encoder_state.items()
             if "categories" in state
         }
-        for factor, own in levels.items():
-            if len(own) < 2:
+        for factor, categories in levels.items():
+            if len(categories) < 2:
                 raise ValueError(
-                    f"The term {factor!r} of {argument} has the one level {own}, so it "
-                    "can have no effect. Drop it."
+                    f"The term {factor!r} of {argument} has the one level "
+                    f"{categories}, so it can have no effect. Drop it."
                 )
         names = tuple(spec.column_names[has_baseline:])
         transforms = dict(spec.transform_state)
@@ -146,9 +148,10 @@ class Encoding:
         """The (p, m) covariates of records."""
         for factor, known in self.levels.items():
             if factor in frame and (unseen := ~frame[factor].isin(known)).any():
+                rows = describe_positions(frame.index[unseen])
                 raise ValueError(
                     f"Column {factor!r} has the level {frame[factor][unseen].iloc[0]!r}"
-                    f" in {_rows(frame, unseen)}, which the fit did not see. Use one "
+                    f" in {rows}, which the fit did not see. Use one "
                     f"of {known[:10]}, or merge rare levels and fit again."
                 )
         matrix = self._evaluate(frame)
@@ -175,8 +178,8 @@ class Encoding:
             output="numpy",
             transform_state=copy.deepcopy(self.transforms),
             encoder_state={
-                factor: (Factor.Kind.CATEGORICAL, {"categories": own})
-                for factor, own in self.levels.items()
+                factor: (Factor.Kind.CATEGORICAL, {"categories": categories})
+                for factor, categories in self.levels.items()
             },
         )
         try:
@@ -198,12 +201,12 @@ class Encoding:
 
     def _finite(self, matrix: Any, frame: pd.DataFrame) -> Array:
         values = np.asarray(matrix, dtype=float).T[self.has_baseline :]
-        for name, own in zip(self.names, values, strict=True):
-            if (wrong := ~np.isfinite(own)).any():
+        for name, term in zip(self.names, values, strict=True):
+            if (wrong := ~np.isfinite(term)).any():
                 raise ValueError(
                     f"The term {name!r} is infinite or undefined in "
-                    f"{_rows(frame, wrong)}. Correct those values, or use another "
-                    "transform."
+                    f"{describe_positions(frame.index[wrong])}. Correct those values, "
+                    "or use another transform."
                 )
         return np.ascontiguousarray(values)
 
@@ -233,12 +236,8 @@ class Encoding:
             if (far := ~frame[name].between(low - reach, high + reach)).any():
                 warn(
                     f"Column {name!r} lies far outside {low:g} to {high:g}, where the "
-                    f"spline {code} was fitted, in {_rows(frame, far)}. Do not rely on "
-                    "the results for those records.",
+                    f"spline {code} was fitted, in "
+                    f"{describe_positions(frame.index[far])}. Do not rely on the "
+                    "results for those records.",
                     ExtrapolationWarning,
                 )
-
-
-def _rows(frame: pd.DataFrame, wrong: Any) -> str:
-    """Name records of a frame that is indexed by their positions."""
-    return describe_rows(np.bincount(frame.index[np.asarray(wrong)]))

@@ -1,18 +1,20 @@
-"""Pick the columns of a long table, and read each by what it stands for."""
+"""Select the columns of a long table, and read each according to its role."""
 
 from __future__ import annotations
 
 import difflib
 from collections.abc import Mapping, Sequence
 from numbers import Number
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..._storage.registry import stored
 from ..._utils import Array, warn
 from ...exceptions import DataWarning
-from ..outcomes import Outcomes
+from ..outcomes import INTERCEPT, Outcomes
+from ..parse.categories import encode_labels, is_missing
 from ..parse.columns import (
     describe_rows,
     read_covariate,
@@ -21,19 +23,90 @@ from ..parse.columns import (
     recode_events,
     warn_of_censoring_flag,
 )
-from ..parse.containers import Table, check_split, column_values, is_arrow, is_frame
-from ..parse.layout import layout_of
+from ..parse.containers import check_split, column_values, is_arrow, is_frame
+from ..parse.layout import Layout, layout_of
+from ..parse.lifetimes import ObservedLifetimes, read_observed, warn_of_missing_code
 from ..parse.sas_stata import decode_column
-from ..wide_format.input_checks import warn_of_missing_code
-from ..wide_format.reader import read_members
 from .formula import columns_of
-from .to_wide import encode_labels
-
-if TYPE_CHECKING:
-    from .schema import Roles
 
 # Text with more distinct values than this, most of them numbers, is a number mistyped.
 _MOST_NUMERIC_LEVELS = 10
+
+
+@stored("Roles")
+class Roles(NamedTuple):
+    """Which columns play which role. The fields are the estimator's arguments."""
+
+    formula: str
+    time: Any
+    event: Any
+    cluster: Any
+    member: Any
+    event_value: Any
+    entry: Any
+    strata: Any
+    weights: Any
+    dependence: str
+    subcluster: Any = None
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether `time` names the two ends of an interval."""
+        return isinstance(self.time, list | tuple)
+
+    @property
+    def lifetime(self) -> list[Any]:
+        """The two columns of a lifetime: time and event, or lower and upper end."""
+        if not self.has_intervals:
+            return [self.time, self.event]
+        if len(self.time) != 2:
+            raise ValueError(
+                f"time={self.time!r} must be one column, or the two ends of an "
+                "interval, such as ('left', 'right')."
+            )
+        return list(self.time)
+
+    def columns(
+        self, *, seen: bool, grouped: bool, weighted: bool = False
+    ) -> dict[Any, str]:
+        """The columns that `Schema.read` needs, each with the argument naming it."""
+        named = {
+            "formula": [*columns_of(self.formula, "formula")],
+            "member": as_list(self.member),
+            "strata": as_list(self.strata),
+        }
+        if grouped:
+            named["cluster"] = as_list(self.cluster)
+            named["subcluster"] = as_list(self.subcluster)
+            named["dependence"] = [*columns_of(self.dependence, "dependence")]
+        if seen:
+            named["time"] = as_list(self.time)
+            named["event"] = [] if self.has_intervals else [self.event]
+            named["entry"] = as_list(self.entry)
+        if weighted:
+            named["weights"] = as_list(self.weights)
+        return {name: role for role, names in named.items() for name in names}
+
+    def check(self) -> None:
+        """Refuse arguments that no table could make sense of."""
+        for role in ("event", "member", "entry", "weights"):
+            if isinstance(given := getattr(self, role), list | tuple) or np.ndim(given):
+                raise ValueError(
+                    f"{role} must be the name of one column. Add the values to the "
+                    "table, and name that column."
+                )
+        for argument in ("formula", "dependence"):
+            used = columns_of(getattr(self, argument), argument)
+            if INTERCEPT in used:
+                raise ValueError(
+                    f"{argument} uses a column named {INTERCEPT!r}, which is the name "
+                    "of its own constant term. Rename the column, or take it out."
+                )
+            if outcome := [name for name in self.lifetime if name in used]:
+                raise ValueError(
+                    f"{argument} uses the column {outcome[0]!r}, which is the outcome "
+                    "itself. Take it out."
+                )
 
 
 def as_list(columns: Any) -> list[Any]:
@@ -75,10 +148,11 @@ def as_pandas(table: Any) -> pd.DataFrame:
     return pd.DataFrame({name: _series(table, name) for name in column_names(table)})
 
 
-def select(
-    table: Any, names: Mapping[Any, str], may_miss: Sequence[Any] = ()
-) -> pd.DataFrame:
-    """The complete columns that the arguments in `names` ask for, by position."""
+def require_columns(table: Any, names: Mapping[Any, str]) -> None:
+    """Refuse an empty table, or one that does not have each column exactly once.
+
+    `names` maps each column to the argument that names it.
+    """
     available = column_names(table)
     check_split(available)
     for name, argument in names.items():
@@ -88,7 +162,7 @@ def select(
                 "or drop all but one."
             )
         if name not in available:
-            lowered = {str(own).lower(): own for own in available}
+            lowered = {str(label).lower(): label for label in available}
             close = difflib.get_close_matches(str(name).lower(), lowered, 1)
             hint = f"Did you mean {lowered[close[0]]!r}? " if close else ""
             raise ValueError(
@@ -97,6 +171,13 @@ def select(
             )
     if not len(table):
         raise ValueError("The table has no records (0 samples). Pass at least one.")
+
+
+def select(
+    table: Any, names: Mapping[Any, str], may_miss: Sequence[Any] = ()
+) -> pd.DataFrame:
+    """The named columns, indexed by position. Only `may_miss` can have gaps."""
+    require_columns(table, names)
     frame = pd.DataFrame(
         {name: decode_column(_series(table, name)) for name in names},
         pd.RangeIndex(len(table)),
@@ -107,61 +188,14 @@ def select(
     return frame
 
 
-def is_missing(column: pd.Series) -> Array:
-    """Which cells are missing or blank."""
-    missing = column.isna().to_numpy()
-    if column.dtype.kind in "OU":
-        try:
-            distinct = column.unique()
-        except TypeError:
-            raise ValueError(
-                f"Column {column.name!r} holds lists or other containers. Give each "
-                "cell one value."
-            ) from None
-        blank = [
-            cell for cell in distinct if isinstance(cell, str) and not cell.strip()
-        ]
-        missing = missing | column.isin(blank).to_numpy()
-    return missing
-
-
 def _require_complete(missing: Mapping[Any, Array]) -> None:
-    if gapped := [name for name, own in missing.items() if own.any()]:
+    if gapped := [name for name, rows in missing.items() if rows.any()]:
         rows = np.any([missing[name] for name in gapped], axis=0)
         raise ValueError(
             f"{rows.sum():,} of the {len(rows):,} records have a missing value in "
             f"{gapped}: {describe_rows(rows)}. Fill them in, or leave those records "
             f"out with records.dropna(subset={gapped}), once any blank text is NaN."
         )
-
-
-def number_labels(
-    frame: pd.DataFrame, columns: list[Any], role: str
-) -> tuple[Array, pd.Index]:
-    """Number the sorted labels of one column, or the combinations of several."""
-    each = [encode_labels(frame[name], role, sort=True) for name in columns]
-    if len(each) == 1:
-        return each[0]
-    codes = np.zeros(len(frame), dtype=int)
-    for own, labels in each:
-        _, first, codes = np.unique(
-            codes * len(labels) + own, return_index=True, return_inverse=True
-        )
-    return codes, pd.MultiIndex.from_arrays(
-        [labels[own[first]] for own, labels in each]
-    )
-
-
-def label_names(labels: Any) -> tuple[str, ...]:
-    """Labels as text, alike for 1 and 1.0."""
-
-    def name(label: Any) -> str:
-        if isinstance(label, tuple):
-            return ", ".join(map(name, label))
-        whole = isinstance(label, float) and label.is_integer()
-        return f"{label:.0f}" if whole else str(label)
-
-    return tuple(map(name, labels))
 
 
 def _holds_numbers(column: pd.Series) -> bool:
@@ -191,7 +225,7 @@ def _read_term(column: pd.Series, categorical: bool) -> Any:
 
 
 def formula_frame(frame: pd.DataFrame, text: str, argument: str) -> pd.DataFrame:
-    """The columns of a formula, ready for it."""
+    """The columns that a formula reads, as numbers or categories."""
     columns = columns_of(text, argument).items()
     return pd.DataFrame(
         {name: _read_term(frame[name], declared) for name, declared in columns},
@@ -199,25 +233,30 @@ def formula_frame(frame: pd.DataFrame, text: str, argument: str) -> pd.DataFrame
     )
 
 
-def read_weights(frame: pd.DataFrame, name: Any) -> Array:
-    """Each record's weight."""
-    weight = read_covariate(column_values(frame[name]), repr(name)).astype(float)
-    if (wrong := ~np.isfinite(weight) | (weight < 0)).any():
-        raise ValueError(
-            f"Column {name!r} has a negative, missing or infinite weight in "
-            f"{describe_rows(wrong)}. Correct it; a weight of 0 drops a cluster."
-        )
-    if not weight.any():
-        raise ValueError(
-            f"All weights in column {name!r} are zero. Give some a weight."
-        )
-    return weight
-
-
-def read_lifetimes(frame: pd.DataFrame, roles: Roles, *, training: bool) -> Outcomes:
-    """What was seen of each record, in the table's order."""
-    names = [*as_list(roles.entry), *roles.lifetime]
+def read_record_lifetimes(
+    frame: pd.DataFrame,
+    names: list[Any],
+    layout: Layout,
+    event_value: Any,
+    *,
+    training: bool = True,
+) -> ObservedLifetimes:
+    """Read the columns `names`, which hold the fields of `layout`. Gaps are allowed."""
     columns = [column_values(frame[name]) for name in names]
+    labels = [repr(str(name)) for name in names]
+    if "event" in layout and training:
+        if event_value is None:
+            warn_of_censoring_flag(columns[-1], str(names[-1]), str(names[-2]))
+        columns[-1:] = recode_events(columns[-1:], labels[-1:], event_value)
+    elif "event" in layout:  # new records may all be censored
+        columns[-1] = read_events(columns[-1], labels[-1], event_value)
+    return read_observed(columns, labels, layout)
+
+
+def read_lifetimes(
+    frame: pd.DataFrame, roles: Roles, *, training: bool
+) -> ObservedLifetimes:
+    """The lifetime of every record, in the table's order. None may be missing."""
     if roles.has_intervals:
         neither = frame[roles.lifetime].isna().all(axis=1).to_numpy()
         if neither.any():
@@ -226,27 +265,23 @@ def read_lifetimes(frame: pd.DataFrame, roles: Roles, *, training: bool) -> Outc
                 f"{describe_rows(neither)}. Leave them out with "
                 f"records.dropna(subset={roles.lifetime}, how='all')."
             )
-    elif training:
-        if roles.event_value is None:
-            warn_of_censoring_flag(columns[-1], str(roles.event), str(roles.time))
-        columns[-1:] = recode_events(
-            columns[-1:], [repr(roles.event)], roles.event_value
-        )
-    else:  # new records may all be censored
-        columns[-1] = read_events(columns[-1], repr(roles.event), roles.event_value)
+    names = [*as_list(roles.entry), *roles.lifetime]
     layout = layout_of(intervals=roles.has_intervals, entry=roles.entry is not None)
-    lifetimes = read_members(Table(columns, [str(name) for name in names]), layout)
-    if not roles.has_intervals and not lifetimes.present.all():  # as "n/a" is
-        times = read_times(columns[-2], repr(roles.time))
+    lifetimes = read_record_lifetimes(
+        frame, names, layout, roles.event_value, training=training
+    )
+    # Text such as "n/a" has been read as an absent member, whose time is 0.
+    if not roles.has_intervals and not lifetimes.time.all():
+        times = read_times(column_values(frame[roles.time]), repr(roles.time))
         _require_complete({roles.time: np.isnan(times)})
     if training:
         warn_of_missing_code(lifetimes.time, repr(roles.lifetime[0]))
     return lifetimes
 
 
-def warn_of_unread_events(table: Any, roles: Roles, lifetimes: Outcomes) -> None:
-    """Warn of intervals that may be the start and the end of each follow-up."""
-    if not roles.has_intervals or not lifetimes.failed.all():
+def warn_of_unread_events(table: Any, roles: Roles, outcomes: Outcomes) -> None:
+    """Warn of censoring intervals that may really be start-stop records."""
+    if not roles.has_intervals or not outcomes.failed.all():
         return
     if column_names(table).count(roles.event) != 1:
         return

@@ -1,8 +1,15 @@
-"""Read a long table, one record per member, into ragged outcomes."""
+"""Read a long table, one record per member, into `Outcomes`.
+
+A table takes one path, in a fit (`Schema.learn`) and afterwards (`Schema.read`):
+
+1. `select` picks the columns that the `Roles` name.
+2. `read_lifetimes` and the formula's `Encoding` read them, in the table's order.
+3. `Schema._assemble` sorts the records by cluster and member, and makes `Outcomes`.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,98 +18,28 @@ import pandas as pd
 from ..._storage.registry import stored
 from ..._utils import Array, take
 from ..outcomes import Outcomes
-from ..parse.columns import describe_rows
-from .formula import INTERCEPT, Encoding, columns_of
+from ..parse.arguments import read_weights
+from ..parse.categories import known_positions, label_names, number_labels
+from ..parse.columns import describe_positions, describe_rows
+from ..parse.containers import column_values
+from ..parse.lifetimes import ObservedLifetimes
+from .formula import Encoding, columns_of
 from .reader import (
+    Roles,
     as_list,
     column_names,
     formula_frame,
-    label_names,
-    number_labels,
     read_lifetimes,
-    read_weights,
     select,
     warn_of_unread_events,
 )
 
 
-@stored("Roles")
-class Roles(NamedTuple):
-    """What each column stands for. The fields are the estimator's arguments."""
-
-    formula: str
-    time: Any
-    event: Any
-    cluster: Any
-    member: Any
-    event_value: Any
-    entry: Any
-    strata: Any
-    weights: Any
-    dependence: str
-    subcluster: Any = None
-
-    @property
-    def has_intervals(self) -> bool:
-        """Whether `time` names the two ends of an interval."""
-        return isinstance(self.time, list | tuple)
-
-    @property
-    def lifetime(self) -> list[Any]:
-        """The two columns that say what was seen of a lifetime."""
-        if not self.has_intervals:
-            return [self.time, self.event]
-        if len(self.time) != 2:
-            raise ValueError(
-                f"time={self.time!r} must be one column, or the two ends of an "
-                "interval, such as ('left', 'right')."
-            )
-        return list(self.time)
-
-    def columns(self, *, seen: bool, grouped: bool) -> dict[Any, str]:
-        """The columns that a request reads, each with the argument that names it."""
-        named = {
-            "formula": [*columns_of(self.formula, "formula")],
-            "member": as_list(self.member),
-            "strata": as_list(self.strata),
-        }
-        if grouped:
-            named["cluster"] = as_list(self.cluster)
-            named["subcluster"] = as_list(self.subcluster)
-            named["dependence"] = [*columns_of(self.dependence, "dependence")]
-        if seen:
-            named["time"] = as_list(self.time)
-            named["event"] = [] if self.has_intervals else [self.event]
-            named["entry"] = as_list(self.entry)
-        return {name: role for role, names in named.items() for name in names}
-
-    def check(self) -> None:
-        """Refuse arguments that no table could make sense of."""
-        for role in ("event", "member", "entry", "weights"):
-            if isinstance(given := getattr(self, role), list | tuple) or np.ndim(given):
-                raise ValueError(
-                    f"{role} must be the name of one column. Add the values to the "
-                    "table, and name that column."
-                )
-        for argument in ("formula", "dependence"):
-            used = columns_of(getattr(self, argument), argument)
-            if INTERCEPT in used:
-                raise ValueError(
-                    f"{argument} uses a column named {INTERCEPT!r}, which is the name "
-                    "of its own constant term. Rename the column, or take it out."
-                )
-            if outcome := [name for name in self.lifetime if name in used]:
-                raise ValueError(
-                    f"{argument} uses the column {outcome[0]!r}, which is the outcome "
-                    "itself. Take it out."
-                )
-
-
 class Records(NamedTuple):
-    """A table as outcomes, and the way back to its own order and labels."""
+    """A long table as `Outcomes`, with what restores its order and labels."""
 
     outcomes: Outcomes
-    order: Array  # each entry's position in the table
+    order: Array  # the row of the table that each record of `outcomes` came from
     index: pd.Index  # the records' labels
     clusters: pd.Index  # the clusters' labels
 
@@ -112,7 +49,7 @@ class Records(NamedTuple):
         return self.by_record(self.outcomes.cluster)
 
     def by_record(self, values: Array) -> Array:
-        """Put (m, ...) values of entries in the table's order."""
+        """Put (m, ...) values from the order of `outcomes` in the table's order."""
         result = np.empty_like(values)
         result[self.order] = values
         return result
@@ -121,14 +58,14 @@ class Records(NamedTuple):
 @stored("Schema")
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """What a fit has learnt of a table, so that other records are read alike."""
+    """The encodings and labels learnt in a fit, so that new records are read alike."""
 
     roles: Roles
     formula: Encoding
     dependence: Encoding
     members: tuple[str, ...]
     strata: tuple[str, ...]
-    regression: bool  # whether the margins take covariates, be it none
+    regression: bool  # whether the margins are regressions, even without covariates
 
     @classmethod
     def learn(
@@ -136,7 +73,8 @@ class Schema:
     ) -> tuple[Schema, Records]:
         """Learn the levels and the encodings from the training records."""
         roles.check()
-        frame = _select(roles, table, seen=True, grouped=True, weighted=True)
+        names = roles.columns(seen=True, grouped=True, weighted=True)
+        frame = _select(table, roles, names)
         members = _labels_in(frame, roles.member, "member")
         strata = _labels_in(frame, roles.strata, "strata")
         terms = formula_frame(frame, roles.formula, "formula")
@@ -155,8 +93,9 @@ class Schema:
         regression = regression or bool(formula.names)
         schema = cls(roles, formula, dependence, members, strata, regression)
         lifetimes = read_lifetimes(frame, roles, training=True)
-        warn_of_unread_events(table, roles, lifetimes)
-        return schema, schema._arrange(table, frame, lifetimes, covariates, True)
+        records = schema._assemble(table, frame, lifetimes, covariates)
+        warn_of_unread_events(table, roles, records.outcomes)
+        return schema, records
 
     def read(
         self,
@@ -168,20 +107,20 @@ class Schema:
     ) -> Records:
         """Read new records. Only the columns that the request needs must be there.
 
-        Unless `seen`, nothing is known of the lifetimes. Unless `grouped`, each record
-        stands alone.
+        With `seen=False` the lifetimes are not read, and all are censored at 0. With
+        `grouped=False` each record is a cluster by itself. The weights are read only
+        if `weighted`.
         """
         roles = self.roles
-        frame = _select(roles, table, seen=seen, grouped=grouped, weighted=weighted)
+        names = roles.columns(seen=seen, grouped=grouped, weighted=weighted)
+        frame = _select(table, roles, names)
         covariates = self.formula.encode(formula_frame(frame, roles.formula, "formula"))
         if seen:
             lifetimes = read_lifetimes(frame, roles, training=False)
         else:
-            lifetimes = Outcomes.of_times(np.zeros((len(frame), 1)), ())
-        records = self._arrange(table, frame, lifetimes, covariates, grouped)
-        if weighted:
-            return records
-        return records._replace(outcomes=replace(records.outcomes, weight=None))
+            zeros = np.zeros(len(frame))
+            lifetimes = ObservedLifetimes(zeros, zeros.astype(bool))
+        return self._assemble(table, frame, lifetimes, covariates, grouped, weighted)
 
     def theta_design(self, table: Any) -> tuple[Array, pd.Index]:
         """The (q, n) covariates of theta, and the labels of the n clusters.
@@ -190,72 +129,79 @@ class Schema:
         """
         keys = as_list(self.roles.cluster)
         keys = keys if set(keys) <= set(column_names(table)) else []
-        names = dict.fromkeys(
-            columns_of(self.roles.dependence, "dependence"), "dependence"
-        )
-        frame = select(table, names | dict.fromkeys(keys, "cluster"))
+        terms = columns_of(self.roles.dependence, "dependence")
+        names = dict.fromkeys(terms, "dependence") | dict.fromkeys(keys, "cluster")
+        frame = select(table, names)
         cluster, clusters = _number_clusters(table, frame, keys)
         return self._theta_design(frame, cluster), clusters
 
     def _theta_design(self, frame: pd.DataFrame, cluster: Array) -> Array:
         terms = formula_frame(frame, self.roles.dependence, "dependence")
         pairs = zip(self.dependence.encode(terms), self.dependence.names, strict=True)
-        return np.array(
-            [
-                _per_cluster(own, cluster, f"The term {name!r} of dependence")
-                for own, name in pairs
-            ]
-        )
+        design = [
+            _per_cluster(term, cluster, f"The term {name!r} of dependence")
+            for term, name in pairs
+        ]
+        return np.array(design)
 
-    def _arrange(
+    def _assemble(
         self,
         table: Any,
         frame: pd.DataFrame,
-        lifetimes: Outcomes,
+        lifetimes: ObservedLifetimes,
         covariates: Array,
-        grouped: bool,
+        grouped: bool = True,
+        weighted: bool = True,
     ) -> Records:
-        """Sort the records by cluster and member."""
-        roles, index = self.roles, record_labels(table)
+        """Gather the fields of records and of clusters into `Outcomes`."""
+        roles = self.roles
         keys = as_list(roles.cluster) if grouped else []
         cluster, clusters = _number_clusters(table, frame, keys)
-        member = _known_positions(frame, roles.member, "member", self.members)
-        place = cluster if member is None else cluster * len(self.members) + member
-        order = np.argsort(place, kind="stable")
-        if member is not None:
-            _require_distinct(place, order, roles)
-        stratum = _known_positions(frame, roles.strata, "strata", self.strata)
-        names = self.formula.names
-        outcomes = Outcomes(
-            lifetimes.time[order],
-            lifetimes.event[order],
-            np.append(0, np.bincount(cluster).cumsum()),
-            take(member, order),
-            self.members,
-            take(lifetimes.upper, order),
-            take(lifetimes.entry, order),
-            covariates[:, order] if self.regression else None,
-            (names,) * max(len(self.members), 1) if self.regression else (),
-            take(stratum, order),
-            self.strata,
-        )
-        if grouped and (columns := as_list(roles.subcluster)):
-            subcluster = number_labels(frame, columns, "subcluster")[0]
-            outcomes = replace(outcomes, subcluster=subcluster[order])
-        if roles.weights is not None and roles.weights in frame:
+        member = _positions(frame, roles.member, "member", self.members)
+        order = self._sort_records(cluster, member)
+
+        # The fields of records, in the table's order.
+        by_record: dict[str, Any] = {**lifetimes._asdict(), "member": member}
+        by_record["stratum"] = _positions(frame, roles.strata, "strata", self.strata)
+        if grouped and (keys := as_list(roles.subcluster)):
+            by_record["subcluster"] = number_labels(frame, keys, "subcluster")[0]
+        fields = {name: take(values, order) for name, values in by_record.items()}
+        if self.regression:
+            fields["covariates"] = covariates[:, order]
+            fields["covariate_names"] = (self.formula.names,) * (len(self.members) or 1)
+
+        # The fields of clusters, on which a cluster's records must agree.
+        if weighted and roles.weights is not None:
+            weight = read_weights(column_values(frame[roles.weights]), roles.weights)
             what = f"The weight in column {roles.weights!r}"
-            weight = _per_cluster(read_weights(frame, roles.weights), cluster, what)
-            outcomes = replace(outcomes, weight=weight)
+            fields["weight"] = _per_cluster(weight, cluster, what)
         if grouped and self.dependence.terms:
-            outcomes = replace(
-                outcomes,
-                cluster_covariates=self._theta_design(frame, cluster),
-                cluster_covariate_names=self.dependence.names,
+            fields["cluster_covariates"] = self._theta_design(frame, cluster)
+            fields["cluster_covariate_names"] = self.dependence.names
+
+        offsets = np.append(0, np.bincount(cluster).cumsum())
+        outcomes = Outcomes(
+            offsets=offsets, names=self.members, stratum_names=self.strata, **fields
+        )
+        return Records(outcomes, order, _record_labels(table), clusters)
+
+    def _sort_records(self, cluster: Array, member: Array | None) -> Array:
+        """The order by cluster and then member. A member has at most one record."""
+        if member is None:
+            return np.argsort(cluster, kind="stable")
+        key = cluster * len(self.members) + member
+        order = np.argsort(key, kind="stable")
+        if len(repeated := order[1:][np.diff(key[order]) == 0]):
+            raise ValueError(
+                "A member occurs twice in its cluster: the pair "
+                f"{(self.roles.cluster, self.roles.member)} is a duplicate in "
+                f"{describe_positions(repeated)}. Drop the extra records, or leave "
+                "member= out and put that column in the formula."
             )
-        return Records(outcomes, order, index, clusters)
+        return order
 
 
-def record_labels(table: Any) -> pd.Index:
+def _record_labels(table: Any) -> pd.Index:
     """The index of a pandas frame, or else the records' positions."""
     return table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
 
@@ -266,15 +212,10 @@ def _number_clusters(
     """Each record's cluster, and their labels. Without `keys` each stands alone."""
     if keys:
         return number_labels(frame, keys, "cluster")
-    return np.arange(len(frame)), record_labels(table)
+    return np.arange(len(frame)), _record_labels(table)
 
 
-def _select(
-    roles: Roles, table: Any, *, seen: bool, grouped: bool, weighted: bool
-) -> pd.DataFrame:
-    names = roles.columns(seen=seen, grouped=grouped)
-    if weighted and roles.weights is not None:
-        names[roles.weights] = "weights"
+def _select(table: Any, roles: Roles, names: dict[Any, str]) -> pd.DataFrame:
     # An interval's missing end is censoring.
     return select(table, names, may_miss=roles.lifetime if roles.has_intervals else [])
 
@@ -285,34 +226,14 @@ def _labels_in(frame: pd.DataFrame, columns: Any, role: str) -> tuple[str, ...]:
     return label_names(number_labels(frame, keys, role)[1]) if keys else ()
 
 
-def _known_positions(
+def _positions(
     frame: pd.DataFrame, columns: Any, role: str, known: tuple[str, ...]
 ) -> Array | None:
-    """Each record's position among the labels that the fit saw."""
+    """Each record's position among the labels that were `known` in the fit."""
     if not known:
         return None
     codes, labels = number_labels(frame, as_list(columns), role)
-    names = label_names(labels)
-    positions = pd.Index(known).get_indexer(list(names))
-    if (positions < 0).any():
-        unseen = int(positions.argmin())
-        raise ValueError(
-            f"{role}={columns!r} has the label {names[unseen]!r} in "
-            f"{describe_rows(codes == unseen)}, which the fit did not see. Use one of "
-            f"{[*known[:10]]}, or fit again with such records."
-        )
-    return positions[codes]
-
-
-def _require_distinct(place: Array, order: Array, roles: Roles) -> None:
-    repeated = order[1:][np.diff(place[order]) == 0]
-    if repeated.size:
-        raise ValueError(
-            f"A member occurs twice in its cluster: the pair ({roles.cluster!r}, "
-            f"{roles.member!r}) is a duplicate in "
-            f"{describe_rows(np.bincount(repeated))}. Drop the extra records, or leave "
-            "member= out and put that column in the formula."
-        )
+    return known_positions(codes, labels, known, f"{role}={columns!r}", frame.index)
 
 
 def _per_cluster(values: Array, cluster: Array, what: str) -> Array:

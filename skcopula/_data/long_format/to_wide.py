@@ -10,20 +10,16 @@ import pandas as pd
 from sklearn.utils import Bunch
 
 from ..._utils import Array
-from ..outcomes import interleave
-from ..parse.columns import (
-    describe_rows,
-    recode_events,
-    warn_of_censoring_flag,
-)
-from ..parse.containers import Table, check_split, column_values, from_arrow, is_frame
-from ..parse.labels import check_labels
+from ..outcomes import Outcomes, interleave
+from ..parse.categories import encode_labels, label_names, number_labels
+from ..parse.columns import describe_positions
+from ..parse.containers import column_values, from_arrow
 from ..parse.layout import labels_for, layout_of
+from ..parse.lifetimes import warn_of_missing_code
 from ..parse.sas_stata import decode_column
 from ..size_limits import check_member_count, check_size
-from ..wide_format.input_checks import warn_of_missing_code
-from ..wide_format.reader import read_members
 from ..wide_format.writer import flat_columns
+from .reader import read_record_lifetimes, require_columns
 
 
 def from_long(
@@ -99,14 +95,16 @@ def from_long(
     fields = [entry, *ends] if entry is not None else ends
     fields = fields if "upper" in layout else [*fields, event]
     clusters = [] if cluster is None else _split_labels(cluster, frame)
-    frame = _select(from_arrow(frame), [*fields, *clusters, member, *covariates])
-    columns = [column_values(frame[name]) for name in fields]
-    if "event" in layout:
-        if event_value is None:
-            warn_of_censoring_flag(columns[-1], str(event), str(time))
-        columns[-1:] = recode_events(columns[-1:], [repr(event)], event_value)
-    records = read_members(Table(columns, [str(name) for name in fields]), layout)
-    warn_of_missing_code(records.time, repr(ends[0]))
+    named = {
+        "time, event or entry": fields,
+        "cluster": clusters,
+        "member": [member],
+        "covariates": covariates,
+    }
+    frame = _select(from_arrow(frame), named)
+    lifetimes = read_record_lifetimes(frame, fields, layout, event_value)
+    warn_of_missing_code(lifetimes.time, repr(ends[0]))
+    records = Outcomes(offsets=np.arange(len(frame) + 1), **lifetimes._asdict())
     source, index, labels = _locate_records(
         _without_empty_rows(frame), clusters, member
     )
@@ -118,15 +116,13 @@ def from_long(
     )
     wide: dict[Hashable, Any] = {}
     for name in covariates:
-        spread = _delta_method(
-            frame[name], source, labels, clustered=cluster is not None
-        )
-        if clash := wide.keys() & spread.keys():
+        widened = _widen(frame[name], source, labels, clustered=cluster is not None)
+        if clash := wide.keys() & widened.keys():
             raise ValueError(
                 f"Two covariates would both be named {clash.pop()!r}. Rename or drop "
                 "one of them."
             )
-        wide.update({key: value.set_axis(index) for key, value in spread.items()})
+        wide.update({key: value.set_axis(index) for key, value in widened.items()})
     return Bunch(data=data, covariates=pd.DataFrame(wide, index=index))
 
 
@@ -137,29 +133,17 @@ def _split_labels(key: Any, frame: Any) -> list[Any]:
     return list(key) if isinstance(key, list | tuple) and key else [key]
 
 
-def _select(frame: Any, names: list[Any]) -> pd.DataFrame:
-    """The named columns, as a pandas frame indexed by position."""
-    if not is_frame(frame):
-        raise ValueError(
-            f"from_long needs a pandas or polars DataFrame, not {type(frame).__name__}."
-            " Wrap the records in pandas.DataFrame."
-        )
-    available = list(frame.columns)
-    check_split(available)
-    names = [name for name in dict.fromkeys(names) if name is not None]
-    for name in names:
-        if available.count(name) != 1:
-            raise ValueError(
-                f"The frame has {available.count(name)} columns named {name!r}. Name "
-                f"exactly one of {available}."
-            )
+def _select(frame: Any, named: dict[str, list[Any]]) -> pd.DataFrame:
+    """The columns that each argument names, as a pandas frame indexed by position."""
+    names = {name: role for role in named for name in named[role] if name is not None}
+    require_columns(frame, names)
     if isinstance(frame, pd.DataFrame):
-        own = frame[names].reset_index(drop=True)
+        selected = frame[[*names]].reset_index(drop=True)
     else:
-        own = pd.DataFrame({name: column_values(frame[name]) for name in names})
+        selected = pd.DataFrame({name: column_values(frame[name]) for name in names})
     for name in names:
-        own[name] = decode_column(own[name])
-    return own
+        selected[name] = decode_column(selected[name])
+    return selected
 
 
 def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
@@ -175,58 +159,16 @@ def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.drop(index=empty.index) if len(empty) else frame
 
 
-def _describe_records(index: pd.Index, wrong: Array) -> str:
-    return describe_rows(np.bincount(index[wrong]))
-
-
-def encode_labels(
-    column: pd.Series, role: str, *, sort: bool
-) -> tuple[Array, pd.Index]:
-    """Number a column's labels, refusing those that would misplace a record."""
-    codes, labels = pd.factorize(column, sort=sort)
-    labels = pd.Index(labels, name=column.name)
-    missing = codes < 0
-    if not pd.api.types.is_numeric_dtype(labels):
-        bare = labels.astype(str).str.strip()
-        missing |= np.isin(codes, np.flatnonzero(bare == ""))
-        if bare.has_duplicates and not missing.any():
-            twins = list(labels[bare == bare[bare.duplicated()][0]])
-            raise ValueError(
-                f"Column {column.name!r} has the {role} labels {twins}, which differ "
-                "only in spaces or type. Make them equal, or clearly different."
-            )
-    if missing.any():
-        raise ValueError(
-            f"Column {column.name!r} has a missing {role} label in "
-            f"{_describe_records(column.index, missing)}. Fill it in, or drop "
-            "those records."
-        )
-    check_labels(labels, column.name, role)
-    return codes, labels
-
-
-def _encode_clusters(frame: pd.DataFrame, names: list[Any]) -> tuple[Array, pd.Index]:
-    """Number the clusters, which several columns may name together."""
-    parts = [encode_labels(frame[name], "cluster", sort=False) for name in names]
-    if len(parts) == 1:
-        return parts[0]
-    index = pd.MultiIndex(
-        [labels for _, labels in parts], [codes for codes, _ in parts], names=names
-    )
-    groups = frame.groupby(names, sort=False, observed=True)
-    return groups.ngroup().to_numpy(), index.unique()
-
-
 def _count_within(codes: Array) -> Array:
     return pd.Series(codes).groupby(codes).cumcount().to_numpy()
 
 
 def _locate_records(
     frame: pd.DataFrame, clusters: list[Any], member: Hashable | None
-) -> tuple[Array, pd.Index, list[str]]:
-    """Each (member, row)'s record or -1, the rows' index and the members' labels."""
+) -> tuple[Array, pd.Index, tuple[str, ...]]:
+    """The (d, n) positions of records (-1 if absent), row index and member names."""
     if clusters:
-        rows, index = _encode_clusters(frame, clusters)
+        rows, index = number_labels(frame, clusters, "cluster", sort=False)
     if member is None:
         members = _count_within(rows)
         labels: Any = range(1, members.max() + 2)
@@ -243,21 +185,18 @@ def _locate_records(
         raise ValueError(
             f"Member {labels[members[first]]} of cluster {index[rows[first]]} occurs "
             f"twice: the key {(*clusters, member)!r} is a duplicate in "
-            f"{_describe_records(frame.index, repeated)}. Drop the extra records, or "
+            f"{describe_positions(frame.index[repeated])}. Drop the extra records, or "
             "leave member= out to number the members as they appear."
         )
     source = np.full((len(labels), len(index)), -1)
     source[members, rows] = frame.index
-    # A numeric column turns to floats when it has, or had, a missing value.
-    names = [
-        f"{label:.0f}" if isinstance(label, float) and label.is_integer() else label
-        for label in labels
-    ]
-    return source, index, [str(name) for name in names]
+    # A tuple is one label here, and is named as Python prints it.
+    names = [str(label) if isinstance(label, tuple) else label for label in labels]
+    return source, index, label_names(names)
 
 
-def _delta_method(
-    column: pd.Series, source: Array, labels: list[str], *, clustered: bool
+def _widen(
+    column: pd.Series, source: Array, labels: Sequence[str], *, clustered: bool
 ) -> dict[Hashable, pd.Series]:
     """One covariate as a column of the row, or as a column per member."""
     values = pd.factorize(column)[0]

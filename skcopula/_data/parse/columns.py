@@ -58,6 +58,11 @@ def describe_rows(mask: Any) -> str:
     return f"rows {shown}{more} (counting from 0)"
 
 
+def describe_positions(positions: Any) -> str:
+    """Name the first few rows among some positions."""
+    return describe_rows(np.bincount(positions))
+
+
 class _BadCell(Exception):
     """A cell cannot be read; the message gives the cause and the remedy."""
 
@@ -216,7 +221,7 @@ def recode_events(columns: Any, labels: list[str], event_value: Any) -> list[Arr
 
 
 def _distinct_cells(columns: Any, label: str) -> set[Any]:
-    cells = {_tidy(cell) for own in columns for cell in _factorize(own, label)[1]}
+    cells = {_tidy(cell) for part in columns for cell in _factorize(part, label)[1]}
     return {cell for cell in cells if not pd.isna(cell)}
 
 

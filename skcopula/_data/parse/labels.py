@@ -1,17 +1,12 @@
-"""Notice when a table's labels say that it is not what it is read as."""
+"""Input checks of column labels that contradict how the columns are read."""
 
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Sequence
-from typing import Any
-
-import pandas as pd
 
 from ..._utils import warn
 from ...exceptions import DataWarning
-from .sas_stata import is_missing_text
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\d_A-Z]+|\d+")
 _TIME = {
@@ -45,27 +40,27 @@ def words(label: str) -> set[str]:
     return {word.lower() for word in _WORD.findall(label.rpartition("__")[2])}
 
 
-def _telling_words(labels: Sequence[str]) -> list[frozenset[str]]:
-    """What tells each label from the others of its kind."""
+def _distinctive_words(labels: Sequence[str]) -> list[frozenset[str]]:
+    """Each label's words, without those that all the labels share."""
     parts = [words(label) for label in labels]
     common = set.intersection(*parts)
-    return [frozenset(own - common) for own in parts]
+    return [frozenset(part - common) for part in parts]
 
 
 def check_pairing(first: Sequence[str], second: Sequence[str]) -> None:
-    """Object where labels join other columns than those that stand side by side."""
-    left, right = _telling_words(first), _telling_words(second)
+    """Refuse or warn where labels pair other columns than adjacent ones."""
+    left, right = _distinctive_words(first), _distinctive_words(second)
     permuted = len(set(left)) == len(left) and set(left) == set(right)
     if not permuted:  # numbers may count the columns, and not the members
         left, right = (
-            [frozenset(w for w in own - _TIME - _EVENT if w.isalpha()) for own in side]
+            [frozenset(filter(str.isalpha, label - _TIME - _EVENT)) for label in side]
             for side in (left, right)
         )
-    for member, own in enumerate(left):
-        if own == right[member] or (own & right[member] and not permuted):
+    for member, label in enumerate(left):
+        if label == right[member] or (label & right[member] and not permuted):
             continue
         for other, theirs in enumerate(right):
-            if not (own == theirs if permuted else own & theirs):
+            if not (label == theirs if permuted else label & theirs):
                 continue
             message = (
                 f"Columns are paired by position, which joins {first[member]!r} with "
@@ -104,34 +99,6 @@ def warn_of_unrelated_columns(times: Sequence[str], events: Sequence[str]) -> bo
 
 def flags_censoring(event_label: str, time_label: str = "") -> bool:
     """Whether a label says that 1 is for a censored time."""
-    own = words(event_label) - words(time_label)
-    flagged = own & _CENSORING or any(map(_ENDS_IN_CENSORING.fullmatch, own))
-    return bool(flagged) and not own & (_NEGATION | {"event", "dead"})
-
-
-def _plain(label: Any) -> str:
-    return "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
-
-
-def check_labels(labels: pd.Index, column: Any, role: str) -> None:
-    """Warn of labels that differ only in case or spaces, or that spell "missing"."""
-    if pd.api.types.is_numeric_dtype(labels):
-        return
-    plain = [_plain(label) for label in labels]
-    bare = pd.Index([own.rstrip(".") for own in plain])
-    if bare.has_duplicates:
-        twins = list(labels[bare == bare[bare.duplicated()][0]])
-        warn(
-            f"Column {column!r} has the {role} labels {twins}, which differ only in "
-            "case, spaces or typography, and are kept apart. If they mean the same, "
-            "make them equal, as with .str.strip().str.lower().",
-            DataWarning,
-        )
-    # "None" is as often a true level, as of a treatment.
-    for label in labels[[own != "none" and is_missing_text(own) for own in plain]][:1]:
-        warn(
-            f"Column {column!r} has the {role} label {label!r}, which is read as one "
-            "label like any other. If it stands for a missing value, drop those "
-            "records or fill it in. If not, rename it.",
-            DataWarning,
-        )
+    label = words(event_label) - words(time_label)
+    flagged = label & _CENSORING or any(map(_ENDS_IN_CENSORING.fullmatch, label))
+    return bool(flagged) and not label & (_NEGATION | {"event", "dead"})

@@ -42,14 +42,14 @@ def _parse(label: str) -> tuple[str, str]:
 
 
 def labelled_layout(names: Sequence[str] | None) -> Layout | None:
-    """The layout that the labels spell out, if they are those of our own frames."""
+    """The layout that the labels state, if they are as `labels_for` writes them."""
     parsed = [_parse(str(name)) for name in (() if names is None else names)]
     members = list(dict.fromkeys(member for _, member in parsed))
     for layout in LAYOUTS if parsed else ():
         if parsed == [(field, member) for member in members for field in layout]:
             return layout
     for member in members:
-        fields = {field for field, own in parsed if own == member}
+        fields = {field for field, owner in parsed if owner == member}
         if fields >= {*INTERVALS} or fields >= {"entry", *PAIRS}:
             return _OUT_OF_ORDER
     return None
@@ -91,11 +91,11 @@ def member_names(
     """Name members after their time columns, or else number them from 1."""
     if names is None or [*names] == [str(position) for position in range(len(names))]:
         return numbered(n_members)
-    own = names[len(layout) - 2 :: len(layout)]
+    time_labels = names[len(layout) - 2 :: len(layout)]
     if layout != PAIRS and labelled_layout(names):
-        members = [_parse(name)[1] for name in own]
+        members = [_parse(name)[1] for name in time_labels]
     elif "time" in layout:
-        members = [TIME_WORD.sub("", name) for name in own]
+        members = [TIME_WORD.sub("", name) for name in time_labels]
     else:
         members = []
     return tuple(members) if len(set(members)) == n_members else numbered(n_members)

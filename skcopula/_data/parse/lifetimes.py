@@ -1,4 +1,4 @@
-"""Read and check what was seen of one lifetime per row, in a wide or a long table."""
+"""Read one lifetime per row: exact, censored, in an interval, or left-truncated."""
 
 from __future__ import annotations
 
@@ -7,17 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils import Array
+from ..._utils import Array, warn
+from ...exceptions import DataWarning
 from .columns import describe_rows, read_events, read_times
 from .layout import Layout
 
 COLUMN_ORDER = "time 1, event 1, time 2, event 2, ..."
 # Ends that are closer than this, relative to their size, differ by round-off alone.
 _NARROWEST = 1e-14
+# What people and Stata's integer columns write for a missing value.
+_MISSING_CODES = {999, 9999, 99999, 999999, *range(32741, 32768)}
+_FEWEST_OTHER_TIMES = 30
 
 
 class ObservedLifetimes(NamedTuple):
-    """These fields of `Outcomes`. The last two are None where no row needs them."""
+    """One lifetime per row, as in `Outcomes`. Unneeded fields are None."""
 
     time: Array
     event: Array
@@ -34,14 +38,12 @@ def read_observed(
 ) -> ObservedLifetimes:
     """Validate the unread columns that `layout` names. Errors use their `labels`."""
     if "lower" in layout:
-        seen = _read_interval(columns[-2], columns[-1], labels[-2], labels[-1])
+        observed = _read_interval(columns[-2], columns[-1], *labels[-2:])
     else:
-        seen = _read_pair(
-            columns[-2], columns[-1], labels[-2], labels[-1], events_at_zero
-        )
+        observed = _read_pair(columns[-2], columns[-1], labels, events_at_zero)
     if "entry" in layout:
-        return _with_entry(seen, columns[0], labels[0], labels[-2], labels[-1])
-    return seen
+        return _with_entry(observed, columns[0], labels)
+    return observed
 
 
 def _durations(column: Array, label: str, *, allow_inf: bool = False) -> Array:
@@ -51,8 +53,10 @@ def _durations(column: Array, label: str, *, allow_inf: bool = False) -> Array:
 
 
 def _read_pair(
-    times: Array, events: Array, time_label: str, event_label: str, at_zero: bool
+    times: Array, events: Array, labels: Sequence[str], events_at_zero: bool
 ) -> ObservedLifetimes:
+    """Exact and right-censored times. An absent member gets the time 0."""
+    time_label, event_label = labels[-2:]
     time = np.array(read_times(times, time_label), dtype=float)
     codes = np.ascontiguousarray(read_events(events, event_label))
     event = codes == 1
@@ -78,7 +82,7 @@ def _read_pair(
                 f"{message} in {describe_rows(wrong)}. Fill in the missing value, or "
                 "leave both missing to mark the member as absent."
             )
-    if not at_zero and (wrong := event & (time == 0)).any():
+    if not events_at_zero and (wrong := event & (time == 0)).any():
         raise ValueError(
             f"Column {time_label} has an event at time 0 in {describe_rows(wrong)}, "
             "which a continuous lifetime cannot have. Use a small positive time, such "
@@ -92,6 +96,7 @@ def _read_pair(
 def _read_interval(
     lowers: Array, uppers: Array, lower_label: str, upper_label: str
 ) -> ObservedLifetimes:
+    """Interval censoring in (lower, upper], which includes left and right censoring."""
     lower = np.array(read_times(lowers, lower_label), dtype=float)
     lower[np.isnan(lower) | (lower == -np.inf)] = 0.0
     check_durations(lower, lower_label, allow_inf=True)
@@ -134,23 +139,21 @@ def _read_interval(
 
 
 def _with_entry(
-    seen: ObservedLifetimes,
-    column: Array,
-    label: str,
-    time_label: str,
-    upper_label: str,
+    observed: ObservedLifetimes, column: Array, labels: Sequence[str]
 ) -> ObservedLifetimes:
+    """Add the entry times of left truncation (delayed entry)."""
+    label, time_label, upper_label = labels
     entry = _durations(column, label)
-    upper = np.inf if seen.upper is None else seen.upper
-    present = (seen.time > 0) | seen.event | (upper < np.inf)
+    upper = np.inf if observed.upper is None else observed.upper
+    present = (observed.time > 0) | observed.event | (upper < np.inf)
     if (wrong := present & np.isnan(entry)).any():
         raise ValueError(
             f"Column {label} has no entry time in {describe_rows(wrong)}. Fill it in; "
             "0 is for a member that was followed from its start."
         )
     entry[~present] = 0.0
-    # A left-censored member is known to have outlived its entry.
-    time = np.where((seen.time == 0) & ~seen.event, entry, seen.time)
+    # A left-censored member is known to have outlived its entry time.
+    time = np.where((observed.time == 0) & ~observed.event, entry, observed.time)
     for wrong, cause in (
         (entry > time, f"after the time in column {time_label}"),
         (
@@ -164,9 +167,7 @@ def _with_entry(
                 "member is followed from its entry on. Measure both from the same "
                 "origin, such as birth, and in the same unit."
             )
-    return ObservedLifetimes(
-        time, seen.event, seen.upper, entry if entry.any() else None
-    )
+    return observed._replace(time=time, entry=entry if entry.any() else None)
 
 
 def _check_codes(codes: Array, wrong: Array, label: str) -> None:
@@ -199,4 +200,18 @@ def check_durations(time: Array, label: str, *, allow_inf: bool = False) -> None
         raise ValueError(
             f"Column {label} has an infinite time in {describe_rows(infinite)}. Enter "
             "the last time at which the member was seen, with event 0."
+        )
+
+
+def warn_of_missing_code(time: Array, label: str) -> None:
+    """Warn of a largest time such as 9999 that stands far above all others."""
+    if (largest := time.max()) not in _MISSING_CODES:
+        return
+    others = time[(time < largest) & ~np.isin(time, [*_MISSING_CODES])]
+    if len(others) >= _FEWEST_OTHER_TIMES and 0 < 4 * others.max() < largest:
+        warn(
+            f"Column {label} has the time {largest:.0f} in "
+            f"{describe_rows(time == largest)}, far above all others. If that is a "
+            "code for a missing value, replace it with NaN.",
+            DataWarning,
         )

@@ -15,17 +15,16 @@ from ..parse.columns import read_causes, recode_events, warn_of_censoring_flag
 from ..parse.containers import Table, as_array, is_frame, read_table
 from ..parse.labels import check_pairing
 from ..parse.layout import Layout, layout_of
-from ..parse.lifetimes import read_observed
+from ..parse.lifetimes import read_observed, warn_of_missing_code
+from ..parse.members import read_members
 from ..size_limits import check_member_count, check_size
-from .input_checks import warn_of_missing_code
-from .reader import read_members
 from .writer import index_of, to_frame
 
 _FIELD_WORD = re.compile(r"^(time|lower)[ _.]|[ _.](time|lower)$", re.IGNORECASE)
 
 
 def _require_one_index(given: dict[str, Any]) -> None:
-    indexes = {name: index_of(own) for name, own in given.items()}
+    indexes = {name: index_of(table) for name, table in given.items()}
     labelled = [(name, index) for name, index in indexes.items() if index is not None]
     for name, index in labelled[1:]:
         if not index.equals(labelled[0][1]):
@@ -37,15 +36,17 @@ def _require_one_index(given: dict[str, Any]) -> None:
 
 def _read_arguments(entry: Any, **given: Any) -> dict[str, Table]:
     """Tables of one shape, with that of the entry times first if there are any."""
-    tables = {name: read_table(own, name) for name, own in given.items()}
-    first, model = next(iter(tables.items()))
+    tables = {name: read_table(table, name) for name, table in given.items()}
+    first, reference = next(iter(tables.items()))
     if entry is not None:
         per_member = entry
         if not is_frame(entry) and (values := as_array(entry, "entry")).ndim < 2:
-            values = values if values.ndim else np.full(model.n_rows, values)
-            per_member = np.tile(values[:, None], len(model.columns))
+            values = values if values.ndim else np.full(reference.n_rows, values)
+            per_member = np.tile(values[:, None], len(reference.columns))
         tables = {"entry": read_table(per_member, "entry"), **tables}
-    shapes = {name: (own.n_rows, len(own.columns)) for name, own in tables.items()}
+    shapes = {
+        name: (table.n_rows, len(table.columns)) for name, table in tables.items()
+    }
     for name, shape in shapes.items():
         if shape != shapes[first]:
             raise ValueError(
@@ -90,8 +91,8 @@ def make_pairs(
         1 for an event and 0 for censored, or words such as "yes" and "no". A member
         whose time and event are both missing is absent.
     entry : array-like of shape (n, d) or (n,), optional
-        The time from which each member, or each row, was followed. A row is taken to
-        be in the data only because all its members outlived theirs.
+        The time from which each member, or each row, was followed (left truncation).
+        A row is taken to be in the data only because all its members outlived theirs.
     event_value : scalar or list, optional
         The code or codes that mark an event. Every other code is then censored.
 
@@ -112,9 +113,9 @@ def make_pairs(
     flags = tables["events"]
     labels = [flags.label(j) for j in range(len(flags.columns))]
     if event_value is None and flags.names:
-        own = tables["times"].names or [""] * len(labels)
-        for column, event, time in zip(flags.columns, flags.names, own, strict=True):
-            warn_of_censoring_flag(column, event, time)
+        time_names = tables["times"].names or [""] * len(labels)
+        for column, *names in zip(flags.columns, flags.names, time_names, strict=True):
+            warn_of_censoring_flag(column, *names)
     tables["events"] = Table(
         recode_events(flags.columns, labels, event_value), flags.names
     )
@@ -139,7 +140,7 @@ def make_intervals(lower: Any, upper: Any, entry: Any = None) -> pd.DataFrame:
     upper : array-like of shape (n, d)
         The first time at which it was seen to have failed.
     entry : array-like of shape (n, d) or (n,), optional
-        The time from which each member, or each row, was followed.
+        The time from which each member, or each row, was followed (left truncation).
 
     Returns
     -------
@@ -198,7 +199,10 @@ def make_competing(time: Any, cause: Any) -> pd.DataFrame:
     check_member_count(len(names))
     check_size(2 * len(times) * len(names), "The table")
     layout = layout_of(intervals=False, entry=False)
-    seen = read_observed([times, np.minimum(codes, 1)], ["'time'", "'cause'"], layout)
+    observed = read_observed(
+        [times, np.minimum(codes, 1)], ["'time'", "'cause'"], layout
+    )
     event: Array = codes[:, None] == np.arange(1, len(names) + 1)
-    outcomes = Outcomes.from_rows(np.tile(seen.time[:, None], len(names)), event, names)
+    by_cause = np.tile(observed.time[:, None], len(names))
+    outcomes = Outcomes.from_rows(by_cause, event, names)
     return to_frame(outcomes, layout, index_of(time, cause))

@@ -14,7 +14,7 @@ from .features import Positions
 def name_features(table: Table, positions: Positions) -> tuple[tuple[str, ...], ...]:
     """The names of each member's columns."""
     names = table.names or [f"x{column}" for column in range(len(table.columns))]
-    return tuple(tuple(names[column] for column in own) for own in positions)
+    return tuple(tuple(names[j] for j in columns) for columns in positions)
 
 
 def read_covariates(
@@ -26,32 +26,32 @@ def read_covariates(
     """
     arrays: dict[tuple[int, ...], Array] = {}
     complete = {}
-    for own in dict.fromkeys(positions):
-        arrays[own] = values = np.empty((len(own), table.n_rows))
-        for row, column in enumerate(own):
+    for columns in dict.fromkeys(positions):
+        arrays[columns] = values = np.empty((len(columns), table.n_rows))
+        for row, column in enumerate(columns):
             values[row] = read_covariate(table.columns[column], table.label(column))
-        complete[own] = ~np.isnan(values).any(axis=0)
+        complete[columns] = ~np.isnan(values).any(axis=0)
     if needed is None:
         nobody = ~np.any(list(complete.values()), axis=0)
-        needed = np.array([complete[own] | nobody for own in positions])
-    for own, rows in zip(positions, needed, strict=True):
-        wrong = ~np.isfinite(arrays[own]) & rows
+        needed = np.array([complete[columns] | nobody for columns in positions])
+    for columns, rows in zip(positions, needed, strict=True):
+        wrong = ~np.isfinite(arrays[columns]) & rows
         if wrong.any():
             row = wrong.any(axis=1).argmax()
             raise ValueError(
-                f"Covariate column {table.label(own[row])} is missing (NaN) or "
+                f"Covariate column {table.label(columns[row])} is missing (NaN) or "
                 f"infinite in {describe_rows(wrong[row])}. Impute it, for instance "
                 "with SimpleImputer, or mark the member as absent."
             )
-    return tuple(arrays[own] for own in positions)
+    return tuple(arrays[columns] for columns in positions)
 
 
 def by_record(covariates: tuple[Array, ...]) -> Array:
     """Join each member's (p, n) array into `Outcomes.covariates`."""
     n_covariates, n_rows = max(map(len, covariates)), covariates[0].shape[1]
     joined = np.zeros((n_covariates, n_rows, len(covariates)))
-    for member, own in enumerate(covariates):
-        joined[: len(own), :, member] = own
+    for member, values in enumerate(covariates):
+        joined[: len(values), :, member] = values
     return joined.reshape(n_covariates, n_rows * len(covariates))
 
 
@@ -79,6 +79,7 @@ def check_identifiable(data: MarginData, names: tuple[str, ...], owner: str) -> 
                 "cannot be told from the baseline. Drop it; if it differs between "
                 "members, use shared_margins=True."
             )
+    # A null direction of the correlation matrix is a combination that is constant.
     centred = values - values.mean(axis=1, keepdims=True)
     centred /= (high - low)[:, None]
     gram = centred @ centred.T

@@ -25,18 +25,18 @@ def resolve_features(
     """The positions of each member's columns. By default, all but the `strata`."""
     if features is None:
         columns = range(len(table.columns))
-        return (tuple(own for own in columns if own not in strata),) * len(members)
+        return (tuple(j for j in columns if j not in strata),) * len(members)
     listed = isinstance(features, list | tuple)
     if listed and not features:
         return ((),) * len(members)
-    single = [isinstance(own, str | Integral) for own in features] if listed else []
+    single = [isinstance(key, str | Integral) for key in features] if listed else []
     if single and all(single) and len(set(features)) == len(features):
-        by_term = [own_positions(key, table, members) for key in features]
+        by_term = [column_per_member(key, table, members) for key in features]
         return tuple(zip(*by_term, strict=True))
     if (
         not listed
         or len(features) != len(members)
-        or any(isinstance(own, str) or not np.iterable(own) for own in features)
+        or any(isinstance(keys, str) or not np.iterable(keys) for keys in features)
     ):
         raise ValueError(
             "features must be None, one list of distinct columns such as "
@@ -44,7 +44,7 @@ def resolve_features(
             f"{len(members)} lists of columns, one per member, such as "
             f"[['age', 'dose_1'], ['age', 'dose_2']]; got {features!r}."
         )
-    return tuple(tuple(find_column(key, table) for key in own) for own in features)
+    return tuple(tuple(find_column(key, table) for key in keys) for keys in features)
 
 
 def find_column(key: Any, table: Table, argument: str = "features") -> int:
@@ -62,22 +62,22 @@ def find_column(key: Any, table: Table, argument: str = "features") -> int:
     raise ValueError(f"{argument} names the column {key!r}, which X lacks. {known}")
 
 
-def own_positions(
+def column_per_member(
     key: Any, table: Table, members: tuple[str, ...], argument: str = "features"
 ) -> list[int]:
-    """Each member's column for one item of a flat list."""
+    """Each member's column for a key: its own "<key>_<member>", or a shared one."""
     names = table.names or []
-    own = [f"{key}_{member}" for member in members]
-    found = [isinstance(key, str) and name in names for name in own]
-    if all(found) and key in names:
+    labels = [f"{key}_{member}" for member in members]
+    exists = [isinstance(key, str) and name in names for name in labels]
+    if all(exists) and key in names:
         raise ValueError(
             f"In {argument}, {key!r} may be that column or each member's own, "
-            f"{own[:4]}. Drop one of them, or pass a list per member."
+            f"{labels[:4]}. Drop one of them, or pass a list per member."
         )
-    if any(found) and key not in names:
-        return [find_column(name, table, argument) for name in own]
+    if any(exists) and key not in names:
+        return [find_column(name, table, argument) for name in labels]
     position = find_column(key, table, argument)
-    for columns in _own_columns(table, members).values():
+    for columns in _member_columns(table, members).values():
         if position in columns:
             raise ValueError(
                 f"One list in {argument} acts on every member, but {key!r} is one "
@@ -87,26 +87,26 @@ def own_positions(
     return [position] * len(members)
 
 
-def _own_columns(table: Table, members: tuple[str, ...]) -> dict[str, list[int]]:
+def _member_columns(table: Table, members: tuple[str, ...]) -> dict[str, list[int]]:
     """The covariates that have a column per member, by what their labels share."""
     names = [str(name).lower() for name in table.names or []]
     suffixes = [member.lower() for member in members]
-    found = {}
+    by_stem = {}
     for name in names:
         for before, after in _splits(name, suffixes[0]):
-            own = [before + suffix + after for suffix in suffixes]
-            if not all(label in names for label in own):
+            labels = [before + suffix + after for suffix in suffixes]
+            if not all(label in names for label in labels):
                 continue
             stem = (before + after).strip("_. ")
-            columns = [names.index(label) for label in own]
+            columns = [names.index(label) for label in labels]
             if members == numbered(len(members)):
                 beyond = (f"{before}{n}{after}" for n in (0, len(members) + 1))
-                if _NAMELESS.fullmatch(stem) or any(own in names for own in beyond):
+                if _NAMELESS.fullmatch(stem) or not {*beyond}.isdisjoint(names):
                     continue
                 if _are_dummies(table, columns):
                     continue
-            found[stem] = columns
-    return found
+            by_stem[stem] = columns
+    return by_stem
 
 
 def _splits(name: str, member: str) -> list[tuple[str, str]]:
@@ -129,7 +129,7 @@ def warn_of_member_columns(table: Table, members: tuple[str, ...]) -> None:
 
     Members with margins of their own can tell their column from their partner's.
     """
-    for stem, columns in _own_columns(table, members).items():
+    for stem, columns in _member_columns(table, members).items():
         labels = ", ".join(table.label(column) for column in columns[:4])
         warn(
             f"The columns {labels} look like each member's own {stem!r}, but by "
@@ -145,14 +145,15 @@ def warn_of_crossed_lists(
     table: Table, members: tuple[str, ...], positions: Positions
 ) -> None:
     """Warn where a member is given another's column in place of its own."""
-    for columns in _own_columns(table, members).values():
-        for member, own, given in zip(members, columns, positions, strict=True):
+    for columns in _member_columns(table, members).values():
+        for member, expected, given in zip(members, columns, positions, strict=True):
             foreign = [column for column in columns if column in given]
-            if foreign and own not in foreign:
+            if foreign and expected not in foreign:
                 warn(
                     f"features gives member {member!r} the column "
-                    f"{table.label(foreign[0])}, and not its own {table.label(own)}. "
-                    f"The lists follow the members' order, {[*members[:10]]}.",
+                    f"{table.label(foreign[0])}, and not its own "
+                    f"{table.label(expected)}. The lists follow the members' order, "
+                    f"{[*members[:10]]}.",
                     DataWarning,
                 )
                 return

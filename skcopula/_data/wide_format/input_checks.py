@@ -1,4 +1,4 @@
-"""Notice when valid data are probably not what they are read as."""
+"""Input checks of a wide table that is valid, but probably misread."""
 
 from __future__ import annotations
 
@@ -9,13 +9,12 @@ import numpy as np
 from ..._utils import Array, warn
 from ...exceptions import DataWarning
 from ..outcomes import Outcomes
-from ..parse.columns import describe_rows, warn_of_censoring_flag
+from ..parse.columns import warn_of_censoring_flag
 from ..parse.containers import Table
 from ..parse.labels import check_pairing, warn_of_unrelated_columns
 from ..parse.layout import Layout, labelled_layout
+from ..parse.lifetimes import warn_of_missing_code
 
-# What people and Stata's integer columns write for a missing value.
-_MISSING_CODES = {999, 9999, 99999, 999999, *range(32741, 32768)}
 # What tells apart members that are counted and not named: "t1", "eye_a", "second".
 _RANK = re.compile(r"\d+|(?<![a-z])([a-d]|first|second|third|fourth)(?![a-z])", re.I)
 _FEWEST_ROWS = 30
@@ -23,21 +22,21 @@ _FIRST_LOOK = 64
 
 
 def check_meaning(table: Table, layout: Layout, outcomes: Outcomes) -> None:
-    """Object to a valid wide table whose labels or values say something else."""
+    """Warn or refuse where labels or values contradict how the table is read."""
     start, stride = len(layout) - 2, len(layout)
     named = table.names is not None and labelled_layout(table.names) is None
-    stranger = False
+    unrelated = False
     if table.names and named:
         first, second = table.names[start::stride], table.names[start + 1 :: stride]
         check_pairing(first, second)
         if "event" in layout:
-            stranger = warn_of_unrelated_columns(first, second)
+            unrelated = warn_of_unrelated_columns(first, second)
             flags = table.columns[start + 1 :: stride]
             for column, *labels in zip(flags, second, first, strict=True):
                 warn_of_censoring_flag(column, *labels)
     times = outcomes.time.reshape(-1, outcomes.max_size).T
     counting = [_counts_rows(time) for time in times]
-    if any(counting) and not all(counting) and not stranger:
+    if any(counting) and not all(counting) and not unrelated:
         warn(
             f"Column {table.label(start + stride * counting.index(True))} is read as a "
             "member's time, but it counts the rows, as an identifier does. Drop "
@@ -49,6 +48,7 @@ def check_meaning(table: Table, layout: Layout, outcomes: Outcomes) -> None:
 
 
 def _counts_rows(time: Array) -> bool:
+    """Whether the times are consecutive whole numbers, as identifiers are."""
     if len(time) < _FEWEST_ROWS or (time[:_FIRST_LOOK] % 1).any():
         return False
     if time.min() == 0 or time.max() - time.min() != len(time) - 1:
@@ -56,22 +56,8 @@ def _counts_rows(time: Array) -> bool:
     return len(np.unique(time)) == len(time)
 
 
-def warn_of_missing_code(time: Array, label: str) -> None:
-    """Warn of a largest time such as 9999 that stands far above all others."""
-    if (largest := time.max()) not in _MISSING_CODES:
-        return
-    others = time[(time < largest) & ~np.isin(time, [*_MISSING_CODES])]
-    if len(others) >= _FEWEST_ROWS and 0 < 4 * others.max() < largest:
-        warn(
-            f"Column {label} has the time {largest:.0f} in "
-            f"{describe_rows(time == largest)}, far above all others. If that is a "
-            "code for a missing value, replace it with NaN.",
-            DataWarning,
-        )
-
-
 def _rise_within_clusters(outcomes: Outcomes) -> tuple[Array, Array]:
-    """The log ratios of neighbouring members' times, and the first one's entry."""
+    """The log ratios of consecutive members' times, and the first one's record."""
     linked = (outcomes.time[:-1] > 0) & (outcomes.time[1:] > 0)
     linked &= np.diff(outcomes.cluster) == 0
     first = np.flatnonzero(linked)
@@ -79,7 +65,7 @@ def _rise_within_clusters(outcomes: Outcomes) -> tuple[Array, Array]:
 
 
 def warn_if_sorted_by_time(outcomes: Outcomes) -> None:
-    """Warn of numbered members, each with its own margin, that are in time's order."""
+    """Warn of numbered members, with separate margins, that are sorted by time."""
     stems = {_RANK.sub("", name) for name in outcomes.names}
     if len(outcomes.names) < 2 or len(stems) > 1:
         return

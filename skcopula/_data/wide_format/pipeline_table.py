@@ -1,15 +1,18 @@
-"""The table that carries stage one's results to stage two through a Pipeline.
+"""The table that carries fitted margins to the copula step of a Pipeline.
 
-Each member has four columns: time, event, cumulative hazard and log hazard. A bare
-array has no labels, so the contents identify it: event codes are whole numbers, and
-a log hazard never is, because the writer moves a whole one by a rounding error. The
-hazard at a step that holds several events is infinite, and is written as the step's
-width in H times a factor that no double can hold.
+Each member has four columns: time, event, cumulative hazard H and log hazard. A bare
+array has no labels, so its contents must say all else:
 
-No plainer mark would do. Pipelines, their caches and `set_output` drop an array's
-subclass and labels, users slice and store the array between the steps, and a further
-column would change its released shape. Nor do the contents suffice as they are: under
-unit exponential margins they are a valid raw table of twice as many members.
+- No log hazard is a whole number: the writer moves such a one by a rounding error.
+  That tells this table from raw (time, event) pairs of twice as many members, which
+  it would otherwise equal under unit exponential margins.
+- A margin without a density has H in the column of the log hazard.
+- An event tied with others at a jump of a nonparametric margin has the log hazard
+  1000 + log(the jump in H), which no real hazard reaches.
+
+A label or a subclass would not survive: pipelines, their caches and `set_output` drop
+both, and users slice and store the array between the steps. A further column would
+change its released shape.
 """
 
 from __future__ import annotations
@@ -26,41 +29,36 @@ from .reader import outcomes_from_table
 
 FIELDS = ("time", "event", "cumulative_hazard", "log_hazard")
 _ROWS_INSPECTED = 1_000
-# A tied event's log hazard is this plus the log of its width, which is kept in reach.
-_LOG_ATOM, _LOG_REACH = 1000.0, 200.0
+# The code of a tied event is `_TIE_CODE` + log(jump), clipped to this reach.
+_TIE_CODE, _TIE_REACH = 1000.0, 200.0
 
 
-def _with_ties(hazards: Hazards) -> Array:
-    """The column of log hazards."""
+def _encode_ties(hazards: Hazards) -> Array:
+    """The column of log hazards, with the jumps of tied events coded into it."""
     assert hazards.log_hazard is not None
     if hazards.tied is None or hazards.increment is None:
         return hazards.log_hazard
-    log_width = np.clip(np.log(hazards.increment), -_LOG_REACH, _LOG_REACH)
-    return np.where(hazards.tied, _LOG_ATOM + log_width, hazards.log_hazard)
+    log_jump = np.clip(np.log(hazards.increment), -_TIE_REACH, _TIE_REACH)
+    return np.where(hazards.tied, _TIE_CODE + log_jump, hazards.log_hazard)
 
 
-def _read_ties(hazards: Hazards) -> Hazards:
-    """Take the widths of tied steps out of the log hazards again."""
+def _decode_ties(hazards: Hazards) -> Hazards:
+    """Take the jumps of tied events out of the log hazards again."""
     assert hazards.log_hazard is not None
-    log_width = hazards.log_hazard - _LOG_ATOM
-    tied = hazards.event & (np.abs(log_width) < _LOG_REACH + 1)
-    tied &= ~lacks_density(hazards)
+    log_jump = hazards.log_hazard - _TIE_CODE
+    tied = hazards.event & (np.abs(log_jump) < _TIE_REACH + 1) & ~lacks_density(hazards)
     if not tied.any():
         return hazards
-    width = (
-        np.full(len(tied), np.inf)
-        if hazards.increment is None
-        else hazards.increment.copy()
-    )
-    ended = tied & (log_width < _LOG_REACH)
-    width[ended] = np.exp(log_width[ended])
+    increment = np.full(len(tied), np.inf)
+    finite = tied & (log_jump < _TIE_REACH)
+    increment[finite] = np.exp(log_jump[finite])
     log_hazard = np.where(tied, hazards.cumulative, hazards.log_hazard)
-    return hazards._replace(log_hazard=log_hazard, increment=width, tied=tied)
+    return hazards._replace(log_hazard=log_hazard, increment=increment, tied=tied)
 
 
 def write_staged(outcomes: Outcomes, hazards: Hazards) -> Array:
-    """Lay out the (n, 4d) table of a wide one, with NaN for absent members."""
-    log_hazard = _with_ties(hazards)
+    """Write the (n, 4d) table, with NaN for absent members."""
+    log_hazard = _encode_ties(hazards)
     nudged = log_hazard + np.maximum(np.abs(log_hazard) * 1e-15, 1e-300)
     log_hazard = np.where(log_hazard == np.round(log_hazard), nudged, log_hazard)
     fields = outcomes.time, outcomes.event, hazards.cumulative, log_hazard
@@ -90,38 +88,40 @@ def is_staged(table: Table) -> bool:
     return fractional_hazards
 
 
+def split_staged(
+    table: Table, n_fields: int, sample_weight: Any
+) -> tuple[Outcomes, Hazards]:
+    """Read the first four of each member's columns: a lifetime, H and a log hazard."""
+    raw = [column for column in range(len(table.columns)) if column % n_fields < 2]
+    outcomes = outcomes_from_table(table.select(raw), sample_weight, doubt=False)
+    cumulative, log_hazard = (flat_field(table, field, n_fields) for field in (2, 3))
+    absent = ~outcomes.present
+    cumulative[absent] = log_hazard[absent] = 0.0
+    return outcomes, Hazards(cumulative, outcomes.event, log_hazard)
+
+
+def flat_field(table: Table, field: int, n_fields: int) -> Array:
+    """A copy of one of each member's columns, in the order of the records."""
+    return np.array(table.columns[field::n_fields], dtype=float).T.ravel()
+
+
 def read_staged(table: Table, sample_weight: Any = None) -> tuple[Outcomes, Hazards]:
-    """Take the table apart again."""
-    raw = [position for position in range(len(table.columns)) if position % 4 < 2]
-    outcomes = outcomes_from_table(
-        Table(
-            [table.columns[position] for position in raw],
-            table.names and [table.names[position] for position in raw],
-        ),
-        sample_weight,
-        doubt=False,
-    )
-    cumulative, log_hazard = (
-        np.where(outcomes.present, np.transpose(table.columns[field::4]).ravel(), 0.0)
-        for field in (2, 3)
-    )
-    hazards = Hazards(
-        cumulative.astype(float), outcomes.event, log_hazard.astype(float)
-    )
-    return outcomes, _read_ties(hazards)
+    """Read the table that `write_staged` made."""
+    outcomes, hazards = split_staged(table, len(FIELDS), sample_weight)
+    hazards = _decode_ties(hazards)
+    return outcomes, hazards._replace(no_density=lacks_density(hazards))
 
 
 def lacks_density(hazards: Hazards) -> Array:
-    """Where the density is counted as 1, which makes the log hazard equal to H."""
+    """Decode `Hazards.no_density`: the records whose log hazard column holds H."""
     assert hazards.log_hazard is not None
     gap = np.abs(hazards.log_hazard - hazards.cumulative)
     return gap <= 1e-14 * (1 + hazards.cumulative)
 
 
 def has_density(outcomes: Outcomes, hazards: Hazards) -> bool:
-    """Whether every member's margin has a density."""
-    stepwise = lacks_density(hazards)
-    return not any(
-        len(data.time) and stepwise[where].all()
+    """Whether a pipeline's table carries true log hazards for every member."""
+    return hazards.no_density is None or not any(
+        len(data.time) and hazards.no_density[where].all()
         for where, data in outcomes.by_margin(shared=False)
     )

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..outcomes import Outcomes
+from ..parse.arguments import check_timeline
 from ..parse.containers import read_pair_table
 from ..parse.layout import find_layout
+from ..parse.members import read_members
 from .input_checks import check_meaning
-from .reader import check_timeline, read_members
 from .writer import index_of, needed_layout, to_frame
 
 # How many units below its recorded time an event may have happened.
@@ -21,7 +22,7 @@ _REACH_BELOW = {"up": 1.0, "nearest": 0.5, "down": 0.0}
 
 def as_intervals(outcomes: Outcomes, unit: float, rounding: str) -> Outcomes:
     """Widen each exact time to the unit that it was rounded from."""
-    # Whole units are counted exactly, lest neighbouring intervals overlap by round-off.
+    # Whole units are counted exactly, or round-off would make intervals overlap.
     units = outcomes.time / unit
     whole = np.abs(units - np.round(units)) < 1e-9 * np.minimum(units, 1)
     units = np.where(whole, np.round(units), units)

@@ -11,13 +11,12 @@ import pandas as pd
 
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..long_format.formula import INTERCEPT
-from ..long_format.reader import is_missing, label_names, number_labels
-from ..outcomes import Outcomes
-from ..parse.columns import describe_rows, read_covariate
+from ..outcomes import INTERCEPT, Outcomes
+from ..parse.categories import is_missing, known_positions, label_names, number_labels
+from ..parse.columns import describe_positions, describe_rows, read_covariate
 from ..parse.containers import Table
 from .covariates import name_features
-from .features import Positions, find_column, own_positions
+from .features import Positions, column_per_member, find_column
 
 
 def _as_keys(given: Any, argument: str) -> list[Any]:
@@ -34,7 +33,7 @@ def _as_keys(given: Any, argument: str) -> list[Any]:
 @stored("RowColumns")
 @dataclass(frozen=True, eq=False)
 class StrataColumns:
-    """What a fit has learnt of those columns, so that other rows are read alike."""
+    """The columns and labels learnt in a fit, so that new rows are read alike."""
 
     strata: Positions = ()  # each member's columns
     labels: tuple[str, ...] = ()  # of the strata
@@ -47,7 +46,7 @@ class StrataColumns:
     ) -> StrataColumns:
         """Find the columns that the arguments name, and the strata that occur."""
         by_key = [
-            own_positions(key, table, outcomes.names, "strata")
+            column_per_member(key, table, outcomes.names, "strata")
             for key in _as_keys(strata, "strata")
         ]
         of_theta = tuple(
@@ -55,49 +54,38 @@ class StrataColumns:
             for key in _as_keys(dependence, "dependence_features")
         )
         names = name_features(table, (of_theta,))[0]
-        found = cls(tuple(zip(*by_key, strict=True)), (), of_theta, names)
-        if not found.strata:
-            return found
-        return replace(found, labels=found._read_labels(table, outcomes.informative)[1])
+        columns = cls(tuple(zip(*by_key, strict=True)), (), of_theta, names)
+        if not columns.strata:
+            return columns
+        labels = columns._read_labels(table, outcomes.informative)[1]
+        return replace(columns, labels=label_names(labels))
 
     @property
     def stratum_columns(self) -> set[int]:
         """The positions of all columns that hold strata."""
-        return {column for own in self.strata for column in own}
+        return {column for columns in self.strata for column in columns}
 
-    def _rows(self, entries: Array) -> str:
-        return describe_rows(np.bincount(entries // len(self.strata)))
-
-    def _read_labels(
-        self, table: Table, needed: Array
-    ) -> tuple[Array, tuple[str, ...]]:
-        """Number the strata of the `needed` entries, and name the numbers."""
-        entries, by_name = np.flatnonzero(needed), {}
+    def _read_labels(self, table: Table, needed: Array) -> tuple[Array, pd.Index]:
+        """Number the strata of the `needed` records, and give their labels."""
+        records, by_name = np.flatnonzero(needed), {}
         for columns in zip(*self.strata, strict=True):
             name = name_features(table, (columns,))[0][0]
             cells = np.column_stack([table.columns[column] for column in columns])
-            by_name[name] = pd.Series(cells.ravel()[entries], name=name)
+            by_name[name] = pd.Series(cells.ravel()[records], name=name)
             if (missing := is_missing(by_name[name])).any():
+                rows = describe_positions(records[missing] // len(self.strata))
                 raise ValueError(
-                    f"The stratum in column {name!r} is missing in "
-                    f"{self._rows(entries[missing])}. Fill it in, or mark the member "
-                    "as absent."
+                    f"The stratum in column {name!r} is missing in {rows}. Fill it in, "
+                    "or mark the member as absent."
                 )
-        codes, labels = number_labels(pd.DataFrame(by_name), [*by_name], "strata")
-        return codes, label_names(labels)
+        return number_labels(pd.DataFrame(by_name), [*by_name], "strata")
 
     def _strata(self, table: Table, needed: Array) -> Array:
         codes, labels = self._read_labels(table, needed)
-        known = pd.Index(self.labels).get_indexer(list(labels))[codes]
-        if (unseen := known < 0).any():
-            raise ValueError(
-                f"strata has the label {labels[codes[unseen][0]]!r} in "
-                f"{self._rows(np.flatnonzero(needed)[unseen])}, which the fit did not "
-                f"see. Use one of {[*self.labels[:10]]}, or fit again with such rows."
-            )
+        rows = np.flatnonzero(needed) // len(self.strata)
         stratum = np.full(len(needed), -1)
-        stratum[needed] = known
-        # The entries that nobody asks about borrow a stratum that their member has.
+        stratum[needed] = known_positions(codes, labels, self.labels, "strata", rows)
+        # Records that are not needed borrow a stratum that their member has.
         by_row = stratum.reshape(-1, len(self.strata))
         return np.where(by_row < 0, by_row.max(axis=0, initial=0), by_row).ravel()
 
@@ -115,7 +103,7 @@ class StrataColumns:
         return design
 
     def add_to(self, outcomes: Outcomes, table: Table, needed: Array) -> Outcomes:
-        """Give full rows their strata, where `needed`, and theta's covariates."""
+        """Add the strata of the `needed` records, and the covariates of theta."""
         if self.strata:
             stratum = self._strata(table, needed)
             outcomes = replace(outcomes, stratum=stratum, stratum_names=self.labels)

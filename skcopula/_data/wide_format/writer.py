@@ -21,7 +21,7 @@ def needed_layout(outcomes: Outcomes, at_least: Layout | None = None) -> Layout:
 
 
 def flat_columns(outcomes: Outcomes, layout: Layout) -> list[Array]:
-    """Each entry's value in each field of a layout; NaN where it is absent."""
+    """Each record's value in each field of a layout; NaN where it is absent."""
     assert layout == needed_layout(outcomes, layout)
     last = outcomes.event
     if "upper" in layout:
@@ -50,8 +50,8 @@ def to_table(outcomes: Outcomes, at_least: Layout) -> Any:
 
 def index_of(*tables: Any) -> pd.Index | None:
     """The row labels of the first pandas object, if there is one."""
-    labelled = (own for own in tables if isinstance(own, pd.DataFrame | pd.Series))
-    return next((own.index for own in labelled), None)
+    labelled = (X.index for X in tables if isinstance(X, pd.DataFrame | pd.Series))
+    return next(labelled, None)
 
 
 def like_input(table: Any, X: Any) -> Any:
