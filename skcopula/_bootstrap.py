@@ -1,7 +1,8 @@
-"""Standard errors and intervals from resampled clusters."""
+"""The public cluster bootstrap, with percentile confidence intervals (Efron 1979)."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,8 +16,9 @@ from ._data.outcomes import Outcomes
 from ._data.wide_format.reader import check_weights
 from ._inference.fit.result import Result
 from ._inference.reporting.summary import estimates
+from ._inference.uncertainty.bootstrap import draw_clusters
+from ._inference.uncertainty.leverage import without_standard_errors
 from ._inference.uncertainty.replicates import check_resamples, run_replicates
-from ._inference.uncertainty.select import without_standard_errors
 from ._models.unwrap import (
     as_rows,
     check_frequencies,
@@ -36,6 +38,7 @@ from .exceptions import BoundaryWarning, InferenceWarning
 
 _DRAW = "(draw)"
 _LARGEST = np.finfo(float).max / 4  # stands for infinity in arithmetic
+_Refit = Callable[[np.random.Generator], Result]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,16 +111,9 @@ def _is_constant(samples: pd.DataFrame) -> pd.Series:
     return samples.max() - samples.min() <= 1e-12 * samples.abs().max()
 
 
-def _draw_clusters(outcomes: Outcomes, rng: np.random.Generator) -> Array:
-    """Positions of clusters. Each keeps a sampling weight, and sheds a frequency."""
-    size, weight = outcomes.n_clusters, outcomes.weight
-    if weight is None or outcomes.sampling:
-        return rng.integers(size, size=size)
-    return rng.choice(size, round(weight.sum()), p=weight / weight.sum())
-
-
 def _refit_clusters(result: Result, rng: np.random.Generator) -> Result:
-    drawn = result.outcomes.take(_draw_clusters(result.outcomes, rng))
+    """A drawn cluster keeps a sampling weight, and sheds a frequency."""
+    drawn = result.outcomes.take(draw_clusters(result.outcomes, rng))
     return result.specification.fit(
         drawn if drawn.sampling else replace(drawn, weight=None)
     )
@@ -138,7 +134,7 @@ def _refit_record_pipeline(
 ) -> Result:
     """A cluster that is drawn twice gets two labels, in a column of their own."""
     outcomes, fresh = read.outcomes, chosen(pipeline)
-    clusters = _draw_clusters(outcomes, rng)
+    clusters = draw_clusters(outcomes, rng)
     rows = read.order[outcomes.records_of(clusters)]
     records = as_pandas(fresh[:-1].fit_transform(take_rows(X, rows)))
     records[_DRAW] = np.repeat(np.arange(len(clusters)), outcomes.sizes[clusters])
@@ -146,16 +142,16 @@ def _refit_record_pipeline(
     return fresh[-1].set_params(cluster=_DRAW, weights=weights).fit(records)._result
 
 
-def _make_refit(fitted: Any, X: Any, y: Any, sample_weight: Any) -> Any:
+def _make_refit(fitted: Any, X: Any, y: Any, sample_weight: Any) -> _Refit:
     """What fits the model to one resample."""
-    found = unwrap(fitted)
-    result = found.model._result
+    unwrapped = unwrap(fitted)
+    result = unwrapped.model._result
     if (weight := result.outcomes.weight) is not None and not result.outcomes.sampling:
         check_frequencies(weight, "The column of weights")
-    if not found.preparation:
+    if not unwrapped.preparation:
         return partial(_refit_clusters, result)
-    if found.has_records:
-        read = found.model._records(found.prepare(X), weighted=True)
+    if unwrapped.has_records:
+        read = unwrapped.model._records(unwrapped.prepare(X), weighted=True)
         outcomes = replace(read.outcomes, sampling=result.outcomes.sampling)
         read = read._replace(outcomes=outcomes)
         return partial(_refit_record_pipeline, chosen(fitted), as_rows(X), read)
@@ -167,7 +163,7 @@ def _make_refit(fitted: Any, X: Any, y: Any, sample_weight: Any) -> Any:
 
 
 def _resample(
-    refit: Any, names: list[str], separated: bool, rng: np.random.Generator
+    refit: _Refit, names: list[str], separated: bool, rng: np.random.Generator
 ) -> Array:
     result = refit(rng)
     if not result.converged or result.model.known_margins.separated > separated:
@@ -181,7 +177,7 @@ def _resample(
     return values.to_numpy()
 
 
-def _warn_of_limits(result: Result, samples: pd.DataFrame) -> None:
+def _warn_of_boundaries(result: Result, samples: pd.DataFrame) -> None:
     dependence = result.model.dependence
     for name in (*result.boundaries, *dependence.infinite):
         warn(
@@ -302,12 +298,8 @@ def bootstrap(
         unbounded=True,
     )
     samples = pd.DataFrame(replicates.values, columns=names)
-    _warn_of_limits(result, samples)
+    _warn_of_boundaries(result, samples)
     _blank_unknowable(result, samples)
     return BootstrapResult(
-        estimate,
-        samples,
-        n_resamples,
-        replicates.n_failed,
-        replicates.failures,
+        estimate, samples, n_resamples, replicates.n_failed, replicates.failures
     )

@@ -232,7 +232,7 @@ def test_units_of_time_and_repeated_rows_change_nothing(name):
 def test_the_jackknife_keeps_the_knots():
     model = ClaytonSurvivalCopula(margins="spline:2", shared_margins=True)
     result = model._estimate(study(25))
-    for refit in leave_one_out(result).models:
+    for refit in leave_one_out(result).refits.models:
         assert (refit.margins[0].knots == result.model.margins[0].knots).all()
 
 

@@ -1,4 +1,13 @@
-"""The likelihood in the copula's parameters, with the margins held fixed."""
+"""The likelihood in the copula's parameters, with the margins fixed.
+
+This is the objective of the second stage. For the copula's term c_i of each cluster's
+log-likelihood (see `model.likelihood`), it gives
+
+    sum_i w_i c_i,    sum_i w_i U_i,    sum_i w_i U_i U_i',    where U_i = dc_i / da
+
+The last estimates the information without second derivatives, as in the method of
+Berndt, Hall, Hall and Hausman (1974).
+"""
 
 from __future__ import annotations
 
@@ -25,12 +34,12 @@ class PreparedPairs(NamedTuple):
     holds: Callable[[float], bool]
 
     def sums(self, theta: Any) -> Array:
-        """The value, the slope in theta and its squares: (3,), or (3, k) for (k, 1)."""
+        """The value, the score in theta and its squares: (3,), or (3, k) for (k, 1)."""
         total: Any = 0.0
         for formula, weight in self.groups:
-            value, slope = formula(theta)
+            value, score = formula(theta)
             total = total + weighted_sum(
-                np.array([value, slope, slope * slope]), weight
+                np.array([value, score, score * score]), weight
             )
         return total
 
@@ -41,6 +50,16 @@ class DependenceLikelihood:
     def __init__(self, start: Dependence, outcomes: Outcomes, hazards: Hazards) -> None:
         self.start, self.outcomes, self.hazards = start, outcomes, hazards
         self.n_calls = 0
+
+    @cached_property
+    def bounds(self) -> Array:
+        """(k, 2): the range of each working parameter."""
+        return self.start.bounds(self.outcomes.max_size)
+
+    @cached_property
+    def mean_weight(self) -> float:
+        """The unit of tolerances, which keeps them free of the weights' scale."""
+        return self.outcomes.total_weight / self.outcomes.n_clusters
 
     def _part(self, block: Block) -> Part:
         return part_of(block, self.start, self.outcomes, self.hazards)
@@ -61,38 +80,40 @@ class DependenceLikelihood:
 
         def prepare(block: Block) -> PreparedPairs | None:
             _, rows, weight, _ = self._part(block)
-            if (found := self.start.copula.pair_formulas(rows)) is None:
+            if (formulas := self.start.copula.pair_formulas(rows)) is None:
                 return None
-            groups = [(formula, take(weight, own)) for own, formula in found.groups]
-            return PreparedPairs(groups, found.holds)
+            groups = [
+                (formula, take(weight, where)) for where, formula in formulas.groups
+            ]
+            return PreparedPairs(groups, formulas.holds)
 
         blocks = in_threads(prepare, outcomes.blocks)
         return [] if None in blocks else cast("list[PreparedPairs]", blocks)
 
     def is_fast(self, link_value: float) -> bool:
-        """Whether the fast path holds at this strength of theta."""
+        """Whether the fast path holds at this link-scale value of theta."""
         if not self.pairs:
             return False
         theta = self.start.copula.links["theta"].value(link_value)
         return all(block.holds(theta) for block in self.pairs)
 
     def fast_sums(self, link_value: Any) -> tuple[Any, Any, Any]:
-        """The sums of `__call__`, at one strength that `is_fast` or at each of many."""
+        """The sums of `__call__`, at one link-scale value that `is_fast`, or at many."""
         link = self.start.copula.links["theta"]
         theta, stretch = link.value(link_value), link.slope(link_value)
         self.n_calls += theta.size
         theta = theta[:, None] if theta.ndim else float(theta)
-        sums = in_threads(lambda own: own.sums(theta), self.pairs)
-        value, slope, squares = sum(sums[1:], sums[0])
-        return value, slope * stretch, squares * stretch**2
+        sums = in_threads(lambda block: block.sums(theta), self.pairs)
+        value, score, squares = sum(sums[1:], sums[0])
+        return value, score * stretch, squares * stretch**2
 
     def value(self, params: Array) -> float:
         """The log-likelihood alone."""
         dependence = self.start.with_params(params)
 
         def of_part(part: Part) -> float:
-            own = dependence.at(part.covariates)
-            values = dependence.copula.log_likelihood(own, part.rows)
+            natural = dependence.at(part.covariates)
+            values = dependence.copula.log_likelihood(natural, part.rows)
             return weighted_sum(values, part.weight)
 
         return float(sum(in_threads(of_part, self.parts)))
@@ -115,5 +136,5 @@ class DependenceLikelihood:
             return [value, weighted.sum(axis=1), weighted @ scores.T]
 
         sums = zip(*in_threads(of_part, self.parts), strict=True)
-        value, gradient, products = (sum(own[1:], own[0]) for own in sums)
+        value, gradient, products = (sum(terms[1:], terms[0]) for terms in sums)
         return float(value), gradient, products

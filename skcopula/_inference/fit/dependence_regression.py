@@ -1,8 +1,11 @@
-"""Fit a theta that depends on covariates."""
+"""Dependence regression: fit link(theta_i) = z_i' gamma, for covariates z of a cluster.
+
+The optimiser works in a basis in which the design is orthonormal.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,17 +14,16 @@ from ..._copulas.regression import DependenceRegression
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._numerics.optimize import maximize
-from ..._storage.registry import stored
 from ..._utils import Array
-from .copula_stage import CopulaOptimum, DependenceLikelihood, search
+from .copula_likelihood import DependenceLikelihood
+from .copula_stage import CopulaOptimum, search
 from .result import Result
-from .specification import FitSpecification
 
 _RANK_TOLERANCE = 1e-7
-# Where theta's strength changes this slowly with the linear predictor, it is at an end
-# of its range; at the second rate it can be moved again.
+# Where theta's link-scale value changes this slowly with the linear predictor, it is at
+# an end of its range; at the second rate it can be moved again.
 _STUCK, _MOBILE = 1e-5, 0.01
-_START_INSIDE = 0.1  # in strength
+_START_INSIDE = 0.1  # on the link scale
 
 
 def informative_design(outcomes: Outcomes) -> Array:
@@ -50,13 +52,15 @@ def _require_full_rank(design: Array, names: tuple[str, ...]) -> None:
         )
 
 
-def with_dependence_regression(
-    specification: FitSpecification, outcomes: Outcomes
-) -> FitSpecification:
-    """The recipe that lets theta depend on any covariates of the clusters."""
-    if outcomes.cluster_covariates is None:
-        return specification
-    start, names = specification.start, outcomes.cluster_covariate_names
+def with_dependence_regression(specification, outcomes):  # SHIM
+    from ..choose_fit import choose_specification
+
+    return choose_specification(specification, outcomes)
+
+
+def regression_start(start: Dependence, outcomes: Outcomes) -> DependenceRegression:
+    """The same family, with a theta that depends on the clusters' covariates."""
+    names = outcomes.cluster_covariate_names
     if start.names[:1] != ["theta"] or not hasattr(start.copula, "regression_link"):
         raise ValueError(
             f"The {start.copula.name} copula has no single theta for covariates to act "
@@ -70,7 +74,7 @@ def with_dependence_regression(
     design = informative_design(outcomes)
     _require_full_rank(design, names)
     factor = np.linalg.qr(design.T / np.sqrt(design.shape[1]))[1]
-    varying = DependenceRegression(
+    return DependenceRegression(
         start.copula,
         (np.nan, *start.values[1:]),
         start.fixed,
@@ -79,32 +83,27 @@ def with_dependence_regression(
         working=np.zeros(len(names)),
         max_size=outcomes.max_size,
     )
-    return RegressionSpecification(**vars(replace(specification, start=varying)))
 
 
-@stored("VaryingRecipe")
-@dataclass(frozen=True, eq=False)
-class RegressionSpecification(FitSpecification):
-    """Climbs from the best constant theta."""
-
-    def search(
-        self, start: Dependence, outcomes: Outcomes, hazards: Hazards
-    ) -> CopulaOptimum:
-        assert isinstance(start, DependenceRegression)
-        design = informative_design(outcomes)
-        _require_full_rank(design, start.terms)
-        first = start if self.nearby else _constant(start, design, outcomes, hazards)
-        best, value, n_iter = _climb(first, outcomes, hazards)
-        if (_mobility(best, design) < _STUCK).any():
-            # The likelihood is flat at the ends of the range, and a long step that
-            # lands there never comes back.
-            if self.nearby:
-                first = _constant(start, design, outcomes, hazards)
-            again = _climb(_drawn_in(best, first, design), outcomes, hazards)
-            if again[1] > value + 1e-7:
-                best, value = again[:2]
-            n_iter += again[2]
-        return CopulaOptimum(_set_infinite_apart(best, design), value, n_iter)
+def search_regression(
+    start: DependenceRegression, outcomes: Outcomes, hazards: Hazards, nearby: bool
+) -> CopulaOptimum:
+    """Maximise from the best constant theta, unless `start` is `nearby` already."""
+    design = informative_design(outcomes)
+    _require_full_rank(design, start.terms)
+    first = start if nearby else _constant(start, design, outcomes, hazards)
+    best, value, n_iter = _maximize(first, outcomes, hazards)
+    if (_mobility(best, design) < _STUCK).any():
+        # The likelihood is flat at the ends of the range, and a long step that lands
+        # there never comes back.
+        if nearby:
+            first = _constant(start, design, outcomes, hazards)
+        restart = _drawn_in(best, first, design)
+        other, other_value, more = _maximize(restart, outcomes, hazards)
+        if other_value > value + 1e-7:
+            best, value = other, other_value
+        n_iter += more
+    return CopulaOptimum(_set_infinite_apart(best, design), value, n_iter)
 
 
 def with_one_theta(result: Result) -> Result:
@@ -115,27 +114,25 @@ def with_one_theta(result: Result) -> Result:
         result,
         model=replace(result.model, dependence=dependence.typical),
         data=replace(result.outcomes, cluster_covariates=None),
-        specification=FitSpecification(
-            **vars(replace(result.specification, start=dependence.typical))
-        ),
+        specification=replace(result.specification, start=dependence.typical),
     )
 
 
 def _constant(
     start: DependenceRegression, design: Array, outcomes: Outcomes, hazards: Hazards
 ) -> DependenceRegression:
-    """The coefficients that come nearest to the best constant theta, off its edges."""
+    """The coefficients that come nearest to the best constant theta, in the interior."""
     copula, plain = start.copula, replace(outcomes, cluster_covariates=None)
     link_value, *further = search(start.typical, plain, hazards).dependence.params
     low, high = copula.bounds(start.max_size)[0]
     link_value = np.clip(link_value, low + _START_INSIDE, high - _START_INSIDE)
-    level = copula.regression_link.linked(copula.links["theta"].value(link_value))
-    target = np.full(design.shape[1], level)
+    predictor = copula.regression_link.linked(copula.links["theta"].value(link_value))
+    target = np.full(design.shape[1], predictor)
     working = np.linalg.lstsq(design.T @ start.basis, target, rcond=None)[0]
     return start.with_params(np.append(working, further))
 
 
-def _climb(
+def _maximize(
     start: DependenceRegression, outcomes: Outcomes, hazards: Hazards
 ) -> tuple[DependenceRegression, float, int]:
     """The nearest maximum, its value and the number of evaluations."""
@@ -152,8 +149,8 @@ def _climb(
 
         squares = likelihood(near.params)[2][:size]
         information = np.eye(size) * max(squares.mean(), 1e-8)
-        found = maximize(objective, near.working, information)
-        return near.with_params(np.append(found.point, further))
+        optimum = maximize(objective, near.working, information)
+        return near.with_params(np.append(optimum.point, further))
 
     best = in_coefficients(start)
     if start.estimated[size:].any():  # those have bounds, which `search` keeps
@@ -163,7 +160,7 @@ def _climb(
 
 
 def _mobility(dependence: DependenceRegression, design: Array) -> Array:
-    """How fast each cluster's strength changes with its linear predictor."""
+    """How fast each cluster's link-scale theta changes with its linear predictor."""
     predictor, link = dependence.coefficients @ design, dependence.copula.links["theta"]
     link_value = link.linked(dependence.theta_at(predictor))
     return np.abs(dependence.slope_at(predictor) / link.slope(link_value))
@@ -181,15 +178,15 @@ def _drawn_in(
 
 
 def _set_infinite_apart(
-    found: DependenceRegression, design: Array
+    fitted: DependenceRegression, design: Array
 ) -> DependenceRegression:
     """Turn the basis so that its last axes move only clusters that are stuck."""
-    mobile = design[:, _mobility(found, design) >= _STUCK]
-    axes, n_infinite = _null_space(found.basis.T @ mobile)
+    mobile = design[:, _mobility(fitted, design) >= _STUCK]
+    axes, n_infinite = _null_space(fitted.basis.T @ mobile)
     if not n_infinite:
-        return replace(found, n_infinite=0)
-    basis = found.basis @ axes
+        return replace(fitted, n_infinite=0)
+    basis = fitted.basis @ axes
     last, sizes = basis[:, -n_infinite:], np.abs(design).max(axis=1, keepdims=True)
     last[np.abs(last) * sizes < _RANK_TOLERANCE] = 0.0
-    working = np.linalg.solve(basis, found.coefficients)
-    return replace(found, basis=basis, working=working, n_infinite=n_infinite)
+    working = np.linalg.solve(basis, fitted.coefficients)
+    return replace(fitted, basis=basis, working=working, n_infinite=n_infinite)

@@ -1,4 +1,11 @@
-"""Maximise the likelihood in the copula's and the margins' parameters at once."""
+"""Maximise the likelihood in the copula's and the margins' parameters at once.
+
+With a cluster's log-likelihood l_i as in `model.likelihood`, the scores in the
+dependence a and in a margin's parameters b follow by the chain rule:
+
+    dl_i / da = d(copula's term) / da
+    dl_i / db = sum over its members of (dl_i / dH) (dH / db) + event * d log h / db
+"""
 
 from __future__ import annotations
 
@@ -7,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._copulas.dependence import Dependence
 from ..._data.outcomes import Outcomes
 from ..._numerics.derivatives import difference_information
 from ..._numerics.optimize import maximize
@@ -14,6 +22,7 @@ from ..._threads import in_threads
 from ..._utils import Array, weighted_sum
 from ..model.joint import JointModel
 from ..model.likelihood import copula_log_likelihood, evaluate, event_log_hazards
+from ..model.parameter_layout import with_values
 from .copula_stage import Search
 
 _MAX_ROUNDS = 6
@@ -31,53 +40,51 @@ class JointLikelihood:
     """
 
     def __init__(self, model: JointModel, outcomes: Outcomes, free: Array) -> None:
-        self.model, self.free, self.n_free = model, free, int(free.sum())
+        self.model, self.outcomes = model, outcomes
+        self.free, self.n_free = free, int(free.sum())
         self.low, self.high = model.dependence.bounds(outcomes.max_size)[free].T
         self.parts = [outcomes.take(block.clusters) for block in outcomes.blocks]
         self.start = np.append(
             model.dependence.params[free], model.known_margins.params
         )
 
+    def dependence_at(self, point: Array) -> Dependence:
+        """The dependence at a vector of parameters."""
+        start, values = self.model.dependence, point[: self.n_free]
+        return start.with_params(with_values(start.params, self.free, values))
+
     def model_at(self, point: Array) -> JointModel | None:
         """The model at a vector of parameters; None if that is out of range."""
-        own, of_margins = np.split(point, [self.n_free])
+        params, of_margins = np.split(point, [self.n_free])
         margins = self.model.known_margins.with_params(of_margins)
-        if margins is None or (own < self.low).any() or (own > self.high).any():
+        if margins is None or (params < self.low).any() or (params > self.high).any():
             return None
-        params = self.model.dependence.params
-        params[self.free] = own
-        dependence = self.model.dependence.with_params(params)
-        return replace(self.model, dependence=dependence, margins=margins)
+        return replace(
+            self.model, dependence=self.dependence_at(point), margins=margins
+        )
 
-    def by_cluster(
+    def by_cluster(  # SHIM
         self, model: JointModel
     ) -> Iterator[tuple[Array, Array, Array | None]]:
         """Each block's log-likelihoods, (p, n) scores and weights."""
-        return (self._of_part(model, part) for part in self.parts)
+        return (
+            (*_evaluate(model, part, self.free), part.weight) for part in self.parts
+        )
 
-    def _of_part(
-        self, model: JointModel, part: Outcomes
-    ) -> tuple[Array, Array, Array | None]:
-        margins, hazards = model.known_margins, model.hazards(part)
-        value, marginal_scores, slopes = evaluate(model.dependence, part, hazards)
-        through_copula = 0.0 if slopes.log_hazard is None else slopes.log_hazard
-        slopes = slopes._replace(log_hazard=hazards.event + through_copula)
-        scores = [marginal_scores[self.free]]
-        for margin, (where, data) in zip(
-            margins.parametric(), part.by_margin(margins.shared), strict=True
-        ):
-            by_record = margin.scores(data, slopes.take(where))
-            scores.append(part.sum_by_cluster(by_record, where))
-        value += part.sum_by_cluster(event_log_hazards(hazards))
-        return value, np.vstack(scores), part.weight
+    def scores(self) -> Array:
+        """(p, n): each cluster's gradient at the start."""
+        scores = np.empty((len(self.start), self.outcomes.n_clusters))
+        for block, part in zip(self.outcomes.blocks, self.parts, strict=True):
+            scores[:, block.clusters] = _evaluate(self.model, part, self.free)[1]
+        return scores
 
     def __call__(self, point: Array) -> tuple[float, Array, None]:
         if (model := self.model_at(point)) is not None:
 
             def sums(part: Outcomes) -> Array:
-                values, scores, weight = self._of_part(model, part)
+                values, scores = _evaluate(model, part, self.free)
                 return np.append(
-                    weighted_sum(values, weight), weighted_sum(scores, weight)
+                    weighted_sum(values, part.weight), weighted_sum(scores, part.weight)
                 )
 
             # A trial step may overflow. It is then refused, as one out of range is.
@@ -91,7 +98,7 @@ class JointLikelihood:
         """The scores' outer product at the start, made positive definite."""
 
         def products(part: Outcomes) -> Array:
-            _, scores, weight = self._of_part(self.model, part)
+            scores, weight = _evaluate(self.model, part, self.free)[1], part.weight
             return (scores if weight is None else scores * weight) @ scores.T
 
         total = np.sum(in_threads(products, self.parts), axis=0)
@@ -100,17 +107,39 @@ class JointLikelihood:
 
     def information(self) -> Array:
         """Minus the Hessian at the start."""
-        own = self.start[: self.n_free]
-        room = np.minimum(own - self.low, self.high - own)
+        params = self.start[: self.n_free]
+        room = np.minimum(params - self.low, self.high - params)
         steps = np.full(len(self.start), _DIFFERENCE_STEP)
         steps[: self.n_free] = np.minimum(_DIFFERENCE_STEP, room / 2)
         return difference_information(lambda at: self(at)[1], self.start, steps)
 
 
+def _evaluate(model: JointModel, part: Outcomes, free: Array) -> tuple[Array, Array]:
+    """Each cluster's log-likelihood, and its (p, n) scores."""
+    margins, hazards = model.known_margins, model.hazards(part)
+    value, of_dependence, gradient = evaluate(model.dependence, part, hazards)
+    through_copula = 0.0 if gradient.log_hazard is None else gradient.log_hazard
+    gradient = gradient._replace(log_hazard=hazards.event + through_copula)
+    scores = [of_dependence[free]]
+    for margin, (where, data) in zip(
+        margins.parametric(), part.by_margin(margins.shared), strict=True
+    ):
+        by_record = margin.scores(data, gradient.take(where))
+        scores.append(part.sum_by_cluster(by_record, where))
+    value += part.sum_by_cluster(event_log_hazards(hazards))
+    return value, np.vstack(scores)
+
+
+def is_attained(dependence: Dependence, outcomes: Outcomes) -> bool:
+    """False at an end of the range that the likelihood rises towards without end."""
+    boundaries = dependence.boundaries(outcomes.max_size).values()
+    return all(boundary.attained for boundary in boundaries)
+
+
 def maximize_locally(
     model: JointModel, outcomes: Outcomes, free: Array
 ) -> tuple[JointModel, int, bool]:
-    """Go up to the nearest maximum. Also returns the iterations and the success."""
+    """Find the nearest maximum. Also returns the iterations and the success."""
     likelihood = JointLikelihood(model, outcomes, free)
     bounds = np.tile([-np.inf, np.inf], (len(likelihood.start), 1))
     bounds[: likelihood.n_free] = np.transpose([likelihood.low, likelihood.high])
@@ -120,15 +149,17 @@ def maximize_locally(
         return model, 0, False
 
     def hopeless(point: Array) -> bool:
-        params = model.dependence.params
-        params[free] = point[: likelihood.n_free]
-        moved = model.dependence.with_params(params)
+        moved = likelihood.dependence_at(point)
         return bool(free.any()) and moved.is_perfect(outcomes.max_size)
 
-    found = maximize(
+    optimum = maximize(
         likelihood, likelihood.start, information, bounds=bounds, hopeless=hopeless
     )
-    return likelihood.model_at(found.point) or model, found.n_iter, found.converged
+    return (
+        likelihood.model_at(optimum.point) or model,
+        optimum.n_iter,
+        optimum.converged,
+    )
 
 
 def maximize_jointly(
@@ -137,29 +168,26 @@ def maximize_jointly(
     search: Search,
     maximize_locally: LocalMaximizer,
 ) -> tuple[JointModel, int, bool]:
-    """Climb from the two-stage fit. Also returns the iterations and the success."""
+    """Maximise from the two-stage fit. Also returns the iterations and the success."""
     if not model.dependence.estimated.any():
         return maximize_locally(model, outcomes, model.dependence.estimated)
-    width, n_iter = outcomes.max_size, 0
+    max_size, n_iter = outcomes.max_size, 0
     for _ in range(_MAX_ROUNDS):
-        if not all(
-            boundary.attained
-            for boundary in model.dependence.boundaries(width).values()
-        ):
-            break  # the likelihood has no upper limit there
-        free = model.dependence.interior(width)
+        if not is_attained(model.dependence, outcomes):
+            break
+        free = model.dependence.interior(max_size)
         model, steps, converged = maximize_locally(model, outcomes, free)
         n_iter += steps
-        if model.dependence.is_perfect(width):
+        if model.dependence.is_perfect(max_size):
             break
-        # A search of the whole range finds what a local climb cannot: an end of the
+        # A search of the whole range finds what a local one cannot: an end of the
         # range, or a higher peak.
         hazards = model.hazards(outcomes)
         best = search(model.dependence, outcomes, hazards)
         values = copula_log_likelihood(model.dependence, outcomes, hazards)
         current = weighted_sum(values, outcomes.weight)
         gained = best.value - current > 1e-6 + 1e-11 * abs(current)
-        to_an_end = (free & ~best.dependence.interior(width)).any()
+        to_an_end = (free & ~best.dependence.interior(max_size)).any()
         if converged and not gained and not to_an_end:
             return model, n_iter, True
         model = replace(model, dependence=best.dependence)

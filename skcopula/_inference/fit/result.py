@@ -1,14 +1,12 @@
-"""What a fit found. Summaries, predictions, tests and plots read only this."""
+"""The record of a fit. Summaries, predictions, tests and plots read only this."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import stdtrit
 from scipy.stats import chi2
 
@@ -17,24 +15,24 @@ from ..._copulas.dependence import Dependence
 from ..._copulas.independence import Independence
 from ..._data.outcomes import MarginData, Outcomes
 from ..._data.weights import are_counts
-from ..._margins.perturbation import shifted
 from ..._parameters import Parameters
 from ..._storage.registry import stored
 from ..._utils import Array, weighted_sum
 from ...exceptions import NotAvailableError
 from ..model.joint import JointModel
-from ..uncertainty.sandwich import (
-    inverse_hessian,
-    joint_sandwich,
-    propagate,
-    sandwich,
-    two_stage_influence,
+from ..model.parameter_layout import ParameterLayout
+from ..model.perturbation import perturb_reported
+from .estimating_equations import (
+    EstimatingEquations,
+    Jacobians,
+    one_stage_equations,
+    two_stage_equations,
 )
-from .copula_likelihood import DependenceLikelihood
-from .copula_stage import search
-
-if TYPE_CHECKING:
-    from .specification import FitSpecification
+from .likelihood_ratio import (
+    invert_ratio,
+    ratio_at_fixed_margins,
+    ratio_with_refitted_margins,
+)
 
 
 @stored("Counts", renamed={"width": "max_size"})
@@ -47,7 +45,7 @@ class Counts(NamedTuple):
     max_size: int  # as in `Outcomes`
     sampling: bool = False
     whole: bool = True  # false for frequencies that are not whole numbers
-    delayed: bool = False  # whether there are entry times
+    delayed: bool = False  # whether there is left truncation
 
     @classmethod
     def of(cls, outcomes: Outcomes) -> Counts:
@@ -73,16 +71,16 @@ class Counts(NamedTuple):
 class Uncertainty(NamedTuple):
     """Covariances of a result's estimates. They have NaN where the data give none."""
 
-    covariance: Array  # of `Result.parameters` on their linked scales; 0 if fixed
+    covariance: Array  # of `Result.parameters` on their link scales; 0 if fixed
     method: str
     margin_covariances: list[Array]  # each distinct margin's, in its working parameters
-    degrees_of_freedom: float = np.inf  # of Student's t, for limits and tests
-    on_one_cluster: tuple[str, ...] = ()  # the parameters that lack an error for that
-    # The jackknife's offset, centre and error of theta on a scale of its own.
+    degrees_of_freedom: float = np.inf  # of Student's t, for intervals and tests
+    on_one_cluster: tuple[str, ...] = ()  # these lack a standard error for that reason
+    # The jackknife's offset, centre and standard error of theta on a scale of its own.
     theta_scale: tuple[float, float, float] | None = None
     infinite: tuple[str, ...] = ()  # the parameters that have no finite estimate
-    on_few_clusters: tuple[str, ...] = ()  # those whose errors are doubtful for that
-    stretches: Array | None = None  # (2, p): they multiply the reach of Wald limits
+    on_few_clusters: tuple[str, ...] = ()  # these have a doubtful standard error
+    stretches: Array | None = None  # (2, p): factors on a Wald interval's two halves
 
     @property
     def finite_df(self) -> float:
@@ -97,24 +95,28 @@ class Uncertainty(NamedTuple):
 @stored("Result", renamed={"recipe": "specification"})
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A model, the data that it was fitted to, and how."""
+    """A model, the data that it was fitted to, and how.
+
+    Its methods answer for a likelihood fit in one or two stages. Another kind of fit is
+    a subclass, which supplies at least its `estimating_equations`.
+    """
 
     model: JointModel
     data: Outcomes | None  # None once they are removed
-    specification: FitSpecification
+    specification: Any  # the `FitSpecification` that made it, one layer above
     counts: Counts
-    has_density: bool
+    has_density: bool  # false for the pseudo-likelihood of nonparametric margins
     log_likelihood: float
     n_iter: int
     converged: bool
     # Why there are no data, unless `remove_data` is the reason.
     without_data: str = field(default="", kw_only=True)
 
-    has_influence = True  # if not, limits on step margins come from refits
+    has_influence = True  # if not, nonparametric margins' intervals come from refits
 
     @property
     def outcomes(self) -> Outcomes:
-        """The informative entries of the data."""
+        """The informative records of the data."""
         if self.data is None:
             raise NotAvailableError(
                 self.without_data
@@ -133,6 +135,16 @@ class Result:
     def boundaries(self) -> dict[str, Boundary]:
         """The estimates that lie at an end of their range."""
         return self.model.dependence.boundaries(self.counts.max_size)
+
+    @property
+    def at_independence(self) -> bool:
+        """Whether an estimate lies at the end of its range that is independence."""
+        return any(end.meaning == INDEPENDENCE for end in self.boundaries.values())
+
+    @property
+    def free(self) -> Array:
+        """The mask of the dependence's parameters that are estimated and interior."""
+        return self.model.dependence.interior(self.counts.max_size)
 
     @property
     def likelihood_kind(self) -> str | None:
@@ -155,7 +167,7 @@ class Result:
 
     @property
     def has_chi_square_evidence(self) -> bool:
-        """Whether `evidence_of_dependence` tends to the law of a single parameter."""
+        """Whether `evidence_of_dependence` tends to the chi-square of one parameter."""
         return self.model.copula.continuous and len(self.model.dependence.names) == 1
 
     @property
@@ -165,53 +177,52 @@ class Result:
 
     @property
     def analytic_variance_method(self) -> str:
-        """The kind of errors that suits the fit, where clusters are many."""
-        return (
-            "hessian"
-            if self.method == "mle" and not self.counts.sampling
-            else "sandwich"
+        """The variance method that suits the fit, where clusters are many."""
+        is_likelihood = self.method == "mle" and not self.counts.sampling
+        return "hessian" if is_likelihood else "sandwich"
+
+    def estimating_equations(self) -> EstimatingEquations:
+        """The scores and information of the `free` and the margins' parameters."""
+        model, outcomes = self.model, self.outcomes
+        if self.method == "mle":
+            return one_stage_equations(model, outcomes, self.free, self.converged)
+        return two_stage_equations(model, outcomes, self.free)
+
+    def jacobians(self) -> Jacobians:
+        """How the parameters of those equations give the ones that users read."""
+        free, jacobian = self.free, self.parameters().jacobian
+        layout = ParameterLayout.working(len(free), self.model.known_margins)
+        selection = np.delete(np.eye(jacobian.shape[1]), np.flatnonzero(~free), axis=1)
+        at_boundary = np.flatnonzero(self.model.dependence.estimated & ~free)
+        return Jacobians(
+            np.delete(jacobian, np.flatnonzero(~free), axis=1),
+            layout.split(selection)[1],
+            jacobian[:, at_boundary].any(axis=1),
         )
 
-    def uncertainty(self) -> Uncertainty:
-        """Compute the covariance without refits, of the kind that the recipe names."""
-        model, dependence = self.model, self.model.dependence
-        free = dependence.interior(self.counts.max_size)
-        if self.method != "mle":
-            known, method = sandwich(model, self.outcomes, free), "two-stage sandwich"
-        elif "sandwich" in (self.specification.errors, self.analytic_variance_method):
-            known, method = joint_sandwich(model, self.outcomes, free), "sandwich"
-        else:
-            known = inverse_hessian(model, self.outcomes, free)
-            method = "inverse Hessian"
-        return self.uncertainty_from(known, free, method)
+    def uncertainty(self) -> Uncertainty:  # SHIM
+        """Compute the covariance without refits."""
+        from ..uncertainty.sandwich import analytic_uncertainty
+
+        return analytic_uncertainty(self, self.specification.errors)
 
     def uncertainty_from(self, known: Array, free: Array, method: str) -> Uncertainty:
         """Report the covariance of the `free` and the margins' working parameters."""
-        model, dependence = self.model, self.model.dependence
-        parameters = self.parameters()
-        if self.method == "mle" and not self.converged:
+        from ..uncertainty.sandwich import blank, propagate
+
+        if not self.converged:
             known[:] = np.nan
-        working = np.zeros((parameters.jacobian.shape[1],) * 2)
-        moved = np.append(free, np.ones(len(working) - len(free), dtype=bool))
-        working[np.ix_(moved, moved)] = known
-        on_boundary = np.flatnonzero(dependence.estimated & ~free)
-        working[on_boundary], working[:, on_boundary] = np.nan, np.nan
-        sizes = [
-            own.jacobian.shape[1] for own in model.known_margins.parameters_by_margin()
-        ]
-        ends = len(free) + np.cumsum([0, *sizes])
-        by_margin = [working[start:end, start:end] for start, end in pairwise(ends)]
-        return Uncertainty(propagate(parameters.jacobian, working), method, by_margin)
+        maps = self.jacobians()
+        covariance = blank(propagate(maps.reported, known), maps.on_boundary)
+        return Uncertainty(covariance, method, [propagate(j, known) for j in maps[1]])
 
     def influence(self, queries: Sequence[MarginData]) -> Array:
-        """How each cluster moves a two-stage fit, per unit of its weight.
+        """Each cluster's influence on the parameters, then on H at each curve's query.
 
-        The rows are the free working parameters, and then H at each curve's query.
+        The parameters are those of `estimating_equations`.
         """
-        model, outcomes = self.model, self.outcomes
-        free = model.dependence.interior(self.counts.max_size)
-        rows = [two_stage_influence(model, outcomes, free)]
-        serving = model.known_margins.serving(outcomes)
+        outcomes, rows = self.outcomes, [self.estimating_equations().influence()]
+        serving = self.model.known_margins.serving(outcomes)
         for (margin, where, data), query in zip(serving, queries, strict=True):
             if len(query.time):
                 by_record = margin.hazard_influence(data, query)
@@ -219,26 +230,9 @@ class Result:
         return np.vstack(rows)
 
     def moved(self, shift: Array) -> JointModel | None:
-        """The model with the linked `parameters` moved a little; None out of range."""
-        model, jacobian = self.model, self.parameters().jacobian
-        if (infinite := model.known_margins.infinite()).any():
-            # Such a parameter may follow from the others, and must then not bind them.
-            rest = np.append(np.ones(len(shift) - len(infinite), bool), ~infinite)
-            if np.count_nonzero(rest) >= jacobian.shape[1]:
-                jacobian, shift = jacobian[rest], shift[rest]
-        unit = np.abs(jacobian).max(axis=1, initial=1e-300)
-        working = np.linalg.lstsq(jacobian / unit[:, None], shift / unit, rcond=None)[0]
-        working[np.abs(working) < 1e-12 * np.abs(working).max()] = 0.0
-        sizes = [
-            own.jacobian.shape[1] for own in model.known_margins.parameters_by_margin()
-        ]
-        own, *parts = np.split(
-            working, np.cumsum([len(model.dependence.names), *sizes])
-        )
-        curves = [*map(shifted, model.known_margins.margins, parts)]
-        return model.moved(
-            own, [*curves, *model.curves[len(curves) :]], self.counts.max_size
-        )
+        """The model with `parameters` shifted on their link scales, if in range."""
+        jacobian = self.parameters().jacobian
+        return perturb_reported(self.model, jacobian, shift, self.counts.max_size)
 
     @property
     def _margins_follow(self) -> bool:
@@ -250,65 +244,44 @@ class Result:
     def has_profile(self) -> bool:
         """Whether there is a `profile`."""
         margins = self.model.known_margins.margins
-        return not (self.has_density and any(own.penalized for own in margins))
+        return not (self.has_density and any(margin.penalized for margin in margins))
 
     def with_dependence(self, dependence: Dependence) -> JointModel:
         """The model with another dependence, on the margins that then follow."""
         model = replace(self.model, dependence=dependence)
         if not self._margins_follow:
             return model
-        held = np.zeros(len(dependence.names), dtype=bool)
-        return self.specification.maximize_locally(model, self.outcomes, held)[0]
+        return self.specification.refit_margins(model, self.outcomes)
 
     @property
     def design_effect(self) -> float:
-        """How much sampling weights inflate a likelihood ratio, by Kish's formula."""
+        """How much sampling weights inflate a likelihood ratio, sum w^2 / sum w (Kish)."""
         weight = self.outcomes.weight
         if weight is None or not self.counts.sampling:
             return 1.0
         return float(weight @ weight / weight.sum())
 
     def boundary_interval_end(self, name: str, level: float) -> float:
-        """The far end of an interval for an estimate at an edge, as a strength.
+        """The far end of the likelihood-ratio interval of an estimate on a boundary.
 
-        It inverts the likelihood ratio. The margins are held fixed unless they follow.
+        It is on the link scale. The margins stay fixed, unless they follow.
         """
         if not self.boundaries[name].attained:
             return np.nan
-        dependence, outcomes = self.model.dependence, self.outcomes
-        position, params = dependence.names.index(name), dependence.params
-        ends = dependence.bounds(outcomes.max_size)[position]
-        boundary = params[position]
-        other_end = ends[np.abs(ends - boundary).argmax()]
-        hazards = self.model.hazards(outcomes)
-        likelihood = DependenceLikelihood(dependence, outcomes, hazards)
+        model, outcomes = self.model, self.outcomes
+        if self._margins_follow:
+            log_ratio = ratio_with_refitted_margins(
+                model,
+                outcomes,
+                self.log_likelihood,
+                self.specification.maximize_locally,
+            )
+        else:
+            log_ratio = ratio_at_fixed_margins(model, outcomes)
         cutoff = self.design_effect * chi2.ppf(level, 1) / 2
-        floor = likelihood.value(params) - cutoff
-        held = replace(dependence, fixed=dependence.fixed | {name})
-
-        def excess(link_value: float) -> float:
-            params[position] = link_value
-            if self._margins_follow:
-                model = replace(self.model, dependence=held.with_params(params))
-                free = model.dependence.interior(outcomes.max_size)
-                best = self.specification.maximize_locally(model, outcomes, free)[0]
-                values = best.log_likelihood(outcomes)
-                loss = self.log_likelihood - weighted_sum(values, outcomes.weight)
-                return float(np.fmax(cutoff - loss, -1e6))
-            if held.estimated.any():  # the other parameters make up for some of it
-                value = search(held.with_params(params), outcomes, hazards, True).value
-            else:
-                value = likelihood.value(params)
-            return max(value - floor, -1e6)
-
-        # Walk outwards, as the likelihood of intervals is slow at extreme strengths.
-        stops = boundary + (other_end - boundary) * np.append(
-            0, 4.0 ** np.arange(-3, 1)
+        return invert_ratio(
+            log_ratio, model.dependence, name, cutoff, outcomes.max_size
         )
-        for inside, beyond in pairwise(np.clip(stops, *ends)):
-            if excess(beyond) < 0:
-                return brentq(excess, inside, beyond, rtol=1e-9)
-        return other_end
 
     def without_dependence(self) -> JointModel:
         """The best model of independent members."""
@@ -320,15 +293,14 @@ class Result:
 
     def evidence_of_dependence(self) -> float:
         """The statistic that tests independence: twice the gain in log-likelihood."""
-        boundaries = self.boundaries.values()
-        if any(boundary.meaning == INDEPENDENCE for boundary in boundaries):
+        if self.at_independence:
             return 0.0
         null = self.without_dependence().log_likelihood(self.outcomes)
         gain = self.log_likelihood - weighted_sum(null, self.outcomes.weight)
         return max(2 * float(gain), 0.0)
 
     def for_testing(self) -> Result:
-        """A fit whose recipe also takes data without dependence."""
+        """A fit whose specification also takes data without dependence."""
         return self
 
     def profile(self, theta: float) -> float:

@@ -1,4 +1,12 @@
-"""Fit a model to data, in two stages or in one."""
+"""The fit specification: fit a model to data, in two stages or in one.
+
+Two stages (inference functions for margins, "ifm") fit each margin alone, and then the
+dependence with the margins fixed. One stage ("mle") goes on from there to the maximum
+of the full likelihood. Sources: Shih and Louis (1995); Joe and Xu (1996).
+
+Another kind of fit is a subclass that overrides one step: `first_stage` for how the
+margins are fitted, `search` for the objective of the second stage, or `fit` for both.
+"""
 
 from __future__ import annotations
 
@@ -8,36 +16,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._copulas.dependence import Dependence
+from ..._copulas.regression import DependenceRegression
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._data.terminal import Terminal
 from ..._data.wide_format.pipeline_table import has_density
 from ..._margins.collection import Margins
-from ..._margins.nonparametric.fixed_curve import is_kaplan_meier
 from ..._margins.registry import fit_margins
 from ..._storage.registry import stored
 from ..._threads import in_threads
 from ..._utils import Array, chunks, weighted_sum
-from ..model.joint import JointModel, half_step
+from ..model.joint import JointModel
 from ..model.likelihood import event_log_hazards
-from ..semicompeting.nonparametric_margins import fit_nonparametric_margins
+from ..model.pseudo_likelihood import event_lift
 from .copula_stage import CopulaOptimum, search
-from .full_likelihood import maximize_jointly, maximize_locally
+from .dependence_regression import search_regression
+from .full_likelihood import is_attained, maximize_jointly, maximize_locally
 from .result import Counts, Result
 
 LEFT_TRUNCATION_BIAS = (
     "With entry times, two stages are biased: a cluster is in the data only because "
     "all its members outlived theirs, so each member's selection depends on the others."
 )
-TERMINAL_BIAS = (
-    "With terminal=, two stages are biased: the terminal event censors the other "
-    "members, and is not independent of them."
-)
-_FURTHER_STARTS = np.array([-1.0, 0.7, 1.8])  # strengths
 
 
 class FirstStage(NamedTuple):
-    """The entries that carry information, and their hazards."""
+    """The records that carry information, and their hazards."""
 
     outcomes: Outcomes
     hazards: Hazards
@@ -46,7 +50,7 @@ class FirstStage(NamedTuple):
 
 
 def require_clusters(outcomes: Outcomes) -> None:
-    """Refuse to estimate dependence from informative entries that are all alone."""
+    """Refuse to estimate dependence from informative records that are all alone."""
     if len(outcomes.time) <= outcomes.n_clusters:
         raise ValueError(
             "No row has two members, so theta cannot be estimated. Put the members "
@@ -54,7 +58,7 @@ def require_clusters(outcomes: Outcomes) -> None:
         )
 
 
-@stored("Recipe")
+@stored("Recipe", aliases=("VaryingRecipe",))
 @dataclass(frozen=True, eq=False)
 class FitSpecification:
     """The choices that make a fit. Resampling applies the same ones to other data."""
@@ -63,62 +67,21 @@ class FitSpecification:
     margins: Any  # as `fit_margins` takes them
     shared: bool = False
     method: str = "auto"
-    errors: str = "auto"  # what `summary` gives unless told otherwise
+    errors: str = "auto"  # the variance method that `summary` takes by default
     nearby: bool = False  # whether `start` is known to lie near the estimate
     terminal: Terminal = ()
-    n_jobs: int | None = field(default=None, kw_only=True)  # for the errors, later
+    n_jobs: int | None = field(default=None, kw_only=True)  # for the standard errors
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         """Fit validated data, whose hazards an earlier step may have `staged`."""
-        specification = self
-        if self.terminal:
-            return self._fit_terminal(self.first_stage(outcomes, staged))
+        assert not self.terminal, "choose_specification allows for terminal events"
         if outcomes.entry is not None and self.method not in ("auto", "mle"):
             _require_independence(self)
+        specification = self
         if self.method == "auto":
-            specification = replace(
-                self, method="ifm" if outcomes.entry is None else "mle"
-            )
+            method = "ifm" if outcomes.entry is None else "mle"
+            specification = replace(self, method=method)
         return specification.second_stage(specification.first_stage(outcomes, staged))
-
-    def _fit_terminal(self, stage: FirstStage) -> Result:
-        """The first stage is then only a start, unless the members are independent."""
-        if stage.margins is None:
-            raise ValueError(
-                f"A SurvivalMargins step fits the margins first. {TERMINAL_BIAS} Use "
-                "the copula without the pipeline."
-            )
-        independent = not self.start.copula.links
-        if not stage.has_density and self.method != "mle":
-            plain = all(map(is_kaplan_meier, stage.margins.margins))
-            if independent and (not plain or self.shared):
-                return replace(self, method="ifm").second_stage(stage)
-            return fit_nonparametric_margins(self, stage)
-        if self.method == "ifm" and not independent:
-            raise ValueError(
-                f"method='ifm' fits the margins first. {TERMINAL_BIAS} Leave method at "
-                "'auto', which fits everything at once."
-            )
-        specification = replace(self, method="mle")
-        result = specification.second_stage(stage)
-        competing = len(self.terminal) == stage.outcomes.max_size
-        doubtful = competing or result.boundaries or not result.converged
-        if not doubtful or not self.start.estimated[:1].any():
-            return result
-        # Margins fitted alone favour independence, and can hold a climb there.
-        low, high = self.start.bounds(stage.outcomes.max_size)[0]
-        in_range = (low < _FURTHER_STARTS) & (high > _FURTHER_STARTS)
-        for link_value in _FURTHER_STARTS[in_range]:
-            start = self.start.with_params(np.append(link_value, self.start.params[1:]))
-            held = np.zeros(len(start.names), dtype=bool)
-            model = replace(self.join(stage), dependence=start)
-            margins = self.maximize_locally(model, stage.outcomes, held)[
-                0
-            ].known_margins
-            other = specification.second_stage(self.stage_of(margins, stage.outcomes))
-            if other.converged and other.log_likelihood > result.log_likelihood + 1e-6:
-                result = other
-        return result
 
     def first_stage(
         self, outcomes: Outcomes, staged: Hazards | None = None
@@ -134,21 +97,26 @@ class FitSpecification:
 
     @staticmethod
     def stage_of(margins: Margins, outcomes: Outcomes) -> FirstStage:
-        """The first stage that found these margins for informative outcomes."""
+        """The first stage that gave these margins for informative outcomes."""
         return FirstStage(
             outcomes, margins.hazards(outcomes), margins, margins.has_density
         )
 
     def join(self, stage: FirstStage) -> JointModel:
         """The model from which the second stage starts."""
-        lifted = self.start.copula.singular_at_origin and not stage.has_density
-        lift = half_step(stage.hazards, stage.outcomes) if lifted else 0.0
+        lift = (
+            0.0
+            if stage.has_density
+            else event_lift(self.start, stage.outcomes, stage.hazards)
+        )
         return JointModel(self.start, stage.margins, lift, terminal=self.terminal)
 
     def search(
         self, start: Dependence, outcomes: Outcomes, hazards: Hazards
     ) -> CopulaOptimum:
-        """The best dependence, with the margins held fixed."""
+        """The best dependence, with the margins fixed."""
+        if isinstance(start, DependenceRegression):
+            return search_regression(start, outcomes, hazards, self.nearby)
         return search(start, outcomes, hazards, self.nearby)
 
     def maximize_locally(
@@ -156,6 +124,11 @@ class FitSpecification:
     ) -> tuple[JointModel, int, bool]:
         """The nearest maximum in the margins and the `free` parameters together."""
         return maximize_locally(model, outcomes, free)
+
+    def refit_margins(self, model: JointModel, outcomes: Outcomes) -> JointModel:
+        """The nearest maximum in the margins alone."""
+        none_free = np.zeros(len(model.dependence.names), dtype=bool)
+        return self.maximize_locally(model, outcomes, none_free)[0]
 
     def second_stage(self, stage: FirstStage) -> Result:
         """Estimate the dependence; then, for "mle", everything together."""
@@ -170,15 +143,14 @@ class FitSpecification:
         model = replace(model, dependence=dependence)
         converged = all(margin.converged for margin in margins)
         if self.method == "mle":
-            model, n_iter, climbed = maximize_jointly(
+            model, n_iter, at_maximum = maximize_jointly(
                 model, outcomes, self.search, self.maximize_locally
             )
-            converged &= climbed
+            converged &= at_maximum
             total = weighted_sum(model.log_likelihood(outcomes), outcomes.weight)
         else:
             total = value + _sum_log_hazards(outcomes, hazards)
-        boundaries = model.dependence.boundaries(outcomes.max_size).values()
-        converged &= all(boundary.attained for boundary in boundaries)
+        converged &= is_attained(model.dependence, outcomes)
         return Result(
             model,
             outcomes,
@@ -192,12 +164,12 @@ class FitSpecification:
 
 
 def _require_independence(specification: FitSpecification) -> None:
-    """Refuse two stages under entry, unless they are the joint fit."""
+    """Refuse two stages under left truncation, unless they are the joint fit."""
     if specification.start.copula.links:
         raise ValueError(
-            f"method={specification.method!r} fits the margins first. {LEFT_TRUNCATION_BIAS} Leave "
-            "method at 'auto', which fits everything at once. In place of Kaplan-Meier "
-            "or Cox margins, use margins='spline'."
+            f"method={specification.method!r} fits the margins first. "
+            f"{LEFT_TRUNCATION_BIAS} Leave method at 'auto', which fits everything at "
+            "once. In place of Kaplan-Meier or Cox margins, use margins='spline'."
         )
 
 
@@ -205,8 +177,9 @@ def _require_likelihood(stage: FirstStage) -> None:
     """Refuse a joint fit of margins that have no likelihood to share in it."""
     if not stage.has_density and stage.outcomes.entry is not None:
         raise ValueError(
-            f"Kaplan-Meier and Cox margins can only be fitted first. {LEFT_TRUNCATION_BIAS} Use "
-            "margins='spline', which is flexible too and can be fitted jointly."
+            "Kaplan-Meier and Cox margins can only be fitted first. "
+            f"{LEFT_TRUNCATION_BIAS} Use margins='spline', which is flexible too and "
+            "can be fitted jointly."
         )
     if not stage.has_density:
         raise ValueError(
@@ -223,6 +196,6 @@ def _require_likelihood(stage: FirstStage) -> None:
 def _sum_log_hazards(outcomes: Outcomes, hazards: Hazards) -> float:
     if outcomes.weight is None:
         parts = (hazards.take(chunk) for chunk in chunks(len(outcomes.time)))
-        return float(sum(in_threads(lambda own: event_log_hazards(own).sum(), parts)))
+        return float(sum(in_threads(lambda part: event_log_hazards(part).sum(), parts)))
     terms = event_log_hazards(hazards)
     return float(outcomes.sum_by_cluster(terms) @ outcomes.weight)

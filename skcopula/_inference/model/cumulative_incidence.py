@@ -1,25 +1,31 @@
-"""The chance that a member's event is seen by some time, before any terminal one."""
+"""The cumulative incidence of an event that terminal events can prevent.
+
+For a member j with the distribution function F_j, and its terminal rivals k,
+
+    I_j(t) = integral from 0 to t of P(T_k > s for all k | T_j = s) dF_j(s)
+
+Time is cut into panels. Each adds its exact increment of F_j, times the mean of that
+conditional probability by Gauss-Legendre quadrature in log time.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._copulas.dependence import Dependence
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
+from ..._margins.collection import Margins
 from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
 from ..._utils import Array, chunks
 from .likelihood import copula_log_likelihood
 
-if TYPE_CHECKING:
-    from .joint import JointModel
-
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 # Panels end where any rival's cumulative hazard has one of these values, so each curve
 # moves little within one, whatever its shape and the unit of time.
-_LEVELS = np.concatenate(
+_PANEL_HAZARDS = np.concatenate(
     [
         np.geomspace(1e-13, 0.005, 28),
         -np.log1p(-np.arange(1, 80) / 80),
@@ -38,47 +44,51 @@ def _at(design: Outcomes, times: Array, members: list[int]) -> Outcomes:
     )
 
 
-def _edges(
-    model: JointModel, design: Outcomes, members: list[int], times: Array
+def _panel_ends(
+    margins: Margins, design: Outcomes, members: list[int], times: Array
 ) -> Array:
     """The (n, k) ends of each cluster's panels, not yet sorted; `times` come first."""
-    size, margins = design.n_clusters, model.known_margins
-    edges = [np.broadcast_to(times, (size, len(times)))]
+    size = design.n_clusters
+    ends = [np.broadcast_to(times, (size, len(times)))]
     for member in members:
         if isinstance(margin := margins[member], NonparametricMargin):
-            edges.append(np.broadcast_to(margin.knots, (size, len(margin.knots))))
+            ends.append(np.broadcast_to(margin.knots, (size, len(margin.knots))))
             continue
         samples = list(design.by_margin(margins.shared, design.of_member(member)))
         _, data = samples[0 if margins.shared else member]
-        repeated = data.take(np.repeat(np.arange(size), len(_LEVELS)))
-        found = margin.inverse_anywhere(np.tile(_LEVELS, size), repeated)
-        edges.append(found.reshape(size, -1))
-    joined = np.minimum(np.hstack(edges), times.max())
+        repeated = data.take(np.repeat(np.arange(size), len(_PANEL_HAZARDS)))
+        reached = margin.inverse_anywhere(np.tile(_PANEL_HAZARDS, size), repeated)
+        ends.append(reached.reshape(size, -1))
+    joined = np.minimum(np.hstack(ends), times.max())
     finite = np.isfinite(joined)
     last = joined.max(axis=1, where=finite, initial=0.0, keepdims=True)
     return np.where(finite, joined, last)
 
 
 def _escapes_smoothly(
-    model: JointModel, design: Outcomes, members: list[int], edges: Array
+    dependence: Dependence,
+    margins: Margins,
+    design: Outcomes,
+    members: list[int],
+    ends: Array,
 ) -> Array:
-    """In each panel, the chance that no rival came first, given a failure there."""
-    ends = np.log(np.maximum(edges, 1e-300))
-    starts = np.hstack([ends[:, :1], ends[:, :-1]])
-    logs = starts[..., None] + (ends - starts)[..., None] * (_NODES + 1) / 2
-    nodes = _at(design, np.exp(logs).reshape(len(edges), -1), members)
-    own = nodes.of_member(members[0])
-    hazards = model.known_margins.hazards(replace(nodes, event=own))
+    """In each panel, the probability that no rival came first, given a failure there."""
+    log_ends = np.log(np.maximum(ends, 1e-300))
+    starts = np.hstack([log_ends[:, :1], log_ends[:, :-1]])
+    logs = starts[..., None] + (log_ends - starts)[..., None] * (_NODES + 1) / 2
+    nodes = _at(design, np.exp(logs).reshape(len(ends), -1), members)
+    failing = nodes.of_member(members[0])
+    hazards = margins.hazards(replace(nodes, event=failing))
     assert hazards.log_hazard is not None
     # Bounds keep the copula's formulas finite where no probability is left to gain.
     cumulative = np.minimum(hazards.cumulative, 700.0)
-    cumulative[own] = np.maximum(cumulative[own], 1e-300)
-    failing = Hazards(cumulative, own, subcluster=nodes.subcluster)
+    cumulative[failing] = np.maximum(cumulative[failing], 1e-300)
+    at_nodes = Hazards(cumulative, failing, subcluster=nodes.subcluster)
     log_escape = (
-        copula_log_likelihood(model.dependence, nodes, failing) + cumulative[own]
+        copula_log_likelihood(dependence, nodes, at_nodes) + cumulative[failing]
     )
     log_density = np.nan_to_num(
-        hazards.log_hazard[own] - cumulative[own], neginf=-1e300
+        hazards.log_hazard[failing] - cumulative[failing], neginf=-1e300
     )
     log_density = log_density.reshape(logs.shape) + logs
     # As a weighted mean it stays right where a hazard jumps inside the panel.
@@ -87,28 +97,33 @@ def _escapes_smoothly(
     return (weight * escape).sum(axis=2) / weight.sum(axis=2)
 
 
-def incidence(model: JointModel, design: Outcomes, member: int, times: Array) -> Array:
-    """The (n, k) incidences in clusters that have the member and all its rivals."""
-    members = [member, *(other for other in model.terminal if other != member)]
-    margins, result = model.known_margins, np.zeros((design.n_clusters, len(times)))
+def incidence(
+    dependence: Dependence,
+    margins: Margins,
+    design: Outcomes,
+    members: list[int],
+    times: Array,
+) -> Array:
+    """The (n, k) incidences of the first of `members`. The others are its rivals."""
+    result = np.zeros((design.n_clusters, len(times)))
     if not times.any():
         return result
-    steps = sum(len(getattr(margins[own], "knots", ())) for own in members)
-    cost = len(_NODES) * len(_LEVELS) * len(members) + len(times) + steps
+    steps = sum(len(getattr(margins[member], "knots", ())) for member in members)
+    cost = len(_NODES) * len(_PANEL_HAZARDS) * len(members) + len(times) + steps
     for part in chunks(design.n_clusters, 16 * cost):
-        own = design.take(part)
-        edges = _edges(model, own, members, times)
-        order = np.argsort(edges, axis=1, kind="stable")
-        edges = np.take_along_axis(edges, order, 1)
-        at_edges = _at(own, edges, members)
-        cumulative = margins.cumulative_hazard(at_edges)
-        is_own = at_edges.of_member(member)
-        failed = -np.expm1(-cumulative[is_own]).reshape(edges.shape)
+        clusters = design.take(part)
+        ends = _panel_ends(margins, clusters, members, times)
+        order = np.argsort(ends, axis=1, kind="stable")
+        ends = np.take_along_axis(ends, order, 1)
+        at_ends = _at(clusters, ends, members)
+        cumulative = margins.cumulative_hazard(at_ends)
+        is_member = at_ends.of_member(members[0])
+        failed = -np.expm1(-cumulative[is_member]).reshape(ends.shape)
         if margins.has_density:
-            escape = _escapes_smoothly(model, own, members, edges)
-        else:  # only independent members have steps here; a tie goes either way
-            rivals = at_edges.sum_by_cluster(np.where(is_own, 0.0, cumulative))
-            after = np.exp(-rivals).reshape(edges.shape)
+            escape = _escapes_smoothly(dependence, margins, clusters, members, ends)
+        else:  # only independent members have step curves here; a tie goes either way
+            rivals = at_ends.sum_by_cluster(np.where(is_member, 0.0, cumulative))
+            after = np.exp(-rivals).reshape(ends.shape)
             escape = (after + np.hstack([np.ones((len(after), 1)), after[:, :-1]])) / 2
         totals = (np.diff(failed, prepend=0.0) * escape).cumsum(axis=1)
         result[part] = np.take_along_axis(

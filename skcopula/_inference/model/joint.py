@@ -14,86 +14,28 @@ from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._data.parse.columns import describe_rows
 from ..._data.terminal import Terminal
-from ..._data.wide_format.pipeline_table import lacks_density
 from ..._margins.base import Margin
 from ..._margins.collection import Margins
 from ..._margins.extrapolation import warn_if_far
 from ..._storage.registry import stored
-from ..._utils import Array, chunks, take, weighted_sum
+from ..._utils import Array, chunks, take
 
 from .cumulative_incidence import incidence
 from .likelihood import copula_log_likelihood, event_log_hazards, parts
-from .strata import count_by_stratum
-
-
-def half_step(hazards: Hazards, outcomes: Outcomes) -> Array | float:
-    """About half of a step margin's first jumps, whether or not members share it.
-
-    With strata there is a value for each.
-    """
-    if outcomes.stratum is not None:
-        records, clusters, _ = count_by_stratum(outcomes)
-        first, risen = np.full(len(records), np.inf), hazards.cumulative > 0
-        np.minimum.at(first, outcomes.stratum[risen], hazards.cumulative[risen])
-        records[records == 0] = clusters[clusters == 0] = 1.0
-        return 0.5 * np.clip(first, 1 / records, 1 / clusters)
-    n_observed = float(weighted_sum(outcomes.sizes, outcomes.weight))
-    smallest = hazards.cumulative.min(where=hazards.cumulative > 0, initial=np.inf)
-    return 0.5 * float(np.clip(smallest, 1 / n_observed, 1 / outcomes.total_weight))
-
-
-def open_ties(hazards: Hazards) -> Hazards:
-    """Make intervals of the events that share a step of their margin.
-
-    A lone event's density is left out of the likelihood. So the step's own probability
-    is taken out too, and a score does not depend on whether a time happens to tie.
-    """
-    if (tied := hazards.tied) is None:
-        return hazards
-    assert hazards.increment is not None
-    assert hazards.log_hazard is not None
-    log_chance = np.log(-np.expm1(-hazards.increment[tied])) - hazards.cumulative[tied]
-    log_hazard = hazards.log_hazard.copy()
-    log_hazard[tied] = -log_chance
-    return hazards._replace(event=hazards.event & ~tied, log_hazard=log_hazard)
-
-
-def close_ties(hazards: Hazards, outcomes: Outcomes) -> Hazards:
-    """Keep such events as points, for a copula that has ties of its own to read."""
-    if hazards.tied is None or hazards.increment is None:
-        return hazards
-    width = np.where(hazards.tied, np.inf, hazards.increment)
-    return hazards._replace(
-        increment=None if outcomes.upper is None else width, tied=None
-    )
-
-
-def lift_events(hazards: Hazards, step: Array | float) -> Hazards:
-    """Raise the events of step margins off their left limits.
-
-    A family with a pole at the origin has no density at the first event's H of 0, and
-    the next few would pull its theta towards independence.
-    """
-    if not np.any(step):
-        return hazards
-    assert hazards.log_hazard is not None
-    lift = step * (hazards.event & lacks_density(hazards))
-    return hazards._replace(
-        cumulative=hazards.cumulative + lift, log_hazard=hazards.log_hazard + lift
-    )
+from .pseudo_likelihood import close_ties, lift_events, open_ties
 
 
 @stored("JointModel")
 @dataclass(frozen=True, eq=False)
 class JointModel:
-    """S = C(S1, ..., Sd).
+    """The joint survival function S(t1, ..., td) = C(S1(t1), ..., Sd(td)) (Sklar).
 
     `margins` is None in a pipeline step, which is handed its hazards.
     """
 
     dependence: Dependence
     margins: Margins | None
-    event_lift: Array | float = 0.0  # as `half_step` gives it
+    event_lift: Array | float = 0.0  # as `event_lift` gives it
     terminal: Terminal = field(default=(), kw_only=True)
     # Whether `incidence` reads the curves at all earlier times too.
     integrates_incidence: ClassVar[bool] = True
@@ -119,11 +61,11 @@ class JointModel:
         return replace(self, margins=replace(self.known_margins, margins=tuple(curves)))
 
     def moved(
-        self, shift: Array, curves: Sequence[Margin | None], width: int
+        self, shift: Array, curves: Sequence[Margin | None], max_size: int
     ) -> JointModel | None:
         """The model with its dependence shifted, on other curves; None out of range."""
         params = self.dependence.params + shift
-        low, high = self.dependence.bounds(width).T
+        low, high = self.dependence.bounds(max_size).T
         valid = [curve for curve in curves if curve is not None]
         if len(valid) < len(curves) or shift[(params < low) | (params > high)].any():
             return None
@@ -131,11 +73,13 @@ class JointModel:
         return replace(self.with_curves(valid), dependence=dependence)
 
     def incidence(self, design: Outcomes, member: int, times: Array) -> Array:
-        """The (n, k) chance that a member's event is seen by each time."""
-        return incidence(self, design, member, times)
+        """The (n, k) cumulative incidence of a member's event."""
+        rivals = [other for other in self.terminal if other != member]
+        members, margins = [member, *rivals], self.known_margins
+        return incidence(self.dependence, margins, design, members, times)
 
     def hazards(self, outcomes: Outcomes, staged: Hazards | None = None) -> Hazards:
-        """Put what was seen on the copula's scale, unless an earlier step has."""
+        """Put the observed lifetimes on the copula's scale, unless an earlier step has."""
         hazards = self.known_margins.hazards(outcomes) if staged is None else staged
         if not self.copula.continuous:
             hazards = close_ties(hazards, outcomes)
@@ -162,7 +106,7 @@ class JointModel:
         return value
 
     def survival(self, query: Outcomes) -> Array:
-        """The chance that all of each cluster's members outlive their times."""
+        """The probability that all of each cluster's members outlive their times."""
         warn_if_far(self.known_margins, query, query.time > 0)
         cumulative = self.known_margins.cumulative_hazard(query)
         hazards = Hazards.censored(cumulative, query.subcluster)
@@ -174,7 +118,7 @@ class JointModel:
         return np.exp(value)
 
     def draw_hazards(self, design: Outcomes, rng: np.random.Generator) -> Array:
-        """Draw the cumulative hazard at failure of each entry of a design."""
+        """Draw the cumulative hazard at failure of each record of a design."""
         draws = np.empty(len(design.time))
         for block in design.blocks:
             params = self.dependence.at(take(design.cluster_covariates, block.clusters))
@@ -186,16 +130,16 @@ class JointModel:
         return draws
 
     def simulate(self, design: Outcomes, rng: np.random.Generator) -> Array:
-        """Draw a lifetime for each entry of a design, whose own times are not read."""
+        """Draw a lifetime for each record of a design, whose times are not read."""
         return self.known_margins.inverse(self.draw_hazards(design, rng), design)
 
     def with_failure_order(
         self, drawn: Outcomes, recorded: Outcomes, hazards: Array | None
     ) -> Outcomes:
-        """Give simulated data the marks that a refit needs, if the copula has any.
+        """Give simulated data the order of failures, if a refit of the copula needs it.
 
         `recorded` is `drawn` after any rounding. `hazards` are those at failure, where
-        step margins hide them.
+        nonparametric margins hide them.
         """
         return recorded
 
@@ -215,23 +159,27 @@ class JointModel:
         return hazards._replace(cumulative=cumulative)
 
     def later_hazards(self, outcomes: Outcomes, asked: Array, times: Array) -> Array:
-        """The (k, m) H at `times` of the entries in the mask `asked`, packed."""
+        """The (k, m) H at `times` of the records in the mask `asked`, packed."""
         warn_if_far(self.known_margins, outcomes, asked, times)
         position = asked.cumsum() - 1
         result = np.empty((len(times), int(asked.sum())))
         for margin, where, data in self.known_margins.serving(outcomes, asked):
             size = len(data.time)
             for chunk in chunks(len(times), max(size, 1)):
-                own = times[chunk]
-                grid = data.take(np.tile(np.arange(size), len(own)))
-                values = margin.cumulative_hazard_anywhere(grid.at(own.repeat(size)))
-                result[chunk, position[where]] = values.reshape(len(own), size)
+                some = times[chunk]
+                grid = data.take(np.tile(np.arange(size), len(some)))
+                values = margin.cumulative_hazard_anywhere(grid.at(some.repeat(size)))
+                result[chunk, position[where]] = values.reshape(len(some), size)
         return result
 
     def conditional_survival(
         self, outcomes: Outcomes, asked: Array, times: Array
     ) -> Array:
-        """The (m, k) survival of the entries in a mask, each given its cluster."""
+        """The (m, k) survival of the records in a mask, each given its cluster.
+
+        P(T_j > t | history) = L(history, but with T_j > t) / L(history), for the
+        likelihood L of all that the cluster has shown.
+        """
         waiting = asked & ~outcomes.event
         history = self.history(outcomes, waiting)
         start = history.cumulative[waiting]
@@ -239,31 +187,31 @@ class JointModel:
         over = later > 1e100
         if outcomes.upper is not None:
             over |= times[:, None] >= outcomes.upper[waiting]
-        if history.increment is not None:  # steps may use an interval up before its end
+        if history.increment is not None:  # a curve may use an interval up early
             over |= later - start >= history.increment[waiting] * (1 - 1e-12)
         later = np.where(over, start, later)
         position = waiting.cumsum() - 1
         for block, rows, _, covariates in parts(self.dependence, outcomes, history):
             member, cluster = np.nonzero(block.gather(waiting))
             places = member, cluster
-            own = position[block.index[places]]
-            later[:, own] = self.copula.conditional_log_survival(
-                self.dependence.at(covariates), rows, places, later[:, own]
+            columns = position[block.index[places]]
+            later[:, columns] = self.copula.conditional_log_survival(
+                self.dependence.at(covariates), rows, places, later[:, columns]
             )
         result = (times < outcomes.time[asked, None]).astype(float)
         result[waiting[asked]] = np.where(over, 0.0, np.exp(np.minimum(later, 0.0))).T
         return result
 
     def complete(self, outcomes: Outcomes, rng: np.random.Generator) -> Array:
-        """Every entry's lifetime, with each unseen one drawn given the rest."""
+        """Every record's lifetime, with each censored one drawn given the rest."""
         history = self.history(outcomes, ~outcomes.event)
         history = history._replace(event=history.event.copy())
         drawn = np.empty(len(outcomes.time))
         for block, rows, _, covariates in parts(self.dependence, outcomes, history):
             params = self.dependence.at(covariates)
-            unseen = block.gather(~outcomes.event)
-            for member in np.flatnonzero(unseen.any(axis=1)).tolist():
-                waiting = np.flatnonzero(unseen[member])
+            censored = block.gather(~outcomes.event)
+            for member in np.flatnonzero(censored.any(axis=1)).tolist():
+                waiting = np.flatnonzero(censored[member])
                 rows.cumulative[member, waiting] = self.copula.conditional_quantile(
                     take_params(params, waiting),
                     rows.take(waiting),

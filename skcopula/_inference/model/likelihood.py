@@ -1,4 +1,14 @@
-"""Carry flat hazards to a copula's dense blocks, and its derivatives back."""
+"""A cluster's log-likelihood, and the passage of its records to a copula and back.
+
+Write the joint survival function in the members' cumulative hazards, S(H_1, ..., H_d).
+If the members in E have events, with hazards h_j, and the others are right-censored,
+
+    log L = log[ (-1)^|E| d^|E| S / prod_{j in E} dH_j ] + sum_{j in E} log h_j
+
+The first term is `copula_log_likelihood`, and the second `event_log_hazards`. For an
+interval-censored member a difference replaces the derivative. Under left truncation,
+log S at the entry times is subtracted. Source: Shih and Louis (1995), for pairs.
+"""
 
 from __future__ import annotations
 
@@ -81,10 +91,10 @@ def copula_log_likelihood(
 
 
 def scatter_gradient(
-    block: Block, slopes: HazardGradient, flat: dict[str, Array]
+    block: Block, gradient: HazardGradient, flat: dict[str, Array]
 ) -> None:
-    """Write a block's slopes to flat arrays by field, of which "cumulative" exists."""
-    for name, dense in zip(HazardGradient._fields, slopes, strict=True):
+    """Write a block's gradient to flat arrays by field; "cumulative" must exist."""
+    for name, dense in zip(HazardGradient._fields, gradient, strict=True):
         if dense is not None:
             if name not in flat:  # if two threads get here, one array stays
                 flat.setdefault(name, np.zeros(len(flat["cumulative"])))
@@ -97,23 +107,23 @@ def evaluate(
     """`copula_log_likelihood` with its derivatives."""
     value = np.empty(outcomes.n_clusters)
     scores = np.empty((len(dependence.names), outcomes.n_clusters))
-    slopes = {"cumulative": np.zeros(len(outcomes.time))}
+    gradient = {"cumulative": np.zeros(len(outcomes.time))}
 
     def fill(block: Block) -> None:
         _, rows, _, covariates = part_of(block, dependence, outcomes, hazards)
         terms = dependence.copula.terms(dependence.at(covariates), rows)
         value[block.clusters] = terms.value
-        own = dependence.pull_back(terms.d_params, covariates)
-        for row, score in zip(scores, own, strict=True):
+        in_params = dependence.pull_back(terms.d_params, covariates)
+        for row, score in zip(scores, in_params, strict=True):
             row[block.clusters] = score
-        scatter_gradient(block, terms.gradient, slopes)
+        scatter_gradient(block, terms.gradient, gradient)
 
     in_threads(fill, outcomes.blocks)
-    return Evaluation(value, scores, HazardGradient(**slopes))
+    return Evaluation(value, scores, HazardGradient(**gradient))
 
 
 def event_log_hazards(hazards: Hazards) -> Array:
-    """The rest of the log-likelihood, by entry."""
+    """The rest of the log-likelihood, by record."""
     assert hazards.log_hazard is not None
     exact = hazards.event if hazards.tied is None else hazards.event | hazards.tied
     return np.where(exact, hazards.log_hazard, 0.0)

@@ -15,6 +15,13 @@ from ..._margins.collection import Margins
 from ..._utils import Array
 
 
+def with_values(params: Array, where: Array | int, values: Array | float) -> Array:
+    """A copy of a vector of parameters, with some of them replaced."""
+    params = params.copy()
+    params[where] = values
+    return params
+
+
 class ParameterLayout(NamedTuple):
     """How many parameters the dependence has, and each distinct margin."""
 

@@ -4,6 +4,10 @@ With a generator phi, phi(H_j) rises at each event of member j by as much as phi
 where A is the cumulative hazard of the first event of any kind, by Kaplan-Meier. With
 phi(H) = H that is Kaplan-Meier's curve, and with phi(H) = 1 - exp(-H) it is the
 cumulative incidence of Aalen and Johansen.
+
+    phi(H_j(t)) = sum over j's event times s <= t of phi(A(s)) - phi(A(s-))
+
+Sources: Zheng and Klein (1995); Rivest and Wells (2001) for this closed form.
 """
 
 from __future__ import annotations
@@ -83,9 +87,9 @@ class IncidenceScale:
 
 
 class FirstEvents:
-    """The first event among some members, from (g, n) arrays with the own one first.
+    """The first event among some members, from (g, n) arrays with the one of interest first.
 
-    At a tied time the own events come first, then the others', and then censoring.
+    At a tied time that member's events come first, then the others', and then censoring.
     """
 
     def __init__(self, time: Array, event: Array, weight: Array | None) -> None:
@@ -95,38 +99,40 @@ class FirstEvents:
         order = 3.0 * rank + np.where(struck[0], 0, np.where(struck.any(axis=0), 1, 2))
         self.sets = RiskSets(MarginData(order, struck.any(axis=0), weight))
         self.jumps = self.sets.jumps(np.ones(len(first)), PRODUCT)
-        self.hazard = self.sets.up_to(self.jumps.size)  # by slot
-        self.own = np.flatnonzero(self.sets.times % 3 == 0) + 1  # the own events' slots
-        self.knots = times[self.sets.times[self.own - 1].astype(int) // 3]
-        self.tied = self.sets.n_records[self.own] > 1
+        self.hazard = self.sets.up_to(self.jumps.size)  # by event-time index
+        self.indices = (
+            np.flatnonzero(self.sets.times % 3 == 0) + 1
+        )  # the member's events
+        self.knots = times[self.sets.times[self.indices - 1].astype(int) // 3]
+        self.tied = self.sets.n_records[self.indices] > 1
         self.last_time = float(times[-1])
 
-    def levels(self, scale: Scale) -> Array:
-        """The own member's cumulative hazard after each knot."""
+    def cumulative_hazards(self, scale: Scale) -> Array:
+        """The member's cumulative hazard after each knot."""
         log_phi = scale.log_value(self.hazard)
-        after, before = log_phi[self.own], log_phi[self.own - 1]
+        after, before = log_phi[self.indices], log_phi[self.indices - 1]
         total = np.logaddexp.accumulate(after + log1mexp(before - after))
-        levels, finite = np.full(len(total), np.inf), total < np.inf
-        levels[finite] = scale.inverse(total[finite])
-        return np.maximum.accumulate(levels)
+        hazards, finite = np.full(len(total), np.inf), total < np.inf
+        hazards[finite] = scale.inverse(total[finite])
+        return np.maximum.accumulate(hazards)
 
     def influence(self, scale: Scale, knots: Array) -> Array:
-        """(q, n): how each row moves the levels at some knots, per unit of weight."""
+        """(q, n): each row's influence on the cumulative hazard at some knots."""
         inside = (self.hazard > 0) & (self.hazard < np.inf)
         log_slope = np.full(len(inside), -np.inf)
         log_slope[inside] = scale.log_slope(self.hazard[inside])
-        at_knots = scale.log_slope(self.levels(scale)[knots])
-        ones, own = np.ones(len(self.sets.slot)), self.own
+        at_knots = scale.log_slope(self.cumulative_hazards(scale)[knots])
+        ones, indices = np.ones(len(self.sets.slot)), self.indices
         result = np.empty((len(knots), len(ones)))
         for part in chunks(len(knots), len(ones)):
-            counted = np.arange(len(own)) <= knots[part, None]
-            loads = np.zeros((len(counted), self.sets.n_slots))
-            for slots, sign in ((own, 1.0), (own - 1, -1.0)):
+            counted = np.arange(len(indices)) <= knots[part, None]
+            adjoint = np.zeros((len(counted), self.sets.n_slots))
+            for where, sign in ((indices, 1.0), (indices - 1, -1.0)):
                 logs = np.where(
-                    counted, log_slope[slots] - at_knots[part, None], -np.inf
+                    counted, log_slope[where] - at_knots[part, None], -np.inf
                 )
-                loads[:, slots] += sign * np.exp(logs)
+                adjoint[:, where] += sign * np.exp(logs)
             result[part] = self.sets.influence(
-                self.sets.onwards(loads), self.jumps, ones
+                self.sets.onwards(adjoint), self.jumps, ones
             )
         return result

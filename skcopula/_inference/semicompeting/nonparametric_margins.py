@@ -1,34 +1,41 @@
-"""The fit under a terminal event that assumes no form for the margins."""
+"""Semi-competing and competing risks under Kaplan-Meier margins.
+
+Theta comes from the concordance of pairs of clusters, or is given. Each margin is then
+the copula-graphic curve at that theta, so a cluster's influence on the curve is
+
+    IF(H) = IF(H at a fixed theta) + (dH / dtheta) IF(theta)
+
+Sources: Fine, Jiang and Chappell (2001); Lakhal, Rivest and Abdous (2008).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..._copulas.base import INDEPENDENCE
 from ..._copulas.dependence import Dependence
 from ..._copulas.generator import HasGenerator
 from ..._data.outcomes import MarginData, Outcomes
 from ..._data.terminal import Terminal
 from ..._margins.base import Margin
-from ..._margins.collection import Margins
 from ..._margins.nonparametric.fixed_curve import FixedCurve, is_kaplan_meier
+from ..._numerics.derivatives import forward_difference
 from ..._storage.registry import stored
 from ..._utils import Array, take, warn, weighted_sum
-from ...exceptions import InferenceWarning
-from ..fit.result import Counts, NotAvailableError, Result, Uncertainty
-from ..model.joint import JointModel, half_step
+from ...exceptions import InferenceWarning, NotAvailableError
+from ..fit.estimating_equations import EstimatingEquations
+from ..fit.full_likelihood import is_attained
+from ..fit.result import Counts, Result
+from ..fit.specification import FirstStage, FitSpecification
+from ..model.joint import JointModel
+from ..model.pseudo_likelihood import event_lift
 from ..uncertainty.sandwich import covariance_of
 from .concordance import Concordance, Orders
 from .copula_graphic import FirstEvents, GeneratorScale, IncidenceScale, Scale
-
-if TYPE_CHECKING:
-    from ..fit.specification import FirstStage, FitSpecification
 
 METHOD = "copula-graphic"
 _STEP = 1e-5
@@ -78,14 +85,18 @@ class _Study:
         races = [race for _, race in self.first_events(member)]
         return FixedCurve.join(
             [
-                (race.knots, race.levels(scale), race.tied, race.last_time)
+                (race.knots, race.cumulative_hazards(scale), race.tied, race.last_time)
                 for race in races
             ],
             None if self.outcomes.stratum is None else self.outcomes.stratum_names,
         )
 
+    def curves(self, scale: Scale) -> tuple[FixedCurve, ...]:
+        """That of each member."""
+        return tuple(self.curve(member, scale) for member in range(len(self.time)))
+
     def curve_influence(self, member: int, scale: Scale, query: MarginData) -> Array:
-        """(q, n): how each cluster moves that curve at some of its knots."""
+        """(q, n): each cluster's influence on that curve at some of its knots."""
         result = np.zeros((len(query.time), self.outcomes.n_clusters))
         for stratum, (rows, race) in enumerate(self.first_events(member)):
             asked = np.arange(len(result))
@@ -105,8 +116,10 @@ class _Study:
                 death = MarginData(
                     ends[rows], died[rows], take(self.outcomes.weight, rows)
                 )
-                own = MarginData(self.time[member, rows], self.event[member, rows])
-                orders.append(Orders(rows, own, death))
+                recurrence = MarginData(
+                    self.time[member, rows], self.event[member, rows]
+                )
+                orders.append(Orders(rows, recurrence, death))
         return Concordance(start, orders, self.outcomes.max_size)
 
 
@@ -153,75 +166,66 @@ class GraphicResult(Result):
     def _study(self) -> _Study:
         return _Study(self.outcomes, self.model.terminal)
 
-    def _on_dependence(self, free: Array) -> Array:
-        dependence, size = self.model.dependence, self.outcomes.n_clusters
+    def _equations(self, free: Array) -> EstimatingEquations:
         if not free.any():
-            return np.empty((0, size))
-        return self._study.concordance(dependence).influence(
-            dependence.params, free, self.outcomes
-        )
+            no_scores = np.empty((0, self.outcomes.n_clusters))
+            return EstimatingEquations(np.empty((0, 0)), lambda: no_scores)
+        concordance = self._study.concordance(self.model.dependence)
+        return concordance.estimating_equations(free, self.outcomes)
 
-    def uncertainty(self) -> Uncertainty:
-        dependence = self.model.dependence
-        free = dependence.interior(self.counts.max_size)
-        covariance = np.zeros((len(free),) * 2)
-        covariance[np.ix_(free, free)] = covariance_of(
-            self._on_dependence(free), self.outcomes
-        )
-        on_boundary = dependence.estimated & ~free
-        covariance[on_boundary], covariance[:, on_boundary] = np.nan, np.nan
-        return Uncertainty(
-            covariance, "sandwich", [np.empty((0, 0))] * self.counts.max_size
-        )
+    def estimating_equations(self) -> EstimatingEquations:
+        return self._equations(self.free)
 
     def influence(self, queries: Sequence[MarginData]) -> Array:
-        dependence, width = self.model.dependence, self.counts.max_size
-        free = dependence.interior(width)
-        on_dependence = self._on_dependence(free)
-        rows = [on_dependence]
-        for member, query in enumerate(queries[:width]):
-            direct = self._study.curve_influence(
-                member, GeneratorScale(dependence), query
-            )
-            at = self.model.known_margins[member].cumulative_hazard(query)
-            for shift, own in zip(np.eye(len(free))[free], on_dependence, strict=True):
-                scale = GeneratorScale(
-                    dependence.with_params(dependence.params + _STEP * shift)
+        dependence, study, size = (
+            self.model.dependence,
+            self._study,
+            self.counts.max_size,
+        )
+
+        def hazard_along(axis: Array, member: int, step: float) -> Array:
+            moved = dependence.with_params(dependence.params + step * axis)
+            curve = study.curve(member, GeneratorScale(moved))
+            return curve.cumulative_hazard(queries[member])
+
+        on_dependence = self.estimating_equations().influence()
+        rows, axes = [on_dependence], np.eye(len(self.free))[self.free]
+        for member, query in enumerate(queries[:size]):
+            on_curve = study.curve_influence(member, GeneratorScale(dependence), query)
+            hazard = self.model.known_margins[member].cumulative_hazard(query)
+            for axis, on_parameter in zip(axes, on_dependence, strict=True):
+                along = partial(hazard_along, axis, member)
+                on_curve += np.outer(
+                    forward_difference(along, _STEP, hazard), on_parameter
                 )
-                moved = self._study.curve(member, scale).cumulative_hazard(query)
-                direct += np.outer((moved - at) / _STEP, own)
-            rows.append(direct)
-        for member, query in enumerate(queries[width:]):
-            rows.append(self._study.curve_influence(member, IncidenceScale(), query))
+            rows.append(on_curve)
+        for member, query in enumerate(queries[size:]):
+            rows.append(study.curve_influence(member, IncidenceScale(), query))
         return np.vstack(rows)
 
     def with_dependence(self, dependence: Dependence) -> JointModel:
-        model, scale = self.model, GeneratorScale(dependence)
-        curves = tuple(self._study.curve(j, scale) for j in range(self.counts.max_size))
-        margins = replace(model.known_margins, margins=curves)
-        return replace(model, dependence=dependence, margins=margins)
+        curves = self._study.curves(GeneratorScale(dependence))
+        margins = replace(self.model.known_margins, margins=curves)
+        return replace(self.model, dependence=dependence, margins=margins)
 
     def boundary_interval_end(self, name: str, level: float) -> float:
-        """Wald's limit, as the orders' likelihood has no chi-square law."""
-        dependence = self.model.dependence
-        position = dependence.names.index(name)
+        """Wald's, as the ratio of the orders' likelihood is not chi-square."""
         if not self.boundaries[name].attained:
             return np.nan
-        influence = self._on_dependence(np.arange(len(dependence.names)) == position)
-        reach = ndtri((1 + level) / 2) * np.sqrt(
-            covariance_of(influence, self.outcomes)[0, 0]
-        )
+        dependence = self.model.dependence
+        position = dependence.names.index(name)
+        equations = self._equations(np.arange(len(dependence.names)) == position)
+        variance = covariance_of(equations.influence(), self.outcomes)[0, 0]
+        reach = ndtri((1 + level) / 2) * np.sqrt(variance)
         low, high = dependence.bounds(self.counts.max_size)[position]
         link_value = dependence.params[position]
         side = 1 if link_value - low < high - link_value else -1
         return float(np.clip(link_value + side * reach, low, high))
 
     def evidence_of_dependence(self) -> float:
-        dependence = self.model.dependence
-        if any(
-            boundary.meaning == INDEPENDENCE for boundary in self.boundaries.values()
-        ):
+        if self.at_independence:
             return 0.0
+        dependence = self.model.dependence
         gain = self._study.concordance(dependence).value(dependence.params) + np.log(2)
         return max(2 * self.counts.events * float(gain), 0.0)
 
@@ -270,8 +274,8 @@ def _warn_if_lost_early(concordance: Concordance, dependence: Dependence) -> Non
         return
     ratios = dependence.copula.cross_ratio(dependence.values, np.array([0.1, 2.0]))
     lost = [
-        np.mean(~own.recurrence.event & (own.recurrence.time < 0.9 * own.death.time))
-        for own in concordance.orders
+        np.mean(~kind.recurrence.event & (kind.recurrence.time < 0.9 * kind.death.time))
+        for kind in concordance.orders
     ]
     if np.ptp(ratios) > 1e-6 * ratios.max() and np.mean(lost) > _LOST_EARLY:
         warn(
@@ -286,7 +290,7 @@ def _warn_if_lost_early(concordance: Concordance, dependence: Dependence) -> Non
 def fit_nonparametric_margins(
     specification: FitSpecification, stage: FirstStage
 ) -> Result:
-    """Fit the data of a first stage whose margins are steps."""
+    """Fit the data of a first stage whose margins are nonparametric."""
     _refuse_unsound(specification, stage)
     assert stage.margins is not None
     outcomes, dependence, n_iter = stage.outcomes, specification.start, 0
@@ -295,33 +299,22 @@ def fit_nonparametric_margins(
         concordance = study.concordance(dependence)
         dependence, n_iter = concordance.maximize()
         _warn_if_lost_early(concordance, dependence)
-    curves, incidences = (
-        tuple(study.curve(member, scale) for member in range(outcomes.max_size))
-        for scale in (GeneratorScale(dependence), IncidenceScale())
-    )
-    margins: Margins = replace(stage.margins, margins=curves)
-    lifted = dependence.copula.singular_at_origin
-    lift = half_step(stage.hazards, outcomes) if lifted else 0.0
     model = GraphicModel(
         dependence,
-        margins,
-        lift,
+        replace(stage.margins, margins=study.curves(GeneratorScale(dependence))),
+        event_lift(dependence, outcomes, stage.hazards),
         terminal=specification.terminal,
-        incidences=incidences,
+        incidences=study.curves(IncidenceScale()),
     )
-    total = float(weighted_sum(model.log_likelihood(outcomes), outcomes.weight))
-    converged = all(
-        boundary.attained
-        for boundary in dependence.boundaries(outcomes.max_size).values()
-    )
-    specification = replace(specification, method=METHOD)
     return GraphicResult(
         model,
         outcomes,
-        specification,
+        replace(specification, method=METHOD),
         Counts.of(outcomes),
-        False,
-        total,
-        n_iter,
-        converged,
+        has_density=False,
+        log_likelihood=float(
+            weighted_sum(model.log_likelihood(outcomes), outcomes.weight)
+        ),
+        n_iter=n_iter,
+        converged=is_attained(dependence, outcomes),
     )

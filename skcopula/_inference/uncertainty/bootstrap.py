@@ -1,22 +1,26 @@
-"""Errors from resampling clusters, for margins that have no influence function."""
+"""The cluster bootstrap, for fits that have no influence function, as Turnbull's.
+
+Its seeds are fixed, so that a summary or a prediction never changes.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from ..._data.outcomes import Outcomes
 from ..._utils import Array
 from ..fit.result import Result, Uncertainty
-from ..fit.specification import FitSpecification
-from ..model.joint import JointModel
-from .replicates import quietly, run_replicates
-from .sandwich import margin_covariances
+from .refits import Refits, margin_covariances, warm_start
+from .replicates import FIT_FAILURES, quietly, run_replicates
+from .sandwich import blank
 
-_RESAMPLES = 200
+N_RESAMPLES = 200
+_Value = TypeVar("_Value")
 
 
 def resample(outcomes: Outcomes, rng: np.random.Generator) -> Outcomes:
@@ -29,42 +33,46 @@ def resample(outcomes: Outcomes, rng: np.random.Generator) -> Outcomes:
     return replace(outcomes, weight=drawn.astype(float))
 
 
-def _refit(
-    specification: FitSpecification, outcomes: Outcomes, rng: np.random.Generator
-) -> Array:
-    return specification.fit(resample(outcomes, rng)).parameters().linked
+def draw_clusters(outcomes: Outcomes, rng: np.random.Generator) -> Array:
+    """The same draw as positions of clusters, for steps that take no weights."""
+    size, weight = outcomes.n_clusters, outcomes.weight
+    if weight is None or outcomes.sampling:
+        return rng.integers(size, size=size)
+    return rng.choice(size, round(weight.sum()), p=weight / weight.sum())
 
 
-def refitted_models(result: Result) -> list[JointModel]:
-    """Models of resampled data, from a fixed seed so that limits never change."""
-    specification = replace(
-        result.specification, start=result.model.dependence, nearby=True
-    )
-    rng, outcomes, models = np.random.default_rng(0), result.outcomes, []
-    for _ in range(_RESAMPLES):
-        with quietly(), suppress(ValueError, ArithmeticError):
-            models.append(specification.fit(resample(outcomes, rng)).model)
-    return models
+def seeded_resamples(
+    outcomes: Outcomes, statistic: Callable[[Outcomes], _Value]
+) -> list[_Value]:
+    """A statistic of each resample that has one."""
+    rng, values = np.random.default_rng(0), []
+    for _ in range(N_RESAMPLES):
+        with quietly(), suppress(*FIT_FAILURES):
+            values.append(statistic(resample(outcomes, rng)))
+    return values
+
+
+def bootstrap_refits(result: Result) -> Refits:
+    """The models of resampled clusters."""
+    fit = warm_start(result).fit
+    models = seeded_resamples(result.outcomes, lambda drawn: fit(drawn).model)
+    return Refits(models, np.ones(len(models)), len(models) / max(len(models) - 1, 1))
 
 
 def bootstrap_uncertainty(result: Result) -> Uncertainty:
-    """The covariance of refits, from a fixed seed so that a summary never changes."""
-    parameters, dependence = result.parameters(), result.model.dependence
+    """The sample covariance of the estimates from resampled clusters."""
+    parameters, fit = result.parameters(), warm_start(result).fit
     covariance, method = np.zeros((len(parameters.names),) * 2), "bootstrap"
     if parameters.estimated.any():
-        specification = replace(result.specification, start=dependence, nearby=True)
         draws = run_replicates(
-            partial(_refit, specification, result.outcomes),
-            _RESAMPLES,
+            lambda rng: fit(resample(result.outcomes, rng)).parameters().linked,
+            N_RESAMPLES,
             label="Bootstrap",
-            n_jobs=None,
             random_state=0,
-            verbose=False,
         ).values
-        covariance = np.atleast_2d(np.cov(draws.T))
         unknown = np.ptp(draws, axis=0) < 1e-9
         unknown |= np.isin(parameters.names, [*result.boundaries])
-        unknown &= parameters.estimated
-        covariance[unknown], covariance[:, unknown] = np.nan, np.nan
+        covariance = np.atleast_2d(np.cov(draws.T))
+        covariance = blank(covariance, unknown & parameters.estimated)
         method = f"bootstrap, {len(draws)} resamples"
     return Uncertainty(covariance, method, margin_covariances(result.model, covariance))

@@ -1,41 +1,83 @@
-"""Models near a fitted one, whose answers to a question show its standard error."""
+"""The delta method: the variance of a prediction, from slightly perturbed models.
+
+For a prediction g(psi) and a covariance V = sum_k r_k r_k' of the estimates,
+
+    Var(g) = grad(g)' V grad(g) = sum_k (derivative of g along r_k)^2
+
+So each direction r_k costs one perturbed model, and g needs no gradient of its own.
+Under nonparametric margins, psi includes the curves' values at evaluation points.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._data.outcomes import MarginData, Outcomes
-from ..._margins.base import Margin
 from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
-from ..._margins.perturbation import EvaluationPoints, released, shifted
+from ..._margins.perturbation import EvaluationPoints, shifted
 from ..._utils import Array
-from ..fit.result import Result, Uncertainty
+from ..fit.result import Result
 from ..model.joint import JointModel
-from .bootstrap import refitted_models
-from .jackknife import leave_one_out
+from ..model.parameter_layout import ParameterLayout
 from .sandwich import weighted_products
 
 _STEP = 1e-4  # in standard errors
-# Each anchor costs a prediction, and an influence for each cluster.
-_MOST_ANCHORS, _FEWEST_ANCHORS, _MOST_INFLUENCES = 400, 40, 20_000_000
+# Each evaluation point costs a prediction, and an influence for each cluster.
+_MOST_POINTS, _FEWEST_POINTS, _MOST_INFLUENCES = 400, 40, 20_000_000
+
+# How far a model's answer is from that of the fitted model.
+Change = Callable[[JointModel], Array]
+# The fitted model with its parameters shifted; None if that leaves their range.
+Perturb = Callable[[Array], "JointModel | None"]
 
 
 class Question(NamedTuple):
     """What is asked of a model, and where that reads the margins."""
 
     answer: Callable[[JointModel], Array]
-    asked: Outcomes  # the margins are read at these entries' own times
+    asked: Outcomes  # the margins are read at the times of these records
     times: Array = np.empty(0)  # and at these
     whole: bool = False  # and at all earlier ones
 
 
-def _roots(covariance: Array) -> Array:
+def parametric_variance(result: Result, covariance: Array, change: Change) -> Array:
+    """The variance of an answer, from the covariance of `Result.parameters`."""
+    return _variance(change, result.moved, np.nan_to_num(covariance))
+
+
+def nonparametric_variance(result: Result, question: Question, change: Change) -> Array:
+    """The same from the sandwich of the parameters and the curves together."""
+    points = _evaluation_points(result, question)
+    nothing = MarginData.of_times(np.empty(0))
+    queries = [nothing if on_curve is None else on_curve.query for on_curve in points]
+    influence = np.nan_to_num(result.influence(queries))
+    covariance = weighted_products(influence, result.outcomes)
+    return _variance(change, partial(_perturb_curves, result, points), covariance)
+
+
+def directional_derivatives(
+    change: Change, perturb: Perturb, directions: Array
+) -> Iterator[Array]:
+    """The derivative of the answer along each direction, as change / step."""
+    for direction in directions:
+        for step in (_STEP, -_STEP):  # one of them may leave a parameter's range
+            if (model := perturb(step * direction)) is not None:
+                yield change(model) / step
+                break
+        else:
+            yield np.array(np.nan)
+
+
+def _variance(change: Change, perturb: Perturb, covariance: Array) -> Array:
+    derivatives = directional_derivatives(change, perturb, _square_root(covariance))
+    return sum((derivative**2 for derivative in derivatives), np.array(0.0))
+
+
+def _square_root(covariance: Array) -> Array:
     """Rows whose outer products add up to a covariance, whatever its units."""
     scale = np.sqrt(covariance.diagonal())
     scale = np.where(scale > 0, scale, 1.0)
@@ -44,146 +86,47 @@ def _roots(covariance: Array) -> Array:
     return (vectors[:, kept] * np.sqrt(values[kept])).T * scale
 
 
-def _slopes(
-    move: Callable[[Array], JointModel | None], directions: Array, change: Any
-) -> Iterator[Array]:
-    """The derivative of the answer along each direction."""
-    for direction in directions:
-        for step in (_STEP, -_STEP):  # one of them may leave a parameter's range
-            if (model := move(step * direction)) is not None:
-                yield change(model) / step
-                break
+def _evaluation_points(
+    result: Result, question: Question
+) -> list[EvaluationPoints | None]:
+    """Where a question reads each of the model's curves; None for a parametric one."""
+    model, asked = result.model, question.asked
+    most = _MOST_INFLUENCES // result.outcomes.n_clusters
+    most = int(np.clip(most, _FEWEST_POINTS, _MOST_POINTS))
+    everyone = np.ones(len(asked.time), dtype=bool)
+    data = [data for _, data in asked.by_margin(model.known_margins.shared, everyone)]
+    return [
+        EvaluationPoints.of(
+            curve, data[j % len(data)], question.times, question.whole, most
+        )
+        if isinstance(curve, NonparametricMargin)
+        else None
+        for j, curve in enumerate(model.curves)
+    ]
+
+
+def _perturb_curves(
+    result: Result, points: list[EvaluationPoints | None], shift: Array
+) -> JointModel | None:
+    """Shift the model by a vector that is laid out as the rows of `Result.influence`."""
+    model, free = result.model, result.free
+    layout = ParameterLayout.working(int(free.sum()), model.known_margins)
+    of_dependence = np.zeros(len(free))
+    of_dependence[free], of_margins, of_points = layout.split(shift)
+    of_margins += [np.empty(0)] * (len(points) - len(of_margins))  # curves of no margin
+    curves = []
+    for curve, on_curve, of_params in zip(
+        model.curves, points, of_margins, strict=True
+    ):
+        if on_curve is None:
+            curves.append(shifted(curve, of_params))
         else:
-            yield np.array(np.nan)
+            of_hazards, of_points = np.split(of_points, [len(on_curve.knots)])
+            curves.append(on_curve.moved(of_params, of_hazards))
+    return model.moved(of_dependence, curves, result.counts.max_size)
 
 
-@dataclass(frozen=True, eq=False)
-class _Steps:
-    """A fit's free working parameters, and then its step curves at their anchors."""
+def DeltaMethod(result, uncertainty, errors):  # SHIM
+    from .variance import VarianceEstimate
 
-    result: Result
-    anchors: list[EvaluationPoints | None]  # for each of the model's curves
-
-    @classmethod
-    def of(cls, result: Result, question: Question) -> _Steps:
-        model, asked = result.model, question.asked
-        most = _MOST_INFLUENCES // result.outcomes.n_clusters
-        most = int(np.clip(most, _FEWEST_ANCHORS, _MOST_ANCHORS))
-        everyone = np.ones(len(asked.time), dtype=bool)
-        samples = [
-            own for _, own in asked.by_margin(model.known_margins.shared, everyone)
-        ]
-        anchors = [
-            EvaluationPoints.of(
-                curve, samples[j % len(samples)], question.times, question.whole, most
-            )
-            if isinstance(curve, NonparametricMargin)
-            else None
-            for j, curve in enumerate(model.curves)
-        ]
-        return cls(result, anchors)
-
-    def directions(self) -> Array:
-        nothing = MarginData.of_times(np.empty(0))
-        queries = [nothing if own is None else own.query for own in self.anchors]
-        influence = np.nan_to_num(self.result.influence(queries))
-        return _roots(weighted_products(influence, self.result.outcomes))
-
-    def move(self, shift: Array) -> JointModel | None:
-        model, width = self.result.model, self.result.counts.max_size
-        free = model.dependence.interior(width)
-        sizes = [
-            own.jacobian.shape[1] for own in model.known_margins.parameters_by_margin()
-        ]
-        sizes += [0] * (len(self.anchors) - len(sizes))
-        sizes += [0 if own is None else len(own.knots) for own in self.anchors]
-        own, *rest = np.split(shift, np.cumsum([free.sum(), *sizes])[:-1])
-        of_dependence = np.zeros(len(free))
-        of_dependence[free] = own
-        curves: list[Margin | None] = [
-            shifted(curve, params) if anchors is None else anchors.moved(params, levels)
-            for curve, anchors, params, levels in zip(
-                model.curves,
-                self.anchors,
-                rest,
-                rest[len(self.anchors) :],
-                strict=False,
-            )
-        ]
-        return model.moved(of_dependence, curves, width)
-
-
-class DeltaMethod:
-    """Finds how much the answers to questions would vary from study to study."""
-
-    def __init__(self, result: Result, uncertainty: Uncertainty, errors: str) -> None:
-        self.result, self.uncertainty, self.errors = result, uncertainty, errors
-        self._refits: tuple[list[JointModel], Array, float] | None = None
-
-    def _from_refits(self, change: Any) -> Array:
-        if self._refits is None and self.errors == "jackknife":
-            found = leave_one_out(self.result)
-            self._refits = found.models, found.counts, found.n_clusters - 1
-        elif self._refits is None:
-            models = refitted_models(self.result)
-            self._refits = models, np.ones(len(models)), len(models) / (len(models) - 1)
-        models, counts, factor = self._refits
-        total: Any = 0.0
-        squares: Any = 0.0
-        answered = []
-        for model, count in zip(models, counts, strict=True):
-            # A refit's steps may end before a time that the question takes as given.
-            with suppress(ValueError):
-                own = change(model)
-                total, squares = total + count * own, squares + count * own**2
-                answered.append(count)
-        if len(answered) < max(2, len(models) / 4):
-            return np.array(np.nan)
-        size = sum(answered)
-        return factor * np.maximum(squares / size - (total / size) ** 2, 0.0)
-
-    def relative_error(self, question: Question, estimate: Array) -> Array:
-        """The standard error of an answer as a share of it; NaN if there is none."""
-        result, covariance = self.result, self.uncertainty.covariance
-        parameters, unit = result.parameters(), np.where(estimate > 0, estimate, 1.0)
-
-        def change(model: JointModel) -> Array:
-            return (question.answer(model) - estimate) / unit
-
-        slopes = partial(_slopes, change=change)
-        known = ~np.isnan(covariance.diagonal())
-        variance: Any
-        if result.model.known_margins.has_density:
-            directions = _roots(np.nan_to_num(covariance))
-            variance = sum(slope**2 for slope in slopes(result.moved, directions))
-        elif self.errors in ("jackknife", "bootstrap") or not result.has_influence:
-            variance = self._from_refits(change)
-        else:
-            steps = _Steps.of(result, question)
-            variance = sum(slope**2 for slope in slopes(steps.move, steps.directions()))
-        error = np.sqrt(variance + np.zeros(estimate.shape))
-        # An estimate at an edge counts as fixed here. Any other without an error takes
-        # the error of all that it moves with it.
-        lacking = ~known & ~np.isin(parameters.names, [*result.boundaries])
-        scales = np.abs(parameters.jacobian).max(axis=1, initial=0.0)
-        for slope in slopes(result.moved, np.diag(scales)[lacking]):
-            unmoved = np.abs(slope) <= 1e-5 * np.abs(np.log(unit))
-            error = np.where(unmoved, error, np.nan)
-        # An infinite coefficient is held where a small step moves nothing any more.
-        if result.model.known_margins.separated:
-            model = result.model.with_curves([*map(released, result.model.curves)])
-            error = np.where(np.abs(change(model)) < 1e-6, error, np.nan)
-        return error
-
-    def far_from_boundaries(self, level: float) -> list[JointModel]:
-        """The model with each estimate that is at an edge moved to its other limit."""
-        result, dependence = self.result, self.result.model.dependence
-        models = []
-        for name in result.boundaries:
-            params = dependence.params
-            params[dependence.names.index(name)] = result.boundary_interval_end(
-                name, level
-            )
-            if np.isfinite(params).all():
-                models.append(result.with_dependence(dependence.with_params(params)))
-        return models
+    return VarianceEstimate(result, errors, uncertainty)

@@ -1,15 +1,18 @@
-"""Theta and Kendall's tau for given covariates, with their confidence limits."""
+"""Theta and Kendall's tau for given covariates, with their confidence intervals."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..._copulas.regression import DependenceRegression
+from ..._numerics.derivatives import forward_difference
 from ..._utils import Array
 from ..fit.result import Result, Uncertainty
+from ..model.parameter_layout import with_values
 
 _STEP = 1e-5
 # Some families find tau by quadrature, so more thetas than this are interpolated.
@@ -26,7 +29,7 @@ def kendall_taus(dependence: DependenceRegression, predictor: Array) -> Array:
 
     def exact(values: Array) -> Array:
         return np.array(
-            [copula.kendall_tau((own, *further)) for own in values.tolist()]
+            [copula.kendall_tau((theta, *further)) for theta in values.tolist()]
         )
 
     if len(thetas) <= _MOST_TAUS or np.ptp(link_values := link.linked(thetas)) < 1e-9:
@@ -55,7 +58,7 @@ def on_working_axes(result: Result, design: Array) -> tuple[Result, Array]:
 
 
 def _reach(gradients: Array, uncertainty: Uncertainty, level: float) -> Array:
-    """Half the intervals of values with (k, n) gradients in the first parameters."""
+    """Half the intervals, z sqrt(g' V g), for (k, n) gradients g in the first k."""
     covariance = uncertainty.covariance[: len(gradients), : len(gradients)]
     variance = np.sum(np.nan_to_num(covariance) @ gradients * gradients, axis=0)
     unknown = gradients[np.isnan(covariance.diagonal())].any(axis=0)
@@ -69,7 +72,7 @@ def predictor_interval(
     uncertainty: Uncertainty,
     level: float,
 ) -> Array:
-    """The (2, n) Wald limits of the linear predictor at a (q, n) design."""
+    """The (2, n) Wald intervals of the linear predictor at a (q, n) design."""
     reach = _reach(design, uncertainty, level)
     return dependence.coefficients @ design + np.outer([-1, 1], reach)
 
@@ -80,18 +83,24 @@ def tau_interval(
     uncertainty: Uncertainty,
     level: float,
 ) -> Array:
-    """The (2, n) limits of tau: theta's, unless a further estimate moves it too."""
+    """The (2, n) intervals of tau: theta's, unless a further estimate moves it too."""
     predictor, size = dependence.coefficients @ design, len(design)
     tau = kendall_taus(dependence, predictor)
+
+    def taus_with(position: int, step: float) -> Array:
+        params = with_values(
+            dependence.params, position, dependence.params[position] + step
+        )
+        return kendall_taus(dependence.with_params(params), predictor)
+
     further = np.zeros((len(dependence.names) - size, len(tau)))
-    for row in np.flatnonzero(dependence.interior(dependence.max_size)[size:]):
-        params = dependence.params
-        params[size + row] += _STEP
-        moved = kendall_taus(dependence.with_params(params), predictor)
-        further[row] = (moved - tau) / _STEP
+    for row in np.flatnonzero(dependence.interior(dependence.max_size)[size:]).tolist():
+        further[row] = forward_difference(partial(taus_with, size + row), _STEP, tau)
     if not further.any():
         ends = predictor_interval(dependence, design, uncertainty, level)
         return np.sort(kendall_taus(dependence, ends), axis=0)
-    slope = (kendall_taus(dependence, predictor + _STEP) - tau) / _STEP
+    slope = forward_difference(
+        lambda step: kendall_taus(dependence, predictor + step), _STEP, tau
+    )
     reach = _reach(np.vstack([design * slope, further]), uncertainty, level)
     return np.tanh(np.arctanh(tau) + np.outer([-1, 1], reach / (1 - tau**2)))

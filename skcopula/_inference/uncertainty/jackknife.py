@@ -1,4 +1,13 @@
-"""Errors from leaving out one cluster at a time, for studies with few clusters."""
+"""The jackknife, which leaves out one cluster at a time, for studies with few clusters.
+
+With the estimates psi_(i) that each lack one of n clusters,
+
+    V = (n - 1) / n * sum_i (psi_(i) - mean) (psi_(i) - mean)'
+    bias = (n - 1) (mean - estimate)
+
+and intervals take Student's t on n - 1 degrees of freedom. Source: Efron and Tibshirani
+(1993), chapter 11.
+"""
 
 from __future__ import annotations
 
@@ -17,35 +26,23 @@ from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
 from ..fit.result import Result, Uncertainty
 from ..fit.specification import FitSpecification
-from ..model.joint import JointModel
-from .replicates import quietly
-from .sandwich import margin_covariances
+from .refits import Refits, margin_covariances, warm_start
+from .replicates import FIT_FAILURES, quietly
+from .sandwich import blank
 
 _MAX_REFITS = 20_000
 # The share of its weight that a cluster keeps where the model cannot do without it.
 _TRACE = 1e-4
 
 
-class Refits(NamedTuple):
+class LeaveOneOut(NamedTuple):
     """The fits that each lack one cluster."""
 
-    models: list[JointModel]
-    linked: Array  # (k, p): their `Result.parameters`
-    counts: Array  # how many identical clusters each stands for
-
-    @property
-    def n_clusters(self) -> float:
-        """The number of clusters that were left out in turn."""
-        return float(self.counts.sum())
-
-    def deviations(self, values: Array) -> Array:
-        """Scale (k, ...) values so that their sums of products are covariances."""
-        size = self.n_clusters
-        centred = values - np.average(values, axis=0, weights=self.counts)
-        return (centred.T * np.sqrt(self.counts * (size - 1) / size)).T
+    refits: Refits
+    estimates: Array  # (n, p): their `Result.parameters`, on the link scales
 
 
-def _without(
+def _fit_without(
     result: Result, specification: FitSpecification, cluster: int
 ) -> Result | None:
     """The fit that lacks one cluster, or one copy of it; None if there is none."""
@@ -60,14 +57,14 @@ def _without(
             rest = outcomes.take(np.flatnonzero(weight))
         try:
             refit = specification.fit(rest)
-        except (ValueError, ArithmeticError):
+        except FIT_FAILURES:
             continue
         if refit.parameters().names == names:
-            return refit
+            return replace(refit, data=None)
     return None
 
 
-def leave_one_out(result: Result) -> Refits:
+def leave_one_out(result: Result) -> LeaveOneOut:
     """Fit the model once without each cluster."""
     outcomes = result.outcomes
     if not outcomes.sampling and not are_counts(outcomes.weight):
@@ -80,16 +77,10 @@ def leave_one_out(result: Result) -> Refits:
     counts: Array = np.ones(outcomes.n_clusters)
     if outcomes.weight is not None and not outcomes.sampling:
         counts = np.round(outcomes.weight)
-    specification = replace(
-        result.specification, start=result.model.dependence, nearby=True
-    )
-    specification = replace(
-        specification, margins=result.model.known_margins.pinned(specification.margins)
-    )
+    margins = result.model.known_margins.pinned(result.specification.margins)
+    specification = replace(warm_start(result), margins=margins)
     with quietly():
-        refits = [
-            _without(result, specification, cluster) for cluster in range(len(counts))
-        ]
+        refits = [_fit_without(result, specification, i) for i in range(len(counts))]
     fitted = [refit for refit in refits if refit is not None]
     succeeded = np.array([refit is not None for refit in refits])
     if len(fitted) > 1 and not succeeded.all():
@@ -99,39 +90,54 @@ def leave_one_out(result: Result) -> Refits:
             "parameters (shared or exponential margins), or more data.",
             InferenceWarning,
         )
-    size = len(result.parameters().names)
-    linked = np.reshape(
-        [refit.parameters().linked for refit in fitted], (len(fitted), size)
+    models, counts = [refit.model for refit in fitted], counts[succeeded]
+    estimates = np.array([refit.parameters().linked for refit in fitted])
+    return LeaveOneOut(Refits(models, counts, float(counts.sum()) - 1), estimates)
+
+
+def jackknife_uncertainty(result: Result, jackknife: LeaveOneOut) -> Uncertainty:
+    """The jackknife's covariance, with its degrees of freedom."""
+    (refits, estimates), parameters = jackknife, result.parameters()
+    covariance, theta_scale = np.full((len(parameters.names),) * 2, np.nan), None
+    if len(estimates) > 1:
+        deviations = refits.deviations(estimates)
+        unknown = np.ptp(estimates, axis=0) <= 1e-9 * np.abs(parameters.linked)
+        unknown |= np.isin(parameters.names, [*result.boundaries])
+        covariance = blank(deviations.T @ deviations, unknown & parameters.estimated)
+        theta_scale = _theta_scale(result, jackknife)
+    by_margin, df = (
+        margin_covariances(result.model, covariance),
+        max(refits.inflation, 1),
     )
-    return Refits([refit.model for refit in fitted], linked, counts[succeeded])
+    return Uncertainty(covariance, "jackknife", by_margin, df, theta_scale=theta_scale)
 
 
-def _theta_scale(result: Result, refits: Refits) -> tuple[float, float, float] | None:
-    """Theta, less its bias, on the scale log(expm1(strength) + offset).
+def _theta_scale(
+    result: Result, jackknife: LeaveOneOut
+) -> tuple[float, float, float] | None:
+    """Theta, less its bias, on the scale log(expm1(link-scale theta) + offset).
 
-    Few clusters underestimate theta, and its error then shrinks with it, down to a
-    floor that the events in a cluster set. This scale evens that out.
+    Few clusters underestimate theta, and its standard error then shrinks with it, down
+    to a floor that the events in a cluster set. This scale evens that out.
     """
     dependence, counts = result.model.dependence, result.counts
-    free = dependence.interior(counts.max_size)
-    if dependence.names[:1] != ["theta"] or not free[0] or len(refits.models) < 2:
+    if dependence.names[:1] != ["theta"] or not result.free[0]:
         return None
-    if (
-        dependence.bounds(counts.max_size)[0, 0] != 0
-        or not dependence.copula.continuous
-    ):
+    starts_at_independence = dependence.bounds(counts.max_size)[0, 0] == 0
+    if not (starts_at_independence and dependence.copula.continuous):
         return None
+    refits, estimates = jackknife
     offset = min(0.5 * counts.clusters / counts.events, 1.0)
     estimate = np.log(np.expm1(dependence.params[0]) + offset)
-    values = np.log(np.expm1(refits.linked[:, 0]) + offset)
+    values = np.log(np.expm1(estimates[:, 0]) + offset)
     error = float(np.linalg.norm(refits.deviations(values)))
     mean = np.average(values, weights=refits.counts)
-    bias = (refits.n_clusters - 1) * (mean - estimate)
+    bias = refits.inflation * (mean - estimate)
     return offset, float(estimate - np.clip(bias, -error, error)), error
 
 
 def theta_interval(result: Result, uncertainty: Uncertainty, quantile: float) -> Array:
-    """The limits of theta's strength from `theta_scale`. They hold the estimate."""
+    """Theta's link-scale interval from `theta_scale`. It holds the estimate."""
     assert uncertainty.theta_scale is not None
     offset, centre, error = uncertainty.theta_scale
     scaled = exp(centre + np.array([-quantile, quantile]) * error)
@@ -141,7 +147,7 @@ def theta_interval(result: Result, uncertainty: Uncertainty, quantile: float) ->
 
 
 def _cutoff(result: Result, level: float) -> float:
-    """The likelihood ratio at the upper limit of a variance between normal clusters.
+    """The likelihood ratio at the upper confidence limit of a normal variance component.
 
     The margins' mean uses up one of its degrees of freedom, and so does each covariate
     that is constant within the clusters.
@@ -155,7 +161,7 @@ def _cutoff(result: Result, level: float) -> float:
 
 
 def profile_interval_end(result: Result, nearest: float, level: float) -> float:
-    """Widen the limit of a theta of no strength, which held the margins fixed.
+    """Widen the interval of a theta at independence, which kept the margins fixed.
 
     With few clusters the margins can take up much of the dependence, so they are
     fitted again at each theta, and the cutoff allows for them.
@@ -176,23 +182,3 @@ def profile_interval_end(result: Result, nearest: float, level: float) -> float:
         if near == far or excess(far) > 0:
             return far
         return brentq(excess, near, far, rtol=1e-5)
-
-
-def jackknife(result: Result) -> Uncertainty:
-    """The jackknife's covariance, for Student's t on one less than the clusters."""
-    refits, parameters = leave_one_out(result), result.parameters()
-    covariance = np.full((len(parameters.names),) * 2, np.nan)
-    if len(refits.models) > 1:
-        deviations = refits.deviations(refits.linked)
-        covariance = deviations.T @ deviations
-        alike = np.ptp(refits.linked, axis=0) <= 1e-9 * np.abs(parameters.linked)
-        at_boundary = np.isin(parameters.names, [*result.boundaries])
-        unknown = (alike | at_boundary) & parameters.estimated
-        covariance[unknown], covariance[:, unknown] = np.nan, np.nan
-    return Uncertainty(
-        covariance,
-        "jackknife",
-        margin_covariances(result.model, covariance),
-        max(refits.n_clusters - 1, 1),
-        theta_scale=_theta_scale(result, refits),
-    )

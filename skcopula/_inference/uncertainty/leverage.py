@@ -1,7 +1,8 @@
-"""Find coefficients that rest on a single cluster.
+"""Find the parameters that can have no standard error, as one cluster informs them.
 
 That cluster's score is 0 at the estimate, so the spread between clusters, on which
-robust errors rest, says nothing of such a coefficient.
+robust standard errors rest, says nothing of such a coefficient. Its cluster is known by
+a leverage of 1: the sum of its records' diagonal elements of X (X'X)^-1 X'.
 """
 
 from __future__ import annotations
@@ -11,9 +12,37 @@ import numpy as np
 from ..._data.outcomes import Outcomes
 from ..._margins.collection import Margins
 from ..._utils import Array
+from ..fit.dependence_regression import informative_design
+from ..fit.result import Result
 
 _ROUNDING = 1e-9
-_GLANCE = 1_000  # entries, which mostly spare a large sample the whole search
+_GLANCE = 1_000  # records, which mostly spare a large sample the whole search
+# A coefficient of theta that rests on fewer clusters has a doubtful robust error.
+_FEWEST_FOR_THETA = 10
+
+
+def without_standard_errors(
+    result: Result, robust: bool = True
+) -> tuple[Array, Array, Array]:
+    """Masks of the parameters that are infinite, rest on one cluster, or rest on few.
+
+    The last two kinds trouble only a `robust` standard error.
+    """
+    margins, names = result.model.known_margins, np.array(result.parameters().names)
+    infinite, alone, few = np.zeros((3, len(names)), dtype=bool)
+    of_margins = margins.infinite()
+    first = len(names) - len(of_margins)
+    infinite[first:] = of_margins
+    infinite[:first] = np.isin(names[:first], result.model.dependence.infinite)
+    if robust and result.outcomes.cluster_covariates is not None:
+        behind = _clusters_behind(informative_design(result.outcomes))
+        finite = ~infinite[: len(behind)]
+        alone[: len(behind)] = finite & (behind == 1)
+        few[: len(behind)] = finite & (behind > 1) & (behind < _FEWEST_FOR_THETA)
+    explained = result.outcomes.covariates, result.outcomes.stratum
+    if robust and any(values is not None for values in explained):
+        alone[first:] = _resting_on_one_cluster(margins, result.outcomes) & ~of_margins
+    return infinite, alone, few
 
 
 def _within_strata(values: Array, stratum: Array) -> tuple[Array, Array]:
@@ -23,57 +52,60 @@ def _within_strata(values: Array, stratum: Array) -> tuple[Array, Array]:
     return values - means[:, stratum], means
 
 
-def _seen_twice(covariates: Array, cluster: Array, stratum: Array) -> bool:
-    """Whether the first entries alone, and the last too, tell all covariates apart."""
+def _full_rank_at_both_ends(covariates: Array, cluster: Array, stratum: Array) -> bool:
+    """Whether the first records alone, and the last too, tell all covariates apart."""
     if len(cluster) < 4 * _GLANCE or cluster[_GLANCE] == cluster[-_GLANCE]:
         return False
     for end in (slice(_GLANCE), slice(-_GLANCE, None)):
-        own = covariates[:, end]
-        size = np.maximum(np.abs(own).max(axis=1, keepdims=True), 1e-300)
-        design = _within_strata(own / size, stratum[end])[0]
+        some = covariates[:, end]
+        size = np.maximum(np.abs(some).max(axis=1, keepdims=True), 1e-300)
+        design = _within_strata(some / size, stratum[end])[0]
         if np.linalg.eigvalsh(design @ design.T)[0] < 1e-6:
             return False
     return True
 
 
-def lost_columns(
+def _lost_columns(
     covariates: Array, cluster: Array, stratum: Array
 ) -> tuple[Array, Array]:
     """Which of (p, m) covariates have no estimate once some cluster is left out.
 
-    Also says in which strata the level at covariates of 0 is lost with them.
+    Also says in which strata the baseline, at covariates of 0, is lost with them.
     """
-    if _seen_twice(covariates, cluster, stratum):
+    if _full_rank_at_both_ends(covariates, cluster, stratum):
         return np.zeros(len(covariates), bool), np.zeros(stratum.max() + 1, bool)
     scaled = covariates / np.maximum(covariates.std(axis=1, keepdims=True), 1e-300)
     design, means = _within_strata(scaled, stratum)
     inverse = np.linalg.pinv(design @ design.T, hermitian=True)
     sizes = np.bincount(stratum)[stratum]
-    # A stratum that lies wholly in one cluster takes its level along, and no covariate.
+    # A stratum that lies wholly in one cluster loses its baseline, and no covariate.
     alone = _in_one_cluster(cluster, stratum)[stratum]
     leverage = np.sum(inverse @ design * design, axis=0) + ~alone / sizes
-    lost, levels_lost = np.zeros(len(design), bool), np.zeros(means.shape[1], bool)
+    lost, baselines_lost = np.zeros(len(design), bool), np.zeros(means.shape[1], bool)
     # Leverages add up to the number of columns, so few clusters reach 1.
     for suspect in np.flatnonzero(np.bincount(cluster, leverage) > 1 - 1e-6):
         rest = cluster != suspect
-        own, means = _within_strata(scaled[:, rest], stratum[rest])
-        spreads, directions = np.linalg.eigh(own @ own.T)
-        unseen = directions[:, spreads < _ROUNDING * len(cluster)]
-        lost |= (np.abs(unseen) > 1e-6).any(axis=1)
-        levels_lost[: means.shape[1]] |= (np.abs(means.T @ unseen) > 1e-6).any(axis=1)
-    return lost, levels_lost
+        centred, means = _within_strata(scaled[:, rest], stratum[rest])
+        spreads, directions = np.linalg.eigh(centred @ centred.T)
+        null_space = directions[:, spreads < _ROUNDING * len(cluster)]
+        lost |= (np.abs(null_space) > 1e-6).any(axis=1)
+        baselines_lost[: means.shape[1]] |= (np.abs(means.T @ null_space) > 1e-6).any(
+            axis=1
+        )
+    return lost, baselines_lost
 
 
 def _in_one_cluster(cluster: Array, stratum: Array) -> Array:
-    """Which strata have no entries outside a single cluster."""
+    """Which strata have no records outside a single cluster."""
     some = np.zeros(stratum.max() + 1, dtype=cluster.dtype)
     some[stratum] = cluster
     return np.bincount(stratum, cluster != some[stratum]) == 0
 
 
-def clusters_behind(design: Array) -> Array:
+def _clusters_behind(design: Array) -> Array:
     """In effect, how many clusters each coefficient of a (q, n) design rests on.
 
+    That is Kish's (sum p)^2 / sum p^2, for each cluster's share p of its variance.
     It is 1 for those that have no estimate once some cluster is left out.
     """
     axes, factor = np.linalg.qr(design.T / np.linalg.norm(design, axis=1))
@@ -83,28 +115,34 @@ def clusters_behind(design: Array) -> Array:
     return np.where((alone > 1e-12).any(axis=1), 1.0, number)
 
 
-def resting_on_one_cluster(margins: Margins, outcomes: Outcomes) -> Array:
+def _resting_on_one_cluster(margins: Margins, outcomes: Outcomes) -> Array:
     """The mask of such parameters among the margins'."""
     masks: list[Array] = []
-    for own, (_, where, data) in zip(
+    for parameters, (_, where, data) in zip(
         margins.parameters_by_margin(), margins.serving(outcomes), strict=True
     ):
-        mask, cluster = np.zeros(len(own.names), dtype=bool), outcomes.cluster[where]
+        mask, cluster = (
+            np.zeros(len(parameters.names), dtype=bool),
+            outcomes.cluster[where],
+        )
         stratum = np.zeros_like(cluster) if data.stratum is None else data.stratum
-        lost, levels_lost = np.zeros(0, dtype=bool), np.zeros(stratum.max() + 1, bool)
+        lost, baselines_lost = (
+            np.zeros(0, dtype=bool),
+            np.zeros(stratum.max() + 1, bool),
+        )
         if data.covariates is not None and len(data.covariates):
-            lost, levels_lost = lost_columns(data.covariates, cluster, stratum)
+            lost, baselines_lost = _lost_columns(data.covariates, cluster, stratum)
         if data.stratum is None:
-            mask[:] = levels_lost[0]
+            mask[:] = baselines_lost[0]
         else:
-            levels_lost |= _in_one_cluster(cluster, stratum)
-            labels = [outcomes.stratum_names[j] for j in np.flatnonzero(levels_lost)]
+            baselines_lost |= _in_one_cluster(cluster, stratum)
+            labels = [outcomes.stratum_names[j] for j in np.flatnonzero(baselines_lost)]
             ends = tuple(f"[{label}]" for label in labels)
-            mask[:] = [name.endswith(ends) for name in own.names]
-        if own.is_coefficient.sum() == len(lost):
-            mask[own.is_coefficient] = lost
+            mask[:] = [name.endswith(ends) for name in parameters.names]
+        if parameters.is_coefficient.sum() == len(lost):
+            mask[parameters.is_coefficient] = lost
         elif lost.any():  # a fitter that spreads a covariate over several parameters
             names = np.array(margins.covariate_names[len(masks)])[lost]
-            mask |= [name.split(":", 1)[-1] in names for name in own.names]
+            mask |= [name.split(":", 1)[-1] in names for name in parameters.names]
         masks.append(mask)
     return np.concatenate(masks)

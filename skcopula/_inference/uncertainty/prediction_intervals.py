@@ -1,4 +1,4 @@
-"""Confidence limits for predicted probabilities and medians."""
+"""Confidence intervals for predicted probabilities and medians."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from ..._data.outcomes import Outcomes
 from ..._parameters import exp
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
-from .delta_method import DeltaMethod, Question
+from .delta_method import Question
 from .replicates import quietly
+from .variance import VarianceEstimate
 
 # A probability this near to 1 moves by its rounding errors only.
 _ROUND_OFF = 1e-11
@@ -28,20 +29,24 @@ def _warn_if_missing(missing: Array) -> None:
 
 
 def survival_interval(
-    spread: DeltaMethod, question: Question, estimate: Array, level: float
+    variance: VarianceEstimate, question: Question, estimate: Array, level: float
 ) -> tuple[Array, Array]:
-    """Wald limits on the scale log(-log p), which keeps them between 0 and 1."""
+    """Wald intervals on the scale log(-log p), which keeps them between 0 and 1.
+
+    With H = -log p, se(log H) = se(p) / (p H), and the ends are exp(-H exp(+-z se)).
+    Source: Kalbfleisch and Prentice (2002), section 1.4.
+    """
     with quietly():
-        error = spread.relative_error(question, estimate)
+        error = variance.relative_error(question, estimate)
         hazard = -np.log(estimate)
         inside = (estimate > 0) & (hazard > _ROUND_OFF)
         reach = np.where(
-            inside, spread.uncertainty.quantile(level) * error / hazard, 0.0
+            inside, variance.uncertainty.quantile(level) * error / hazard, 0.0
         )
         reach[np.isnan(error) & (estimate > 0) & (estimate < 1)] = np.nan
-        # An estimate at an edge can be wrong on one side only.
+        # An estimate on a boundary can be wrong on one side only.
         down, up = reach**2, reach**2
-        for model in spread.far_from_boundaries(level):
+        for model in variance.far_from_boundaries(level):
             moved = np.log(-np.log(question.answer(model)) / hazard)
             moved = np.where(inside & ~np.isnan(moved), moved, 0.0)
             down, up = down + np.minimum(moved, 0) ** 2, up + np.maximum(moved, 0) ** 2
@@ -52,23 +57,26 @@ def survival_interval(
 
 
 def difference_interval(
-    spread: DeltaMethod, question: Question, estimate: Array, level: float
+    variance: VarianceEstimate, question: Question, estimate: Array, level: float
 ) -> tuple[Array, Array]:
-    """Wald limits for a difference of two probabilities."""
+    """Wald intervals for a difference of two probabilities."""
     # The relative error of the exponential is the plain error of the difference.
     positive = question._replace(answer=lambda model: np.exp(question.answer(model)))
     with quietly():
-        error = spread.relative_error(positive, np.exp(estimate))
+        error = variance.relative_error(positive, np.exp(estimate))
     _warn_if_missing(np.isnan(error))
-    reach = spread.uncertainty.quantile(level) * error
+    reach = variance.uncertainty.quantile(level) * error
     return np.maximum(estimate - reach, -1.0), np.minimum(estimate + reach, 1.0)
 
 
 def median_interval(
-    spread: DeltaMethod, design: Outcomes, median: Array, level: float
+    variance: VarianceEstimate, design: Outcomes, median: Array, level: float
 ) -> tuple[Array, Array]:
-    """The times at which a curve's band, as wide as at the median, crosses one half."""
-    margins, known = spread.result.model.known_margins, ~np.isnan(median)
+    """The times at which a curve's band, as wide as at the median, crosses one half.
+
+    They are H^-1(log(2) exp(+-z se(log H))), after Brookmeyer and Crowley (1982).
+    """
+    margins, known = variance.result.model.known_margins, ~np.isnan(median)
     time = np.where(known, median, 0.0)
     for margin, where, data in margins.serving(design, known):
         time[where] = np.minimum(time[where], margin.horizons(data))
@@ -77,12 +85,12 @@ def median_interval(
         lambda model: model.known_margins.cumulative_hazard(asked), asked
     )
     with quietly():
-        hazard = question.answer(spread.result.model)
-        error = spread.relative_error(question, hazard)
-    # A curve that falls straight to 0 at its median says nothing of its own error.
+        hazard = question.answer(variance.result.model)
+        error = variance.relative_error(question, hazard)
+    # A curve that falls straight to 0 at its median says nothing of its variance.
     missing = known & np.isnan(error)
     _warn_if_missing(missing)
-    reach = spread.uncertainty.quantile(level) * np.nan_to_num(error)
+    reach = variance.uncertainty.quantile(level) * np.nan_to_num(error)
     lower, upper = (
         margins.inverse(np.log(2) * exp(side * reach), design) for side in (-1, 1)
     )

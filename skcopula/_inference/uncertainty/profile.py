@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from ..._numerics.bisection import bisect
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
 from ..fit.result import Result
@@ -19,16 +20,14 @@ _POINTS = 41
 def _window(
     profile: Callable[[float], float], start: float, ends: Array, drop: float
 ) -> list[float]:
-    """The strengths on either side at which the likelihood has fallen so far."""
+    """The link-scale values on either side at which the likelihood has fallen so far."""
     floor, window = profile(start) - drop, []
     for end in ends:
         near, far, step = start, start, math.copysign(1e-3, end - start)
         while far != end and profile(far) > floor:
             near, far, step = far, float(np.clip(start + step, *ends)), 3 * step
         if profile(far) < floor:
-            for _ in range(4):
-                middle = (near + far) / 2
-                near, far = (near, middle) if profile(middle) < floor else (middle, far)
+            far = float(bisect(lambda at: profile(float(at)) >= floor, near, far, 4)[1])
         window.append(far)
     return window
 
@@ -61,7 +60,7 @@ def profile_curve(
             low, high = _window(profile, peak, ends, drop)
             window = [min(low, start), max(high, start)]
         thetas = sorted(link.value(np.linspace(window[0], window[1], _POINTS)).tolist())
-    values = np.array([result.profile(own) for own in thetas])
+    values = np.array([result.profile(value) for value in thetas])
     inside = ~np.isin(link.linked(np.array(thetas)), ends)
     if (missing := np.isinf(values) & inside).any():
         warn(

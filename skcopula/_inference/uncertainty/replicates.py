@@ -17,6 +17,8 @@ from ..._utils import Array, as_generator, check_count, progress, silenced, warn
 from ...exceptions import InferenceWarning
 
 Replicate = Callable[[np.random.Generator], Any]
+# What a fit raises for a resample that has no estimate.
+FIT_FAILURES = (ValueError, ArithmeticError)
 # Each task carries the data to its worker, so there are only this many.
 _TASKS = 100
 
@@ -33,7 +35,7 @@ class Replicates(NamedTuple):
         return sum(self.failures.values())
 
     def pvalue(self, observed: Array | float) -> Any:
-        """The share of values as large as the observed one, which counts among them."""
+        """The Monte Carlo p-value: (1 + values as large as observed) / (1 + values)."""
         as_large = self.values >= observed - 1e-9 * np.abs(observed)
         return (1 + as_large.sum(axis=0)) / (1 + len(self.values))
 
@@ -60,7 +62,7 @@ def _run_task(
         for number in numbers:
             try:
                 value = replicate(np.random.default_rng([*entropy, number]))
-            except (ValueError, ArithmeticError) as error:
+            except FIT_FAILURES as error:
                 answers.append(str(error).strip().split(". ")[0] or repr(error))
             else:
                 lost = np.isnan(value) if unbounded else ~np.isfinite(value)
@@ -73,9 +75,9 @@ def run_replicates(
     n_resamples: int,
     *,
     label: str,
-    n_jobs: int | None,
     random_state: Any,
-    verbose: bool | int,
+    n_jobs: int | None = None,
+    verbose: bool | int = False,
     unbounded: bool = False,
 ) -> Replicates:
     """Call `replicate` with one generator after another, and report its failures.

@@ -1,101 +1,67 @@
-"""Covariances of the working parameters: the dependence's free ones, the margins'."""
+"""The covariances that need no refits: the inverse Hessian and the sandwich.
+
+Each kind of fit supplies its `EstimatingEquations`, with scores U_i and information A.
+With the influence IF_i = A^-1 U_i of a cluster of weight w_i, the covariance is
+
+    model-based:  A^-1
+    sandwich:     sum_i w_i IF_i IF_i'   (w_i^2 for sampling weights)
+
+The delta method, J V J', then carries it to the parameters that users read. The
+two-stage (Godambe) sandwich is written out at `two_stage_equations`.
+
+Sources: Huber (1967); White (1982); Binder (1983) for sampling weights.
+"""
 
 from __future__ import annotations
 
+from functools import singledispatch
+
 import numpy as np
 
-from ..._data.blocks import Block
-from ..._data.hazards import HazardGradient
+from ..._copulas.dependence import Dependence
+from ..._copulas.independence import Independence
 from ..._data.outcomes import Outcomes
-from ..._numerics.optimize import invert_information
-from ..._threads import in_threads
-from ..._utils import Array, weighted_sum
-from ..fit.full_likelihood import JointLikelihood
+from ..._margins.collection import Margins
+from ..._utils import Array
+from ..fit.estimating_equations import two_stage_equations
+from ..fit.result import Result, Uncertainty
 from ..model.joint import JointModel
-from ..model.likelihood import part_of, scatter_gradient
-
-_STEP = 1e-5
+from ..model.parameter_layout import ParameterLayout
 
 
-def inverse_hessian(model: JointModel, outcomes: Outcomes, free: Array) -> Array:
-    """The covariance of a joint fit; NaN if the Hessian is singular."""
-    return invert_information(JointLikelihood(model, outcomes, free).information())
+@singledispatch
+def analytic_uncertainty(result: Result, method: str = "auto") -> Uncertainty:
+    """A fit's "sandwich" or "hessian" covariance.
+
+    A kind of result that has no estimating equations registers a function of its own.
+    """
+    if method == "auto":
+        method = result.analytic_variance_method
+    equations, jacobians = result.estimating_equations(), result.jacobians()
+    if method == "hessian" and equations.is_hessian:
+        working, name = equations.bread, "inverse Hessian"
+    else:
+        influence, name = equations.influence(), equations.name
+        working = covariance_of(influence, result.outcomes)
+    covariance = blank(propagate(jacobians.reported, working), jacobians.on_boundary)
+    by_margin = [propagate(jacobian, working) for jacobian in jacobians.by_margin]
+    return Uncertainty(covariance, name, by_margin)
 
 
-def _second_stage_equations(
-    model: JointModel, outcomes: Outcomes, free: Array
-) -> tuple[Array, list[HazardGradient], Array]:
-    """The (k, n) scores, their slopes in the hazards, and the information."""
-    dependence, positions = model.dependence, np.flatnonzero(free)
-    params, (low, high) = dependence.params, dependence.bounds(outcomes.max_size).T
-    steps = np.minimum(_STEP, np.minimum(params - low, high - params) / 2)
-    scores = np.empty((len(positions), outcomes.n_clusters))
-    slopes = [{"cumulative": np.zeros(len(outcomes.time))} for _ in positions]
-    hazards, shifts = model.hazards(outcomes), np.diag(steps)[positions]
-    sides = [
-        [*map(dependence.with_params, (params + own, params - own))] for own in shifts
-    ]
-
-    def differentiate(block: Block) -> Array:
-        """Fill in a block's scores and slopes, and return its information."""
-        _, rows, weight, covariates = part_of(block, dependence, outcomes, hazards)
-        own = np.empty((len(positions),) * 2)
-        for row, position in enumerate(positions):
-            span, (above, below) = 2 * steps[position], sides[row]
-            up = dependence.copula.terms(above.at(covariates), rows)
-            down = dependence.copula.terms(below.at(covariates), rows)
-            higher = np.array(above.pull_back(up.d_params, covariates))
-            lower = np.array(below.pull_back(down.d_params, covariates))
-            scores[row, block.clusters] = (higher[position] + lower[position]) / 2
-            own[row] = weighted_sum(lower - higher, weight)[free] / span
-            changes = HazardGradient._make(
-                None if first is None else (first - second) / span
-                for first, second in zip(up.gradient, down.gradient, strict=True)
-            )
-            scatter_gradient(block, changes, slopes[row])
-        return own
-
-    information = np.sum(in_threads(differentiate, outcomes.blocks), axis=0)
-    sensitivities = [HazardGradient(**own) for own in slopes]
-    return scores, sensitivities, (information + information.T) / 2
+def cluster_influence(result: Result) -> Array:
+    """(p, n): each cluster's influence on each of `Result.parameters`."""
+    jacobians = result.jacobians()
+    influence = jacobians.reported @ result.estimating_equations().influence()
+    influence[jacobians.on_boundary] = np.nan
+    return influence
 
 
-def two_stage_influence(model: JointModel, outcomes: Outcomes, free: Array) -> Array:
-    """How each cluster moves a two-stage fit, (p, n), per unit of its weight."""
-    scores, sensitivities, information = _second_stage_equations(model, outcomes, free)
-    on_margins = []
-    for margin, where, data in model.known_margins.serving(outcomes):
-        on_params, on_scores = margin.influence(
-            data, [slopes.take(where) for slopes in sensitivities]
-        )
-        on_margins.append(outcomes.sum_by_cluster(on_params, where))
-        scores += outcomes.sum_by_cluster(on_scores, where)
-    del sensitivities, on_scores  # memory is at its peak below
-    mean_weight = outcomes.total_weight / outcomes.n_clusters
-    if (information.diagonal() <= 1e-10 * mean_weight).any():
-        information[:] = np.nan
-    return np.vstack([invert_information(information) @ scores, *on_margins])
-
-
-def joint_influence(model: JointModel, outcomes: Outcomes, free: Array) -> Array:
-    """How each cluster moves a joint fit, (p, n), per unit of its weight."""
-    likelihood = JointLikelihood(model, outcomes, free)
-    scores = np.empty((len(likelihood.start), outcomes.n_clusters))
-    for block, (_, own, _) in zip(
-        outcomes.blocks, likelihood.by_cluster(model), strict=True
-    ):
-        scores[:, block.clusters] = own
-    return invert_information(likelihood.information()) @ scores
-
-
-def sandwich(model: JointModel, outcomes: Outcomes, free: Array) -> Array:
-    """Godambe's covariance of a two-stage fit."""
-    return covariance_of(two_stage_influence(model, outcomes, free), outcomes)
-
-
-def joint_sandwich(model: JointModel, outcomes: Outcomes, free: Array) -> Array:
-    """The covariance of a joint fit whose likelihood need not be the true one."""
-    return covariance_of(joint_influence(model, outcomes, free), outcomes)
+def margin_sandwiches(margins: Margins, outcomes: Outcomes) -> list[Array]:
+    """The cluster-robust covariance of each margin that was fitted alone."""
+    model = JointModel(Dependence(Independence(), ()), margins)
+    equations = two_stage_equations(model, outcomes, model.dependence.estimated)
+    covariance = covariance_of(equations.influence(), outcomes)
+    return ParameterLayout.working(0, margins).margin_blocks(covariance)
 
 
 def weighted_products(influence: Array, outcomes: Outcomes) -> Array:
@@ -107,29 +73,25 @@ def weighted_products(influence: Array, outcomes: Outcomes) -> Array:
 
 
 def covariance_of(influence: Array, outcomes: Outcomes) -> Array:
-    """The covariance of estimates on which clusters have a (p, n) influence."""
+    """The sandwich covariance of estimates on which clusters have a (p, n) influence."""
     covariance = weighted_products(influence, outcomes)
     # Scores add up to 0, so clusters that are all alike, or just one, show no spread.
     spread = covariance.diagonal() * outcomes.total_weight
-    unseen = spread < 1e-10 / outcomes.max_size**2
-    covariance[unseen], covariance[:, unseen] = np.nan, np.nan
-    return covariance
-
-
-def margin_covariances(model: JointModel, covariance: Array) -> list[Array]:
-    """Each margin's, in its working parameters, from that of all the linked ones."""
-    start, by_margin = len(model.dependence.names), []
-    for own in model.known_margins.parameters_by_margin():
-        end = start + len(own.names)
-        to_working = np.linalg.pinv(own.jacobian)
-        by_margin.append(propagate(to_working, covariance[start:end, start:end]))
-        start = end
-    return by_margin
+    return blank(covariance, spread < 1e-10 / outcomes.max_size**2)
 
 
 def propagate(jacobian: Array, covariance: Array) -> Array:
-    """The delta method, with NaN only where an unknown variance has an effect."""
-    result = jacobian @ np.nan_to_num(covariance) @ jacobian.T
+    """The delta method, J V J', with NaN only where an unknown variance matters."""
     unknown = (jacobian[:, np.isnan(covariance.diagonal())] != 0).any(axis=1)
-    result[unknown], result[:, unknown] = np.nan, np.nan
-    return result
+    return blank(jacobian @ np.nan_to_num(covariance) @ jacobian.T, unknown)
+
+
+def blank(covariance: Array, unknown: Array) -> Array:
+    """The covariance with NaN in the rows and columns of a mask."""
+    return np.where(unknown | unknown[:, None], np.nan, covariance)
+
+
+def sandwich(model: JointModel, outcomes: Outcomes, free: Array) -> Array:  # SHIM
+    """Godambe's covariance of a two-stage fit."""
+    equations = two_stage_equations(model, outcomes, free)
+    return covariance_of(equations.influence(), outcomes)

@@ -1,7 +1,9 @@
-"""Widen Wald limits where the likelihood is far from quadratic.
+"""Widen Wald intervals where the likelihood is far from quadratic.
 
 A few extreme clusters carry most of the information on some parameters. A sample that
-happens to lack them has too small an error, but its likelihood is still flat that way.
+happens to lack them has too small a standard error, but its likelihood is still flat on
+that side. Two standard errors out, a quadratic has fallen by 2. If the profile has
+fallen by only D, that half of the interval is stretched by 2 / sqrt(2 D).
 """
 
 from __future__ import annotations
@@ -13,6 +15,7 @@ import numpy as np
 from ..._utils import Array
 from ..fit.copula_stage import search
 from ..fit.result import Result
+from ..model.parameter_layout import with_values
 
 _REACH = 2.0  # in standard errors
 _MOST_CLUSTERS = 5_000  # beyond these the likelihood is as good as quadratic
@@ -20,21 +23,21 @@ _WIDEST = 2.0
 
 
 def stretches(result: Result, covariance: Array) -> Array | None:
-    """The (2, p) factors by which the lower and upper limits must reach further.
+    """The (2, p) factors by which the two halves of each interval must reach further.
 
     They are those at which the likelihood ratio agrees, and are never below 1.
     """
     dependence, outcomes = result.model.dependence, result.outcomes
     skewed = np.isin(dependence.names, dependence.copula.skewed)
-    skewed &= dependence.interior(outcomes.max_size)
+    skewed &= result.free
     if not (skewed.any() and result.has_profile):
         return None
     if outcomes.n_clusters > _MOST_CLUSTERS:
         return None
     hazards, peak = result.model.hazards(outcomes), dependence.params
 
-    def best(params: Array, held: list[str]) -> float:
-        start = replace(dependence, fixed=dependence.fixed.union(held))
+    def best(params: Array, names: list[str]) -> float:
+        start = replace(dependence, fixed=dependence.fixed.union(names))
         return search(start.with_params(params), outcomes, hazards, nearby=True).value
 
     factors, top = np.ones((2, len(covariance))), best(peak, dependence.names)
@@ -42,8 +45,7 @@ def stretches(result: Result, covariance: Array) -> Array | None:
         se = np.sqrt(covariance[position, position])
         low, high = dependence.bounds(outcomes.max_size)[position]
         for side, sign in enumerate((-1, 1)):
-            params = peak.copy()
-            params[position] += sign * _REACH * se
+            params = with_values(peak, position, peak[position] + sign * _REACH * se)
             if low < params[position] < high:
                 fall = top - best(params, [dependence.names[position]])
                 root = np.sqrt(max(2 * fall / result.design_effect, 1e-12))

@@ -1,8 +1,13 @@
-"""Fit an unstructured correlation matrix by the composite likelihood of its pairs."""
+"""Fit an unstructured correlation matrix by the composite likelihood of its pairs.
+
+With the margins fixed, the pairwise log-likelihood sum_{j<k} l_jk(rho_jk) has one term
+for each correlation, so each is maximised alone. Source: Varin, Reid and Firth (2011).
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +20,7 @@ from ..._inference.fit.copula_likelihood import DependenceLikelihood
 from ..._inference.fit.copula_stage import CopulaOptimum, search
 from ..._inference.fit.result import Result
 from ..._inference.fit.specification import FirstStage, FitSpecification
+from ..._numerics.derivatives import forward_difference
 from ..._numerics.optimize import maximize
 from ..._storage.registry import stored
 from ..._utils import Array, take, warn
@@ -24,20 +30,25 @@ from ...exceptions import InferenceWarning
 def _pair_of(
     outcomes: Outcomes, hazards: Hazards, places: Array
 ) -> tuple[Outcomes, Hazards] | None:
-    """The clusters that have both members, whose entries are the (2, n) `places`."""
+    """The clusters that have both members, whose records are the (2, n) `places`."""
     clusters = np.flatnonzero((places >= 0).all(axis=0))
     if not clusters.size:
         return None
-    entries = places[:, clusters].T
+    records = places[:, clusters].T
     pair = Outcomes.from_rows(
-        outcomes.time[entries],
-        outcomes.event[entries],
+        outcomes.time[records],
+        outcomes.event[records],
         ("first", "second"),
-        upper=take(outcomes.upper, entries.ravel()),
+        upper=take(outcomes.upper, records.ravel()),
         weight=take(outcomes.weight, clusters),
         sampling=outcomes.sampling,
     )
-    return pair, hazards.take(entries.ravel())
+    return pair, hazards.take(records.ravel())
+
+
+def _score(likelihood: DependenceLikelihood, theta: float, shift: float) -> float:
+    """A pair's score on Fisher's z scale, at a shift from theta."""
+    return likelihood(np.arctanh([theta]) + shift)[1][0]
 
 
 def _drawn_in(
@@ -45,8 +56,9 @@ def _drawn_in(
 ) -> Array:
     """The correlations that maximise the pairs' likelihoods times the determinant.
 
-    The determinant is 0 at the edge of the valid matrices, so the maximum is inside.
-    It counts for about as much as a few clusters.
+    The determinant is 0 on the boundary of the valid matrices, so the maximum is inside.
+    It counts for about as much as a few clusters. For P = R^-1, log det R has the
+    gradient 2 P_jk, and the information 2 (P_jl P_km + P_jm P_kl).
     """
     first, second = np.transpose(copula.pairs)
 
@@ -61,11 +73,11 @@ def _drawn_in(
             + inverse[np.ix_(first, second)] * inverse[np.ix_(second, first)]
         )
         for position, likelihood in likelihoods.items():
-            theta, step = values[position], 1e-5
-            own, (slope,), _ = likelihood(np.arctanh([theta]))
-            bend = (slope - likelihood(np.arctanh([theta]) + step)[1][0]) / step
+            theta = values[position]
+            of_pair, (slope,), _ = likelihood(np.arctanh([theta]))
+            bend = -forward_difference(partial(_score, likelihood, theta), 1e-5, slope)
             stretch = 1 / (1 - theta**2)
-            value += own
+            value += of_pair
             gradient[position] += slope * stretch
             curvature = (bend - 2 * theta * slope) * stretch**2
             information[position, position] += abs(curvature)
@@ -78,6 +90,12 @@ def _drawn_in(
 @dataclass(frozen=True, eq=False)
 class PairwiseSpecification(FitSpecification):
     """With the margins fixed, each pair's correlation has a likelihood of its own."""
+
+    def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
+        if self.terminal:  # it needs the joint fit, which `second_stage` refuses
+            joint = replace(self, method="mle")
+            return joint.second_stage(joint.first_stage(outcomes, staged))
+        return super().fit(outcomes, staged)
 
     def second_stage(self, stage: FirstStage) -> Result:
         if self.method == "mle":
@@ -106,15 +124,15 @@ class PairwiseSpecification(FitSpecification):
         values, likelihoods, n_iter = np.full(len(start.values), np.nan), {}, 0
         for position, pair in enumerate(copula.pairs):
             if (data := _pair_of(outcomes, hazards, places[pair])) is not None:
-                own = Dependence(Gaussian(), (start.values[position],))
-                found = search(own, *data, self.nearby)
-                values[position] = found.dependence.values[0]
-                n_iter = n_iter + found.n_iter
-                likelihoods[position] = DependenceLikelihood(own, *data)
-        unseen = np.isnan(values)
-        names = [start.names[position] for position in np.flatnonzero(unseen)]
+                bivariate = Dependence(Gaussian(), (start.values[position],))
+                optimum = search(bivariate, *data, self.nearby)
+                values[position] = optimum.dependence.values[0]
+                n_iter += optimum.n_iter
+                likelihoods[position] = DependenceLikelihood(bivariate, *data)
+        unobserved = np.isnan(values)
+        names = [start.names[position] for position in np.flatnonzero(unobserved)]
         if names:
-            values[unseen] = _drawn_in(copula, likelihoods)[unseen]
+            values[unobserved] = _drawn_in(copula, likelihoods)[unobserved]
             warn(
                 f"The data say nothing of {', '.join(names)}, as no cluster has both "
                 "members. The matrix is filled in so that they are independent given "

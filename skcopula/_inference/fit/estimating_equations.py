@@ -1,0 +1,161 @@
+"""The scores and the information of a fit, from which its covariance is built.
+
+Every estimate psi here is an M-estimate. Over the clusters i, with weights w_i,
+
+    sum_i w_i U_i(psi) = 0,    A = -sum_i w_i dU_i / dpsi
+
+define the scores U_i and the information A. A cluster's influence, the change in the
+estimate per unit of its weight, is A^-1 U_i. `uncertainty.sandwich` takes it from here.
+
+Source: Stefanski and Boos (2002), The calculus of M-estimation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.blocks import Block
+from ..._data.hazards import HazardGradient
+from ..._data.outcomes import Outcomes
+from ..._numerics.derivatives import central_difference
+from ..._numerics.optimize import invert_information
+from ..._threads import in_threads
+from ..._utils import Array, weighted_sum
+from ..model.joint import JointModel
+from ..model.likelihood import part_of, scatter_gradient
+from .full_likelihood import JointLikelihood
+
+_STEP = 1e-5
+
+
+class EstimatingEquations(NamedTuple):
+    """The equations of k parameters in n clusters, at the estimate."""
+
+    information: Array  # (k, k)
+    scores: Callable[[], Array]  # (k, n), on demand: the inverse Hessian needs none
+    name: str = "sandwich"  # of the robust covariance, in a summary
+    is_hessian: bool = False  # whether `information` is that of a full likelihood
+    solved: bool = True  # if the optimiser found no root, there is no covariance
+    first_stage: Sequence[Array] = ()  # the influence on parameters fitted beforehand
+
+    @property
+    def bread(self) -> Array:
+        """The inverse of the information; NaN if there is none."""
+        inverse = invert_information(self.information)
+        return inverse if self.solved else np.full_like(inverse, np.nan)
+
+    def influence(self) -> Array:
+        """Each cluster's influence on the k parameters, then on the first stage's."""
+        return np.vstack([self.bread @ self.scores(), *self.first_stage])
+
+
+class Jacobians(NamedTuple):
+    """The derivatives, in the parameters of `influence`, of those that users read."""
+
+    reported: Array  # of `Result.parameters`, on their link scales
+    by_margin: list[Array]  # of each distinct margin's working parameters
+    on_boundary: Array  # the mask of reported parameters that have no standard error
+
+
+def one_stage_equations(
+    model: JointModel, outcomes: Outcomes, free: Array, solved: bool
+) -> EstimatingEquations:
+    """U_i is the gradient of a cluster's log-likelihood, and A is minus the Hessian."""
+    likelihood = JointLikelihood(model, outcomes, free)
+    return EstimatingEquations(
+        likelihood.information(), likelihood.scores, is_hessian=True, solved=solved
+    )
+
+
+def two_stage_equations(
+    model: JointModel, outcomes: Outcomes, free: Array
+) -> EstimatingEquations:
+    """The equations behind Godambe's sandwich, for inference functions for margins.
+
+    Stage 1 fits each margin's parameters b_j alone, with scores S_ij and information
+    A_j. Stage 2 fits the dependence a, with scores U_i = d log L_i / da, at the
+    hazards H(b) of stage 1. Stacked, their information is block triangular:
+
+        A = [ A_aa  A_ab ]    A_aa = -sum_i w_i dU_i / da
+            [  0    A_bb ]    A_ab = -sum_i w_i (dU_i / dH) (dH / db)
+
+    with A_bb = diag(A_j). So the rows of the influence A^-1 (U_i, S_i) are
+
+        on b_j:  IF_ij = A_j^-1 S_ij
+        on a:    IF_ia = A_aa^-1 (U_i - A_ab IF_ib)
+
+    and the covariance is sum_i w_i IF_i IF_i' = A^-1 B A^-T, where B sums the products
+    of the stacked scores. The term -A_ab IF_ib is the price of estimating the margins.
+    Each margin computes it from dU/dH, in `Margin.influence`. For Kaplan-Meier and Cox
+    margins, b includes every jump of the curve, and A_ab is never formed.
+
+    Sources: Godambe (1960); Shih and Louis (1995); Joe (2005); Glidden (2000) for Cox
+    margins.
+    """
+    scores, sensitivities, information = _second_stage(model, outcomes, free)
+    on_margins = []
+    for margin, where, data in model.known_margins.serving(outcomes):
+        on_params, on_scores = margin.influence(
+            data, [gradient.take(where) for gradient in sensitivities]
+        )
+        on_margins.append(outcomes.sum_by_cluster(on_params, where))
+        scores += outcomes.sum_by_cluster(on_scores, where)
+    mean_weight = outcomes.total_weight / outcomes.n_clusters
+    if (information.diagonal() <= 1e-10 * mean_weight).any():
+        information[:] = np.nan
+    return EstimatingEquations(
+        information, lambda: scores, "two-stage sandwich", first_stage=on_margins
+    )
+
+
+def _second_stage(
+    model: JointModel, outcomes: Outcomes, free: Array
+) -> tuple[Array, list[HazardGradient], Array]:
+    """U, dU/dH and A_aa, by central differences in a of the analytic gradients."""
+    dependence, positions = model.dependence, np.flatnonzero(free)
+    params, (low, high) = dependence.params, dependence.bounds(outcomes.max_size).T
+    steps = np.minimum(_STEP, np.minimum(params - low, high - params) / 2)[free]
+    hazards = model.hazards(outcomes)
+    scores = np.empty((len(positions), outcomes.n_clusters))
+    sensitivities = [{"cumulative": np.zeros(len(outcomes.time))} for _ in positions]
+    perturbed = [
+        {
+            shift: dependence.with_params(params + shift * axis)
+            for shift in (step, -step)
+        }
+        for step, axis in zip(steps, np.eye(len(params))[free], strict=True)
+    ]
+
+    def differentiate(block: Block) -> Array:
+        """Fill in a block's scores and sensitivities, and return its information."""
+        _, rows, weight, covariates = part_of(block, dependence, outcomes, hazards)
+        information = np.empty((len(positions),) * 2)
+        for row, (position, step) in enumerate(zip(positions, steps, strict=True)):
+            in_params, in_hazards = {}, {}
+            for shift, moved in perturbed[row].items():
+                terms = dependence.copula.terms(moved.at(covariates), rows)
+                in_params[shift] = np.array(moved.pull_back(terms.d_params, covariates))
+                in_hazards[shift] = terms.gradient
+            above, below = in_params.values()
+            scores[row, block.clusters] = (above[position] + below[position]) / 2
+            hessians = central_difference(in_params.get, step)
+            information[row] = -weighted_sum(hessians, weight)[free]
+            scatter_gradient(block, _derivative(in_hazards, step), sensitivities[row])
+        return information
+
+    information = np.sum(in_threads(differentiate, outcomes.blocks), axis=0)
+    gradients = [HazardGradient(**fields) for fields in sensitivities]
+    return scores, gradients, (information + information.T) / 2
+
+
+def _derivative(by_shift: dict[float, HazardGradient], step: float) -> HazardGradient:
+    """The central difference of each field that the gradients have."""
+    return HazardGradient._make(
+        None
+        if above is None
+        else central_difference({step: above, -step: below}.get, step)
+        for above, below in zip(by_shift[step], by_shift[-step], strict=True)
+    )

@@ -1,0 +1,82 @@
+"""Confidence intervals by inverting the likelihood ratio, where Wald's fail.
+
+At the boundary of its range an estimate has no standard error. Its interval is
+
+    { a : 2 (l(estimate) - l(a)) <= chi-square quantile }
+
+where l is the profile log-likelihood.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..._copulas.dependence import Dependence
+from ..._data.outcomes import Outcomes
+from ..._utils import Array, weighted_sum
+from ..model.joint import JointModel
+from .copula_likelihood import DependenceLikelihood
+from .copula_stage import search
+from .full_likelihood import LocalMaximizer
+
+# The log-likelihood of a dependence, once its estimated parameters are maximised out,
+# less that at the estimate.
+LogRatio = Callable[[Dependence, Array], float]
+
+
+def ratio_at_fixed_margins(model: JointModel, outcomes: Outcomes) -> LogRatio:
+    """The log ratio with the margins as they are."""
+    hazards = model.hazards(outcomes)
+    likelihood = DependenceLikelihood(model.dependence, outcomes, hazards)
+    maximum = likelihood.value(model.dependence.params)
+
+    def log_ratio(dependence: Dependence, params: Array) -> float:
+        if not dependence.estimated.any():
+            return likelihood.value(params) - maximum
+        start = dependence.with_params(params)
+        return search(start, outcomes, hazards, nearby=True).value - maximum
+
+    return log_ratio
+
+
+def ratio_with_refitted_margins(
+    model: JointModel, outcomes: Outcomes, maximum: float, maximize: LocalMaximizer
+) -> LogRatio:
+    """The log ratio with the margins maximised out too."""
+
+    def log_ratio(dependence: Dependence, params: Array) -> float:
+        start = replace(model, dependence=dependence.with_params(params))
+        best = maximize(start, outcomes, start.dependence.interior(outcomes.max_size))[
+            0
+        ]
+        value = weighted_sum(best.log_likelihood(outcomes), outcomes.weight)
+        return float(np.fmax(value - maximum, -np.inf))  # NaN counts as impossible
+
+    return log_ratio
+
+
+def invert_ratio(
+    log_ratio: LogRatio, estimate: Dependence, name: str, cutoff: float, max_size: int
+) -> float:
+    """The link-scale value, away from a boundary, where the ratio is `-cutoff`."""
+    position, params = estimate.names.index(name), estimate.params
+    ends = estimate.bounds(max_size)[position]
+    boundary = params[position]
+    other_end = ends[np.abs(ends - boundary).argmax()]
+    constrained = replace(estimate, fixed=estimate.fixed | {name})
+
+    def excess(link_value: float) -> float:
+        params[position] = link_value
+        return max(log_ratio(constrained, params) + cutoff, -1e6)
+
+    # Walk outwards, as the likelihood of intervals is slow under extreme dependence.
+    stops = boundary + (other_end - boundary) * np.append(0, 4.0 ** np.arange(-3, 1))
+    for inside, beyond in pairwise(np.clip(stops, *ends)):
+        if excess(beyond) < 0:
+            return brentq(excess, inside, beyond, rtol=1e-9)
+    return other_end

@@ -1,0 +1,71 @@
+"""Choose and make the fit under semi-competing or competing risks.
+
+A terminal event censors the other members and depends on them, so their margins cannot
+be fitted alone. The joint likelihood needs no change, and parametric margins take it.
+Kaplan-Meier margins take the copula-graphic estimator.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._data.hazards import Hazards
+from ..._data.outcomes import Outcomes
+from ..._margins.nonparametric.fixed_curve import is_kaplan_meier
+from ..._storage.registry import stored
+from ..fit.result import Result
+from ..fit.specification import FirstStage, FitSpecification
+from .nonparametric_margins import fit_nonparametric_margins
+
+TERMINAL_BIAS = (
+    "With terminal=, two stages are biased: the terminal event censors the other "
+    "members, and is not independent of them."
+)
+_FURTHER_STARTS = np.array([-1.0, 0.7, 1.8])  # of theta, on its link scale
+
+
+@stored("SemiCompetingRecipe")
+@dataclass(frozen=True, eq=False)
+class SemiCompetingSpecification(FitSpecification):
+    """The first stage is only a start, unless the members are independent."""
+
+    def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
+        stage = self.first_stage(outcomes, staged)
+        if stage.margins is None:
+            raise ValueError(
+                f"A SurvivalMargins step fits the margins first. {TERMINAL_BIAS} Use "
+                "the copula without the pipeline."
+            )
+        independent = not self.start.copula.links
+        if not stage.has_density and self.method != "mle":
+            plain = all(map(is_kaplan_meier, stage.margins.margins))
+            if independent and (not plain or self.shared):
+                return replace(self, method="ifm").second_stage(stage)
+            return fit_nonparametric_margins(self, stage)
+        if self.method == "ifm" and not independent:
+            raise ValueError(
+                f"method='ifm' fits the margins first. {TERMINAL_BIAS} Leave method at "
+                "'auto', which fits everything at once."
+            )
+        return replace(self, method="mle")._fit_jointly(stage)
+
+    def _fit_jointly(self, stage: FirstStage) -> Result:
+        """Maximise the full likelihood, from several starts if the first is in doubt."""
+        result, outcomes = self.second_stage(stage), stage.outcomes
+        competing = len(self.terminal) == outcomes.max_size
+        doubtful = competing or result.boundaries or not result.converged
+        if not doubtful or not self.start.estimated[:1].any():
+            return result
+        # Margins fitted alone favour independence, and can trap the optimiser there.
+        low, high = self.start.bounds(outcomes.max_size)[0]
+        in_range = (low < _FURTHER_STARTS) & (high > _FURTHER_STARTS)
+        for link_value in _FURTHER_STARTS[in_range]:
+            start = self.start.with_params(np.append(link_value, self.start.params[1:]))
+            model = replace(self.join(stage), dependence=start)
+            margins = self.refit_margins(model, outcomes).known_margins
+            other = self.second_stage(self.stage_of(margins, outcomes))
+            if other.converged and other.log_likelihood > result.log_likelihood + 1e-6:
+                result = other
+        return result
