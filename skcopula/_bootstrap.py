@@ -12,26 +12,19 @@ import pandas as pd
 
 from ._data.long_format.reader import as_pandas
 from ._data.long_format.schema import Records
-from ._data.outcomes import Outcomes
 from ._data.wide_format.reader import check_weights
 from ._inference.fit.result import Result
 from ._inference.reporting.summary import estimates
 from ._inference.uncertainty.bootstrap import draw_clusters
 from ._inference.uncertainty.leverage import without_standard_errors
 from ._inference.uncertainty.replicates import check_resamples, run_replicates
-from ._models.unwrap import (
-    as_rows,
-    check_frequencies,
+from ._models.unwrap.fitted import is_from_params, unwrap
+from ._models.unwrap.refit import fit_copy, fit_parametric
+from ._models.unwrap.rows import as_rows, check_frequencies, repeat_rows, take_rows
+from ._models.unwrap.steps import (
     check_weights_argument,
-    chosen,
-    fit_copy,
-    fit_parametric,
-    fitted_result,
+    clone_best,
     has_sampling_weights,
-    is_given,
-    repeat_rows,
-    take_rows,
-    unwrap,
 )
 from ._utils import Array, check_level, take, warn
 from .exceptions import BoundaryWarning, InferenceWarning
@@ -126,40 +119,41 @@ def _refit_pipeline(
     fitted = fit_copy(
         pipeline, take_rows(X, rows), take_rows(y, rows), take(weight, rows)
     )
-    return unwrap(fitted).model._result
+    return unwrap(fitted).require_result("bootstrap")
 
 
 def _refit_record_pipeline(
     pipeline: Any, X: Any, read: Records, rng: np.random.Generator
 ) -> Result:
     """A cluster that is drawn twice gets two labels, in a column of their own."""
-    outcomes, fresh = read.outcomes, chosen(pipeline)
+    outcomes, fresh = read.outcomes, clone_best(pipeline)
     clusters = draw_clusters(outcomes, rng)
     rows = read.order[outcomes.records_of(clusters)]
     records = as_pandas(fresh[:-1].fit_transform(take_rows(X, rows)))
     records[_DRAW] = np.repeat(np.arange(len(clusters)), outcomes.sizes[clusters])
     weights = fresh[-1].weights if outcomes.sampling else None
-    return fresh[-1].set_params(cluster=_DRAW, weights=weights).fit(records)._result
+    fitted = fresh[-1].set_params(cluster=_DRAW, weights=weights).fit(records)
+    return unwrap(fitted).require_result("bootstrap")
 
 
 def _make_refit(fitted: Any, X: Any, y: Any, sample_weight: Any) -> _Refit:
     """What fits the model to one resample."""
     unwrapped = unwrap(fitted)
-    result = unwrapped.model._result
+    result = unwrapped.require_result("bootstrap")
     if (weight := result.outcomes.weight) is not None and not result.outcomes.sampling:
         check_frequencies(weight, "The column of weights")
     if not unwrapped.preparation:
         return partial(_refit_clusters, result)
     if unwrapped.has_records:
-        read = unwrapped.model._records(unwrapped.prepare(X), weighted=True)
+        read = unwrapped.records(unwrapped.prepare(X), weighted=True)
         outcomes = replace(read.outcomes, sampling=result.outcomes.sampling)
         read = read._replace(outcomes=outcomes)
-        return partial(_refit_record_pipeline, chosen(fitted), as_rows(X), read)
+        return partial(_refit_record_pipeline, clone_best(fitted), as_rows(X), read)
     X, y = as_rows(X), as_rows(y)
     weight = (
         check_weights(sample_weight, X.shape[0]) if result.counts.sampling else None
     )
-    return partial(_refit_pipeline, chosen(fitted), X, y, weight)
+    return partial(_refit_pipeline, clone_best(fitted), X, y, weight)
 
 
 def _resample(
@@ -271,7 +265,7 @@ def bootstrap(
     0.9 True 0
     """
     n_resamples = check_resamples(n_resamples, minimum=2)
-    if is_given(estimator):
+    if is_from_params(estimator):
         raise ValueError(
             "A model made by from_params has nothing to estimate. Pass an estimator "
             "such as ClaytonSurvivalCopula()."
@@ -280,7 +274,7 @@ def bootstrap(
     if not has_sampling_weights(estimator):
         X, y = repeat_rows(X, y, sample_weight)
     fitted = fit_parametric(estimator, X, y, sample_weight, "bootstrap")
-    result = fitted_result(fitted, "bootstrap")[1]
+    result = unwrap(fitted).require_result("bootstrap")
     estimate = estimates(result)
     if not (names := list(estimate.index)):
         raise ValueError(

@@ -136,10 +136,10 @@ def test_independence_has_a_summary_without_theta(eyes):
 
 
 def test_a_plain_fit_computes_no_variance(eyes, monkeypatch):
-    monkeypatch.delattr(Result, "uncertainty")
+    monkeypatch.delattr(Result, "estimating_equations")
     model = ClaytonSurvivalCopula(method="mle").fit(eyes)
     assert "ClaytonSurvivalCopula" in model._repr_html_()
-    with pytest.raises(AttributeError, match="uncertainty"):
+    with pytest.raises(AttributeError, match="estimating_equations"):
         model.summary()
 
 

@@ -98,7 +98,7 @@ class DependenceLikelihood:
         return all(block.holds(theta) for block in self.pairs)
 
     def fast_sums(self, link_value: Any) -> tuple[Any, Any, Any]:
-        """The sums of `__call__`, at one link-scale value that `is_fast`, or at many."""
+        """The sums of `__call__`, at one or many link-scale values that are fast."""
         link = self.start.copula.links["theta"]
         theta, stretch = link.value(link_value), link.slope(link_value)
         self.n_calls += theta.size

@@ -19,7 +19,7 @@ from ..model.parameter_layout import with_values
 from .copula_likelihood import DependenceLikelihood
 from .one_parameter import Line, grid_search, secant_search
 
-# Up to this many clusters the whole range is searched. More start from a pilot estimate.
+# Up to this many clusters the whole range is searched. More start from a pilot.
 _GRID_SEARCH_UP_TO = 5_000
 _PILOT_CLUSTERS, _WIDEST_STRIDE = 2_000, 63
 _TOLERANCE, _ROUGH = 1e-10, 1e-3  # on the link scale

@@ -121,7 +121,7 @@ def with_one_theta(result: Result) -> Result:
 def _constant(
     start: DependenceRegression, design: Array, outcomes: Outcomes, hazards: Hazards
 ) -> DependenceRegression:
-    """The coefficients that come nearest to the best constant theta, in the interior."""
+    """The coefficients nearest to the best constant theta, in the interior."""
     copula, plain = start.copula, replace(outcomes, cluster_covariates=None)
     link_value, *further = search(start.typical, plain, hazards).dependence.params
     low, high = copula.bounds(start.max_size)[0]

@@ -255,7 +255,7 @@ class Result:
 
     @property
     def design_effect(self) -> float:
-        """How much sampling weights inflate a likelihood ratio, sum w^2 / sum w (Kish)."""
+        """Kish's sum w^2 / sum w, by which weights inflate a likelihood ratio."""
         weight = self.outcomes.weight
         if weight is None or not self.counts.sampling:
             return 1.0

@@ -74,7 +74,10 @@ class FitSpecification:
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         """Fit validated data, whose hazards an earlier step may have `staged`."""
-        assert not self.terminal, "choose_specification allows for terminal events"
+        if self.terminal:  # SHIM
+            from ..choose_fit import _for_terminal_events
+
+            return _for_terminal_events(self).fit(outcomes, staged)
         if outcomes.entry is not None and self.method not in ("auto", "mle"):
             _require_independence(self)
         specification = self

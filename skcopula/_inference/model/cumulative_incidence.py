@@ -72,7 +72,7 @@ def _escapes_smoothly(
     members: list[int],
     ends: Array,
 ) -> Array:
-    """In each panel, the probability that no rival came first, given a failure there."""
+    """The probability that no rival came first, given a failure in each panel."""
     log_ends = np.log(np.maximum(ends, 1e-300))
     starts = np.hstack([log_ends[:, :1], log_ends[:, :-1]])
     logs = starts[..., None] + (log_ends - starts)[..., None] * (_NODES + 1) / 2

@@ -19,7 +19,6 @@ from ..._margins.collection import Margins
 from ..._margins.extrapolation import warn_if_far
 from ..._storage.registry import stored
 from ..._utils import Array, chunks, take
-
 from .cumulative_incidence import incidence
 from .likelihood import copula_log_likelihood, event_log_hazards, parts
 from .pseudo_likelihood import close_ties, lift_events, open_ties
@@ -79,7 +78,7 @@ class JointModel:
         return incidence(self.dependence, margins, design, members, times)
 
     def hazards(self, outcomes: Outcomes, staged: Hazards | None = None) -> Hazards:
-        """Put the observed lifetimes on the copula's scale, unless an earlier step has."""
+        """Put the lifetimes on the copula's scale, unless an earlier step has."""
         hazards = self.known_margins.hazards(outcomes) if staged is None else staged
         if not self.copula.continuous:
             hazards = close_ties(hazards, outcomes)

@@ -20,7 +20,7 @@ from .strata import count_by_stratum
 def event_lift(
     dependence: Dependence, outcomes: Outcomes, hazards: Hazards
 ) -> Array | float:
-    """What `lift_events` adds: about half of the curve's first jump, in each stratum."""
+    """What `lift_events` adds: about half of the first jump, in each stratum."""
     if not dependence.copula.singular_at_origin:
         return 0.0
     if outcomes.stratum is not None:

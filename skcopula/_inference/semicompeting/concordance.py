@@ -133,7 +133,7 @@ class Orders:
 
 
 def _pair_logs(dependence: Dependence, pairs: Comparisons) -> Array:
-    """Log probabilities, by death: of discordance at each node, and last of concordance."""
+    """Log probabilities, by death: of discordance at each node, then of concordance."""
     copula, params = dependence.copula, dependence.values
     if copula.is_independent(params, _NEAREST):
         params = copula.params_at([_NEAREST] * len(params))
@@ -278,7 +278,7 @@ class Concordance:
 def _partial_derivatives(
     function: Callable[[Comparisons], Array], pairs: Comparisons, value: Array
 ) -> Array:
-    """For each death, the derivatives of a function in the fields of its comparisons."""
+    """By death, the derivatives of a function in the fields of its comparisons."""
 
     def moved(name: str, step: Array) -> Array:
         return function(pairs._replace(**{name: getattr(pairs, name) + step}))

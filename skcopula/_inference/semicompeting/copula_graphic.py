@@ -87,9 +87,9 @@ class IncidenceScale:
 
 
 class FirstEvents:
-    """The first event among some members, from (g, n) arrays with the one of interest first.
+    """The race of one member against others, from (g, n) arrays with it in row 0.
 
-    At a tied time that member's events come first, then the others', and then censoring.
+    At a tied time that member's events come first, then the others', then censoring.
     """
 
     def __init__(self, time: Array, event: Array, weight: Array | None) -> None:

@@ -52,7 +52,7 @@ class SemiCompetingSpecification(FitSpecification):
         return replace(self, method="mle")._fit_jointly(stage)
 
     def _fit_jointly(self, stage: FirstStage) -> Result:
-        """Maximise the full likelihood, from several starts if the first is in doubt."""
+        """Maximise the full likelihood, from further starts if it is in doubt."""
         result, outcomes = self.second_stage(stage), stage.outcomes
         competing = len(self.terminal) == outcomes.max_size
         doubtful = competing or result.boundaries or not result.converged

@@ -108,7 +108,7 @@ def _evaluation_points(
 def _perturb_curves(
     result: Result, points: list[EvaluationPoints | None], shift: Array
 ) -> JointModel | None:
-    """Shift the model by a vector that is laid out as the rows of `Result.influence`."""
+    """Shift the model by a vector laid out as the rows of `Result.influence`."""
     model, free = result.model, result.free
     layout = ParameterLayout.working(int(free.sum()), model.known_margins)
     of_dependence = np.zeros(len(free))

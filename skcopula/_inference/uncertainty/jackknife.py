@@ -147,7 +147,7 @@ def theta_interval(result: Result, uncertainty: Uncertainty, quantile: float) ->
 
 
 def _cutoff(result: Result, level: float) -> float:
-    """The likelihood ratio at the upper confidence limit of a normal variance component.
+    """The likelihood ratio at the upper end of a normal variance component.
 
     The margins' mean uses up one of its degrees of freedom, and so does each covariate
     that is constant within the clusters.

@@ -20,7 +20,7 @@ _POINTS = 41
 def _window(
     profile: Callable[[float], float], start: float, ends: Array, drop: float
 ) -> list[float]:
-    """The link-scale values on either side at which the likelihood has fallen so far."""
+    """The link-scale values on each side at which the likelihood has fallen so far."""
     floor, window = profile(start) - drop, []
     for end in ends:
         near, far, step = start, start, math.copysign(1e-3, end - start)

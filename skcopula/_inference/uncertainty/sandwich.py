@@ -73,7 +73,7 @@ def weighted_products(influence: Array, outcomes: Outcomes) -> Array:
 
 
 def covariance_of(influence: Array, outcomes: Outcomes) -> Array:
-    """The sandwich covariance of estimates on which clusters have a (p, n) influence."""
+    """The sandwich of estimates on which clusters have a (p, n) influence."""
     covariance = weighted_products(influence, outcomes)
     # Scores add up to 0, so clusters that are all alike, or just one, show no spread.
     spread = covariance.diagonal() * outcomes.total_weight

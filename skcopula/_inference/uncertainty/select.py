@@ -43,7 +43,7 @@ def choose_variance_method(result: Result, errors: Any) -> str:
     few = any(round(clusters) <= most and size > least for most, least in _FEW_CLUSTERS)
     if few and result.counts.whole:
         return "jackknife"
-    # Left truncation brings a joint fit, but independence is still only a working model.
+    # Left truncation brings a joint fit, but independence is only a working model.
     # That matters where a cluster gives one margin several records.
     pooled = size > 1 and result.model.known_margins.shared
     working = not result.model.copula.links and pooled and result.counts.delayed

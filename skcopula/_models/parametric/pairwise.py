@@ -56,7 +56,7 @@ def _drawn_in(
 ) -> Array:
     """The correlations that maximise the pairs' likelihoods times the determinant.
 
-    The determinant is 0 on the boundary of the valid matrices, so the maximum is inside.
+    The determinant is 0 on the boundary of valid matrices, so the maximum is inside.
     It counts for about as much as a few clusters. For P = R^-1, log det R has the
     gradient 2 P_jk, and the information 2 (P_jl P_km + P_jm P_kl).
     """
