@@ -139,8 +139,8 @@ def test_a_regressor_scores_each_row_by_its_own_surface():
         margins = [
             stats.expon(scale=m / np.log(2)) for m in model.predict([[group]])[0]
         ]
-        own = ClaytonSurvivalCopula.from_params(model.theta_, margins)
-        scores.append(binned_log_score(own, y[x[:, 0] == group], bins=edges))
+        in_group = ClaytonSurvivalCopula.from_params(model.theta_, margins)
+        scores.append(binned_log_score(in_group, y[x[:, 0] == group], bins=edges))
     expected = np.average(scores, weights=np.bincount(x[:, 0]))
     assert binned_log_score(model, x, y, bins=edges) == pytest.approx(expected)
 

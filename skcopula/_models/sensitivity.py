@@ -1,4 +1,8 @@
-"""Fit a model at each of several assumed values of Kendall's tau."""
+"""Fit a model at each of several assumed values of Kendall's tau.
+
+Competing risks do not identify their dependence (Tsiatis 1975), but given the copula
+they identify the margins (Zheng and Klein 1995).
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,7 @@ from scipy.optimize import brentq
 from .._copulas.dependence import Dependence
 from .._data.outcomes import Outcomes
 from .._inference.fit.result import Result
+from .._inference.model.joint import JointModel
 from .._utils import Array
 from .unwrap.fitted import has_theta, pair_dependence, unwrap
 from .unwrap.steps import clone_best, copula_of
@@ -21,6 +26,7 @@ TAUS = (0.0, 0.2, 0.4, 0.6, 0.8)
 
 
 def _theta_at(dependence: Dependence, tau: float) -> float:
+    """The theta at which the copula has this tau."""
     copula, others = dependence.copula, dependence.values[1:]
     theta = copula.links["theta"].value
 
@@ -70,14 +76,14 @@ def _in_groups(outcomes: Outcomes, groups: Any, n_rows: int) -> Outcomes:
 
 def typical_member(outcomes: Outcomes, member: int) -> tuple[Outcomes, list[str]]:
     """The member with its mean covariates, once in each of its strata."""
-    own = outcomes.keep(outcomes.of_member(member))
+    records = outcomes.keep(outcomes.of_member(member))
     rows, labels = np.zeros(1, dtype=int), ["all"]
-    if own.stratum is not None:
-        strata, rows = np.unique(own.stratum, return_index=True)
-        labels = [own.stratum_names[stratum] for stratum in strata]
-    design = own.take(rows)
-    if own.covariates is not None:
-        means = np.average(own.covariates, axis=1, weights=own.weight)
+    if records.stratum is not None:
+        strata, rows = np.unique(records.stratum, return_index=True)
+        labels = [records.stratum_names[stratum] for stratum in strata]
+    design = records.take(rows)
+    if records.covariates is not None:
+        means = np.average(records.covariates, axis=1, weights=records.weight)
         design = replace(design, covariates=np.outer(means, np.ones(len(rows))))
     nothing = np.zeros(len(rows))
     return replace(design, time=nothing, upper=None, entry=None, weight=None), labels
@@ -117,26 +123,22 @@ def fits_across(
     for tau, theta in zip(taus, thetas, strict=True):
         first.model.copula.check("theta", theta, outcomes.max_size)
         start = replace(first.specification.start, values=(theta, *given.values[1:]))
-        yield (
-            float(tau),
-            replace(first.specification, start=start).fit(outcomes),
-            position,
-        )
+        result = replace(first.specification, start=start).fit(outcomes)
+        yield float(tau), result, position
 
 
 def follow_up_times(result: Result, member: int, shares: Array) -> Array:
     """Quantiles of the member's event times, within every group's follow-up."""
-    own = result.outcomes.keep(result.outcomes.of_member(member))
-    time = own.last_seen
-    stratum = np.zeros(len(time), dtype=int) if own.stratum is None else own.stratum
-    end = min(time[stratum == label].max() for label in np.unique(stratum))
-    return np.unique(np.minimum(np.quantile(time[own.failed], shares), end))
-
-
-def member_curves(result: Result, member: int, times: Array) -> dict[str, Array]:
-    """The member's survival in each group."""
-    design, groups = typical_member(result.outcomes, member)
-    hazards = result.model.later_hazards(
-        design, np.ones(len(groups), dtype=bool), times
+    records = result.outcomes.keep(result.outcomes.of_member(member))
+    time = records.last_seen
+    stratum = (
+        np.zeros(len(time), dtype=int) if records.stratum is None else records.stratum
     )
-    return dict(zip(groups, np.exp(-hazards.T), strict=True))
+    end = min(time[stratum == label].max() for label in np.unique(stratum))
+    return np.unique(np.minimum(np.quantile(time[records.failed], shares), end))
+
+
+def survival_curves(model: JointModel, design: Outcomes, times: Array) -> Array:
+    """The (records, times) survival of a `typical_member`."""
+    everyone = np.ones(len(design.time), dtype=bool)
+    return np.exp(-model.later_hazards(design, everyone, times).T)

@@ -48,11 +48,8 @@ def split_clusters(cv: Any, cluster: Array) -> tuple[Folds, Folds]:
             folds = list(splitter.split(numbers))
         except ValueError:  # this splitter needs groups
             folds = list(splitter.split(numbers, groups=numbers))
-    records = [
-        (
-            np.flatnonzero(np.isin(cluster, train)),
-            np.flatnonzero(np.isin(cluster, test)),
-        )
-        for train, test in folds
-    ]
-    return folds, records
+
+    def records_of(clusters: Array) -> Array:
+        return np.flatnonzero(np.isin(cluster, clusters))
+
+    return folds, [(records_of(train), records_of(test)) for train, test in folds]

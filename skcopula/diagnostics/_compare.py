@@ -18,7 +18,7 @@ from .._data.outcomes import Outcomes
 from .._inference.uncertainty.replicates import quietly
 from .._models.clustered.estimator import ClusteredSurvivalModel
 from .._models.parametric.regressor import CopulaRegressor
-from .._models.scoring.tables import cells_for, log_scores
+from .._models.scoring.tables import TableCells, cells_for, log_scores
 from .._models.unwrap.fitted import FittedModel, is_from_params, unwrap
 from .._models.unwrap.rows import as_rows, take_rows
 from .._models.unwrap.steps import (
@@ -47,7 +47,7 @@ def _label(estimator: Any) -> str:
     return " ".join(repr(estimator).split()).removesuffix("()")
 
 
-def _name(estimators: Any) -> dict[Any, Any]:
+def _by_label(estimators: Any) -> dict[Any, Any]:
     if isinstance(estimators, Mapping) and estimators:
         return dict(estimators)
     if not isinstance(estimators, list | tuple) or not estimators:
@@ -55,23 +55,23 @@ def _name(estimators: Any) -> dict[Any, Any]:
             "estimators must be a list of estimators, or a dict of them by name, with "
             "at least one."
         )
-    named, seen = {}, Counter[str]()
+    named, count = {}, Counter[str]()
     for estimator in estimators:
         label = _label(estimator)
-        seen[label] += 1
-        named[label if seen[label] == 1 else f"{label} #{seen[label]}"] = estimator
+        count[label] += 1
+        named[label if count[label] == 1 else f"{label} #{count[label]}"] = estimator
     return named
 
 
-def _own_data(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
+def _data_for(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
     """Beside regressors, a model without covariates is fitted to their pairs."""
     if y is None or isinstance(last_step(estimator), CopulaRegressor):
         return X, y
     return y, None
 
 
-def _as_seen(fitted: FittedModel, X: Any, y: Any) -> Array:
-    """What a model reads in each row of prepared data: its times and its events."""
+def _lifetimes(fitted: FittedModel, X: Any, y: Any) -> Array:
+    """The times and events that a model reads in each row of prepared data."""
     if fitted.has_records:
         read = fitted.records(X)
         return read.by_record(np.array([read.outcomes.time, read.outcomes.failed]).T)
@@ -81,13 +81,20 @@ def _as_seen(fitted: FittedModel, X: Any, y: Any) -> Array:
 
 
 def _held_out_scores(
-    estimator: Any, X: Any, y: Any, seen: Array, cells: Any, train: Array, test: Array
+    estimator: Any,
+    X: Any,
+    y: Any,
+    expected: Array,
+    cells: TableCells,
+    train: Array,
+    test: Array,
 ) -> Array:
     """The scores of the clusters in the rows `test`, whose cells are given."""
     with quietly():
         fitted = unwrap(clone(estimator).fit(take_rows(X, train), take_rows(y, train)))
     prepared = fitted.prepare(take_rows(X, test))
-    if not np.array_equal(_as_seen(fitted, prepared, take_rows(y, test)), seen[test]):
+    lifetimes = _lifetimes(fitted, prepared, take_rows(y, test))
+    if not np.array_equal(lifetimes, expected[test]):
         raise ValueError(
             "A pipeline changes the times or the members, so the models would be "
             "scored on different data. Transform the data before calling compare."
@@ -95,20 +102,24 @@ def _held_out_scores(
     return log_scores(cells, fitted, prepared)
 
 
-def _mean_and_error(gaps: Array, outcomes: Outcomes, kept: Array) -> tuple[Any, Any]:
-    """The means over the `kept` clusters of (k, n) values, and their errors."""
-    weight = np.ones(len(kept)) if outcomes.weight is None else outcomes.weight
-    weight, power = weight[kept], 2 if outcomes.sampling else 1
-    means = gaps @ weight / weight.sum()
+def _mean_and_se(values: Array, outcomes: Outcomes, kept: Array) -> tuple[Array, Array]:
+    """The means of (k, n) values over the `kept` clusters, and their standard errors.
+
+        se^2 = n / (n - 1) * sum_i w_i^p (x_i - mean)^2 / (sum_i w_i)^2
+
+    Sampling weights have p = 2. Frequencies have p = 1, and their sum is n.
+    """
+    weight, power = outcomes.weight_or_ones[kept], 2 if outcomes.sampling else 1
+    means = values @ weight / weight.sum()
     size = len(weight) if outcomes.sampling else weight.sum()
-    squares = (gaps - means[:, None]) ** 2 @ weight**power
+    squares = (values - means[:, None]) ** 2 @ weight**power
     factor = size / (size - 1) if size > 1 else np.nan
     return means, np.sqrt(factor * squares) / weight.sum()
 
 
-def _number(model: Any, attribute: str) -> float:
+def _scalar(fitted: FittedModel, attribute: str) -> float:
     """A fitted attribute; NaN if there is none, or one for each pair of members."""
-    value = getattr(model, attribute, np.nan)
+    value = getattr(fitted.estimator, attribute, np.nan)
     return np.nan if np.ndim(value) else value
 
 
@@ -174,64 +185,69 @@ def compare(
     >>> list(compare(models, load_retinopathy().data).index)
     ['ClaytonSurvivalCopula', 'IndependenceCopula']
     """
-    named = _name(estimators)
-    for estimator in named.values():
-        refuse_terminal(estimator, "compare")
-    if len(set(map(takes_records, named.values()))) > 1:
+    named = _by_label(estimators)
+    models = list(named.values())
+    for model in models:
+        refuse_terminal(model, "compare")
+    if len(set(map(takes_records, models))) > 1:
         raise ValueError(
             "Some of these models read a long table and some a wide one. Put each "
             "copula into a ClusteredSurvivalModel."
         )
-    paired = any(is_parametric(last_step(own)) for own in named.values())
-    X, y = as_rows(X, paired), as_rows(y)
-    if any(map(is_from_params, named.values())):
+    X, y = as_rows(X, paired=any(map(is_parametric, models))), as_rows(y)
+    if any(map(is_from_params, models)):
         raise ValueError(
             "compare fits every model, which would discard one made by from_params. "
             "Score that with skcopula.metrics.binned_log_score."
         )
-    data = [(own, *_own_data(own, X, y)) for own in named.values()]
-    whole = [unwrap(clone(own).fit(*rest)) for own, *rest in data]
-    first, (_, own_X, own_y) = whole[0], data[0]
-    prepared = first.prepare(own_X)
-    outcomes, seen = first.outcomes(prepared, own_y), _as_seen(first, prepared, own_y)
+    data = [_data_for(model, X, y) for model in models]
+    fits = [
+        unwrap(clone(model).fit(*table))
+        for model, table in zip(models, data, strict=True)
+    ]
+
+    # The first model's reading of the data lays the grid for all.
+    first, (first_X, first_y) = fits[0], data[0]
+    prepared = first.prepare(first_X)
+    outcomes = first.outcomes(prepared, first_y)
+    lifetimes = _lifetimes(first, prepared, first_y)
     outcomes = replace(outcomes, sampling=has_sampling_weights(first.estimator))
     cells, n_rows = cells_for(first, prepared, outcomes, bins), outcomes.n_clusters
     if first.has_records:
-        splits, rows = split_clusters(cv, common_clusters(whole, X))
+        folds, row_folds = split_clusters(cv, common_clusters(fits, X))
     else:
-        splits = rows = list(check_cv(cv).split(np.empty((n_rows, 1))))
+        folds = row_folds = list(check_cv(cv).split(np.empty((n_rows, 1))))
     # Threads share the warning filters, so they are also set, and restored, out here.
     with quietly():
         scores = Parallel(n_jobs)(
-            delayed(_held_out_scores)(*own, seen, cells.take(test), *own_rows)
-            for own in data
-            for (_, test), own_rows in zip(splits, rows, strict=True)
+            delayed(_held_out_scores)(model, *table, lifetimes, cells.take(test), *rows)
+            for model, table in zip(models, data, strict=True)
+            for (_, test), rows in zip(folds, row_folds, strict=True)
         )
-    tested = np.concatenate([np.arange(n_rows)[test] for _, test in splits])
+
+    # A cluster that is tested in several folds has the mean of its scores.
+    tested = np.concatenate([np.arange(n_rows)[test] for _, test in folds])
     counts = np.bincount(tested, minlength=n_rows)
     kept = (counts > 0) & cells.present.any(axis=0)
-    by_row = np.array(
-        [
-            np.bincount(tested, own, n_rows)[kept] / counts[kept]
-            for own in np.concatenate(scores).reshape(len(data), -1)
-        ]
-    )
-    means = _mean_and_error(by_row, outcomes, kept)[0]
-    gaps, errors = _mean_and_error(by_row - by_row[means.argmax()], outcomes, kept)
-    models = [fitted.estimator for fitted in whole]
+    by_model = np.concatenate(scores).reshape(len(models), -1)
+    totals = np.array([np.bincount(tested, row, n_rows)[kept] for row in by_model])
+    by_cluster = totals / counts[kept]
+    means = _mean_and_se(by_cluster, outcomes, kept)[0]
+    best = means.argmax()
+    differences, se = _mean_and_se(by_cluster - by_cluster[best], outcomes, kept)
+    se[best] = np.nan
     table = pd.DataFrame(
         {
             "binned_log_score": means,
-            "difference": gaps,
-            "difference_se": errors,
-            "theta": [_number(model, "theta_") for model in models],
-            "kendall_tau": [_number(model, "kendall_tau_") for model in models],
-            "aic": _comparable_aic(whole),
+            "difference": differences,
+            "difference_se": se,
+            "theta": [_scalar(fit, "theta_") for fit in fits],
+            "kendall_tau": [_scalar(fit, "kendall_tau_") for fit in fits],
+            "aic": _comparable_aic(fits),
             "n_parameters": [
-                fit.result.n_parameters if fit.result else np.nan for fit in whole
+                fit.result.n_parameters if fit.result else np.nan for fit in fits
             ],
         },
         index=pd.Index(list(named), name="model", tupleize_cols=False),
     )
-    table.iloc[means.argmax(), table.columns.get_loc("difference_se")] = np.nan
     return table.sort_values("binned_log_score", ascending=False, kind="stable")

@@ -1,4 +1,10 @@
-"""The copula as the data show it, without a model."""
+"""The empirical copula (Deheuvels 1979), and its form under censoring.
+
+    C_n(u) = 1/n sum_i 1{R_ij / n <= u_j for every member j}
+
+R_ij is the rank from the longest time. Censored pairs have S(S1^-1(u1), S2^-1(u2)),
+with Dabrowska's (1988) estimate S and its Kaplan-Meier margins.
+"""
 
 from __future__ import annotations
 
@@ -23,13 +29,13 @@ _ROUNDING = 1e-10
 
 def warn_if_informative(outcomes: Outcomes) -> None:
     """Product-limit estimates need censoring that is independent of the lifetimes."""
-    seen = outcomes.keep(outcomes.informative)
-    if sign := dependent_censoring(seen, "a model-free estimate"):
-        warn(sign, MisfitWarning)
+    observed = outcomes.keep(outcomes.informative)
+    if finding := dependent_censoring(observed, "a model-free estimate"):
+        warn(finding, MisfitWarning)
 
 
 def read_rows(X: Any, sample_weight: Any) -> Wide:
-    """Right-censored rows, each repeated as often as it was seen."""
+    """Right-censored rows, each repeated as often as its frequency weight says."""
     outcomes = check_outcomes(repeat_rows(X, None, sample_weight)[0])
     wide = outcomes.wide("A model-free estimate")
     warn_if_informative(outcomes)
@@ -68,7 +74,7 @@ def empirical_copula(
     members : pair of int or str, optional
         Two members to use in place of all. Censored data need them if d > 2.
     sample_weight : array-like of shape (n,), optional
-        The number of times that each row was seen.
+        The frequency of each row.
 
     Returns
     -------
@@ -83,8 +89,8 @@ def empirical_copula(
     array([0.5 , 0.5 , 0.25])
     """
     wide = read_rows(X, sample_weight)
-    whole = members is None and (wide.event == wide.present).all()
-    used = [*range(wide.n_members)] if whole else choose_two(members, wide.names)
+    complete = members is None and (wide.event == wide.present).all()
+    used = [*range(wide.n_members)] if complete else choose_two(members, wide.names)
     time, event = both_present(wide, used)
     points = _check_points(U, len(used)) + _ROUNDING
     if event.all():
@@ -96,8 +102,8 @@ def empirical_copula(
         for block in chunks(len(points), ranks.size):
             values[block] = (ranks <= points[block, :, None]).all(axis=1).mean(axis=1)
         return values
-    levels = dabrowska(time, event).levels
-    down = np.searchsorted(-levels[:, 0], -points[:, 0])
-    across = np.searchsorted(-levels[0], -points[:, 1])
-    values = np.pad(levels, (0, 1), constant_values=np.nan)[down, across]
+    survival = dabrowska(time, event).levels
+    down = np.searchsorted(-survival[:, 0], -points[:, 0])
+    across = np.searchsorted(-survival[0], -points[:, 1])
+    values = np.pad(survival, (0, 1), constant_values=np.nan)[down, across]
     return np.where((points == _ROUNDING).any(axis=1), 0.0, values)

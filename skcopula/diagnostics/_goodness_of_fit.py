@@ -1,4 +1,12 @@
-"""The Cramer-von Mises test of a copula, for complete and censored pairs."""
+"""The Cramer-von Mises test of a copula, for complete and censored pairs.
+
+    S_n = sum_i [S(t_i1-, t_i2-) - C(u_i1, u_i2)]^2
+
+S is Dabrowska's (1988) estimate of the joint survival, and C the fitted copula. The
+u_ij are the fitted margins at t_ij, or n / (n + 1) times S's own margins at t_ij-. With
+covariates or strata, the t_ij are Cox-Snell residuals. The p-value is by parametric
+bootstrap, as Genest, Remillard and Beaudoin (2009) give it for complete data.
+"""
 
 from __future__ import annotations
 
@@ -63,37 +71,38 @@ class GoodnessOfFitResult:
 
 
 def _kinds_of_pairs(outcomes: Outcomes) -> Iterator[tuple[list[int], Array]]:
-    """The places and (2, p) entries of each set of pairs that share one copula."""
+    """The two members, and (2, p) records, of each set of pairs with one copula."""
     if outcomes.member is not None:
-        places = member_positions(outcomes)
+        positions = member_positions(outcomes)
         for members in map(list, combinations(range(outcomes.max_size), 2)):
-            yield members, places[members]
+            yield members, positions[members]
     elif outcomes.subcluster is None:
         yield [0, 1], ordered_pairs(outcomes)
     else:
         pairs = ordered_pairs(outcomes)
         together = np.equal(*outcomes.subcluster[pairs])
-        yield from (([0, 1], pairs[:, own]) for own in (together, ~together))
+        yield [0, 1], pairs[:, together]
+        yield [0, 1], pairs[:, ~together]
 
 
 def cramer_von_mises(
     model: JointModel, outcomes: Outcomes, *, fitted_margins: bool
 ) -> float:
-    """Squared gaps from Dabrowska's surface, summed over rows and pairs of members."""
+    """S_n, summed over every two members."""
     outcomes.require_right_censored("goodness_of_fit")
     time, total = outcomes.time, 0.0
     adjusted = outcomes.covariates is not None or outcomes.stratum is not None
     if fitted_margins or adjusted:
         hazards = model.known_margins.hazards(outcomes).cumulative
         time = hazards if adjusted else time
-    for members, pairs in _kinds_of_pairs(outcomes):
-        own = pairs[:, (pairs >= 0).all(axis=0)]
-        if not (size := own.shape[1]):
+    for members, candidates in _kinds_of_pairs(outcomes):
+        pairs = candidates[:, (candidates >= 0).all(axis=0)]
+        if not (size := pairs.shape[1]):
             continue
-        surface = dabrowska(time[own], outcomes.event[own], _MAX_KNOTS)
-        down, across = surface.cells(time[own], "left")
+        surface = dabrowska(time[pairs], outcomes.event[pairs], _MAX_KNOTS)
+        down, across = surface.cells(time[pairs], "left")
         if fitted_margins:
-            cumulative = hazards[own]
+            cumulative = hazards[pairs]
         else:
             ranks = np.array([surface.levels[down, 0], surface.levels[0, across]])
             cumulative = -np.log(ranks * size / (size + 1))
@@ -103,7 +112,7 @@ def cramer_von_mises(
             placed[members] = cumulative
             cumulative = placed
         subcluster = (
-            None if outcomes.member is not None else take(outcomes.subcluster, own)
+            None if outcomes.member is not None else take(outcomes.subcluster, pairs)
         )
         params = model.dependence.at(None)
         expected = np.exp(model.copula.log_survival(params, cumulative, subcluster))
@@ -149,7 +158,7 @@ def goodness_of_fit(
     n_resamples : int, default=999
         The number of simulated data sets, at most 1,000,000.
     sample_weight : array-like of shape (n,), optional
-        The number of times that each row was seen. A long table has it in a column.
+        The frequency of each row. A long table has it in a column.
     n_jobs : int, optional
         The number of joblib workers. It does not change the result.
     random_state : int, Generator or RandomState, optional
@@ -177,7 +186,7 @@ def goodness_of_fit(
     if not isinstance(margins, str) or margins not in ("empirical", "fitted"):
         raise ValueError(
             f"margins={margins!r} is not known. Use 'empirical' or 'fitted'; the "
-            "margins' law is a parameter of the estimator."
+            "margins' distribution is a parameter of the estimator."
         )
     model, outcomes, result = model_and_data(
         estimator, X, y, sample_weight, "goodness_of_fit"

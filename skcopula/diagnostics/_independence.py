@@ -1,4 +1,10 @@
-"""A test of independence that allows for theta's boundary."""
+"""The likelihood-ratio test of independence, which allows for theta's boundary.
+
+    LR = 2 [l(theta_hat) - l(independence)]
+
+Inside theta's range, LR tends to chi2(1) (Wilks 1938). On its boundary it tends to an
+equal mixture of 0 and chi2(1) (Self and Liang 1987), so p = P(chi2(1) >= LR) / 2.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +28,7 @@ from ..exceptions import InferenceWarning
 from ._null import model_and_data
 
 _METHODS = ("auto", "asymptotic", "bootstrap")
-# "auto" trusts the limiting law from this many rows with two events or more.
+# "auto" trusts the asymptotic distribution from this many rows with two events or more.
 _ENOUGH_ROWS = 30
 # This test expects estimates at independence, or at a simpler family.
 _EXPECTED = r"at independence|on the boundary, at the \S+ copula"
@@ -39,7 +45,7 @@ class IndependenceResult:
     theta : float
         The estimate.
     method : {"chi-square", "boundary mixture", "bootstrap"}
-        How the p-value was found.
+        How the p-value was computed.
     n_failed : int
         How many simulated studies could not be fitted.
 
@@ -68,7 +74,7 @@ def _null_evidence(
 
 
 def _is_regular(result: Result) -> bool:
-    """Whether the likelihood ratio is close to its limiting law."""
+    """Whether the likelihood ratio is close to its asymptotic distribution."""
     outcomes = result.outcomes
     informative = outcomes.sum_by_cluster(outcomes.failed) > 1
     smooth = (
@@ -94,8 +100,8 @@ def independence_test(
     """Test independence of the members against the estimator's family.
 
     The statistic is twice the gain in log-likelihood over independence. Where
-    independence is an end of theta's range, as for Clayton, the statistic is 0 half of
-    the time, and the usual chi-square p-value would be twice too large. For
+    independence is on the boundary of theta's range, as for Clayton, the statistic is 0
+    half of the time, and the usual chi-square p-value would be twice too large. For
     Marshall-Olkin the statistic is the estimate of theta.
 
     Parameters
@@ -107,8 +113,8 @@ def independence_test(
     y : array-like of shape (n, 2d), optional
         A regressor's (time, event) pairs.
     method : {"auto", "asymptotic", "bootstrap"}, default="auto"
-        "asymptotic" takes the chi-square law with one degree of freedom, mixed equally
-        with 0 at a boundary, and is for families of one parameter. "bootstrap"
+        "asymptotic" takes the chi-square distribution with one degree of freedom, mixed
+        equally with 0 at a boundary, and is for families of one parameter. "bootstrap"
         simulates independent members, censored and rounded as the data were. "auto"
         takes the first if the margins are parametric, at least 30 rows have two events,
         and the family has one parameter and is not Gumbel-Hougaard, Joe or
@@ -116,7 +122,7 @@ def independence_test(
     n_resamples : int, default=999
         The number of simulated data sets, at most 1,000,000.
     sample_weight : array-like of shape (n,), optional
-        The number of times that each row was seen. A long table has it in a column.
+        The frequency of each row. A long table has it in a column.
     n_jobs : int, optional
         The number of joblib workers. It does not change the result.
     random_state : int, Generator or RandomState, optional
@@ -127,7 +133,7 @@ def independence_test(
     Returns
     -------
     IndependenceResult
-        The statistic, its p-value, theta and the law that was used.
+        The statistic, its p-value, theta and how the p-value was computed.
 
     Examples
     --------
@@ -170,12 +176,9 @@ def independence_test(
             return IndependenceResult(observed, pvalue, theta, "chi-square", 0)
         pvalue = pvalue / 2 if observed else 1.0
         return IndependenceResult(observed, pvalue, theta, "boundary mixture", 0)
+    simulation = parametric_bootstrap(result.without_dependence(), outcomes)
     null = run_replicates(
-        partial(
-            _null_evidence,
-            parametric_bootstrap(result.without_dependence(), outcomes),
-            result.specification,
-        ),
+        partial(_null_evidence, simulation, result.specification),
         n_resamples,
         label="Independence",
         n_jobs=n_jobs,

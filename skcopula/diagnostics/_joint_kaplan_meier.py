@@ -58,11 +58,11 @@ def joint_kaplan_meier(X: Any, T: Any, *, sample_weight: Any = None) -> Array:
             times[member + 1 :, asked].T, axis=0, return_inverse=True
         )
         for position, later in enumerate(conditions):
-            own = asked[which.ravel() == position]
-            factor = _conditional_curve(wide, member, later, times[member, own])
+            rows = asked[which.ravel() == position]
+            factor = _conditional_curve(wide, member, later, times[member, rows])
             # A factor of 0 settles the product, even if another is unknown.
-            nobody = (factor == 0) | (survival[own] == 0)
-            survival[own] = np.where(nobody, 0.0, survival[own] * factor)
+            nobody = (factor == 0) | (survival[rows] == 0)
+            survival[rows] = np.where(nobody, 0.0, survival[rows] * factor)
     if unknown := np.isnan(survival).sum():
         warn(
             f"The estimate is NaN for {unknown} row(s) of T, because no row of X holds "

@@ -1,4 +1,17 @@
-"""Kendall's tau from censored times without a model, and its standard error."""
+"""Kendall's tau from censored times without a model, and its standard error.
+
+For two independent rows, tau-b (Kendall 1945) is
+
+    tau = (C - D) / sqrt((C + D + T1) (C + D + T2)),
+
+where C and D are the probabilities that they are concordant and discordant, and T_j
+that they are tied in member j alone. Under censoring these come from Dabrowska's (1988)
+estimate. The infinitesimal jackknife (Jaeckel 1972) gives
+
+    se^2 = sum_i (d tau / d w_i)^2,
+
+for the rows' weights w_i, and the interval is tanh(atanh(tau) +- z se / (1 - tau^2)).
+"""
 
 from __future__ import annotations
 
@@ -31,7 +44,7 @@ class KendallTauResult:
     coverage : float
         The share of the population's pairs of rows that it describes.
     se, lower, upper : float
-        Its standard error and confidence limits. They are NaN if the estimate is 1 or
+        Its standard error and confidence interval. They are NaN if the estimate is 1 or
         -1, as the rows then show no spread.
 
     Examples
@@ -49,26 +62,38 @@ class KendallTauResult:
 
 
 def _complete_tau(time: Array) -> tuple[float, Array]:
-    """Tau-b of (2, n) exact times, and how each row's weight moves it."""
+    """Tau-b of (2, n) exact times, and its derivative in each row's weight.
+
+    Row i has b_i more concordant partners than discordant, and u_ji not tied with it in
+    member j. With U_j = sum_i u_ji,
+
+        tau = sum_i b_i / sqrt(U_1 U_2),
+        d tau / d w_i = 2 b_i / sqrt(U_1 U_2) - tau (u_1i / U_1 + u_2i / U_2).
+    """
     ones, balance = np.ones(time.shape[1]), np.zeros(time.shape[1])
     for first, second in (1, 1), (1, -1), (-1, 1), (-1, -1):
         points = first * time[0], second * time[1]
         balance += first * second * sums_beyond(points, ones, points)
     untied = np.empty(time.shape)
-    for member, own in enumerate(time):
-        _, position, counts = np.unique(own, return_inverse=True, return_counts=True)
-        untied[member] = len(own) - counts[position]
+    for member, times in enumerate(time):
+        _, position, counts = np.unique(times, return_inverse=True, return_counts=True)
+        untied[member] = len(times) - counts[position]
     totals = untied.sum(axis=1)
     root = math.sqrt(totals[0]) * math.sqrt(totals[1])
     tau = float(np.clip(balance.sum() / root, -1, 1))
     return tau, 2 * balance / root - tau * (1 / totals) @ untied
 
 
-def _surface_tau(levels: Array) -> tuple[float, float, Array]:
-    """Tau-b among the pairs that a surface can order, their share, and its slopes."""
-    neither = levels[1:, 1:]
-    first_only, second_only = levels[:-1, 1:] - neither, levels[1:, :-1] - neither
-    both = levels[:-1, :-1] - first_only - second_only - neither
+def _surface_tau(survival: Array) -> tuple[float, float, Array]:
+    """Tau-b of a joint survival, the share of pairs that it covers, and its gradient.
+
+    At each point of the grid `both` members fail, or the first only and the second
+    later, or the reverse, or `neither` has yet. Sums of their products are C, D and T_j
+    up to a factor of 2, which cancels in tau.
+    """
+    neither = survival[1:, 1:]
+    first_only, second_only = survival[:-1, 1:] - neither, survival[1:, :-1] - neither
+    both = survival[:-1, :-1] - first_only - second_only - neither
     concordant, discordant = np.sum(both * neither), np.sum(first_only * second_only)
     ordered = concordant + discordant
     tied = np.array([np.sum(both * first_only), np.sum(both * second_only)])
@@ -81,18 +106,18 @@ def _surface_tau(levels: Array) -> tuple[float, float, Array]:
     tau = (concordant - discordant) / root
     coverage = 2 * (ordered + tied.sum()) + np.sum(both**2)
 
-    # The chain rule, back through the lines above.
+    # Reverse-mode differentiation: d_x is tau's derivative in x.
     d_tied = -tau / (2 * (ordered + tied))
     d_concordant, d_discordant = d_tied.sum() + 1 / root, d_tied.sum() - 1 / root
     d_both = d_concordant * neither + d_tied[0] * first_only + d_tied[1] * second_only
     d_first = d_discordant * second_only + d_tied[0] * both - d_both
     d_second = d_discordant * first_only + d_tied[1] * both - d_both
-    slopes = np.zeros(levels.shape)
-    slopes[:-1, :-1] += d_both
-    slopes[:-1, 1:] += d_first
-    slopes[1:, :-1] += d_second
-    slopes[1:, 1:] += d_concordant * both - d_both - d_first - d_second
-    return float(np.clip(tau, -1, 1)), float(np.clip(coverage, 0, 1)), slopes
+    gradient = np.zeros(survival.shape)
+    gradient[:-1, :-1] += d_both
+    gradient[:-1, 1:] += d_first
+    gradient[1:, :-1] += d_second
+    gradient[1:, 1:] += d_concordant * both - d_both - d_first - d_second
+    return float(np.clip(tau, -1, 1)), float(np.clip(coverage, 0, 1)), gradient
 
 
 def kendall_tau(
@@ -106,8 +131,8 @@ def kendall_tau(
     share of all, it describes early failures and can differ much from a model's
     `kendall_tau_`, except under Clayton's copula.
 
-    The standard error is the infinitesimal jackknife's, and the limits are found on
-    Fisher's scale, which keeps them between -1 and 1.
+    The standard error is the infinitesimal jackknife's, and the interval is computed on
+    Fisher's scale, which keeps it between -1 and 1.
 
     Parameters
     ----------
@@ -116,14 +141,14 @@ def kendall_tau(
     members : pair of int or str, optional
         The two members, if there are more.
     sample_weight : array-like of shape (n,), optional
-        The number of times that each row was seen.
+        The frequency of each row.
     level : float, default=0.95
         The coverage of the confidence interval.
 
     Returns
     -------
     KendallTauResult
-        The estimate with its limits, and the share of pairs of rows that it describes.
+        The estimate with its interval, and the share of pairs of rows that it covers.
 
     Examples
     --------
@@ -140,12 +165,12 @@ def kendall_tau(
     if event.all() and np.ptp(time, axis=1).all():
         (tau, influence), coverage = _complete_tau(time), 1.0
     else:
-        levels = dabrowska(time, event).levels
-        tau, coverage, slopes = _surface_tau(levels)
-        influence = dabrowska_influence(time, event, slopes * levels)
+        survival = dabrowska(time, event).levels
+        tau, coverage, gradient = _surface_tau(survival)
+        influence = dabrowska_influence(time, event, gradient * survival)
     if abs(tau) > 1 - 1e-12:
         return KendallTauResult(float(round(tau)), coverage)
     se = float(np.linalg.norm(influence))
-    reach = stats.norm.ppf((1 + level) / 2) * se / (1 - tau**2)
-    lower, upper = (math.tanh(math.atanh(tau) + side * reach) for side in (-1, 1))
+    half_width = stats.norm.ppf((1 + level) / 2) * se / (1 - tau**2)
+    lower, upper = (math.tanh(math.atanh(tau) + side * half_width) for side in (-1, 1))
     return KendallTauResult(tau, coverage, se, lower, upper)

@@ -1,4 +1,12 @@
-"""Kolmogorov-Smirnov checks of the margins."""
+"""Kolmogorov-Smirnov tests of the margins.
+
+    D = sup_h |KM(h) - exp(-h)|
+
+KM is the Kaplan-Meier curve of the Cox-Snell (1968) residuals H(t_i | x_i), which are
+unit exponential under the model, and h runs up to the largest of them. Kolmogorov's
+(1933) distribution of D needs a known margin and no censoring (Lilliefors 1969), so the
+p-value is by parametric bootstrap.
+"""
 
 from __future__ import annotations
 
@@ -22,24 +30,23 @@ def _by_member(outcomes: Outcomes) -> Outcomes:
     """Exchangeable members as a single one, whose records each have a row."""
     if outcomes.member is not None:
         return outcomes
-    entries = np.arange(len(outcomes.time))
-    alone = outcomes.regroup(entries, np.append(entries, len(entries)))
-    return replace(alone, member=np.zeros(len(entries), np.int16), names=("all",))
+    records = np.arange(len(outcomes.time))
+    alone = outcomes.regroup(records, np.append(records, len(records)))
+    return replace(alone, member=np.zeros(len(records), np.int16), names=("all",))
 
 
 def _distances(model: JointModel, outcomes: Outcomes) -> Array:
-    """Each member's largest gap between its margin and Kaplan-Meier's curve.
-
-    On the scale of H every margin is exp(-H), whatever its covariates.
-    """
+    """Each member's D."""
     rows, distances = _by_member(outcomes), []
     wide = rows.wide("kolmogorov_smirnov")
     hazards = rows.grid.gather(model.known_margins.hazards(outcomes).cumulative)
-    for own, event, present in zip(hazards, wide.event, wide.present, strict=True):
-        knots, levels = kaplan_meier(own[present], event[present])
+    for residuals, event, present in zip(
+        hazards, wide.event, wide.present, strict=True
+    ):
+        knots, survival = kaplan_meier(residuals[present], event[present])
         # A step is furthest from a falling curve at one of its two ends.
-        starts, ends = np.append(0.0, knots), np.append(knots, own.max())
-        distances.append(np.abs(np.exp(-np.array([starts, ends])) - levels).max())
+        starts, ends = np.append(0.0, knots), np.append(knots, residuals.max())
+        distances.append(np.abs(np.exp(-np.array([starts, ends])) - survival).max())
     return np.array(distances)
 
 
@@ -68,7 +75,7 @@ def kolmogorov_smirnov(
     n_resamples : int, default=999
         The number of simulated data sets, at most 1,000,000.
     sample_weight : array-like of shape (n,), optional
-        The number of times that each row was seen.
+        The frequency of each row.
     n_jobs : int, optional
         The number of joblib workers. It does not change the result.
     random_state : int, Generator or RandomState, optional
@@ -103,7 +110,7 @@ def kolmogorov_smirnov(
     if not model.known_margins.has_density:
         raise ValueError(
             "Kaplan-Meier and Cox margins follow the data, so there is no law to test. "
-            "Pass an estimator with margins such as 'weibull'."
+            "Pass an estimator with a parametric distribution, such as 'weibull'."
         )
     observed = _distances(model, outcomes)
     null = run_replicates(
@@ -116,7 +123,7 @@ def kolmogorov_smirnov(
     )
     wide = _by_member(outcomes).wide("kolmogorov_smirnov")
     sizes = wide.present.sum(axis=1)
-    # Kolmogorov's law needs complete and independent times.
+    # Kolmogorov's distribution needs complete and independent times.
     complete = (wide.event.sum(axis=1) == sizes) & (sizes <= outcomes.n_clusters)
     table = pd.DataFrame(
         {

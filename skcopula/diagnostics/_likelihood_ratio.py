@@ -1,4 +1,13 @@
-"""The likelihood-ratio test of two nested fits."""
+"""The likelihood-ratio test of two nested fits.
+
+    LR = 2 [l(larger) - l(smaller)],   p = P(chi2(df) >= LR)   (Wilks 1938)
+
+If the smaller model puts one parameter on its boundary (Self and Liang 1987),
+
+    p = [P(chi2(df) >= LR) + P(chi2(df - 1) >= LR)] / 2,   with chi2(0) = 0.
+
+If it puts several there, that is an upper bound (Kodde and Palm 1986).
+"""
 
 from __future__ import annotations
 
@@ -26,7 +35,7 @@ class LikelihoodRatioResult:
     df : int
         The number of parameters that the larger model adds.
     method : {"chi-square", "boundary mixture", "boundary bound"}
-        The law that gave the p-value.
+        The null distribution that gave the p-value.
 
     Examples
     --------
@@ -56,10 +65,10 @@ def _maximum_likelihood(estimator: Any) -> Result:
             f"pairwise fits do not give one. {instead} or independence_test, or a "
             "smooth family with margins='spline' and method='mle'."
         )
-    if result.counts.sampling or any(own.penalized for own in margins.margins):
+    if result.counts.sampling or any(m.penalized for m in margins.margins):
         raise ValueError(
             "With sampling weights or a penalizer the likelihood ratio has no "
-            f"chi-square law. {instead}."
+            f"chi-square distribution. {instead}."
         )
     if result.method != "mle" and copula.links:
         raise ValueError(
@@ -81,10 +90,10 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
     The larger model may add covariates, strata, flexibility in the margins, or
     parameters of the copula. That it contains the smaller one is checked.
 
-    The smaller model may lie at an end of a parameter's range, as independence does in
-    Clayton's copula and Clayton's does in BB1. The p-value is then from an equal
-    mixture of the chi-square laws with df and df - 1 degrees of freedom. If it lies at
-    several ends, that mixture is an upper bound on the p-value.
+    The smaller model may lie on the boundary of a parameter's range, as independence
+    does in Clayton's copula and Clayton's does in BB1. The p-value is then from an
+    equal mixture of the chi-square distributions with df and df - 1 degrees of freedom.
+    If it lies on several boundaries, that mixture is an upper bound on the p-value.
 
     Parameters
     ----------
@@ -95,7 +104,7 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
     Returns
     -------
     LikelihoodRatioResult
-        The statistic, its p-value, its degrees of freedom and the law that was used.
+        The statistic, its p-value, its degrees of freedom and its null distribution.
 
     Examples
     --------
@@ -110,7 +119,7 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
     (2, True)
     """
     smaller, larger = sorted(
-        map(_maximum_likelihood, (first, second)), key=lambda own: own.n_parameters
+        map(_maximum_likelihood, (first, second)), key=lambda fit: fit.n_parameters
     )
     if not same_data(smaller.outcomes, larger.outcomes):
         raise ValueError(
@@ -124,7 +133,7 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
             f"Both models have {larger.n_parameters} parameters, so neither is a "
             f"special case of the other. {rank}"
         )
-    n_ends = 0
+    n_boundaries = 0
     for part, within in ("margins", margins_within), ("dependence", dependence_within):
         if (nesting := within(smaller, larger)) is None:
             raise ValueError(
@@ -135,9 +144,9 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
             raise ValueError(
                 f"Under the smaller model, several parameters of the larger one's "
                 f"{part} have no effect, so the likelihood ratio has no chi-square "
-                "law. Test one step at a time, through a model that lies between."
+                "distribution. Test one step at a time, through a model in between."
             )
-        n_ends += max(nesting.n_on_boundary, nesting.n_vanishing)
+        n_boundaries += max(nesting.n_on_boundary, nesting.n_vanishing)
     gain = larger.log_likelihood - smaller.log_likelihood
     if gain < -1e-3:
         raise ValueError(
@@ -146,8 +155,8 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
         )
     statistic = 2 * gain if gain > _ROUND_OFF else 0.0
     pvalue = float(chi2.sf(statistic, df))
-    if not n_ends:
+    if not n_boundaries:
         return LikelihoodRatioResult(statistic, pvalue, df, "chi-square")
     fewer = chi2.sf(statistic, df - 1) if df > 1 else statistic == 0
-    method = "boundary mixture" if n_ends == 1 else "boundary bound"
+    method = "boundary mixture" if n_boundaries == 1 else "boundary bound"
     return LikelihoodRatioResult(statistic, float(pvalue + fewer) / 2, df, method)

@@ -20,7 +20,7 @@ from .._models.unwrap.steps import has_sampling_weights, last_step
 Statistic = Callable[[JointModel, Outcomes], Any]
 
 
-def _spelled_out(result: Result) -> Result:
+def _with_repeated_clusters(result: Result) -> Result:
     """The same fit, with each cluster as often as a column of frequencies says."""
     outcomes = result.outcomes
     if outcomes.weight is None:
@@ -30,14 +30,14 @@ def _spelled_out(result: Result) -> Result:
     return replace(result, data=replace(outcomes.take(copies), weight=None))
 
 
-def _mingled(outcomes: Outcomes) -> Outcomes:
+def _shuffle_members(outcomes: Outcomes) -> Outcomes:
     """Exchangeable members in random order, as a table may be sorted by their times."""
     if outcomes.member is not None:
         return outcomes
     order = np.lexsort((outcomes.event, outcomes.time, outcomes.cluster))
-    lots = np.random.default_rng(0).random(len(order))
+    keys = np.random.default_rng(0).random(len(order))
     return outcomes.regroup(
-        order[np.lexsort((lots, outcomes.cluster))], outcomes.offsets
+        order[np.lexsort((keys, outcomes.cluster))], outcomes.offsets
     )
 
 
@@ -50,20 +50,20 @@ def model_and_data(
     if weighted and has_sampling_weights(estimator):
         raise ValueError(
             f"{request} takes no sampling weights, as it cannot simulate the survey "
-            "that gave them. Read the limits in summary(); if the weights are counts, "
-            "pass weight_type='frequency'."
+            "that gave them. Read the confidence intervals in summary(); if the "
+            "weights are counts, pass weight_type='frequency'."
         )
     X, y = repeat_rows(X, y, sample_weight)
     fitted = unwrap(fit_parametric(estimator, X, y, sample_weight, request))
     model, result = fitted.joint_model, fitted.result
-    if result is not None and result.outcomes.cluster_covariates is not None:
-        raise ValueError(
-            f"{request} needs one theta for all clusters, and this model's depends on "
-            "covariates. Leave them out, or test each group of clusters apart."
-        )
     if result is not None:
-        result = _spelled_out(result)
-        return model, _mingled(result.outcomes), result
+        if result.outcomes.cluster_covariates is not None:
+            raise ValueError(
+                f"{request} needs one theta for all clusters, and this model's depends "
+                "on covariates. Leave them out, or test each group of clusters apart."
+            )
+        result = _with_repeated_clusters(result)
+        return model, _shuffle_members(result.outcomes), result
     outcomes = fitted.outcomes(fitted.prepare(X), y)
     if not outcomes.failed.any():
         raise ValueError(
@@ -75,7 +75,7 @@ def model_and_data(
 
 @dataclass(frozen=True, eq=False)
 class NullStatistic:
-    """Draws the statistic of one data set from the model."""
+    """Simulates one data set, refits unless the model was given, and tests it."""
 
     statistic: Statistic
     simulation: Simulation

@@ -1,7 +1,18 @@
-"""A test of proportional hazards that allows for the clusters."""
+"""The score test of proportional hazards, from Schoenfeld's (1982) residuals.
+
+The alternative is a coefficient b + c g(t) (Grambsch and Therneau 1994). At c = 0,
+
+    U = sum over events of (g(t_i) - mean g) (x_i - xbar(t_i)),   T = U' V^-1 U,
+
+where xbar is the risk set's weighted mean. For independent records, V is the
+information I_cc - I_cb I_bb^-1 I_bc, and T is chi2(q) for q coefficients. For n
+clusters, V is the sum of the outer products of their contributions to U, and T / n is
+Beta(q / 2, (n - q) / 2), as under Hotelling's test. `Drift` computes these.
+"""
 
 from __future__ import annotations
 
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -21,13 +32,11 @@ def _terms(term_of: dict[str, str], margins: Margins) -> dict[str, list[int]]:
     """The positions of each term's coefficients, under the summary's kind of names."""
     members = [""] if margins.shared else [f"[{name}]" for name in margins.names]
     terms: dict[str, list[int]] = {}
-    labels = [
-        term_of.get(column, column) + member
-        for member, columns in zip(members, margins.covariate_names, strict=True)
-        for column in columns
-    ]
-    for position, label in enumerate(labels):
-        terms.setdefault(label, []).append(position)
+    position = count()
+    for member, columns in zip(members, margins.covariate_names, strict=True):
+        for column in columns:
+            label = term_of.get(column, column) + member
+            terms.setdefault(label, []).append(next(position))
     return terms
 
 

@@ -1,8 +1,9 @@
-"""What the answers would be at each of several strengths of dependence."""
+"""A sensitivity analysis for competing risks, over assumed values of Kendall's tau."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,13 @@ from .._inference.uncertainty.prediction_intervals import (
     survival_interval,
 )
 from .._inference.uncertainty.select import choose_variance_method, find_uncertainty
-from .._models.sensitivity import TAUS, fits_across, follow_up_times, typical_member
+from .._models.sensitivity import (
+    TAUS,
+    fits_across,
+    follow_up_times,
+    survival_curves,
+    typical_member,
+)
 from .._utils import Array, check_level
 
 _COLUMNS = ["quantity", "group", "time", "estimate", "lower", "upper"]
@@ -31,49 +38,46 @@ _COLUMNS = ["quantity", "group", "time", "estimate", "lower", "upper"]
 def _rows(result: Result, member: int, times: Array, level: float) -> Iterator[list]:
     """The table's rows for one fit, as `_COLUMNS`."""
     errors = choose_variance_method(result, "auto")
-    spread = DeltaMethod(result, find_uncertainty(result, errors), errors)
+    variance = DeltaMethod(result, find_uncertainty(result, errors), errors)
     design, groups = typical_member(result.outcomes, member)
-    everyone = np.ones(len(groups), dtype=bool)
-
-    def survival(model: JointModel) -> Array:
-        return np.exp(-model.later_hazards(design, everyone, times).T)
+    survival = partial(survival_curves, design=design, times=times)
 
     def difference(model: JointModel) -> Array:
         curves = survival(model)
         return curves[1:] - curves[0]
 
-    for quantity, answer, limits, labels in (
+    for quantity, answer, interval, labels in (
         ("survival", survival, survival_interval, groups),
         ("difference", difference, difference_interval, groups[1:]),
     ):
         if labels:
             estimate = answer(result.model)
-            ends = limits(spread, Question(answer, design, times), estimate, level)
+            ends = interval(variance, Question(answer, design, times), estimate, level)
             for row, column in np.ndindex(estimate.shape):
-                values = [own[row, column] for own in (estimate, *ends)]
+                values = [array[row, column] for array in (estimate, *ends)]
                 yield [quantity, labels[row], times[column], *values]
     margins = result.model.known_margins
     medians = margins.inverse(np.full(len(groups), np.log(2)), design)
-    ends = median_interval(spread, design, medians, level)
+    ends = median_interval(variance, design, medians, level)
     for group, *values in zip(groups, medians, *ends, strict=True):
         yield ["median", group, np.nan, *values]
-    yield from _effects(spread, member, level)
+    yield from _effects(variance, member, level)
 
 
-def _effects(spread: DeltaMethod, member: int, level: float) -> Iterator[list]:
+def _effects(variance: DeltaMethod, member: int, level: float) -> Iterator[list]:
     """The ratios of the member's covariates."""
-    result = spread.result
+    result = variance.result
     margins = result.model.known_margins
-    own = margins.parameters_by_margin()[0 if margins.shared else member]
-    if not own.is_coefficient.any():
+    parameters = margins.parameters_by_margin()[0 if margins.shared else member]
+    if not parameters.is_coefficient.any():
         return
-    warn_of_missing_standard_errors(result, spread.uncertainty)
-    table = summary_table(result, spread.uncertainty, level)
+    warn_of_missing_standard_errors(result, variance.uncertainty)
+    table = summary_table(result, variance.uncertainty, level)
     # The summary may have relabelled a covariate that is named like a parameter.
     every = margins.parameters()
     table = table.tail(len(every.names)).set_axis(every.names)[every.is_coefficient]
     suffix = "" if margins.shared else f"[{margins.names[member]}]"
-    for name, link in zip(own.names, own.links, strict=True):
+    for name, link in zip(parameters.names, parameters.links, strict=True):
         if link.ratio is not None:
             columns = [link.ratio + end for end in ("", "_lower", "_upper")]
             yield [link.ratio, name, np.nan, *table.loc[name + suffix, columns]]
@@ -113,7 +117,7 @@ def sensitivity_table(
         Each row's arm. Each arm gets its own curves, and is compared with the first in
         sorted order. A model's strata serve as groups too.
     level : float, default=0.95
-        The coverage of the limits, each of which takes its tau as known.
+        The coverage of the confidence intervals, each of which takes its tau as known.
     sample_weight : array-like of shape (n,), optional
         The weight of each row.
 
@@ -147,8 +151,8 @@ def sensitivity_table(
         if times is None:
             times = follow_up_times(result, position, np.array([0.25, 0.5, 0.75]))
         theta = result.model.dependence.values[0]
-        found = _rows(result, position, check_timeline(times), level)
-        rows += [[tau, theta, *row] for row in found]
+        for row in _rows(result, position, check_timeline(times), level):
+            rows.append([tau, theta, *row])
     table = pd.DataFrame(rows, columns=["tau", "theta", *_COLUMNS])
     table = table.sort_values("quantity", ascending=False, kind="stable")
     return table.reset_index(drop=True)

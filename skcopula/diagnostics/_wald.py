@@ -1,4 +1,12 @@
-"""Joint Wald tests of a model's terms."""
+"""Joint Wald tests of a model's terms.
+
+    W = b' V^-1 b,   p = P(chi2(q) >= W)   (Wald 1943)
+
+for q coefficients b with the covariance V. If V has only nu degrees of freedom, as the
+jackknife's has, W is Hotelling's (1931) T^2:
+
+    W (nu - q + 1) / (nu q) ~ F(q, nu - q + 1).
+"""
 
 from __future__ import annotations
 
@@ -19,13 +27,11 @@ def _terms(
     term_of: dict[str, str], names: list[str], members: tuple[str, ...]
 ) -> dict[str, list[str]]:
     """Each term's coefficients: in all members together, and then in each."""
+    suffixes = [f"[{member}]" for member in members]
     joint: dict[str, list[str]] = {}
     apart: dict[str, list[str]] = {}
     for name in names:
-        suffixes = (f"[{member}]" for member in members)
-        suffix = next((own for own in suffixes if name.endswith(own)), "")
-        if name in term_of:
-            suffix = ""
+        suffix = "" if name in term_of else next(filter(name.endswith, suffixes), "")
         column = name.removesuffix(suffix)
         term = term_of.get(column, column)
         joint.setdefault(term, []).append(name)
@@ -44,9 +50,12 @@ def _test(estimate: Array, covariance: Array, uncertainty: Uncertainty) -> list[
     statistic = float(scaled @ np.linalg.solve(correlation, scaled))
     if (df := uncertainty.degrees_of_freedom) == np.inf:
         return [statistic, stats.chi2.sf(statistic, size)]
-    # Hotelling's law, which for one coefficient is the summary's t test.
-    left = df - size + 1
-    return [statistic, stats.f.sf(statistic * left / (df * size), size, left)]
+    # For one coefficient this is the summary's t test.
+    denominator_df = df - size + 1
+    return [
+        statistic,
+        stats.f.sf(statistic * denominator_df / (df * size), size, denominator_df),
+    ]
 
 
 def wald_test(
@@ -66,15 +75,15 @@ def wald_test(
     terms : str or list of str, optional
         Terms, or coefficients as `summary` names them, to test all at once.
     errors : str, default="auto"
-        How the covariance is found, as in `summary`.
+        How the covariance is estimated, as in `summary`.
 
     Returns
     -------
     pandas.DataFrame
         A row per term, with the columns ``statistic``, ``df`` and ``p``. If members
         have their own coefficients, a term has one row for all members and one for
-        each. The p-value is from the chi-square law or, with the jackknife, from
-        Hotelling's, which allows for the small number of clusters.
+        each. The p-value is from the chi-square distribution or, with the jackknife,
+        from Hotelling's, which allows for the small number of clusters.
 
     Examples
     --------
@@ -108,7 +117,7 @@ def wald_test(
             [terms] if isinstance(terms, str) or not np.iterable(terms) else [*terms]
         )
         known = {name: [name] for name in names} | tested
-        if not asked or not all(isinstance(own, str) and own in known for own in asked):
+        if not asked or not all(isinstance(t, str) and t in known for t in asked):
             raise ValueError(
                 f"terms={terms!r} is not in the model. Choose from {[*known][:30]}."
             )
@@ -118,8 +127,8 @@ def wald_test(
     if np.isnan(uncertainty.covariance.diagonal()[parameters.is_coefficient]).any():
         warn_of_missing_standard_errors(result, uncertainty)
     rows, singular = [], []
-    for term, own in tested.items():
-        at = [parameters.names.index(name) for name in own]
+    for term, columns in tested.items():
+        at = [parameters.names.index(name) for name in columns]
         covariance = uncertainty.covariance[np.ix_(at, at)]
         rows.append(_test(parameters.linked[at], covariance, uncertainty))
         if np.isnan(rows[-1][1]) and not np.isnan(covariance).any():
@@ -130,7 +139,7 @@ def wald_test(
             "p-value is NaN. Use fewer levels, or more data.",
             InferenceWarning,
         )
-    columns = pd.Index(["statistic", "p"], name=uncertainty.method)
-    table = pd.DataFrame(rows, [*tested], columns)
-    table.insert(1, "df", [len(own) for own in tested.values()])
+    header = pd.Index(["statistic", "p"], name=uncertainty.method)
+    table = pd.DataFrame(rows, [*tested], header)
+    table.insert(1, "df", [len(columns) for columns in tested.values()])
     return table

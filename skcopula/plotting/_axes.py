@@ -15,18 +15,24 @@ MAX_CURVES = 1_000
 Counter = Callable[[Array], Any]  # from times to the numbers at risk
 
 
-def get_axes(ax: Any) -> Any:
-    """The given axes, or those of a new figure."""
+def get_axes(ax: Any, height: float | None = None) -> Any:
+    """The given axes, or those of a new figure, whose height is in inches."""
     if ax is None:
         import matplotlib.pyplot as plt  # importing it chooses a backend
 
-        return plt.subplots(layout="constrained")[1]
+        figure, ax = plt.subplots(layout="constrained")
+        figure.set_figheight(height or figure.get_figheight())
     if not hasattr(ax, "plot"):
         raise ValueError(
             f"ax must be one matplotlib Axes, not {type(ax).__name__}. Pass a single "
             "panel, or None for a new figure."
         )
     return ax
+
+
+def as_list(values: Any) -> list[Any]:
+    """An argument that may be one value or several."""
+    return [values] if isinstance(values, str) or not np.iterable(values) else [*values]
 
 
 def as_text(label: object) -> str:
@@ -51,12 +57,12 @@ def add_legend(ax: Any, labels: dict[Any, str], **style: Any) -> None:
     for handle, label in labels.items():
         handle.set_label(as_text(label))  # for any legend that the user draws later
     named = zip(*ax.get_legend_handles_labels(), strict=True)
-    entries = {handle: label for handle, label in named if handle not in labels}
+    earlier = {handle: label for handle, label in named if handle not in labels}
     legend = ax.legend(
-        [*entries, *labels], [*entries.values(), *" " * len(labels)], **style
+        [*earlier, *labels], [*earlier.values(), *" " * len(labels)], **style
     )
     for text, label in zip(
-        legend.get_texts()[len(entries) :], labels.values(), strict=True
+        legend.get_texts()[len(earlier) :], labels.values(), strict=True
     ):
         text.set(text=label, parse_math=False)
 
@@ -72,21 +78,31 @@ def draw_band(ax: Any, line: Any, lower: Any, upper: Any, n_curves: int) -> None
 def draw_curves(
     ax: Any, times: Array, predicted: Any, labels: list[str], name: str, level: Any
 ) -> dict[Any, str]:
-    """Draw (n, k) survival curves, or with a level those and their two limits."""
-    curves, *limits = [predicted] if level is None else predicted
+    """Draw (n, k) survival curves, with their bands if there is a level."""
+    curves, *band = [predicted] if level is None else predicted
     named = {}
     for row, label in enumerate(labels):
         (line,) = ax.plot(times, curves[row], label=as_text(label))
         named[line] = label
-        if limits:
-            draw_band(ax, line, limits[0][row], limits[1][row], len(labels))
+        if band:
+            draw_band(ax, line, band[0][row], band[1][row], len(labels))
     ax.set(xlabel="Time", ylim=(0, 1.02))
     ax.set_ylabel(survival_label(name, level), parse_math=False)
     if len(named) <= MOST_NAMED:
-        add_legend(
-            ax, named, fontsize="small" if len(max(labels, key=len)) > 20 else None
-        )
+        is_long = max(map(len, labels)) > 20
+        add_legend(ax, named, fontsize="small" if is_long else None)
     return named
+
+
+def draw_forest(
+    ax: Any, ratios: Array, alpha: float | None = None, **style: Any
+) -> None:
+    """Draw (3, n) ratios with their confidence intervals, one to a row."""
+    (ratio, lower, upper), rows = ratios, np.arange(ratios.shape[1])
+    (points,) = ax.plot(ratio, rows, "s", zorder=3, **style)
+    ax.hlines(rows, lower, upper, points.get_color(), alpha=alpha)
+    ax.axvline(1, color="0.5", linewidth=0.8)
+    ax.set_xscale("log", base=2)
 
 
 def survival_label(name: str, level: float | None) -> str:
@@ -108,16 +124,13 @@ def check_counts(at_risk_counts: Any, n_curves: int) -> bool:
 def at_risk(
     time: Array, weight: Array | None = None, entry: Array | None = None
 ) -> Counter:
-    """What counts the members who are under observation just before given times."""
+    """A function that counts the members at risk just before given times."""
     start = np.zeros(len(time)) if entry is None else entry
     weight = np.ones(len(time)) if weight is None else weight
 
     def count(ticks: Array) -> list[int]:
-        watched = ((start < at) | (start == 0) for at in ticks)
-        return [
-            round(weight[entered & (time >= at) & (time > 0)].sum())
-            for at, entered in zip(ticks, watched, strict=True)
-        ]
+        masks = (((start < t) | (start == 0)) & (time >= t) & (time > 0) for t in ticks)
+        return [round(weight[mask].sum()) for mask in masks]
 
     return count
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,38 +9,31 @@ import numpy as np
 
 from .._data.outcomes import Outcomes
 from .._data.size_limits import check_limit
-from .._data.wide_format.reader import check_timeline
-from .._margins.extrapolation import extrapolating
 from .._models.unwrap.fitted import FittedModel, unwrap
-from ._axes import (
-    MAX_CURVES,
-    draw_curves,
-    get_axes,
-    member_label,
-)
-from ._views import follow_up_grid
+from ._axes import MAX_CURVES, draw_curves, get_axes, member_label
+from ._views import Curves, predict_curves
 
 
 class _Asked(NamedTuple):
     labels: list[str]
     member: int | None
-    predict: Callable[..., Any]  # of times and a level
+    predict: Curves
 
 
-def _describe_member(outcomes: Outcomes, entry: int) -> str:
-    time = f"{outcomes.time[entry]:.4g}"
-    if outcomes.upper is not None and outcomes.upper[entry] < np.inf:
-        return f"failed in ({time}, {outcomes.upper[entry]:.4g}]"
-    return f"{'failed' if outcomes.event[entry] else 'censored'} at {time}"
+def _describe_member(outcomes: Outcomes, record: int) -> str:
+    time = f"{outcomes.time[record]:.4g}"
+    if outcomes.upper is not None and outcomes.upper[record] < np.inf:
+        return f"failed in ({time}, {outcomes.upper[record]:.4g}]"
+    return f"{'failed' if outcomes.event[record] else 'censored'} at {time}"
 
 
 def _describe_row(
     outcomes: Outcomes, names: tuple[str, ...], row: int, numbered: bool
 ) -> str:
     facts = [
-        f"{member_label(name)} {_describe_member(outcomes, entry)}"
-        for entry, name in enumerate(names, start=outcomes.offsets[row])
-        if outcomes.present[entry]
+        f"{member_label(name)} {_describe_member(outcomes, record)}"
+        for record, name in enumerate(names, start=outcomes.offsets[row])
+        if outcomes.present[record]
     ]
     if len(facts) > 3:
         return f"row {row}"
@@ -50,12 +41,13 @@ def _describe_row(
 
 
 def _rows(fitted: FittedModel, X: Any, y: Any, member: Any) -> _Asked:
-    seen = fitted.outcomes(X, y)
-    check_limit(seen.n_clusters, MAX_CURVES, "curves", "Pass a few rows.")
-    names, numbered = fitted.member_names or seen.names, fitted.has_covariates
+    outcomes = fitted.outcomes(X, y)
+    check_limit(outcomes.n_clusters, MAX_CURVES, "curves", "Pass a few rows.")
+    names, numbered = fitted.member_names or outcomes.names, fitted.has_covariates
     position = fitted.find_member(member, names)
     labels = [
-        _describe_row(seen, names, row, numbered) for row in range(seen.n_clusters)
+        _describe_row(outcomes, names, row, numbered)
+        for row in range(outcomes.n_clusters)
     ]
     given = (X, y) if fitted.has_covariates else (X,)
     predict = partial(fitted.estimator.predict_conditional_survival, *given, member)
@@ -77,14 +69,12 @@ def _records(fitted: FittedModel, X: Any, member: Any) -> _Asked:
             "0 to condition on the others alone."
         )
     check_limit(asked.sum(), MAX_CURVES, "curves", "Pass a few clusters.")
-    records, clusters = read.order[asked], outcomes.cluster[asked]
+    records = read.index[read.order[asked]]
+    clusters = read.clusters[outcomes.cluster[asked]]
     labels = [
         f"record {record} of cluster {cluster}"
-        for record, cluster in zip(
-            read.index[records], read.clusters[clusters], strict=True
-        )
+        for record, cluster in zip(records, clusters, strict=True)
     ]
-
     predict = partial(fitted.conditional_survival, outcomes, asked)
     return _Asked(labels, position, predict)
 
@@ -150,11 +140,7 @@ def plot_conditional_survival(
         if fitted.has_records
         else _rows(fitted, X, y, member)
     )
-    with extrapolating() if times is None else nullcontext():
-        if times is None:
-            times = follow_up_grid(fitted, asked.member, level)
-        times = np.sort(check_timeline(times))
-        predicted = asked.predict(times, level=level)
+    times, predicted = predict_curves(fitted, asked.predict, asked.member, times, level)
     ax, name = get_axes(ax), "Conditional survival"
     if asked.member is not None:
         name += (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,21 +11,21 @@ import pandas as pd
 from .._data.long_format.reader import as_pandas, select
 from .._data.parse.containers import is_frame
 from .._data.size_limits import check_limit
-from .._data.wide_format.reader import check_timeline
-from .._margins.extrapolation import extrapolating
 from .._models.unwrap.fitted import FittedModel, unwrap
 from .._utils import Array, check_level, take
 from ._axes import (
     MAX_CURVES,
     Counter,
     add_counts,
+    as_list,
     at_risk,
     check_counts,
     draw_curves,
+    draw_forest,
     get_axes,
     member_label,
 )
-from ._views import follow_up_grid
+from ._views import predict_curves
 
 _MOST_ROWS = 200
 # A numeric covariate with more distinct values than this is shown at its quartiles.
@@ -33,22 +33,20 @@ _MOST_VALUES = 6
 
 
 def _ratios(table: pd.DataFrame, terms: Any) -> tuple[pd.DataFrame, list[str]]:
-    """The ratios and limits of the coefficients in a summary, and their kinds."""
+    """The ratios in a summary with their confidence intervals, and their kinds."""
     kinds = [kind for kind in ("hazard_ratio", "time_ratio") if kind in table]
     if not kinds:
         raise ValueError(
             "plot_forest draws the effects of covariates, and this model has none. "
             "Pass a fitted CopulaRegressor or ClusteredSurvivalModel."
         )
-    parts = [
-        table.filter(like=kind).dropna(subset=kind).set_axis(range(3), axis=1)
-        for kind in kinds
-    ]
-    ratios = pd.concat(
-        [part.assign(kind=kind) for part, kind in zip(parts, kinds, strict=True)]
-    )
+    parts = []
+    for kind in kinds:
+        part = table.filter(like=kind).dropna(subset=kind)
+        parts.append(part.set_axis(range(3), axis=1).assign(kind=kind))
+    ratios = pd.concat(parts)
     if terms is not None:
-        terms = [terms] if isinstance(terms, str) else list(terms)
+        terms = as_list(terms)
         if not terms or any(term not in ratios.index for term in terms):
             raise ValueError(
                 f"terms={terms!r} must name coefficients of the margins. Choose from "
@@ -72,7 +70,7 @@ def plot_forest(
     errors: str = "auto",
     ax: Any = None,
 ) -> Any:
-    """Draw each covariate's hazard ratio, or time ratio, with its confidence limits.
+    """Draw each covariate's hazard ratio, or time ratio, with its confidence interval.
 
     Parameters
     ----------
@@ -84,7 +82,7 @@ def plot_forest(
     level : float, default=0.95
         The coverage of each interval, taken alone.
     errors : str, default="auto"
-        How the limits are found, as in `summary`.
+        How the intervals are computed, as in `summary`.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default in a new figure.
 
@@ -110,23 +108,15 @@ def plot_forest(
     fitted.require_result("plot_forest")
     level = check_level(level)
     table, kinds = _ratios(fitted.estimator.summary(level, errors), terms)
-    (ratio, lower, upper), rows = table.to_numpy().T, np.arange(len(table))
-    if ax is None:
-        ax = get_axes(None)
-        ax.figure.set_figheight(max(1.0 + 0.35 * len(table), 2.0))
-    ax = get_axes(ax)
-    (points,) = ax.plot(ratio, rows, "s", zorder=3)
-    ax.hlines(rows, lower, upper, points.get_color())
-    ax.axvline(1, color="0.5", linewidth=0.8)
-    ax.set_xscale("log", base=2)
-    # An infinite coefficient has no limits, and must not set the scale.
-    ends = np.concatenate([[1 / 1.1, 1.1], lower, upper])
+    ax = get_axes(ax, height=max(1.0 + 0.35 * len(table), 2.0))
+    draw_forest(ax, ratios := table.to_numpy().T)
+    # An infinite coefficient has no interval, and must not set the scale.
+    ends = np.append([1 / 1.1, 1.1], ratios[1:])
     ends = ends[(ends > 0) & (ends < np.inf)]
     low, high = ends.min() / 1.1, ends.max() * 1.1
     if high / low < 4:
-        ax.set_xticks(
-            np.unique([float(f"{at:.2g}") for at in np.geomspace(low, high, 6)])
-        )
+        ticks = [float(f"{tick:.2g}") for tick in np.geomspace(low, high, 6)]
+        ax.set_xticks(np.unique(ticks))
     ax.xaxis.set_major_formatter("{x:.3g}")
     name = " or ".join(kinds).capitalize()
     ax.set(
@@ -134,7 +124,7 @@ def plot_forest(
         ylim=(len(table) - 0.5, -0.5),
         xlabel=f"{name}, with {100 * level:g}% limits",
     )
-    ax.set_yticks(rows, list(table.index), parse_math=False)
+    ax.set_yticks(np.arange(len(table)), list(table.index), parse_math=False)
     for row, values in enumerate(table.to_numpy()):
         text = "{:#.3g} ({:#.3g} to {:#.3g})".format(*values)
         ax.text(1.02, row, text, va="center", transform=ax.get_yaxis_transform())
@@ -163,7 +153,7 @@ def _typical_row(frame: pd.DataFrame) -> pd.DataFrame:
     return row
 
 
-def _held_columns(
+def _fixed_columns(
     fitted: FittedModel, varied: list[Any], member: int | None
 ) -> list[Any]:
     """The other columns that the curves depend on; none if a pipeline hides them."""
@@ -210,18 +200,20 @@ def _counters(
     fitted: FittedModel,
     X: Any,
     y: Any,
-    seen: Array,
+    columns: Array,
     values: list[Any],
     member: int | None,
 ) -> list[Counter]:
-    """Count those at risk by value. `seen` has the covariate's column or columns."""
+    """Count those at risk by value. `columns` are the covariate's in X."""
     prepared = fitted.prepare(X)
     if fitted.has_records:
         read = fitted.records(prepared, weighted=True)
-        outcomes, value = read.outcomes, seen[read.order, 0]
+        outcomes, value = read.outcomes, columns[read.order, 0]
     else:
         outcomes = fitted.outcomes(prepared, y)
-        value = np.broadcast_to(seen, (outcomes.n_clusters, outcomes.max_size)).ravel()
+        value = np.broadcast_to(
+            columns, (outcomes.n_clusters, outcomes.max_size)
+        ).ravel()
     among = outcomes.present
     if member is not None and not fitted.joint_model.known_margins.shared:
         among &= outcomes.of_member(member)
@@ -231,10 +223,10 @@ def _counters(
         else outcomes.weight
     )
     weight = take(weight, outcomes.cluster)
-    masks = [among & pd.Series(value).isin([own]).to_numpy() for own in values]
+    masks = [among & pd.Series(value).isin([shown]).to_numpy() for shown in values]
     return [
-        at_risk(outcomes.time[own], take(weight, own), take(outcomes.entry, own))
-        for own in masks
+        at_risk(outcomes.time[mask], take(weight, mask), take(outcomes.entry, mask))
+        for mask in masks
     ]
 
 
@@ -253,7 +245,7 @@ def plot_survival_by(
 ) -> Any:
     """Plot a member's survival at several values of one covariate, with bands.
 
-    Every other column of X is held at its median or, if it has at most six values or
+    Every other column of X is fixed at its median or, if it has at most six values or
     is not numeric, at its commonest. To choose those values, pass X with one row.
 
     Parameters
@@ -313,12 +305,9 @@ def plot_survival_by(
     if covariate in frame or not columns or not set(columns) <= set(frame.columns):
         columns = [covariate]
     select(frame, dict.fromkeys(columns, "covariate"), may_miss=columns)
-    held = _held_columns(fitted, columns, member)
+    fixed = _fixed_columns(fitted, columns, member)
     pooled = pd.concat([frame[name] for name in columns])
-    values = _default_values(pooled) if values is None else values
-    values = (
-        [values] if isinstance(values, str) or not np.iterable(values) else [*values]
-    )
+    values = _default_values(pooled) if values is None else as_list(values)
     if not values:
         raise ValueError("values is empty. Pass some, or None for those in X.")
     check_limit(len(values), MAX_CURVES, "curves", "Choose some with values=.")
@@ -331,21 +320,20 @@ def plot_survival_by(
     rows = _typical_row(frame).iloc[[0] * len(values)].reset_index(drop=True)
     for name in columns:
         rows[name] = values
-    with extrapolating() if times is None else nullcontext():
-        times = follow_up_grid(fitted, member, level) if times is None else times
-        times = np.sort(check_timeline(times))
-        design = fitted.design(fitted.prepare(rows), member)
-        predicted = fitted.marginal_survival(design, times, level)
+    predict = partial(
+        fitted.marginal_survival, fitted.design(fitted.prepare(rows), member)
+    )
+    times, predicted = predict_curves(fitted, predict, member, times, level)
 
     ax, name = get_axes(ax), "Survival"
     if member is not None and not fitted.joint_model.known_margins.shared:
         name += f" ({member_label(fitted.member_names[member])})"
     labels = [_describe(covariate, value) for value in values]
-    if 0 < len(held) <= _MOST_VALUES:
-        title = ", ".join(_describe(own, rows[own].iloc[0]) for own in held)
+    if 0 < len(fixed) <= _MOST_VALUES:
+        title = ", ".join(_describe(column, rows[column].iloc[0]) for column in fixed)
         ax.set_title(f"At {title}", fontsize="medium", parse_math=False)
     named = draw_curves(ax, times, predicted, labels, name, level)
     if at_risk_counts:
-        seen = frame[columns].to_numpy()
-        add_counts(ax, named, _counters(fitted, X, y, seen, values, member))
+        counters = _counters(fitted, X, y, frame[columns].to_numpy(), values, member)
+        add_counts(ax, named, counters)
     return ax

@@ -12,12 +12,7 @@ from .._data.wide_format.reader import check_member, check_timeline
 from .._models.ntr.process.risk_table import RiskTable
 from .._models.unwrap.fitted import unwrap_ntr
 from .._utils import Array
-from ._axes import (
-    add_counts,
-    check_counts,
-    draw_curves,
-    get_axes,
-)
+from ._axes import add_counts, as_list, check_counts, draw_curves, draw_forest, get_axes
 
 _GRID_SIZE = 200
 _MOST_ROWS_NAMED = 60
@@ -28,8 +23,7 @@ def _read_groups(names: tuple[str, ...], members: Any) -> tuple[list[int], list[
     if members is None:
         groups = list(range(len(names)))
     else:
-        members = [members] if np.ndim(members) == 0 else members
-        groups = [check_member(member, names) for member in members]
+        groups = [check_member(member, names) for member in as_list(members)]
     if not groups:
         raise ValueError("members is empty. Name a group, or pass None for all.")
     shown = (names[group] for group in groups)
@@ -149,19 +143,13 @@ def plot_groups(
     groups, labels = _read_groups(posterior.group_names, members)
     table = posterior.estimator.summary(level).iloc[groups].set_axis(labels)
     table = table.sort_values("hazard_ratio", kind="stable")
-    ratio, lower, upper = table.filter(like="hazard_ratio").to_numpy().T
-    rows, is_named = np.arange(len(table)), len(table) <= _MOST_ROWS_NAMED
+    ratio, lower, upper = ratios = table.filter(like="hazard_ratio").to_numpy().T
+    is_named = len(table) <= _MOST_ROWS_NAMED
 
-    if ax is None and is_named:
-        ax = get_axes(None)
-        ax.figure.set_figheight(max(1.2 + 0.22 * len(table), 2.5))
-    ax = get_axes(ax)
-    (points,) = ax.plot(ratio, rows, "s", markersize=5 if is_named else 1, zorder=3)
-    ax.hlines(rows, lower, upper, points.get_color(), alpha=1 if is_named else 0.2)
-    ax.axvline(1, color="0.5", linewidth=0.8)
-    ax.set_xscale("log", base=2)
+    ax = get_axes(ax, height=max(1.2 + 0.22 * len(table), 2.5) if is_named else None)
+    draw_forest(ax, ratios, 1 if is_named else 0.2, markersize=5 if is_named else 1)
     ax.xaxis.set_major_formatter("{x:g}")
-    # A group without events has all but no lower limit, which must not set the scale.
+    # A group without events has an interval to nearly 0, which must not set the scale.
     low = max(min(lower.min(), 1), min(ratio.min(), 1) / 30)
     high = min(max(upper.max(), 1), max(ratio.max(), 1) * 30)
     ax.set(
@@ -172,7 +160,7 @@ def plot_groups(
     if is_named:
         counts = zip(table.index, table["events"], table["size"], strict=True)
         names = [f"{label} ({events:,} / {size:,})" for label, events, size in counts]
-        ax.set_yticks(rows, names, parse_math=False)
+        ax.set_yticks(np.arange(len(table)), names, parse_math=False)
     return ax
 
 

@@ -1,4 +1,4 @@
-"""The data, marked by their censoring."""
+"""A scatter plot of paired times, which shows their censoring."""
 
 from __future__ import annotations
 

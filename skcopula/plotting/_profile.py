@@ -1,4 +1,7 @@
-"""The profile likelihood of theta."""
+"""The profile likelihood of theta.
+
+Its confidence interval holds the thetas with l(theta) - max l >= -chi2_level(1) / 2.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,7 @@ def plot_profile_likelihood(
 
     The margins are fitted again at every theta, so the curve peaks at the joint
     estimate, which a two-stage one is only near. The thetas above the dashed line form
-    a confidence interval. Kaplan-Meier and Cox margins are held fixed instead; that
+    a confidence interval. Kaplan-Meier and Cox margins stay fixed instead; that
     curve is too narrow for an interval, and has no such line. Nor has the curve of a
     fit with sampling weights.
 
@@ -67,9 +70,8 @@ def plot_profile_likelihood(
         check_limit(len(thetas), _MAX_POINTS, "values of theta", "Pass fewer.")
         if not thetas or None in thetas:
             raise ValueError("thetas must hold numbers. Pass some, or None.")
-        thetas = sorted(
-            copula.check("theta", own, result.counts.max_size) for own in thetas
-        )
+        size = result.counts.max_size
+        thetas = sorted(copula.check("theta", theta, size) for theta in thetas)
     thetas, values = profile_curve(result, thetas, 2.5 * cutoff)
 
     ax = get_axes(ax)

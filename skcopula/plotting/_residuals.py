@@ -34,7 +34,12 @@ def _position(term: Any, names: list[str]) -> int:
 def _trend(
     residuals: Residuals, along: Array, level: float
 ) -> tuple[Array, Array, Array]:
-    """A grid, a polynomial through the residuals, and the reach of its band."""
+    """A grid, a polynomial through the residuals r, and the half-width of its band.
+
+    The scaled residuals have the mean b(t) (Grambsch and Therneau 1994). With the basis
+    B, the least-squares coefficients are c = (B W B')^-1 B W r. Their sandwich
+    covariance sums the influences (B W B')^-1 B_i (r_i - c' B_i) within clusters.
+    """
     events, low, high = residuals.events, along.min(), along.max()
     grid = np.linspace(low, high, _CURVE_POINTS)
     degree = min(_DEGREE, len(np.unique(along)) - 1)
@@ -43,9 +48,11 @@ def _trend(
         for values in (along, grid)
     )
     weight = 1.0 if events.weight is None else events.weight[events.cluster]
-    pulls = np.linalg.pinv(basis * weight @ basis.T) @ basis
-    coefficients = pulls @ (weight * residuals.values)
-    influence = events.sum_by_cluster(pulls * (residuals.values - coefficients @ basis))
+    projection = np.linalg.pinv(basis * weight @ basis.T) @ basis
+    coefficients = projection @ (weight * residuals.values)
+    influence = events.sum_by_cluster(
+        projection * (residuals.values - coefficients @ basis)
+    )
     variance = np.sum(covariance_of(influence, events) @ on_grid * on_grid, axis=0)
     quantile = stats.t.ppf((1 + level) / 2, max(events.total_weight - 1, 1))
     return grid, coefficients @ on_grid, quantile * np.sqrt(np.maximum(variance, 0.0))
@@ -103,11 +110,13 @@ def plot_schoenfeld_residuals(
     residuals = Residuals.of(margins, result.outcomes, position)
     times = residuals.events.time
     along = transformed(transform, residuals.sample, times)
-    grid, trend, reach = _trend(residuals, along, level)
+    grid, trend, half_width = _trend(residuals, along, level)
 
     ax, shown = get_axes(ax), slice(None, None, -(-len(times) // _MAX_POINTS))
     ax.scatter(along[shown], residuals.values[shown], s=8, color="0.6", linewidths=0)
-    ax.fill_between(grid, trend - reach, trend + reach, color="C0", alpha=0.25, lw=0)
+    ax.fill_between(
+        grid, trend - half_width, trend + half_width, color="C0", alpha=0.25, lw=0
+    )
     ax.plot(grid, trend, color="C0", lw=2)
     ax.axhline(residuals.estimate, color="k", linestyle="--", lw=1)
     if transform != "identity":

@@ -10,7 +10,8 @@ from .._models.sensitivity import (
     TAUS,
     fits_across,
     follow_up_times,
-    member_curves,
+    survival_curves,
+    typical_member,
 )
 from ..diagnostics import sensitivity_table
 from ._axes import as_text, get_axes
@@ -27,8 +28,9 @@ def _draw_curves(ax: Any, fits: list[Any]) -> None:
     times = np.append(0.0, follow_up_times(first, member, np.linspace(0, 1, 1001)))
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(fits)))
     for (tau, result, _), colour in zip(fits, colours, strict=True):
-        curves = member_curves(result, member, times)
-        for number, (group, curve) in enumerate(curves.items()):
+        design, groups = typical_member(result.outcomes, member)
+        curves = survival_curves(result.model, design, times)
+        for number, (group, curve) in enumerate(zip(groups, curves, strict=True)):
             named = f", {as_text(group)}" if len(curves) > 1 else ""
             ax.plot(
                 times,
@@ -43,9 +45,8 @@ def _draw_curves(ax: Any, fits: list[Any]) -> None:
 
 def _draw_against_tau(ax: Any, table: Any) -> None:
     table = table.sort_values("tau").replace(np.inf, np.nan)
-    for (quantity, group, time), rows in table.groupby(
-        ["quantity", "group", "time"], dropna=False
-    ):
+    lines = table.groupby(["quantity", "group", "time"], dropna=False)
+    for (quantity, group, time), rows in lines:
         label = as_text(group) + ("" if np.isnan(time) else f" at {time:g}")
         (line,) = ax.plot(rows["tau"], rows["estimate"], "o-", label=label)
         ends = rows["lower"], rows["upper"]
@@ -78,8 +79,8 @@ def plot_sensitivity(
         As in `skcopula.diagnostics.sensitivity_table`.
     quantity : {"survival", "median", "effect"}, default="survival"
         "survival" draws one curve for each tau. The others are drawn against tau, with
-        their limits. "effect" is a regression's ratios, or else the difference between
-        the groups' survival at `times`.
+        confidence intervals. "effect" is a regression's ratios, or else the difference
+        between the groups' survival at `times`.
     member, taus, times, groups, level, sample_weight
         As in `skcopula.diagnostics.sensitivity_table`.
     ax : matplotlib.axes.Axes, optional
@@ -104,17 +105,14 @@ def plot_sensitivity(
         raise ValueError(
             f"quantity={quantity!r} is not known. Use one of {[*_QUANTITIES]}."
         )
-    choices = {
-        "member": member,
-        "taus": taus,
-        "groups": groups,
-        "sample_weight": sample_weight,
-    }
     if quantity == "survival":
-        fits = list(fits_across(estimator, X, y, **choices))
+        fits = list(fits_across(estimator, X, y, member, taus, groups, sample_weight))
         _draw_curves(ax := get_axes(ax), fits)
     else:
-        table = sensitivity_table(estimator, X, y, times=times, level=level, **choices)
+        choices = {"member": member, "taus": taus, "times": times, "groups": groups}
+        table = sensitivity_table(
+            estimator, X, y, level=level, sample_weight=sample_weight, **choices
+        )
         shown = table["quantity"] == "median"
         if quantity == "effect":
             ratios = table["quantity"].str.endswith("_ratio")

@@ -16,6 +16,7 @@ from ._axes import (
     MOST_NAMED,
     add_counts,
     add_legend,
+    as_list,
     at_risk,
     check_counts,
     draw_band,
@@ -29,11 +30,8 @@ from ._views import member_views, pair_view, time_grid
 
 def _check_levels(levels: Any) -> Any:
     values = np.unique(np.asarray(levels))
-    if (
-        values.dtype.kind != "f"
-        or not values.size
-        or not (abs(values - 0.5) < 0.5).all()
-    ):
+    is_numeric = values.dtype.kind == "f" and values.size
+    if not is_numeric or not (abs(values - 0.5) < 0.5).all():
         raise ValueError(
             f"levels={levels!r} must be survival probabilities strictly between 0 and "
             "1, such as [0.25, 0.5, 0.75]."
@@ -82,10 +80,9 @@ def plot_joint_survival(
     surface = dabrowska(time, event)
     # A long tail past the lowest contour would squeeze the rest into a corner.
     ends = []
-    for own, knots, curve in zip(
-        time, surface.knots, (surface.levels[1:, 0], surface.levels[0, 1:]), strict=True
-    ):
-        ends.append(np.append(knots[curve < levels[0] / 2], own.max())[0])
+    margins = surface.levels[1:, 0], surface.levels[0, 1:]
+    for times, knots, curve in zip(time, surface.knots, margins, strict=True):
+        ends.append(np.append(knots[curve < levels[0] / 2], times.max())[0])
     grid = np.array(np.meshgrid(*np.linspace(0, ends, view.n_points).T))
     points = grid.reshape(2, -1)
     with extrapolating():
@@ -149,10 +146,10 @@ def plot_margins(
     level = None if level is None else check_level(level)
     views = member_views(estimator, X, "plot_margins")
     if members is not None:
-        one = isinstance(members, str) or not np.iterable(members)
         fitted, names = unwrap(estimator), tuple(view.name for view in views)
-        asked = [members] if one else members
-        views = [views[fitted.find_member(member, names)] for member in asked]
+        views = [
+            views[fitted.find_member(member, names)] for member in as_list(members)
+        ]
     if not views:
         raise ValueError("members is empty. Name a member, or pass None for all.")
     check_limit(len(views), MAX_CURVES, "curves", "Choose some with members=.")
@@ -163,14 +160,14 @@ def plot_margins(
         end, color = view.time.max(initial=0) or last, f"C{number % 10}"
         times = time_grid(end, level)
         with extrapolating():
-            curve, *limits = view.survival(times, level)
+            curve, *band = view.survival(times, level)
         (line,) = ax.plot(times, curve, c=color, lw=2)
         named[line] = member_label(view.name)
         if level is not None:
-            draw_band(ax, line, limits[0], limits[1], len(views))
+            draw_band(ax, line, band[0], band[1], len(views))
         if view.time.size:
-            knots, levels = kaplan_meier(view.time, view.event, view.weight)
-            steps = np.concatenate([[0.0], knots, [end]]), np.append(levels, levels[-1])
+            knots, km = kaplan_meier(view.time, view.event, view.weight)
+            steps = np.concatenate([[0.0], knots, [end]]), np.append(km, km[-1])
             ax.step(*steps, where="post", color=color, linewidth=0.9, alpha=0.8)
     (key,) = ax.plot([], [], color="0.3", linewidth=0.9)
     ax.set(xlabel="Time", ylabel=survival_label("Survival", level), ylim=(0, 1.02))

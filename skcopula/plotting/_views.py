@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,8 +11,10 @@ import numpy as np
 
 from .._data.outcomes import Outcomes
 from .._data.wide import Wide
+from .._data.wide_format.reader import check_timeline
 from .._inference.model.joint import JointModel
 from .._inference.nonparametric.product_limit import both_present, choose_two
+from .._margins.extrapolation import extrapolating
 from .._models.unwrap.fitted import FittedModel, unwrap
 from .._models.unwrap.record_rows import (
     RecordRows,
@@ -25,22 +28,23 @@ _CURVE_POINTS, _BAND_POINTS = 400, 120
 _SURFACE_POINTS, _MEAN_SURFACE_POINTS = 120, 50
 # A fit is averaged over at most so many distinct records, or pairs of them.
 _MOST_RECORDS, _MOST_PAIRS = 500, 300
+# From times and a level to curves, followed by their band if there is a level.
+Curves = Callable[..., Any]
 
 
 class MemberView(NamedTuple):
-    """What was seen of one member, and its fitted curve."""
+    """One member's observed lifetimes, and its fitted curve."""
 
     name: str
     time: Array
     event: Array
-    # From times and a level to the curve, followed by its limits if there is a level.
-    survival: Callable[[Array, float | None], Any]
+    survival: Curves
     weight: Array | None = None
     frequency: Array | None = None  # the weights, if they are counts
 
 
 class PairView(NamedTuple):
-    """What was seen of two members, as (2, n) arrays, and their fitted surface."""
+    """Two members' lifetimes, as (2, n) arrays, and their fitted surface."""
 
     names: list[str]
     time: Array
@@ -54,22 +58,31 @@ def time_grid(end: float, level: float | None) -> Array:
     return np.linspace(0, end, _CURVE_POINTS if level is None else _BAND_POINTS)
 
 
-def follow_up_grid(
+def _follow_up_grid(
     fitted: FittedModel, member: int | None, level: float | None
 ) -> Array:
     """Times up to a member's last one in the data or, without any, its 95% point."""
     margins, result = fitted.joint_model.known_margins, fitted.result
     if result is not None and result.data is not None:
-        seen = result.outcomes
-        last = seen.last_seen
-        own = last if member is None else last[seen.member == member]
-        return time_grid(own.max(initial=0) or last.max(), level)
+        last = result.outcomes.last_seen
+        of_member = last if member is None else last[result.outcomes.member == member]
+        return time_grid(of_member.max(initial=0) or last.max(), level)
     end = margins[member or 0].horizon
     if end == np.inf and (margins.covariate_names or not margins.names):
         raise ValueError("The model no longer holds its data, so pass times.")
     if not margins.covariate_names and margins.names:
         end = min(end, margins.member_inverse(member or 0, -np.log([0.05]))[0])
     return time_grid(end, level)
+
+
+def predict_curves(
+    fitted: FittedModel, predict: Curves, member: int | None, times: Any, level: Any
+) -> tuple[Array, Any]:
+    """Predict at the user's times or, with no warning of extrapolation, on a grid."""
+    with extrapolating() if times is None else nullcontext():
+        times = _follow_up_grid(fitted, member, level) if times is None else times
+        times = np.sort(check_timeline(times))
+        return times, predict(times, level=level)
 
 
 def _read_wide(fitted: FittedModel, X: Any, request: str) -> Wide:
@@ -93,17 +106,21 @@ def _read_records(fitted: FittedModel, X: Any, request: str) -> Outcomes:
 
 
 def _typical(
-    outcomes: Outcomes, places: Array, weight: Array | None, most: int
+    outcomes: Outcomes, positions: Array, weight: Array | None, most: int
 ) -> tuple[Array, Array]:
-    """Columns of (d, n) entries that stand for all, and the share that each has."""
+    """Columns of (d, n) records that stand for all in a mean, and their shares."""
     fields = [outcomes.covariates, outcomes.stratum]
-    if len(places) > 1 and outcomes.cluster_covariates is not None:
+    if len(positions) > 1 and outcomes.cluster_covariates is not None:
         fields.append(outcomes.cluster_covariates[:, outcomes.cluster])
-    keys = [own[..., row] for own in fields if own is not None for row in places]
+    keys = [
+        field[..., row] for field in fields if field is not None for row in positions
+    ]
     if outcomes.subcluster is not None:
-        keys.append(outcomes.subcluster[places[0]] == outcomes.subcluster[places[-1]])
+        keys.append(
+            outcomes.subcluster[positions[0]] == outcomes.subcluster[positions[-1]]
+        )
     _, columns, kind = np.unique(
-        np.vstack([np.zeros(places.shape[1]), *keys]),
+        np.vstack([np.zeros(positions.shape[1]), *keys]),
         axis=1,
         return_index=True,
         return_inverse=True,
@@ -117,32 +134,31 @@ def _typical(
 
 
 def _wide_curve(
-    model: Any, member: int, width: int, times: Array, level: float | None
+    model: Any, member: int, n_members: int, times: Array, level: float | None
 ) -> list[Array]:
-    T = np.zeros((len(times), width))
+    T = np.zeros((len(times), n_members))
     T[:, member] = times
-    limits = () if level is None else model.predict_interval(T, level=level)
-    return [model.predict_survival(T), *limits]
+    band = () if level is None else model.predict_interval(T, level=level)
+    return [model.predict_survival(T), *band]
 
 
 def _mean_curve(
     fitted: FittedModel,
     outcomes: Outcomes,
-    entries: Array,
+    records: Array,
     weight: Array | None,
     times: Array,
     level: float | None,
 ) -> Any:
-    columns, share = _typical(outcomes, entries[None], weight, _MOST_RECORDS)
-    design = outcomes.regroup(entries[columns], np.arange(len(columns) + 1))
+    columns, share = _typical(outcomes, records[None], weight, _MOST_RECORDS)
+    design = outcomes.regroup(records[columns], np.arange(len(columns) + 1))
     everyone = np.ones(len(columns), dtype=bool)
 
-    def answer(own: JointModel) -> Array:
-        return np.minimum(
-            np.exp(-own.later_hazards(design, everyone, times)) @ share, 1
-        )
+    def mean_survival(model: JointModel) -> Array:
+        survival = np.exp(-model.later_hazards(design, everyone, times))
+        return np.minimum(survival @ share, 1)
 
-    curve = fitted.probability(answer, design, times, level)
+    curve = fitted.probability(mean_survival, design, times, level)
     return [curve] if level is None else curve
 
 
@@ -151,23 +167,20 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
     fitted, views = unwrap(estimator), []
     if not fitted.has_records:
         wide = _read_wide(fitted, X, request)
-        for member, seen in enumerate(wide.present):
+        for member, present in enumerate(wide.present):
             curve = partial(_wide_curve, fitted.estimator, member, wide.n_members)
-            time, event = wide.time[member, seen], wide.event[member, seen]
+            time, event = wide.time[member, present], wide.event[member, present]
             views.append(MemberView(wide.names[member], time, event, curve))
         return views
     outcomes = _read_records(fitted, X, request)
-    positions, counted = (
-        np.arange(len(outcomes.time)),
-        fitted.require_result(request).counts,
-    )
-    names = outcomes.names or ("all records",)
-    for name, (where, own) in zip(names, outcomes.by_margin(False), strict=True):
-        if own.time.size:
-            curve = partial(_mean_curve, fitted, outcomes, positions[where], own.weight)
-            frequency = None if counted.sampling else own.weight
+    positions, names = np.arange(len(outcomes.time)), outcomes.names or ("all records",)
+    sampling = fitted.require_result(request).counts.sampling
+    for name, (where, data) in zip(names, outcomes.by_margin(False), strict=True):
+        if data.time.size:
+            weight, frequency = data.weight, None if sampling else data.weight
+            curve = partial(_mean_curve, fitted, outcomes, positions[where], weight)
             views.append(
-                MemberView(name, own.time, own.event, curve, own.weight, frequency)
+                MemberView(name, data.time, data.event, curve, weight, frequency)
             )
     return views
 
@@ -196,20 +209,20 @@ def _record_pairs(fitted: FittedModel, outcomes: Outcomes, members: Any) -> Pair
             "model without weights."
         )
     if outcomes.names:
-        places, table = member_positions(outcomes), outcomes
+        positions, table = member_positions(outcomes), outcomes
     else:
-        places = ordered_pairs(outcomes)
-        table = as_pairs(outcomes, places)
+        positions = ordered_pairs(outcomes)
+        table = as_pairs(outcomes, positions)
     members = choose_two(members, table.names)
-    seen = both_present(table.wide("This plot"), members)
-    places = places[members][:, (places[members] >= 0).all(axis=0)]
-    columns, share = _typical(outcomes, places, None, _MOST_PAIRS)
-    rows = RecordRows(fitted, outcomes, places)
+    time, event = both_present(table.wide("This plot"), members)
+    positions = positions[members][:, (positions[members] >= 0).all(axis=0)]
+    columns, share = _typical(outcomes, positions, None, _MOST_PAIRS)
+    rows = RecordRows(fitted, outcomes, positions)
 
     def survival(points: Array) -> Array:
         size = points.shape[1]
-        each = [rows.predict_survival(np.full(size, own), points.T) for own in columns]
+        each = [rows.predict_survival(np.full(size, row), points.T) for row in columns]
         return share @ np.array(each)
 
     n_points = _SURFACE_POINTS if len(columns) < 20 else _MEAN_SURFACE_POINTS
-    return PairView([table.names[j] for j in members], *seen, survival, n_points)
+    return PairView([table.names[j] for j in members], time, event, survival, n_points)

@@ -42,8 +42,8 @@ def test_kaplan_meier_equals_scipy(eyes):
     assert_allclose(curve.levels[1:], peer.evaluate(curve.knots))
     # With events first at a tie, the two curves multiply to the share still seen.
     lost, grid = kaplan_meier(time, event, reverse=True), np.arange(80)
-    seen = (time >= grid[:, None]).mean(axis=1)
-    assert_allclose(curve.before(grid) * lost.before(grid), seen, atol=1e-14)
+    followed = (time >= grid[:, None]).mean(axis=1)
+    assert_allclose(curve.before(grid) * lost.before(grid), followed, atol=1e-14)
 
 
 def test_empirical_copula_counts_ranks_in_three_members():
@@ -83,13 +83,13 @@ def test_the_error_of_tau_is_its_change_with_each_rows_weight(censoring, unit):
     X[:, ::2] = np.ceil(X[:, ::2] / unit)
     many = 200
     weights = many + np.eye(len(X), dtype=int)
-    slopes = [
+    gradient = [
         kendall_tau(X, sample_weight=more).statistic
         - kendall_tau(X, sample_weight=2 * many - more).statistic
         for more in weights
     ]
     result = kendall_tau(X)
-    assert result.se == pytest.approx(many / 2 * np.linalg.norm(slopes), rel=1e-4)
+    assert result.se == pytest.approx(many / 2 * np.linalg.norm(gradient), rel=1e-4)
     assert -1 < result.lower < result.statistic < result.upper < 1
     assert kendall_tau(X, level=0.5).upper < result.upper
 

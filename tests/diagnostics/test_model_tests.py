@@ -33,9 +33,11 @@ FEW = {"n_resamples": 4, "random_state": 0}
 
 def assert_uniform(pvalues, n_resamples):
     """The mean of bootstrap p-values is that of a uniform rank."""
-    law = stats.randint(1, n_resamples + 2)
+    uniform = stats.randint(1, n_resamples + 2)
     ranks = np.ravel(pvalues) * (n_resamples + 1)
-    assert abs(ranks.mean() - law.mean()) < 3.5 * law.std() / np.sqrt(len(ranks))
+    assert abs(ranks.mean() - uniform.mean()) < 3.5 * uniform.std() / np.sqrt(
+        len(ranks)
+    )
 
 
 def test_complete_data_give_the_cramer_von_mises_distance():
@@ -82,7 +84,7 @@ def test_clayton_is_rejected_on_gumbel_data():
     assert np.mean(np.array(pvalues) <= 0.05) >= 0.9
 
 
-def test_fitted_margins_expose_a_wrong_law():
+def test_fitted_margins_expose_a_wrong_distribution():
     X = IndependenceCopula.from_params(None, [stats.weibull_min(3)] * 2).sample(
         100, random_state=0
     )
@@ -127,8 +129,8 @@ def test_pipelines_and_searches_equal_the_estimator(eyes, margins):
 )
 def test_the_unit_of_time_does_not_matter(model):
     X = load_uefa().data.to_numpy()
-    late = X[:, ::2] > 60
-    X[:, ::2], X[:, 1::2] = np.minimum(X[:, ::2], 60), ~late
+    censored = X[:, ::2] > 60
+    X[:, ::2], X[:, 1::2] = np.minimum(X[:, ::2], 60), ~censored
     first, second = (
         goodness_of_fit(model, X * [unit, 1, unit, 1], **FEW) for unit in (1, 1e-7 / 3)
     )
@@ -203,7 +205,7 @@ def test_bootstrap_pvalues_of_margins_allow_for_estimation():
 @pytest.mark.parametrize(
     ("cls", "share"), [(ClaytonSurvivalCopula, 0.5), (FrankCopula, 1)]
 )
-def test_the_likelihood_ratio_and_its_law(eyes, cls, share, method):
+def test_the_likelihood_ratio_and_its_distribution(eyes, cls, share, method):
     null = IndependenceCopula().fit(eyes).log_likelihood_
     ratio = 2 * (cls(method=method).fit(eyes).log_likelihood_ - null)
     result = independence_test(cls(method=method), eyes)

@@ -111,7 +111,7 @@ def test_the_likelihood_ratio_of_independent_records_is_lifelines():
         (IndependenceCopula(margins="exponential"), joint(), 3, "boundary mixture"),
     ],
 )
-def test_the_null_law_follows_where_the_smaller_model_lies(smaller, larger, df, method):
+def test_the_null_distribution_follows_the_smaller_model(smaller, larger, df, method):
     X = simulate(BB1Copula, 250, tau=0.5)
     result = likelihood_ratio_test(smaller.fit(X), larger.fit(X))
     gain = 2 * (larger.log_likelihood_ - smaller.log_likelihood_)
@@ -161,4 +161,4 @@ def test_nesting_is_found_from_any_estimate():
     for seed in range(8):
         X = simulate(ClaytonSurvivalCopula, 20, tau=0.15, n_members=10, seed=seed)
         fits = IndependenceCopula(shared_margins=True), joint(shared_margins=True)
-        assert likelihood_ratio_test(*(own.fit(X) for own in fits)).df == 1
+        assert likelihood_ratio_test(*(model.fit(X) for model in fits)).df == 1

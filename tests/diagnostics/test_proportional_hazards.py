@@ -35,18 +35,18 @@ def colon_model(formula, **options):
 def test_independent_records_give_cox_zph(name, strata):
     model = colon_model("lev + lev5fu + age + node4", strata=strata)
     expected = pd.DataFrame(COXPH[name]["cox_zph_km"]).T
-    found = proportional_hazards_test(model)
-    assert found.index.tolist() == expected.index.tolist()
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    table = proportional_hazards_test(model)
+    assert table.index.tolist() == expected.index.tolist()
+    np.testing.assert_allclose(table, expected, rtol=1e-6)
     robust = proportional_hazards_test(model, errors="sandwich")
     np.testing.assert_allclose(robust["p"], expected["p"], atol=0.04)
 
 
 def test_the_levels_of_a_factor_are_one_term():
-    found = proportional_hazards_test(colon_model("rx + age + node4"))
-    assert found["df"].to_dict() == {"rx": 2, "age": 1, "node4": 1, "GLOBAL": 4}
+    table = proportional_hazards_test(colon_model("rx + age + node4"))
+    assert table["df"].to_dict() == {"rx": 2, "age": 1, "node4": 1, "GLOBAL": 4}
     expected = COXPH["plain"]["cox_zph_km"]["GLOBAL"]["chisq"]
-    assert found.loc["GLOBAL", "statistic"] == pytest.approx(expected)
+    assert table.loc["GLOBAL", "statistic"] == pytest.approx(expected)
 
 
 def study(rng, n=60, size=5, crossing=0.0):
@@ -83,10 +83,10 @@ def test_it_holds_its_size_in_eight_clusters():
 
 def test_it_names_the_term_that_drifts_under_any_margin():
     X, y = study(np.random.default_rng(1), n=300, crossing=1.0)
-    found = proportional_hazards_test(fit(X, y))
-    assert found["p"].iloc[0] < 1e-5 < found.loc["z", "p"]
+    table = proportional_hazards_test(fit(X, y))
+    assert table["p"].iloc[0] < 1e-5 < table.loc["z", "p"]
     pd.testing.assert_frame_equal(
-        proportional_hazards_test(fit(X, y, margins="weibull")), found
+        proportional_hazards_test(fit(X, y, margins="weibull")), table
     )
 
 

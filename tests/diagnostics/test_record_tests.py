@@ -35,10 +35,10 @@ def test_a_column_of_frequencies_stands_for_repeated_clusters(test):
 def test_the_order_of_exchangeable_records_changes_nothing():
     records = study(60, np.arange(60) % 4 + 1)
     tables = records, records.sort_values(["cluster", "time"])
-    first, second = (goodness_of_fit(long(), own, **FEW) for own in tables)
+    first, second = (goodness_of_fit(long(), table, **FEW) for table in tables)
     assert_allclose(first.statistic, second.statistic, 1e-6)
     assert_allclose(first.null_distribution, second.null_distribution, 1e-4)
-    first, second = (kolmogorov_smirnov(long(), own, **FEW) for own in tables)
+    first, second = (kolmogorov_smirnov(long(), table, **FEW) for table in tables)
     assert first.index.tolist() == ["all"]
     assert_allclose(first, second, 1e-6)
 
@@ -48,7 +48,7 @@ def correlated(matrix):
     return -stats.norm.logcdf(scores)
 
 
-def test_each_pair_is_held_against_its_own_correlation():
+def test_each_pair_is_compared_with_its_own_correlation():
     times = correlated([[1, 0.8, 0.1], [0.8, 1, 0.3], [0.1, 0.3, 1]])
 
     def statistic(members):
@@ -72,7 +72,7 @@ def test_pairs_inside_and_between_subclusters_are_told_apart():
 @pytest.mark.parametrize(
     "model", [StudentCopula(), BB1Copula(), GaussianCopula(structure="unstructured")]
 )
-def test_several_parameters_have_no_law_of_one_degree_of_freedom(model):
+def test_several_parameters_have_no_chi_square_of_one_degree(model):
     width = 3 if isinstance(model, GaussianCopula) else 2
     X = make_pairs(correlated(np.eye(3))[:, :width], np.ones((100, width)))
     with pytest.raises(ValueError, match="method='bootstrap'"):

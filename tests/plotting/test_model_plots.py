@@ -25,7 +25,9 @@ from skcopula.plotting import (
 def test_pairs_are_marked_by_their_censoring(ax):
     X = [[1, 1, 2, 1], [3, 0, 4, 1], [5, 1, 6, 0], [7, 0, 8, 0], [9, 1, 0, 0]]
     assert plot_pairs(X, ax=ax) is ax
-    assert {own.get_label(): own.get_offsets().tolist() for own in ax.collections} == {
+    assert {
+        item.get_label(): item.get_offsets().tolist() for item in ax.collections
+    } == {
         "both events (1)": [[1, 2]],
         "member 1 censored (1)": [[3, 4]],
         "member 2 censored (1)": [[5, 6]],
@@ -43,7 +45,7 @@ def test_contours_lie_at_their_level(ax):
     X = true_model(ClaytonSurvivalCopula, n_members=3).sample(1000, random_state=0)
     model = make_ifm_pipeline(ClaytonSurvivalCopula()).fit(X)
     assert plot_joint_survival(model, X, members=(2, 0), levels=[0.4], ax=ax) is ax
-    steps, smooth = (own.get_paths()[0].vertices for own in ax.collections)
+    steps, smooth = (item.get_paths()[0].vertices for item in ax.collections)
     counted = (X[:, [4, 0]] > steps[:, None]).all(axis=2).mean(axis=1)
     assert_allclose(counted, 0.4, atol=0.01)
     across, up = smooth.T

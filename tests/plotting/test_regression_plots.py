@@ -25,9 +25,11 @@ def assert_band(ax, number, times, lower, upper):
 
 def counts_of(ax, label):
     """The ticks, and the numbers at risk in one row under the axis."""
-    (name,) = (own for own in ax.texts if own.get_text() == label)
-    row = [own for own in ax.texts if own.xyann[1] == name.xyann[1] and own is not name]
-    return np.array([(own.xy[0], int(own.get_text())) for own in row]).T
+    (name,) = (item for item in ax.texts if item.get_text() == label)
+    row = [
+        item for item in ax.texts if item.xyann[1] == name.xyann[1] and item is not name
+    ]
+    return np.array([(item.xy[0], int(item.get_text())) for item in row]).T
 
 
 @pytest.mark.parametrize(
@@ -72,7 +74,7 @@ def test_a_regressor_has_the_same_curves_by_covariate(records, ax):
     plotting.plot_survival_by(wide, study.covariates, study.data, **options, ax=ax)
     plotting.plot_survival_by(long, records, **options, ax=other)
     assert_allclose(
-        *([line.get_ydata() for line in own.lines] for own in (ax, other)), 1e-6
+        *([line.get_ydata() for line in item.lines] for item in (ax, other)), 1e-6
     )
     assert_allclose(counts_of(ax, "trt = 0"), counts_of(other, "trt = 0"))
 
@@ -96,7 +98,7 @@ def test_a_long_fit_is_averaged_over_its_records(records, ax):
     ax, model = ax.figure.add_subplot(), model.set_params(formula="trt").fit(records)
     plotting.plot_joint_survival(model, records, levels=[0.6], ax=ax)
     for point in ax.collections[1].get_paths()[0].vertices[::40]:
-        both_orders = (np.tile(own, 197) for own in (point, point[::-1]))
+        both_orders = (np.tile(item, 197) for item in (point, point[::-1]))
         mean = np.mean([model.predict_survival(records, T) for T in both_orders])
         assert mean == pytest.approx(0.6, abs=2e-3)
 
