@@ -23,6 +23,7 @@ def _describe(bunch: Bunch, frame: pd.DataFrame, loader: Callable[[], Bunch]) ->
 
 
 def _complete_pairs(frame: pd.DataFrame) -> Bunch:
+    """A table of uncensored times, with an event column added to each."""
     data = pd.DataFrame(index=frame.index)
     for name in frame:
         data[f"time_{name}"] = frame[name].astype(float)

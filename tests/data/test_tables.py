@@ -257,3 +257,9 @@ def test_a_file_that_was_not_split_is_recognised():
         from_long(frame, time="time", event="status", cluster="id")
     with pytest.raises(ValueError, match="sep=';'"):
         ClaytonSurvivalCopula().fit(frame)
+
+
+def test_swapped_time_and_event_columns_are_named():
+    records = pd.DataFrame({"id": [1, 1, 2], "days": [5, 8, 3], "status": [1, 0, 1]})
+    with pytest.raises(ValueError, match="time= and event= are not swapped"):
+        from_long(records, time="status", event="days", cluster="id")

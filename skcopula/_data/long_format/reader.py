@@ -17,6 +17,7 @@ from ..outcomes import INTERCEPT, Outcomes
 from ..parse.categories import encode_labels, is_missing
 from ..parse.columns import (
     describe_rows,
+    holds_events,
     read_covariate,
     read_events,
     read_times,
@@ -24,7 +25,7 @@ from ..parse.columns import (
     warn_of_censoring_flag,
 )
 from ..parse.containers import check_split, column_values, is_arrow, is_frame
-from ..parse.layout import Layout, layout_of
+from ..parse.layout import PAIRS, Layout, layout_of
 from ..parse.lifetimes import ObservedLifetimes, read_observed, warn_of_missing_code
 from ..parse.sas_stata import decode_column
 from .formula import columns_of
@@ -250,7 +251,15 @@ def read_record_lifetimes(
         columns[-1:] = recode_events(columns[-1:], labels[-1:], event_value)
     elif "event" in layout:  # new records may all be censored
         columns[-1] = read_events(columns[-1], labels[-1], event_value)
-    return read_observed(columns, labels, layout)
+    try:
+        return read_observed(columns, labels, layout)
+    except ValueError:
+        if layout == PAIRS and [*map(holds_events, columns)] == [True, False]:
+            raise ValueError(
+                f"Column {labels[1]} should hold events, but {labels[0]} seems to. "
+                "Check that time= and event= are not swapped."
+            ) from None
+        raise
 
 
 def read_lifetimes(

@@ -11,7 +11,7 @@ from sklearn.utils import Bunch
 
 from ..._utils import Array
 from ..outcomes import Outcomes, interleave
-from ..parse.categories import encode_labels, label_names, number_labels
+from ..parse.categories import encode_labels, label_name, number_labels
 from ..parse.columns import describe_positions
 from ..parse.containers import column_values, from_arrow
 from ..parse.layout import labels_for, layout_of
@@ -95,13 +95,7 @@ def from_long(
     fields = [entry, *ends] if entry is not None else ends
     fields = fields if "upper" in layout else [*fields, event]
     clusters = [] if cluster is None else _split_labels(cluster, frame)
-    named = {
-        "time, event or entry": fields,
-        "cluster": clusters,
-        "member": [member],
-        "covariates": covariates,
-    }
-    frame = _select(from_arrow(frame), named)
+    frame = _select(from_arrow(frame), [*fields, *clusters, member, *covariates])
     lifetimes = read_record_lifetimes(frame, fields, layout, event_value)
     warn_of_missing_code(lifetimes.time, repr(ends[0]))
     records = Outcomes(offsets=np.arange(len(frame) + 1), **lifetimes._asdict())
@@ -109,11 +103,8 @@ def from_long(
         _without_empty_rows(frame), clusters, member
     )
     by_member = [column[source] for column in flat_columns(records, layout)]
-    data = pd.DataFrame(
-        interleave(*by_member, absent=source < 0),
-        index=index,
-        columns=labels_for(layout, labels),
-    )
+    values = interleave(*by_member, absent=source < 0)
+    data = pd.DataFrame(values, index, labels_for(layout, labels))
     wide: dict[Hashable, Any] = {}
     for name in covariates:
         widened = _widen(frame[name], source, labels, clustered=cluster is not None)
@@ -133,9 +124,9 @@ def _split_labels(key: Any, frame: Any) -> list[Any]:
     return list(key) if isinstance(key, list | tuple) and key else [key]
 
 
-def _select(frame: Any, named: dict[str, list[Any]]) -> pd.DataFrame:
-    """The columns that each argument names, as a pandas frame indexed by position."""
-    names = {name: role for role in named for name in named[role] if name is not None}
+def _select(frame: Any, columns: list[Any]) -> pd.DataFrame:
+    """The named columns, as a pandas frame indexed by position."""
+    names = {name: "from_long" for name in columns if name is not None}
     require_columns(frame, names)
     if isinstance(frame, pd.DataFrame):
         selected = frame[[*names]].reset_index(drop=True)
@@ -190,9 +181,7 @@ def _locate_records(
         )
     source = np.full((len(labels), len(index)), -1)
     source[members, rows] = frame.index
-    # A tuple is one label here, and is named as Python prints it.
-    names = [str(label) if isinstance(label, tuple) else label for label in labels]
-    return source, index, label_names(names)
+    return source, index, tuple(map(label_name, labels))
 
 
 def _widen(

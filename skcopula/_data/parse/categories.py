@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -71,21 +70,21 @@ def number_labels(
     for codes, labels in parts:
         combined = pd.factorize(combined * len(labels) + codes, sort=sort)[0]
     first = np.unique(combined, return_index=True)[1]
-    return combined, pd.MultiIndex.from_arrays(
-        [labels[codes[first]] for codes, labels in parts]
-    )
+    levels = [labels for _, labels in parts]
+    level_codes = [codes[first] for codes, _ in parts]
+    return combined, pd.MultiIndex(levels, level_codes, names=columns)
 
 
-def label_names(labels: Iterable[Any]) -> tuple[str, ...]:
-    """Labels as text. 1.0 is "1", as a gap turns a column of integers to floats."""
+def label_name(label: Any) -> str:
+    """A label as text. 1.0 is "1", as a gap turns a column of integers to floats."""
+    whole = isinstance(label, float) and label.is_integer()
+    return f"{label:.0f}" if whole else str(label)
 
-    def name(label: Any) -> str:
-        if isinstance(label, tuple):
-            return ", ".join(map(name, label))
-        whole = isinstance(label, float) and label.is_integer()
-        return f"{label:.0f}" if whole else str(label)
 
-    return tuple(map(name, labels))
+def label_names(labels: pd.Index) -> tuple[str, ...]:
+    """Labels as text. Those that combine several columns are joined by commas."""
+    parts = (label if isinstance(label, tuple) else [label] for label in labels)
+    return tuple(", ".join(map(label_name, part)) for part in parts)
 
 
 def known_positions(

@@ -45,6 +45,7 @@ _CENSORED_CAUSES = {
 }
 _COMMA_NUMBER = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*(e[+-]?\d+)?")
 _DATE_TEXT = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ t].*)?")
+_NUMERIC_CELLS = ("floating", "integer", "mixed-integer-float")  # as pandas infers
 _DAY = np.timedelta64(1, "D")
 
 
@@ -167,11 +168,7 @@ def _to_floats(column: Array, label: str, read: Callable[[Any], float]) -> Array
         return decode_numbers(column)
     if column.dtype.kind in "mM":  # plain astype(object) would give integers
         column = pd.Series(column).astype(object).to_numpy()
-    elif column.dtype == object and pd.api.types.infer_dtype(column) in (
-        "floating",
-        "integer",
-        "mixed-integer-float",
-    ):
+    elif column.dtype == object and pd.api.types.infer_dtype(column) in _NUMERIC_CELLS:
         return decode_numbers(np.where(pd.isna(column), np.nan, column).astype(float))
     return decode_numbers(_convert(column, label, read))
 
@@ -201,6 +198,15 @@ def read_events(column: Array, label: str, event_value: Any = None) -> Array:
         return float(cell in wanted)
 
     return _convert(column, label, matches)
+
+
+def holds_events(column: Array) -> bool:
+    """Whether a column could be one of event codes."""
+    try:
+        codes = read_events(column, "").astype(float)
+    except ValueError:
+        return False
+    return bool(np.isin(codes[~np.isnan(codes)], (0, 1)).all())
 
 
 def recode_events(columns: Any, labels: list[str], event_value: Any) -> list[Array]:

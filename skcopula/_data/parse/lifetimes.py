@@ -46,10 +46,9 @@ def read_observed(
     return observed
 
 
-def _durations(column: Array, label: str, *, allow_inf: bool = False) -> Array:
-    time = np.array(read_times(column, label), dtype=float)
-    check_durations(time, label, allow_inf=allow_inf)
-    return time
+def _copy_times(column: Array, label: str) -> Array:
+    """A copy of a column of times, which may be written to."""
+    return np.array(read_times(column, label), dtype=float)
 
 
 def _read_pair(
@@ -57,7 +56,7 @@ def _read_pair(
 ) -> ObservedLifetimes:
     """Exact and right-censored times. An absent member gets the time 0."""
     time_label, event_label = labels[-2:]
-    time = np.array(read_times(times, time_label), dtype=float)
+    time = _copy_times(times, time_label)
     codes = np.ascontiguousarray(read_events(events, event_label))
     event = codes == 1
     coded = event | (codes == 0)
@@ -97,10 +96,11 @@ def _read_interval(
     lowers: Array, uppers: Array, lower_label: str, upper_label: str
 ) -> ObservedLifetimes:
     """Interval censoring in (lower, upper], which includes left and right censoring."""
-    lower = np.array(read_times(lowers, lower_label), dtype=float)
+    lower = _copy_times(lowers, lower_label)
     lower[np.isnan(lower) | (lower == -np.inf)] = 0.0
     check_durations(lower, lower_label, allow_inf=True)
-    upper = _durations(uppers, upper_label, allow_inf=True)
+    upper = _copy_times(uppers, upper_label)
+    check_durations(upper, upper_label, allow_inf=True)
     upper[np.isnan(upper)] = np.inf
     exact = lower == upper
     for wrong, cause, remedy in (
@@ -143,7 +143,8 @@ def _with_entry(
 ) -> ObservedLifetimes:
     """Add the entry times of left truncation (delayed entry)."""
     label, time_label, upper_label = labels
-    entry = _durations(column, label)
+    entry = _copy_times(column, label)
+    check_durations(entry, label)
     upper = np.inf if observed.upper is None else observed.upper
     present = (observed.time > 0) | observed.event | (upper < np.inf)
     if (wrong := present & np.isnan(entry)).any():

@@ -8,7 +8,7 @@ from ..._threads import in_threads
 from ..._utils import Array
 from ..outcomes import Outcomes
 from ..size_limits import check_member_count
-from .columns import read_events
+from .columns import holds_events
 from .containers import Table, check_split
 from .layout import PAIRS, Layout, member_names
 from .lifetimes import COLUMN_ORDER, read_observed
@@ -69,17 +69,9 @@ def _count_members(table: Table, layout: Layout) -> int:
     return n_members
 
 
-def _holds_events(column: Array) -> bool:
-    try:
-        codes = read_events(column, "").astype(float)
-    except ValueError:
-        return False
-    return bool(np.isin(codes[~np.isnan(codes)], (0, 1)).all())
-
-
 def _explain_column_order(table: Table) -> None:
     """Raise if the columns look valid in another order."""
-    flags = [_holds_events(column) for column in table.columns]
+    flags = [holds_events(column) for column in table.columns]
     half = len(flags) // 2
     if half > 1 and flags == [False] * half + [True] * half:
         order = "all times first and all events last (t1, t2, e1, e2)"

@@ -44,14 +44,12 @@ def _read_arguments(entry: Any, **given: Any) -> dict[str, Table]:
             values = values if values.ndim else np.full(reference.n_rows, values)
             per_member = np.tile(values[:, None], len(reference.columns))
         tables = {"entry": read_table(per_member, "entry"), **tables}
-    shapes = {
-        name: (table.n_rows, len(table.columns)) for name, table in tables.items()
-    }
-    for name, shape in shapes.items():
-        if shape != shapes[first]:
+    expected = reference.n_rows, len(reference.columns)
+    for name, table in tables.items():
+        if (shape := (table.n_rows, len(table.columns))) != expected:
             raise ValueError(
-                f"{first} has the shape {shapes[first]} and {name} {shape}. Both need "
-                "one row per unit and one column per member."
+                f"{first} has the shape {expected} and {name} {shape}. Both need one "
+                "row per unit and one column per member."
             )
     _require_one_index({**given, "entry": entry})
     return tables
@@ -116,9 +114,8 @@ def make_pairs(
         time_names = tables["times"].names or [""] * len(labels)
         for column, *names in zip(flags.columns, flags.names, time_names, strict=True):
             warn_of_censoring_flag(column, *names)
-    tables["events"] = Table(
-        recode_events(flags.columns, labels, event_value), flags.names
-    )
+    recoded = recode_events(flags.columns, labels, event_value)
+    tables["events"] = Table(recoded, flags.names)
     layout = layout_of(intervals=False, entry=entry is not None)
     outcomes = _join(tables, layout)
     if entry is None:

@@ -33,9 +33,8 @@ def as_intervals(outcomes: Outcomes, unit: float, rounding: str) -> Outcomes:
     upper = np.where(event, (units + 1 - below) * unit, np.inf)
     # An event that was rounded up to its entry time has no room below.
     exact = upper <= lower * (1 + 1e-12)
-    return replace(
-        outcomes, time=lower, event=exact, upper=np.where(exact, np.inf, upper)
-    )
+    upper[exact] = np.inf
+    return replace(outcomes, time=lower, event=exact, upper=upper)
 
 
 def from_rounded(X: Any, unit: Any, rounding: str = "up") -> pd.DataFrame:
