@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ._data.parse.arguments import check_weights
 from ._data.weights import warn_if_reordered
-from ._data.wide_format.reader import check_weights
 from ._models.scoring.grid import is_from_data
 from ._models.scoring.tables import cells_for, log_scores
 from ._models.unwrap.fitted import unwrap

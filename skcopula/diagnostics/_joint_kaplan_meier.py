@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._data.parse.arguments import check_times
 from .._data.wide import Wide
-from .._data.wide_format.reader import check_outcomes, check_times
+from .._data.wide_format.reader import check_outcomes
 from .._inference.nonparametric.product_limit import kaplan_meier
 from .._utils import Array, warn
 from ..exceptions import InferenceWarning

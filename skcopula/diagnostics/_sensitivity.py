@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.wide_format.reader import check_timeline
+from .._data.parse.arguments import check_timeline
 from .._inference.fit.result import Result
 from .._inference.model.joint import JointModel
 from .._inference.reporting.summary import (
     summary_table,
     warn_of_missing_standard_errors,
 )
-from .._inference.uncertainty.delta_method import DeltaMethod, Question
+from .._inference.uncertainty.delta_method import Question
 from .._inference.uncertainty.prediction_intervals import (
     difference_interval,
     median_interval,
     survival_interval,
 )
-from .._inference.uncertainty.select import choose_variance_method, find_uncertainty
+from .._inference.uncertainty.select import choose_variance_method
+from .._inference.uncertainty.variance import VarianceEstimate
 from .._models.sensitivity import (
     TAUS,
     fits_across,
@@ -37,8 +38,7 @@ _COLUMNS = ["quantity", "group", "time", "estimate", "lower", "upper"]
 
 def _rows(result: Result, member: int, times: Array, level: float) -> Iterator[list]:
     """The table's rows for one fit, as `_COLUMNS`."""
-    errors = choose_variance_method(result, "auto")
-    variance = DeltaMethod(result, find_uncertainty(result, errors), errors)
+    variance = VarianceEstimate(result, choose_variance_method(result, "auto"))
     design, groups = typical_member(result.outcomes, member)
     survival = partial(survival_curves, design=design, times=times)
 
@@ -64,7 +64,7 @@ def _rows(result: Result, member: int, times: Array, level: float) -> Iterator[l
     yield from _effects(variance, member, level)
 
 
-def _effects(variance: DeltaMethod, member: int, level: float) -> Iterator[list]:
+def _effects(variance: VarianceEstimate, member: int, level: float) -> Iterator[list]:
     """The ratios of the member's covariates."""
     result = variance.result
     margins = result.model.known_margins

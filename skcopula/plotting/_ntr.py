@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._data.parse.arguments import check_member, check_timeline
 from .._data.size_limits import check_size
-from .._data.wide_format.reader import check_member, check_timeline
 from .._models.ntr.process.risk_table import RiskTable
 from .._models.unwrap.fitted import unwrap_ntr
 from .._utils import Array

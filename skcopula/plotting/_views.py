@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._data.outcomes import Outcomes
+from .._data.parse.arguments import check_timeline
 from .._data.wide import Wide
-from .._data.wide_format.reader import check_timeline
 from .._inference.model.joint import JointModel
 from .._inference.nonparametric.product_limit import both_present, choose_two
 from .._margins.extrapolation import extrapolating

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._data.parse.arguments import check_timeline
 from ..._data.size_limits import MAX_BINS, MAX_OPERATIONS, check_limit
 from ..._data.wide import Wide
-from ..._data.wide_format.reader import check_timeline
 from ..._utils import Array, check_count
 
 _AUTOMATIC_BINS = 10

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._data.parse.arguments import check_weights
 from ..._data.parse.containers import as_array, from_arrow, is_frame
 from ..._data.size_limits import MAX_REPEATED_ROWS, check_limit
 from ..._data.weights import warn_if_reordered
-from ..._data.wide_format.reader import check_outcomes, check_weights
+from ..._data.wide_format.reader import check_outcomes
 from ..._utils import Array
 
 
