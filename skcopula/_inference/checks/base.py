@@ -25,6 +25,11 @@ class Finding(NamedTuple):
     check: str = ""
     category: type[Warning] = InferenceWarning
 
+    @classmethod
+    def unless(cls, failed: object, what: str, fix: str, **figures: float) -> Finding:
+        """A pass, unless the check `failed`: then `what` is wrong, and its `fix`."""
+        return cls(False, what, fix, figures) if failed else cls(True, figures=figures)
+
     @property
     def message(self) -> str:
         """The text of the warning; empty unless the check failed."""

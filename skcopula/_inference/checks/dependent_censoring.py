@@ -87,10 +87,8 @@ def _find_pattern(outcomes: Outcomes, harmed: str = "a two-stage fit") -> Findin
     if outcomes.event.all() and outcomes.is_full:
         return Finding(True)
     if not 0 < len(names := outcomes.names) <= MAX_PLACED_MEMBERS:
-        if not _first_event_ends_all(outcomes):
-            return Finding(True)
-        return Finding(
-            False,
+        return Finding.unless(
+            _first_event_ends_all(outcomes),
             f"The follow-up of a cluster keeps ending at its first event. {bias}",
             "Pass method='mle' with parametric margins, or name the members and pass "
             "terminal='all'.",

@@ -21,10 +21,8 @@ def _boundary(result: Result) -> list[Finding]:
 
 
 def _finite_coefficients(result: Result) -> Finding:
-    if not (infinite := result.model.dependence.infinite):
-        return Finding(True)
-    return Finding(
-        False,
+    return Finding.unless(
+        infinite := result.model.dependence.infinite,
         f"For some covariates the {result.model.copula.name} copula's theta is on the "
         f"boundary of its range, so {infinite[:8]} have no finite estimate, and the "
         "confidence intervals of joint predictions take that theta as known.",
@@ -34,12 +32,10 @@ def _finite_coefficients(result: Result) -> Finding:
 
 
 def _convergence(result: Result) -> Finding:
-    if result.converged:
-        return Finding(True)
     only_joint = result.model.terminal or result.counts.delayed
     two_stages = "" if only_joint else "method='ifm', or "
-    return Finding(
-        False,
+    return Finding.unless(
+        not result.converged,
         "The joint likelihood was not maximised, and may have no maximum for so few "
         "events.",
         f"Use {two_stages}fewer parameters.",
@@ -48,10 +44,8 @@ def _convergence(result: Result) -> Finding:
 
 def _competing_risks(result: Result) -> Finding:
     """The first event alone does not identify the dependence (Tsiatis 1975)."""
-    if len(result.model.terminal) != result.counts.max_size:
-        return Finding(True)
-    return Finding(
-        False,
+    return Finding.unless(
+        len(result.model.terminal) == result.counts.max_size,
         "Under competing risks only the first event is seen, so this theta rests "
         "wholly on the form of the margins, which the data cannot check.",
         "Fix theta, and see what a range of values implies with "

@@ -123,15 +123,13 @@ def _against_splines(result: Result, least_shift: float) -> Finding:
         return Finding(None, "The fit on spline margins did not converge.")
     shift = _tau(refit) - _tau(fit)
     sure = refit.log_likelihood - fit.log_likelihood > sure_gain
-    if not sure or abs(shift) < least_shift:
-        return Finding(True, figures={"tau_shift": shift})
-    return Finding(
-        False,
+    return Finding.unless(
+        sure and abs(shift) >= least_shift,
         "The data depart from the margins by enough to move theta: Kendall's tau is "
         f"{_tau(result):.3f} on these margins, and moves by {shift:+.3f} on flexible "
         "ones.",
         "Use margins='spline'.",
-        {"tau_shift": shift},
+        tau_shift=shift,
     )
 
 
@@ -219,16 +217,15 @@ def _against_ranks(result: Result, least_shift: float) -> Finding:
     if not (wrong := [owner for owner, z in z_scores.items() if z > _SURE_Z]):
         return Finding(True, figures=figures)
     fitted, by_rank = _fitted_and_rank_tau(result)
-    figures["tau_shift"] = by_rank - fitted
-    if abs(by_rank - fitted) < least_shift or not (advice := _better_margin(result)):
-        return Finding(True, figures=figures)
-    return Finding(
-        False,
+    advice = "" if abs(by_rank - fitted) < least_shift else _better_margin(result)
+    return Finding.unless(
+        bool(advice),
         f"The data depart from {' and '.join(wrong[:2])} by enough to move theta: "
         f"Kendall's tau is {fitted:.3f} on these margins, and {by_rank:.3f} on margins "
         "of no given form.",
         advice,
-        figures,
+        **figures,
+        tau_shift=by_rank - fitted,
     )
 
 

@@ -44,15 +44,13 @@ def _under_terminal(share: float, n_clusters: float) -> Finding:
     In simulations tau falls by up to twice the square of the chance of a tie.
     """
     least = max(_LEAST_TERMINAL_SHIFT, _LEAST_SCALED_TERMINAL_SHIFT / n_clusters**0.5)
-    if 2 * share**2 < least:
-        return Finding(True, figures={"tied_share": share})
-    return Finding(
-        False,
+    return Finding.unless(
+        2 * share**2 >= least,
         f"The times are so coarse that two events tie {share:.0%} of the time. Under "
         "terminal= that hides the order of a row's events, and biases theta, mostly "
         "towards independence.",
         "Use finer times, or read theta as a rough figure.",
-        {"tied_share": share},
+        tied_share=share,
     )
 
 
@@ -98,18 +96,16 @@ def _rounding(result: Result) -> Finding:
     unit = lattice.step
     rounding = "up" if lattice.earliest > 0.99 * unit else "nearest"
     shift = _shift_in_tau(result, unit, rounding)
-    figures = {"tied_share": share, "unit": unit, "tau_shift": shift}
-    if not abs(shift) >= max(_LEAST_SHIFT, _LEAST_SCALED_SHIFT / n_clusters**0.5):
-        return Finding(True, figures=figures)
-    return Finding(
-        False,
+    return Finding.unless(
+        abs(shift) >= max(_LEAST_SHIFT, _LEAST_SCALED_SHIFT / n_clusters**0.5),
         f"The event times are rounded to steps of {unit:.4g}, which is coarse enough "
         f"to move theta: as intervals they give a Kendall's tau about {abs(shift):.3f} "
         f"{'higher' if shift > 0 else 'lower'}.",
         f"Fit from_rounded(X, unit={unit:.10g}, rounding={rounding!r}), with the rule "
         "by which they were rounded: 'up', 'down' or 'nearest'. In a long table, pass "
         "the intervals as time=('lower', 'upper').",
-        figures,
+        tied_share=share,
+        tau_shift=shift,
     )
 
 

@@ -1,12 +1,20 @@
-"""Score tests of whether Cox's coefficients drift with time.
+"""Schoenfeld residuals, and score tests of proportional hazards in Cox margins.
 
-Under the alternative, a coefficient is b + c g(t), as in Grambsch and Therneau (1994).
+Under the alternative a coefficient is b + c g(t). With the Schoenfeld residuals r_k and
+the covariates' variances V_k in the risk sets, at the event times t_k, c = 0 has
+
+    score        U = sum_k g(t_k) r_k
+    information  I = I_cc - I_cb I_bb^-1 I_bc,
+                 I_bb = sum_k V_k,  I_cb = sum_k g(t_k) V_k,  I_cc = sum_k g(t_k)^2 V_k
+
+and U' I^-1 U is chi-square. The robust test puts sum_i U_i U_i' in place of I, for the
+clusters' shares U_i of the score. Source: Grambsch and Therneau (1994).
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -22,6 +30,7 @@ from ..._numerics.optimize import invert_information
 from ..._utils import Array
 from ..fit.result import Result
 from ..uncertainty.replicates import quietly
+from ..uncertainty.sandwich import weighted_products
 
 _TRANSFORMS = ("km", "identity", "log")
 # Score residuals understate the variance where clusters are few. Each is then left out
@@ -29,7 +38,7 @@ _TRANSFORMS = ("km", "identity", "log")
 _MOST_LEFT_OUT, _MOST_WORK = 500, 5e7
 
 
-def transformed(transform: Any, data: MarginData, times: Array) -> Array:
+def transformed(transform: object, data: MarginData, times: Array) -> Array:
     """g(t). For "km" it is the share of the sample that has failed before then."""
     if not isinstance(transform, str) or transform not in _TRANSFORMS:
         raise ValueError(
@@ -52,7 +61,7 @@ def cox_margins(result: Result, request: str) -> Margins:
     if result.model.terminal and result.model.copula.links:
         raise ValueError(
             f"{request} takes censoring to be independent, which under terminal= it is "
-            "not, so it would find a drift where the margins have none. Compare the "
+            "not, so it would find a of_c where the margins have none. Compare the "
             "fit by aic_ with one that is stratified by the covariate in doubt, or "
             "test the cause-specific hazards with IndependenceCopula."
         )
@@ -93,39 +102,39 @@ class Drift(NamedTuple):
     outcomes: Outcomes
 
     @classmethod
-    def of(cls, margins: Margins, outcomes: Outcomes, transform: Any) -> Drift:
+    def of(cls, margins: Margins, outcomes: Outcomes, transform: str) -> Drift:
         """Score Cox margins on the data that they were fitted to."""
-        scores, pulls, informations = [], [], []
+        scores, by_cluster, informations = [], [], []
         units = _units_left_out(outcomes)
         for margin, where, data in margins.serving(outcomes):
             assert isinstance(margin, CoxMargin)
             likelihood, params = margin.partial_likelihood(data), margin.params
             sets = likelihood.sets
             g = transformed(transform, data, sets.times)
-            steps = sets.n_events > 0
-            factor = np.zeros(sets.n_slots)
-            factor[steps] = g - np.average(g, weights=sets.n_events[steps])
+            has_events = sets.n_events > 0
+            factor = np.zeros(len(has_events))
+            factor[has_events] = g - np.average(g, weights=sets.n_events[has_events])
             factor /= np.abs(factor).max() if np.ptp(g) else np.inf
-            cross = likelihood.information(params, factor)
+            cross = likelihood.information(params, factor)  # I_cb
             explained = cross @ margin.inverse_information
-            own = likelihood.score_residuals(params, factor)
-            own -= explained @ likelihood.score_residuals(params)
-            scores.append(score := own @ data.frequencies)
-            pulls.append(outcomes.sum_by_cluster(own, where))
-            factors = np.array([factor, np.ones(sets.n_slots)])
+            residuals = likelihood.score_residuals(params, factor)
+            residuals -= explained @ likelihood.score_residuals(params)
+            scores.append(score := residuals @ data.frequencies)
+            by_cluster.append(outcomes.sum_by_cluster(residuals, where))
+            factors = np.array([factor, np.ones_like(factor)])
             cluster = outcomes.cluster[where]
             for i, unit in enumerate(() if units is None else units):
                 rest = np.maximum(data.frequencies - unit * (cluster == i), 0.0)
-                drift, level = likelihood.reweighted_scores(params, factors, rest)
-                pulls[-1][:, i] = (score - drift + explained @ level) / unit
+                of_c, of_b = likelihood.reweighted_scores(params, factors, rest)
+                by_cluster[-1][:, i] = (score - of_c + explained @ of_b) / unit
             whole = likelihood.information(params, factor**2)
             informations.append(whole - explained @ cross)
         information = block_diag(*informations)
-        return cls(np.concatenate(scores), np.vstack(pulls), information, outcomes)
+        return cls(np.concatenate(scores), np.vstack(by_cluster), information, outcomes)
 
-    def test(self, columns: Any, robust: bool) -> tuple[float, float]:
+    def test(self, columns: list[int], robust: bool) -> tuple[float, float]:
         """The statistic and p-value of some coefficients; NaN if it has no variance."""
-        outcomes, own, size = self.outcomes, self.by_cluster[columns], len(columns)
+        outcomes, shares, size = self.outcomes, self.by_cluster[columns], len(columns)
         weight = outcomes.weight_or_ones
         score = self.score[columns]
         variance = self.information[np.ix_(columns, columns)]
@@ -136,15 +145,18 @@ class Drift(NamedTuple):
             return statistic, stats.chi2.sf(statistic, size)
         counted = outcomes.sampling or weight.min() < 1
         n_clusters = outcomes.n_clusters if counted else weight.sum()
-        squares = own * weight ** (2 if outcomes.sampling else 1) @ own.T
+        squares = weighted_products(shares, outcomes)
         statistic = score @ invert_information(squares) @ score
-        # This is its law under Hotelling's test, which tends to the chi-square.
-        law = stats.beta(size / 2, (n_clusters - size) / 2)
-        return statistic, law.sf(statistic / n_clusters)
+        # Its distribution under Hotelling's test, which tends to the chi-square.
+        distribution = stats.beta(size / 2, (n_clusters - size) / 2)
+        return statistic, distribution.sf(statistic / n_clusters)
 
 
 class Residuals(NamedTuple):
-    """One coefficient's scaled Schoenfeld residuals, whose mean at t is b(t)."""
+    """One coefficient's scaled Schoenfeld residuals, whose mean at t is b(t).
+
+    For d events, they are b + d I_bb^-1 r_k.
+    """
 
     events: Outcomes  # their times, clusters and weights
     values: Array
@@ -162,9 +174,9 @@ class Residuals(NamedTuple):
         assert isinstance(margin, CoxMargin)
         raw = margin.partial_likelihood(data).schoenfeld_residuals(margin.params)
         n_events = data.frequencies @ data.event
-        steps = n_events * margin.inverse_information[column] @ raw[:, data.event]
-        own = np.zeros(len(outcomes.time), dtype=bool)
-        own[where] = data.event
-        estimate, spread = margin.params[column], margin.spread[column]
-        events = replace(outcomes, covariates=None).keep(own)
-        return cls(events, (estimate + steps) / spread, estimate / spread, data)
+        scaled = n_events * margin.inverse_information[column] @ raw[:, data.event]
+        is_event = np.zeros(len(outcomes.time), dtype=bool)
+        is_event[where] = data.event
+        estimate, scale = margin.params[column], margin.spread[column]
+        events = replace(outcomes, covariates=None).keep(is_event)
+        return cls(events, (estimate + scaled) / scale, estimate / scale, data)

@@ -26,16 +26,14 @@ def _small_strata(result: Result) -> Finding:
     # Strata that cut across the clusters do less harm: they only add noise.
     within = np.sum(pairs[used] / clusters[used]) / all_pairs
     bias = max(within, used.sum() / records.sum()) - 1 / n_clusters
-    if bias < max(_LEAST_SCALED_BIAS / n_clusters**0.5, _LEAST_BIAS):
-        return Finding(True, figures={"tau_bias": bias})
-    return Finding(
-        False,
+    return Finding.unless(
+        bias >= max(_LEAST_SCALED_BIAS / n_clusters**0.5, _LEAST_BIAS),
         f"The {used.sum()} strata hold only {clusters[used].mean():.3g} clusters on "
         "average, so their baselines take up part of the dependence, and theta is "
         "biased, mostly towards independence.",
         "Merge strata, or, if they are units such as hospitals, make them the "
         "clusters.",
-        {"tau_bias": bias},
+        tau_bias=bias,
     )
 
 

@@ -17,11 +17,11 @@ def sums_above(x: Array, weight: Array, at: Array) -> Array:
 def sums_level(
     points: tuple[Array, Array], weight: Array, at: tuple[Array, Array]
 ) -> Array:
-    """The same as `sums_beyond`, for points that equal the query's first coordinate."""
+    """Like `sums_beyond`, for the points that tie with a query's first coordinate."""
     size = len(weight)
     first, second = (
-        np.unique(np.append(own, asked), return_inverse=True)[1]
-        for own, asked in zip(points, at, strict=True)
+        np.unique(np.append(coordinate, asked), return_inverse=True)[1]
+        for coordinate, asked in zip(points, at, strict=True)
     )
     base = first * len(second)
     code = base + second
@@ -53,6 +53,6 @@ def sums_beyond(
             np.where(wants_high, lows[-1] + end - lows[end], lows[end])
             for end in (start, stop)
         )
-        rank, weight = (np.append(own[~high], own[high]) for own in (rank, weight))
+        rank, weight = (np.append(row[~high], row[high]) for row in (rank, weight))
     sums = np.append(0.0, weight.cumsum())
     return total + sums[stop] - sums[start]

@@ -1,14 +1,14 @@
-"""Kaplan and Meier's curve and Dabrowska's surface, fast enough to resample."""
+"""The Kaplan-Meier curve and Dabrowska's bivariate one, fast enough to resample."""
 
 from __future__ import annotations
 
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..._data.parse.arguments import check_member
 from ..._data.wide import Wide
-from ..._data.wide_format.reader import check_member
 from ..._utils import Array, silenced
 
 # Further event times are grouped, as a surface has one cell for every two of them.
@@ -31,6 +31,8 @@ def kaplan_meier(
 ) -> Curve:
     """The curve of the lifetimes or, in reverse, of the censoring times.
 
+        S(t) = prod_{s <= t} (1 - ending(s) / at risk(s))    (Kaplan and Meier 1958)
+
     Either way an event comes before a censoring at the same time.
     """
     times, position = np.unique(time, return_inverse=True)
@@ -50,17 +52,17 @@ class Surface(NamedTuple):
     knots: tuple[Array, Array]
     levels: Array
 
-    def cells(self, time: Array, side: Any) -> tuple[Array, Array]:
+    def cells(self, time: Array, side: Literal["left", "right"]) -> tuple[Array, Array]:
         """Index `levels` just before ("left") or at ("right") (2, m) times."""
         first, second = (np.searchsorted(self.knots[j], time[j], side) for j in (0, 1))
         return first, second
 
 
-def _from_end(counts: Array, axis: int) -> Array:
+def _reverse_cumsum(counts: Array, axis: int) -> Array:
     return np.flip(np.flip(counts, axis).cumsum(axis), axis)
 
 
-def _place(time: Array, event: Array, max_knots: int) -> tuple[Array, Array, Array]:
+def _on_knots(time: Array, event: Array, max_knots: int) -> tuple[Array, Array, Array]:
     """The knots, how many of them each member was at risk for, and its curve."""
     knots = np.unique(time[event])
     if len(knots) > max_knots:
@@ -69,7 +71,7 @@ def _place(time: Array, event: Array, max_knots: int) -> tuple[Array, Array, Arr
         event, np.searchsorted(knots, time) + 1, np.searchsorted(knots, time, "right")
     )
     size = len(knots) + 1
-    at_risk = _from_end(np.bincount(reached, minlength=size), 0)
+    at_risk = _reverse_cumsum(np.bincount(reached, minlength=size), 0)
     return knots, reached, (1 - np.bincount(reached, event, size) / at_risk).cumprod()
 
 
@@ -82,9 +84,9 @@ def _at_risk_and_living(
     def count(chosen: Array) -> Array:
         return np.bincount(cell[chosen], minlength=shape[0] * shape[1]).reshape(shape)
 
-    at_risk = _from_end(_from_end(count(np.arange(len(cell))), 1), 0)
-    first_lives = at_risk - _from_end(count(event[0]), 1)
-    second_lives = at_risk - _from_end(count(event[1]), 0)
+    at_risk = _reverse_cumsum(_reverse_cumsum(count(np.arange(len(cell))), 1), 0)
+    first_lives = at_risk - _reverse_cumsum(count(event[0]), 1)
+    second_lives = at_risk - _reverse_cumsum(count(event[1]), 0)
     both_live = first_lives + second_lives - at_risk + count(event[0] & event[1])
     return at_risk, first_lives, second_lives, both_live
 
@@ -92,11 +94,13 @@ def _at_risk_and_living(
 def dabrowska(time: Array, event: Array, max_knots: int = MAX_KNOTS) -> Surface:
     """Dabrowska's (1988) estimator from (2, n) times and events.
 
-    It is the product of the margins' curves and of the odds ratios of all earlier
-    cells' two-by-two tables. Without censoring it is the empirical survival function.
+        S(s, t) = S1(s) S2(t) prod_{u <= s, v <= t} R B / (L1 L2)
+
+    R rows are at risk at (u, v). Of these, L1 outlive u, L2 outlive v, and B do both.
+    Without censoring it is the empirical survival function.
     """
     knots, reached, margins = zip(
-        *(_place(time[j], event[j], max_knots) for j in (0, 1)), strict=True
+        *(_on_knots(time[j], event[j], max_knots) for j in (0, 1)), strict=True
     )
     shape = len(margins[0]), len(margins[1])
     at_risk, first_lives, second_lives, both_live = _at_risk_and_living(
@@ -107,40 +111,45 @@ def dabrowska(time: Array, event: Array, max_knots: int = MAX_KNOTS) -> Surface:
         at_risk * both_live, expected, out=np.ones(shape), where=expected > 0
     )
     ratio[0] = ratio[:, 0] = 1.0
-    levels = ratio.cumprod(axis=0).cumprod(axis=1) * np.outer(*margins)
-    return Surface((knots[0], knots[1]), levels)
+    survival = ratio.cumprod(axis=0).cumprod(axis=1) * np.outer(*margins)
+    return Surface((knots[0], knots[1]), survival)
 
 
-def dabrowska_influence(time: Array, event: Array, log_slopes: Array) -> Array:
-    """How each row's weight moves a function with these slopes in the log levels."""
-    reached = tuple(_place(time[j], event[j], MAX_KNOTS)[1] for j in (0, 1))
+def dabrowska_influence(time: Array, event: Array, gradient: Array) -> Array:
+    """Each row's influence on a function with this `gradient` in log S.
+
+    log S is a sum of the logs of counts. So a row's weight moves the function by
+    +-adjoint / count for each count that holds the row, where a cell's adjoint is the
+    sum of the gradient over the cells from it onwards.
+    """
+    reached = tuple(_on_knots(time[j], event[j], MAX_KNOTS)[1] for j in (0, 1))
     lived = np.array(reached) - event
-    counts = _at_risk_and_living(reached, event, log_slopes.shape)
+    counts = _at_risk_and_living(reached, event, gradient.shape)
     at_risk, first_lives, second_lives, both_live = counts
-    loads = _from_end(_from_end(log_slopes, 0), 1)
+    adjoint = _reverse_cumsum(_reverse_cumsum(gradient, 0), 1)
     total = np.zeros(time.shape[1])
     # The first column and row hold the margins, whose factors are living over at risk.
-    for member, edge, living in (
+    for member, border, living in (
         (0, np.s_[:, 0], first_lives),
         (1, np.s_[0], second_lives),
     ):
-        total += (loads[edge] / np.maximum(living[edge], 1)).cumsum()[lived[member]]
-        total -= (loads[edge] / np.maximum(at_risk[edge], 1)).cumsum()[reached[member]]
-    loads[0] = loads[:, 0] = 0.0
-    loads[first_lives * second_lives == 0] = 0.0
+        for sign, count, last in ((1, living, lived), (-1, at_risk, reached)):
+            per_row = adjoint[border] / np.maximum(count[border], 1)
+            total += sign * per_row.cumsum()[last[member]]
+    adjoint[0] = adjoint[:, 0] = 0.0
+    adjoint[first_lives * second_lives == 0] = 0.0
     for sign, count, cells in (
         (1, at_risk, reached),
         (-1, first_lives, (lived[0], reached[1])),
         (-1, second_lives, (reached[0], lived[1])),
         (1, both_live, (lived[0], lived[1])),
     ):
-        total += (
-            sign * (loads / np.maximum(count, 1)).cumsum(axis=0).cumsum(axis=1)[cells]
-        )
+        per_row = adjoint / np.maximum(count, 1)
+        total += sign * per_row.cumsum(axis=0).cumsum(axis=1)[cells]
     return total
 
 
-def choose_two(members: Any, names: tuple[str, ...]) -> list[int]:
+def choose_two(members: object, names: tuple[str, ...]) -> list[int]:
     """The positions of the two members that a user asks for."""
     if members is None and len(names) == 2:
         return [0, 1]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from html import escape
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-def check_style(style: Any) -> str | None:
+def check_style(style: str | None) -> str | None:
     """Validate the style that a user asks a report to be shown in."""
     if style not in (None, "ascii", "html"):
         raise ValueError(f"style={style!r} is not known. Use 'ascii' or 'html'.")
@@ -32,7 +32,7 @@ def check_style(style: Any) -> str | None:
 
 
 class Report(NamedTuple):
-    """Every cell is text already."""
+    """A fit's facts, tables and measures of fit, with every cell as text."""
 
     title: str
     facts: dict[str, str]
@@ -41,10 +41,10 @@ class Report(NamedTuple):
 
     def to_text(self) -> str:
         """The report for a terminal."""
-        width = max(map(len, self.facts | self.fit))
+        padding = max(map(len, self.facts | self.fit))
         head, foot = (
-            "\n".join(f"{name:<{width}}  {value}" for name, value in own.items())
-            for own in (self.facts, self.fit)
+            "\n".join(f"{name:<{padding}}  {value}" for name, value in lines.items())
+            for lines in (self.facts, self.fit)
         )
         tables = [f"{name}\n{table.to_string()}" for name, table in self.tables.items()]
         text = "\n\n".join([f"{self.title}\n{head}", *tables, foot])
@@ -53,8 +53,8 @@ class Report(NamedTuple):
     def to_html(self) -> str:
         """The report for a notebook. Labels stay text, whatever they hold."""
         head, foot = (
-            pd.Series(own).to_frame().to_html(header=False, border=0)
-            for own in (self.facts, self.fit)
+            pd.Series(lines).to_frame().to_html(header=False, border=0)
+            for lines in (self.facts, self.fit)
         )
         tables = [
             f"<p><b>{escape(name)}</b></p>{table.to_html(border=0)}"
@@ -90,9 +90,8 @@ def as_text(table: pd.DataFrame, decimals: int, level: float) -> pd.DataFrame:
 
     def number(value: float) -> str:
         plain = value == 0 or smallest / 2 <= abs(value) < 1e7
-        return (
-            f"{value:.{decimals}f}" if plain else f"{value:.1e}".replace("nan", "NaN")
-        )
+        text = f"{value:.{decimals}f}" if plain else f"{value:.1e}"
+        return text.replace("nan", "NaN")
 
     def pvalue(value: float) -> str:
         if np.isnan(value):
@@ -124,7 +123,7 @@ def _sections(result: Result, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return {name: part for name, part in parts.items() if len(part)}
 
 
-def _describe_margins(spec: Any) -> str:
+def _describe_margins(spec: object) -> str:
     if isinstance(spec, list | tuple):
         return ", ".join(dict.fromkeys(map(_describe_margins, spec)))
     return spec if isinstance(spec, str) else type(spec).__name__

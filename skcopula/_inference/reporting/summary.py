@@ -1,12 +1,15 @@
-"""Tables of estimates, standard errors and intervals."""
+"""Tables of estimates, standard errors and confidence intervals."""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
 from ..._copulas.base import INDEPENDENCE
+from ..._numerics.derivatives import difference_within
 from ..._parameters import Parameters, exp
 from ..._utils import Array, warn
 from ...exceptions import BoundaryWarning, InferenceWarning
@@ -15,38 +18,38 @@ from ..uncertainty.jackknife import profile_interval_end, theta_interval
 
 _STEP = 1e-5
 # With this share of the records in one cluster, a 95% interval covers under 88%.
-_RULING_SHARE, _RULING_SIZE = 0.25, 50
+_DOMINANT_SHARE, _DOMINANT_SIZE = 0.25, 50
 
 
-def _warn_if_one_cluster_rules(result: Result, uncertainty: Uncertainty) -> None:
-    """Such a cluster draws the first stage to itself, and so hides its own error."""
+def _warn_if_one_cluster_dominates(result: Result, uncertainty: Uncertainty) -> None:
+    """Such a cluster draws the first stage to itself, and so hides its split error."""
     counts, model = result.counts, result.model
     share = counts.max_size / counts.records
     if (
-        counts.max_size >= _RULING_SIZE
-        and share > _RULING_SHARE
+        counts.max_size >= _DOMINANT_SIZE
+        and share > _DOMINANT_SHARE
         and uncertainty.method == "two-stage sandwich"
         and model.known_margins.shared
         and model.dependence.estimated.any()
     ):
         warn(
             f"One cluster holds {min(share, 1):.0%} of the records. Margins that are "
-            "fitted first follow that cluster's own luck, so the estimates may be "
-            "further off than their errors say. Use method='mle' with parametric "
-            "margins, or errors='jackknife'.",
+            "fitted first follow that cluster's split luck, so the estimates may be "
+            "further off than their standard errors say. Use method='mle' with "
+            "parametric margins, or errors='jackknife'.",
             InferenceWarning,
         )
 
 
 def _coefficients_or_all(names: tuple[str, ...], parameters: Parameters) -> list[str]:
-    """The names to report. A baseline lacks its error only because a term does."""
+    """The names to report. A baseline lacks a standard error only if a term does."""
     effects = np.array(parameters.names)[parameters.is_coefficient].tolist()
     return [name for name in names if name in effects] or [*names]
 
 
 def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) -> None:
     """Say why some standard errors are NaN, or are not to be trusted."""
-    _warn_if_one_cluster_rules(result, uncertainty)
+    _warn_if_one_cluster_dominates(result, uncertainty)
     parameters, boundaries = result.parameters(), result.boundaries
     values = dict(zip(parameters.names, parameters.values, strict=True))
     for name, boundary in boundaries.items():
@@ -77,7 +80,7 @@ def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) ->
         named = _coefficients_or_all(infinite, parameters)
         warn(
             f"The likelihood has no maximum in {named[:8]}, so the estimate shown is "
-            "only a point on the way to its limit. There the Hessian is singular, and "
+            "only a point on the way to its end. There the Hessian is singular, and "
             "the standard error is NaN. Merge a level that has no events, or no "
             "dependence, with another, or use a simpler model.",
             InferenceWarning,
@@ -85,8 +88,8 @@ def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) ->
     unknown = np.isnan(uncertainty.covariance.diagonal())
     missing = [
         name
-        for name, lacks_error in zip(parameters.names, unknown, strict=True)
-        if lacks_error and name not in (*boundaries, *alone, *infinite)
+        for name, lacks_se in zip(parameters.names, unknown, strict=True)
+        if lacks_se and name not in (*boundaries, *alone, *infinite)
     ]
     if missing:
         warn(
@@ -98,27 +101,22 @@ def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) ->
 
 
 def covariance_table(result: Result, uncertainty: Uncertainty) -> pd.DataFrame:
-    """The covariance of the estimates as users read them."""
+    """The covariance on the parameters' natural scales, by the delta method."""
     parameters = result.parameters()
-    slopes, names, shown = (
-        parameters.link_derivatives,
-        parameters.names,
-        parameters.estimated,
-    )
+    names, shown = parameters.names, parameters.estimated
+    derivatives = parameters.link_derivatives
     with np.errstate(over="ignore", invalid="ignore"):  # scales past 1e154
-        values = uncertainty.covariance * np.outer(slopes, slopes)
+        values = uncertainty.covariance * np.outer(derivatives, derivatives)
     return pd.DataFrame(values, index=names, columns=names).iloc[shown, shown]
 
 
 def _named_estimates(result: Result, parameters: Parameters) -> tuple[Array, list[str]]:
+    """A summary's rows: the dependence, its rank correlations, and the margins."""
     dependence = result.model.dependence
-    own, derived = len(dependence.names), dependence.derived()
-    return (
-        np.array(
-            [*dependence.reported, *derived.values(), *parameters.values[own:]], float
-        ),
-        [*parameters.names[:own], *derived, *parameters.names[own:]],
-    )
+    split, derived = len(dependence.names), dependence.derived()
+    values = [*dependence.reported, *derived.values(), *parameters.values[split:]]
+    names = [*parameters.names[:split], *derived, *parameters.names[split:]]
+    return np.array(values, float), names
 
 
 def estimates(result: Result) -> pd.Series:
@@ -129,10 +127,13 @@ def estimates(result: Result) -> pd.Series:
 def _derived_rows(
     result: Result, covariance: Array, ends: Array, quantile: float
 ) -> list[list[float]]:
-    """The error and limits of each rank correlation.
+    """The standard error and confidence interval of each rank correlation r.
 
-    One that moves with a single parameter takes that one's limits, `ends`. If it moves
-    with several that are all at edges, it takes the widest of theirs.
+    By the delta method, se^2 = g' V g for the gradient g of r. If r moves with a single
+    parameter, it maps that one's interval, `ends`. If it moves with several that are
+    all on boundaries, it takes the widest of theirs. Otherwise, by Fisher's z,
+
+        interval = tanh(arctanh(r) +- quantile * se / (1 - r^2)).
     """
     dependence = result.model.dependence
     params, (low, high) = dependence.params, dependence.bounds(result.counts.max_size).T
@@ -147,33 +148,35 @@ def _derived_rows(
 
     gradients = np.zeros((len(derived), len(params)))
     for j in np.flatnonzero(dependence.estimated).tolist():
-        down, up = max(params[j] - _STEP, low[j]), min(params[j] + _STEP, high[j])
-        gradients[:, j] = (moved(j, up) - moved(j, down)) / (up - down)
+        along = partial(moved, j)
+        gradients[:, j] = difference_within(along, params[j], _STEP, low[j], high[j])
     known = ~np.isnan(covariance.diagonal())
     rows = []
     for row, estimate in enumerate(derived.values()):
         moving = gradients[row] != 0
         if moving.sum() > 1 and (moving & known).any():
-            moving &= known  # a parameter at an edge counts as fixed there
+            moving &= known  # a parameter on a boundary counts as fixed there
         gradient = gradients[row, moving]
         se = np.sqrt(gradient @ covariance[np.ix_(moving, moving)] @ gradient)
         if moving.sum() == 1 or (moving.any() and np.isnan(se)):
             places = np.flatnonzero(moving).tolist()
             reached = [moved(j, end)[row] for j in places for end in ends[:, j]]
-            limits = np.array([np.min(reached), np.max(reached)])
+            interval = np.array([np.min(reached), np.max(reached)])
         elif moving.any():
-            reach = quantile * se / (1 - estimate**2)
-            limits = np.tanh(np.arctanh(estimate) + np.array([-reach, reach]))
+            half_width = quantile * se / (1 - estimate**2)
+            interval = np.tanh(
+                np.arctanh(estimate) + np.array([-half_width, half_width])
+            )
         else:
-            se, limits = np.nan, np.full(2, np.nan)
-        rows.append([se, *limits])
+            se, interval = np.nan, np.full(2, np.nan)
+        rows.append([se, *interval])
     return rows
 
 
 def _ratio_columns(
     parameters: Parameters, se: Array, ends: Array, df: float
 ) -> dict[str, Array]:
-    """Each kind of coefficient as a ratio with its limits, and the p-values."""
+    """Each kind of coefficient as a ratio with its interval, and Wald's p-values."""
     columns = {}
     ratios = np.array([link.ratio or "" for link in parameters.links], dtype=str)
     logs = {"": parameters.linked, "_lower": ends[0], "_upper": ends[1]}
@@ -182,37 +185,36 @@ def _ratio_columns(
             columns[ratio + suffix] = np.where(ratios == ratio, exp(values), np.nan)
     if (tested := parameters.is_coefficient).any():
         columns["p"] = np.full(len(se), np.nan)
-        columns["p"][tested] = 2 * stdtr(
-            df, -np.abs(parameters.linked[tested] / se[tested])
-        )
+        statistic = parameters.linked[tested] / se[tested]
+        columns["p"][tested] = 2 * stdtr(df, -np.abs(statistic))
     return columns
 
 
 def summary_table(
     result: Result, uncertainty: Uncertainty, level: float
 ) -> pd.DataFrame:
-    """Wald intervals, on scales that keep them inside each parameter's range."""
+    """Wald intervals, estimate +- quantile * se, mapped back from the link scale.
+
+    An estimate on a boundary gets a one-sided likelihood-ratio interval.
+    """
     parameters, quantile = result.parameters(), uncertainty.quantile(level)
-    se = np.where(
-        parameters.estimated, np.sqrt(uncertainty.covariance.diagonal()), np.nan
-    )
-    reach = np.outer([-quantile, quantile], se)
+    variance = uncertainty.covariance.diagonal()
+    se = np.where(parameters.estimated, np.sqrt(variance), np.nan)
+    half_width = np.outer([-quantile, quantile], se)
     if uncertainty.stretches is not None:
-        reach *= uncertainty.stretches
-    ends = parameters.linked + reach
+        half_width *= uncertainty.stretches
+    ends = parameters.linked + half_width
     if uncertainty.theta_scale is not None and not np.isnan(se[0]):
         ends[:, 0] = theta_interval(result, uncertainty, quantile)
     for name in result.boundaries:
-        position, limit = (
-            parameters.names.index(name),
-            result.boundary_interval_end(name, level),
-        )
+        position = parameters.names.index(name)
+        end = result.boundary_interval_end(name, level)
         few = uncertainty.method == "jackknife" and result.model.copula.continuous
-        at_none = name == "theta" and parameters.linked[position] == 0
-        if few and at_none and result.has_profile:
-            limit = profile_interval_end(result, limit, level)
-        if not np.isnan(limit):
-            ends[:, position] = parameters.linked[position], limit
+        at_independence = name == "theta" and parameters.linked[position] == 0
+        if few and at_independence and result.has_profile:
+            end = profile_interval_end(result, end, level)
+        if not np.isnan(end):
+            ends[:, position] = parameters.linked[position], end
     ends = np.array([parameters.clip(end) for end in ends])
     lower, upper = np.sort([parameters.values_at(end) for end in ends], axis=0)
     columns = {
@@ -221,13 +223,13 @@ def summary_table(
         "upper": upper,
         **_ratio_columns(parameters, se, ends, uncertainty.finite_df),
     }
-    own = len(result.model.dependence.names)
-    covariance = uncertainty.covariance[:own, :own]
+    split = len(result.model.dependence.names)
+    covariance = uncertainty.covariance[:split, :split]
     derived = np.reshape(_derived_rows(result, covariance, ends, quantile), (-1, 3))
     rows = np.array([*columns.values()]).T
     first, names = _named_estimates(result, parameters)
-    table, after = np.full((len(names), 1 + len(columns)), np.nan), own + len(derived)
-    table[:, 0], table[own:after, 1:4] = first, derived
-    table[:own, 1:], table[after:, 1:] = rows[:own], rows[own:]
+    table, after = np.full((len(names), 1 + len(columns)), np.nan), split + len(derived)
+    table[:, 0], table[split:after, 1:4] = first, derived
+    table[:split, 1:], table[after:, 1:] = rows[:split], rows[split:]
     labels = pd.Index(["estimate", *columns], name=uncertainty.method)
     return pd.DataFrame(table, names, labels)

@@ -1,4 +1,4 @@
-"""What the data say of each member's censoring time, seen or not."""
+"""The censoring distribution, given what the data show of each member's follow-up."""
 
 from __future__ import annotations
 
@@ -32,27 +32,32 @@ class FollowUp:
         """Estimate the censoring of validated pairs."""
         time, present, weight = wide.time, wide.present, wide.weight
         censored, last = present & ~wide.event, time.max(axis=0)
-        telling = censored.any(axis=0) & (present.sum(axis=0) > 1)
+        censored_pairs = censored.any(axis=0) & (present.sum(axis=0) > 1)
         outlived = (censored & (time < last)).any(axis=0)
-        if weighted_sum(outlived, weight) < _EXCEPTIONS * weighted_sum(telling, weight):
+        if weighted_sum(outlived, weight) < _EXCEPTIONS * weighted_sum(
+            censored_pairs, weight
+        ):
             ended = (censored & (time == last)).any(axis=0)
             curve = kaplan_meier(last, ~ended, weight, reverse=True)
             time = np.where(censored, time, last)
             return cls(True, time, censored | ended, [curve] * wide.n_members)
         curves = [
-            kaplan_meier(own, ~lost, weight, reverse=True)
-            for own, lost in zip(time, censored, strict=True)
+            kaplan_meier(times, ~lost, weight, reverse=True)
+            for times, lost in zip(time, censored, strict=True)
         ]
         return cls(False, time, censored, curves)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """(d, n) censoring times, which are inf past the curves' ends."""
+        """(d, n) censoring times, which are inf past the curves' ends.
+
+        One that is known to be at least t solves G(c) = U G(t-), for a uniform U.
+        """
         size = self.time.shape[1:] if self.shared else self.time.shape
         uniform = np.broadcast_to(1 - rng.random(size), self.time.shape)
         drawn = np.empty(self.time.shape)
         for member, curve in enumerate(self.curves):
-            level = uniform[member] * curve.before(self.time[member])
-            steps = np.searchsorted(-curve.levels[1:], -level, side="right")
+            survival = uniform[member] * curve.before(self.time[member])
+            steps = np.searchsorted(-curve.levels[1:], -survival, side="right")
             drawn[member] = np.append(curve.knots, np.inf)[steps]
         return np.where(self.known, self.time, drawn)
 

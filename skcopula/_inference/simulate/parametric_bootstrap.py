@@ -1,4 +1,4 @@
-"""Draw data sets from a model, with intervals and entry times like the real ones.
+"""The parametric bootstrap under interval censoring and left truncation.
 
 An interval shows only two of a member's inspections, so its schedule cannot be kept.
 Each drawn lifetime is recorded instead as a real one of about that length was, counting
@@ -44,21 +44,14 @@ class ParametricBootstrap:
         """One data set."""
         data, size = self.outcomes, len(self.outcomes.time)
         start = np.zeros(size) if data.entry is None else data.entry
-        real = np.array(
-            [
-                self.model.complete(replace(data, entry=None), rng),
-                data.time,
-                np.full(size, np.inf) if data.upper is None else data.upper,
-            ]
-        )
+        imputed = self.model.complete(replace(data, entry=None), rng)
+        ends = np.full(size, np.inf) if data.upper is None else data.upper
+        real = np.array([imputed, data.time, ends]) - start
         lifetimes = draw_lifetimes(self.model, data, data.entry, rng)
         lower, upper, exact = np.empty(size), np.empty(size), np.empty(size, dtype=bool)
         for where, _ in data.by_margin(shared=False):
             lower[where], upper[where], exact[where] = _borrow_records(
-                (lifetimes - start)[where],
-                (real - start)[:, where],
-                data.event[where],
-                rng,
+                (lifetimes - start)[where], real[:, where], data.event[where], rng
             )
         drawn = replace(
             data,
@@ -79,7 +72,7 @@ def _borrow_records(
     imputed, lower, upper = real
     if not len(lifetimes):
         return lower, upper, exact
-    # Step margins and cures give equal lifetimes, which must mingle at random.
+    # Nonparametric margins and cures give equal lifetimes, whose order is random.
     pooled = np.append(imputed, lifetimes)
     rank = np.lexsort((rng.random(len(pooled)), pooled)).argsort()
     order = rank[: len(imputed)].argsort()
@@ -88,14 +81,14 @@ def _borrow_records(
     holds = (lower[near] < lifetimes) & (lifetimes <= upper[near])
     fits = np.where(exact[near], lifetimes < np.inf, holds)
     side = np.where(fits.all(axis=0), rng.random(len(above)) < 0.5, fits[1])
-    donor, found = np.where(side, near[1], near[0]), fits.any(axis=0)
-    # A lifetime that neither neighbour's interval holds lies in the gap between them.
+    donor, has_donor = np.where(side, near[1], near[0]), fits.any(axis=0)
+    # A lifetime that neither adjacent interval holds lies in the gap between them.
     last = np.where(exact, lower, upper)[near[0]]
     gap_lower = np.where(above > 0, last, 0.0)
     gap_upper = np.where(above < len(order), lower[near[1]], np.inf)
     gap_upper[lifetimes == np.inf] = np.inf
     return (
-        np.where(found, lower[donor], gap_lower),
-        np.where(found, upper[donor], gap_upper),
-        found & exact[donor],
+        np.where(has_donor, lower[donor], gap_lower),
+        np.where(has_donor, upper[donor], gap_upper),
+        has_donor & exact[donor],
     )

@@ -1,4 +1,4 @@
-"""Draw data sets from a model, observed as the real one was."""
+"""The parametric bootstrap of right-censored data: the same censoring and rounding."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..._data.outcomes import Outcomes
-from ..._data.terminal import follow_until_terminal, terminal_times
+from ..._data.terminal import terminal_times
 from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
@@ -18,12 +18,13 @@ from ..fit.result import Result
 from ..model.joint import JointModel
 from ..nonparametric.rounding_unit import Lattice, find_lattice, tied_share
 from .follow_up import FollowUp
+from .study import censor_in_grid
 
 # A share of tied events above this, and twice what is simulated, distorts the ranks.
 _HARMLESS_TIES = 0.02
 # With fewer events per member the likelihood can have several peaks.
 _EVENTS_FOR_ONE_PEAK = 50
-_REACH = 0.6
+_SEARCH_RADIUS = 0.6  # about the estimate, on the link scale
 _REQUEST = "A test that simulates the data"
 
 
@@ -32,9 +33,8 @@ def _hiding_censoring(model: JointModel, outcomes: Outcomes) -> Outcomes:
     if not model.terminal:
         return outcomes
     ends = terminal_times(outcomes, model.terminal)
-    return replace(
-        outcomes, event=outcomes.event | (outcomes.time >= ends * (1 - 1e-9))
-    )
+    hidden = outcomes.time >= ends * (1 - 1e-9)
+    return replace(outcomes, event=outcomes.event | hidden)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +52,15 @@ class Simulation:
         wide = outcomes.wide(_REQUEST)
         follow_up = FollowUp.of(_hiding_censoring(model, outcomes).wide(_REQUEST))
         simulation = cls(model, outcomes, follow_up, find_lattice(wide))
-        if (seen := tied_share(wide)) > _HARMLESS_TIES:
+        if (observed := tied_share(wide)) > _HARMLESS_TIES:
             rng = np.random.default_rng(0)
             draws = (simulation.draw(rng).wide(_REQUEST) for _ in range(10))
             copied = np.mean([tied_share(drawn) for drawn in draws])
             # A few ties in a small sample are no evidence of a pattern.
             n_events = wide.event.sum(axis=1)
-            if seen > 2 * copied + 20 / (n_events @ (n_events - 1)):
+            if observed > 2 * copied + 20 / (n_events @ (n_events - 1)):
                 warn(
-                    f"Two events of a member tie {seen:.1%} of the time, but only "
+                    f"Two events of a member tie {observed:.1%} of the time, but only "
                     f"{copied:.1%} in data simulated from the model. The times may be "
                     "heaped, or recorded at uneven visits, so the p-value is not "
                     "reliable. Use finer times, or round them all to one unit.",
@@ -97,17 +97,13 @@ class Simulation:
         limit = self.follow_up.draw(rng)
         if terminal:  # an absent terminal member ends nobody's follow-up
             limit = np.where(grid.index >= 0, limit, np.inf)
-        seen = follow_until_terminal(
-            grid.gather(lifetimes, np.inf), limit, terminal, rng
-        )
-        time, event = np.empty(len(lifetimes)), np.empty(len(lifetimes), dtype=bool)
-        grid.scatter(seen[0], time)
-        grid.scatter(seen[1], event)
+        lifetimes = grid.gather(lifetimes, np.inf)
+        time, event = censor_in_grid(self.outcomes, lifetimes, limit, terminal, rng)
         drawn = recorded = replace(self.outcomes, time=time, event=event)
         if self.lattice is not None:
             rounded = time.copy()
             for margin, where, _ in self.model.known_margins.serving(drawn):
-                # A step's probability lies before its knot.
+                # A nonparametric margin puts a step's probability before its knot.
                 rounded[where] = self.lattice.round(time[where], not margin.has_density)
             recorded = replace(drawn, time=np.where(event, rounded, time))
             if terminal:  # those whom it cut off are recorded at its rounded time
@@ -131,9 +127,8 @@ def refit_simulated(result: Result, outcomes: Outcomes) -> JointModel:
             return model
         likelihood = DependenceLikelihood(dependence, stage.outcomes, stage.hazards)
         line = Line(likelihood, dependence.params, 0)
-        low, high = np.clip(
-            line.params + np.array([-_REACH, _REACH]), line.low, line.high
-        )
+        bracket = line.params + np.array([-_SEARCH_RADIUS, _SEARCH_RADIUS])
+        low, high = np.clip(bracket, line.low, line.high)
         if line(low).slope > 0 > line(high).slope:
             peak = brentq(lambda at: line(at).slope, low, high, xtol=1e-5)
             return replace(

@@ -16,6 +16,7 @@ from ..._data.design.entry_and_visits import (
 from ..._data.outcomes import Outcomes
 from ..._data.parse.layout import find_layout
 from ..._data.terminal import (
+    Terminal,
     follow_until_terminal,
     terminal_times,
     with_implied_survival,
@@ -28,7 +29,7 @@ from ..model.joint import JointModel
 def draw_lifetimes(
     model: JointModel, design: Outcomes, entry: Array | None, rng: np.random.Generator
 ) -> Array:
-    """A lifetime for each entry of a design, given that all outlive any entry times."""
+    """A lifetime for each record of a design, given that all outlive any entry times."""
     if entry is None:
         return model.simulate(design, rng)
     unseen = np.zeros(len(entry), dtype=bool)
@@ -37,11 +38,26 @@ def draw_lifetimes(
 
 
 def _horizons(model: JointModel, design: Outcomes) -> Array:
-    """The time past which each entry's margin says nothing."""
+    """The time past which each record's margin says nothing."""
     ends, everyone = np.empty(len(design.time)), np.ones(len(design.time), dtype=bool)
     for margin, where, data in model.known_margins.serving(design, everyone):
         ends[where] = margin.horizons(data)
     return ends
+
+
+def censor_in_grid(
+    design: Outcomes,
+    lifetimes: Array,
+    limit: Array,
+    terminal: Terminal,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Censor (d, n) lifetimes at their limits, and at any terminal event."""
+    time, event = np.empty(len(design.time)), np.empty(len(design.time), dtype=bool)
+    observed, grid = follow_until_terminal(lifetimes, limit, terminal, rng), design.grid
+    grid.scatter(observed[0], time)
+    grid.scatter(observed[1], event)
+    return time, event
 
 
 def _follow(
@@ -55,14 +71,8 @@ def _follow(
     time, event = np.minimum(lifetimes, limit), lifetimes <= limit
     if model.terminal:
         grid = design.grid
-        seen = follow_until_terminal(
-            grid.gather(lifetimes, np.nan),
-            grid.gather(limit, np.inf),
-            model.terminal,
-            rng,
-        )
-        grid.scatter(seen[0], time)
-        grid.scatter(seen[1], event)
+        lifetimes, limit = grid.gather(lifetimes, np.nan), grid.gather(limit, np.inf)
+        time, event = censor_in_grid(design, lifetimes, limit, model.terminal, rng)
     require_an_end(time)
     time[np.isnan(time)] = 0.0
     return replace(design, time=time, event=event, upper=None, entry=None)
