@@ -29,7 +29,7 @@ from ..model.joint import JointModel
 def draw_lifetimes(
     model: JointModel, design: Outcomes, entry: Array | None, rng: np.random.Generator
 ) -> Array:
-    """A lifetime for each record of a design, given that all outlive any entry times."""
+    """Each record's lifetime, given that all outlive any entry times."""
     if entry is None:
         return model.simulate(design, rng)
     unseen = np.zeros(len(entry), dtype=bool)
