@@ -27,7 +27,7 @@ from .._inference.simulate.right_censored import Simulation
 from .._inference.uncertainty.replicates import check_resamples, run_replicates
 from .._models.unwrap.record_rows import member_positions, ordered_pairs
 from .._utils import Array, take
-from ._null import NullStatistic, model_and_data
+from ._null import model_and_data, null_statistic
 
 # Fewer than a single surface may have, as every resample needs its own.
 _MAX_KNOTS = 1_000
@@ -90,7 +90,7 @@ def cramer_von_mises(
 ) -> float:
     """S_n, summed over every two members."""
     outcomes.require_right_censored("goodness_of_fit")
-    time, total = outcomes.time, 0.0
+    time, total, exchangeable = outcomes.time, 0.0, outcomes.member is None
     adjusted = outcomes.covariates is not None or outcomes.stratum is not None
     if fitted_margins or adjusted:
         hazards = model.known_margins.hazards(outcomes).cumulative
@@ -106,18 +106,18 @@ def cramer_von_mises(
         else:
             ranks = np.array([surface.levels[down, 0], surface.levels[0, across]])
             cumulative = -np.log(ranks * size / (size + 1))
-        if outcomes.member is not None and len(model.dependence.names) > 1:
+        if not exchangeable and len(model.dependence.names) > 1:
             # Pairs may have parameters of their own, so each keeps its place.
             placed = np.zeros((outcomes.max_size, size))
             placed[members] = cumulative
             cumulative = placed
-        subcluster = (
-            None if outcomes.member is not None else take(outcomes.subcluster, pairs)
-        )
+        subcluster = take(outcomes.subcluster, pairs) if exchangeable else None
         params = model.dependence.at(None)
         expected = np.exp(model.copula.log_survival(params, cumulative, subcluster))
         total += float(np.sum((surface.levels[down, across] - expected) ** 2))
-    return total if outcomes.member is not None else total / 2  # both orders were there
+    return (
+        total / 2 if exchangeable else total
+    )  # exchangeable pairs come in both orders
 
 
 def goodness_of_fit(
@@ -196,7 +196,7 @@ def goodness_of_fit(
     statistic = partial(cramer_von_mises, fitted_margins=margins == "fitted")
     observed, simulation = statistic(model, outcomes), Simulation.of(model, outcomes)
     null = run_replicates(
-        NullStatistic(statistic, simulation, result),
+        partial(null_statistic, statistic, simulation, result),
         n_resamples,
         label="Goodness of fit",
         n_jobs=n_jobs,

@@ -11,6 +11,7 @@ p-value is by parametric bootstrap.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from .._inference.nonparametric.product_limit import kaplan_meier
 from .._inference.simulate.right_censored import Simulation
 from .._inference.uncertainty.replicates import check_resamples, run_replicates
 from .._utils import Array
-from ._null import NullStatistic, model_and_data
+from ._null import model_and_data, null_statistic
 
 
 def _by_member(outcomes: Outcomes) -> Outcomes:
@@ -114,7 +115,7 @@ def kolmogorov_smirnov(
         )
     observed = _distances(model, outcomes)
     null = run_replicates(
-        NullStatistic(_distances, Simulation.of(model, outcomes), result),
+        partial(null_statistic, _distances, Simulation.of(model, outcomes), result),
         n_resamples,
         label="Margins",
         n_jobs=n_jobs,
@@ -125,16 +126,9 @@ def kolmogorov_smirnov(
     sizes = wide.present.sum(axis=1)
     # Kolmogorov's distribution needs complete and independent times.
     complete = (wide.event.sum(axis=1) == sizes) & (sizes <= outcomes.n_clusters)
-    table = pd.DataFrame(
-        {
-            "statistic": observed,
-            "pvalue": null.pvalue(observed),
-            "classical_pvalue": np.where(
-                complete, kstwo.sf(observed, np.maximum(sizes, 1)), np.nan
-            ),
-        },
-        index=pd.Index(wide.names, name="member"),
-    )
+    classical = np.where(complete, kstwo.sf(observed, np.maximum(sizes, 1)), np.nan)
+    table = pd.DataFrame({"statistic": observed}, pd.Index(wide.names, name="member"))
+    table = table.assign(pvalue=null.pvalue(observed), classical_pvalue=classical)
     table.loc[sizes == 0] = np.nan
     table.attrs["n_failed"] = null.n_failed
     return table

@@ -47,11 +47,8 @@ def _match(
     """Move parameters until the residuals vanish; None if they never do."""
 
     def finite(params: Array) -> Array:
-        return np.clip(
-            np.nan_to_num(residuals(params), nan=_OUT_OF_RANGE),
-            -_OUT_OF_RANGE,
-            _OUT_OF_RANGE,
-        )
+        values = np.nan_to_num(residuals(params), nan=_OUT_OF_RANGE)
+        return np.clip(values, -_OUT_OF_RANGE, _OUT_OF_RANGE)
 
     point, vanishing = start, 0
     if len(start):
@@ -127,6 +124,5 @@ def dependence_within(smaller: Result, larger: Result) -> Nesting | None:
         bounds = dependence.bounds(outcomes.max_size)[free]
         # From the estimate, the search can settle on a local minimum.
         near_simplest = np.clip(_INSIDE / 10, *bounds.T) + np.zeros(free.sum())
-        return _match(residuals, start[free], bounds) or _match(
-            residuals, near_simplest, bounds
-        )
+        nesting = _match(residuals, start[free], bounds)
+        return nesting or _match(residuals, near_simplest, bounds)

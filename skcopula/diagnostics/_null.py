@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,16 +73,13 @@ def model_and_data(
     return model, outcomes.keep(outcomes.informative), None
 
 
-@dataclass(frozen=True, eq=False)
-class NullStatistic:
-    """Simulates one data set, refits unless the model was given, and tests it."""
-
-    statistic: Statistic
-    simulation: Simulation
-    result: Result | None
-
-    def __call__(self, rng: np.random.Generator) -> Any:
-        outcomes, model = self.simulation.draw(rng), self.simulation.model
-        if self.result is not None:
-            model = refit_simulated(self.result, outcomes)
-        return self.statistic(model, outcomes)
+def null_statistic(
+    statistic: Statistic,
+    simulation: Simulation,
+    result: Result | None,
+    rng: np.random.Generator,
+) -> Any:
+    """The statistic of one simulated data set, refitted unless the model was given."""
+    outcomes = simulation.draw(rng)
+    model = simulation.model if result is None else refit_simulated(result, outcomes)
+    return statistic(model, outcomes)

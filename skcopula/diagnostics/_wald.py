@@ -113,9 +113,8 @@ def wald_test(
         fitted.term_of_column, names, () if margins.shared else margins.names
     )
     if terms is not None:
-        asked = (
-            [terms] if isinstance(terms, str) or not np.iterable(terms) else [*terms]
-        )
+        is_one = isinstance(terms, str) or not np.iterable(terms)
+        asked = [terms] if is_one else [*terms]
         known = {name: [name] for name in names} | tested
         if not asked or not all(isinstance(t, str) and t in known for t in asked):
             raise ValueError(

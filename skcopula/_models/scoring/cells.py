@@ -25,7 +25,6 @@ import numpy as np
 
 from ..._data.wide import Wide
 from ..._inference.simulate.follow_up import FollowUp
-from ..._margins.extrapolation import extrapolating
 from ..._utils import Array
 from ..unwrap.fitted import FittedModel
 from ..unwrap.rows import as_rows, take_rows
@@ -120,19 +119,10 @@ class Cells:
             rows[pair],
         )
         lower, first, second, upper = survival
-        probabilities = [
-            lower - first - second + upper,
-            lower - first,
-            lower - second,
-            lower,
-        ]
+        cell = lower - first - second + upper
+        probabilities = [cell, lower - first, lower - second, lower]
         both = counted.min(axis=0) if self.shared_follow_up else counted.prod(axis=0)
-        weights = [
-            both,
-            counted[0] - both,
-            counted[1] - both,
-            1 - counted.sum(0) + both,
-        ]
+        weights = [both, *(counted - both), 1 - counted.sum(axis=0) + both]
         logs = np.log(np.maximum(probabilities, SMALLEST_PROBABILITY))
         return np.sum(np.array(weights) * logs, axis=0)
 
@@ -155,6 +145,5 @@ class Cells:
             T = np.zeros((len(values[block]), n_members))
             for side in (1, 0):
                 T[np.arange(len(T)), members[side, block]] = times[side, block]
-            with extrapolating():
-                values[block] = model.predict(rows[block], T)
+            values[block] = model.predict(rows[block], T)
         return values[inverse]

@@ -18,7 +18,6 @@ import numpy as np
 from ..._data.outcomes import Outcomes
 from ..._data.wide import Wide
 from ..._inference.simulate.follow_up import FollowUp
-from ..._margins.extrapolation import extrapolating
 from ..._utils import Array, chunks
 from .cells import SMALLEST_PROBABILITY, RowSurvival
 from .grid import check_scorable, inner_edges
@@ -98,6 +97,5 @@ def _survival(model: RowSurvival, times: Array, rows: Array) -> Array:
     """The model's joint survival at (d, m) times, with the covariates of `rows`."""
     values = np.empty(len(rows))
     for chunk in chunks(len(rows), len(times)):
-        with extrapolating():
-            values[chunk] = model.predict(rows[chunk], times[:, chunk].T)
+        values[chunk] = model.predict(rows[chunk], times[:, chunk].T)
     return values

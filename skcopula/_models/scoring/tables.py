@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._data.long_format.schema import Records
 from ..._data.outcomes import Outcomes
+from ..._margins.extrapolation import extrapolating
 from ..._utils import Array
 from ..unwrap.fitted import FittedModel
 from ..unwrap.record_rows import RecordRows, as_pairs, member_positions, ordered_pairs
@@ -93,6 +94,7 @@ def cells_for(fitted: FittedModel, X: Any, outcomes: Outcomes, bins: Any) -> Tab
 
 def log_scores(cells: TableCells, fitted: FittedModel, X: Any) -> Array:
     """The score of each cluster in prepared data."""
-    if isinstance(cells, RecordCells):
-        return cells.log_scores(fitted, X)
-    return cells.log_scores(RowSurvival.of(fitted, X))
+    with extrapolating():  # the grid is not the user's, so it must raise no warning
+        if isinstance(cells, RecordCells):
+            return cells.log_scores(fitted, X)
+        return cells.log_scores(RowSurvival.of(fitted, X))
