@@ -1,4 +1,9 @@
-"""What a copula family supplies, and what follows from that alone."""
+"""What a copula family supplies, and what follows from that alone.
+
+A family gives l and its derivatives for exact and right-censored members (the notation
+is in `__init__.py`). Interval censoring, left truncation and conditional predictions
+are built from that here. Source: Joe (2014), Dependence Modeling with Copulas.
+"""
 
 from __future__ import annotations
 
@@ -8,22 +13,33 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from .._data.hazards import Hazards
+from .._numerics.bisection import bisect
 from .._parameters import Link
 from .._utils import Array, chunks
 from .bivariate_fast_path import PairFormulas
 from .interval_censoring import Rectangles
-from .likelihood_terms import Params, Route, Terms, independent_terms, take_params
+from .likelihood_terms import (
+    Params,
+    Route,
+    Shape,
+    Terms,
+    independent_terms,
+    take_params,
+)
 from .numerics.log_scale import unit_square_rule
 
 # Formulas divide by the distance from independence, so derivatives are taken no
 # closer to it than this.
 _NEAREST_LINK_VALUE = 1e-9
 _BISECTIONS = 58
-# Kendall's tau is about 1 - 1e-6 at this strength. Beyond it, data cannot be told from
-# perfect dependence.
+# Kendall's tau is about 1 - 1e-6 at this link-scale parameter. Beyond it, data cannot
+# be told from perfect dependence.
 MAX_LINK_SCALE = 14.0
+# The logit link, on which covariates act where theta lies between 0 and 1.
+PROBABILITY = Link(expit, logit, lambda at: expit(at) * expit(-at))
 
 
 class TailDependence(NamedTuple):
@@ -60,7 +76,7 @@ INDEPENDENCE, PERFECT = "independence", "perfect dependence"
 
 
 def perfect_boundary(name: str, value: float) -> Boundary:
-    """The edge of a parameter that has run on towards perfect dependence."""
+    """The boundary of an estimate that diverges towards perfect dependence."""
     return Boundary(
         PERFECT,
         f". The search stopped at {name}={value:g}, which is no finite estimate. Check "
@@ -73,14 +89,14 @@ def perfect_boundary(name: str, value: float) -> Boundary:
 class Copula(ABC):
     """A family of copulas. Instances hold options, and no fitted state.
 
-    Searches and intervals work on each parameter's *strength*: its value on the scale
-    of its link, which is 0 at the simplest model and roughly stabilises the variance.
-    The first parameter is theta, whose strength grows with Kendall's tau.
+    Optimisers and confidence intervals work on *link-scale parameters*. A link is 0 at
+    the simplest model, and roughly stabilises the variance. The first parameter is
+    theta, which on its link scale grows with Kendall's tau.
     """
 
     name: str
     links: dict[str, Link]
-    ranges: dict[str, str]  # in words, for errors
+    ranges: dict[str, str]  # in words, for error messages
     # The scale on which covariates act on theta.
     regression_link: Link
     max_members: float = math.inf
@@ -89,9 +105,9 @@ class Copula(ABC):
     # Whether log-likelihoods are ordinary densities, comparable between families.
     # Others also get the log hazards in their blocks.
     continuous = True
-    # The family of theta alone that this one is where its other strengths are 0.
+    # The family of theta alone that this one is if its other link values are 0.
     simplest: Copula | None = None
-    # The parameters whose Wald limits need a check against the likelihood.
+    # The parameters whose Wald intervals need a check against the likelihood.
     skewed: tuple[str, ...] = ()
 
     @abstractmethod
@@ -99,13 +115,11 @@ class Copula(ABC):
         """Whether a parameter's value is in range for two members."""
 
     @abstractmethod
-    def _terms(self, params: Params, rows: Hazards) -> Terms:
+    def _terms(self, params: Params, block: Hazards) -> Terms:
         """The likelihood of exact and right-censored members, off independence."""
 
     @abstractmethod
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         """Draw (d, n) cumulative hazards, off independence."""
 
     @abstractmethod
@@ -117,7 +131,7 @@ class Copula(ABC):
         return TailDependence(0.0, 0.0)
 
     def spearman_rho(self, params: Params) -> float:
-        """Spearman's rho of any two members."""
+        """Spearman's rho of any two members: 12 times the integral of C, less 3."""
         if self.is_independent(params):
             return 0.0
         nodes, weight = unit_square_rule(antidiagonal=self.kendall_tau(params) < 0)
@@ -134,7 +148,7 @@ class Copula(ABC):
         return {f"{name}_": float(value) for name, value in pairs}
 
     def params_at(self, link_values: Any) -> Params:
-        """The parameters at their strengths."""
+        """The parameters, from the link-scale parameters."""
         pairs = zip(self.links.values(), link_values, strict=True)
         return tuple(float(link.value(link_value)) for link, link_value in pairs)
 
@@ -144,21 +158,20 @@ class Copula(ABC):
         return [link.linked(value) for link, value in pairs]
 
     def is_independent(self, params: Params, within: float = 1e-100) -> Any:
-        """Whether every strength is as good as 0: one flag, or one per cluster."""
+        """Whether every link-scale parameter is about 0: one flag, or one a cluster."""
         return sum(abs(link_value) for link_value in self.link_values(params)) < within
 
-    def bounds(self, width: int) -> Array:
-        """The (k, 2) ranges of strengths that searches cover, for so many members."""
-        ends = np.reshape(
-            [(link.low, link.high) for link in self.links.values()], (-1, 2)
-        )
-        return ends if width <= 2 else np.maximum(ends, 0.0)
+    def bounds(self, max_size: int) -> Array:
+        """The (k, 2) bounds of the link-scale parameters, for clusters so large."""
+        ranges = [(link.low, link.high) for link in self.links.values()]
+        ends = np.reshape(ranges, (-1, 2))
+        return ends if max_size <= 2 else np.maximum(ends, 0.0)
 
-    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
+    def boundary(self, name: str, params: Params, max_size: int) -> Boundary | None:
         """Describe an estimate that lies at an end of its range."""
         position = list(self.links).index(name)
         value, link_value = params[position], self.link_values(params)[position]
-        low, high = self.bounds(width)[position]
+        low, high = self.bounds(max_size)[position]
         if link_value == low == 0:
             return Boundary(
                 INDEPENDENCE,
@@ -166,16 +179,15 @@ class Copula(ABC):
                 "Try FrankCopula or PlackettCopula, which allow negative dependence "
                 "between two members, or IndependenceCopula.",
             )
-        return (
-            perfect_boundary(name, value) if abs(link_value) >= 0.999 * high else None
-        )
+        diverges = abs(link_value) >= 0.999 * high
+        return perfect_boundary(name, value) if diverges else None
 
-    def check_cluster_size(self, width: int) -> None:
+    def check_cluster_size(self, size: int) -> None:
         """Refuse a number of members that the family cannot join."""
-        if 2 <= width <= self.max_members:
+        if 2 <= size <= self.max_members:
             return
         needed, remedy = "at least 2", "Pass records that share clusters."
-        if width > 2:
+        if size > 2:
             pairs_only = self.max_members == 2
             needed = "exactly 2" if pairs_only else f"at most {self.max_members:,}"
             remedy = (
@@ -183,11 +195,11 @@ class Copula(ABC):
                 "ClaytonSurvivalCopula, which takes any number."
             )
         raise ValueError(
-            f"The {self.name} copula needs {needed} members, but got {width:,}. "
+            f"The {self.name} copula needs {needed} members, but got {size:,}. "
             + remedy
         )
 
-    def check(self, name: str, value: Any, width: int) -> float:
+    def check(self, name: str, value: Any, max_size: int) -> float:
         """Validate a value that a user has given."""
         number = isinstance(value, Real) and not isinstance(value, bool)
         if not (number and math.isfinite(value) and self.admits(name, float(value))):
@@ -195,10 +207,10 @@ class Copula(ABC):
                 f"{name}={value!r} is out of range: the {self.name} copula needs "
                 f"{self.ranges[name]}. {self._remedy(value if number else None)}"
             )
-        if width > 2 and self.links[name].linked(float(value)) < 0:
+        if max_size > 2 and self.links[name].linked(float(value)) < 0:
             raise ValueError(
                 f"{name}={value!r} means negative dependence, which the {self.name} "
-                f"copula has for 2 members only, not {width}. Use a positive {name}."
+                f"copula has for 2 members only, not {max_size}. Use a positive {name}."
             )
         return float(value)
 
@@ -206,7 +218,7 @@ class Copula(ABC):
         return "Pass such a number, or None to estimate it."
 
     def _apart(self, params: Params, link_value: float) -> Params:
-        """The parameters, with theta no nearer to independence than a strength."""
+        """The parameters, with theta at least `link_value` from independence."""
         near = self.is_independent(params, link_value)
         if not np.any(near):
             return params
@@ -214,76 +226,82 @@ class Copula(ABC):
         theta = np.where(near, nearest, params[0]) if np.ndim(near) else nearest
         return (theta, *params[1:])
 
-    def _at_any_link_value(self, route: Route, params: Params, rows: Hazards) -> Terms:
-        """Extend a route that divides by the distance from independence."""
+    def _at_any_link_value(self, route: Route, params: Params, block: Hazards) -> Terms:
+        """Extend a route that divides by the distance from independence.
+
+        Near independence its derivatives are taken a little way off, but not its value.
+        """
         apart = self._apart(params, _NEAREST_LINK_VALUE)
-        terms = route(apart, rows)
+        terms = route(apart, block)
         if apart is params:
             return terms
         independent = self.is_independent(params)
         value = terms.value
         if np.any(~independent & (apart[0] != params[0])):
             theta: Any = np.where(independent, apart[0], params[0])
-            value = route((theta[()], *params[1:]), rows).value
-        exact = independent_terms(params, rows).value
+            value = route((theta[()], *params[1:]), block).value
+        exact = independent_terms(params, block).value
         return terms._replace(value=np.where(independent, exact, value))
 
-    def point_terms(self, params: Params, rows: Hazards) -> Terms:
+    def point_terms(self, params: Params, block: Hazards) -> Terms:
         """The likelihood of exact and right-censored members, at any parameters."""
-        return self._at_any_link_value(self._terms, params, rows)
+        return self._at_any_link_value(self._terms, params, block)
 
-    def _value(self, params: Params, rows: Hazards) -> Array:
+    def _value(self, params: Params, block: Hazards) -> Array:
         """The value of `point_terms` alone."""
         if np.all(self.is_independent(params)):
-            return -rows.cumulative.sum(axis=0)
-        return self.point_terms(params, rows).value
+            return -block.cumulative.sum(axis=0)
+        return self.point_terms(params, block).value
 
-    def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
-        """The likelihood of a block that has widths, at any parameters.
+    def _interval_terms(self, params: Params, block: Hazards) -> Terms:
+        """The likelihood of a block with interval-censored members, at any parameters.
 
-        A family of more than two members overrides this, and passes `Rectangles` a stable
-        route whose cost is linear in the members.
+        A family of more than two members overrides this, and passes `Rectangles` a
+        stable route whose cost is linear in the members.
         """
-        return Rectangles(self.point_terms)(params, rows)
+        return Rectangles(self.point_terms)(params, block)
 
-    def terms(self, params: Params, rows: Hazards) -> Terms:
-        """The likelihood of a block and its derivatives, given entry into the study."""
-        route = self.point_terms if rows.increment is None else self._interval_terms
-        terms = route(params, rows)
-        if rows.entry is None:
+    def terms(self, params: Params, block: Hazards) -> Terms:
+        """The log-likelihood of a block and its derivatives.
+
+        Under left truncation it is l - log C(the survivals at the entry times).
+        """
+        route = self.point_terms if block.increment is None else self._interval_terms
+        terms = route(params, block)
+        if block.entry is None:
             return terms
-        entered = self.point_terms(params, rows.at_entry())
+        entered = self.point_terms(params, block.at_entry())
         return Terms(
             terms.value - entered.value,
             list(np.subtract(terms.d_params, entered.d_params)),
             terms.gradient._replace(entry=-entered.gradient.cumulative),
         )
 
-    def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
+    def pair_formulas(self, block: Hazards) -> PairFormulas | None:
         """An optional fast path to `terms`, for a search among right-censored pairs."""
         return None
 
-    def log_likelihood(self, params: Params, rows: Hazards) -> Array:
+    def log_likelihood(self, params: Params, block: Hazards) -> Array:
         """The value of `terms` alone."""
-        if rows.increment is None and rows.entry is None:
-            return self._value(params, rows)
-        return self.terms(params, rows).value
+        if block.increment is None and block.entry is None:
+            return self._value(params, block)
+        return self.terms(params, block).value
 
     def log_survival(
         self, params: Params, cumulative: Array, subcluster: Array | None = None
     ) -> Array:
         """The log joint survival at (d, n) cumulative hazards, which may be inf."""
         never = cumulative > 1e100
-        rows = Hazards.censored(np.where(never, 0, cumulative), subcluster)
+        block = Hazards.censored(np.where(never, 0, cumulative), subcluster)
         value = np.empty(cumulative.shape[1])
         for part in chunks(len(value), len(cumulative)):
-            value[part] = self._value(take_params(params, part), rows.take(part))
+            value[part] = self._value(take_params(params, part), block.take(part))
         return np.where(never.any(axis=0), -np.inf, np.minimum(value, 0.0))
 
     def sample(
         self,
         params: Params,
-        shape: tuple[int, int],
+        shape: Shape,
         rng: np.random.Generator,
         subcluster: Array | None = None,
     ) -> Array:
@@ -293,20 +311,21 @@ class Copula(ABC):
         return self._sample(self._apart(params, 1e-15), shape, rng)
 
     def conditional_log_survival(
-        self, params: Params, rows: Hazards, places: tuple[Array, Array], later: Array
+        self, params: Params, block: Hazards, places: tuple[Array, Array], later: Array
     ) -> Array:
         """The log survival of t censored members, each given all its cluster shows.
 
-        `places` are their rows and columns in the block. `later` is (k, t): cumulative
-        hazards from each one's own up to, but short of, any upper end.
+        That is l with the member censored at `later`, less l as observed. `places` are
+        the members' rows and columns in the block. `later` is (k, t): cumulative
+        hazards from each one's lower end up to, but short of, any upper end.
         """
-        rows = rows._replace(entry=None)
-        now = self.log_likelihood(params, rows)
+        block = block._replace(entry=None)
+        now = self.log_likelihood(params, block)
         member, cluster = (np.tile(place, len(later)) for place in places)
         reached = later.ravel()
         result = np.empty(len(reached))
-        for part in chunks(len(reached), len(rows.cumulative)):
-            trial = rows.take(cluster[part])
+        for part in chunks(len(reached), len(block.cumulative)):
+            trial = block.take(cluster[part])
             moved = member[part], np.arange(len(member[part]))
             if trial.increment is not None:
                 trial.increment[moved] -= reached[part] - trial.cumulative[moved]
@@ -316,23 +335,22 @@ class Copula(ABC):
         return result.reshape(later.shape)
 
     def conditional_quantile(
-        self, params: Params, rows: Hazards, member: int, log_survival: Array
+        self, params: Params, block: Hazards, member: int, log_survival: Array
     ) -> Array:
-        """Where a censored member's log survival, given its cluster, is so low."""
-        start, rows = rows.cumulative[member], rows._replace(entry=None)
-        trial = rows.take(np.arange(len(start)))
-        target = self.log_likelihood(params, rows) + log_survival
-        room = rows.cumulative.sum(axis=0) + 1000
-        if rows.increment is not None:
-            room = np.minimum(room, rows.increment[member])
-        # Bisect on the log of the further cumulative hazard that the member needs.
-        low, high = np.minimum(np.log(room), 0.0) - 60, np.log(room)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            trial.cumulative[member] = start + np.exp(middle)
-            if rows.increment is not None and trial.increment is not None:
-                left = rows.increment[member] - np.exp(middle)
+        """The H at which a member's `conditional_log_survival` is `log_survival`."""
+        start, block = block.cumulative[member], block._replace(entry=None)
+        trial = block.take(np.arange(len(start)))
+        target = self.log_likelihood(params, block) + log_survival
+        room = block.cumulative.sum(axis=0) + 1000
+        if block.increment is not None:
+            room = np.minimum(room, block.increment[member])
+
+        def survives(log_further: Array) -> Array:
+            trial.cumulative[member] = start + np.exp(log_further)
+            if block.increment is not None and trial.increment is not None:
+                left = block.increment[member] - np.exp(log_further)
                 trial.increment[member] = np.maximum(left, 1e-16 * room)
-            alive = self.log_likelihood(params, trial) > target
-            low, high = np.where(alive, middle, low), np.where(alive, high, middle)
-        return start + np.exp(high)
+            return self.log_likelihood(params, trial) > target
+
+        low, high = np.minimum(np.log(room), 0.0) - 60, np.log(room)
+        return start + np.exp(bisect(survives, low, high, _BISECTIONS)[1])

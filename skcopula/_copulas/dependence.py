@@ -17,7 +17,7 @@ from .base import PERFECT, Boundary, Copula, Params
 @stored("Dependence")
 @dataclass(frozen=True, eq=False)
 class Dependence:
-    """The same parameters for every cluster. The working ones are their strengths.
+    """The same parameters for every cluster. Optimisers move them on the link scale.
 
     `covariates` below are `Outcomes.cluster_covariates` of a block's clusters.
     """
@@ -27,13 +27,13 @@ class Dependence:
     fixed: frozenset[str] = frozenset()
 
     @classmethod
-    def given(cls, copula: Copula, values: Mapping[str, Any], width: int) -> Dependence:
+    def given(cls, copula: Copula, values: Mapping[str, Any], size: int) -> Dependence:
         """Validate a user's values and fix them. Those that are None stay free."""
-        copula.check_cluster_size(width)
+        copula.check_cluster_size(size)
         start = copula.params_at(np.zeros(len(copula.links)))
         fixed = frozenset(name for name in copula.links if values.get(name) is not None)
         checked = tuple(
-            copula.check(name, values[name], width) if name in fixed else simplest
+            copula.check(name, values[name], size) if name in fixed else simplest
             for name, simplest in zip(copula.links, start, strict=True)
         )
         return cls(copula, checked, fixed)
@@ -60,14 +60,13 @@ class Dependence:
 
     def with_params(self, params: Array) -> Dependence:
         """The dependence at other working parameters. Unmoved values stay exact."""
-        moved = np.where(
-            params == self.params, self.values, self.copula.params_at(params)
-        )
+        unmoved = params == self.params
+        moved = np.where(unmoved, self.values, self.copula.params_at(params))
         return replace(self, values=tuple(moved.tolist()))
 
-    def bounds(self, width: int) -> Array:
+    def bounds(self, max_size: int) -> Array:
         """The (k, 2) ranges of the working parameters."""
-        return self.copula.bounds(width)
+        return self.copula.bounds(max_size)
 
     def at(self, covariates: Array | None) -> Params:
         """The copula's parameters for a block of clusters."""
@@ -76,26 +75,16 @@ class Dependence:
     def pull_back(
         self, d_params: Sequence[Array], covariates: Array | None
     ) -> list[Array]:
-        """Turn (n,) derivatives in `at` into ones in the working parameters."""
-        links = self.copula.links.values()
-        return [
-            derivative * link.slope(link_value)
-            for derivative, link, link_value in zip(
-                d_params, links, self.params, strict=True
-            )
-        ]
+        """Turn (n,) scores in the values of `at` into ones in working parameters."""
+        parts = zip(d_params, self.copula.links.values(), self.params, strict=True)
+        return [score * link.slope(link_value) for score, link, link_value in parts]
 
-    def parameters(self, width: int) -> Parameters:
+    def parameters(self, max_size: int) -> Parameters:
         """The parameters as users read them."""
-        links = [
-            link.within(*ends)
-            for link, ends in zip(
-                self.copula.links.values(), self.bounds(width), strict=True
-            )
-        ]
-        return Parameters(
-            self.names, links, self.params, np.eye(len(links)), self.fixed
-        )
+        pairs = zip(self.copula.links.values(), self.bounds(max_size), strict=True)
+        links = [link.within(*ends) for link, ends in pairs]
+        jacobian = np.eye(len(links))
+        return Parameters(self.names, links, self.params, jacobian, self.fixed)
 
     @property
     def reported(self) -> tuple[float, ...]:
@@ -110,27 +99,21 @@ class Dependence:
         """The rank correlations that a summary lists after the parameters."""
         return self.copula.derived(self.values)
 
-    def boundaries(self, width: int) -> dict[str, Boundary]:
+    def boundaries(self, max_size: int) -> dict[str, Boundary]:
         """The estimated parameters that lie at an end of their range."""
-        found = {
-            name: self.copula.boundary(name, self.values, width)
-            for name in self.names
-            if name not in self.fixed
+        free = [name for name in self.names if name not in self.fixed]
+        ends = {
+            name: self.copula.boundary(name, self.values, max_size) for name in free
         }
-        return {
-            name: boundary for name, boundary in found.items() if boundary is not None
-        }
+        return {name: end for name, end in ends.items() if end is not None}
 
-    def is_perfect(self, width: int) -> bool:
-        """Whether an estimate has run on to perfect dependence, where climbs end."""
-        boundaries = self.boundaries(width).values()
-        return any(
-            boundary.meaning == PERFECT and not boundary.attained
-            for boundary in boundaries
-        )
+    def is_perfect(self, max_size: int) -> bool:
+        """Whether an estimate diverges to perfect dependence, where optimisers stop."""
+        ends = self.boundaries(max_size).values()
+        return any(end.meaning == PERFECT and not end.attained for end in ends)
 
-    def interior(self, width: int) -> Array:
+    def interior(self, max_size: int) -> Array:
         """Which working parameters are estimated and lie inside their range."""
-        boundaries = self.boundaries(width)
+        boundaries = self.boundaries(max_size)
         inside = np.array([name not in boundaries for name in self.names], dtype=bool)
         return self.estimated & inside

@@ -1,4 +1,7 @@
-"""What a family offers if C = psi(sum(phi(H))), whether or not it has a frailty."""
+"""What an Archimedean family offers, whether or not it has a frailty.
+
+C = psi(sum(phi(H_j))), for a generator phi with the inverse psi.
+"""
 
 from __future__ import annotations
 
@@ -22,4 +25,4 @@ class HasGenerator(Protocol):
         """The cumulative hazard at which the generator's log is `log_s`."""
 
     def cross_ratio(self, params: Params, cumulative: Array) -> Array:
-        """What one failure multiplies the other's hazard by, at a joint H = -log C."""
+        """Oakes's (1989) cross-ratio 1 + phi'' / phi', at a joint H = -log C."""

@@ -1,4 +1,7 @@
-"""The independence copula."""
+"""The independence copula: C = u_1 u_2 ... u_d, with phi(H) = H and a tau of 0.
+
+l = -sum(H_j), and dl/dH_j = -1.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,12 @@ from .._data.hazards import Hazards
 from .._storage.registry import stored
 from .._utils import Array
 from .base import Copula
-from .likelihood_terms import Params, Terms, independent_terms
+from .likelihood_terms import Params, Shape, Terms, independent_terms
 
 
 @stored("Independence")
 class Independence(Copula):
-    """C = u1 u2 ... ud, which has no parameters."""
+    """The family without parameters."""
 
     name = "independence"
     links = {}
@@ -22,21 +25,19 @@ class Independence(Copula):
     def admits(self, name: str, value: float) -> bool:
         return False
 
-    def check_cluster_size(self, width: int) -> None:
+    def check_cluster_size(self, size: int) -> None:
         """Take any number of members, even one."""
 
-    def point_terms(self, params: Params, rows: Hazards) -> Terms:
-        return self._terms(params, rows)
+    def point_terms(self, params: Params, block: Hazards) -> Terms:
+        return self._terms(params, block)
 
-    def _terms(self, params: Params, rows: Hazards) -> Terms:
-        return independent_terms(params, rows)
+    def _terms(self, params: Params, block: Hazards) -> Terms:
+        return independent_terms(params, block)
 
-    def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
-        return independent_terms(params, rows)
+    def _interval_terms(self, params: Params, block: Hazards) -> Terms:
+        return independent_terms(params, block)
 
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         return rng.standard_exponential(shape)
 
     def kendall_tau(self, params: Params) -> float:
@@ -46,8 +47,8 @@ class Independence(Copula):
         return {}
 
     def conditional_quantile(
-        self, params: Params, rows: Hazards, member: int, log_survival: Array
+        self, params: Params, block: Hazards, member: int, log_survival: Array
     ) -> Array:
-        if rows.increment is not None:
-            return super().conditional_quantile(params, rows, member, log_survival)
-        return rows.cumulative[member] - log_survival
+        if block.increment is not None:
+            return super().conditional_quantile(params, block, member, log_survival)
+        return block.cumulative[member] - log_survival

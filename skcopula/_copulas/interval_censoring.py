@@ -1,8 +1,16 @@
-"""The likelihood of members that are known to lie in intervals, for any family.
+"""Interval censoring in any family: the likelihood is a rectangle probability.
 
-A box's probability is a signed sum over its corners, which is fastest, but loses
-digits if the box is narrow or unlikely. Then one member's interval is integrated over
-instead, as if its time were exact, and the same is asked of what remains.
+With m members in intervals, inclusion-exclusion over the 2^m corners c gives
+
+    exp(l) = sum over c of (-1)^(upper ends in c) exp(l_c)
+
+where l_c has those members right-censored at c. The score is the mean of the corners'
+scores, under the same signed weights. That is fastest, but cancels if the rectangle is
+narrow or unlikely. Then the narrowest interval is integrated over instead,
+
+    exp(l) = the integral over the interval of exp(l with that member exact at H) dH
+
+and the integrand is again a rectangle probability, with one interval fewer.
 """
 
 from __future__ import annotations
@@ -21,16 +29,17 @@ from .likelihood_terms import (
     Route,
     Terms,
     by_routes,
-    fill,
     has_upper_end,
     in_chunks,
+    increments,
+    recompute,
     take_params,
 )
-from .numerics.log_scale import TINY, log_sum_exp
+from .numerics.log_scale import log_sum_exp, tanh_sinh_rule
 
 # Corners are tried for up to this many intervals, which bounds their 2^m cost.
-_MOST_CORNERED = 4
-# They are trusted if the box holds this share of the largest of them.
+_MAX_CORNER_INTERVALS = 4
+# They are trusted if the rectangle holds this share of the largest of them.
 _LEAST_SHARE = 1e-4
 _NODES, _WEIGHTS = legendre.leggauss(6)
 # Turns the nodes' shares of an integral into its two highest Legendre coefficients.
@@ -49,77 +58,78 @@ class Rectangles:
     point_terms: Route
     stable: Route | None = None
 
-    def __call__(self, params: Params, rows: Hazards) -> Terms:
-        counts = has_upper_end(rows).sum(axis=0)
-        routes: list[tuple[Array, Route]] = [(counts == 0, self._points)]
-        for count in range(1, min(len(rows.event), _MOST_CORNERED) + 1):
-            routes.append((counts == count, partial(self._cornered, count)))
-        routes.append((counts > _MOST_CORNERED, self._hard))
-        return by_routes(params, rows, routes)
+    def __call__(self, params: Params, block: Hazards) -> Terms:
+        counts = has_upper_end(block).sum(axis=0)
+        routes: list[tuple[Array, Route]] = [(counts == 0, self._without_intervals)]
+        for count in range(1, min(len(block.event), _MAX_CORNER_INTERVALS) + 1):
+            routes.append((counts == count, partial(self._by_corners, count)))
+        routes.append((counts > _MAX_CORNER_INTERVALS, self._stable_terms))
+        return by_routes(params, block, routes)
 
-    def _points(self, params: Params, rows: Hazards) -> Terms:
-        terms = self.point_terms(params, rows._replace(increment=None))
-        slopes = terms.gradient._replace(increment=np.zeros(rows.event.shape))
-        return terms._replace(gradient=slopes)
+    def _without_intervals(self, params: Params, block: Hazards) -> Terms:
+        terms = self.point_terms(params, block._replace(increment=None))
+        gradient = terms.gradient._replace(increment=np.zeros(block.event.shape))
+        return terms._replace(gradient=gradient)
 
-    def _cornered(self, count: int, params: Params, rows: Hazards) -> Terms:
-        terms, trusted = _corner_terms(self.point_terms, count, params, rows)
-        route = self._narrow if count <= 2 else self._hard
-        return _mend(terms, ~trusted, route, params, rows)
+    def _by_corners(self, count: int, params: Params, block: Hazards) -> Terms:
+        terms, trusted = _corner_terms(self.point_terms, count, params, block)
+        route = self._gauss_legendre if count <= 2 else self._stable_terms
+        return recompute(terms, ~trusted, route, params, block)
 
-    def _narrow(self, params: Params, rows: Hazards) -> Terms:
+    def _gauss_legendre(self, params: Params, block: Hazards) -> Terms:
         """Six Gauss-Legendre nodes, where the integrand proves smooth."""
-        place = _narrowest(rows)
+        place = _narrowest(block)
         # Families may be singular at H = 0, so stay well clear of it.
-        clear = _widths(rows)[place] < rows.cumulative[place] / 2
+        clear = increments(block)[place] < block.cumulative[place] / 2
 
-        def route(params: Params, rows: Hazards) -> Terms:
+        def route(params: Params, block: Hazards) -> Terms:
             fractions, weights = (_NODES[:, None] + 1) / 2, _WEIGHTS[:, None] / 2
-            terms, shares = self._integrate(params, rows, fractions, np.log(weights))
+            terms, shares = self._integrate(params, block, fractions, np.log(weights))
             rough = np.abs(_ROUGHNESS @ shares).sum(axis=0) > 3e-5
-            return _mend(terms, rough, self._hard, params, rows)
+            return recompute(terms, rough, self._stable_terms, params, block)
 
-        return by_routes(params, rows, [(clear, route), (~clear, self._hard)])
+        return by_routes(params, block, [(clear, route), (~clear, self._stable_terms)])
 
-    def _hard(self, params: Params, rows: Hazards) -> Terms:
+    def _stable_terms(self, params: Params, block: Hazards) -> Terms:
         if self.stable is not None:
-            return self.stable(params, rows)
-        return in_chunks(partial(self._tanh_sinh, 0), params, rows, cost=64)
+            return self.stable(params, block)
+        return in_chunks(partial(self._tanh_sinh, 0), params, block, cost=64)
 
-    def _tanh_sinh(self, level: int, params: Params, rows: Hazards) -> Terms:
+    def _tanh_sinh(self, halvings: int, params: Params, block: Hazards) -> Terms:
         """Nodes that crowd both ends, once the integrand's trend is removed."""
-        step = _TANH_SINH_STEPS[level]
-        steps = np.linspace(-3, 3, round(6 / step) + 1)[:, None]
-        logit = np.pi * np.sinh(steps)
-        weights = step * np.pi * np.cosh(steps) * expit(logit) * expit(-logit)
-        trend = self._trend(params, rows)
+        step = _TANH_SINH_STEPS[halvings]
+        logit, weights = (part[:, None] for part in tanh_sinh_rule(step))
+        trend = self._trend(params, block)
         rate = np.maximum(np.abs(trend) / 2, 1e-8)
         depth = -np.log1p(expit(logit) * np.expm1(-rate)) / rate
         fractions = np.clip(np.where(trend > 0, 1 - depth, depth), 1e-16, 1)
         log_weights = np.log(weights * exprel(-rate)) + rate * depth
-        terms, shares = self._integrate(params, rows, fractions, log_weights)
+        terms, shares = self._integrate(params, block, fractions, log_weights)
         if step == _TANH_SINH_STEPS[-1]:
             return terms
         # Half of the nodes err by about the square root of what all of them do.
         error = np.abs(2 * shares[::2].sum(axis=0) - 1)
         rough = error > 1e-7 * np.maximum(np.abs(terms.value), 10)
-        return _mend(terms, rough, partial(self._tanh_sinh, level + 1), params, rows)
+        return recompute(
+            terms, rough, partial(self._tanh_sinh, halvings + 1), params, block
+        )
 
-    def _trend(self, params: Params, rows: Hazards) -> Array:
+    def _trend(self, params: Params, block: Hazards) -> Array:
         """A rise of the log integrand over the interval that does not overstate it."""
-        ends = self._at_nodes(params, rows, np.array([[1e-6], [1.0]]))
-        member, cluster = _narrowest(rows)
-        slopes = ends.gradient.cumulative.reshape(len(rows.event), 2, -1)
-        first, last = slopes[member, :, cluster].T * _widths(rows)[member, cluster]
+        ends = self._at_nodes(params, block, np.array([[1e-6], [1.0]]))
+        member, cluster = _narrowest(block)
+        gradient = ends.gradient.cumulative.reshape(len(block.event), 2, -1)
+        length = increments(block)[member, cluster]
+        first, last = gradient[member, :, cluster].T * length
         chord = np.diff(ends.value.reshape(2, -1), axis=0)[0]
         return np.clip(chord, np.minimum(first, 0), np.maximum(last, 0))
 
-    def _at_nodes(self, params: Params, rows: Hazards, fractions: Array) -> Terms:
+    def _at_nodes(self, params: Params, block: Hazards, fractions: Array) -> Terms:
         """The terms with the narrowest interval made exact at these fractions of it."""
-        member, cluster = _narrowest(rows)
-        offsets = fractions * _widths(rows)[member, cluster]
+        member, cluster = _narrowest(block)
+        offsets = fractions * increments(block)[member, cluster]
         copies = np.tile(cluster, len(fractions))
-        nodes = rows.take(copies)
+        nodes = block.take(copies)
         place = member[copies], np.arange(len(copies))
         assert nodes.increment is not None
         nodes.cumulative[place] += offsets.ravel()
@@ -127,70 +137,57 @@ class Rectangles:
         return self(take_params(params, copies), nodes)
 
     def _integrate(
-        self, params: Params, rows: Hazards, fractions: Array, log_weights: Array
+        self, params: Params, block: Hazards, fractions: Array, log_weights: Array
     ) -> tuple[Terms, Array]:
         """Integrate over the narrowest interval. Also gives each node's share."""
-        place, shape = _narrowest(rows), (len(fractions), rows.event.shape[1])
-        width = _widths(rows)[place]
-        nodes = self._at_nodes(params, rows, fractions)
+        place, shape = _narrowest(block), (len(fractions), block.event.shape[1])
+        increment = increments(block)[place]
+        nodes = self._at_nodes(params, block, fractions)
         value, shares = log_sum_exp(nodes.value.reshape(shape) + log_weights)
 
         def mean(values: Array, weights: Array = shares) -> Array:
             return (values.reshape(*values.shape[:-1], *shape) * weights).sum(axis=-2)
 
         assert nodes.gradient.increment is not None
-        d_width = mean(nodes.gradient.increment)
+        d_increment = mean(nodes.gradient.increment)
         stretch = mean(nodes.gradient.cumulative, shares * fractions)
-        d_width[place] = 1 / width + stretch[place]
-        slopes = HazardGradient(mean(nodes.gradient.cumulative), increment=d_width)
+        d_increment[place] = 1 / increment + stretch[place]
+        d_lower = mean(nodes.gradient.cumulative)
+        gradient = HazardGradient(d_lower, increment=d_increment)
         d_params = [mean(derivative) for derivative in nodes.d_params]
-        return Terms(value + np.log(width), d_params, slopes), shares
+        return Terms(value + np.log(increment), d_params, gradient), shares
 
 
-def _widths(rows: Hazards) -> Array:
-    assert rows.increment is not None
-    return np.where(rows.event, np.inf, np.maximum(rows.increment, TINY))
-
-
-def _narrowest(rows: Hazards) -> tuple[Array, Array]:
+def _narrowest(block: Hazards) -> tuple[Array, Array]:
     """The place in the block of each cluster's narrowest interval."""
-    return _widths(rows).argmin(axis=0), np.arange(rows.event.shape[1])
-
-
-def _mend(
-    terms: Terms, failed: Array, route: Route, params: Params, rows: Hazards
-) -> Terms:
-    """Compute the failed clusters again by another route."""
-    if failed.any():
-        again = np.flatnonzero(failed)
-        fill(terms, again, route(take_params(params, again), rows.take(again)))
-    return terms
+    return increments(block).argmin(axis=0), np.arange(block.event.shape[1])
 
 
 def _corner_terms(
-    point_terms: Route, count: int, params: Params, rows: Hazards
+    point_terms: Route, count: int, params: Params, block: Hazards
 ) -> tuple[Terms, Array]:
     """Add up the corners of `count` intervals, and say where few digits cancelled."""
-    bounded = has_upper_end(rows)
-    width = np.where(bounded, _widths(rows), 0.0)
+    bounded = has_upper_end(block)
+    increment = np.where(bounded, increments(block), 0.0)
     bit = bounded * (1 << bounded.cumsum(axis=0, dtype=np.int8)) >> 1
-    points = rows._replace(increment=None)
+    points = block._replace(increment=None)
     lowest = point_terms(params, points)
     total, d_params = np.ones(len(lowest.value)), np.array(lowest.d_params)
-    d_lower, d_width = lowest.gradient.cumulative.copy(), np.zeros(width.shape)
+    d_lower, d_increment = lowest.gradient.cumulative.copy(), np.zeros(increment.shape)
     for corner in range(1, 2**count):
         upper = (bit & corner) > 0
-        moved = points._replace(cumulative=rows.cumulative + upper * width)
+        moved = points._replace(cumulative=block.cumulative + upper * increment)
         terms = point_terms(params, moved)
         share = np.exp(np.minimum(terms.value - lowest.value, 0.0))
         share *= (-1) ** corner.bit_count()
         total += share
         d_params += share * np.array(terms.d_params)
-        slope = share * terms.gradient.cumulative
-        d_lower += slope
-        d_width += slope * upper
+        d_corner = share * terms.gradient.cumulative
+        d_lower += d_corner
+        d_increment += d_corner * upper
     # A log far from 0 has fewer digits to lose.
     trusted = total > _LEAST_SHARE * np.clip(np.abs(lowest.value) / 10, 1, 1000)
     total = np.where(trusted, total, 1.0)
-    slopes = HazardGradient(d_lower / total, increment=d_width / total)
-    return Terms(lowest.value + np.log(total), list(d_params / total), slopes), trusted
+    gradient = HazardGradient(d_lower / total, increment=d_increment / total)
+    value = lowest.value + np.log(total)
+    return Terms(value, list(d_params / total), gradient), trusted

@@ -9,10 +9,13 @@ import numpy as np
 
 from .._data.hazards import HazardGradient, Hazards
 from .._utils import Array, chunks
+from .numerics.log_scale import TINY
 
 # The family's parameters, in the order of its links. Each is one number, or an (n,)
 # array with a value for each cluster of the block.
 Params = tuple[Any, ...]
+# The numbers of members and of clusters in a block.
+Shape = tuple[int, int]
 
 
 class Terms(NamedTuple):
@@ -32,64 +35,81 @@ def take_params(params: Params, clusters: Any) -> Params:
     return tuple(value[clusters] if np.ndim(value) else value for value in params)
 
 
-def has_upper_end(rows: Hazards) -> Array:
+def has_upper_end(block: Hazards) -> Array:
     """Which members are left- or interval-censored."""
-    if rows.increment is None:
-        return np.zeros(rows.event.shape, dtype=bool)
-    return (rows.increment < np.inf) & ~rows.event
+    if block.increment is None:
+        return np.zeros(block.event.shape, dtype=bool)
+    return (block.increment < np.inf) & ~block.event
 
 
-def blank_terms(params: Params, rows: Hazards) -> Terms:
+def increments(block: Hazards) -> Array:
+    """H(upper) - H(lower), kept above 0. It is inf where there is no upper end."""
+    given = np.inf if block.increment is None else np.maximum(block.increment, TINY)
+    return np.where(has_upper_end(block), given, np.inf)
+
+
+def blank_terms(params: Params, block: Hazards) -> Terms:
     """Terms that are all 0, to be filled in."""
-    shape = rows.cumulative.shape
-    slopes = HazardGradient(np.zeros(shape))
-    if rows.increment is not None:
-        slopes = slopes._replace(increment=np.zeros(shape))
-    return Terms(np.zeros(shape[1]), [np.zeros(shape[1]) for _ in params], slopes)
+    shape = block.cumulative.shape
+    d_increment = None if block.increment is None else np.zeros(shape)
+    gradient = HazardGradient(np.zeros(shape), increment=d_increment)
+    return Terms(np.zeros(shape[1]), [np.zeros(shape[1]) for _ in params], gradient)
 
 
 def fill(terms: Terms, clusters: Any, part: Terms) -> None:
     """Overwrite the terms of some clusters."""
     terms.value[clusters] = part.value
-    for whole, own in zip(terms.d_params, part.d_params, strict=True):
-        whole[clusters] = own
-    for slope, own_slope in zip(terms.gradient, part.gradient, strict=True):
-        if slope is not None:
-            slope[:, clusters] = 0.0 if own_slope is None else own_slope
+    for whole, derivative in zip(terms.d_params, part.d_params, strict=True):
+        whole[clusters] = derivative
+    for field, new in zip(terms.gradient, part.gradient, strict=True):
+        if field is not None:
+            field[:, clusters] = 0.0 if new is None else new
+
+
+def recompute(
+    terms: Terms, chosen: Array, route: Route, params: Params, block: Hazards
+) -> Terms:
+    """Overwrite the terms of the clusters in a mask with those from a route."""
+    if chosen.any():
+        clusters = np.flatnonzero(chosen)
+        part = route(take_params(params, clusters), block.take(clusters))
+        fill(terms, clusters, part)
+    return terms
 
 
 def by_routes(
-    params: Params, rows: Hazards, routes: Iterable[tuple[Array, Route]]
+    params: Params, block: Hazards, routes: Iterable[tuple[Array, Route]]
 ) -> Terms:
     """Send each cluster down the one route whose flag it has."""
     terms = None
     for chosen, route in routes:
         if chosen.all():
-            return route(params, rows)
+            return route(params, block)
         if chosen.any():
-            terms = terms or blank_terms(params, rows)
-            clusters = np.flatnonzero(chosen)
-            own = route(take_params(params, clusters), rows.take(clusters))
-            fill(terms, clusters, own)
+            terms = terms or blank_terms(params, block)
+            recompute(terms, chosen, route, params, block)
     assert terms is not None
     return terms
 
 
-def in_chunks(route: Route, params: Params, rows: Hazards, cost: int) -> Terms:
+def in_chunks(route: Route, params: Params, block: Hazards, cost: int) -> Terms:
     """Take a route that holds `cost` numbers for each cluster, a few at a time."""
-    terms = blank_terms(params, rows)
+    terms = blank_terms(params, block)
     for part in chunks(len(terms.value), cost):
-        fill(terms, part, route(take_params(params, part), rows.take(part)))
+        fill(terms, part, route(take_params(params, part), block.take(part)))
     return terms
 
 
-def independent_terms(params: Params, rows: Hazards) -> Terms:
-    """The terms of independent members, without derivatives in any parameter."""
-    value = -rows.cumulative.sum(axis=0)
-    slopes = HazardGradient(np.full(rows.event.shape, -1.0))
-    if rows.increment is None:
-        return Terms(value, [], slopes)
-    width = np.where(has_upper_end(rows), np.maximum(rows.increment, 1e-300), np.inf)
-    mass = -np.expm1(-width)
+def independent_terms(params: Params, block: Hazards) -> Terms:
+    """The terms of independent members, without derivatives in any parameter.
+
+    l = -sum(H), plus log(1 - exp(-increment)) for each interval-censored member.
+    """
+    value = -block.cumulative.sum(axis=0)
+    gradient = HazardGradient(np.full(block.event.shape, -1.0))
+    if block.increment is None:
+        return Terms(value, [], gradient)
+    increment = increments(block)
+    mass = -np.expm1(-increment)
     value += np.log(mass).sum(axis=0)
-    return Terms(value, [], slopes._replace(increment=np.exp(-width) / mass))
+    return Terms(value, [], gradient._replace(increment=np.exp(-increment) / mass))

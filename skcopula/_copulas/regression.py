@@ -1,4 +1,8 @@
-"""A theta that depends on the cluster's covariates."""
+"""Regression of theta on the cluster's covariates x: link(theta) = x'beta.
+
+The score is dl/dbeta = x (dl/dtheta) (dtheta/dlink), and is 0 where x'beta is clipped
+to theta's range.
+"""
 
 from __future__ import annotations
 
@@ -30,15 +34,13 @@ class DependenceRegression(Dependence):
     """Theta is linear in the covariates, on the scale of the family's regression link.
 
     The working parameters are the coefficients of an orthonormal design, and then the
-    strengths of the family's further parameters. `values` has NaN in theta's place.
+    family's further link-scale parameters. `values` has NaN in theta's place.
     """
 
     terms: tuple[str, ...] = field(kw_only=True)  # the covariates' names
     basis: Array = field(kw_only=True)  # from the working coefficients to the users'
     working: Array = field(kw_only=True)
-    max_size: int = field(
-        kw_only=True
-    )  # of the training data, which sets theta's range
+    max_size: int = field(kw_only=True)  # in the training data; it sets theta's range
     # So many of the last working coefficients have no finite estimate.
     n_infinite: int = field(default=0, kw_only=True)
 
@@ -72,11 +74,11 @@ class DependenceRegression(Dependence):
         return replace(self, working=working, values=(np.nan, *moved.values[1:]))
 
     def bounds(self, max_size: int) -> Array:
-        own = np.tile([-_UNBOUNDED, _UNBOUNDED], (len(self.terms), 1))
-        return np.vstack([own, self.copula.bounds(max_size)[1:]])
+        unbounded = np.tile([-_UNBOUNDED, _UNBOUNDED], (len(self.terms), 1))
+        return np.vstack([unbounded, self.copula.bounds(max_size)[1:]])
 
     @property
-    def reach(self) -> Array:
+    def predictor_bounds(self) -> Array:
         """The ends of theta's range, on the scale of the regression link."""
         thetas = self.copula.links["theta"].value(self.copula.bounds(self.max_size)[0])
         with np.errstate(divide="ignore"):
@@ -85,11 +87,12 @@ class DependenceRegression(Dependence):
 
     def theta_at(self, predictor: Array) -> Array:
         """Theta at values of the linear predictor."""
-        return self.copula.regression_link.value(np.clip(predictor, *self.reach))
+        inside = np.clip(predictor, *self.predictor_bounds)
+        return self.copula.regression_link.value(inside)
 
     def slope_at(self, predictor: Array) -> Array:
         """The derivative of `theta_at`."""
-        inside = np.clip(predictor, *self.reach)
+        inside = np.clip(predictor, *self.predictor_bounds)
         return self.copula.regression_link.slope(inside) * (inside == predictor)
 
     def at(self, covariates: Array | None) -> Params:
@@ -110,16 +113,13 @@ class DependenceRegression(Dependence):
 
     def parameters(self, max_size: int) -> Parameters:
         further = self.typical.parameters(max_size)
-        # Without an intercept, a coefficient is a level's own theta and no effect.
+        # Without an intercept, a coefficient is one category's theta and no effect.
         effect = _EFFECT if INTERCEPT in self.terms else REAL
         links = [REAL if term == INTERCEPT else effect for term in self.terms]
-        return Parameters(
-            self.names,
-            links + further.links[1:],
-            np.append(self.coefficients, further.linked[1:]),
-            block_diag(self.basis, further.jacobian[1:, 1:]),
-            self.fixed,
-        )
+        links += further.links[1:]
+        linked = np.append(self.coefficients, further.linked[1:])
+        jacobian = block_diag(self.basis, further.jacobian[1:, 1:])
+        return Parameters(self.names, links, linked, jacobian, self.fixed)
 
     @property
     def reported(self) -> tuple[float, ...]:

@@ -1,4 +1,13 @@
-"""Rotations of a two-member copula, for any family."""
+"""Rotations of a two-member copula, for any family.
+
+    90 degrees: v - C(1 - u, v)     180 degrees: u + v - 1 + C(1 - u, 1 - v)
+    270 degrees: u - C(u, 1 - v)
+
+Kendall's tau changes its sign at 90 and 270 degrees. A mirrored member has the
+cumulative hazard H* = -log(1 - exp(-H)). So l is the family's l at H*, plus
+log|dH*/dH| = -H - log(1 - exp(-H)) for each mirrored event, and the score in theta is
+the family's. Source: Nelsen (2006), An Introduction to Copulas.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +23,7 @@ from .._parameters import Link
 from .._storage.registry import stored
 from .._utils import Array
 from .base import INDEPENDENCE, Boundary, Copula, TailDependence
-from .likelihood_terms import Params, Terms, has_upper_end
+from .likelihood_terms import Params, Shape, Terms, increments
 from .numerics.log_scale import TINY, log1mexp, softplus
 
 # The members whose survival u becomes 1 - u.
@@ -39,7 +48,7 @@ def _mirror(cumulative: Array) -> Array:
 @stored("Rotated")
 @dataclass(eq=False)
 class Rotated(Copula):
-    """The law of a family's pair with u turned into 1 - u, for one member or both.
+    """A family's pair with u turned into 1 - u, for one member or both.
 
     The mirror image of an interval is an interval, and right censoring becomes left
     censoring. So the family's own likelihood serves, and nothing is subtracted.
@@ -83,16 +92,16 @@ class Rotated(Copula):
     def _remedy(self, value: float | None) -> str:
         return self.family._remedy(value)
 
-    def check_cluster_size(self, width: int) -> None:
-        if width > 2:
+    def check_cluster_size(self, size: int) -> None:
+        if size > 2:
             raise ValueError(
-                f"rotation={self.rotation} needs exactly 2 members, but got {width:,}. "
+                f"rotation={self.rotation} needs exactly 2 members, but got {size:,}. "
                 "Select two members, or use rotation=0."
             )
-        super().check_cluster_size(width)
+        super().check_cluster_size(size)
 
-    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
-        boundary = self.family.boundary(name, params, width)
+    def boundary(self, name: str, params: Params, max_size: int) -> Boundary | None:
+        boundary = self.family.boundary(name, params, max_size)
         if boundary is None or boundary.meaning != INDEPENDENCE or self.sign > 0:
             return boundary
         value = params[list(self.links).index(name)]
@@ -101,50 +110,47 @@ class Rotated(Copula):
             "data. Try rotation=0 or rotation=180, or IndependenceCopula."
         )
 
-    def point_terms(self, params: Params, rows: Hazards) -> Terms:
-        return self._terms(params, rows)
+    def point_terms(self, params: Params, block: Hazards) -> Terms:
+        return self._terms(params, block)
 
-    def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
-        return self._terms(params, rows)
+    def _interval_terms(self, params: Params, block: Hazards) -> Terms:
+        return self._terms(params, block)
 
-    def _terms(self, params: Params, rows: Hazards) -> Terms:
-        mirrored, event = self.mirrored, rows.event
-        lower = np.clip(rows.cumulative, TINY, _FAR_TAIL)
-        given = np.inf if rows.increment is None else np.maximum(rows.increment, TINY)
-        width = np.where(has_upper_end(rows), given, np.inf)
-        upper = np.where(event, lower, lower + width)
-        log_cdf, log_mass = log1mexp(-lower), log1mexp(-width)
+    def _terms(self, params: Params, block: Hazards) -> Terms:
+        mirrored, event = self.mirrored, block.event
+        lower = np.clip(block.cumulative, TINY, _FAR_TAIL)
+        increment = increments(block)
+        upper = np.where(event, lower, lower + increment)
+        log_cdf, log_mass = log1mexp(-lower), log1mexp(-increment)
         # The image runs from the mirrored upper end, over log(F(upper) / F(lower)).
         log_growth = log_mass - lower - log_cdf
-        open_ended = event | (rows.cumulative == 0)
-        image_width = np.where(open_ended, np.inf, softplus(log_growth))
+        open_ended = event | (block.cumulative == 0)
+        image_increment = np.where(open_ended, np.inf, softplus(log_growth))
         image = Hazards(
-            np.where(mirrored, _mirror(upper), rows.cumulative),
+            np.where(mirrored, _mirror(upper), block.cumulative),
             event,
-            increment=np.where(mirrored, image_width, width),
+            increment=np.where(mirrored, image_increment, increment),
         )
         terms = self.family.terms(params, image)
-        d_start, d_length = terms.gradient.cumulative, terms.gradient.increment
-        assert d_length is not None
+        d_start, d_image = terms.gradient.cumulative, terms.gradient.increment
+        assert d_image is not None
         odds = np.exp(-upper) / -np.expm1(-upper)
-        d_length_mirrored = np.where(open_ended, 0.0, d_length)
+        d_closed = np.where(open_ended, 0.0, d_image)
         shrink = np.exp(log_growth - softplus(log_growth))
         cdf = np.exp(log_cdf)
-        d_lower = -d_start * odds - (d_length_mirrored * shrink + event) / cdf
-        d_width = np.where(event, 0.0, (d_length_mirrored - d_start) * odds)
-        far = rows.cumulative > _FAR_TAIL
-        log_jacobian = event * (-lower - log_cdf) - far * (rows.cumulative - lower)
-        slopes = HazardGradient(
-            np.where(mirrored, np.where(far, -1.0, d_lower), d_start)
-        )
-        if rows.increment is not None:
-            slopes = slopes._replace(increment=np.where(mirrored, d_width, d_length))
+        d_lower = -d_start * odds - (d_closed * shrink + event) / cdf
+        d_increment = np.where(event, 0.0, (d_closed - d_start) * odds)
+        far = block.cumulative > _FAR_TAIL
+        log_jacobian = event * (-lower - log_cdf) - far * (block.cumulative - lower)
+        d_lower = np.where(far, -1.0, d_lower)
+        gradient = HazardGradient(np.where(mirrored, d_lower, d_start))
+        if block.increment is not None:
+            d_increment = np.where(mirrored, d_increment, d_image)
+            gradient = gradient._replace(increment=d_increment)
         value = terms.value + (mirrored * log_jacobian).sum(axis=0)
-        return Terms(value, terms.d_params, slopes)
+        return Terms(value, terms.d_params, gradient)
 
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         draws = self.family.sample(params, shape, rng)
         return np.where(self.mirrored, _mirror(draws), draws)
 

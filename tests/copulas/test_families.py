@@ -81,8 +81,8 @@ def test_an_absent_member_drops_out(cls):
     expected = true_model(cls).score_samples(X)
     for filler in (np.nan, 0.0):
         padded = np.hstack([X, np.full((50, 2), filler)])
-        found = true_model(cls, n_members=3).score_samples(padded)
-        assert found == pytest.approx(expected, rel=1e-12)
+        actual = true_model(cls, n_members=3).score_samples(padded)
+        assert actual == pytest.approx(expected, rel=1e-12)
 
 
 def generator_of(cls, theta):
@@ -186,8 +186,8 @@ def test_conditional_survival_is_a_ratio_of_joint_survivals(cls, n_members):
 
     for event, surface in ((0, joint(0)), (1, joint(-1e-6) - joint(1e-6))):
         X = make_pairs([known], [[0, event] + [0] * (n_members - 2)])
-        (found,) = model.predict_conditional_survival(X, 0, times)
-        assert found == pytest.approx(surface[1:] / surface[0], abs=1e-7)
+        (actual,) = model.predict_conditional_survival(X, 0, times)
+        assert actual == pytest.approx(surface[1:] / surface[0], abs=1e-7)
 
 
 @pytest.mark.parametrize("cls", PARAMETRIC)
@@ -221,8 +221,12 @@ def test_completing_censored_rows_restores_the_joint_law(cls, n_members):
 def test_every_family_reduces_to_independence(cls):
     X = simulate(cls, 100)
     expected = sum(
-        np.where(X[:, 2 * j + 1], law.logpdf(X[:, 2 * j]), law.logsf(X[:, 2 * j]))
-        for j, law in enumerate(weibulls(cls))
+        np.where(
+            X[:, 2 * j + 1],
+            distribution.logpdf(X[:, 2 * j]),
+            distribution.logsf(X[:, 2 * j]),
+        )
+        for j, distribution in enumerate(weibulls(cls))
     )
     assert true_model(cls, 0).score_samples(X) == pytest.approx(expected)
     independent = IndependenceCopula.from_params(None, weibulls(cls))

@@ -34,19 +34,22 @@ def mixed_rows(shape, seed):
     """Exact, right-censored and interval-censored members in equal shares."""
     rng = np.random.default_rng(seed)
     kind, H = rng.integers(3, size=shape), rng.exponential(size=shape)
-    width = np.where(kind == 2, rng.exponential(size=shape), np.inf)
-    return Hazards(H, kind == 0, increment=width)
+    increment = np.where(kind == 2, rng.exponential(size=shape), np.inf)
+    return Hazards(H, kind == 0, increment=increment)
 
 
 def given_mean(rows, mean, scale):
     """Each member's log-likelihood, if its normal score has this mean and scale."""
-    H, event, width = (
-        own.ravel() for own in (rows.cumulative, rows.event, rows.increment)
+    H, event, increment = (
+        array.ravel() for array in (rows.cumulative, rows.event, rows.increment)
     )
-    lower, upper = NORMAL.isf(np.exp(-H)), NORMAL.isf(np.exp(-H - width))
-    law = stats.norm(mean[..., None], scale)
-    density = law.logpdf(lower) - NORMAL.logpdf(lower) - H
-    chance = np.maximum(law.sf(lower) - law.sf(upper), law.cdf(upper) - law.cdf(lower))
+    lower, upper = NORMAL.isf(np.exp(-H)), NORMAL.isf(np.exp(-H - increment))
+    distribution = stats.norm(mean[..., None], scale)
+    density = distribution.logpdf(lower) - NORMAL.logpdf(lower) - H
+    chance = np.maximum(
+        distribution.sf(lower) - distribution.sf(upper),
+        distribution.cdf(upper) - distribution.cdf(lower),
+    )
     return np.where(event, density, np.log(np.maximum(chance, 1e-300)))
 
 
@@ -72,8 +75,8 @@ def test_a_cluster_of_a_million():
     grid = np.linspace(-1, 3, 40_001)
     logs = copies * given_mean(kinds, np.sqrt(0.3) * grid, np.sqrt(0.7)).sum(axis=-1)
     rows = Hazards(levels.repeat(copies, axis=0), kinds.event.repeat(copies, axis=0))
-    found = Gaussian().log_likelihood((0.3,), rows)
-    assert found == pytest.approx(log_mean_over_normal(logs, grid), abs=1e-6)
+    actual = Gaussian().log_likelihood((0.3,), rows)
+    assert actual == pytest.approx(log_mean_over_normal(logs, grid), abs=1e-6)
 
 
 @pytest.mark.parametrize(("theta", "partial"), [(0.2, 0.5), (0, 0.5), (0.6, 0)])
@@ -87,8 +90,8 @@ def test_subclusters_are_independent_given_two_factors(theta, partial):
         for mark in range(4)
     )
     marked = rows._replace(subcluster=subcluster[:, None])
-    found = NestedGaussian().log_likelihood((theta, partial), marked)
-    assert found == pytest.approx(log_mean_over_normal(inner, grid), abs=1e-9)
+    actual = NestedGaussian().log_likelihood((theta, partial), marked)
+    assert actual == pytest.approx(log_mean_over_normal(inner, grid), abs=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -102,8 +105,8 @@ def test_derivatives_with_intervals_match_differences(copula, params):
         up, down = (copula.log_likelihood(*change(s)) for s in (step, -step))
         return pytest.approx((up - down) / (2 * step), rel=1e-5, abs=1e-6)
 
-    for found, unit in zip(terms.d_params, np.eye(len(params)), strict=True):
-        assert found == slope(lambda s, unit=unit: (tuple(params + s * unit), rows))
+    for actual, unit in zip(terms.d_params, np.eye(len(params)), strict=True):
+        assert actual == slope(lambda s, unit=unit: (tuple(params + s * unit), rows))
     first = np.eye(6)[:, :1]
     assert terms.gradient.cumulative[0] == slope(
         lambda s: (params, rows._replace(cumulative=rows.cumulative + s * first))
@@ -123,9 +126,9 @@ def test_large_clusters_share_a_posterior_for_their_conditionals(copula, params)
     places = np.nonzero(~rows.event)
     reach = np.minimum(rows.increment[places], 3.0)
     later = rows.cumulative[places] + np.array([[0.0], [0.1], [0.9]]) * reach
-    found = copula.conditional_log_survival(params, rows, places, later)
+    actual = copula.conditional_log_survival(params, rows, places, later)
     ratios = Copula.conditional_log_survival(copula, params, rows, places, later)
-    assert np.exp(found) == pytest.approx(np.exp(ratios), abs=1e-9)
+    assert np.exp(actual) == pytest.approx(np.exp(ratios), abs=1e-9)
 
 
 def hospitals(n_hospitals, n_patients, between, within, seed=0):
@@ -137,8 +140,10 @@ def hospitals(n_hospitals, n_patients, between, within, seed=0):
     z += np.sqrt(within - between) * rng.normal(size=patient[-1] + 1)[patient]
     z += np.sqrt(1 - within) * rng.normal(size=len(z))
     life, stop = WEIBULL.isf(NORMAL.sf(z)), rng.exponential(3, len(z))
-    seen = {"time": np.minimum(life, stop), "event": life <= stop}
-    return pd.DataFrame({"cluster": hospital, "patient": patient % n_patients, **seen})
+    observed = {"time": np.minimum(life, stop), "event": life <= stop}
+    return pd.DataFrame(
+        {"cluster": hospital, "patient": patient % n_patients, **observed}
+    )
 
 
 def nested(**options):
@@ -195,8 +200,8 @@ def unstructured(**options):
     return GaussianCopula(structure="unstructured", **options)
 
 
-def with_matrix(matrix, law=WEIBULL, **options):
-    margins = [law] * len(matrix)
+def with_matrix(matrix, distribution=WEIBULL, **options):
+    margins = [distribution] * len(matrix)
     return GaussianCopula.from_params(
         matrix, margins, structure="unstructured", **options
     )
@@ -206,18 +211,25 @@ def with_matrix(matrix, law=WEIBULL, **options):
 def test_a_matrix_of_equal_correlations_scores_as_the_exchangeable(size, tolerance):
     same = GaussianCopula.from_params(0.5, [WEIBULL] * size)
     X = same.sample(30, censoring=stats.expon(scale=0.7), random_state=0)
-    found = with_matrix(0.5 + 0.5 * np.eye(size)).score_samples(X)
-    assert found == pytest.approx(same.score_samples(X), abs=tolerance)
+    actual = with_matrix(0.5 + 0.5 * np.eye(size)).score_samples(X)
+    assert actual == pytest.approx(same.score_samples(X), abs=tolerance)
 
 
 def test_a_matrix_with_negative_entries_against_scipy():
     model, times = with_matrix(MATRIX, stats.expon()), np.array([0.3, 1.1, 0.6, 0.2])
-    z, law = NORMAL.isf(np.exp(-times)), stats.multivariate_normal(cov=MATRIX, seed=0)
-    exact = law.logpdf(z) - NORMAL.logpdf(z).sum() - times.sum()
+    z, distribution = (
+        NORMAL.isf(np.exp(-times)),
+        stats.multivariate_normal(cov=MATRIX, seed=0),
+    )
+    exact = distribution.logpdf(z) - NORMAL.logpdf(z).sum() - times.sum()
     assert model.score(make_pairs([times], [[1] * 4])) == pytest.approx(exact)
-    assert model.predict_survival([times]) == pytest.approx(law.cdf(-z), abs=1e-4)
+    assert model.predict_survival([times]) == pytest.approx(
+        distribution.cdf(-z), abs=1e-4
+    )
     drawn = model.sample(20_000, random_state=0)[:, ::2]
-    assert_binomial((drawn > times).all(axis=1).mean(), law.cdf(-z), len(drawn))
+    assert_binomial(
+        (drawn > times).all(axis=1).mean(), distribution.cdf(-z), len(drawn)
+    )
 
 
 @pytest.mark.parametrize("visits", [False, True])
@@ -286,8 +298,8 @@ def test_a_joint_fit_of_a_matrix_needs_two_members():
     ]:
         with pytest.raises(ValueError, match="pair by pair.*structure='exchangeable'"):
             unstructured(**options).fit(data)
-        found = unstructured(**options).fit(pair).correlation_[0, 1]
-        assert found == pytest.approx(GaussianCopula(**options).fit(pair).theta_)
+        actual = unstructured(**options).fit(pair).correlation_[0, 1]
+        assert actual == pytest.approx(GaussianCopula(**options).fit(pair).theta_)
 
 
 @pytest.mark.parametrize(

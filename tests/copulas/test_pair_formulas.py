@@ -57,9 +57,9 @@ def test_the_formulas_agree_with_the_general_terms(cls, levels):
         stretch = link.slope(link.linked(theta))
         # Both routes round in proportion to the largest of their terms.
         scale = (1 + rows.cumulative.sum(axis=0)) * max(abs(theta), 1 / abs(theta))
-        for found in (alone, together[:, position]):
-            assert (abs(found[0] - value) <= 1e-13 * (scale + abs(value))).all()
-            gap = abs(found[1] - slope) * abs(stretch)
+        for actual in (alone, together[:, position]):
+            assert (abs(actual[0] - value) <= 1e-13 * (scale + abs(value))).all()
+            gap = abs(actual[1] - slope) * abs(stretch)
             assert (gap <= 1e-12 * (scale + abs(slope * stretch))).all()
 
 
@@ -71,9 +71,9 @@ def test_the_formulas_of_bounded_thetas_agree_with_the_general_terms(cls):
         together = np.array(formula(thetas[:, None]))
         for position, theta in enumerate(thetas):
             value, (slope,), _ = copula.terms((theta,), rows.take(pairs))
-            for found in (formula(theta), together[:, position]):
-                np.testing.assert_allclose(found[0], value, 1e-11, 1e-10)
-                np.testing.assert_allclose(found[1], slope, 1e-6, 1e-6)
+            for actual in (formula(theta), together[:, position]):
+                np.testing.assert_allclose(actual[0], value, 1e-11, 1e-10)
+                np.testing.assert_allclose(actual[1], slope, 1e-6, 1e-6)
 
 
 @pytest.mark.parametrize("cls", [*FAMILIES[1:], GaussianCopula, AliMikhailHaqCopula])
@@ -93,11 +93,14 @@ def test_a_fit_ends_where_the_general_score_is_zero(cls, tau, n_rows):
     model = cls().fit(X, sample_weight=weight)
     dependence, outcomes = model._model.dependence, model._result.outcomes
     general = DependenceLikelihood(dependence, outcomes, model._model.hazards(outcomes))
-    (found,) = dependence.params
+    (actual,) = dependence.params
     root = brentq(
-        lambda at: general(np.array([at]))[1][0], found - 1e-4, found + 1e-4, xtol=1e-12
+        lambda at: general(np.array([at]))[1][0],
+        actual - 1e-4,
+        actual + 1e-4,
+        xtol=1e-12,
     )
-    assert found == pytest.approx(root, abs=2e-8)
+    assert actual == pytest.approx(root, abs=2e-8)
     total = np.average(model.score_samples(X), weights=weight) * outcomes.total_weight
     assert model.log_likelihood_ == pytest.approx(total, rel=1e-11)
 

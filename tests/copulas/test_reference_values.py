@@ -32,8 +32,8 @@ def test_retinopathy_fits(eyes, family, method):
     assert model.theta_ == pytest.approx(expected["theta"], abs=1e-5)
     assert model.log_likelihood_ == pytest.approx(expected["log_likelihood"], abs=1e-5)
     for name in ("lambda_", "rho_"):
-        found = [getattr(margin, name) for margin in model.margins_]
-        assert found == pytest.approx(expected[name], abs=1e-5)
+        actual = [getattr(margin, name) for margin in model.margins_]
+        assert actual == pytest.approx(expected[name], abs=1e-5)
     se = model.summary().loc["theta", "se"]
     assert se == pytest.approx(expected["theta_se"], rel=1e-3)
     assert model.covariance_.loc["theta", "theta"] == pytest.approx(se**2)

@@ -46,15 +46,15 @@ def defined(cls, rotation, tau, times):
 @given(tau=st.floats(0.01, 0.9), seed=st.integers(0, 10_000))
 def test_survival_and_boxes_follow_the_definition(cls, rotation, tau, seed):
     model, rng = turned(cls, rotation, tau), np.random.default_rng(seed)
-    lower, width = rng.exponential(size=(2, 6, 2))
+    lower, increment = rng.exponential(size=(2, 6, 2))
     expected = defined(cls, rotation, tau, lower)
     assert model.predict_survival(lower) == pytest.approx(expected, abs=1e-13)
     mass = sum(
-        (-1) ** sum(corner) * defined(cls, rotation, tau, lower + width * corner)
+        (-1) ** sum(corner) * defined(cls, rotation, tau, lower + increment * corner)
         for corner in itertools.product([0, 1], repeat=2)
     )
-    found = model.score_samples(make_intervals(lower, lower + width))
-    assert np.exp(found) == pytest.approx(mass, abs=1e-12)
+    actual = model.score_samples(make_intervals(lower, lower + increment))
+    assert np.exp(actual) == pytest.approx(mass, abs=1e-12)
 
 
 @every_rotation
@@ -67,8 +67,12 @@ def test_derivatives_match_differences(cls, rotation, tau, seed):
     kind, H = rng.integers(3, size=(2, 12)), rng.exponential(size=(2, 12)) + 0.02
     rows = Hazards(H, kind == 0, increment=np.where(kind == 2, 0.4, np.inf))
     terms = copula.terms((theta,), rows)
-    slopes = [terms.d_params[0], *terms.gradient.cumulative, *terms.gradient.increment]
-    for found, shift in zip(slopes, 1e-6 * np.eye(5), strict=True):
+    gradient = [
+        terms.d_params[0],
+        *terms.gradient.cumulative,
+        *terms.gradient.increment,
+    ]
+    for actual, shift in zip(gradient, 1e-6 * np.eye(5), strict=True):
         up, down = (
             copula.log_likelihood(
                 (theta + s[0],),
@@ -78,7 +82,7 @@ def test_derivatives_match_differences(cls, rotation, tau, seed):
             )
             for s in (shift, -shift)
         )
-        assert found == pytest.approx((up - down) / 2e-6, rel=1e-4, abs=1e-4)
+        assert actual == pytest.approx((up - down) / 2e-6, rel=1e-4, abs=1e-4)
 
 
 @every_rotation

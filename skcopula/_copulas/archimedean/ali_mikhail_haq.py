@@ -1,4 +1,11 @@
-"""The Ali-Mikhail-Haq copula (Ali, Mikhail and Haq 1978): two members, weakly tied."""
+"""The Ali-Mikhail-Haq copula: two members, weakly tied.
+
+    C = u v / D,  D = 1 - theta (1 - u) (1 - v)
+    phi(H) = log(1 + (1 - theta) (exp(H) - 1)) / (1 - theta)
+    Kendall's tau = 1 - 2 (theta + (1 - theta)^2 log(1 - theta)) / (3 theta^2)
+
+Source: Ali, Mikhail and Haq (1978).
+"""
 
 from __future__ import annotations
 
@@ -12,8 +19,8 @@ from ..._parameters import REAL, Link
 from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import Boundary, Copula, TailDependence
-from ..bivariate_fast_path import Formula, PairFormulas, by_events, is_moderate
-from ..likelihood_terms import Params, Terms
+from ..bivariate_fast_path import Formula, PairFormulas, formulas_by_events
+from ..likelihood_terms import Params, Shape, Terms
 from ..numerics.log_scale import TINY
 
 # Keeps the cube of u + v within doubles at theta = 1.
@@ -31,18 +38,15 @@ def _formula(cumulative: Array, n_events: int) -> Formula:
         numerator = 1 + theta * (linear + theta * square)
         inverse = 1 / (1 - theta * both_failed)
         ratio = numerator * math.prod([inverse] * (n_events + 1))
-        slope = (linear + 2 * theta * square) / numerator
-        return log_uv + np.log(ratio), slope + (n_events + 1) * both_failed * inverse
+        score = (linear + 2 * theta * square) / numerator
+        return log_uv + np.log(ratio), score + (n_events + 1) * both_failed * inverse
 
     return formula
 
 
 @stored("AliMikhailHaq")
 class AliMikhailHaq(Copula):
-    """C = u v / D, with D = 1 - theta (1 - u) (1 - v).
-
-    The family is Archimedean, but has a frailty only for a positive theta.
-    """
+    """An Archimedean family that has a frailty only for a positive theta."""
 
     name = "Ali-Mikhail-Haq"
     links = {"theta": REAL.within(-1.0, 1.0)}
@@ -54,7 +58,7 @@ class AliMikhailHaq(Copula):
     def admits(self, name: str, value: float) -> bool:
         return -1 <= value <= 1
 
-    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
+    def boundary(self, name: str, params: Params, max_size: int) -> Boundary | None:
         (theta,) = params
         if abs(theta) < 1:
             return None
@@ -65,9 +69,14 @@ class AliMikhailHaq(Copula):
             "PlackettCopula, which reach any tau.",
         )
 
-    def _terms(self, params: Params, rows: Hazards) -> Terms:
+    def _terms(self, params: Params, block: Hazards) -> Terms:
+        """N is 1, 1 - theta (1 - v) for u's event, or (1 - theta) D + 2 theta u v.
+
+        l         = log(u v N / D^(k + 1)),  with the N of k = 0, 1 or 2 events
+        dl/dtheta = dlog(N)/dtheta + (k + 1) (1 - u) (1 - v) / D
+        """
         (theta,) = params
-        H, event = rows.cumulative, rows.event
+        H, event = block.cumulative, block.event
         # Row j of `u` is member j, and row j of `v` is its partner.
         u, u_cdf = np.exp(-H), -np.expm1(-H)
         v, v_cdf = u[::-1], u_cdf[::-1]
@@ -90,30 +99,24 @@ class AliMikhailHaq(Copula):
         d_u = theta * np.where(both, gap * v_cdf + 2 * v, alone) / numerator
         power = (event.sum(axis=0) + 1) / denominator
         value = np.log(numerator) - (event.sum(axis=0) + 1) * np.log(denominator)
-        return Terms(
-            value - H.sum(axis=0),
-            [d_theta + power * both_failed],
-            HazardGradient(u * (power * theta * v_cdf - d_u) - 1),
-        )
+        d_theta += power * both_failed
+        d_H = u * (power * theta * v_cdf - d_u) - 1
+        return Terms(value - H.sum(axis=0), [d_theta], HazardGradient(d_H))
 
-    def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
-        if not is_moderate(rows.cumulative):
-            return None
+    def pair_formulas(self, block: Hazards) -> PairFormulas | None:
         # Nearer to the ends of the range, the polynomial's terms may cancel.
-        return PairFormulas(by_events(rows, _formula), lambda theta: abs(theta) < 0.99)
+        return formulas_by_events(block, _formula, lambda theta: abs(theta) < 0.99)
 
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
-        (theta,), n_rows = params, shape[1]
-        first = rng.standard_exponential(n_rows)
-        level = 1 - rng.random(n_rows)
-        # dC/du = level is a quadratic in the odds (1 - v) / v, with one positive root.
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
+        (theta,), n_clusters = params, shape[1]
+        first = rng.standard_exponential(n_clusters)
+        p = 1 - rng.random(n_clusters)
+        # dC/du = p is a quadratic in the odds (1 - v) / v, with one positive root.
         base = 1 - theta + theta * np.exp(-first)
-        leading, linear = level * base**2, 2 * level * base - (1 - theta)
-        root = np.sqrt(linear**2 + 4 * leading * (1 - level))
+        leading, linear = p * base**2, 2 * p * base - (1 - theta)
+        root = np.sqrt(linear**2 + 4 * leading * (1 - p))
         total = root + np.abs(linear)
-        odds = np.where(linear > 0, 2 * (1 - level) / total, total / (2 * leading))
+        odds = np.where(linear > 0, 2 * (1 - p) / total, total / (2 * leading))
         return np.array([first, np.maximum(np.log1p(odds), 1e-17)])
 
     def log_generator(self, params: Params, cumulative: Array) -> Array:
@@ -135,7 +138,7 @@ class AliMikhailHaq(Copula):
         return np.logaddexp(0.0, scaled + np.log(-np.expm1(-scaled) / gap))
 
     def cross_ratio(self, params: Params, cumulative: Array) -> Array:
-        """What one failure multiplies the other's hazard by, at a joint H = -log C."""
+        """Oakes's (1989) cross-ratio 1 + phi'' / phi', at a joint H = -log C."""
         share = params[0] * np.exp(-cumulative)
         return 1 + share / (max(1 - params[0], _LEAST_GAP) + share)
 

@@ -1,4 +1,13 @@
-"""Archimedean copulas: C = psi(sum(phi(H))), for a generator phi with inverse psi."""
+"""Archimedean copulas: C = L(s), with s = sum(phi(H_j)).
+
+The generator phi is the inverse of a frailty's Laplace transform L, at u = exp(-H). So
+
+    l = log((-1)^k L^(k)(s)) + sum(e_j log phi'(H_j))
+
+Each family has that in closed form. Intervals and very many events take one integral
+over the frailty instead (`frailty/base.py`). Source: Oakes (1989); Prenen, Braekers and
+Duchateau (2017).
+"""
 
 from __future__ import annotations
 
@@ -43,11 +52,11 @@ class Generator(NamedTuple):
 
 
 class Rise(NamedTuple):
-    """log(phi(H + width) - phi(H)), and its derivatives."""
+    """log(phi(H + increment) - phi(H)), and its derivatives."""
 
     log_value: Array
     d_lower: Array
-    d_width: Array
+    d_increment: Array
     d_params: Array
 
 
@@ -80,123 +89,118 @@ class Archimedean(Copula):
         return self.generator(params, cumulative).log_slope
 
     def cross_ratio(self, params: Params, cumulative: Array) -> Array:
-        """What one failure multiplies the other's hazard by, at a joint H = -log C."""
+        """Oakes's (1989) cross-ratio 1 + phi'' / phi', at a joint H = -log C."""
         return 1 + self.generator(params, np.maximum(cumulative, TINY)).curvature
 
-    def _closed_terms(self, params: Params, rows: Hazards) -> Terms:
+    def _closed_terms(self, params: Params, block: Hazards) -> Terms:
         """`_terms` in closed form, for up to `most_closed_events` events."""
-        return self.frailty_terms(params, rows)
+        return self.frailty_terms(params, block)
 
-    def _terms(self, params: Params, rows: Hazards) -> Terms:
-        if len(rows.event) <= self.most_closed_events:
-            return self._closed_terms(params, rows)
-        few = rows.event.sum(axis=0) <= self.most_closed_events
+    def _terms(self, params: Params, block: Hazards) -> Terms:
+        if len(block.event) <= self.most_closed_events:
+            return self._closed_terms(params, block)
+        few = block.event.sum(axis=0) <= self.most_closed_events
         routes = [(few, self._closed_terms), (~few, self.frailty_terms)]
-        return by_routes(params, rows, routes)
+        return by_routes(params, block, routes)
 
-    def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
-        def stable(params: Params, rows: Hazards) -> Terms:
-            return self._at_any_link_value(self.frailty_terms, params, rows)
+    def _interval_terms(self, params: Params, block: Hazards) -> Terms:
+        def stable(params: Params, block: Hazards) -> Terms:
+            return self._at_any_link_value(self.frailty_terms, params, block)
 
-        return Rectangles(self.point_terms, stable)(params, rows)
+        return Rectangles(self.point_terms, stable)(params, block)
 
-    def frailty_terms(self, params: Params, rows: Hazards) -> Terms:
+    def frailty_terms(self, params: Params, block: Hazards) -> Terms:
         """The terms of any clusters, off independence, by one integral for each."""
-        return in_chunks(self._integrated, params, rows, cost=max(len(rows.event), 64))
+        cost = max(len(block.event), 64)
+        return in_chunks(self._integrated, params, block, cost)
 
-    def _integrated(self, params: Params, rows: Hazards) -> Terms:
-        phi = self.generator(params, np.maximum(rows.cumulative, TINY))
-        bounded = has_upper_end(rows)
-        rise = self._rises(params, rows, bounded)
-        evidence, slot = _evidence(rows, phi.log_value, bounded, rise.log_value)
+    def _integrated(self, params: Params, block: Hazards) -> Terms:
+        phi = self.generator(params, np.maximum(block.cumulative, TINY))
+        bounded = has_upper_end(block)
+        rise = self._rises(params, block, bounded)
+        evidence, row = _evidence(block, phi.log_value, bounded, rise.log_value)
         posterior = self.frailty.posterior(params, evidence)
         owner, log_z = posterior.owner, posterior.density.log_z
         exposure = np.exp(np.minimum(log_z + evidence.log_s[owner, None], 300))
-        pull = evidence.n_events[owner, None] - exposure
+        d_log_z = evidence.n_events[owner, None] - exposure
         d_log_rises = np.zeros(evidence.repeats.shape)
         for part in chunks(len(d_log_rises), log_z.size):
             each = d_log_failure(evidence.log_rises[part, owner, None] + log_z)
-            pull += np.einsum("mp,mpk->pk", evidence.repeats[part, owner], each)
+            d_log_z += np.einsum("mp,mpk->pk", evidence.repeats[part, owner], each)
             sums = (each * posterior.shares).sum(axis=2)
             np.add.at(d_log_rises[part].T, owner, sums.T)
-        terms = generator_terms(
-            rows.event,
-            phi,
-            evidence.log_s,
-            posterior.log_total,
-            -posterior.mean(exposure),
-            posterior.d_params(pull),
-        )
-        if rows.increment is None:
+        derivatives = -posterior.mean(exposure), posterior.d_params(d_log_z)
+        log_s, value = evidence.log_s, posterior.log_total
+        terms = generator_terms(block.event, phi, log_s, value, *derivatives)
+        if block.increment is None:
             return terms
         cluster = np.nonzero(bounded)[1]
-        weight, d_width = d_log_rises[slot, cluster], np.zeros(bounded.shape)
+        weight, d_increment = d_log_rises[row, cluster], np.zeros(bounded.shape)
         terms.gradient.cumulative[bounded] += weight * rise.d_lower
-        d_width[bounded] = weight * rise.d_width
-        for total, own in zip(terms.d_params, rise.d_params, strict=True):
-            total += np.bincount(cluster, weight * own, len(total))
-        return terms._replace(gradient=terms.gradient._replace(increment=d_width))
+        d_increment[bounded] = weight * rise.d_increment
+        for total, d_rise in zip(terms.d_params, rise.d_params, strict=True):
+            total += np.bincount(cluster, weight * d_rise, len(total))
+        return terms._replace(gradient=terms.gradient._replace(increment=d_increment))
 
-    def _rises(self, params: Params, rows: Hazards, bounded: Array) -> Rise:
+    def _rises(self, params: Params, block: Hazards, bounded: Array) -> Rise:
         """The rises of the intervals, flat."""
-        width = np.empty(0) if rows.increment is None else rows.increment[bounded]
-        own = take_params(params, np.nonzero(bounded)[1])
-        return self._rise(own, rows.cumulative[bounded], width)
+        increment = np.empty(0) if block.increment is None else block.increment[bounded]
+        at_intervals = take_params(params, np.nonzero(bounded)[1])
+        return self._rise(at_intervals, block.cumulative[bounded], increment)
 
-    def _rise(self, params: Params, lower: Array, width: Array) -> Rise:
+    def _rise(self, params: Params, lower: Array, increment: Array) -> Rise:
         at_origin = lower == 0
-        lower, width = np.maximum(lower, TINY), np.maximum(width, TINY)
-        start, end = (
-            self.generator(params, lower),
-            self.generator(params, lower + width),
-        )
+        lower, increment = np.maximum(lower, TINY), np.maximum(increment, TINY)
+        start = self.generator(params, lower)
+        end = self.generator(params, lower + increment)
         growth = np.where(at_origin, np.inf, end.log_value - start.log_value)
         narrow = growth < 1e-3
         growth[narrow] = 1.0
         value = end.log_value + log1mexp(-growth)
-        d_width = np.exp(end.log_slope - value)
-        d_lower = d_width - np.exp(start.log_slope - value)
+        d_increment = np.exp(end.log_slope - value)
+        d_lower = d_increment - np.exp(start.log_slope - value)
         d_growth = np.subtract(end.d_log_value, start.d_log_value)
         d_params = end.d_log_value + d_growth * np.exp(-growth) / -np.expm1(-growth)
         if narrow.any():  # the difference has cancelled, so integrate the slope
-            points = lower[narrow] + width[narrow] * (_NODES[:, None] + 1) / 2
+            points = lower[narrow] + increment[narrow] * (_NODES[:, None] + 1) / 2
             inside = self.generator(take_params(params, narrow), points)
             mean, shares = log_sum_exp(inside.log_slope + np.log(_WEIGHTS / 2)[:, None])
-            value[narrow] = mean + np.log(width[narrow])
+            value[narrow] = mean + np.log(increment[narrow])
             d_lower[narrow] = (shares * inside.curvature).sum(axis=0)
-            d_width[narrow] = np.exp(end.log_slope[narrow] - value[narrow])
+            d_increment[narrow] = np.exp(end.log_slope[narrow] - value[narrow])
             d_params[:, narrow] = (shares * inside.d_log_slope).sum(axis=1)
-        return Rise(value, d_lower, d_width, d_params)
+        return Rise(value, d_lower, d_increment, d_params)
 
     def conditional_log_survival(
-        self, params: Params, rows: Hazards, places: tuple[Array, Array], later: Array
+        self, params: Params, block: Hazards, places: tuple[Array, Array], later: Array
     ) -> Array:
-        if len(rows.event) <= _FEW_MEMBERS or not later.size:
-            return super().conditional_log_survival(params, rows, places, later)
+        if len(block.event) <= _FEW_MEMBERS or not later.size:
+            return super().conditional_log_survival(params, block, places, later)
         # The members of a cluster share its frailty's posterior.
         params = self._apart(params, 1e-14)
-        bounded = has_upper_end(rows)
-        log_phi = self.generator(params, np.maximum(rows.cumulative, TINY)).log_value
-        rises = self._rises(params, rows, bounded).log_value
-        evidence, _ = _evidence(rows, log_phi, bounded, rises)
+        bounded = has_upper_end(block)
+        log_phi = self.generator(params, np.maximum(block.cumulative, TINY)).log_value
+        rises = self._rises(params, block, bounded).log_value
+        evidence, _ = _evidence(block, log_phi, bounded, rises)
         member, cluster = (np.tile(place, len(later)) for place in places)
-        own, reached = take_params(params, cluster), later.ravel()
-        start, capped = rows.cumulative[member, cluster], bounded[member, cluster]
-        log_step = self._rise(own, start, reached - start).log_value
+        at_places, reached = take_params(params, cluster), later.ravel()
+        start, capped = block.cumulative[member, cluster], bounded[member, cluster]
+        log_step = self._rise(at_places, start, reached - start).log_value
         # The rise over a member's whole interval, and over what is left of it.
         whole, left = np.full((2, len(start)), np.inf)
-        if rows.increment is not None:
-            own = take_params(own, capped)
-            width = rows.increment[member, cluster][capped]
-            whole[capped] = self._rise(own, start[capped], width).log_value
-            rest = width - (reached - start)[capped]
-            left[capped] = self._rise(own, reached[capped], rest).log_value
-        result = self._outlive(params, evidence, cluster, log_step, whole, left)
-        return np.where(reached > start, np.minimum(result, 0), 0.0).reshape(
-            later.shape
+        if block.increment is not None:
+            at_places = take_params(at_places, capped)
+            increment = block.increment[member, cluster][capped]
+            whole[capped] = self._rise(at_places, start[capped], increment).log_value
+            rest = increment - (reached - start)[capped]
+            left[capped] = self._rise(at_places, reached[capped], rest).log_value
+        result = self._log_survival_given(
+            params, evidence, cluster, log_step, whole, left
         )
+        result = np.where(reached > start, np.minimum(result, 0), 0.0)
+        return result.reshape(later.shape)
 
-    def _outlive(
+    def _log_survival_given(
         self,
         params: Params,
         evidence: Evidence,
@@ -208,11 +212,10 @@ class Archimedean(Copula):
         """The log posterior mean of exp(-z step) expm1(-z left) / expm1(-z whole)."""
         log_s = np.logaddexp(evidence.log_s[cluster], log_step)
         # A long step moves the posterior off its nodes. So steps are grouped by how
-        # far they move it, in standard deviations, and each group has its own nodes.
+        # far they move it, in standard deviations, and each group has separate nodes.
         moved = np.sqrt(evidence.n_failures[cluster] + 1) * log_s
-        moved += 2 * np.sqrt(
-            self.inverse_generator(take_params(params, cluster), log_s)
-        )
+        joint = self.inverse_generator(take_params(params, cluster), log_s)
+        moved += 2 * np.sqrt(joint)
         order = np.lexsort((log_step, cluster))
         keys = np.array([cluster, np.floor(moved)])[:, order]
         opens = np.concatenate([[True], np.diff(keys).any(axis=0)])
@@ -222,8 +225,8 @@ class Archimedean(Copula):
         for groups in chunks(len(first), max(len(evidence.repeats), 64)):
             leaders = first[groups]
             shifted = evidence.take(cluster[leaders])._replace(log_s=log_s[leaders])
-            own = take_params(params, cluster[leaders])
-            posterior = self.frailty.posterior(own, shifted)
+            at_leaders = take_params(params, cluster[leaders])
+            posterior = self.frailty.posterior(at_leaders, shifted)
             by_owner = np.argsort(posterior.owner, kind="stable")
             counts = np.bincount(posterior.owner)
             starts = np.cumsum(counts) - counts
@@ -258,21 +261,24 @@ def generator_terms(
     d_log_s: Array,
     d_params: Sequence[Array],
 ) -> Terms:
-    """Apply the chain rule to the log of |psi's k-th derivative| at s = sum(phi)."""
-    pull = d_log_s * np.exp(phi.log_value - log_s)
+    """The chain rule, from G = log((-1)^k L^(k)(s)) and its derivatives to those of l.
+
+    dl/dtheta = dG/dtheta + sum((dG/ds) dphi_j/dtheta + e_j dlog(phi'_j)/dtheta)
+    dl/dH_j   = (dG/ds) phi'_j + e_j phi''_j / phi'_j
+    """
+    d_log_phi = d_log_s * np.exp(phi.log_value - log_s)
     parts = zip(d_params, phi.d_log_value, phi.d_log_slope, strict=True)
-    return Terms(
-        log_derivative + (event * phi.log_slope).sum(axis=0),
-        [
-            own + (pull * value + event * slope).sum(axis=0)
-            for own, value, slope in parts
-        ],
-        HazardGradient(d_log_s * np.exp(phi.log_slope - log_s) + event * phi.curvature),
-    )
+    scores = [
+        direct + (d_log_phi * d_value + event * d_slope).sum(axis=0)
+        for direct, d_value, d_slope in parts
+    ]
+    d_H = d_log_s * np.exp(phi.log_slope - log_s) + event * phi.curvature
+    value = log_derivative + (event * phi.log_slope).sum(axis=0)
+    return Terms(value, scores, HazardGradient(d_H))
 
 
 def _evidence(
-    rows: Hazards, log_phi: Array, bounded: Array, log_rises: Array
+    block: Hazards, log_phi: Array, bounded: Array, log_rises: Array
 ) -> tuple[Evidence, Array]:
     """Merge tied intervals. Also gives the row in `Evidence` of each flat rise."""
     cluster = np.nonzero(bounded)[1]
@@ -280,8 +286,8 @@ def _evidence(
         cluster + 1j * log_rises, return_inverse=True, return_counts=True
     )
     owner = distinct.real.astype(np.intp)
-    slot = np.arange(len(owner)) - np.searchsorted(owner, owner)
-    table = np.zeros((2, slot.max(initial=-1) + 1, bounded.shape[1]))
-    table[:, slot, owner] = distinct.imag, repeats
+    row = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    table = np.zeros((2, row.max(initial=-1) + 1, bounded.shape[1]))
+    table[:, row, owner] = distinct.imag, repeats
     log_s = log_sum_exp(log_phi)[0]
-    return Evidence(rows.event.sum(axis=0), log_s, *table), slot[which]
+    return Evidence(block.event.sum(axis=0), log_s, *table), row[which]

@@ -1,8 +1,13 @@
-"""The BB1 copula (Joe 1997), in any dimension: it ties both tails."""
+"""The BB1 copula, in any dimension: it ties both tails.
+
+    C = (1 + sum((u_j^-theta - 1)^delta)^(1/delta))^(-1/theta)
+    phi(H) = (expm1(theta H) / theta)^delta,  L(s) = (1 + theta s^(1/delta))^(-1/theta)
+    Kendall's tau = 1 - 2 / (delta (theta + 2))
+
+Source: Joe and Hu (1996); Joe (1997).
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -20,14 +25,19 @@ from ..frailty.base import (
     once_per_panel,
 )
 from ..frailty.gamma import log_gamma_density
-from ..frailty.positive_stable import StableFrailty, stable_span
-from ..likelihood_terms import Params, Route, Terms, take_params
+from ..frailty.positive_stable import (
+    StableFrailty,
+    stable_powers,
+    stable_recurrence,
+    stable_span,
+)
+from ..likelihood_terms import Params, Route, Shape, Terms, take_params
 from ..numerics.adaptive_quadrature import aligned, integrate
 from ..numerics.log_scale import TINY, log_gamma_variates, log_sum_exp, softplus
+from ..numerics.polynomials import coefficients
 from .base import Archimedean, Generator, generator_terms
 from .clayton import Clayton
-from .gumbel_hougaard import GumbelHougaard, stable_powers, stable_recurrence
-from .polynomials import coefficients
+from .gumbel_hougaard import GumbelHougaard
 
 _CLAYTON, _GUMBEL, _STABLE = Clayton(), GumbelHougaard(), StableFrailty()
 # Derivatives are taken no closer than this to Clayton or to Gumbel-Hougaard.
@@ -39,29 +49,27 @@ def _convolve(params: Params, log_z: Array) -> Array:
     theta, delta = params
     alpha = 1 / delta
 
-    def factors(owner: Array, points: Array) -> tuple[Density, Array, Any, Any]:
-        own_theta, own_alpha = at_panels((theta, alpha), owner)
-        stable = _STABLE.density((own_alpha,), points)
-        return (
-            stable,
-            own_alpha * (log_z[owner, None] - stable.log_z),
-            own_theta,
-            own_alpha,
-        )
+    def factors(owner: Array, points: Array) -> tuple[Density, Array]:
+        """The stable factor at the points, and the log of the gamma one."""
+        (index,) = at_panels((alpha,), owner)
+        stable = _STABLE.density((index,), points)
+        return stable, index * (log_z[owner, None] - stable.log_z)
 
     def log_integrand(owner: Array, points: Array) -> Array:
-        stable, log_gamma, own_theta, _ = factors(owner, points)
-        return stable.log_density + log_gamma_density(own_theta, log_gamma)[0]
+        stable, log_gamma = factors(owner, points)
+        (variance,) = at_panels((theta,), owner)
+        return stable.log_density + log_gamma_density(variance, log_gamma)[0]
 
     tilt = np.minimum(1 / theta, np.exp(np.minimum(-alpha * log_z, 50)) / theta)
     span = stable_span(alpha, tilt, np.maximum(log_z, 0) + 45 * delta)
     nodes = integrate(log_integrand, *span, growth=_STABLE.growth)
-    stable, log_gamma, own_theta, own_alpha = factors(nodes.owner, nodes.points)
+    stable, log_gamma = factors(nodes.owner, nodes.points)
+    variance, index = at_panels((theta, alpha), nodes.owner)
     posterior = Posterior.of(nodes, stable, len(log_z))
-    _, pull, d_scaled = log_gamma_density(own_theta, log_gamma)
-    d_theta = posterior.mean(d_scaled - (1 + pull * log_gamma) / (2 * own_theta))
-    (d_alpha,) = posterior.d_params(-own_alpha * pull)
-    d_alpha += delta * (1 + posterior.mean(pull * log_gamma))
+    _, d_log, d_scaled = log_gamma_density(variance, log_gamma)
+    d_theta = posterior.mean(d_scaled - (1 + d_log * log_gamma) / (2 * variance))
+    (d_alpha,) = posterior.d_params(-index * d_log)
+    d_alpha += delta * (1 + posterior.mean(d_log * log_gamma))
     return np.array([posterior.log_total + np.log(alpha), d_theta, -d_alpha * alpha**2])
 
 
@@ -71,10 +79,10 @@ def _density(params: Params, points: Array) -> Density:
         np.broadcast_to(value, points.shape).ravel() if np.ndim(value) else value
         for value in params
     )
-    found = np.empty((3, points.size))
+    fields = np.empty((3, points.size))
     for part in chunks(points.size, 32):
-        found[:, part] = _convolve(take_params(flat, part), log_z.ravel()[part])
-    value, d_theta, d_delta = found.reshape(3, *points.shape)
+        fields[:, part] = _convolve(take_params(flat, part), log_z.ravel()[part])
+    value, d_theta, d_delta = fields.reshape(3, *points.shape)
     still = [np.zeros_like(points)] * 2
     return Density(log_z, value + np.log(np.cosh(points)), still, [d_theta, d_delta])
 
@@ -98,7 +106,7 @@ class GammaStableFrailty(Frailty):
 
 @stored("BB1")
 class BB1(Archimedean):
-    """C = (1 + (sum((u ** -theta - 1) ** delta)) ** (1 / delta)) ** (-1 / theta)."""
+    """The Clayton copula at delta = 1, and the Gumbel-Hougaard one at theta = 0."""
 
     name = "BB1"
     links = {
@@ -118,7 +126,7 @@ class BB1(Archimedean):
     def admits(self, name: str, value: float) -> bool:
         return value >= (0 if name == "theta" else 1)
 
-    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
+    def boundary(self, name: str, params: Params, max_size: int) -> Boundary | None:
         theta, delta = params
         if sum(self.link_values(params)) >= 0.999 * MAX_LINK_SCALE:  # the two add up
             return perfect_boundary(name, theta if name == "theta" else delta)
@@ -136,7 +144,7 @@ class BB1(Archimedean):
                 f"ClaytonSurvivalCopula with theta={theta:.4g} is the same model, with "
                 "one parameter fewer.",
             )
-        return super().boundary(name, params, width)
+        return super().boundary(name, params, max_size)
 
     def generator(self, params: Params, cumulative: Array) -> Generator:
         """Clayton's generator to the power delta."""
@@ -160,29 +168,34 @@ class BB1(Archimedean):
         least = max(link_value, 1e-10)
         return np.maximum(theta, least), np.maximum(delta, 1 + least)
 
-    def _at_any_link_value(self, route: Route, params: Params, rows: Hazards) -> Terms:
+    def _at_any_link_value(self, route: Route, params: Params, block: Hazards) -> Terms:
         theta, delta = params
         apart = self._apart(params, _NEAREST)
-        terms = route(apart, rows)
-        rows = rows._replace(entry=None)
+        terms = route(apart, block)
+        block = block._replace(entry=None)
         if np.all(delta == 1):
-            value = _CLAYTON.log_likelihood((theta,), rows)
+            value = _CLAYTON.log_likelihood((theta,), block)
         elif np.all(theta == 0):
-            value = _GUMBEL.log_likelihood((1 / delta,), rows)
+            value = _GUMBEL.log_likelihood((1 / delta,), block)
         else:
             d_theta, d_delta = terms.d_params
-            value = (
-                terms.value
-                + d_theta * (theta - apart[0])
-                + d_delta * (delta - apart[1])
-            )
+            value = terms.value + d_theta * (theta - apart[0])
+            value += d_delta * (delta - apart[1])
         return terms._replace(value=value)
 
-    def _closed_terms(self, params: Params, rows: Hazards) -> Terms:
+    def _closed_terms(self, params: Params, block: Hazards) -> Terms:
+        """The stable frailty's derivative, averaged over the gamma frailty.
+
+        With x = s^(1/delta), B = 1 + theta x and the stable coefficients c[m, k],
+
+        (-1)^k L^(k)(s) = s^-k B^(-1/theta) sum over m of c[m, k] M_m (x / B)^m
+
+        where M_m = prod over i < m of (1 + i theta). A derivative of the sum's log is
+        the mean of its terms', by their shares. `generator_terms` has l and the scores.
+        """
         theta, delta = params
-        phi = self.generator(params, np.maximum(rows.cumulative, TINY))
-        n_events, log_s = rows.event.sum(axis=0), log_sum_exp(phi.log_value)[0]
-        # Gumbel-Hougaard's polynomial in x = s^(1 / delta), averaged over a gamma law.
+        phi = self.generator(params, np.maximum(block.cumulative, TINY))
+        n_events, log_s = block.event.sum(axis=0), log_sum_exp(phi.log_value)[0]
         log_x, log_theta = log_s / delta, np.log(theta)
         log_bracket = softplus(log_x + log_theta)
         polynomial = coefficients(stable_recurrence, 1 / delta, n_events)
@@ -197,18 +210,11 @@ class BB1(Archimedean):
         d_theta = (shares * d_moments).sum(axis=0) - mean_power * ratio
         d_theta += (log_bracket / theta - ratio) / theta
         d_alpha = (shares * polynomial.d_theta).sum(axis=0) + d_log_x * log_s
-        return generator_terms(
-            rows.event,
-            phi,
-            log_s,
-            log_poly - log_bracket / theta - n_events * log_s,
-            d_log_x / delta - n_events,
-            [d_theta, -d_alpha / delta**2],
-        )
+        value = log_poly - log_bracket / theta - n_events * log_s
+        d_log_s, d_params = d_log_x / delta - n_events, [d_theta, -d_alpha / delta**2]
+        return generator_terms(block.event, phi, log_s, value, d_log_s, d_params)
 
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         theta, delta = params
         log_gamma = log_gamma_variates(1 / theta, shape[1], rng) + np.log(theta)
         log_frailty = log_gamma + np.log(stable_powers(1 / delta, shape[1], rng))

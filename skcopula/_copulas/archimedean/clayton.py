@@ -1,4 +1,11 @@
-"""The Clayton copula (Clayton 1978), in any dimension."""
+"""The Clayton copula, in any dimension: that of a gamma frailty.
+
+    C = (1 + sum(u_j^-theta - 1))^(-1/theta)
+    phi(H) = (exp(theta H) - 1) / theta,  L(s) = (1 + theta s)^(-1/theta)
+    Kendall's tau = theta / (theta + 2)
+
+Source: Clayton (1978); Oakes (1982).
+"""
 
 from __future__ import annotations
 
@@ -12,10 +19,11 @@ from ..._parameters import POSITIVE, Link
 from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import MAX_LINK_SCALE, TailDependence
-from ..bivariate_fast_path import SMALL, PairFormulas
-from ..frailty.gamma import GammaFrailty
-from ..likelihood_terms import Params, Terms, take_params
+from ..bivariate_fast_path import PairFormulas
+from ..frailty.gamma import GammaFrailty, log_gamma_laplace_derivative
+from ..likelihood_terms import Params, Shape, Terms, take_params
 from ..numerics.log_scale import (
+    SMALL,
     TINY,
     d_log_exprel,
     log1mexp,
@@ -40,20 +48,9 @@ def _log_bracket(scaled: Array) -> tuple[Array, Array]:
     return value, grown
 
 
-def _log_rising(theta: Any, n_events: Array) -> tuple[Array, Array]:
-    """The sum of log(1 + i theta) over i below each count, and its derivative."""
-    earlier = np.arange(n_events.max(initial=0))[:, None]
-    logs, slopes = np.log1p(earlier * theta), earlier / (1 + earlier * theta)
-    if np.ndim(theta):
-        counted = earlier < n_events
-        return (logs * counted).sum(axis=0), (slopes * counted).sum(axis=0)
-    sums = np.append(0, logs.cumsum()), np.append(0, slopes.cumsum())
-    return sums[0].take(n_events), sums[1].take(n_events)
-
-
 @stored("Clayton")
 class Clayton(Archimedean):
-    """C = (1 + sum(u ** -theta - 1)) ** (-1 / theta)."""
+    """The family with a constant cross-ratio of 1 + theta. It ties long lives."""
 
     name = "Clayton"
     links = {"theta": Link(np.expm1, np.log1p, np.exp, 0.0, MAX_LINK_SCALE)}
@@ -70,43 +67,42 @@ class Clayton(Archimedean):
         """expm1(theta H) / theta."""
         (theta,) = params
         scaled = theta * cumulative
-        return Generator(
-            np.log(cumulative) + log_exprel(scaled),
-            scaled,
-            theta + np.zeros_like(scaled),
-            [cumulative * d_log_exprel(scaled)],
-            [cumulative + np.zeros_like(scaled)],
-        )
+        log_value = np.log(cumulative) + log_exprel(scaled)
+        zeros = np.zeros_like(scaled)
+        d_log_value, d_log_slope = cumulative * d_log_exprel(scaled), cumulative + zeros
+        return Generator(log_value, scaled, theta + zeros, [d_log_value], [d_log_slope])
 
     def inverse_generator(self, params: Params, log_s: Array) -> Array:
         theta = np.maximum(params[0], 1e-30)
         return softplus(log_s + np.log(theta)) / theta
 
-    def _value(self, params: Params, rows: Hazards) -> Array:
+    def _value(self, params: Params, block: Hazards) -> Array:
         (theta,) = params
-        if rows.event.any() or np.any(self.is_independent(params, 1e-9)):
-            return super()._value(params, rows)
-        return -_log_bracket(theta * rows.cumulative)[0] / theta
+        if block.event.any() or np.any(self.is_independent(params, 1e-9)):
+            return super()._value(params, block)
+        return -_log_bracket(theta * block.cumulative)[0] / theta
 
-    def _closed_terms(self, params: Params, rows: Hazards) -> Terms:
+    def _closed_terms(self, params: Params, block: Hazards) -> Terms:
+        """With the bracket B = 1 + sum(exp(theta H_j) - 1), and i from 0 to k - 1:
+
+        l         = sum(log(1 + i theta)) + theta sum(e_j H_j) - (k + 1/theta) log B
+        dl/dtheta = sum(i / (1 + i theta)) + sum(r_j H_j) + log(B) / theta^2
+        dl/dH_j   = theta r_j,  where r_j = e_j - (k + 1/theta) exp(theta H_j) / B
+        """
         (theta,) = params
-        H, event = rows.cumulative, rows.event.astype(float)
-        n_events = event.sum(axis=0)
-        log_rising, d_log_rising = _log_rising(theta, n_events.astype(np.intp))
-        log_bracket, pull = _log_bracket(theta * H)
-        power = n_events + 1 / theta
-        pull *= power
-        excess = event - pull
-        observed = (event * H).sum(axis=0)
-        d_theta = d_log_rising + (excess * H).sum(axis=0)
-        return Terms(
-            log_rising + theta * observed - power * log_bracket,
-            [d_theta + log_bracket / theta / theta],
-            HazardGradient(theta * excess),
+        H, event = block.cumulative, block.event.astype(float)
+        log_bracket, share = _log_bracket(theta * H)
+        value, d_log_bracket, d_theta = log_gamma_laplace_derivative(
+            theta, event.sum(axis=0), log_bracket
         )
+        share *= d_log_bracket
+        residual = event + share
+        value += theta * (event * H).sum(axis=0)
+        d_theta += (residual * H).sum(axis=0)
+        return Terms(value, [d_theta], HazardGradient(theta * residual))
 
-    def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
-        H, event = rows.cumulative, rows.event
+    def pair_formulas(self, block: Hazards) -> PairFormulas | None:
+        H, event = block.cumulative, block.event
         larger = np.maximum(*H)
         gap = larger - np.minimum(*H)
         n_events, both = np.add(*event, dtype=np.int8), event[0] & event[1]
@@ -115,9 +111,8 @@ class Clayton(Archimedean):
         def formula(theta: Any) -> tuple[Array, Array]:
             if np.ndim(theta) == 0 and theta == 0:  # the limit at independence
                 smaller = larger - gap
-                return -larger - smaller, both + observed + smaller * (
-                    larger - n_events
-                )
+                score = both + observed + smaller * (larger - n_events)
+                return -larger - smaller, score
             # The bracket is exp(theta larger) (1 + near - far), which cannot overflow.
             if np.asarray(theta).min() > 5 * SMALL:
                 near, far = np.exp(-theta * gap), np.exp(-theta * larger)
@@ -128,22 +123,18 @@ class Clayton(Archimedean):
                 log_rest = np.log1p(near - far)
                 near, far, rest = near + 1, far + 1, near - far + 1
             power = n_events + 1 / theta
-            value = (
-                both * np.log1p(theta) + theta * observed - larger - power * log_rest
-            )
-            slope = both * (1 / (1 + theta)) + observed + log_rest * theta**-2
-            slope += power * (near * gap - far * larger) / rest
-            return value, slope
+            value = both * np.log1p(theta) + theta * observed - larger
+            value = value - power * log_rest
+            score = both * (1 / (1 + theta)) + observed + log_rest * theta**-2
+            score += power * (near * gap - far * larger) / rest
+            return value, score
 
-        return PairFormulas(
-            [(slice(None), formula)], lambda theta: not 0 < theta < 1e-3
-        )
+        all_pairs = slice(None), formula
+        return PairFormulas([all_pairs], lambda theta: not 0 < theta < 1e-3)
 
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         (theta,) = params
-        # Each member is drawn from its law given those before it, all at once: a draw
+        # Each member is drawn conditionally on those before it, all at once: a draw
         # raises the bracket's log by an amount that does not depend on the others.
         draws = rng.standard_exponential(shape)
         rises = draws / (1 / theta + np.arange(len(draws))[:, None])
@@ -155,29 +146,30 @@ class Clayton(Archimedean):
         return draws
 
     def conditional_log_survival(
-        self, params: Params, rows: Hazards, places: tuple[Array, Array], later: Array
+        self, params: Params, block: Hazards, places: tuple[Array, Array], later: Array
     ) -> Array:
-        if rows.increment is not None:
-            return super().conditional_log_survival(params, rows, places, later)
+        """-(k + 1/theta) log(B with the member at `later` / B), for the bracket B."""
+        if block.increment is not None:
+            return super().conditional_log_survival(params, block, places, later)
         (theta,), cluster = self._apart(params, 1e-100), places[1]
-        log_bracket = _log_bracket(theta * rows.cumulative)[0][cluster]
-        power = (1 / theta + rows.event.sum(axis=0))[cluster]
+        log_bracket = _log_bracket(theta * block.cumulative)[0][cluster]
+        power = (1 / theta + block.event.sum(axis=0))[cluster]
         (theta,) = take_params((theta,), cluster)
-        start = rows.cumulative[places]
+        start = block.cumulative[places]
         growth = theta * later + log1mexp(theta * np.minimum(start - later, 0))
         return np.where(later > start, -power * softplus(growth - log_bracket), 0.0)
 
     def conditional_quantile(
-        self, params: Params, rows: Hazards, member: int, log_survival: Array
+        self, params: Params, block: Hazards, member: int, log_survival: Array
     ) -> Array:
-        if rows.increment is not None:
-            return super().conditional_quantile(params, rows, member, log_survival)
-        start = rows.cumulative[member]
+        if block.increment is not None:
+            return super().conditional_quantile(params, block, member, log_survival)
+        start = block.cumulative[member]
         if np.all(self.is_independent(params)):
             return start - log_survival
         (theta,) = self._apart(params, 1e-100)
-        log_bracket = _log_bracket(theta * rows.cumulative)[0]
-        rise = -log_survival / (1 / theta + rows.event.sum(axis=0))
+        log_bracket = _log_bracket(theta * block.cumulative)[0]
+        rise = -log_survival / (1 / theta + block.event.sum(axis=0))
         growth = log_bracket + rise + log1mexp(-rise)
         return start + softplus(growth - theta * start) / theta
 

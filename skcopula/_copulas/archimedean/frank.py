@@ -1,4 +1,12 @@
-"""The Frank copula (Frank 1979), in any dimension; theta < 0 for two members."""
+"""The Frank copula, in any dimension; theta < 0 for two members.
+
+    C = -log(1 - x) / theta,  x = (1 - exp(-theta)) prod(r_j)
+    r = (1 - exp(-theta u)) / (1 - exp(-theta)),  q = 1 - r
+    phi(H) = -log r,  L(s) = -log(1 - (1 - exp(-theta)) exp(-s)) / theta
+    Kendall's tau = 1 - 4 (1 - D(theta)) / theta,  for the first Debye function D
+
+Source: Frank (1979); Genest (1987).
+"""
 
 from __future__ import annotations
 
@@ -13,32 +21,27 @@ from ..._parameters import REAL, Link, exp
 from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import MAX_LINK_SCALE
-from ..bivariate_fast_path import (
-    Formula,
-    PairFormulas,
-    by_events,
-    exp_and_complement,
-    is_moderate,
-    log_given_complement,
-)
-from ..frailty.base import Density, WholeFrailty
+from ..bivariate_fast_path import Formula, PairFormulas, formulas_by_events
+from ..frailty.base import Density, DiscreteFrailty
 from ..interval_censoring import Rectangles
-from ..likelihood_terms import Params, Route, Terms, by_routes, take_params
+from ..likelihood_terms import Params, Route, Shape, Terms, by_routes, take_params
 from ..numerics.log_scale import (
     TINY,
     d_log_exprel,
+    exp_and_complement,
     log1mexp,
     log_exprel,
     log_geometric_variates,
+    log_given_complement,
     log_hazard_of,
     log_one_minus_exp_of_log,
     log_union,
     softplus,
 )
+from ..numerics.polynomials import coefficients
 from .base import Archimedean, Generator
-from .polynomials import coefficients
 
-# The strength is linear in theta below about this value and logarithmic above it.
+# The link is linear in theta below about this value and logarithmic above it.
 _KNEE = 6.0
 
 
@@ -105,29 +108,26 @@ def _pair_formula(H: Array, n_events: int) -> Formula:
         x = not_p * not_q / not_g
         log_rest = log_given_complement(rest / not_g, x)
         d_log_x = u * p / not_p + v * q / not_q - g / not_g
-        slope = -x * not_g / rest * d_log_x / log_rest - 1 / theta
-        return np.log(log_rest / -theta), slope
+        score = -x * not_g / rest * d_log_x / log_rest - 1 / theta
+        return np.log(log_rest / -theta), score
 
     return formula
 
 
-class LogarithmicFrailty(WholeFrailty):
+class LogarithmicFrailty(DiscreteFrailty):
     """P(z) = (1 - exp(-theta)) ** z / (z theta)."""
 
     def density(self, params: Params, points: Array) -> Density:
         (theta,) = params
         decay = np.exp(np.minimum(points + log_hazard_of(-theta), 300))
-        pull = np.exp(np.minimum(points - theta - log1mexp(-theta), 300))
+        d_decay = np.exp(np.minimum(points - theta - log1mexp(-theta), 300))
         value = -decay - np.log(theta)
-        return Density(points, value, [np.zeros_like(points)], [pull - 1 / theta])
+        return Density(points, value, [np.zeros_like(points)], [d_decay - 1 / theta])
 
 
 @stored("Frank")
 class Frank(Archimedean):
-    """C = -log(1 - x) / theta, with x = (1 - exp(-theta)) prod(r).
-
-    Each member's r is (1 - exp(-theta u)) / (1 - exp(-theta)), and q is 1 - r.
-    """
+    """The family of a logarithmic frailty. It ties neither tail."""
 
     name = "Frank"
     links = {
@@ -156,14 +156,10 @@ class Frank(Archimedean):
         log_value = np.where(small, log_hazard_of(log_q), np.log(np.abs(log_r) + TINY))
         full, bend = d_log_exprel(-theta), u * d_log_exprel(theta * u)
         d_log_q = full - u - cdf * d_log_exprel(-theta * cdf)
-        d_log_value = np.where(
-            small,
-            d_log_q * np.exp(log_q - log_r * small - log_value),
-            (full - u + bend) / np.minimum(log_r, -0.1),
-        )
-        return Generator(
-            log_value, -log_exprel(theta * u), theta * bend, [d_log_value], [-bend]
-        )
+        by_q = d_log_q * np.exp(log_q - log_r * small - log_value)
+        by_r = (full - u + bend) / np.minimum(log_r, -0.1)
+        log_slope, d_log_value = -log_exprel(theta * u), np.where(small, by_q, by_r)
+        return Generator(log_value, log_slope, theta * bend, [d_log_value], [-bend])
 
     def inverse_generator(self, params: Params, log_s: Array) -> Array:
         (theta,) = self._apart(params, 1e-30)
@@ -176,18 +172,27 @@ class Frank(Archimedean):
         log_cdf = _log_copula(-theta, log_x_by_theta, log_rest + theta)
         return np.where(log_cdf < -1, -log1mexp(np.minimum(log_cdf, -1)), far)
 
-    def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
+    def _interval_terms(self, params: Params, block: Hazards) -> Terms:
         # Negative dependence has no frailty.
-        negative = np.broadcast_to(params[0] < 0, rows.event.shape[1])
+        negative = np.broadcast_to(params[0] < 0, block.event.shape[1])
         routes: list[tuple[Array, Route]] = [
             (negative, Rectangles(self.point_terms)),
             (~negative, super()._interval_terms),
         ]
-        return by_routes(params, rows, routes)
+        return by_routes(params, block, routes)
 
-    def _closed_terms(self, params: Params, rows: Hazards) -> Terms:
+    def _closed_terms(self, params: Params, block: Hazards) -> Terms:
+        """With b_j = phi'(H_j) = theta u_j / expm1(theta u_j), l is log C if k = 0, or
+
+        l         = log(x A_k(x) / (theta (1 - x)^k)) + sum(e_j log b_j)
+        dl/dtheta = g dlog(x)/dtheta - 1/theta + sum(e_j dlog(b_j)/dtheta)
+        dl/dH_j   = -g b_j + e_j dlog(b_j)/dH_j
+
+        A_k is an Eulerian polynomial, and g = dl/dlog x is 1 + dlog(A_k)/dlog x +
+        k x / (1 - x), or x / ((1 - x) theta C) if k = 0.
+        """
         (theta,) = params
-        H, event = rows.cumulative, rows.event.astype(float)
+        H, event = block.cumulative, block.event.astype(float)
         n_members, n_events = len(H), event.sum(axis=0)
         u = np.exp(-H)
         z, full = theta * u, np.array(theta)
@@ -198,8 +203,8 @@ class Frank(Archimedean):
         log_x_by_theta = log_g_full + log_product
         censored = n_events == 0
         log_c, few = np.zeros(len(censored)), np.flatnonzero(censored)
-        (own_theta,) = take_params(params, few)
-        log_c[few] = _log_copula(own_theta, log_x_by_theta[few], log_rest[few])
+        (few_theta,) = take_params(params, few)
+        log_c[few] = _log_copula(few_theta, log_x_by_theta[few], log_rest[few])
         log_poly: Array | float = 0.0
         mean_power: Array | float = 0.0
         if n_members > 2:  # the polynomials are 1 up to two events
@@ -212,48 +217,34 @@ class Frank(Archimedean):
         d_log_g = _d_log_g(z, log_slope)
         d_log_g_full = _d_log_g(full, log_slope_full)
         d_log_x = (u * d_log_g).sum(axis=0) - (n_members - 1) * d_log_g_full
-        # The derivatives of log(1 - x), or of log C in a row without events.
+        # The derivatives of log(1 - x), or of log C in a cluster without events.
         log_scale = log_x_by_theta - log_rest - log_c
-        pull = np.exp(log_slope + log_scale)
-        net_pull = pull.sum(axis=0) - (n_members - 1) * np.exp(
-            log_slope_full + log_scale
-        )
+        d_rest = np.exp(log_slope + log_scale)
+        d_rest_full = np.exp(log_slope_full + log_scale)
+        net_d_rest = d_rest.sum(axis=0) - (n_members - 1) * d_rest_full
         d_log_slope = event * (1 + d_log_g)
         weight_of_x = np.where(censored, 0.0, 1 + mean_power)
         observed = log_x_by_theta + log_poly - n_events * log_rest
-        return Terms(
-            np.where(censored, log_c, observed + (event * log_slope).sum(axis=0)),
-            [
-                np.where(
-                    censored,
-                    (net_pull - 1) / theta,
-                    weight_of_x * d_log_x + mean_power / theta + n_events * net_pull,
-                )
-                - (d_log_slope * u).sum(axis=0)
-            ],
-            HazardGradient(
-                d_log_slope * z
-                - weight_of_x * slope
-                - pull * np.where(censored, 1.0, theta * n_events)
-            ),
-        )
+        value = np.where(censored, log_c, observed + (event * log_slope).sum(axis=0))
+        d_observed = weight_of_x * d_log_x + mean_power / theta + n_events * net_d_rest
+        d_theta = np.where(censored, (net_d_rest - 1) / theta, d_observed)
+        d_theta -= (d_log_slope * u).sum(axis=0)
+        d_H = d_log_slope * z - weight_of_x * slope
+        d_H -= d_rest * np.where(censored, 1.0, theta * n_events)
+        return Terms(value, [d_theta], HazardGradient(d_H))
 
-    def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
-        if not is_moderate(rows.cumulative):
-            return None
-        groups = by_events(rows, _pair_formula)
-        return PairFormulas(
-            groups, lambda theta: abs(theta) > 0.01 and -150 < theta < 300
-        )
+    def pair_formulas(self, block: Hazards) -> PairFormulas | None:
+        def holds(theta: float) -> bool:
+            return abs(theta) > 0.01 and -150 < theta < 300
 
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
-        (theta,), (n_members, n_rows) = params, shape
+        return formulas_by_events(block, _pair_formula, holds)
+
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
+        (theta,) = params
         size = abs(theta)
         # A logarithmic frailty is geometric with success chance exp(-theta U).
-        exponent = size * (1 - rng.random(n_rows))
-        log_s = np.log(rng.standard_exponential((n_members, n_rows)))
+        exponent = size * (1 - rng.random(shape[1]))
+        log_s = np.log(rng.standard_exponential(shape))
         log_s -= log_geometric_variates(-exponent - log1mexp(-exponent), rng)
         log_r = -np.exp(log_s)
         log_rest = _log_one_minus_x(size, log_one_minus_exp_of_log(log_s), log_r)

@@ -1,39 +1,32 @@
-"""The Gumbel-Hougaard copula (Hougaard 1986), in any dimension."""
+"""The Gumbel-Hougaard copula, in any dimension: that of a positive stable frailty.
+
+    C = exp(-sum(H_j^(1/theta))^theta)
+    phi(H) = H^(1/theta),  L(s) = exp(-s^theta)
+    Kendall's tau = 1 - theta
+
+This theta is the reciprocal of Gumbel's. Source: Gumbel (1960); Hougaard (1986).
+"""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
 
 from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import Link
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import MAX_LINK_SCALE, TailDependence
-from ..bivariate_fast_path import Formula, PairFormulas, by_events, is_moderate
-from ..frailty.positive_stable import StableFrailty
-from ..likelihood_terms import Params, Terms
+from ..base import MAX_LINK_SCALE, PROBABILITY, TailDependence
+from ..bivariate_fast_path import Formula, PairFormulas, formulas_by_events
+from ..frailty.positive_stable import (
+    StableFrailty,
+    log_stable_laplace_derivative,
+    stable_powers,
+)
+from ..likelihood_terms import Params, Shape, Terms
 from ..numerics.log_scale import TINY, log_sum_exp
 from .base import Archimedean, Generator
-from .polynomials import coefficients
-
-
-def stable_recurrence(theta: Any, k: int, m: Array) -> tuple[Any, ...]:
-    """P_k in (-d/ds)^k exp(-x) = exp(-x) P_k(x) / s^k, where x = s^theta."""
-    return k - theta * m, theta, -m, 1.0
-
-
-def stable_powers(theta: Any, size: int, rng: np.random.Generator) -> Array:
-    """Positive stable variates by Kanter's representation, raised to their index."""
-    angle = np.pi * (1 - rng.random(size))
-    wait = rng.standard_exponential(size)
-    return (
-        np.sin(theta * angle) ** theta
-        * (np.sin((1 - theta) * angle) / wait) ** (1 - theta)
-        / np.sin(angle)
-    )
 
 
 def _pair_formula(H: Array, n_events: int) -> Formula:
@@ -51,24 +44,24 @@ def _pair_formula(H: Array, n_events: int) -> Formula:
         total = 1 + ratio
         log_total = np.log(total)
         x = larger * np.exp(theta * log_total)
-        pull = ratio / total * log_ratio  # minus theta times d log_total
-        d_log_x = log_total - pull
+        shrink = ratio / total * log_ratio  # minus theta times d log_total
+        d_log_x = log_total - shrink
         if not n_events:
             return -x, -x * d_log_x
         value = (theta - n_events) * log_total + (1 / theta - 1) * observed - x
-        slope = (1 - x) * d_log_x + n_events / theta * pull - observed / theta**2
+        score = (1 - x) * d_log_x + n_events / theta * shrink - observed / theta**2
         if n_events == 2:
             factor = x + (1 - theta) / theta
             value += np.log(factor / larger)
-            slope += (x * d_log_x - 1 / theta**2) / factor
-        return value, slope
+            score += (x * d_log_x - 1 / theta**2) / factor
+        return value, score
 
     return formula
 
 
 @stored("GumbelHougaard")
 class GumbelHougaard(Archimedean):
-    """C = exp(-(sum(H ** (1 / theta))) ** theta), with H = -log u."""
+    """The family whose cross-ratio falls with time. It ties early failures."""
 
     name = "Gumbel-Hougaard"
     links = {
@@ -81,7 +74,7 @@ class GumbelHougaard(Archimedean):
         )
     }
     ranges = {"theta": "0 < theta <= 1, where 1 is independence"}
-    regression_link = Link(expit, logit, lambda at: expit(at) * expit(-at))
+    regression_link = PROBABILITY
     frailty = StableFrailty()
     singular_at_origin = True
 
@@ -98,20 +91,23 @@ class GumbelHougaard(Archimedean):
         (theta,) = params
         log_H = np.log(cumulative)
         log_value = log_H / theta
-        return Generator(
-            log_value,
-            log_value - log_H - np.log(theta),
-            (1 / theta - 1) / cumulative,
-            [-log_value / theta],
-            [-(log_value + 1) / theta],
-        )
+        log_slope = log_value - log_H - np.log(theta)
+        curvature = (1 / theta - 1) / cumulative
+        d_log_value, d_log_slope = -log_value / theta, -(log_value + 1) / theta
+        return Generator(log_value, log_slope, curvature, [d_log_value], [d_log_slope])
 
     def inverse_generator(self, params: Params, log_s: Array) -> Array:
         return np.exp(params[0] * log_s)
 
-    def _closed_terms(self, params: Params, rows: Hazards) -> Terms:
+    def _closed_terms(self, params: Params, block: Hazards) -> Terms:
+        """With x = s^theta, shares w_j = phi(H_j) / s and entropy E = -sum(w log w):
+
+        l         = G + sum(e_j log(w_j / H_j)) - k log theta,  G = log P_k(x) - x
+        dl/dtheta = dG/dtheta + E dG/dlog x - (k (1 + E) + sum(e_j log w_j)) / theta
+        dl/dH_j   = (w_j (dG/dlog x - k / theta) + e_j (1/theta - 1)) / H_j
+        """
         (theta,) = params
-        H, event = np.maximum(rows.cumulative, TINY), rows.event.astype(float)
+        H, event = np.maximum(block.cumulative, TINY), block.event.astype(float)
         n_events = event.sum(axis=0)
         log_H = np.log(H)
         largest = log_H.max(axis=0)
@@ -120,35 +116,21 @@ class GumbelHougaard(Archimedean):
         log_share -= log_total
         entropy = -(share * log_share).sum(axis=0)
         log_x = largest + theta * log_total
-        x = np.exp(log_x)
-        polynomial = coefficients(stable_recurrence, theta, n_events)
-        log_poly, d_log_x, d_theta = polynomial.evaluate(log_x)
-        d_log_x -= x
-        observed_share = (event * log_share).sum(axis=0)
-        value = log_poly - x + observed_share - (event * log_H).sum(axis=0)
-        return Terms(
-            value - n_events * np.log(theta),
-            [
-                d_theta
-                + d_log_x * entropy
-                - (n_events * (1 + entropy) + observed_share) / theta
-            ],
-            HazardGradient(
-                (share * (d_log_x - n_events / theta) + event * (1 / theta - 1)) / H
-            ),
-        )
+        value, d_log_x, d_theta = log_stable_laplace_derivative(theta, n_events, log_x)
+        observed = (event * log_share).sum(axis=0)
+        value = value + observed - (event * log_H).sum(axis=0)
+        d_theta += d_log_x * entropy
+        d_theta -= (n_events * (1 + entropy) + observed) / theta
+        d_H = (share * (d_log_x - n_events / theta) + event * (1 / theta - 1)) / H
+        return Terms(value - n_events * np.log(theta), [d_theta], HazardGradient(d_H))
 
-    def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
-        if not is_moderate(rows.cumulative):
-            return None
-        return PairFormulas(by_events(rows, _pair_formula), lambda theta: theta < 1)
+    def pair_formulas(self, block: Hazards) -> PairFormulas | None:
+        return formulas_by_events(block, _pair_formula, lambda theta: theta < 1)
 
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
-        (theta,), (n_members, n_rows) = params, shape
-        frailty = stable_powers(theta, n_rows, rng)
-        return rng.standard_exponential((n_members, n_rows)) ** theta / frailty
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
+        (theta,) = params
+        frailty = stable_powers(theta, shape[1], rng)
+        return rng.standard_exponential(shape) ** theta / frailty
 
     def kendall_tau(self, params: Params) -> float:
         (theta,) = params

@@ -1,4 +1,11 @@
-"""The Joe copula (Joe 1993), in any dimension."""
+"""The Joe copula, in any dimension: that of a Sibuya frailty.
+
+    C = 1 - y^(1/theta),  y = 1 - prod(r_j),  r = 1 - q,  q = (1 - u)^theta
+    phi(H) = -log r,  L(s) = 1 - (1 - exp(-s))^(1/theta)
+    Kendall's tau = 1 + 2 (digamma(2) - digamma(1 + 2/theta)) / (2 - theta)
+
+Source: Joe (1993).
+"""
 
 from __future__ import annotations
 
@@ -12,27 +19,22 @@ from ..._parameters import Link, exp
 from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import MAX_LINK_SCALE, TailDependence
-from ..bivariate_fast_path import (
-    Formula,
-    PairFormulas,
-    by_events,
-    exp_and_complement,
-    is_moderate,
-    log_given_complement,
-)
-from ..frailty.base import Density, WholeFrailty
-from ..likelihood_terms import Params, Terms, take_params
+from ..bivariate_fast_path import Formula, PairFormulas, formulas_by_events
+from ..frailty.base import Density, DiscreteFrailty
+from ..likelihood_terms import Params, Shape, Terms, take_params
 from ..numerics.log_scale import (
     TINY,
+    exp_and_complement,
     log1mexp,
     log_gamma_variates,
     log_geometric_variates,
+    log_given_complement,
     log_hazard_of,
     log_one_minus_exp_of_log,
     log_union,
 )
+from ..numerics.polynomials import coefficients
 from .base import Archimedean, Generator
-from .polynomials import coefficients
 
 # Past this cumulative hazard the likelihood falls as exp(-H), exactly in doubles.
 _FAR_TAIL = 200.0
@@ -62,16 +64,16 @@ def _pair_formula(H: Array, n_events: int) -> Formula:
             return np.log(copula), root / copula * (log_root - d_log_y) / theta
         log_y, power = np.log(y), 1 / theta - n_events
         value = power * log_y + (theta - 1) * events_log_cdf - events_H
-        slope = power * d_log_y - log_y / theta**2 + events_log_cdf
+        score = power * d_log_y - log_y / theta**2 + events_log_cdf
         if n_events == 1:
-            return value + np.log(r2), slope - second * q2 / r2
+            return value + np.log(r2), score - second * q2 / r2
         factor = y + (theta - 1)
-        return value + np.log(factor), slope + (1 + y * d_log_y) / factor
+        return value + np.log(factor), score + (1 + y * d_log_y) / factor
 
     return formula
 
 
-class SibuyaFrailty(WholeFrailty):
+class SibuyaFrailty(DiscreteFrailty):
     """P(z) = a Gamma(z - a) / (Gamma(1 - a) z!), with a = 1 / theta."""
 
     def density(self, params: Params, points: Array) -> Density:
@@ -82,11 +84,8 @@ class SibuyaFrailty(WholeFrailty):
         large, step = points > 7, np.exp(-points)
         series = step * (1 / 2 + step * (1 + 2 * a + step * a * (1 + a)) / 12)
         d_series = step * ((1 + 2 * a) / 2 + step * (1 + 6 * a * (1 + a)) / 12)
-        log_ratio = np.where(
-            large,
-            a * (1 + a) * series - a * points,
-            gammaln(earlier + gap) - gammaln(earlier + 1),
-        )
+        direct = gammaln(earlier + gap) - gammaln(earlier + 1)
+        log_ratio = np.where(large, a * (1 + a) * series - a * points, direct)
         d_log_ratio = np.where(large, d_series - points, -digamma(earlier + gap))
         value = log_ratio - gammaln(gap) + np.log(a)
         d_theta = -a - a * a * (d_log_ratio + digamma(gap))
@@ -95,7 +94,7 @@ class SibuyaFrailty(WholeFrailty):
 
 @stored("Joe")
 class Joe(Archimedean):
-    """C = 1 - y ** (1 / theta), with y = 1 - prod(1 - (1 - u) ** theta)."""
+    """A family that ties early failures, and long lives hardly at all."""
 
     name = "Joe"
     links = {"theta": Link(np.exp, np.log, np.exp, 0.0, MAX_LINK_SCALE)}
@@ -117,13 +116,10 @@ class Joe(Archimedean):
         log_odds = -cumulative - log_cdf
         log_pace = log_theta + log_odds - log_r  # of log(q / r) in H
         d_log_odds = -np.exp(log_log_cdf - log_r)
-        return Generator(
-            log_value,
-            log_pace + log_q,
-            np.exp(log_pace) - np.exp(log_odds) - 1,
-            [d_log_odds * np.exp(log_q - log_value)],
-            [d_log_odds + 1 / theta],
-        )
+        log_slope, curvature = log_pace + log_q, np.exp(log_pace) - np.exp(log_odds) - 1
+        d_log_value = d_log_odds * np.exp(log_q - log_value)
+        d_log_slope = d_log_odds + 1 / theta
+        return Generator(log_value, log_slope, curvature, [d_log_value], [d_log_slope])
 
     def inverse_generator(self, params: Params, log_s: Array) -> Array:
         (theta,) = params
@@ -131,9 +127,16 @@ class Joe(Archimedean):
         near = -log1mexp(log_one_minus_exp_of_log(np.minimum(log_s, 4)) / theta)
         return np.where(s > 40, s + np.log(theta), near)
 
-    def _closed_terms(self, params: Params, rows: Hazards) -> Terms:
+    def _closed_terms(self, params: Params, block: Hazards) -> Terms:
+        """With x = (1 - y) / y and g_j = dl/dlog q_j, l is log C if k = 0, or
+
+        l         = log(y^(1/theta) P_k(x)) + sum(e_j log phi'(H_j))
+        phi'(H)   = theta (q / r) u / (1 - u)
+        dl/dtheta = dlog(P_k)/dtheta + k/theta - log(y)/theta^2 + sum(g_j log(1 - u_j))
+        dl/dH_j   = (theta g_j - e_j) u_j / (1 - u_j) - e_j
+        """
         (theta,) = params
-        H, event = np.minimum(rows.cumulative, _FAR_TAIL), rows.event.astype(float)
+        H, event = np.minimum(block.cumulative, _FAR_TAIL), block.event.astype(float)
         n_events = event.sum(axis=0).astype(np.intp)
         log_cdf = log1mexp(-H)
         log_q = theta * log_cdf
@@ -147,45 +150,36 @@ class Joe(Archimedean):
         value, d_root = log_root + log_poly, -log_root
         # The derivative of log y in each log q is exp(log_odds + log_x).
         log_scale, factor = log_x.copy(), 1 / theta - mean_power
-        # Rows without events: log(1 - y^a), which is log(a (1 - y)) once that is tiny.
+        # Without events: log(1 - y^a), which is log(a (1 - y)) once that is tiny.
         censored = np.flatnonzero(n_events == 0)
         product, root = log_product[censored], log_root[censored]
-        (own_theta,) = take_params(params, censored)
+        (censored_theta,) = take_params(params, censored)
         far = product < -100
-        value[censored] = log_c = np.where(
-            far, product - np.log(own_theta), log1mexp(root)
-        )
-        d_root[censored] = np.where(
-            far, -1.0, np.exp(np.minimum(root - log_c, 200)) * root
-        )
+        log_c = np.where(far, product - np.log(censored_theta), log1mexp(root))
+        d_near = np.exp(np.minimum(root - log_c, 200)) * root
+        value[censored], d_root[censored] = log_c, np.where(far, -1.0, d_near)
         log_scale[censored] += root - log_c
-        factor[censored] = -1 / own_theta
+        factor[censored] = -1 / censored_theta
         d_log_q = np.exp(log_odds + log_scale) * factor
         d_log_q += np.exp(log_odds) * (event - mean_power) + event
         value += (event * (log_odds - log_cdf - H)).sum(axis=0)
-        return Terms(
-            value + n_events * np.log(theta) - (rows.cumulative - H).sum(axis=0),
-            [d_theta + (d_root + n_events) / theta + (d_log_q * log_cdf).sum(axis=0)],
-            HazardGradient((theta * d_log_q - event) * np.exp(-H - log_cdf) - event),
-        )
+        value = value + n_events * np.log(theta) - (block.cumulative - H).sum(axis=0)
+        score = d_theta + (d_root + n_events) / theta + (d_log_q * log_cdf).sum(axis=0)
+        d_H = (theta * d_log_q - event) * np.exp(-H - log_cdf) - event
+        return Terms(value, [score], HazardGradient(d_H))
 
-    def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
-        if not is_moderate(rows.cumulative):
-            return None
+    def pair_formulas(self, block: Hazards) -> PairFormulas | None:
         # Past this theta, the y of the earliest pair underflows.
-        earliest = min(np.maximum(*rows.cumulative).min(), 1.0)
+        earliest = np.clip(np.maximum(*block.cumulative).min(), TINY, 1.0)
         most = -600 / np.log(-np.expm1(-earliest))
-        groups = by_events(rows, _pair_formula)
-        return PairFormulas(groups, lambda theta: 1 < theta < most)
+        return formulas_by_events(block, _pair_formula, lambda theta: 1 < theta < most)
 
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
-        (theta,), (n_members, n_rows) = params, shape
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
+        (theta,), n_clusters = params, shape[1]
         # A Sibuya frailty is geometric with a Beta(a, 1 - a) chance of success.
-        log_odds = log_gamma_variates(1 / theta, n_rows, rng)
-        log_odds -= log_gamma_variates(1 - 1 / theta, n_rows, rng)
-        log_s = np.log(rng.standard_exponential((n_members, n_rows)))
+        log_odds = log_gamma_variates(1 / theta, n_clusters, rng)
+        log_odds -= log_gamma_variates(1 - 1 / theta, n_clusters, rng)
+        log_s = np.log(rng.standard_exponential(shape))
         log_s -= log_geometric_variates(log_odds, rng)
         return -log1mexp(log_one_minus_exp_of_log(log_s) / theta)
 

@@ -1,4 +1,10 @@
-"""The Gaussian copula with one correlation, for any number of members."""
+"""The exchangeable Gaussian copula: one correlation, for any number of members.
+
+    C = P(Z_j > z_j for all j),  where P(Z_j > z_j) = u_j and corr(Z_i, Z_j) = theta
+    Kendall's tau = (2 / pi) arcsin(theta)
+
+It has no generator. Source: Song (2000); Othus and Li (2010) for censored clusters.
+"""
 
 from __future__ import annotations
 
@@ -7,39 +13,36 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
 
 from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import Link
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import INDEPENDENCE, Boundary, Copula, Params, Terms
-from ..bivariate_fast_path import PairFormulas, by_events, is_moderate
-from ..likelihood_terms import has_upper_end
-from .normal import FAR, SMALLEST_HAZARD, Rectangle, cumulative_hazard, scores
+from ..base import INDEPENDENCE, PROBABILITY, Boundary, Copula
+from ..bivariate_fast_path import PairFormulas, formulas_by_events
+from ..likelihood_terms import Params, Shape, Terms, has_upper_end
+from .normal import FAR, SMALLEST_HAZARD, Rectangle, cumulative_hazard, normal_scores
 from .normal_factor import Groups
 from .normal_pairs import pair_formula
-from .normal_rectangles import exchangeable_box, nested_conditional, pair_box
+from .normal_rectangles import (
+    exchangeable_rectangle,
+    nested_conditional,
+    pair_rectangle,
+)
 
 # Here 1 - theta is 4e-9, which still has half of its digits.
 _MAX_LINK_SCALE = 10.0
 CORRELATION = Link(
     np.tanh, np.arctanh, lambda x: np.cosh(x) ** -2.0, -_MAX_LINK_SCALE, _MAX_LINK_SCALE
 )
-_POSITIVE_CORRELATION = Link(
-    expit,
-    logit,
-    lambda x: expit(x) * expit(-x),
-    -4 * _MAX_LINK_SCALE,
-    2 * _MAX_LINK_SCALE,
-)
+_POSITIVE_CORRELATION = PROBABILITY.within(-4 * _MAX_LINK_SCALE, 2 * _MAX_LINK_SCALE)
 # An interval this narrow, against the scale on which the density changes, counts as
-# its midpoint times its width. That is more accurate than subtracting its ends.
+# its midpoint times its length. That is more accurate than subtracting its ends.
 _NARROW = 2e-5
 # In clusters up to this size, each conditional is a likelihood of its own.
 _FEW_MEMBERS = 8
 
-# From the lower and upper scores of a block, and who is exact, to their box.
+# From the lower and upper scores of a block, and who is exact, to their probability.
 BlockRectangle = Callable[[Array, "Array | None", Array], Rectangle]
 
 
@@ -48,40 +51,45 @@ def tau_of(correlation: Any) -> Any:
     return 2 / math.pi * np.arcsin(correlation)
 
 
-def normal_terms(rows: Hazards, strongest: Any, box_of: BlockRectangle) -> Terms:
-    """Carry a block to normal scores, and its box back to cumulative hazards.
+def normal_terms(block: Hazards, strongest: Any, rectangle_of: BlockRectangle) -> Terms:
+    """The terms of any Gaussian copula, from the rectangle probability R of its scores.
 
-    `strongest` is the largest correlation of any two members, in size.
+    l       = log R + sum(e_j log(dz_j/dH_j)),  dz/dH = exp(-H) / (normal density at z)
+    dl/dH_j = (dlog(R)/dz_j + e_j z_j) dz_j/dH_j - e_j
+
+    The scores in the correlations are those of log R. `strongest` is the largest
+    correlation of any two members, in size.
     """
-    H, exact, width = rows.cumulative, rows.event, rows.increment
+    H, exact, increment = block.cumulative, block.event, block.increment
     upper = None
-    if width is not None:
-        narrow = width < _NARROW * np.sqrt(1 - strongest) * np.minimum(H, 1.0)
+    if increment is not None:
+        narrow = increment < _NARROW * np.sqrt(1 - strongest) * np.minimum(H, 1.0)
         narrow &= ~exact
-        wide = (width < np.inf) & ~narrow & ~exact
-        H, exact = H + np.where(narrow, width / 2, 0.0), exact | narrow
+        wide = (increment < np.inf) & ~narrow & ~exact
+        H, exact = H + np.where(narrow, increment / 2, 0.0), exact | narrow
         upper, upper_slope = np.full(H.shape, FAR), np.zeros(H.shape)
-        upper[wide], log_slope = scores(H[wide] + width[wide], event=True)
+        upper[wide], log_slope = normal_scores(H[wide] + increment[wide], event=True)
         upper_slope[wide] = np.exp(log_slope)
-    z, log_slope = scores(H, exact)
-    box, slope = box_of(z, upper, exact), np.exp(log_slope)
-    value = box.value + (log_slope * exact).sum(axis=0)
-    d_cumulative = (box.d_lower + z * exact) * slope - exact
-    if width is None:
-        return Terms(value, box.d_params, HazardGradient(d_cumulative))
-    d_width = box.d_upper * upper_slope
-    d_cumulative += d_width
+    z, log_slope = normal_scores(H, exact)
+    rect, slope = rectangle_of(z, upper, exact), np.exp(log_slope)
+    value = rect.value + (log_slope * exact).sum(axis=0)
+    d_cumulative = (rect.d_lower + z * exact) * slope - exact
+    if increment is None:
+        return Terms(value, rect.d_params, HazardGradient(d_cumulative))
+    d_increment = rect.d_upper * upper_slope
+    d_cumulative += d_increment
     if narrow.any():
-        own = np.where(narrow, np.maximum(width, 1e-300), 1.0)
-        value += np.log(own).sum(axis=0)
-        d_width = np.where(narrow, 1 / own + d_cumulative / 2, d_width)
-    return Terms(value, box.d_params, HazardGradient(d_cumulative, increment=d_width))
+        length = np.where(narrow, np.maximum(increment, 1e-300), 1.0)
+        value += np.log(length).sum(axis=0)
+        d_increment = np.where(narrow, 1 / length + d_cumulative / 2, d_increment)
+    gradient = HazardGradient(d_cumulative, increment=d_increment)
+    return Terms(value, rect.d_params, gradient)
 
 
 def flat_groups(
     lower: Array, upper: Array | None, exact: Array, subcluster: Array | None = None
 ) -> tuple[Groups, Array]:
-    """A block's members as groups, in the order of any marks, and their flat places.
+    """A block's members as groups, sorted by any subclusters, and their flat places.
 
     Absent members are left out, but for one in each empty cluster.
     """
@@ -97,15 +105,14 @@ def flat_groups(
     return Groups(present.sum(axis=0), *ends, exact.take(places), opens), places
 
 
-def as_block(box: Rectangle, places: Array, shape: tuple[int, ...]) -> Rectangle:
-    """Lay the box of `flat_groups` out as its block."""
+def as_block(rect: Rectangle, places: Array, shape: tuple[int, ...]) -> Rectangle:
+    """Lay the rectangle probability of `flat_groups` out as its block."""
     d_ends = np.zeros((2, math.prod(shape)))
-    d_ends[0, places] = box.d_lower
-    if box.d_upper is not None:
-        d_ends[1, places] = box.d_upper
-    return Rectangle(
-        box.value, d_ends[0].reshape(shape), d_ends[1].reshape(shape), box.d_params
-    )
+    d_ends[0, places] = rect.d_lower
+    if rect.d_upper is not None:
+        d_ends[1, places] = rect.d_upper
+    d_lower, d_upper = d_ends.reshape(2, *shape)
+    return Rectangle(rect.value, d_lower, d_upper, rect.d_params)
 
 
 def _refuse_negative(theta: Array, sizes: Array) -> None:
@@ -130,62 +137,57 @@ class Gaussian(Copula):
     def admits(self, name: str, value: float) -> bool:
         return -1 < value < 1
 
-    def _terms(self, params: Params, rows: Hazards) -> Terms:
+    def _terms(self, params: Params, block: Hazards) -> Terms:
         (theta,) = params
 
-        def box_of(lower: Array, upper: Array | None, exact: Array) -> Rectangle:
+        def rectangle_of(lower: Array, upper: Array | None, exact: Array) -> Rectangle:
             if len(lower) == 2 and upper is None:
-                return pair_box(lower, exact, theta)
+                return pair_rectangle(lower, exact, theta)
             groups, places = flat_groups(lower, upper, exact)
             rho = np.broadcast_to(theta, lower.shape[1])
             _refuse_negative(rho, groups.sizes)
-            return as_block(exchangeable_box(groups, rho), places, lower.shape)
+            return as_block(exchangeable_rectangle(groups, rho), places, lower.shape)
 
-        return normal_terms(rows, np.abs(theta), box_of)
+        return normal_terms(block, np.abs(theta), rectangle_of)
 
-    def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
-        return self.point_terms(params, rows)  # `_terms` reads widths too
+    def _interval_terms(self, params: Params, block: Hazards) -> Terms:
+        return self.point_terms(params, block)  # `_terms` reads increments too
 
-    def pair_formulas(self, rows: Hazards) -> PairFormulas | None:
-        if not is_moderate(rows.cumulative):
-            return None
-        groups = by_events(rows, pair_formula)
-        return PairFormulas(groups, lambda theta: -0.9 < theta < 0.999)
+    def pair_formulas(self, block: Hazards) -> PairFormulas | None:
+        return formulas_by_events(block, pair_formula, lambda rho: -0.9 < rho < 0.999)
 
-    def _levels(self, params: Params, rows: Hazards) -> tuple[Array, Array, Array]:
+    def _nesting(self, params: Params, block: Hazards) -> tuple[Array, Array, Array]:
         """For each cluster theta and the partial correlation, and the subclusters."""
-        shape = rows.cumulative.shape
+        shape = block.cumulative.shape
         theta = np.broadcast_to(params[0], shape[1])
         return theta, np.zeros(shape[1]), np.indices(shape)[0]
 
     def conditional_log_survival(
-        self, params: Params, rows: Hazards, places: tuple[Array, Array], later: Array
+        self, params: Params, block: Hazards, places: tuple[Array, Array], later: Array
     ) -> Array:
-        theta, partial, subcluster = self._levels(params, rows)
-        found = None
+        theta, partial, subcluster = self._nesting(params, block)
+        log_survival = None
         if len(subcluster) > _FEW_MEMBERS and later.size and (theta >= 0).all():
-            H, upper = rows.cumulative.copy(), None
+            H, upper = block.cumulative.copy(), None
             H[places] = np.maximum(H[places], SMALLEST_HAZARD)  # so none is left out
-            if rows.increment is not None:
-                ends = scores(H + np.minimum(rows.increment, FAR), event=True)[0]
-                upper = np.where(has_upper_end(rows), ends, FAR)
-            lower = scores(H, rows.event)[0]
-            groups, kept = flat_groups(lower, upper, rows.event, subcluster)
+            if block.increment is not None:
+                ends = H + np.minimum(block.increment, FAR)
+                ends = normal_scores(ends, event=True)[0]
+                upper = np.where(has_upper_end(block), ends, FAR)
+            lower = normal_scores(H, block.event)[0]
+            groups, kept = flat_groups(lower, upper, block.event, subcluster)
             position = np.empty(H.shape, dtype=np.intp)
             position.flat[kept] = np.arange(len(kept))
-            reached = scores(later, event=True)[0]
-            found = nested_conditional(
-                groups, theta, partial, position[places], reached
-            )
-        if found is None:
-            return super().conditional_log_survival(params, rows, places, later)
-        return np.where(later > rows.cumulative[places], found, 0.0)
+            reached = normal_scores(later, event=True)[0]
+            asked = position[places]
+            log_survival = nested_conditional(groups, theta, partial, asked, reached)
+        if log_survival is None:
+            return super().conditional_log_survival(params, block, places, later)
+        return np.where(later > block.cumulative[places], log_survival, 0.0)
 
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
-        (theta,), (n_members, n_rows) = params, shape
-        _refuse_negative(np.broadcast_to(theta, n_rows), np.full(n_rows, n_members))
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
+        (theta,), n_members = params, shape[0]
+        _refuse_negative(np.atleast_1d(theta), np.full(np.size(theta), n_members))
         # The mean of the draws and their deviations each take an eigenvalue.
         draws = rng.standard_normal(shape)
         mean = draws.mean(axis=0)
@@ -198,8 +200,8 @@ class Gaussian(Copula):
     def spearman_rho(self, params: Params) -> float:
         return 6 / math.pi * np.arcsin(params[0] / 2)
 
-    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
-        boundary = super().boundary(name, params, width)
+    def boundary(self, name: str, params: Params, max_size: int) -> Boundary | None:
+        boundary = super().boundary(name, params, max_size)
         if boundary is None or boundary.meaning != INDEPENDENCE:
             return boundary
         return boundary._replace(

@@ -1,4 +1,11 @@
-"""The Gaussian copula with subclusters, such as patients' eyes within hospitals."""
+"""The Gaussian copula with subclusters, such as patients' eyes within hospitals.
+
+    Z = sqrt(theta) W + sqrt(1 - theta) (sqrt(p) V + sqrt(1 - p) X)
+
+for standard normal W of the cluster, V of the subcluster and X of the member. Members
+of one subcluster have the correlation theta + (1 - theta) p, and others theta.
+Kendall's tau is (2 / pi) arcsin of either. `normal_terms` has l and the score.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +16,8 @@ import numpy as np
 from ..._data.hazards import Hazards
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import INDEPENDENCE, Boundary, Params, Terms
+from ..base import INDEPENDENCE, Boundary
+from ..likelihood_terms import Params, Shape, Terms
 from .gaussian import (
     CORRELATION,
     PositiveGaussian,
@@ -19,7 +27,9 @@ from .gaussian import (
     tau_of,
 )
 from .normal import Rectangle, cumulative_hazard
-from .normal_rectangles import nested_box
+from .normal_rectangles import nested_rectangle
+
+_NON_NEGATIVE = CORRELATION._replace(low=0.0)
 
 
 def _inside(params: Params) -> Any:
@@ -29,13 +39,13 @@ def _inside(params: Params) -> Any:
 
 
 def _subclusters(subcluster: Array | None, shape: tuple[int, ...]) -> Array:
-    """The marks. Without any, each member is a subcluster of its own."""
+    """The labels. Without any, each member is a subcluster of its own."""
     return np.indices(shape)[0] if subcluster is None else subcluster
 
 
 @stored("NestedGaussian")
 class NestedGaussian(PositiveGaussian):
-    """One normal factor for the cluster, and one for each subcluster in the marks.
+    """One normal factor for the cluster, and one for each subcluster.
 
     theta is the correlation between subclusters. The second parameter is the
     correlation inside a subcluster given the cluster's factor, so that any two values
@@ -43,38 +53,35 @@ class NestedGaussian(PositiveGaussian):
     """
 
     name = "nested Gaussian"
-    links = dict.fromkeys(
-        ["theta", "subcluster_partial"], CORRELATION._replace(low=0.0)
-    )
+    links = {"theta": _NON_NEGATIVE, "subcluster_partial": _NON_NEGATIVE}
     ranges = {name: f"0 <= {name} < 1" for name in links}
     simplest = PositiveGaussian()
 
     def admits(self, name: str, value: float) -> bool:
         return 0 <= value < 1
 
-    def _levels(self, params: Params, rows: Hazards) -> tuple[Array, Array, Array]:
-        shape = rows.cumulative.shape
-        theta, partial = (np.broadcast_to(own, shape[1]) for own in params)
-        return theta, partial, _subclusters(rows.subcluster, shape)
+    def _nesting(self, params: Params, block: Hazards) -> tuple[Array, Array, Array]:
+        shape = block.cumulative.shape
+        theta, partial = (np.broadcast_to(value, shape[1]) for value in params)
+        return theta, partial, _subclusters(block.subcluster, shape)
 
-    def pair_formulas(self, rows: Hazards) -> None:
+    def pair_formulas(self, block: Hazards) -> None:
         return None
 
-    def _terms(self, params: Params, rows: Hazards) -> Terms:
-        theta, partial, subcluster = self._levels(params, rows)
+    def _terms(self, params: Params, block: Hazards) -> Terms:
+        theta, partial, subcluster = self._nesting(params, block)
 
-        def box_of(lower: Array, upper: Array | None, exact: Array) -> Rectangle:
+        def rectangle_of(lower: Array, upper: Array | None, exact: Array) -> Rectangle:
             groups, places = flat_groups(lower, upper, exact, subcluster)
-            return as_block(
-                nested_box(groups, theta, partial), places, subcluster.shape
-            )
+            rect = nested_rectangle(groups, theta, partial)
+            return as_block(rect, places, subcluster.shape)
 
-        return normal_terms(rows, _inside(params), box_of)
+        return normal_terms(block, _inside(params), rectangle_of)
 
     def sample(
         self,
         params: Params,
-        shape: tuple[int, int],
+        shape: Shape,
         rng: np.random.Generator,
         subcluster: Array | None = None,
     ) -> Array:
@@ -83,9 +90,8 @@ class NestedGaussian(PositiveGaussian):
         keys = code.reshape(shape) + len(labels) * np.arange(shape[1])
         distinct, position = np.unique(keys, return_inverse=True)
         shared = rng.standard_normal(len(distinct))[position.reshape(shape)]
-        rest = np.sqrt(partial) * shared + np.sqrt(1 - partial) * rng.standard_normal(
-            shape
-        )
+        single = rng.standard_normal(shape)
+        rest = np.sqrt(partial) * shared + np.sqrt(1 - partial) * single
         common = np.sqrt(theta) * rng.standard_normal(shape[1])
         return cumulative_hazard(common + np.sqrt(1 - theta) * rest)
 
@@ -103,8 +109,8 @@ class NestedGaussian(PositiveGaussian):
             "subcluster_kendall_tau_": float(tau_of(_inside(params))),
         }
 
-    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
-        boundary = super().boundary(name, params, width)
+    def boundary(self, name: str, params: Params, max_size: int) -> Boundary | None:
+        boundary = super().boundary(name, params, max_size)
         if boundary is None or boundary.meaning != INDEPENDENCE:
             return boundary
         if name == "theta":

@@ -1,6 +1,6 @@
-"""The standard normal law, in logs and far into its tails.
+"""The standard normal distribution, in logs and far into its tails.
 
-A lifetime's *score* is the normal variate z with the same survival: Q(z) = exp(-H).
+A lifetime's *normal score* is the variate z with the same survival: P(Z > z) = exp(-H).
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ SMALLEST_HAZARD = 1e-280
 
 
 class Rectangle(NamedTuple):
-    """The log chance that groups of variates lie in their ranges, with derivatives.
+    """The log rectangle probability of groups of variates, with its derivatives.
 
     It is a density in those that are known exactly, whose value is their lower end.
     """
@@ -30,6 +30,11 @@ class Rectangle(NamedTuple):
     d_lower: Array
     d_upper: Any  # None where no variate has an upper end
     d_params: list[Array]
+
+    @property
+    def d_shift(self) -> Array:
+        """The derivative in a shift of both ends of each variate's range."""
+        return self.d_lower if self.d_upper is None else self.d_lower + self.d_upper
 
 
 def log_density(x: Array) -> Array:
@@ -50,7 +55,7 @@ def tail(x: Array) -> tuple[Array, Array]:
 
 
 def between(lower: Array, upper: Array | None) -> Rectangle:
-    """The box of each variate alone."""
+    """The probability of each variate alone."""
     if upper is None:
         value, hazard = tail(lower)
         return Rectangle(value, -hazard, None, [])
@@ -66,8 +71,10 @@ def between(lower: Array, upper: Array | None) -> Rectangle:
     return Rectangle(value + np.log(share), d_lower, d_upper, [])
 
 
-def scores(cumulative: Array, event: Array | bool = False) -> tuple[Array, Array]:
-    """The scores of cumulative hazards, and the logs of their slopes in those.
+def normal_scores(
+    cumulative: Array, event: Array | bool = False
+) -> tuple[Array, Array]:
+    """The normal scores z of cumulative hazards, and log(dz/dH).
 
     A censoring at 0 is no bound at all, and gets a score of -FAR.
     """
@@ -84,12 +91,12 @@ def scores(cumulative: Array, event: Array | bool = False) -> tuple[Array, Array
 
 
 def cumulative_hazard(z: Array) -> Array:
-    """The inverse of `scores`."""
+    """The inverse of `normal_scores`."""
     return -log_ndtr(-z)
 
 
 def quadrant(lower: Array, rho: Any) -> tuple[Rectangle, Array]:
-    """The box of pairs above their (2, n) lower ends, by Owen's (1956) T function.
+    """The probability of pairs above (2, n) lower ends, by Owen's (1956) T function.
 
     That formula has terms of both signs, so the mask of the pairs whose digits it
     keeps is returned too. The other pairs' values mean nothing.

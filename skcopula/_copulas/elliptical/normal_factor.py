@@ -3,6 +3,10 @@
 Each variate is sqrt(rho) w + sqrt(1 - rho) x. Given the factor w, a group falls into
 independent *units*: single variates, or subgroups. The integrand is log-concave, so it
 has one mode, from which the nodes reach as far as it matters.
+
+    R = the integral of (normal density of w) prod over units of P(unit | w) dw
+
+Source: Dunnett and Sobel (1955).
 """
 
 from __future__ import annotations
@@ -70,7 +74,7 @@ class Groups:
 
     def _made_of(self, sizes: Array, where: Array) -> Groups:
         fields = self.lower, self.upper, self.exact, self.opens, self.inner_rho
-        lower, *others = (take(own, where) for own in fields)
+        lower, *others = (take(field, where) for field in fields)
         return Groups(sizes, lower, *others)
 
     def standardized(self, mean: Array, scale: Array) -> Groups:
@@ -80,8 +84,8 @@ class Groups:
         return replace(self, lower=(self.lower - mean) / scale, upper=upper)
 
 
-# From groups with (k, m) ranges, for k values of the factor, to their box given it, and
-# each group's sum of the squares of its units' derivatives in a common shift.
+# From groups with (k, m) ranges, for k values of the factor, to their probability given
+# it, and each group's sum of the squares of its units' derivatives in a common shift.
 Given = Callable[[Groups], tuple[Rectangle, Array]]
 
 
@@ -96,69 +100,69 @@ class _Integrand:
         return _Integrand(self.groups.take(chosen)[0], self.rho[chosen], self.given)
 
     def parts(self, w: Array) -> tuple[Rectangle, Array, Array]:
-        """At (k, n) factors: the box, its derivative in a shift, and the squares."""
-        box, squares = self.given(
-            self.groups.standardized(self.loading * w, self.residual)
-        )
-        shifts = box.d_lower if box.d_upper is None else box.d_lower + box.d_upper
-        return box, self.groups.total(shifts), squares
+        """At (k, n) factors: the rectangle, its derivative in a shift, the squares."""
+        residuals = self.groups.standardized(self.loading * w, self.residual)
+        rect, squares = self.given(residuals)
+        return rect, self.groups.total(rect.d_shift), squares
 
     def __call__(self, w: Array) -> tuple[Array, Array]:
-        """The value and the slope."""
-        box, shift, _ = self.parts(w)
-        return box.value + log_density(w), -w - shift * self.loading / self.residual
+        """The value and the gradient."""
+        rect, shift, _ = self.parts(w)
+        return rect.value + log_density(w), -w - shift * self.loading / self.residual
 
     def shape(self, w: Array) -> tuple[Array, Array, Array]:
-        """The value, the slope and the curvature, which is at least 1."""
+        """The value, the gradient and the curvature, which is at least 1."""
         step = 1e-3 * self.residual
-        value, slope = self(np.array([w, w + step]))
-        return value[0], slope[0], np.maximum((slope[0] - slope[1]) / step, 1.0)
+        # One pass gives both gradients of the difference, as this is the hottest loop.
+        value, (gradient, ahead) = self(np.array([w, w + step]))
+        return value[0], gradient, np.maximum((gradient - ahead) / step, 1.0)
 
 
-def _summit(integrand: _Integrand) -> tuple[Array, Array, Array]:
+def _mode(integrand: _Integrand) -> tuple[Array, Array, Array]:
     """A point near each mode, with its value and curvature, by Newton's method."""
     w, value, curvature = np.zeros((3, len(integrand.rho)))
     low, high = np.full(len(w), -np.inf), np.full(len(w), np.inf)
-    going = np.ones(len(w), dtype=bool)
+    active = np.ones(len(w), dtype=bool)
     for _ in range(_MAX_STEPS):
-        at = w[going]
-        value[going], slope, curvature[going] = integrand.take(going).shape(at)
-        # As the curvature is at least 1, the mode lies within one slope.
-        low[going] = np.maximum(low[going], at + np.minimum(slope, 0))
-        high[going] = np.minimum(high[going], at + np.maximum(slope, 0))
-        step = slope / curvature[going]
-        inside = (low[going] <= at + step) & (at + step <= high[going])
-        target = np.where(inside, at + step, (low[going] + high[going]) / 2)
-        moving = step * slope > 0.02 + 1e-14 * np.abs(value[going])
-        w[going] = np.where(moving, target, at)
-        going[going] = moving
-        if not going.any():
+        at = w[active]
+        value[active], gradient, curvature[active] = integrand.take(active).shape(at)
+        # As the curvature is at least 1, the mode is within |gradient| of here.
+        low[active] = np.maximum(low[active], at + np.minimum(gradient, 0))
+        high[active] = np.minimum(high[active], at + np.maximum(gradient, 0))
+        step = gradient / curvature[active]
+        inside = (low[active] <= at + step) & (at + step <= high[active])
+        target = np.where(inside, at + step, (low[active] + high[active]) / 2)
+        moving = step * gradient > 0.02 + 1e-14 * np.abs(value[active])
+        w[active] = np.where(moving, target, at)
+        active[active] = moving
+        if not active.any():
             break
     return w, value, curvature
 
 
-def _foot(integrand: _Integrand, mode: Array, peak: Array, reach: Array) -> Array:
+def _range_end(integrand: _Integrand, mode: Array, peak: Array, reach: Array) -> Array:
     """Where the integrand has died away, on the side of the first guess `reach`."""
     side, reach = np.sign(reach), np.abs(reach)
-    going = np.ones(len(mode), dtype=bool)
+    active = np.ones(len(mode), dtype=bool)
     for _ in range(_MAX_STEPS):
-        own = reach[going]
-        value, slope = integrand.take(going)((mode[going] + side[going] * own)[None])
-        excess, fall = peak[going] - value[0] - _DEPTH, -side[going] * slope[0]
+        distance = reach[active]
+        end = mode[active] + side[active] * distance
+        value, gradient = integrand.take(active)(end[None])
+        excess, fall = peak[active] - value[0] - _DEPTH, -side[active] * gradient[0]
         # A concave function lies below its tangent, so Newton's step ends outside.
-        target = own - excess / np.maximum(fall, 1e-100)
-        reach[going] = np.clip(target, own / 4, own + np.sqrt(2 * _DEPTH))
-        going[going] = np.abs(excess) > 10 + 1e-13 * np.abs(peak[going])
-        if not going.any():
+        target = distance - excess / np.maximum(fall, 1e-100)
+        reach[active] = np.clip(target, distance / 4, distance + np.sqrt(2 * _DEPTH))
+        active[active] = np.abs(excess) > 10 + 1e-13 * np.abs(peak[active])
+        if not active.any():
             break
     return mode + side * reach
 
 
 def _extent(integrand: _Integrand) -> tuple[Array, Array, Array]:
     """The two ends of the range that matters, and the greatest curvature in it."""
-    mode, peak, curvature = _summit(integrand)
+    mode, peak, curvature = _mode(integrand)
     reach = np.sqrt(2 * _DEPTH / curvature)
-    low, high = (_foot(integrand, mode, peak, side * reach) for side in (-1, 1))
+    low, high = (_range_end(integrand, mode, peak, side * reach) for side in (-1, 1))
     for end in (low, high):
         curvature = np.maximum(curvature, integrand.shape(end)[2])
     return low, high, curvature
@@ -190,44 +194,43 @@ def _sum_nodes(integrand: _Integrand, nodes: Array, weights: Array) -> Rectangle
     at_once = max(_NUMBERS_AT_ONCE // len(groups.lower), 1)
     for first in range(0, len(nodes), at_once):
         w = nodes[first : first + at_once]
-        box, shift, squares = integrand.parts(w)
-        value = box.value + log_density(w)
+        rect, shift, squares = integrand.parts(w)
+        value = rect.value + log_density(w)
         former, peak = peak, np.maximum(peak, value.max(axis=0))
         fading = np.exp(former - peak)
         share = np.exp(value - peak) * (weights[first : first + at_once] + 1e-300)
         mass = mass * fading + share.sum(axis=0)
         # The derivative in a covariance is the mixed one in the two means (Price 1958).
         # Unlike the one through sqrt(rho), it holds at a rho of 0.
-        own = np.array([(shift * shift - squares) / 2, *box.d_params])
-        d_params = d_params * fading + (own * share).sum(axis=1)
-        ends = np.array([box.d_lower] if box.d_upper is None else box[1:3])
-        d_ends = d_ends * groups.spread(fading) + (ends * groups.spread(share)).sum(
-            axis=1
-        )
+        at_nodes = np.array([(shift * shift - squares) / 2, *rect.d_params])
+        d_params = d_params * fading + (at_nodes * share).sum(axis=1)
+        ends = np.array([rect.d_lower] if rect.d_upper is None else rect[1:3])
+        added = (ends * groups.spread(share)).sum(axis=1)
+        d_ends = d_ends * groups.spread(fading) + added
     d_ends /= groups.spread(mass * integrand.residual)
     d_upper = None if groups.upper is None else d_ends[1]
     d_params /= mass * (1 - integrand.rho)
     return Rectangle(peak + np.log(mass), d_ends[0], d_upper, list(d_params))
 
 
-def blank_box(groups: Groups, n_params: int = 1) -> Rectangle:
-    """Zeros, for `fill_box`."""
+def blank_rectangle(groups: Groups, n_params: int = 1) -> Rectangle:
+    """Zeros, for `fill_rectangle`."""
     d_upper = None if groups.upper is None else np.zeros(len(groups.lower))
     value, *d_params = np.zeros((1 + n_params, len(groups.sizes)))
     return Rectangle(value, np.zeros(len(groups.lower)), d_upper, d_params)
 
 
-def fill_box(box: Rectangle, chosen: Array, where: Any, part: Rectangle) -> None:
-    """Write the box of some groups, whose variates lie at `where`, into that of all."""
-    box.value[chosen], box.d_lower[where] = part.value, part.d_lower
+def fill_rectangle(rect: Rectangle, chosen: Array, where: Any, part: Rectangle) -> None:
+    """Overwrite the chosen groups, whose variates lie at `where`."""
+    rect.value[chosen], rect.d_lower[where] = part.value, part.d_lower
     if part.d_upper is not None:
-        box.d_upper[where] = part.d_upper
-    for whole, own in zip(box.d_params, part.d_params, strict=False):
-        whole[chosen] = own
+        rect.d_upper[where] = part.d_upper
+    for whole, derivative in zip(rect.d_params, part.d_params, strict=False):
+        whole[chosen] = derivative
 
 
 def integrate_factor(groups: Groups, rho: Array, given: Given) -> Rectangle:
-    """The box of groups whose units have a correlation of rho >= 0.
+    """The rectangle probability of groups whose units have a correlation of rho >= 0.
 
     Its parameters are rho and, with subgroups, the correlation inside one, each with
     the other held still.
@@ -235,11 +238,11 @@ def integrate_factor(groups: Groups, rho: Array, given: Given) -> Rectangle:
     integrand = _Integrand(groups, rho, given)
     low, high, curvature = _extent(integrand)
     rules = np.searchsorted(_TRAPEZOID_SIZES, (high - low) * np.sqrt(curvature) / _STEP)
-    box = blank_box(groups, 1 if groups.opens is None else 2)
+    rect = blank_rectangle(groups, 1 if groups.opens is None else 2)
     for rule in np.unique(rules):
         chosen = rules == rule
-        own, where = groups.take(chosen)
-        part = _Integrand(own, rho[chosen], given)
+        subset, where = groups.take(chosen)
+        part = _Integrand(subset, rho[chosen], given)
         if rule < len(_TRAPEZOID_SIZES):
             size = _TRAPEZOID_SIZES[rule]
             step = (high - low)[chosen] / size
@@ -247,8 +250,8 @@ def integrate_factor(groups: Groups, rho: Array, given: Given) -> Rectangle:
             weights = np.broadcast_to(step, nodes.shape)
         else:
             nodes, weights = _panels(part, low[chosen], high[chosen])
-        fill_box(box, chosen, where, _sum_nodes(part, nodes, weights))
-    return box
+        fill_rectangle(rect, chosen, where, _sum_nodes(part, nodes, weights))
+    return rect
 
 
 def factor_posterior(

@@ -1,4 +1,4 @@
-"""Boxes of a few normal variates with any correlation matrix, by a fixed rule.
+"""Rectangle probabilities of a few normal variates with any correlation matrix.
 
 The exact variates are conditioned on in closed form. Up to two others are as exact as
 rounding allows. More are taken one after another, each given those before it (Genz
@@ -10,6 +10,7 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 from scipy.linalg import solve_triangular
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 from scipy.stats import qmc
@@ -17,7 +18,7 @@ from scipy.stats import qmc
 from ..._utils import Array, chunks
 from .normal import FAR, between, log_density
 from .normal_factor import Groups
-from .normal_rectangles import ranges_box
+from .normal_rectangles import censored_rectangle
 
 _LOG2_POINTS = 11
 _NEWTON_STEPS = 30
@@ -27,9 +28,7 @@ _NEWTON_STEPS = 30
 def _rule(n_dimensions: int) -> tuple[Array, Array]:
     """Points of the unit cube, (n_dimensions, k), and the logs of their weights."""
     if n_dimensions <= 4:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(
-            {2: 20, 3: 11, 4: 7}[n_dimensions]
-        )
+        nodes, weights = hermegauss({2: 20, 3: 11, 4: 7}[n_dimensions])
         grid = np.indices([len(nodes)] * n_dimensions).reshape(n_dimensions, -1)
         return ndtr(nodes)[grid], np.log(weights / weights.sum())[grid].sum(axis=0)
     size = 2**_LOG2_POINTS
@@ -38,7 +37,7 @@ def _rule(n_dimensions: int) -> tuple[Array, Array]:
 
 
 def _quantile(lower: Array, upper: Array, log_mass: Array, share: Array) -> Array:
-    """Quantiles of a normal law that is cut to a range of the given mass."""
+    """Quantiles of a normal distribution truncated to a range of the given mass."""
     mirrored = lower + upper < 0
     beyond = log_ndtr(np.where(mirrored, lower, -upper))
     inside = log_mass + np.where(mirrored, np.log(share), np.log1p(-share))
@@ -46,51 +45,50 @@ def _quantile(lower: Array, upper: Array, log_mass: Array, share: Array) -> Arra
     return np.where(mirrored, below, -below)
 
 
-def _tilt(lower: Array, upper: Array, slopes: Array) -> Array:
+def _tilt(lower: Array, upper: Array, loadings: Array) -> Array:
     """The (n, k) means at which to draw, so that all draws weigh alike (Botev 2017).
 
-    Step j has the range from `lower[:, j]` to `upper[:, j]`, less `slopes[:, j]` times
-    the earlier steps. Any means give the same integral, so a rough solution will do.
+    Step j has the range from `lower[:, j]` to `upper[:, j]`, less `loadings[:, j]`
+    times the earlier steps. Any means give the same integral, so rough ones will do.
     """
     n_rows, size = lower.shape
-    mixing, identity = slopes + np.eye(size), np.eye(size)
+    mixing, identity = loadings + np.eye(size), np.eye(size)
 
-    def mismatch(pull: Array) -> tuple[Array, Array, Array]:
-        # The means follow from the pulls of the later steps' ranges.
-        tilt = np.einsum("nji,nj->ni", slopes, pull)
-        offset = np.einsum("nij,nj->ni", slopes, tilt + pull) + tilt
-        box = between(lower - offset, upper - offset)
-        own = -(box.d_lower + box.d_upper)
-        edges = box.d_lower * (lower - offset) + box.d_upper * (upper - offset)
-        return pull - own, np.clip(own * own + edges, 0.0, 1.0), tilt
+    def mismatch(shift: Array) -> tuple[Array, Array, Array]:
+        # The means follow from the shifts that the later steps' ranges cause.
+        tilt = np.einsum("nji,nj->ni", loadings, shift)
+        offset = np.einsum("nij,nj->ni", loadings, tilt + shift) + tilt
+        rect = between(lower - offset, upper - offset)
+        mean = -(rect.d_lower + rect.d_upper)
+        at_ends = rect.d_lower * (lower - offset) + rect.d_upper * (upper - offset)
+        return shift - mean, np.clip(mean * mean + at_ends, 0.0, 1.0), tilt
 
     coupling = mixing @ mixing.swapaxes(1, 2) - identity
-    pull, length = np.zeros((n_rows, size)), np.ones((n_rows, 1))
-    gap, firmness, tilt = mismatch(pull)
+    shift, length = np.zeros((n_rows, size)), np.ones((n_rows, 1))
+    gap, d_mean, tilt = mismatch(shift)
     for _ in range(_NEWTON_STEPS):
         if (np.abs(gap) < 1e-6).all():
             break
-        jacobian = identity * (1 + 1e-9) + firmness[..., None] * coupling
-        trial = pull - length * np.linalg.solve(jacobian, gap[..., None])[..., 0]
-        found = (trial, *mismatch(trial))
-        better = ((found[1] ** 2).sum(axis=1) <= (gap**2).sum(axis=1))[:, None]
-        pairs = zip(found, (pull, gap, firmness, tilt), strict=True)
-        pull, gap, firmness, tilt = (np.where(better, new, old) for new, old in pairs)
+        jacobian = identity * (1 + 1e-9) + d_mean[..., None] * coupling
+        trial = shift - length * np.linalg.solve(jacobian, gap[..., None])[..., 0]
+        proposed = (trial, *mismatch(trial))
+        better = ((proposed[1] ** 2).sum(axis=1) <= (gap**2).sum(axis=1))[:, None]
+        pairs = zip(proposed, (shift, gap, d_mean, tilt), strict=True)
+        shift, gap, d_mean, tilt = (np.where(better, new, old) for new, old in pairs)
         length = np.where(better, 1.0, length / 4)
     return tilt
 
 
-def _one_after_another(lower: Array, upper: Array, correlation: Array) -> Array:
+def _by_conditioning(lower: Array, upper: Array, correlation: Array) -> Array:
     """The log chance of (n, k) ranges, for k of at least 3."""
     size = lower.shape[1]
-    order = np.argsort(
-        between(lower, upper).value, axis=1, kind="stable"
-    )  # tightest first
+    # The tightest range goes first.
+    order = np.argsort(between(lower, upper).value, axis=1, kind="stable")
     factor = np.linalg.cholesky(correlation[order[:, :, None], order[:, None, :]])
     scale = factor.diagonal(axis1=1, axis2=2)
-    slopes = np.tril(factor / scale[..., None], -1)
+    loadings = np.tril(factor / scale[..., None], -1)
     lower, upper = (np.take_along_axis(end, order, 1) / scale for end in (lower, upper))
-    tilt = _tilt(lower, upper, slopes)
+    tilt = _tilt(lower, upper, loadings)
     points, log_weights = _rule(size - 1)
     result = np.empty(len(lower))
     for part in chunks(len(lower), len(log_weights)):
@@ -98,11 +96,8 @@ def _one_after_another(lower: Array, upper: Array, correlation: Array) -> Array:
         draws = np.zeros((len(total), size, len(log_weights)))
         for step in range(size):
             mean = tilt[part, step, None]
-            offset = mean + (slopes[part, step, None] @ draws)[:, 0]
-            low, high = (
-                lower[part, step, None] - offset,
-                upper[part, step, None] - offset,
-            )
+            offset = mean + (loadings[part, step, None] @ draws)[:, 0]
+            low, high = (end[part, step, None] - offset for end in (lower, upper))
             log_mass = between(low, high if (high < FAR / 1e10).any() else None).value
             total += log_mass
             if step < size - 1:
@@ -116,15 +111,16 @@ def _ranges(lower: Array, upper: Array, correlation: Array) -> Array:
     """The log chance of (n, k) ranges."""
     n_rows, size = lower.shape
     if size > 2:
-        return _one_after_another(lower, upper, correlation)
+        return _by_conditioning(lower, upper, correlation)
     groups = Groups(np.full(n_rows, size), lower.ravel(), upper.ravel())
-    return ranges_box(
-        groups, np.full(n_rows, correlation[0, 1] if size == 2 else 0.0)
-    ).value
+    rho = np.full(n_rows, correlation[0, 1] if size == 2 else 0.0)
+    return censored_rectangle(groups, rho).value
 
 
-def log_box(lower: Array, upper: Array | None, exact: Array, matrix: Array) -> Array:
-    """The value of the box of a (d, n) block."""
+def log_rectangle(
+    lower: Array, upper: Array | None, exact: Array, matrix: Array
+) -> Array:
+    """The log rectangle probability of a (d, n) block, without derivatives."""
     upper = np.full(lower.shape, FAR) if upper is None else upper
     bounded = ~exact & ((lower > -FAR) | (upper < FAR))
     patterns = 3 ** np.arange(len(lower)) @ (exact + 2 * bounded)
@@ -135,17 +131,15 @@ def log_box(lower: Array, upper: Array | None, exact: Array, matrix: Array) -> A
         both, count = np.append(known, rest), len(known)
         factor, mean = np.linalg.cholesky(matrix[np.ix_(both, both)]), 0.0
         if count:
-            own = factor[:count, :count]
-            residuals = solve_triangular(own, lower[np.ix_(known, alike)], lower=True)
-            value[alike] = (
-                log_density(residuals).sum(axis=0) - np.log(own.diagonal()).sum()
-            )
+            root = factor[:count, :count]
+            residuals = solve_triangular(root, lower[np.ix_(known, alike)], lower=True)
+            log_determinant = np.log(root.diagonal()).sum()
+            value[alike] = log_density(residuals).sum(axis=0) - log_determinant
             mean = factor[count:, :count] @ residuals
         if len(rest):
             covariance = factor[count:, count:] @ factor[count:, count:].T
             scale = np.sqrt(covariance.diagonal())
-            low, high = (
-                (end[np.ix_(rest, alike)] - mean).T / scale for end in (lower, upper)
-            )
+            index = np.ix_(rest, alike)
+            low, high = ((end[index] - mean).T / scale for end in (lower, upper))
             value[alike] += _ranges(low, high, covariance / np.outer(scale, scale))
     return value

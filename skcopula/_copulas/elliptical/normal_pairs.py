@@ -10,9 +10,8 @@ from numpy.polynomial.legendre import leggauss
 
 from ..._utils import Array
 from ..bivariate_fast_path import Formula
-from .normal import log_density, scores, tail
-from .normal_factor import Groups
-from .normal_rectangles import ranges_box
+from .normal import log_density, normal_scores, tail
+from .normal_rectangles import censored_pairs
 
 # Up to each correlation, so many nodes integrate the density over it (Genz 2004).
 _RULES = [(0.3, leggauss(8)), (0.75, leggauss(14)), (0.925, leggauss(22))]
@@ -21,8 +20,12 @@ _LEAST_CHANCE = 1e-5
 
 
 def pair_formula(cumulative: Array, n_events: int) -> Formula:
-    """The formula for (2, n) pairs, of which any lone event is the first."""
-    z, log_slope = scores(cumulative)
+    """The formula for (2, n) pairs, of which any lone event is the first.
+
+    With the residual r = (z_2 - rho z_1) / sqrt(1 - rho^2), l is log P(Z > r) - H_1 for
+    one event. For two, the density of z_2 given z_1, times dz_2/dH_2, replaces P.
+    """
+    z, log_slope = normal_scores(cumulative)
     if not n_events:
         return _both_censored(z, np.exp(-cumulative[0] - cumulative[1]))
     first, second = z
@@ -52,24 +55,22 @@ def _both_censored(z: Array, if_independent: Array) -> Formula:
 
     def formula(rho: Any) -> tuple[Array, Array]:
         size = np.abs(rho)
-        nodes, weights = next(
-            (rule for reach, rule in _RULES if np.max(size) <= reach), _RULES[-1][1]
-        )
+        enough = [rule for reach, rule in _RULES if np.max(size) <= reach]
+        nodes, weights = enough[0] if enough else _RULES[-1][1]
         half = np.arcsin(rho) / 2
         total = sum(
             weight * density(np.sin(half * (1 + node)))
             for node, weight in zip(nodes, weights, strict=True)
         )
         chance = if_independent + total * (half / (2 * math.pi))
-        doubtful = (chance < _LEAST_CHANCE) | (size > _RULES[-1][0])
-        chance[doubtful] = 1.0
+        inaccurate = (chance < _LEAST_CHANCE) | (size > _RULES[-1][0])
+        chance[inaccurate] = 1.0
         cosine = np.sqrt((1 - rho) * (1 + rho))
-        value, slope = np.log(chance), density(rho) / (2 * math.pi * cosine * chance)
-        if doubtful.any():
-            lower = z[:, np.nonzero(doubtful)[-1]]
-            pairs = Groups(np.full(lower.shape[1], 2), lower.T.ravel())
-            box = ranges_box(pairs, np.broadcast_to(rho, value.shape)[doubtful])
-            value[doubtful], slope[doubtful] = box.value, box.d_params[0]
-        return value, slope
+        value, score = np.log(chance), density(rho) / (2 * math.pi * cosine * chance)
+        if inaccurate.any():
+            lower = z[:, np.nonzero(inaccurate)[-1]]
+            rect = censored_pairs(lower, np.broadcast_to(rho, value.shape)[inaccurate])
+            value[inaccurate], score[inaccurate] = (rect.value, rect.d_params[0])
+        return value, score
 
     return formula

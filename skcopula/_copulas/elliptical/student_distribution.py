@@ -1,4 +1,4 @@
-"""Student's law for any degrees of freedom, in logs and far into its tails.
+"""Student's t distribution for any degrees of freedom, in logs and far in its tails.
 
 A variate t is held as its *angle* y = asinh(t / sqrt(df)). The angle's density is
 proportional to cosh(y) ** -df, so nothing overflows however heavy the tails are.
@@ -18,13 +18,9 @@ from ..._utils import Array
 _DEGREE = 24
 _POINTS = chebyshev.chebpts1(_DEGREE + 1)
 _FROM_VALUES = np.linalg.inv(chebyshev.chebvander(_POINTS, _DEGREE))
-_TO_POWERS = np.column_stack(
-    [
-        np.pad(chebyshev.cheb2poly(unit), (0, _DEGREE - degree))
-        for degree, unit in enumerate(np.eye(_DEGREE + 1))
-    ]
-)
-# The normal law's Mills ratio is nearly a polynomial in x / (x + this).
+_POWERS = [chebyshev.cheb2poly(unit) for unit in np.eye(_DEGREE + 1)]
+_TO_POWERS = np.column_stack([np.pad(c, (0, _DEGREE + 1 - len(c))) for c in _POWERS])
+# The normal Mills ratio is nearly a polynomial in x / (x + this).
 _KNEE = 4.0
 
 
@@ -44,10 +40,10 @@ def half_line_rule(step: float, reach: float) -> tuple[Array, Array]:
 
 
 class StudentDistribution:
-    """The law of the angle.
+    """The distribution of the angle.
 
     Its Mills ratio, survival over density, is a smooth function of tanh(y), which one
-    polynomial gives to rounding. SciPy's functions for Student's law take several
+    polynomial gives to rounding. SciPy's functions for Student's t take several
     times as long, and underflow in the tails.
     """
 
@@ -95,9 +91,9 @@ class StudentDistribution:
     def upper_quantile(self, log_tail: Array, start: Array | None = None) -> Array:
         """The angles with log survivals of at most log(1/2), by Halley's method."""
         if start is None:
-            level = ndtri_exp(log_tail) ** 2 / 2
-            level *= (1 + 0.5 / (self.df + level)) / self.df  # about log cosh(y)
-            start = level + np.log1p(np.sqrt(-np.expm1(-2 * level)))
+            log_cosh_y = ndtri_exp(log_tail) ** 2 / 2
+            log_cosh_y *= (1 + 0.5 / (self.df + log_cosh_y)) / self.df
+            start = log_cosh_y + np.log1p(np.sqrt(-np.expm1(-2 * log_cosh_y)))
         y = start
         for _ in range(50):
             slant = np.tanh(y)
@@ -112,7 +108,7 @@ class StudentDistribution:
 
 @lru_cache(maxsize=32)
 def student_distribution(df: float) -> StudentDistribution:
-    """The law, which the blocks of one evaluation share."""
+    """The distribution, which the blocks of one evaluation share."""
     return StudentDistribution(df)
 
 
@@ -120,8 +116,8 @@ def _log_wedge(df: float, y: Array, other: Array) -> Array:
     """The log chance of a wedge, for angles y and `other` of at least 0.
 
     In the plane where the pair is spherical, the wedge lies beyond the line at y and
-    beside the ray through the point of that line that `other` marks. It is an integral
-    along the line of the chance of lying further out, which has a closed form.
+    beside the ray through the point of that line at the angle `other`. It is an
+    integral along the line of the chance of lying further out, which has a closed form.
     """
     log_cosh_other, along = log_cosh(other), np.tanh(other)
     log_distance = np.log(np.tanh(y)) - log_cosh_other
@@ -143,20 +139,20 @@ def _log_wedge(df: float, y: Array, other: Array) -> Array:
     return outside + log_distance + np.log(integral * unit / (2 * math.pi))
 
 
-def log_quadrant(law: StudentDistribution, y: Array, other: Array) -> Array:
+def log_quadrant(student: StudentDistribution, y: Array, other: Array) -> Array:
     """The log chance that pairs exceed their (2, n) angles, none of which is 0.
 
     `other` has the angle of each variate's partner, given the variate. The quadrant is
     a sum or a difference of two wedges, as in Owen's (1956) formula for normal pairs.
     """
     size = np.abs(y)
-    wedges = _log_wedge(law.df, size.ravel(), np.abs(other).ravel()).reshape(y.shape)
-    half_plane = law.tail(size)[0]
+    wedges = _log_wedge(student.df, size.ravel(), np.abs(other).ravel())
+    wedges = wedges.reshape(y.shape)
+    half_plane = student.tail(size)[0]
     rest = half_plane + np.log1p(-np.exp(np.minimum(wedges - half_plane, -0.5)))
     wedges = np.where(other < 0, rest, wedges)
     whole = np.where((y < 0).all(axis=0), 0.0, -np.inf)
     largest = np.maximum(wedges.max(axis=0), whole)
-    total = (np.sign(y) * np.exp(wedges - largest)).sum(axis=0) + np.exp(
-        whole - largest
-    )
+    total = (np.sign(y) * np.exp(wedges - largest)).sum(axis=0)
+    total += np.exp(whole - largest)
     return largest + np.log(np.maximum(total, 1e-17))

@@ -1,8 +1,13 @@
 """Integrals over a frailty z, given which the members of a cluster are independent.
 
-A cluster with k events has the likelihood z^k exp(-z s) prod(1 - exp(-z rise)), with
-a rise of the generator for each interval. Every factor is positive, so nothing
-cancels, and the cost is linear in the members.
+Given z, a member survives with probability exp(-z phi(H)). With s = sum(phi(H_j)) at
+the exact times and lower ends, and a *rise* phi(upper) - phi(lower) for each interval,
+
+    exp(l) = prod over events of phi'(H_j) * E[z^k exp(-z s) prod(1 - exp(-z rise))]
+
+Without intervals the mean is (-1)^k L^(k)(s), for the Laplace transform L. Every factor
+is positive, so nothing cancels, and the cost is linear in the members. A score is the
+posterior mean of the score given z. Source: Marshall and Olkin (1988); Oakes (1989).
 """
 
 from __future__ import annotations
@@ -68,10 +73,10 @@ class Evidence(NamedTuple):
 
 
 class Density(NamedTuple):
-    """A frailty's law at (p, k) values of the variable that it is integrated in.
+    """A frailty's density at (p, k) values of the variable that it is integrated in.
 
     Derivatives in the parameters hold that variable still. It is chosen to move with
-    the law, whose own derivatives would otherwise cancel near independence.
+    the distribution, whose derivatives would otherwise cancel near independence.
     """
 
     log_z: Array
@@ -80,11 +85,11 @@ class Density(NamedTuple):
     d_log_density: Sequence[Array]
 
 
-StandardDistribution = Callable[[Params, Array], Density]
+DensityFunction = Callable[[Params, Array], Density]
 
 
 class Posterior(NamedTuple):
-    """The law of each cluster's frailty given its evidence, on rows of nodes."""
+    """The posterior of each cluster's frailty, on rows of nodes."""
 
     log_total: Array  # (n,): the log of the likelihood's mean over the frailty
     owner: Array
@@ -105,10 +110,10 @@ class Posterior(NamedTuple):
         sums = (values * self.shares).sum(axis=1)
         return np.bincount(self.owner, sums, len(self.log_total))
 
-    def d_params(self, pull: Array) -> list[Array]:
+    def d_params(self, d_log_z: Array) -> list[Array]:
         """The derivatives of `log_total`, given the log-likelihood's in log z."""
         pairs = zip(self.density.d_log_density, self.density.d_log_z, strict=True)
-        return [self.mean(own + pull * moved) for own, moved in pairs]
+        return [self.mean(direct + d_log_z * moved) for direct, moved in pairs]
 
 
 def at_panels(params: Params, owner: Array) -> Params:
@@ -117,15 +122,11 @@ def at_panels(params: Params, owner: Array) -> Params:
 
 
 @lru_cache(maxsize=4)
-def _known_panels(
-    density: StandardDistribution, params: Params
-) -> dict[complex, Array]:
+def _known_panels(density: DensityFunction, params: Params) -> dict[complex, Array]:
     return {}
 
 
-def once_per_panel(
-    density: StandardDistribution, params: Params, points: Array
-) -> Density:
+def once_per_panel(density: DensityFunction, params: Params, points: Array) -> Density:
     """Evaluate a costly density once for each panel, whichever clusters share it."""
     if any(np.ndim(value) for value in params):
         return density(params, points)
@@ -134,23 +135,23 @@ def once_per_panel(
     ends, first, copies = np.unique(ends, return_index=True, return_inverse=True)
     new = np.array([key not in known for key in ends.tolist()], dtype=bool)
     if new.any():
-        law = density(params, points[first[new]])
-        fields = [law.log_z, law.log_density, *law.d_log_z, *law.d_log_density]
+        fresh = density(params, points[first[new]])
+        fields = [fresh.log_z, fresh.log_density, *fresh.d_log_z, *fresh.d_log_density]
         known.update(zip(ends[new].tolist(), np.stack(fields, axis=1), strict=True))
     table = np.stack([known[key] for key in ends.tolist()], axis=1)
-    log_z, log_density, *slopes = table.take(copies, axis=1)
-    return Density(log_z, log_density, slopes[: len(params)], slopes[len(params) :])
+    log_z, log_density, *d_params = table.take(copies, axis=1)
+    return Density(log_z, log_density, d_params[: len(params)], d_params[len(params) :])
 
 
 class Frailty(ABC):
-    """A law whose Laplace transform is the inverse of a family's generator."""
+    """A distribution whose Laplace transform is the inverse of a family's generator."""
 
     # Derivatives in the parameters grow as exp(growth * point).
     growth = 0.0
 
     @abstractmethod
     def density(self, params: Params, points: Array) -> Density:
-        """The law at (p, k) points, with parameters as from `at_panels`."""
+        """The density at (p, k) points, with parameters as from `at_panels`."""
 
     @abstractmethod
     def span(self, params: Params, evidence: Evidence) -> tuple[Array, Array]:
@@ -160,18 +161,17 @@ class Frailty(ABC):
         """Integrate each cluster's likelihood over its frailty."""
 
         def log_integrand(owner: Array, points: Array) -> Array:
-            law = self.density(at_panels(params, owner), points)
-            return law.log_density + evidence.log_likelihood(owner, law.log_z)
+            prior = self.density(at_panels(params, owner), points)
+            return prior.log_density + evidence.log_likelihood(owner, prior.log_z)
 
-        nodes = integrate(
-            log_integrand, *self.span(params, evidence), growth=self.growth
-        )
+        low, high = self.span(params, evidence)
+        nodes = integrate(log_integrand, low, high, growth=self.growth)
         density = self.density(at_panels(params, nodes.owner), nodes.points)
         return Posterior.of(nodes, density, len(evidence.log_s))
 
 
-class WholeFrailty(Frailty):
-    """A law on 1, 2, 3, ..., whose `density` is z times the chance of z, at log z.
+class DiscreteFrailty(Frailty):
+    """A frailty on 1, 2, 3, ..., whose `density` at log z is z times P(z).
 
     Small frailties are summed. From where the likelihood is smooth across whole
     numbers, the sum equals an integral, and the one is faded into the other.
@@ -188,9 +188,9 @@ class WholeFrailty(Frailty):
 
         def log_integrand(owner: Array, log_z: Array, side: int = 1) -> Array:
             beyond = (np.exp(np.minimum(log_z, 30)) - middle[owner, None]) / _FADE
-            law = self.density(at_panels(params, owner), log_z)
+            prior = self.density(at_panels(params, owner), log_z)
             fade = log_ndtr(np.minimum(side * beyond, 9))
-            return law.log_density + evidence.log_likelihood(owner, log_z) + fade
+            return prior.log_density + evidence.log_likelihood(owner, log_z) + fade
 
         n_rows = int((middle.max() + 7.5 * _FADE) // NODES_PER_PANEL) + 1
         whole = np.arange(1.0, n_rows * NODES_PER_PANEL + 1).reshape(n_rows, -1)

@@ -1,4 +1,11 @@
-"""The gamma frailty of mean 1 and variance theta."""
+"""The gamma frailty of mean 1 and variance theta, which gives the Clayton copula.
+
+Its Laplace transform is L(s) = (1 + theta s)^(-1/theta), and for any order N
+
+    (-1)^N L^(N)(s) = prod over i < N of (1 + i theta) * (1 + theta s)^(-1/theta - N)
+
+Source: Duchateau and Janssen (2008), The Frailty Model.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +21,31 @@ from ..numerics.log_scale import log_sum_exp
 from .base import Density, Evidence, Frailty
 
 
+def _log_rising(theta: Any, order: Array) -> tuple[Array, Array]:
+    """The sum of log(1 + i theta) over i below each count, and its derivative."""
+    earlier = np.arange(order.max(initial=0))[:, None]
+    logs, d_logs = np.log1p(earlier * theta), earlier / (1 + earlier * theta)
+    if np.ndim(theta):
+        counted = earlier < order
+        return (logs * counted).sum(axis=0), (d_logs * counted).sum(axis=0)
+    sums = np.append(0, logs.cumsum()), np.append(0, d_logs.cumsum())
+    return sums[0].take(order), sums[1].take(order)
+
+
+def log_gamma_laplace_derivative(
+    theta: Any, order: Array, log_base: Array
+) -> tuple[Array, Array, Array]:
+    """log((-1)^N L^(N)(s)) for theta > 0, and its derivatives in `log_base` and theta.
+
+    `log_base` is log(1 + theta s), which stays finite where s overflows. The derivative
+    in theta holds it still. `order` has the N of each cluster.
+    """
+    log_rising, d_log_rising = _log_rising(theta, order.astype(np.intp))
+    power = order + 1 / theta
+    d_theta = d_log_rising + log_base / theta / theta
+    return log_rising - power * log_base, -power, d_theta
+
+
 def _stirling_remainder(theta: Any) -> tuple[Array, Array]:
     """What Stirling's formula lacks of log Gamma(1 / theta), and its derivative."""
     shape = 1 / np.maximum(theta, 0.05)
@@ -21,10 +53,8 @@ def _stirling_remainder(theta: Any) -> tuple[Array, Array]:
     d_direct = shape**2 * (np.log(shape) - digamma(shape)) - shape / 2
     series = theta * polyval(theta**2, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680])
     d_series = polyval(theta**2, [1 / 12, -1 / 120, 1 / 252, -1 / 240])
-    return (
-        np.where(theta < 0.05, series, direct - np.log(2 * np.pi) / 2),
-        np.where(theta < 0.05, d_series, d_direct),
-    )
+    value = np.where(theta < 0.05, series, direct - np.log(2 * np.pi) / 2)
+    return value, np.where(theta < 0.05, d_series, d_direct)
 
 
 def log_gamma_density(theta: Any, log_z: Array) -> tuple[Array, Array, Array]:
@@ -54,24 +84,21 @@ class GammaFrailty(Frailty):
         return Density(log_z, value + np.log(theta) / 2, [log_z / 2 / theta], [d_theta])
 
     def span(self, params: Params, evidence: Evidence) -> tuple[Array, Array]:
-        # The posterior lies between gamma laws: with the intervals taken as events at
-        # their lower ends, and at their middles or not at all.
+        # The posterior lies between gamma distributions: with the intervals taken as
+        # events at their lower ends, and at their middles or not at all.
         (theta,) = params
         log_theta = np.log(theta)
         log_rate = np.logaddexp(0, evidence.log_s + log_theta)
         rises = evidence.log_rises + np.log(np.maximum(evidence.repeats, 1e-300) / 2)
         log_middles = log_sum_exp(np.vstack([log_rate, rises + log_theta]))[0]
 
-        def lowest(count: Array, log_rate: Array) -> Array:
+        def ends(count: Array, log_rate: Array) -> tuple[Array, Array]:
             variance = theta / (1 + theta * count)
+            mode = np.log1p(theta * count) - log_rate
             reach = 9 * np.sqrt(variance) + 38 * variance
-            return np.log1p(theta * count) - log_rate - reach
+            return mode - reach, mode + np.log1p(reach)
 
         count = evidence.n_failures
-        low = np.maximum(
-            lowest(evidence.n_events, log_rate), lowest(count, log_middles)
-        )
-        variance = theta / (1 + theta * count)
-        reach = np.log1p(9 * np.sqrt(variance) + 38 * variance)
-        high = np.log1p(theta * count) - log_rate + reach
+        lows = ends(evidence.n_events, log_rate)[0], ends(count, log_middles)[0]
+        low, high = np.maximum(*lows), ends(count, log_rate)[1]
         return low / np.sqrt(theta), high / np.sqrt(theta)

@@ -1,8 +1,16 @@
-"""The positive stable frailty, whose Laplace transform is exp(-s ** alpha).
+"""The positive stable frailty, which gives the Gumbel-Hougaard copula.
 
-With gap = 1 - alpha, log z is (gap / alpha) (x + log gap) + log alpha. The law of x
-keeps its size as alpha nears 1. Its density is Zolotarev's integral over an angle,
-except in the right tail, where inverting the transform along its cut is the easier.
+Its Laplace transform is L(s) = exp(-s^alpha), and for any order N
+
+    (-1)^N L^(N)(s) = s^-N exp(-s^alpha) P_N(s^alpha)
+
+for polynomials with P_0 = 1 and P_(N+1)(x) = (N + alpha x) P_N(x) - alpha x P_N'(x).
+Source: Hougaard (2000), Analysis of Multivariate Survival Data.
+
+Intervals need the density too. With gap = 1 - alpha, log z is (gap / alpha) (x + log
+gap) + log alpha, where the distribution of x keeps its size as alpha nears 1. Its
+density is Zolotarev's (1986) integral over an angle, except in the right tail, where
+inverting the transform along its cut is the easier.
 """
 
 from __future__ import annotations
@@ -11,15 +19,48 @@ from typing import Any
 
 import numpy as np
 
+from ..._numerics.bisection import bisect
 from ..._utils import Array, chunks
 from ..likelihood_terms import Params
 from ..numerics.adaptive_quadrature import aligned
+from ..numerics.polynomials import coefficients
 from .base import Density, Evidence, Frailty, once_per_panel
 
 _ANGLE_STEPS = (np.arange(40)[:, None] + 0.5) / 40
 _CUT_STEPS = np.arange(-3.5, 4.2, 0.15)[:, None]
 _LOG_CUT_NODES = _CUT_STEPS - np.exp(-_CUT_STEPS)
 _CUT_WEIGHTS = 0.15 * (1 + np.exp(-_CUT_STEPS))
+
+
+def stable_recurrence(alpha: Any, k: int, m: Array) -> tuple[Any, ...]:
+    """The `Recurrence` of the coefficients of P_k."""
+    return k - alpha * m, alpha, -m, 1.0
+
+
+def stable_powers(alpha: Any, size: int, rng: np.random.Generator) -> Array:
+    """Positive stable variates by Kanter's (1975) method, to the power alpha."""
+    angle = np.pi * (1 - rng.random(size))
+    wait = rng.standard_exponential(size)
+    return (
+        np.sin(alpha * angle) ** alpha
+        * (np.sin((1 - alpha) * angle) / wait) ** (1 - alpha)
+        / np.sin(angle)
+    )
+
+
+def log_stable_laplace_derivative(
+    alpha: Any, order: Array, log_x: Array
+) -> tuple[Array, Array, Array]:
+    """log((-1)^N s^N L^(N)(s)) at x = s^alpha, and its derivatives in log x and alpha.
+
+    The factor s^N is left for the caller to cancel, and the derivative in alpha holds x
+    still. `order` has the N of each cluster. Time and memory grow as N^2: beyond some
+    hundreds, `StableFrailty.posterior` has the derivative by one integral.
+    """
+    polynomial = coefficients(stable_recurrence, alpha, order)
+    log_polynomial, d_log_x, d_alpha = polynomial.evaluate(log_x)
+    x = np.exp(log_x)
+    return log_polynomial - x, d_log_x - x, d_alpha
 
 
 def _kanter(alpha: Any, angle: Array) -> tuple[Array, Array]:
@@ -29,22 +70,20 @@ def _kanter(alpha: Any, angle: Array) -> tuple[Array, Array]:
     shrink = -2 * np.sin(gap * angle / 2) ** 2 - cotangent * gap_sine
     log_ratio = np.log1p(shrink) - np.log(alpha)
     value = alpha / gap * log_ratio + np.log(gap_sine / (gap * sine))
-    own = (
-        alpha * angle / np.tan(alpha * angle) - gap * angle / np.tan(gap * angle)
-    ) / gap
-    return value, log_ratio / gap**2 + own
+    turn = alpha * angle / np.tan(alpha * angle) - gap * angle / np.tan(gap * angle)
+    return value, log_ratio / gap**2 + turn / gap
 
 
 def _by_angle(alpha: Array, x: Array) -> tuple[Array, Array]:
     """The log density of x and its derivative in alpha, left of the tail."""
     scale = np.exp(-np.maximum(x, -40))
-    # The angle is 2 arctan(sinh(t)). Find the t at which the integrand has died away.
-    low, high = np.full(len(x), -20.0), np.full(len(x), 3.0)
     target = np.log1p(36 / scale)
-    for _ in range(10):
-        middle = (low + high) / 2
-        dead = _kanter(alpha, 2 * np.arctan(np.sinh(np.exp(middle))))[0] > target
-        low, high = np.where(dead, low, middle), np.where(dead, middle, high)
+
+    def matters(log_t: Array) -> Array:
+        return ~(_kanter(alpha, 2 * np.arctan(np.sinh(np.exp(log_t))))[0] > target)
+
+    # The angle is 2 arctan(sinh(t)). Find the t at which the integrand has died away.
+    _, high = bisect(matters, np.full(len(x), -20.0), np.full(len(x), 3.0), 10)
     t = np.exp(high) * _ANGLE_STEPS
     log_size, d_log_size = _kanter(alpha, 2 * np.arctan(np.sinh(t)))
     grown = scale * np.expm1(log_size)
@@ -87,15 +126,12 @@ def _density(params: Params, points: Array) -> Density:
     for chosen, formula in ((in_tail, _by_cut), (~in_tail, _by_angle)):
         index = np.flatnonzero(chosen)
         for part in chunks(len(index), len(_CUT_STEPS)):
-            own = index[part]
-            value[own], d_alpha[own] = formula(alphas[own], flat[own])
+            places = index[part]
+            value[places], d_alpha[places] = formula(alphas[places], flat[places])
     shift = x + np.log(gap)
-    return Density(
-        gap / alpha * shift + np.log(alpha),
-        value.reshape(x.shape) + np.log(np.cosh(points)),
-        [-shift / alpha**2],
-        [d_alpha.reshape(x.shape)],
-    )
+    log_z = gap / alpha * shift + np.log(alpha)
+    value = value.reshape(x.shape) + np.log(np.cosh(points))
+    return Density(log_z, value, [-shift / alpha**2], [d_alpha.reshape(x.shape)])
 
 
 def stable_span(alpha: Any, tilt: Array, log_z: Array) -> tuple[Array, Array]:

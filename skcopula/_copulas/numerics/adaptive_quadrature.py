@@ -1,4 +1,8 @@
-"""Integrate many positive functions at once, given their logs, by halving panels."""
+"""Adaptive Gauss-Lobatto quadrature of many positive functions, given their logs.
+
+A panel is halved until its integrand is nearly a polynomial. The *owner* of a panel is
+the position of the function that it belongs to.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Log-scale arithmetic that several families share."""
+"""Log-scale arithmetic, draws and quadrature nodes that several families share."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ from ..._utils import Array
 
 # Stands in for 0 under a logarithm; its effect on any result is below rounding.
 TINY = 1e-300
+# Above this, 1 - exp(-x) and log(1 - x) keep 14 digits as they are written. `expm1` and
+# `log1p` take twice as long as `exp` and `log`, so fast paths call them only below it.
+SMALL = 0.02
 
 
 def log1mexp(x: Array) -> Array:
@@ -18,6 +21,23 @@ def log1mexp(x: Array) -> Array:
     rest = -np.expm1(x)
     # The second term restores what rounding took from a `rest` near 1.
     return np.log(np.maximum(rest, TINY)) + ((1 - rest) - np.exp(x))
+
+
+def exp_and_complement(x: Array) -> tuple[Array, Array]:
+    """exp(x) and 1 - exp(x)."""
+    power = np.exp(x)
+    complement = 1 - power
+    (small,) = (np.abs(x) < SMALL).ravel().nonzero()
+    complement.put(small, -np.expm1(x.take(small)))
+    return power, complement
+
+
+def log_given_complement(x: Array, complement: Array) -> Array:
+    """log(x), given also 1 - x."""
+    result = np.log(x)
+    (small,) = (np.abs(complement) < SMALL).ravel().nonzero()
+    result.put(small, np.log1p(-complement.take(small)))
+    return result
 
 
 def softplus(x: Array) -> Array:
@@ -76,27 +96,30 @@ def log_gamma_variates(shape: Any, size: int, rng: np.random.Generator) -> Array
 
 def log_geometric_variates(log_odds: Array, rng: np.random.Generator) -> Array:
     """Logs of the number of trials up to a success with the given odds."""
-    log_rate = np.where(
-        log_odds < -40, log_odds, np.log(softplus(np.maximum(log_odds, -40)))
-    )
+    direct = np.log(softplus(np.maximum(log_odds, -40)))
+    log_rate = np.where(log_odds < -40, log_odds, direct)
     log_wait = np.log(rng.standard_exponential(len(log_odds))) - log_rate
     whole = np.log1p(np.floor(np.exp(np.minimum(log_wait, 40))))
     return np.where(log_wait < 40, whole, log_wait)
 
 
+def tanh_sinh_rule(step: float) -> tuple[Array, Array]:
+    """The logits of nodes in (0, 1), and their weights (Takahasi and Mori 1974)."""
+    steps = np.linspace(-3, 3, round(6 / step) + 1)
+    logit = np.pi * np.sinh(steps)
+    return logit, step * np.pi * np.cosh(steps) * expit(logit) * expit(-logit)
+
+
 def unit_square_rule(antidiagonal: bool = False) -> tuple[Array, Array]:
     """Nodes (as -log u, -log v) and weights for the unit square.
 
-    A tanh-sinh rule on each of two triangles crowds the nodes at the edges and at the
+    A tanh-sinh rule on each of two triangles crowds the nodes at the sides and at the
     diagonal between them, where copulas bend sharply.
     """
-    steps, step = np.linspace(-3.0, 3.0, 121, retstep=True)
-    logit = np.pi * np.sinh(steps)
-    x = expit(logit)
-    weight = step * np.pi * np.cosh(steps) * x * expit(-logit)
+    logit, weight = tanh_sinh_rule(0.05)
     outer, inner = np.meshgrid(softplus(-logit), softplus(-logit), indexing="ij")
     triangle = np.array([outer.ravel(), (outer + inner).ravel()])
     nodes = np.hstack([triangle, triangle[::-1]])
     if antidiagonal:
         nodes[1] = -log1mexp(-nodes[1])
-    return nodes, np.tile(np.outer(weight * x, weight).ravel(), 2)
+    return nodes, np.tile(np.outer(weight * expit(logit), weight).ravel(), 2)

@@ -14,7 +14,10 @@ from skcopula._parameters import REAL, Link
 
 
 class Morgenstern(Copula):
-    """C(u, v) = uv (1 + theta (1 - u)(1 - v))."""
+    """C(u, v) = uv (1 + theta (1 - u)(1 - v)), with a Kendall's tau of 2 theta / 9.
+
+    With a_j = 1 - (1 + e_j) u_j, l = log(1 + theta a_1 a_2) - H_1 - H_2.
+    """
 
     name = "Morgenstern"
     links = {"theta": REAL.within(-1.0, 1.0)}
@@ -25,13 +28,13 @@ class Morgenstern(Copula):
     def admits(self, name, value):
         return abs(value) <= 1
 
-    def _terms(self, params, rows):
-        scaled = (1 + rows.event) * np.exp(-rows.cumulative)
+    def _terms(self, params, block):
+        scaled = (1 + block.event) * np.exp(-block.cumulative)
         product = (1 - scaled).prod(axis=0)
         total = 1 + params[0] * product
-        slopes = params[0] * scaled * (1 - scaled[::-1]) / total - 1
-        value = np.log(total) - rows.cumulative.sum(axis=0)
-        return Terms(value, [product / total], HazardGradient(slopes))
+        gradient = params[0] * scaled * (1 - scaled[::-1]) / total - 1
+        value = np.log(total) - block.cumulative.sum(axis=0)
+        return Terms(value, [product / total], HazardGradient(gradient))
 
     def _sample(self, params, shape, rng):
         u, p = rng.random(shape)
@@ -46,9 +49,9 @@ class MorgensternCopula(BaseSurvivalCopula):
     _family = Morgenstern()
 
 
-def test_it_gets_intervals_entry_covariates_and_limits_from_the_core():
-    laws = [stats.weibull_min(1.5, scale=scale) for scale in (2, 4)]
-    truth = MorgensternCopula.from_params(0.6, laws)
+def test_it_gets_intervals_truncation_and_regression_from_the_core():
+    margins = [stats.weibull_min(1.5, scale=scale) for scale in (2, 4)]
+    truth = MorgensternCopula.from_params(0.6, margins)
     time = truth.sample(3000, random_state=0)[:, ::2]
     time = time[(time > 0.5).all(axis=1)]
     records = pd.DataFrame({"left": np.floor(2 * time.ravel()) / 2, "entry": 0.5})

@@ -61,8 +61,8 @@ def test_an_edge_gives_the_result_of_its_limit(cls, name, end, limit, words, met
     with pytest.warns(BoundaryWarning, match="no standard error"):
         table = pickle.loads(pickle.dumps(model)).summary()
     expected = simpler.summary().loc["kendall_tau", ["estimate", "se"]].tolist()
-    found = table.loc["kendall_tau", ["estimate", "se"]].tolist()
-    assert found == pytest.approx(expected, rel=1e-4)
+    actual = table.loc["kendall_tau", ["estimate", "se"]].tolist()
+    assert actual == pytest.approx(expected, rel=1e-4)
     assert end in table.loc[name, ["lower", "upper"]].tolist()
     assert table.loc[name, "lower"] < table.loc[name, "upper"]
 
@@ -118,11 +118,11 @@ def test_the_null_law_is_a_mixture_only_on_a_boundary(smaller, larger, shares):
 def test_two_parameters_end_at_the_peak(cls, n_rows):
     X, (name,) = simulate(cls, n_rows, 0.5), further(cls)
     pipeline = make_ifm_pipeline(cls()).fit(X)
-    found = np.array([pipeline.theta_, getattr(pipeline, f"{name}_")])
-    peak = cls(*found).fit(X).log_likelihood_
+    actual = np.array([pipeline.theta_, getattr(pipeline, f"{name}_")])
+    peak = cls(*actual).fit(X).log_likelihood_
     assert pipeline.log_likelihood_ == pytest.approx(peak, abs=1e-8)
-    for shift in 1e-4 * np.diag(found):
-        for point in (found + shift, found - shift):
+    for shift in 1e-4 * np.diag(actual):
+        for point in (actual + shift, actual - shift):
             assert cls(*point).fit(X).log_likelihood_ < peak
 
 
@@ -140,7 +140,7 @@ def test_limits_reach_as_far_as_a_skewed_likelihood():
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_a_bounded_climb_agrees_with_scipy(seed):
+def test_a_bounded_maximum_agrees_with_scipy(seed):
     rng = np.random.default_rng(seed)
     root, centre = rng.normal(size=(6, 4)), 2 * rng.normal(size=4)
     bounds = np.tile([0.0, 1.0], (4, 1))
@@ -148,15 +148,15 @@ def test_a_bounded_climb_agrees_with_scipy(seed):
     def loss(at):
         return np.sum((root @ (at - centre)) ** 2), 2 * root.T @ root @ (at - centre)
 
-    found = maximize(
+    actual = maximize(
         lambda at: (-loss(at)[0], -loss(at)[1], None),
         np.zeros(4),
         np.eye(4),
         bounds=bounds,
     )
     expected = minimize(loss, np.zeros(4), jac=True, bounds=bounds, tol=1e-14).x
-    assert found.converged
-    assert found.point == pytest.approx(expected, abs=1e-5)
+    assert actual.converged
+    assert actual.point == pytest.approx(expected, abs=1e-5)
 
 
 def test_bb1_has_one_likelihood_on_both_sides_of_its_table(monkeypatch):

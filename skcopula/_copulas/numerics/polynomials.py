@@ -1,4 +1,8 @@
-"""The polynomials in the derivatives of an Archimedean copula's inverse generator."""
+"""The polynomials in the derivatives of a frailty's Laplace transform.
+
+P_k(x) = sum over m of c[m, k] x^m. The coefficients are kept as logs, and come from
+recurrences that do not cancel. Source: Hofert, Maechler and McNeil (2012).
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._utils import Array
-from ..numerics.log_scale import log_sum_exp
+from .log_scale import log_sum_exp
 
 # From theta, k and the powers m: keep, lift and their two derivatives in theta, in the
 # recurrence c[m, k + 1] = keep * c[m, k] + lift * c[m - 1, k], with c[0, 0] = 1. The
@@ -41,20 +45,19 @@ def coefficients(recurrence: Recurrence, theta: Any, degree: Array) -> Coefficie
     degree = degree.astype(np.intp)
     highest = int(degree.max(initial=0))
     if np.ndim(theta):
-        return _run(recurrence, theta, degree, highest)
+        return _by_recurrence(recurrence, theta, degree, highest)
     # Blocks of about the same degree share a table.
     table = _table(recurrence, float(theta), 1 << highest.bit_length())
-    return Coefficients._make(
-        part[: highest + 1].take(degree, axis=1) for part in table
-    )
+    parts = (part[: highest + 1].take(degree, axis=1) for part in table)
+    return Coefficients._make(parts)
 
 
 @lru_cache(maxsize=16)
 def _table(recurrence: Recurrence, theta: float, size: int) -> Coefficients:
-    return _run(recurrence, theta, np.arange(size), size - 1)
+    return _by_recurrence(recurrence, theta, np.arange(size), size - 1)
 
 
-def _run(
+def _by_recurrence(
     recurrence: Recurrence, theta: Any, degree: Array, highest: int
 ) -> Coefficients:
     shape = highest + 1, len(degree)
@@ -75,7 +78,7 @@ def _run(
         shares = np.exp(terms - np.where(np.isfinite(logs), logs, 0.0))
         d_theta = (shares * (d_parent + d_factor / safe)).sum(axis=0)
         done = np.flatnonzero(degree == k + 1)
-        own = done if np.ndim(theta) else [0]
-        result.logs[: k + 2, done] = logs[:, own]
-        result.d_theta[: k + 2, done] = d_theta[:, own]
+        columns = done if np.ndim(theta) else [0]
+        result.logs[: k + 2, done] = logs[:, columns]
+        result.d_theta[: k + 2, done] = d_theta[:, columns]
     return result
