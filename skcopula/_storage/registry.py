@@ -18,6 +18,7 @@ _Class = TypeVar("_Class", bound=type)
 _CLASSES: dict[str, type] = {}  # by tag, and by alias
 _TAGS: dict[type, str] = {}
 _RENAMED_FIELDS: dict[type, Mapping[str, str | None]] = {}
+_UPGRADES: dict[type, Callable[[Any], Any]] = {}
 
 
 def stored(
@@ -41,6 +42,11 @@ def stored(
         return kind
 
     return register
+
+
+def upgrade_on_loading(kind: type, upgrade: Callable[[Any], Any]) -> None:
+    """Pass each loaded object of exactly this class through a function."""
+    _UPGRADES[kind] = upgrade
 
 
 def tag_of(kind: type) -> str:
@@ -82,7 +88,7 @@ def build(tag: str, stored_fields: dict[str, Any]) -> Any:
         item, others = object.__new__(kind), defaults | fields
     for name, value in others.items():
         object.__setattr__(item, name, value)
-    return item
+    return _UPGRADES[kind](item) if kind in _UPGRADES else item
 
 
 def defaults_of(kind: type) -> dict[str, Any]:
