@@ -35,6 +35,9 @@ from .numerics.log_scale import unit_square_rule
 # closer to it than this.
 _NEAREST_LINK_VALUE = 1e-9
 _BISECTIONS = 58
+# In clusters up to this size, each conditional survival is one more likelihood. In
+# larger ones, a family may share the posterior of its frailty or factor among members.
+FEW_MEMBERS = 8
 # Kendall's tau is about 1 - 1e-6 at this link-scale parameter. Beyond it, data cannot
 # be told from perfect dependence.
 MAX_LINK_SCALE = 14.0

@@ -6,7 +6,7 @@
 Kendall's tau changes its sign at 90 and 270 degrees. A mirrored member has the
 cumulative hazard H* = -log(1 - exp(-H)). So l is the family's l at H*, plus
 log|dH*/dH| = -H - log(1 - exp(-H)) for each mirrored event, and the score in theta is
-the family's. Source: Nelsen (2006), An Introduction to Copulas.
+the family's. Source: Brechmann and Schepsmeier (2013).
 """
 
 from __future__ import annotations

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from numpy.polynomial import legendre
 
 from ..._data.hazards import HazardGradient, Hazards
 from ..._utils import Array, chunks
-from ..base import Copula
+from ..base import FEW_MEMBERS, Copula
 from ..frailty.base import Evidence, Frailty, d_log_failure, log_failure
 from ..interval_censoring import Rectangles
 from ..likelihood_terms import (
@@ -34,10 +35,6 @@ from ..likelihood_terms import (
 from ..numerics.adaptive_quadrature import NODES_PER_PANEL, owned_log_sum
 from ..numerics.log_scale import TINY, log1mexp, log_sum_exp
 
-# Closed forms that need a table of polynomials serve up to this many events.
-MOST_TABLED_EVENTS = 100
-# In clusters up to this size, each conditional is a likelihood of its own.
-_FEW_MEMBERS = 8
 _NODES, _WEIGHTS = legendre.leggauss(3)
 
 
@@ -68,7 +65,8 @@ class Archimedean(Copula):
 
     frailty: Frailty
     max_members: float = 1_000_000
-    most_closed_events: float = MOST_TABLED_EVENTS
+    # Closed forms that need a table of polynomials serve up to this many events.
+    most_closed_events: float = 100
 
     @abstractmethod
     def generator(self, params: Params, cumulative: Array) -> Generator:
@@ -104,9 +102,7 @@ class Archimedean(Copula):
         return by_routes(params, block, routes)
 
     def _interval_terms(self, params: Params, block: Hazards) -> Terms:
-        def stable(params: Params, block: Hazards) -> Terms:
-            return self._at_any_link_value(self.frailty_terms, params, block)
-
+        stable = partial(self._at_any_link_value, self.frailty_terms)
         return Rectangles(self.point_terms, stable)(params, block)
 
     def frailty_terms(self, params: Params, block: Hazards) -> Terms:
@@ -174,7 +170,7 @@ class Archimedean(Copula):
     def conditional_log_survival(
         self, params: Params, block: Hazards, places: tuple[Array, Array], later: Array
     ) -> Array:
-        if len(block.event) <= _FEW_MEMBERS or not later.size:
+        if len(block.event) <= FEW_MEMBERS or not later.size:
             return super().conditional_log_survival(params, block, places, later)
         # The members of a cluster share its frailty's posterior.
         params = self._apart(params, 1e-14)

@@ -18,7 +18,7 @@ from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import Link
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import INDEPENDENCE, PROBABILITY, Boundary, Copula
+from ..base import FEW_MEMBERS, INDEPENDENCE, PROBABILITY, Boundary, Copula
 from ..bivariate_fast_path import PairFormulas, formulas_by_events
 from ..likelihood_terms import Params, Shape, Terms, has_upper_end
 from .normal import FAR, SMALLEST_HAZARD, Rectangle, cumulative_hazard, normal_scores
@@ -39,8 +39,6 @@ _POSITIVE_CORRELATION = PROBABILITY.within(-4 * _MAX_LINK_SCALE, 2 * _MAX_LINK_S
 # An interval this narrow, against the scale on which the density changes, counts as
 # its midpoint times its length. That is more accurate than subtracting its ends.
 _NARROW = 2e-5
-# In clusters up to this size, each conditional is a likelihood of its own.
-_FEW_MEMBERS = 8
 
 # From the lower and upper scores of a block, and who is exact, to their probability.
 BlockRectangle = Callable[[Array, "Array | None", Array], Rectangle]
@@ -167,7 +165,7 @@ class Gaussian(Copula):
     ) -> Array:
         theta, partial, subcluster = self._nesting(params, block)
         log_survival = None
-        if len(subcluster) > _FEW_MEMBERS and later.size and (theta >= 0).all():
+        if len(subcluster) > FEW_MEMBERS and later.size and (theta >= 0).all():
             H, upper = block.cumulative.copy(), None
             H[places] = np.maximum(H[places], SMALLEST_HAZARD)  # so none is left out
             if block.increment is not None:
