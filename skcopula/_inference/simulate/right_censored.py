@@ -13,7 +13,7 @@ from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
 from ..fit.copula_likelihood import DependenceLikelihood
-from ..fit.copula_stage import Line
+from ..fit.one_parameter import Line
 from ..fit.result import Result
 from ..model.joint import JointModel
 from ..nonparametric.rounding_unit import Lattice, find_lattice, tied_share
@@ -129,9 +129,7 @@ def refit_simulated(result: Result, outcomes: Outcomes) -> JointModel:
         line = Line(likelihood, dependence.params, 0)
         bracket = line.params + np.array([-_SEARCH_RADIUS, _SEARCH_RADIUS])
         low, high = np.clip(bracket, line.low, line.high)
-        if line(low).slope > 0 > line(high).slope:
-            peak = brentq(lambda at: line(at).slope, low, high, xtol=1e-5)
-            return replace(
-                model, dependence=dependence.with_params(line.params_at(peak))
-            )
+        if line.slope(low) > 0 > line.slope(high):
+            peak = line.params_at(brentq(line.slope, low, high, xtol=1e-5))
+            return replace(model, dependence=dependence.with_params(peak))
     return specification.fit(outcomes).model

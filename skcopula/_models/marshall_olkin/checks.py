@@ -1,20 +1,30 @@
-"""Say when the data do not show common shocks in the way that a fit reads them."""
+"""Check that the data show common shocks in the way that a fit reads them."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..._copulas.dependence import Dependence
 from ..._copulas.independence import Independence
 from ..._data.outcomes import Outcomes
+from ..._inference.checks.base import (
+    ESTIMATED_DEPENDENCE,
+    NO_INTERVALS,
+    Check,
+    Finding,
+    Requirement,
+)
+from ..._inference.fit.result import Result
 from ..._inference.fit.specification import FirstStage
 from ..._inference.model.joint import JointModel
 from ..._margins.collection import Margins
 from ..._utils import warn, weighted_sum
 from ...exceptions import InferenceWarning
-from .ties import moment_estimate, pair_grid, paired_rows, shocks_of
+from .left_truncation import without_selection
+from .ties import moment_estimate, pair_grid, paired_rows, shocks_of, shows_shocks
 
 # Data with intervals need no ties unless so many rows have two exact times.
 _EXACT_PAIRS = 10
@@ -23,17 +33,23 @@ _ENOUGH_CLUSTERS = 15_000
 # cluster, have been forced together.
 _FORCED = 12.0, 0.002
 _MIXED_ROWS = 0.05  # a share that can move theta
-_MISALIGNED = 0.05  # of an interval's width
+_MISALIGNED = 0.05  # of an interval's increment in H
+
+# What each fit began with. A pipeline's hazards could not be found again.
+FIRST_STAGES: WeakKeyDictionary[Result, FirstStage] = WeakKeyDictionary()
 
 
 def needs_ties(outcomes: Outcomes) -> bool:
     """Whether theta rests on exact times, which show a common shock only as a tie."""
     if outcomes.upper is None:
         return True
-    return (
-        int(pair_grid(outcomes).gather(outcomes.event).all(axis=0).sum())
-        >= _EXACT_PAIRS
-    )
+    both_exact = pair_grid(outcomes).gather(outcomes.event).all(axis=0)
+    return int(both_exact.sum()) >= _EXACT_PAIRS
+
+
+def shocks_are_visible(stage: FirstStage) -> bool:
+    """Whether the likelihood can tell common shocks in these data."""
+    return not needs_ties(stage.outcomes) or shows_shocks(stage.outcomes, stage.hazards)
 
 
 def describe_few_ties(outcomes: Outcomes) -> str:
@@ -82,90 +98,136 @@ def explain_few_ties(outcomes: Outcomes, method: str, theta: float | None) -> No
     warn(f"{cause}, {advice}", InferenceWarning)
 
 
-def check_against_moments(theta: float, stage: FirstStage) -> None:
-    """Warn if the share of ties does not match the dependence, as after rounding."""
+def first_stage_of(result: Result) -> FirstStage:
+    """The margins as they were fitted alone, and their hazards."""
+    if result in FIRST_STAGES:
+        return FIRST_STAGES[result]
+    if result.method == "mle":
+        return result.specification.first_stage(result.outcomes)
+    return result.specification.stage_of(result.model.known_margins, result.outcomes)
+
+
+def _unbiased_stage(result: Result) -> FirstStage:
+    """The first stage to compare a fit with."""
+    stage = first_stage_of(result)
+    if result.outcomes.upper is not None:
+        return stage
+    return without_selection(result.specification, stage)
+
+
+def _against_moments(result: Result) -> Finding:
+    """Whether the share of ties matches the dependence. Rounding adds false ties."""
+    theta, stage = result.model.dependence.values[0], _unbiased_stage(result)
     outcomes, hazards = stage.outcomes, stage.hazards
-    if (stride := outcomes.n_clusters // _ENOUGH_CLUSTERS | 1) > 1:
+    stride = outcomes.n_clusters // _ENOUGH_CLUSTERS | 1
+    if stride > 1 and outcomes.weight is None:
         # Most often, a part of a large sample already shows that the two agree.
         few = slice(None, None, stride)
-        some = outcomes.take(few)
-        rows = paired_rows(some, hazards.take(outcomes.records_of(few)))
-        moments, se = moment_estimate(rows, some.weight)
-        if outcomes.weight is None and abs(moments - theta) + 4 * se < 0.1:
-            return
-    moments, se = moment_estimate(paired_rows(outcomes, hazards), outcomes.weight)
-    if abs(moments - theta) > max(4 * se, 0.1):
-        warn(
-            f"The tied events give theta={theta:.3g}, but the dependence between the "
-            f"members suggests {moments:.3g}. The ties may come from rounding, or the "
-            "margins may be too unequal for this copula. Compare method='moments', "
-            "symmetric=False and other families.",
-            InferenceWarning,
-        )
+        part = hazards.take(outcomes.records_of(few))
+        moments, se = moment_estimate(outcomes.take(few), part)
+        if abs(moments - theta) + 4 * se < 0.1:
+            return Finding(True, figures={"moment_estimate": moments})
+    moments, se = moment_estimate(outcomes, hazards)
+    return Finding.unless(
+        abs(moments - theta) > max(4 * se, 0.1),
+        f"The tied events give theta={theta:.3g}, but the dependence between the "
+        f"members suggests {moments:.3g}. The ties may come from rounding, or the "
+        "margins may be too unequal for this copula.",
+        "Compare method='moments', symmetric=False and other families.",
+        moment_estimate=moments,
+    )
 
 
-def check_alignment(stage: FirstStage) -> None:
-    """Warn if separate margins part the intervals that two members have in common."""
-    outcomes, rows = stage.outcomes, paired_rows(stage.outcomes, stage.hazards)
+def _alignment(result: Result) -> Finding:
+    """Whether separate margins keep the intervals together that two members share."""
+    outcomes, grid = result.outcomes, pair_grid(result.outcomes)
+    rows = paired_rows(outcomes, first_stage_of(result).hazards)
     assert outcomes.upper is not None
     assert rows.increment is not None
-    lower, upper = (
-        pair_grid(outcomes).gather(ends, np.inf)
-        for ends in (outcomes.time, outcomes.upper)
-    )
-    meet = (lower.max(axis=0) < upper.min(axis=0)) & (rows.increment < np.inf).all(
-        axis=0
-    )
-    ends = np.array([lower, upper])
+    ends = np.array([grid.gather(e, np.inf) for e in (outcomes.time, outcomes.upper)])
+    meet = ends[0].max(axis=0) < ends[1].min(axis=0)
+    meet &= (rows.increment < np.inf).all(axis=0)
     same = meet & np.isclose(ends[:, 0], ends[:, 1], 1e-9, 0.0).all(axis=0)
     if not same.any() or same.sum() < meet.sum() / 2:
-        return
-    starts, widths = rows.cumulative[:, same], rows.increment[:, same]
-    offset = np.ptp(starts, axis=0) + np.ptp(starts + widths, axis=0)
-    if np.minimum(offset / (widths.sum(axis=0) + 1e-300), 1.0).mean() > _MISALIGNED:
-        warn(
-            "The members are inspected together, and margins that were fitted apart "
-            "put a shared interval at different hazards. If common shocks strike at "
-            "equal times, two stages then underestimate theta. Use one margin for "
-            "both members, or method='mle' with margins such as 'weibull'.",
-            InferenceWarning,
-        )
+        return Finding(None, "The members are not inspected together.")
+    starts, increments = rows.cumulative[:, same], rows.increment[:, same]
+    offset = np.ptp(starts, axis=0) + np.ptp(starts + increments, axis=0)
+    return Finding.unless(
+        np.minimum(offset / (increments.sum(axis=0) + 1e-300), 1).mean() > _MISALIGNED,
+        "The members are inspected together, and margins that were fitted apart put a "
+        "shared interval at different hazards. If common shocks strike at equal times, "
+        "two stages then underestimate theta.",
+        "Use one margin for both members, or method='mle' with margins such as "
+        "'weibull'.",
+    )
 
 
 def _loss(other: Margins, stage: FirstStage) -> float:
     """How much worse other margins fit the members, as a multiple of what matters."""
     outcomes, independent = stage.outcomes, Dependence(Independence(), ())
-    own, others = (
+    separate, others = (
         JointModel(independent, margins).log_likelihood(outcomes)
         for margins in (stage.margins, other)
     )
-    lost = float(weighted_sum(own - others, outcomes.weight))
+    lost = float(weighted_sum(separate - others, outcomes.weight))
     return lost / max(_FORCED[0], _FORCED[1] * outcomes.total_weight)
 
 
-def check_joint_margins(joint: Margins, stage: FirstStage) -> None:
-    """Warn if a joint fit has pulled unlike margins together to line shocks up."""
-    if _loss(joint, stage) > 1:
-        warn(
-            "The joint fit has moved the margins far from what each member's own data "
-            "show. This copula puts common shocks at equal times only if the margins "
-            "are equal. For unlike members that fail together, use symmetric=False.",
-            InferenceWarning,
-        )
+def _joint_margins(result: Result) -> Finding:
+    """Whether a joint fit has pulled unlike margins together to line shocks up."""
+    return Finding.unless(
+        _loss(result.model.known_margins, _unbiased_stage(result)) > 1,
+        "The joint fit has moved the margins far from what each member's own data "
+        "show. This copula puts common shocks at equal times only if the margins are "
+        "equal.",
+        "For unlike members that fail together, use symmetric=False.",
+    )
 
 
-def check_mixed_rows(margins: Margins, stage: FirstStage) -> None:
-    """Warn if exact times stand beside intervals, and the margins are unlike."""
-    outcomes, grid = stage.outcomes, pair_grid(stage.outcomes)
+def _mixed_rows(result: Result) -> Finding:
+    """Whether exact times stand beside intervals while the margins are unlike."""
+    outcomes, grid = result.outcomes, pair_grid(result.outcomes)
     exact, failed = grid.gather(outcomes.event), grid.gather(outcomes.failed)
     if (failed.all(axis=0) & (exact[0] != exact[1])).mean() < _MIXED_ROWS:
-        return
-    # Swapping the margins costs four times as much as meeting half way.
-    if _loss(replace(margins, margins=margins.margins[::-1]), stage) > 4:
-        warn(
-            "Beside an interval, an exact time shows a common shock only if that "
-            "strikes both members at once. These margins are too unequal for that, so "
-            "theta may be far too low. For unlike members that fail together, use "
-            "symmetric=False; otherwise use a family such as GumbelHougaardCopula.",
-            InferenceWarning,
-        )
+        return Finding(True)
+    stage = first_stage_of(result)
+    assert stage.margins is not None
+    swapped = replace(stage.margins, margins=stage.margins.margins[::-1])
+    return Finding.unless(
+        _loss(swapped, stage) > 4,  # it costs four times as much as meeting half way
+        "Beside an interval, an exact time shows a common shock only if that strikes "
+        "both members at once. These margins are too unequal for that, so theta may be "
+        "far too low.",
+        "For unlike members that fail together, use symmetric=False; otherwise use a "
+        "family such as GumbelHougaardCopula.",
+    )
+
+
+_READS_SHOCKS = (
+    ESTIMATED_DEPENDENCE,
+    Requirement(
+        lambda fit: fit.method != "moments" and shocks_are_visible(first_stage_of(fit)),
+        "Theta does not rest on common shocks that the data show.",
+    ),
+)
+_INTERVALS = Requirement(
+    lambda fit: fit.outcomes.upper is not None, "No time is interval-censored."
+)
+_TWO_STAGES = Requirement(lambda fit: fit.method != "mle", "The fit has one stage.")
+_PARAMETRIC = Requirement(
+    lambda fit: fit.model.margins and fit.has_density,
+    "The fit has no parametric margins.",
+)
+_MAY_FORCE_MARGINS = Requirement(
+    lambda fit: (
+        fit.method == "mle"
+        and not (fit.outcomes.is_right_censored or fit.model.known_margins.shared)
+    ),
+    "Separate margins are not fitted jointly to intervals or entry times.",
+)
+SHOCK_CHECKS = (
+    Check("share of ties", _against_moments, (NO_INTERVALS, *_READS_SHOCKS)),
+    Check("shared intervals", _alignment, (_INTERVALS, _TWO_STAGES, *_READS_SHOCKS)),
+    Check("forced margins", _joint_margins, (_MAY_FORCE_MARGINS, *_READS_SHOCKS)),
+    Check("mixed rows", _mixed_rows, (_INTERVALS, _PARAMETRIC, *_READS_SHOCKS)),
+)

@@ -3,44 +3,78 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
+from typing import cast
 
 import numpy as np
 
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._inference.fit.result import Counts, Result, Uncertainty
-from ..._inference.fit.specification import FirstStage, require_clusters
+from ..._inference.checks.base import Check, Finding
+from ..._inference.fit.estimating_equations import EstimatingEquations, Jacobians
+from ..._inference.fit.result import Counts, Result
+from ..._inference.fit.specification import require_clusters
 from ..._inference.model.joint import JointModel
-from ..._inference.uncertainty.sandwich import covariance_of, propagate
-from ..._numerics.derivatives import complex_step_jacobian
-from ..._numerics.optimize import invert_information
+from ..._inference.model.parameter_layout import ParameterLayout, with_values
+from ..._numerics.derivatives import complex_step_jacobian, partial_derivatives
 from ..._parameters import POSITIVE, REAL, Parameters
 from ..._storage.registry import stored
-from ..._utils import Array, warn, weighted_sum
-from ...exceptions import BoundaryWarning, InferenceWarning
-from .checks import describe_few_ties, needs_ties
+from ..._utils import Array, weighted_sum
+from ...exceptions import BoundaryWarning
+from .checks import FIRST_STAGES, describe_few_ties, first_stage_of, shocks_are_visible
 from .exchangeable import ShockResult, ShockSpecification
 from .shock_likelihoods import ExactLikelihood, GeneralLikelihood, shock_model, theta_of
-from .ties import shows_shocks
 
 _STEP = 1e-6
 
 
-def _likelihood(outcomes: Outcomes, law: str) -> ExactLikelihood | GeneralLikelihood:
+def _likelihood(
+    outcomes: Outcomes, distribution: str
+) -> ExactLikelihood | GeneralLikelihood:
     if outcomes.is_right_censored:
-        return ExactLikelihood(outcomes, law)
-    return GeneralLikelihood(outcomes, law)
+        return ExactLikelihood(outcomes, distribution)
+    return GeneralLikelihood(outcomes, distribution)
 
 
-@stored("CommonShockResult")
+def _common_shocks(result: Result) -> Finding:
+    return Finding.unless(
+        not shocks_are_visible(first_stage_of(result)),
+        f"{describe_few_ties(result.outcomes)}, so the common shock's rate is at or "
+        "near 0 however strong the dependence.",
+        "Use symmetric=True with method='moments', or a family without simultaneous "
+        "failures.",
+    )
+
+
+def _individual_shocks(result: Result) -> Finding:
+    absent = cast("CommonShockResult", result).rates[:2] == 0
+    return Finding.unless(
+        absent.sum() == 1,
+        f"Member {result.outcomes.names[absent.argmax()]!r} never fails before its "
+        "partner, so the rate of its own shock is 0, on the boundary.",
+        "If one event rules out the other, these are competing risks, which this model "
+        "does not fit.",
+    )
+
+
+@stored("CommonShockResult", renamed={"law": "distribution"})
 @dataclass(frozen=True, eq=False)
 class CommonShockResult(ShockResult):
-    """The three shocks. `rates` are per unit of exp(log_unit)."""
+    """The three shocks. `rates` are per unit of exp(log_unit).
 
-    law: str
+    The working parameters are the rates and the shape. The reported ones all follow
+    from those: theta, each margin's, and then the logs of `shock_rates`.
+    """
+
+    distribution: str
     rates: Array
     shape: float
     log_unit: float
+
+    further_checks = (
+        Check("common shocks", _common_shocks),
+        Check("individual shocks", _individual_shocks, (), BoundaryWarning),
+    )
 
     @property
     def shock_rates(self) -> Array:
@@ -49,12 +83,12 @@ class CommonShockResult(ShockResult):
 
     @property
     def n_parameters(self) -> int:
-        return 3 + (self.law == "weibull")
+        return 3 + (self.distribution == "weibull")
 
     def _margin_params(self, point: Array) -> Array:
         """The margins' working parameters, from the rates and the shape."""
         log_rates = np.log(point[:2] + point[2]) - point[3] * self.log_unit
-        if self.law == "exponential":
+        if self.distribution == "exponential":
             return log_rates
         return np.array([log_rates[0], point[3], log_rates[1], point[3]])
 
@@ -71,32 +105,41 @@ class CommonShockResult(ShockResult):
         )
         return Parameters.stack([super().parameters(), shocks])
 
-    def uncertainty(self) -> Uncertainty:
-        point = np.append(self.rates, self.shape)
-        free = np.append(self.rates > 0, self.law == "weibull")
-        likelihood, method = _likelihood(self.outcomes, self.law), "inverse Hessian"
-        information = likelihood.information(self.rates, self.shape)
-        working = invert_information(information[np.ix_(free, free)])
-        if "sandwich" in (self.specification.errors, self.analytic_variance_method):
-            influence, method = working @ self._scores(point, free), "sandwich"
-            working = covariance_of(influence, self.outcomes)
+    def _working(self) -> tuple[Array, Array]:
+        """The rates and the shape, and which of them are estimated and positive."""
+        free = np.append(self.rates > 0, self.distribution == "weibull")
+        return np.append(self.rates, self.shape), free
 
-        parameters = self.parameters()
+    def estimating_equations(self) -> EstimatingEquations:
+        (point, free), outcomes = self._working(), self.outcomes
+
+        def by_cluster(working: Array) -> Array:
+            moved = with_values(point, free, working)
+            return self._model_at(moved[:3], moved[3]).log_likelihood(outcomes)
+
+        start = point[free]
+        scores = partial(partial_derivatives, by_cluster, start, _STEP * start)
+        likelihood = _likelihood(outcomes, self.distribution)
+        information = likelihood.information(self.rates, self.shape, free)
+        return EstimatingEquations(information, scores, is_hessian=True)
+
+    def jacobians(self) -> Jacobians:
+        (point, free), parameters = self._working(), self.parameters()
         to_theta = complex_step_jacobian(lambda at: theta_of(at)[None], point)
+        to_theta /= parameters.link_derivatives[0] or 1.0
         to_margins = complex_step_jacobian(self._margin_params, point)
         rates = np.where(self.rates > 0, self.rates, 1.0)
         to_log_rates = np.hstack([np.diag(1 / rates), np.full((3, 1), -self.log_unit)])
-        to_link_scale = to_theta / (parameters.link_derivatives[0] or 1.0)
-        jacobian = parameters.jacobian @ np.vstack(
-            [to_link_scale, to_margins, to_log_rates]
-        )
+        reported = parameters.jacobian @ np.vstack([to_theta, to_margins, to_log_rates])
+        on_boundary = np.zeros(len(reported), dtype=bool)
+        of_theta, _, of_rates = self._layout.split(on_boundary)
+        of_theta[:], of_rates[:] = bool(self.boundaries), self.rates == 0
+        by_margin = np.split(to_margins[:, free], 2)
+        return Jacobians(reported[:, free], by_margin, on_boundary)
 
-        covariance = propagate(jacobian[:, free], working)
-        on_boundary = np.zeros(len(covariance), dtype=bool)
-        on_boundary[0], on_boundary[-3:] = bool(self.boundaries), self.rates == 0
-        covariance[on_boundary], covariance[:, on_boundary] = np.nan, np.nan
-        own = [propagate(part, working) for part in np.split(to_margins[:, free], 2)]
-        return Uncertainty(covariance, method, own)
+    @property
+    def _layout(self) -> ParameterLayout:
+        return ParameterLayout.reported(1, self.model.known_margins)
 
     def boundary_interval_end(self, name: str, level: float) -> float:
         return np.nan
@@ -106,31 +149,20 @@ class CommonShockResult(ShockResult):
 
     def profile(self, theta: float) -> float:
         """The log-likelihood at theta and the best rates and shape, less a constant."""
-        return _likelihood(self.outcomes, self.law).profile(
-            theta, self.rates, self.shape
-        )
+        likelihood = _likelihood(self.outcomes, self.distribution)
+        return likelihood.profile(theta, self.rates, self.shape)
 
-    def _model_at(self, point: Array) -> JointModel:
+    def _model_at(self, rates: Array, shape: float) -> JointModel:
         names = self.model.known_margins.names
-        return shock_model(self.law, point[:3], point[3], self.log_unit, names)
-
-    def _scores(self, point: Array, free: Array) -> Array:
-        """Each cluster's derivatives in the free rates and shape."""
-        scores = []
-        for step in np.diag(_STEP * point)[free]:
-            above, below = (
-                self._model_at(point + side * step).log_likelihood(self.outcomes)
-                for side in (1, -1)
-            )
-            scores.append((above - below) / (2 * step.sum()))
-        return np.array(scores)
+        return shock_model(self.distribution, rates, shape, self.log_unit, names)
 
     def moved(self, shift: Array) -> JointModel | None:
-        # Theta, its tilt and the margins all follow from the rates and the shape.
-        # The second margin's shape comes just before the rates.
-        shape = self.shape * np.exp(shift[-4]) if self.law == "weibull" else 1.0
-        rates = self.rates * np.exp(shift[-3:] + (shape - self.shape) * self.log_unit)
-        return self._model_at(np.append(rates, shape))
+        # A Weibull margin reports its log scale, and then its log shape.
+        _, (_, of_margin), of_rates = self._layout.split(shift)
+        weibull = self.distribution == "weibull"
+        shape = self.shape * np.exp(of_margin[-1]) if weibull else 1.0
+        rates = self.rates * np.exp(of_rates + (shape - self.shape) * self.log_unit)
+        return self._model_at(rates, shape)
 
 
 @stored("CommonShockRecipe")
@@ -141,16 +173,20 @@ class CommonShockSpecification(ShockSpecification):
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         if self.method != "mle":  # the check of the margins asks for two stages
             return super().fit(outcomes, staged)
-        outcomes, law = outcomes.keep(outcomes.informative), self.margins
+        outcomes, distribution = outcomes.keep(outcomes.informative), self.margins
         require_clusters(outcomes)
         # Separate margins refuse data that have no finite estimate, and give a start.
-        stage, likelihood = self.first_stage(outcomes), _likelihood(outcomes, law)
+        stage, likelihood = (
+            self.first_stage(outcomes),
+            _likelihood(outcomes, distribution),
+        )
         assert stage.margins is not None
         rates, shape, n_iter, converged = likelihood.maximize(stage.margins)
-        model = shock_model(law, rates, shape, likelihood.log_unit, outcomes.names)
+        model = shock_model(
+            distribution, rates, shape, likelihood.log_unit, outcomes.names
+        )
         total = float(weighted_sum(model.log_likelihood(outcomes), outcomes.weight))
-        _explain_missing_shocks(stage, rates)
-        return CommonShockResult(
+        result = CommonShockResult(
             model,
             outcomes,
             self,
@@ -159,26 +195,10 @@ class CommonShockSpecification(ShockSpecification):
             log_likelihood=total,
             n_iter=n_iter,
             converged=converged,
-            law=law,
+            distribution=distribution,
             rates=rates,
             shape=shape,
             log_unit=likelihood.log_unit,
         )
-
-
-def _explain_missing_shocks(stage: FirstStage, rates: Array) -> None:
-    outcomes, names = stage.outcomes, stage.outcomes.names
-    if needs_ties(outcomes) and not shows_shocks(outcomes, stage.hazards):
-        warn(
-            f"{describe_few_ties(outcomes)}, so the common shock's rate is at "
-            "or near 0 however strong the dependence. Use symmetric=True with "
-            "method='moments', or a family without simultaneous failures.",
-            InferenceWarning,
-        )
-    if (rates[:2] == 0).sum() == 1:
-        warn(
-            f"Member {names[int(rates[1] == 0)]!r} never fails before its partner, so "
-            "the rate of its own shock is 0, on the boundary. If one event rules out "
-            "the other, these are competing risks, which this model does not fit.",
-            BoundaryWarning,
-        )
+        FIRST_STAGES[result] = stage
+        return result

@@ -15,7 +15,7 @@ from ..._inference.model.likelihood import Part
 from ..._parameters import Link
 from ..._storage.registry import stored
 from ..._utils import Array, weighted_sum
-from .rectangles import box_terms, box_value
+from .rectangles import rectangle_log_likelihood, rectangle_terms
 from .ties import classify
 
 
@@ -31,7 +31,14 @@ class MarshallOlkin(Copula):
     is (1, 1) for the exchangeable copula. Otherwise its harmonic mean is 1, which
     keeps Kendall's tau at theta / (2 - theta).
 
-    A block's marks are its times, from which the order of events and ties are read.
+    A row's log-likelihood, less the log hazards of its events, is
+
+        log C + log(1 - a_j)               if j fails while its partner is seen alive
+        log C + log(a1 a2 / (h1 h2)) / 2   if both fail at once
+        log C                              otherwise
+
+    for the margins' hazards h_j. Order and ties are read from `failure_order`, which
+    holds the times, and never from H.
     """
 
     name = "Marshall-Olkin"
@@ -47,7 +54,7 @@ class MarshallOlkin(Copula):
     ranges = {"theta": "0 <= theta <= 1, where 0 is independence"}
     max_members = 2
     continuous = False
-    width = 0.0  # over which the kink at a1 H1 = a2 H2 is rounded off
+    smoothing = 0.0  # the distance over which the kink at a1 H1 = a2 H2 is rounded off
 
     def __init__(self, tilt: tuple[float, float] = (1.0, 1.0)) -> None:
         self.tilt = tilt
@@ -55,7 +62,7 @@ class MarshallOlkin(Copula):
     def admits(self, name: str, value: float) -> bool:
         return 0 <= value <= 1
 
-    def boundary(self, name: str, params: Params, width: int) -> Boundary | None:
+    def boundary(self, name: str, params: Params, max_size: int) -> Boundary | None:
         if params[0] == 1:
             return Boundary(
                 "perfect dependence",
@@ -63,7 +70,7 @@ class MarshallOlkin(Copula):
                 "columns copy another's; with few events, fix theta or gather more "
                 "data.",
             )
-        return super().boundary(name, params, width) if params[0] == 0 else None
+        return super().boundary(name, params, max_size) if params[0] == 0 else None
 
     def shares(self, theta: float) -> Array:
         """(a1, a2)."""
@@ -77,11 +84,11 @@ class MarshallOlkin(Copula):
         (theta,) = params
         tilted = np.array(self.tilt)[:, None] * rows.cumulative
         value = theta * self._minimum(tilted, rows)[0] - rows.cumulative.sum(axis=0)
-        if not rows.event.any():  # a survival probability, which needs no marks
+        if not rows.event.any():  # a survival probability, which needs no order
             return value
         shocks, shares = classify(rows.failure_order, rows.event), self.shares(theta)
-        for own, share in zip(shocks.own, shares, strict=True):
-            value += np.where(own, _log(1 - share), 0.0)
+        for failed_first, share in zip(shocks.individual, shares, strict=True):
+            value += np.where(failed_first, _log(1 - share), 0.0)
         # A tie has one hazard, the common shock's: the geometric mean of a_j h_j.
         assert rows.log_hazard is not None
         tie = (_log(shares[0]) + _log(shares[1]) - rows.log_hazard.sum(axis=0)) / 2
@@ -95,10 +102,14 @@ class MarshallOlkin(Copula):
         tilt = np.array(self.tilt)
         minimum, d_minimum = self._minimum(tilt[:, None] * rows.cumulative, rows)
         shocks = classify(rows.failure_order, rows.event)
-        own_cost = tilt / np.maximum(1 - self.shares(theta), 1e-100)
+        individual_cost = tilt / np.maximum(1 - self.shares(theta), 1e-100)
         return Terms(
             self._value(params, rows),
-            [minimum - own_cost @ shocks.own + shocks.common / max(theta, 1e-100)],
+            [
+                minimum
+                - individual_cost @ shocks.individual
+                + shocks.common / max(theta, 1e-100)
+            ],
             HazardGradient(
                 theta * tilt[:, None] * d_minimum - 1,
                 np.tile(-0.5 * shocks.common, (2, 1)),
@@ -106,17 +117,23 @@ class MarshallOlkin(Copula):
         )
 
     def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
-        terms, boxed = self._terms(params, rows), has_upper_end(rows).any(axis=0)
-        slopes = terms.gradient._replace(increment=np.zeros(rows.event.shape))
-        terms, tilt = terms._replace(gradient=slopes), np.array(self.tilt)
-        fill(terms, boxed, box_terms(params[0], tilt, rows.take(boxed), self.width))
+        terms, in_interval = self._terms(params, rows), has_upper_end(rows).any(axis=0)
+        gradient = terms.gradient._replace(increment=np.zeros(rows.event.shape))
+        terms, tilt = terms._replace(gradient=gradient), np.array(self.tilt)
+        fill(
+            terms,
+            in_interval,
+            rectangle_terms(params[0], tilt, rows.take(in_interval), self.smoothing),
+        )
         return terms
 
     def log_likelihood(self, params: Params, rows: Hazards) -> Array:
         value = self._value(params, rows)
-        if (boxed := has_upper_end(rows).any(axis=0)).any():
+        if (in_interval := has_upper_end(rows).any(axis=0)).any():
             tilt = np.array(self.tilt)
-            value[boxed] = box_value(params[0], tilt, rows.take(boxed), self.width)
+            value[in_interval] = rectangle_log_likelihood(
+                params[0], tilt, rows.take(in_interval), self.smoothing
+            )
         if rows.entry is not None:
             value -= self._value(params, rows.at_entry())
         return value
@@ -130,24 +147,30 @@ class MarshallOlkin(Copula):
         return np.minimum(waits[:2] / np.maximum(1 - shares, TINY), waits[2] / shares)
 
     def closed_form(self, parts: Iterable[Part]) -> float:
-        """The theta of greatest likelihood, for rows without intervals."""
-        own = common = exposure = 0.0
+        """The theta of greatest likelihood, for rows without intervals.
+
+        With f first failures of one member, n3 ties, and S = sum of min(H1, H2), less
+        the same at entry,
+
+            l(theta) = f log(1 - theta) + n3 log(theta) + theta S + constant
+            theta = (S - f - n3 + sqrt((S - f - n3)^2 + 4 S n3)) / (2 S).
+        """
+        individual = common = exposure = 0.0
         for _, rows, weight, _ in parts:
             shocks = classify(rows.failure_order, rows.event)
             lived = rows.cumulative.min(axis=0)
             if rows.entry is not None:
                 lived = lived - rows.entry.min(axis=0)
-            own += float(weighted_sum(shocks.own, weight).sum())
+            individual += float(weighted_sum(shocks.individual, weight).sum())
             common += float(weighted_sum(shocks.common, weight))
             exposure += float(weighted_sum(lived, weight))
-        if own == 0:
+        if individual == 0:
             return 1.0
-        # The positive root of exposure theta^2 - slack theta - common.
-        slack = exposure - own - common
+        slack = exposure - individual - common
         root = math.sqrt(slack**2 + 4 * exposure * common)
         if slack > 0:
             return (slack + root) / (2 * exposure)
-        return 2 * common / (root - slack) if common else 0.0
+        return 2 * common / (root - slack) if common else 0.0  # without cancellation
 
     def kendall_tau(self, params: Params) -> float:
         (theta,) = params
@@ -162,15 +185,18 @@ class MarshallOlkin(Copula):
         return TailDependence(float(theta == 1), float(self.shares(theta).min()))
 
 
-class Rounded(MarshallOlkin):
-    """Rounds off the kink at H1 = H2, which every tied row has at equal margins."""
+class Smoothed(MarshallOlkin):
+    """Rounds off the kink at H1 = H2, which every tied row has at equal margins.
 
-    def __init__(self, width: float) -> None:
+    For a smoothing s, min(x, y) becomes (x + y - sqrt((x - y)^2 + s^2 x y)) / 2.
+    """
+
+    def __init__(self, smoothing: float) -> None:
         super().__init__()
-        self.width = width
+        self.smoothing = smoothing
 
     def _minimum(self, scaled: Array, rows: Hazards) -> tuple[Array, Array]:
-        gap, slack = scaled[::-1] - scaled, self.width**2 * scaled[::-1]
+        gap, slack = scaled[::-1] - scaled, self.smoothing**2 * scaled[::-1]
         distance = np.sqrt(gap[0] ** 2 + slack[0] * scaled[0] + TINY)
         minimum = (scaled.sum(axis=0) - distance) / 2
         return minimum, 0.5 + (gap - slack / 2) / (2 * distance)

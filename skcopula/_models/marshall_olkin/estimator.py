@@ -8,11 +8,11 @@ import numpy as np
 
 from ..._copulas.dependence import Dependence
 from ..._data.outcomes import Outcomes
-from ..._inference.fit.result import NotAvailableError
 from ..._inference.fit.specification import FitSpecification
 from ..._inference.model.joint import JointModel
 from ..._margins.collection import Margins
 from ..._utils import Array, check_flag
+from ...exceptions import NotAvailableError
 from ..parametric.wide import BaseSurvivalCopula
 from ..shared.docs import with_shared_docs
 from .common_shock import CommonShockResult, CommonShockSpecification
@@ -135,12 +135,12 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
         if isinstance(self._result, CommonShockResult):
             return self._result.shock_rates
         # The margins must be Weibull with one shape, which their H shows.
-        levels = log_times = np.array([[0.1, 1.0, 3.0]] * 2)
+        cumulative = log_times = np.array([[0.1, 1.0, 3.0]] * 2)
         if margins.has_density:
             log_times = np.log(
-                [margins.member_inverse(*own) for own in enumerate(levels)]
+                [margins.member_inverse(j, cumulative[j]) for j in (0, 1)]
             )
-        shapes = np.diff(np.log(levels)) / np.diff(log_times)
+        shapes = np.diff(np.log(cumulative)) / np.diff(log_times)
         if not margins.has_density or np.ptp(shapes) > 1e-8 * shapes.max():
             raise NotAvailableError(
                 "shock_rates_ needs exponential margins, or Weibull margins with one "

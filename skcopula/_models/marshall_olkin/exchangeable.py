@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import ClassVar, cast
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -12,9 +11,12 @@ from scipy.stats import norm
 
 from ..._copulas.dependence import Dependence
 from ..._data.hazards import Hazards
-from ..._data.outcomes import MarginData, Outcomes
+from ..._data.outcomes import Outcomes
+from ..._inference.checks.base import Check
+from ..._inference.checks.checklist import warn_of
 from ..._inference.fit.copula_likelihood import DependenceLikelihood
 from ..._inference.fit.copula_stage import CopulaOptimum
+from ..._inference.fit.estimating_equations import EstimatingEquations
 from ..._inference.fit.full_likelihood import JointLikelihood
 from ..._inference.fit.result import Result, Uncertainty
 from ..._inference.fit.specification import (
@@ -23,36 +25,34 @@ from ..._inference.fit.specification import (
     FitSpecification,
 )
 from ..._inference.model.joint import JointModel
-from ..._inference.uncertainty.bootstrap import bootstrap_uncertainty, resample
-from ..._inference.uncertainty.replicates import quietly
-from ..._inference.uncertainty.sandwich import covariance_of, weighted_products
-from ..._margins.registry import fit_margins
-from ..._numerics.optimize import invert_information
+from ..._inference.uncertainty.bootstrap import (
+    N_RESAMPLES,
+    bootstrap_uncertainty,
+    seeded_resamples,
+)
+from ..._inference.uncertainty.sandwich import (
+    analytic_uncertainty,
+    blank,
+    weighted_products,
+)
 from ..._storage.registry import stored
 from ..._utils import Array
 from .checks import (
-    check_against_moments,
-    check_alignment,
-    check_joint_margins,
-    check_mixed_rows,
+    FIRST_STAGES,
+    SHOCK_CHECKS,
     explain_few_ties,
     needs_ties,
+    shocks_are_visible,
 )
-from .copula import MarshallOlkin, OrderedByTime, Rounded
+from .copula import MarshallOlkin, OrderedByTime, Smoothed
+from .left_truncation import without_selection
 from .model import ShockModel
-from .ties import has_ties, moment_estimate, pair_grid, paired_rows, shows_shocks
+from .ties import has_ties, moment_estimate, shows_shocks
 
-_RESAMPLES = 200
-# The joint likelihood has kinks, so it is climbed with them rounded off less and less.
-_ROUNDINGS = (1e-1, 1e-2, 1e-3, 1e-5, 1e-7)
-_BLUR = 1e-2  # the rounding under which errors are found
-_SELECTION_ROUNDS = 3
+# The joint likelihood has kinks, so it is maximised under less and less smoothing.
+_SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-5, 1e-7)
+_SMOOTHING_OF_SCORES = 1e-2
 _LINK = MarshallOlkin.links["theta"]
-
-
-def _moments(stage: FirstStage, clip: bool = True) -> tuple[float, float]:
-    rows = paired_rows(stage.outcomes, stage.hazards)
-    return moment_estimate(rows, stage.outcomes.weight, clip)
 
 
 def _with_copula(model: JointModel, copula: MarshallOlkin) -> JointModel:
@@ -64,38 +64,30 @@ def _with_copula(model: JointModel, copula: MarshallOlkin) -> JointModel:
 class ShockResult(Result):
     """A fit whose likelihood has mass on a line."""
 
+    further_checks: ClassVar[tuple[Check, ...]] = SHOCK_CHECKS
+
     @property
     def likelihood_kind(self) -> str | None:
         tied = cast("ShockModel", self.model).simultaneous
         at_peak = tied and self.method != "moments"
         return "shocks" if self.has_density and at_peak else None
 
-    def _smoothed(self) -> ShockResult:
-        """The fit under a likelihood that has derivatives at equal margins."""
-        smooth = OrderedByTime() if self.outcomes.is_right_censored else Rounded(_BLUR)
-        return replace(self, model=_with_copula(self.model, smooth))
+    def estimating_equations(self) -> EstimatingEquations:
+        """Those of a smooth likelihood, as this one has kinks at equal margins.
 
-    def uncertainty(self) -> Uncertainty:
-        if self.method == "mle" and not self.outcomes.is_right_censored:
-            return self._smoothed()._from_scores()
-        return Result.uncertainty(self._smoothed())
-
-    def _from_scores(self) -> Uncertainty:
-        """A maximum at a kink has no Hessian, but the scores still have a variance."""
-        model, outcomes = self.model, self.outcomes
-        free = model.dependence.interior(self.counts.max_size)
-        parts = JointLikelihood(model, outcomes, free).by_cluster(model)
-        scores = np.empty(
-            (free.sum() + len(model.known_margins.params), outcomes.n_clusters)
-        )
-        for block, (_, own, _) in zip(outcomes.blocks, parts, strict=True):
-            scores[:, block.clusters] = own
+        A joint maximum at a kink has no Hessian, so the information is then the outer
+        product of the clusters' scores, sum_i U_i U_i' (Berndt et al. 1974).
+        """
+        outcomes = self.outcomes
+        exact = outcomes.is_right_censored
+        smooth = OrderedByTime() if exact else Smoothed(_SMOOTHING_OF_SCORES)
+        model = _with_copula(self.model, smooth)
+        if exact or self.method != "mle":
+            return Result.estimating_equations(replace(self, model=model))
+        scores = JointLikelihood(model, outcomes, self.free).scores()
         information = weighted_products(scores, replace(outcomes, sampling=False))
-        known = covariance_of(invert_information(information) @ scores, outcomes)
-        return self.uncertainty_from(known, free, "outer product of scores")
-
-    def influence(self, queries: Sequence[MarginData]) -> Array:
-        return Result.influence(self._smoothed(), queries)
+        name, solved = "outer product of scores", self.converged
+        return EstimatingEquations(information, lambda: scores, name, solved=solved)
 
     def evidence_of_dependence(self) -> float:
         # One tie makes the likelihood ratio infinite.
@@ -105,7 +97,9 @@ class ShockResult(Result):
         if self.method != "mle" or not self.outcomes.is_right_censored:
             return self
         # The joint fit refuses data without ties.
-        return replace(self.specification, method="ifm").fit(self.outcomes)
+        refit = replace(self.specification, method="ifm").fit(self.outcomes)
+        warn_of(finding for check in SHOCK_CHECKS for finding in check.run(refit))
+        return refit
 
     def profile(self, theta: float) -> float:
         if needs_ties(self.outcomes) and not has_ties(self.outcomes):
@@ -123,45 +117,38 @@ class MomentsResult(ShockResult):
 
     has_influence = False
 
-    def _resample(self, rng: np.random.Generator) -> Array:
-        stage = self.specification.first_stage(resample(self.outcomes, rng))
-        assert stage.margins is not None
-        return np.append(
-            _moments(stage, clip=False)[0], stage.margins.parameters().linked
-        )
-
-    def uncertainty(self) -> Uncertainty:
-        # Which H is smaller is not smooth in the margins, so clusters are resampled.
-        held = replace(self.model.dependence, fixed=frozenset({"theta"}))
-        at_theta = replace(self, model=replace(self.model, dependence=held))
-        if self.outcomes.entry is not None:  # its margins are not those of one stage
-            return bootstrap_uncertainty(self)
-        margin_covariances = ShockResult.uncertainty(at_theta).margin_covariances
-        rng, draws = np.random.default_rng(0), []
-        with quietly():
-            for _ in range(_RESAMPLES):
-                try:
-                    draws.append(self._resample(rng))
-                except ValueError:  # a resample without events
-                    continue
-        parameters = self.parameters()
-        covariance = np.full((len(parameters.names),) * 2, np.nan)
-        if len(draws) >= _RESAMPLES / 2:
-            covariance = np.atleast_2d(np.cov(np.array(draws).T))
-            slope = np.nan if self.boundaries else parameters.link_derivatives[0]
-            covariance[0] /= slope
-            covariance[:, 0] /= slope
-            alike = np.ptp(draws, axis=0) < 1e-12
-            covariance[alike], covariance[:, alike] = np.nan, np.nan
-        method = f"bootstrap, {len(draws)} resamples"
-        return Uncertainty(covariance, method, margin_covariances)
-
     def boundary_interval_end(self, name: str, level: float) -> float:
-        theta, se = _moments(
-            self.specification.stage_of(self.model.known_margins, self.outcomes)
-        )
-        reach = min(norm.ppf((1 + level) / 2) * se * self.design_effect**0.5, 1.0)
-        return _LINK.linked(reach if theta == 0 else 1 - reach)
+        hazards = self.model.known_margins.hazards(self.outcomes)
+        theta, se = moment_estimate(self.outcomes, hazards)
+        length = min(norm.ppf((1 + level) / 2) * se * self.design_effect**0.5, 1.0)
+        return _LINK.linked(length if theta == 0 else 1 - length)
+
+
+@analytic_uncertainty.register(MomentsResult)
+def _moments_uncertainty(result: MomentsResult, method: str = "auto") -> Uncertainty:
+    """Which H is smaller is not smooth in the margins, so clusters are resampled."""
+    if result.outcomes.entry is not None:  # its margins are not those of one stage
+        return bootstrap_uncertainty(result)
+
+    def estimate(resampled: Outcomes) -> Array:
+        stage = result.specification.first_stage(resampled)
+        assert stage.margins is not None
+        theta, _ = moment_estimate(stage.outcomes, stage.hazards, clip=False)
+        return np.append(theta, stage.margins.parameters().linked)
+
+    draws, parameters = seeded_resamples(result.outcomes, estimate), result.parameters()
+    covariance = np.full((len(parameters.names),) * 2, np.nan)
+    if len(draws) >= N_RESAMPLES / 2:
+        covariance = np.atleast_2d(np.cov(np.array(draws).T))
+        # Theta was drawn on its natural scale, and covariances are on the link scale.
+        derivative = np.nan if result.boundaries else parameters.link_derivatives[0]
+        covariance[0] /= derivative
+        covariance[:, 0] /= derivative
+        covariance = blank(covariance, np.ptp(draws, axis=0) < 1e-12)
+    fixed = replace(result.model.dependence, fixed=frozenset({"theta"}))
+    at_theta = replace(result, model=replace(result.model, dependence=fixed))
+    by_margin = analytic_uncertainty(ShockResult(**vars(at_theta))).margin_covariances
+    return Uncertainty(covariance, f"bootstrap, {len(draws)} resamples", by_margin)
 
 
 @stored("ShockRecipe")
@@ -173,15 +160,14 @@ class ShockSpecification(FitSpecification):
         self._check_method(outcomes)
         stage = self.first_stage(outcomes, staged)
         outcomes, estimate = stage.outcomes, bool(self.start.estimated.any())
-        seen = not needs_ties(outcomes) or shows_shocks(outcomes, stage.hazards)
-        if not seen:
+        if not (visible := shocks_are_visible(stage)):
             fixed = None if estimate else self.start.values[0]
             explain_few_ties(outcomes, self.method, fixed)
         if self.method != "auto":
             specification = self
-        elif estimate and not seen and outcomes.upper is None:
+        elif estimate and not visible and outcomes.upper is None:
             specification = replace(self, method="moments")
-            stage = specification._past_selection(stage)
+            stage = without_selection(self, stage)
         else:
             joint = outcomes.entry is not None or (
                 outcomes.upper is not None and stage.has_density and staged is None
@@ -190,12 +176,9 @@ class ShockSpecification(FitSpecification):
         result = specification.second_stage(stage)
         if specification.method == "moments" and estimate:
             return MomentsResult(**vars(result))
-        if seen and estimate:
-            if outcomes.upper is None:  # entry biases the margins to compare with
-                with quietly():
-                    stage = specification._past_selection(stage)
-            _check_fit(result, stage)
-        return ShockResult(**vars(result))
+        result = ShockResult(**vars(result))
+        FIRST_STAGES[result] = stage
+        return result
 
     def _check_method(self, outcomes: Outcomes) -> None:
         if self.method == "moments" and outcomes.upper is not None:
@@ -205,40 +188,15 @@ class ShockSpecification(FitSpecification):
             )
         if self.method == "ifm" and outcomes.entry is not None:
             raise ValueError(
-                f"method='ifm' fits the margins first. {LEFT_TRUNCATION_BIAS} Leave method at "
-                "'auto', which allows for that."
+                f"method='ifm' fits the margins first. {LEFT_TRUNCATION_BIAS} Leave "
+                "method at 'auto', which allows for that."
             )
 
     def first_stage(
         self, outcomes: Outcomes, staged: Hazards | None = None
     ) -> FirstStage:
         stage = super().first_stage(outcomes, staged)
-        return self._past_selection(stage) if self.method == "moments" else stage
-
-    def _past_selection(self, stage: FirstStage) -> FirstStage:
-        """Refit the margins where the partner's entry has no more effect on them.
-
-        That is once a member's H has passed its partner's H at entry.
-        """
-        outcomes, grid = stage.outcomes, pair_grid(stage.outcomes)
-        if outcomes.entry is None or not stage.has_density:
-            return stage
-        if stage.margins is None:
-            raise ValueError(
-                f"A SurvivalMargins step fits the margins first. {LEFT_TRUNCATION_BIAS} Use the "
-                "copula without the pipeline."
-            )
-        for _ in range(_SELECTION_ROUNDS):
-            assert stage.margins is not None
-            assert stage.hazards.entry is not None
-            level = np.empty(len(outcomes.time))
-            at_entry = grid.gather(stage.hazards.entry)
-            grid.scatter(np.maximum(at_entry, at_entry[::-1]), level)
-            entry = np.maximum(stage.margins.inverse(level, outcomes), outcomes.entry)
-            later = replace(outcomes, entry=entry).keep(outcomes.time > entry)
-            margins = fit_margins(self.margins, later, shared=self.shared)
-            stage = self.stage_of(margins, outcomes)
-        return stage
+        return without_selection(self, stage) if self.method == "moments" else stage
 
     def join(self, stage: FirstStage) -> JointModel:
         shocks = tied = has_ties(stage.outcomes)
@@ -257,8 +215,7 @@ class ShockSpecification(FitSpecification):
         likelihood, best = DependenceLikelihood(start, outcomes, hazards), start
         if estimate := bool(start.estimated.any()):
             if self.method == "moments":
-                rows = paired_rows(outcomes, hazards)
-                theta = moment_estimate(rows, outcomes.weight)[0]
+                theta, _ = moment_estimate(outcomes, hazards)
             elif outcomes.upper is None:
                 theta = MarshallOlkin().closed_form(likelihood.parts)
             else:
@@ -270,28 +227,15 @@ class ShockSpecification(FitSpecification):
         self, model: JointModel, outcomes: Outcomes, free: Array
     ) -> tuple[JointModel, int, bool]:
         n_iter, converged = 0, False
-        for width in _ROUNDINGS:
-            rounded = _with_copula(model, Rounded(width))
-            model, steps, converged = super().maximize_locally(rounded, outcomes, free)
+        for smoothing in _SMOOTHINGS:
+            smooth = _with_copula(model, Smoothed(smoothing))
+            model, steps, converged = super().maximize_locally(smooth, outcomes, free)
             n_iter += steps
         return _with_copula(model, MarshallOlkin()), n_iter, converged
 
 
-def _check_fit(result: Result, stage: FirstStage) -> None:
-    """Warn if the data's common shocks are not those of this copula."""
-    outcomes, margins = stage.outcomes, result.model.margins
-    if outcomes.upper is None:
-        check_against_moments(result.model.dependence.values[0], stage)
-    if result.method != "mle" and outcomes.upper is not None:
-        check_alignment(stage)
-    elif margins is not None and not outcomes.is_right_censored and not margins.shared:
-        check_joint_margins(margins, stage)
-    if outcomes.upper is not None and stage.margins and stage.has_density:
-        check_mixed_rows(stage.margins, stage)
-
-
 def _best_theta(likelihood: DependenceLikelihood) -> float:
-    """The maximum where intervals leave it no closed form. The ends win a draw."""
+    """The maximum where intervals leave it no closed form. A tie goes to 0 or 1."""
 
     def value(theta: float) -> float:
         return likelihood.value(np.array([_LINK.linked(theta)]))

@@ -43,6 +43,11 @@ class ShockModel(JointModel):
 
     A common shock ends both members at equal a_j H_j. If `simultaneous`, the data
     showed it to do so at equal times, and conditional predictions put the atom there.
+
+    Given that member j outlived h and its partner k was last seen at H_k,
+
+        log S(H | h) = E(h) - E(H) + log(1 - a_k) 1(k failed, and H is past the atom)
+        E(H) = H - min(a_j H, a_k H_k).
     """
 
     simultaneous: bool = False
@@ -93,25 +98,23 @@ class ShockModel(JointModel):
         result, upper = np.empty((int(asked.sum()), len(times))), _upper_ends(outcomes)
         for member, clusters in enumerate(grid.gather(asked)):
             waiting = np.zeros(len(asked), dtype=bool)
-            waiting[entries := grid.index[member, clusters]] = True
+            waiting[records := grid.index[member, clusters]] = True
             rows = self._rows(outcomes, waiting & ~outcomes.event).take(clusters)
-            own, end = rows.failure_order[member], upper[member, clusters]
-            later = np.clip(times[:, None], own, end)
+            start, end = rows.failure_order[member], upper[member, clusters]
+            later = np.clip(times[:, None], start, end)
             survival = self._survival_given(rows, member, later)
             beyond = self._beyond(rows, member, end)
             survival = np.maximum(survival - beyond, 0.0) / np.maximum(1 - beyond, TINY)
-            known = times[:, None] < own
-            result[position[entries]] = np.where(rows.event[member], known, survival).T
+            known = times[:, None] < start
+            result[position[records]] = np.where(rows.event[member], known, survival).T
             # A partner in an interval leaves no atom, and is read as in any family.
-            if (spread := clusters & (upper[1 - member] < np.inf)).any():
-                chosen = np.flatnonzero(spread)
-                result[position[grid.index[member, chosen]]] = (
-                    super().conditional_survival(
-                        outcomes.take(chosen),
-                        waiting[outcomes.records_of(chosen)],
-                        times,
-                    )
+            if (beside_interval := clusters & (upper[1 - member] < np.inf)).any():
+                chosen = np.flatnonzero(beside_interval)
+                among = waiting[outcomes.records_of(chosen)]
+                survival = super().conditional_survival(
+                    outcomes.take(chosen), among, times
                 )
+                result[position[grid.index[member, chosen]]] = survival
         return result
 
     def complete(self, outcomes: Outcomes, rng: np.random.Generator) -> Array:
@@ -120,21 +123,18 @@ class ShockModel(JointModel):
         for member, unseen in enumerate(grid.gather(~outcomes.event)):
             if not unseen.any():
                 continue
-            own, end = rows.take(unseen), _upper_ends(outcomes)[member, unseen]
+            waiting, end = rows.take(unseen), _upper_ends(outcomes)[member, unseen]
             log_survival = -rng.standard_exponential(unseen.sum())
-            beyond = self._beyond(own, member, end)
+            beyond = self._beyond(waiting, member, end)
             within = log_survival + np.log1p(beyond * np.expm1(-log_survival))
-            cumulative, time = self._draw(own, member, within)
-            if (spread := has_upper_end(own)[1 - member]).any():
-                cumulative[spread] = self.copula.conditional_quantile(
-                    self.dependence.values,
-                    own.take(spread),
-                    member,
-                    log_survival[spread],
+            cumulative, time = self._draw(waiting, member, within)
+            if (beside_interval := has_upper_end(waiting)[1 - member]).any():
+                theta, part = self.dependence.values, waiting.take(beside_interval)
+                drawn = self.copula.conditional_quantile(
+                    theta, part, member, log_survival[beside_interval]
                 )
-                time[spread] = self.known_margins.member_inverse(
-                    member, cumulative[spread]
-                )
+                cumulative[beside_interval] = drawn
+                time[beside_interval] = self.known_margins.member_inverse(member, drawn)
             just_after = np.nextafter(rows.failure_order[member, unseen], np.inf)
             rows.cumulative[member, unseen] = cumulative
             rows.failure_order[member, unseen] = np.clip(time, just_after, end)
@@ -156,8 +156,7 @@ class ShockModel(JointModel):
         Returns that H, that time, whether it still lies ahead, and the drop in log
         survival there.
         """
-        margins, partner = self.known_margins, 1 - member
-        shares = self.shares
+        margins, shares, partner = self.known_margins, self.shares, 1 - member
         time = rows.failure_order[partner]
         if self.simultaneous:
             cumulative = margins.member_cumulative_hazard(member, time)
@@ -173,7 +172,7 @@ class ShockModel(JointModel):
         return cumulative, time, ahead, drop
 
     def _exposure(self, rows: Hazards, member: int, cumulative: Array) -> Array:
-        """H less the common shock's part of it, while the partner was seen alive."""
+        """E(H): H less the common shock's part, while the partner was seen alive."""
         shares = self.shares
         cleared = shares[1 - member] * rows.cumulative[1 - member]
         capped = np.minimum(cumulative, 1e300)

@@ -26,7 +26,7 @@ _FIRST_LOOK = 100
 class Shocks(NamedTuple):
     """What the order of a row's times says about the shock that came first."""
 
-    own: Array  # (2, n): the member failed while its partner was seen alive
+    individual: Array  # (2, n): the member failed while its partner was seen alive
     common: Array  # both failed at once
 
 
@@ -45,7 +45,7 @@ def pair_grid(outcomes: Outcomes) -> Block:
 
 
 def order_of(outcomes: Outcomes) -> Array:
-    """What tells the order of events and their ties: the times, unless marked.
+    """What tells the order of events and their ties: the times, unless simulated.
 
     An interval takes its partner's exact time if it holds that, and else its own end.
     """
@@ -71,7 +71,7 @@ def untied_order(outcomes: Outcomes) -> Array:
 
 
 def paired_rows(outcomes: Outcomes, hazards: Hazards) -> Hazards:
-    """The hazards as one block without log hazards, marked with their order."""
+    """The hazards as one block without log hazards, with their `failure_order`."""
     return gather(
         pair_grid(outcomes),
         hazards._replace(failure_order=order_of(outcomes), log_hazard=None),
@@ -100,11 +100,17 @@ def has_ties(outcomes: Outcomes) -> bool:
 
 
 def moment_estimate(
-    rows: Hazards, weight: Array | None, clip: bool = True
+    outcomes: Outcomes, hazards: Hazards, clip: bool = True
 ) -> tuple[float, float]:
-    """Theta from the smaller H, whose rate is 2 - theta, and its rough error."""
+    """The moment estimate of theta, which needs no ties, and a rough standard error.
+
+    min(H1, H2) is exponential with rate 2 - theta. If it is an event in d rows,
+
+        theta = 2 - d / sum of min(H1, H2),    se = (2 - theta) / sqrt(d).
+    """
+    rows, weight = paired_rows(outcomes, hazards), outcomes.weight
     H, paired = rows.cumulative, (rows.failure_order > 0).all(axis=0)
-    # The law has no memory along its diagonal, so the count may start anywhere on it.
+    # The copula has no memory along its diagonal, so the count may start at any point.
     start = 0.0 if rows.entry is None else rows.entry.max(axis=0)
     lived = H.min(axis=0) - start
     first_is_event = np.logical_or(*(rows.event & (H[::-1] >= H))) & (lived >= 0)
@@ -122,19 +128,19 @@ def shows_shocks(outcomes: Outcomes, hazards: Hazards) -> bool:
     differ or the members depend on each other more than those ties account for.
     """
     weight = None if outcomes.sampling else outcomes.weight
-    own, common = (weighted_sum(kind, weight) for kind in shocks_of(outcomes))
-    if not common or common >= _FEW_TIES * (own.sum() + common):
+    individual, common = (weighted_sum(kind, weight) for kind in shocks_of(outcomes))
+    if not common or common >= _FEW_TIES * (individual.sum() + common):
         return bool(common)
     if common < 2:
         return False
     if common > 3 + 3 * _ties_by_chance(outcomes, weight):
         return True
-    if abs(own[0] - own[1]) > 3 * own.sum() ** 0.5:
+    if abs(individual[0] - individual[1]) > 3 * individual.sum() ** 0.5:
         return False
     if outcomes.upper is not None:
         return True
-    moments, se = moment_estimate(paired_rows(outcomes, hazards), outcomes.weight)
-    return bool(moments - 2 * common / (own.sum() + 2 * common) < 2 * se)
+    moments, se = moment_estimate(outcomes, hazards)
+    return bool(moments - 2 * common / (individual.sum() + 2 * common) < 2 * se)
 
 
 def _ties_by_chance(outcomes: Outcomes, weight: Array | None) -> float:
@@ -145,8 +151,8 @@ def _ties_by_chance(outcomes: Outcomes, weight: Array | None) -> float:
     which = np.unique(unit_free, return_inverse=True)[1].reshape(time.shape)
     counts = event * (1.0 if weight is None else weight)
     first, second = (
-        np.bincount(own, count, which.size)
-        for own, count in zip(which, counts, strict=True)
+        np.bincount(index, count, which.size)
+        for index, count in zip(which, counts, strict=True)
     )
     within = (counts.prod(axis=0) * (which[0] == which[1])).sum()
     return float(first @ second - within) / outcomes.total_weight
