@@ -35,6 +35,7 @@ from ._models.parametric.families import (
 from ._models.parametric.regressor import CopulaRegressor
 from ._models.pipeline import IFMPipeline, make_ifm_pipeline
 from ._models.shared.predictions import Prediction
+from ._storage.registry import restore as _restore
 from ._storage.state import publish as _publish
 
 __version__ = "0.2.0"
@@ -76,9 +77,11 @@ __all__ = [
 ]
 
 _publish(_importlib.import_module(__name__))
+# Pickles of `margins_` call this function by this name, which must never change.
+_restore.__module__, _restore.__qualname__ = __name__, "_restore"
 
 
 def __getattr__(name: str) -> object:
-    if name in _compat.paths.PACKAGES:  # `import skcopula` once loaded these too
+    if name in _compat.paths.PACKAGES_0_1:  # attributes in release 0.1.0
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -17,7 +17,7 @@ from .._storage.registry import build
 from .._storage.state import rewrite
 from .paths import Released
 
-# The classes of today's result and recipe, by those of the released fit and model.
+# The tags of today's result and fit specification, by 0.1.0's fit and model.
 _FITS = {
     ("Fit", "JointModel"): ("Result", "Recipe"),
     ("Fit", "ShockModel"): ("ShockResult", "ShockRecipe"),
@@ -109,7 +109,7 @@ def _result(name: str, specification_name: str, fields: dict[str, Any]) -> Any:
         "margins": fields.get("law", getattr(margins, "spec", "weibull")),
         "shared": getattr(margins, "shared", False),
         "method": method,
-        # A new fit to few clusters takes the jackknife, which the release lacked.
+        # A new fit to few clusters takes the jackknife, which 0.1.0 lacked.
         "errors": "hessian" if method == "mle" else "sandwich",
     }
     fields |= {"data": outcomes, "counts": Counts.of(outcomes)}

@@ -1,4 +1,8 @@
-"""The modules of release 0.1.0, made on demand for its pickles and its programs."""
+"""Modules of earlier releases, made on demand for their pickles and their programs.
+
+Each table's name ends in the release that it serves. Its keys are modules of that
+release, and the names in it never change.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +12,15 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from .._inference.fit.result import NotAvailableError
 from .._margins.collection import Margins
 from .._margins.registry import fit_margins, ready_margins
 from .._models.parametric.wide import BaseSurvivalCopula
 from .._parameters import Parameters
+from .._storage.registry import class_of
+from ..exceptions import NotAvailableError
 
-# By module, the names that `skcopula` itself exports.
-_PUBLIC = {
+# Names that programs imported from these modules, and `skcopula` itself exports.
+_PUBLIC_0_1 = {
     "data.censoring": "censor_type2",
     "data.reshape": "from_long make_pairs",
     "estimators.families": "ClaytonSurvivalCopula FrankCopula GumbelHougaardCopula "
@@ -27,7 +32,8 @@ _PUBLIC = {
     "estimators.regressor": "CopulaRegressor",
     "families.base": "TailDependence",
 }
-_SUCCESSORS: dict[str, dict[str, Any]] = {
+# Other names that programs imported, with what stands for them.
+_SUCCESSORS_0_1: dict[str, dict[str, Any]] = {
     "estimators.base": {"BaseSurvivalCopula": BaseSurvivalCopula},
     "estimators._results": {"NotAvailableError": NotAvailableError},
     "margins": {
@@ -37,8 +43,8 @@ _SUCCESSORS: dict[str, dict[str, Any]] = {
         "ready_margins": ready_margins,
     },
 }
-# The inner classes that pickles name.
-_STORED = {
+# Inner classes that pickles of estimators name. `format_1` upgrades their stand-ins.
+_STORED_0_1 = {
     "data.pairs": "Pairs",
     "families.clayton": "Clayton",
     "families.frank": "Frank",
@@ -68,25 +74,36 @@ _STORED = {
     "shocks.exchangeable": "MomentsFit",
     "shocks.model": "ShockModel",
 }
-_TUPLE_FIELDS = {
+_TUPLE_FIELDS_0_1 = {
     "Chain": "draws acceptance_rate",
     "Coupling": "value over_sigma",
     "Priors": "sigma A beta_shapes log_A_mean log_A_variance",
 }
-PACKAGES = ("data", "estimators", "families", "inference", "margins", "shocks")
-_MODULES = {
-    f"skcopula.{name}" for name in (*PACKAGES, *_PUBLIC, *_SUCCESSORS, *_STORED)
+PACKAGES_0_1 = ("data", "estimators", "families", "inference", "margins", "shocks")
+
+# Estimators of release 0.2.0 hold only tags. Its pickles of `margins_` name these
+# classes, whose names are their tags.
+_TAGGED_0_2 = {
+    "_margins.cox_fitter": "CoxEstimates _GivenModel",
+    "_margins.fitters": "CureRegressionFitter GompertzFitter ProportionalHazardsFitter",
+    "_margins.methods": "_Explained _MeanLoss _OnArrays _OnRecords _Unavailable",
 }
+# What a pickled exception names.
+_SUCCESSORS_0_2 = {"_inference.result": {"NotAvailableError": NotAvailableError}}
+
+_SUCCESSORS = _SUCCESSORS_0_1 | _SUCCESSORS_0_2
+_PATHS = (*PACKAGES_0_1, *_PUBLIC_0_1, *_STORED_0_1, *_TAGGED_0_2, *_SUCCESSORS)
+_MODULES = {f"skcopula.{path}" for path in _PATHS}
 
 
 class Released:
-    """Holds the fields of a released inner object, until its estimator upgrades it."""
+    """The fields of an inner object of 0.1.0, until its estimator upgrades it."""
 
 
 def _stand_in(module: str, name: str) -> type:
     bases: tuple[type, ...] = (Released,)
-    if name in _TUPLE_FIELDS:
-        bases = (namedtuple(name, _TUPLE_FIELDS[name]), Released)
+    if name in _TUPLE_FIELDS_0_1:
+        bases = (namedtuple(name, _TUPLE_FIELDS_0_1[name]), Released)
     return type(name, bases, {"__module__": module})
 
 
@@ -107,10 +124,12 @@ class ReleasedPaths:
     def exec_module(self, module: ModuleType) -> None:
         """Fill a module in. As in the release, a package holds its modules."""
         package, _, path = module.__name__.partition(".")
-        for name in _PUBLIC.get(path, "").split():
+        for name in _PUBLIC_0_1.get(path, "").split():
             setattr(module, name, getattr(importlib.import_module(package), name))
-        for name in _STORED.get(path, "").split():
+        for name in _STORED_0_1.get(path, "").split():
             setattr(module, name, _stand_in(module.__name__, name))
+        for name in _TAGGED_0_2.get(path, "").split():
+            setattr(module, name, class_of(name))
         vars(module).update(_SUCCESSORS.get(path, {}))
         for inner in _MODULES:
             if inner.startswith(f"{module.__name__}."):

@@ -1,10 +1,19 @@
-"""What the rest of the package asks of one margin."""
+"""What the rest of the package asks of one margin.
+
+A margin with the hazard h and the cumulative hazard H has the log-likelihood
+
+    l = sum_i w_i l_i
+    l_i = delta_i log h(t_i) - H(t_i) + log(1 - exp(-increment_i)) + H(entry_i)
+
+t is the exact time or the lower end, and delta says whether it is exact. The increment
+H(upper) - H(t) is infinite unless a record is interval-censored. The last term is that
+of left truncation. Source: Klein and Moeschberger (2003), Survival Analysis, 3.5.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +30,14 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
 _STEP = 1e-4
 
 
+def positions_by_stratum(data: MarginData) -> list[tuple[int, Array]]:
+    """Each stratum that occurs, with the positions of its records."""
+    assert data.stratum is not None
+    order = np.argsort(data.stratum, kind="stable")
+    codes, starts = np.unique(data.stratum[order], return_index=True)
+    return list(zip(codes.tolist(), np.split(order, starts)[1:], strict=True))
+
+
 class Margin(ABC):
     """A fitted margin: from times and covariates to cumulative hazards.
 
@@ -28,8 +45,8 @@ class Margin(ABC):
     covariates and strata beside it. The others build on them.
     """
 
-    has_density = True
-    has_influence = True  # if not, errors come from resampling
+    has_density = True  # whether it has a hazard function; a step function H has none
+    has_influence = True  # if not, standard errors come from resampling
     converged = True
 
     @property
@@ -43,7 +60,7 @@ class Margin(ABC):
         return np.inf
 
     def horizons(self, data: MarginData) -> Array:
-        """The `horizon` of each entry's own stratum."""
+        """The `horizon` of each record's stratum."""
         return np.full(len(data.time), self.horizon)
 
     @abstractmethod
@@ -58,18 +75,12 @@ class Margin(ABC):
     def inverse(self, cumulative: Array, data: MarginData) -> Array:
         """The first time at which H reaches each value; inf if it never does."""
 
-    @abstractmethod
-    def to_lifelines(
-        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
-    ) -> Any:
-        """The object for `margins_`; `covariance` replaces its stand-alone one."""
-
     def parameters(self, names: tuple[str, ...]) -> Parameters:
         """The estimated parameters, given the covariates' names."""
         return Parameters.none()
 
     def infinite(self, names: tuple[str, ...]) -> Array:
-        """Which of `parameters` have no finite estimate on their linked scales.
+        """Which of `parameters` have no finite estimate on their link scales.
 
         A single False stands for all.
         """
@@ -83,7 +94,7 @@ class Margin(ABC):
         return [
             name
             for name in names
-            if any(own == name or own.endswith(f":{name}") for own in lost)
+            if any(label == name or label.endswith(f":{name}") for label in lost)
         ]
 
     def refit_from(self) -> Margin | None:
@@ -100,16 +111,22 @@ class Margin(ABC):
     def influence(
         self, data: MarginData, sensitivities: Sequence[HazardGradient]
     ) -> tuple[Array, Array]:
-        """How each entry moves the fit, per unit of its weight.
+        """The influence function: how the fitted margin moves with each weight w_i.
 
-        Returns its effect on the working parameters, (p, m), and on k weighted sums
-        over the sample, (k, m), whose derivatives in `hazards` are `sensitivities`.
+        Returns da/dw_i for the working parameters a, (p, m), and the effect through
+        the margin on k sums Q = sum_l w_l q_l, (k, m). q_l is a function of record l's
+        `hazards` z_l, and `sensitivities` holds its gradient in them:
+
+            dQ/dw_i = sum_l w_l (dq_l/dz_l)' dz_l/dw_i
+
+        With the copula's score as Q, that is the first stage's term in the two-stage
+        sandwich. A margin that was not estimated has no influence.
         """
         size = len(data.time)
         return np.empty((0, size)), np.zeros((len(sensitivities), size))
 
     def hazard_influence(self, data: MarginData, query: MarginData) -> Array:
-        """(q, m): how each fitted entry moves H at q new times, per unit of weight.
+        """(q, m): dH(t | x)/dw_i, the influence of each fitted record at q new times.
 
         The query's times are positive and finite, with covariates and strata beside
         them. This holds for the margin's own fit, the first of two stages.
@@ -144,11 +161,11 @@ class Margin(ABC):
         """H(upper) - H(time) for intervals with a finite end, given H(time)."""
         assert data.upper is not None
         at_upper = self.cumulative_hazard(data.at(data.upper))
-        width = at_upper - np.where(np.isinf(at_lower), 0.0, at_lower)
+        increment = at_upper - np.where(np.isinf(at_lower), 0.0, at_lower)
         if self.has_density:
-            narrow, _, shares = self.narrow_intervals(data, at_lower, width)
-            width[narrow] = shares.sum(axis=0)
-        return np.maximum(width, 0.0)
+            narrow, _, shares = self.narrow_intervals(data, at_lower, increment)
+            increment[narrow] = shares.sum(axis=0)
+        return np.maximum(increment, 0.0)
 
     def narrow_intervals(
         self, data: MarginData, at_lower: Array, difference: Array
@@ -156,7 +173,7 @@ class Margin(ABC):
         """Integrate the hazard where the `difference` of H has lost its digits.
 
         Returns the positions of those k intervals, (3, k) times inside them, and the
-        share of the width that each time stands for.
+        share of the increment that each stands for, by the Gauss-Legendre rule.
         """
         assert data.upper is not None
         length = data.upper - data.time
@@ -175,26 +192,25 @@ class Margin(ABC):
         return narrow[smooth], times[:, smooth], shares[:, smooth]
 
     def hazards(self, data: MarginData) -> Hazards:
-        """Put what was seen on the copula's scale."""
-        width = entry = None
+        """Put the observed lifetimes on the copula's scale."""
+        increment = entry = None
         if data.upper is None:
             cumulative, log_hazard = self.likelihood_terms(data)
         else:
             cumulative, log_hazard = np.zeros((2, len(data.time)))
             started = data.time > 0
-            cumulative[started], log_hazard[started] = self.likelihood_terms(
-                data.take(started)
-            )
+            terms = self.likelihood_terms(data.take(started))
+            cumulative[started], log_hazard[started] = terms
             ended = data.upper < np.inf
-            width = np.full(len(cumulative), np.inf)
-            width[ended] = self.increments(data.take(ended), cumulative[ended])
+            increment = np.full(len(cumulative), np.inf)
+            increment[ended] = self.increments(data.take(ended), cumulative[ended])
         if data.entry is not None:
             entry = self.cumulative_hazard_anywhere(data.at(data.entry))
-        return Hazards(cumulative, data.event, log_hazard, width, entry)
+        return Hazards(cumulative, data.event, log_hazard, increment, entry)
 
 
 class ParametricMargin(Margin):
-    """A margin that is smooth in working parameters of about unit scale."""
+    """A margin that is smooth in working parameters a, of about unit scale."""
 
     params: Array
 
@@ -206,7 +222,7 @@ class ParametricMargin(Margin):
     def pull_back(
         self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
-        """Turn derivatives in H and log hazard into (p, m) ones in the parameters."""
+        """(p, m): d_cumulative dH/da + d_log_hazard dlog(h)/da, at each time."""
 
     @property
     def effects(self) -> Array:
@@ -228,12 +244,12 @@ class ParametricMargin(Margin):
             return weighted_sum(margin.marginal_scores(data), data.weight)
 
         def objective(params: Array) -> tuple[float, Array, Array | None]:
-            margin, steps = self.with_params(params), np.full(len(params), _STEP)
+            margin = self.with_params(params)
             # A trial step may leave the model's range. It is then refused.
             with np.errstate(all="ignore"):
                 value = -np.inf if margin is None else margin.log_likelihood(data)
                 if np.isfinite(value):
-                    information = difference_information(gradient, params, steps)
+                    information = difference_information(gradient, params, _STEP)
                     if np.isfinite(information).all():
                         return value, gradient(params), information
             return -np.inf, params, np.eye(len(params))
@@ -241,23 +257,27 @@ class ParametricMargin(Margin):
         return objective
 
     def stand_alone_covariance(self, data: MarginData) -> Array:
-        """The inverse information of the margin's own likelihood."""
+        """I^-1, the inverse of the observed information of the margin alone."""
         value, _, information = self.objective(data)(self.params)
         if information is None or not (self.converged and np.isfinite(value)):
             return np.full((len(self.params),) * 2, np.nan)
         return invert_information(information)
 
-    def scores(self, data: MarginData, slopes: HazardGradient) -> Array:
-        """Turn derivatives in `hazards` into (p, m) ones in the parameters."""
-        d_log_hazard = 0.0 if slopes.log_hazard is None else slopes.log_hazard
+    def scores(self, data: MarginData, gradient: HazardGradient) -> Array:
+        """(p, m): the scores dq_i/da, given the gradient g of q_i in `hazards`.
+
+        dq_i/da = g.cumulative dH(t)/da + g.log_hazard dlog(h(t))/da
+                  + g.increment (dH(upper)/da - dH(t)/da) + g.entry dH(entry)/da
+        """
+        d_log_hazard = 0.0 if gradient.log_hazard is None else gradient.log_hazard
         if data.upper is None and data.entry is None:
-            return self.pull_back(data, slopes.cumulative, d_log_hazard)
+            return self.pull_back(data, gradient.cumulative, d_log_hazard)
         total = np.zeros((len(self.params), len(data.time)))
-        d_lower, d_upper = slopes.cumulative, None
-        if data.upper is not None and slopes.increment is not None:
-            d_upper = np.where(data.upper < np.inf, slopes.increment, 0.0)
+        d_lower, d_upper = gradient.cumulative, None
+        if data.upper is not None and gradient.increment is not None:
+            d_upper = np.where(data.upper < np.inf, gradient.increment, 0.0)
             narrow, times, shares = self._narrow_among(data)
-            if len(narrow):
+            if len(narrow):  # their difference of gradients would cancel
                 for time, share in zip(times, shares * d_upper[narrow], strict=True):
                     nodes = data.take(narrow).at(time)
                     total[:, narrow] += self.pull_back(nodes, 0.0, share)
@@ -266,7 +286,7 @@ class ParametricMargin(Margin):
         for time, d_cumulative, d_log in (
             (data.time, d_lower, d_log_hazard),
             (data.upper, d_upper, 0.0),
-            (data.entry, slopes.entry, 0.0),
+            (data.entry, gradient.entry, 0.0),
         ):
             if time is not None and d_cumulative is not None:
                 # Asking at a harmless time is faster than picking out the others.
@@ -278,32 +298,29 @@ class ParametricMargin(Margin):
         return total
 
     def _narrow_among(self, data: MarginData) -> tuple[Array, Array, Array]:
-        """`narrow_intervals`, for a sample of any kind of entries."""
+        """`narrow_intervals`, for records of every kind."""
         assert data.upper is not None
         # Only a short interval has a smooth hazard whose integral cancels.
         short = np.flatnonzero(data.upper - data.time < 0.01 * data.time)
         if not len(short):
             return short, np.empty((0, 0)), np.empty((0, 0))
-        own = data.take(short)
-        at_lower = self.cumulative_hazard(own)
-        difference = self.cumulative_hazard(own.at(data.upper[short])) - at_lower
-        narrow, times, shares = self.narrow_intervals(own, at_lower, difference)
+        part = data.take(short)
+        at_lower = self.cumulative_hazard(part)
+        difference = self.cumulative_hazard(part.at(data.upper[short])) - at_lower
+        narrow, times, shares = self.narrow_intervals(part, at_lower, difference)
         return short[narrow], times, shares
 
     def marginal_scores(self, data: MarginData) -> Array:
-        """Each entry's (p, m) score in the margin's own likelihood."""
-        ones, d_width = np.ones(len(data.time)), None
-        if (
-            data.upper is not None
-            and (width := self.hazards(data).increment) is not None
-        ):
-            d_width = np.exp(-width) / -np.expm1(-width)
-        return self.scores(
-            data, HazardGradient(-ones, data.event * ones, d_width, ones)
-        )
+        """(p, m): U_i = dl_i/da, each record's score in the margin's likelihood."""
+        ones, d_increment = np.ones(len(data.time)), None
+        increment = None if data.upper is None else self.hazards(data).increment
+        if increment is not None:
+            d_increment = np.exp(-increment) / -np.expm1(-increment)
+        gradient = HazardGradient(-ones, data.event * ones, d_increment, ones)
+        return self.scores(data, gradient)
 
     def log_likelihood(self, data: MarginData) -> float:
-        """The margin's own log-likelihood."""
+        """l, the log-likelihood of the margin alone."""
         hazards = self.hazards(data)
         assert hazards.log_hazard is not None
         terms = np.where(data.event, hazards.log_hazard, 0.0) - hazards.cumulative
@@ -316,17 +333,19 @@ class ParametricMargin(Margin):
     def influence(
         self, data: MarginData, sensitivities: Sequence[HazardGradient]
     ) -> tuple[Array, Array]:
+        """da/dw_i = I^-1 U_i, and dQ/dw_i = (sum_l w_l dq_l/da)' da/dw_i."""
         covariance = self.stand_alone_covariance(data)
         on_params = np.empty((len(self.params), len(data.time)))
         gradients = np.zeros((len(sensitivities), len(self.params)))
         for chunk in chunks(len(data.time)):
             part = data.take(chunk)
             on_params[:, chunk] = covariance @ self.marginal_scores(part)
-            for gradient, slopes in zip(gradients, sensitivities, strict=True):
-                scores = self.scores(part, slopes.take(chunk))
+            for gradient, sensitivity in zip(gradients, sensitivities, strict=True):
+                scores = self.scores(part, sensitivity.take(chunk))
                 gradient += weighted_sum(scores, part.weight)
         return on_params, gradients @ on_params
 
     def hazard_influence(self, data: MarginData, query: MarginData) -> Array:
+        """(dH(t | x)/da)' da/dw_i, by the delta method."""
         gradients = self.pull_back(query, np.ones(len(query.time)), 0.0)
         return gradients.T @ self.influence(data, [])[0]

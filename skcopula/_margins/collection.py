@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import repeat, zip_longest
 from typing import Any, cast
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._storage.registry import stored
 from .._threads import in_threads
 from .._utils import Array, Index, chunks
 from .base import Margin, ParametricMargin
+from .lifelines_adapter.dispatch import to_lifelines
 from .lifelines_adapter.patches import for_users
 
 # What an absent member has in each array that a margin fills.
@@ -25,6 +27,7 @@ _ABSENT = {
     "increment": np.inf,
     "entry": 0.0,
     "tied": False,
+    "no_density": False,
 }
 
 
@@ -48,7 +51,7 @@ class Margins:
 
     @property
     def has_density(self) -> bool:
-        """Whether likelihoods are complete, rather than pseudo-likelihoods."""
+        """Whether every margin has a hazard function."""
         return all(margin.has_density for margin in self.margins)
 
     @property
@@ -59,59 +62,57 @@ class Margins:
     def __getitem__(self, member: int) -> Margin:
         return self.margins[0 if self.shared else member]
 
-    def _names_of(self, position: int) -> tuple[str, ...]:
-        return self.covariate_names[position] if self.covariate_names else ()
+    def _with_names(self) -> Iterator[tuple[Margin, tuple[str, ...]]]:
+        """Each distinct margin, with the names of its covariates."""
+        return zip(self.margins, self.covariate_names or repeat(()), strict=False)
 
     def serving(
         self, outcomes: Outcomes, among: Array | None = None
     ) -> Iterator[tuple[Margin, Index, MarginData]]:
-        """Each distinct margin, with the entries that `Outcomes.by_margin` gives it."""
+        """Each distinct margin, with the records that `Outcomes.by_margin` gives it."""
         samples = outcomes.by_margin(self.shared, among)
         for margin, (where, data) in zip(self.margins, samples, strict=True):
             yield margin, where, data
 
+    def _in_chunks(
+        self, outcomes: Outcomes, among: Array | None = None
+    ) -> Iterator[tuple[Margin, Index, MarginData]]:
+        """`serving`, in pieces that fit the processor's cache."""
+        for margin, where, data in self.serving(outcomes, among):
+            for chunk in chunks(len(data.time)):
+                part = _within(where, chunk, len(outcomes.time))
+                yield margin, part, data.take(chunk)
+
     def hazards(self, outcomes: Outcomes) -> Hazards:
-        """Put what was seen on the copula's scale."""
-        size = len(outcomes.time)
-        fields: dict[str, Any] = {
-            "cumulative": np.zeros(size),
-            "log_hazard": np.zeros(size),
-        }
+        """Put the observed lifetimes on the copula's scale."""
+        size, fields = len(outcomes.time), dict[str, Any]()
+        fields["cumulative"], fields["log_hazard"] = np.zeros(size), np.zeros(size)
 
         def fill(task: tuple[Margin, Index, MarginData]) -> None:
             margin, where, data = task
-            own = margin.hazards(data)
+            hazards = margin.hazards(data)
             for name, absent in _ABSENT.items():
-                if (values := getattr(own, name)) is not None:
+                if (values := getattr(hazards, name)) is not None:
                     if name not in fields:  # if two threads get here, one array stays
                         fields.setdefault(name, np.full(size, absent))
                     fields[name][where] = values
 
-        tasks = (
-            (margin, _within(where, chunk, size), data.take(chunk))
-            for margin, where, data in self.serving(outcomes)
-            for chunk in chunks(len(data.time))
-        )
-        in_threads(fill, tasks)
+        in_threads(fill, self._in_chunks(outcomes))
         return Hazards(event=outcomes.event, subcluster=outcomes.subcluster, **fields)
 
     def cumulative_hazard(self, outcomes: Outcomes) -> Array:
-        """H at each entry's time, which may be 0 or inf."""
+        """H at each record's time, which may be 0 or inf."""
         cumulative = np.zeros(len(outcomes.time))
-        for margin, where, data in self.serving(outcomes, outcomes.time > 0):
-            for chunk in chunks(len(data.time)):
-                own = _within(where, chunk, len(cumulative))
-                cumulative[own] = margin.cumulative_hazard_anywhere(data.take(chunk))
+        for margin, where, data in self._in_chunks(outcomes, outcomes.time > 0):
+            cumulative[where] = margin.cumulative_hazard_anywhere(data)
         return cumulative
 
     def inverse(self, cumulative: Array, outcomes: Outcomes) -> Array:
-        """The time at which each entry's H reaches a value; NaN without covariates."""
+        """The time at which each record's H reaches a value; NaN without covariates."""
         times = np.empty(len(cumulative))
         everyone = np.ones(len(times), dtype=bool)
-        for margin, where, data in self.serving(outcomes, everyone):
-            for chunk in chunks(len(data.time)):
-                own = _within(where, chunk, len(times))
-                times[own] = margin.inverse_anywhere(cumulative[own], data.take(chunk))
+        for margin, where, data in self._in_chunks(outcomes, everyone):
+            times[where] = margin.inverse_anywhere(cumulative[where], data)
         return times
 
     def member_cumulative_hazard(self, member: int, times: Array) -> Array:
@@ -121,9 +122,8 @@ class Margins:
 
     def member_inverse(self, member: int, cumulative: Array) -> Array:
         """The inverse of `member_cumulative_hazard`, at a flat array."""
-        return self[member].inverse_anywhere(
-            cumulative, MarginData.of_times(cumulative)
-        )
+        data = MarginData.of_times(cumulative)
+        return self[member].inverse_anywhere(cumulative, data)
 
     def parametric(self) -> tuple[ParametricMargin, ...]:
         """The margins, for callers that know them all to be parametric."""
@@ -138,19 +138,16 @@ class Margins:
         """The margins at other working parameters; None if they are out of range."""
         moved, start = [], 0
         for margin in self.parametric():
-            own = margin.with_params(params[start : start + len(margin.params)])
-            if own is None:
+            part = margin.with_params(params[start : start + len(margin.params)])
+            if part is None:
                 return None
-            moved.append(own)
+            moved.append(part)
             start += len(margin.params)
         return replace(self, margins=tuple(moved))
 
     def parameters_by_margin(self) -> list[Parameters]:
         """The estimated parameters of each distinct margin."""
-        return [
-            margin.parameters(self._names_of(position))
-            for position, margin in enumerate(self.margins)
-        ]
+        return [margin.parameters(names) for margin, names in self._with_names()]
 
     def parameters(self) -> Parameters:
         """All estimated parameters. Unshared ones carry their member's name."""
@@ -161,18 +158,16 @@ class Margins:
         parts = self.parameters_by_margin()
         if not self.shared:
             parts = [
-                own._replace(names=[f"{name}[{member}]" for name in own.names])
-                for own, member in zip(parts, self.names, strict=True)
+                part._replace(names=[f"{name}[{member}]" for name in part.names])
+                for part, member in zip(parts, self.names, strict=True)
             ]
         return Parameters.stack(parts)
 
     def infinite(self) -> Array:
-        """Which of `parameters` have no finite estimate on their linked scales."""
+        """Which of `parameters` have no finite estimate on their link scales."""
         masks = [
-            np.broadcast_to(margin.infinite(self._names_of(position)), len(own.names))
-            for position, (margin, own) in enumerate(
-                zip(self.margins, self.parameters_by_margin(), strict=True)
-            )
+            np.broadcast_to(margin.infinite(names), len(margin.parameters(names).names))
+            for margin, names in self._with_names()
         ]
         return np.concatenate(masks)
 
@@ -185,36 +180,32 @@ class Margins:
         )
 
     def pinned(self, spec: Any) -> Any:
-        """The `spec` that gave these margins, with any knots held where they are."""
+        """The `spec` that gave these margins, with any knots fixed where they are."""
         starts = [margin.refit_from() for margin in self.margins]
         if not any(starts):
             return spec
         specs = spec if isinstance(spec, list | tuple) else [spec] * len(starts)
-        pinned = [start or own for start, own in zip(starts, specs, strict=True)]
+        pinned = [start or given for start, given in zip(starts, specs, strict=True)]
         return pinned[0] if self.shared else pinned
 
     def to_lifelines(
         self, outcomes: Outcomes | None, covariances: list[Array] | None = None
     ) -> list[Any]:
         """One lifelines fitter per member, or one for all exchangeable members."""
-        samples: list[MarginData | None] = [None] * len(self.margins)
-        if outcomes is not None:
-            samples = [data for _, _, data in self.serving(outcomes)]
+        serving = [] if outcomes is None else self.serving(outcomes)
+        parts = [data for _, _, data in serving]
         fitters = [
-            margin.to_lifelines(
-                samples[position],
-                self._names_of(position),
-                covariances[position] if covariances else None,
+            to_lifelines(margin, data, names, covariance)
+            for (margin, names), data, covariance in zip_longest(
+                self._with_names(), parts, covariances or []
             )
-            for position, margin in enumerate(self.margins)
         ]
-        fitters = [for_users(fitter) for fitter in fitters]
-        return fitters * max(self.n_members, 1) if self.shared else fitters
+        return for_users(fitters * max(self.n_members, 1) if self.shared else fitters)
 
 
 def _within(where: Index, chunk: slice, size: int) -> Index:
-    """Index a chunk of the entries that `where` selects among so many."""
+    """Index a chunk of the records that `where` selects among so many."""
     if not isinstance(where, slice):
         return where[chunk]
-    own = range(size)[where][chunk]
-    return slice(own.start, own.stop, own.step)
+    positions = range(size)[where][chunk]
+    return slice(positions.start, positions.stop, positions.step)

@@ -1,4 +1,4 @@
-"""Say when a margin is asked about times far past those that it has seen."""
+"""Say when a margin is asked about times far past its follow-up."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from .collection import Margins
 
 # A time is far if it is this many times the last one.
 _FAR = 1.25
-# A curve that ends below this cannot be wrong by more, however far it is carried.
-_SPENT = 0.01
+# A survival that ends below this cannot be wrong by more, however far it is carried.
+_NEGLIGIBLE = 0.01
 _expected: ContextVar[bool] = ContextVar("extrapolation_is_expected", default=False)
 
 
@@ -33,7 +33,7 @@ def extrapolating() -> Iterator[None]:
 def warn_if_far(
     margins: Margins, outcomes: Outcomes, asked: Array, times: Array | None = None
 ) -> None:
-    """Warn if the entries in a mask are asked far out: at `times`, or at their own."""
+    """Warn if the records in a mask are asked far out: at `times`, or at their own."""
     if _expected.get() or np.isinf(margins.horizon).all():
         return
     for margin, _, data in margins.serving(outcomes, asked):
@@ -42,7 +42,7 @@ def warn_if_far(
             time = np.full(len(last), times.max(where=times < np.inf, initial=0.0))
         far = np.flatnonzero((time > _FAR * last) & (time < np.inf))
         at_end = margin.cumulative_hazard_anywhere(data.at(last).take(far))
-        if (far := far[at_end < -np.log(_SPENT)]).size:
+        if (far := far[at_end < -np.log(_NEGLIGIBLE)]).size:
             worst = far[time[far].argmax()]
             warn(
                 f"The time {time[worst]:.6g} is far beyond the last one in the data, "

@@ -1,4 +1,4 @@
-"""Move a step margin's curve a little, where a prediction reads it."""
+"""Perturb a fitted margin, for the delta method."""
 
 from __future__ import annotations
 
@@ -23,20 +23,20 @@ def shifted(margin: Margin, shift: Array) -> Margin | None:
     if isinstance(margin, ParametricMargin) and len(shift):
         return margin.with_params(margin.params + shift)
     if isinstance(margin, CoxMargin):
-        levels = margin.levels * np.exp(shift @ (margin.center / margin.spread))
-        return replace(margin, params=margin.params + shift, levels=levels)
+        cumulative = margin.cumulative * np.exp(shift @ (margin.center / margin.scale))
+        return replace(margin, params=margin.params + shift, cumulative=cumulative)
     return margin
 
 
 def released(margin: Margin) -> Margin:
-    """The margin brought back from far out, where infinite coefficients are held."""
+    """The margin with its infinite coefficients set to 0; any other as it is."""
     if isinstance(margin, SeparatedMargin):
-        held, margin = margin.held, margin.inner
-    elif isinstance(margin, CoxMargin) and margin.held is not None:
-        held = margin.held
+        separation, margin = margin.separation, margin.inner
+    elif isinstance(margin, CoxMargin) and margin.separation is not None:
+        separation = margin.separation
     else:
         return margin
-    return shifted(margin, -held @ (margin.params @ held)) or margin
+    return shifted(margin, -separation @ (margin.params @ separation)) or margin
 
 
 def _strata(margin: NonparametricMargin) -> Array:
@@ -45,20 +45,15 @@ def _strata(margin: NonparametricMargin) -> Array:
     return margin.knot_strata
 
 
-def _slots(margin: NonparametricMargin) -> Array:
-    """Where in `levels` each knot's step ends."""
-    return np.arange(len(margin.knots)) + _strata(margin) + 1
-
-
 def _last_knots(
     margin: NonparametricMargin, time: Array, stratum: Array, side: str
 ) -> Array:
     """The knots that give H at some times or, on the "left", just before them."""
     keys = step_keys(margin.knots, _strata(margin))
-    found = np.searchsorted(keys, step_keys(time, stratum), side) - 1  # type: ignore[call-overload]
-    reached = found >= 0
-    reached[reached] = _strata(margin)[found[reached]] == stratum[reached]
-    return np.unique(found[reached])
+    last = np.searchsorted(keys, step_keys(time, stratum), side) - 1  # type: ignore[call-overload]
+    reached = last >= 0
+    reached[reached] = _strata(margin)[last[reached]] == stratum[reached]
+    return np.unique(last[reached])
 
 
 def _thin(knots: Array, most: int) -> Array:
@@ -67,15 +62,14 @@ def _thin(knots: Array, most: int) -> Array:
         return knots
     last = len(knots) - 1
     near_ends = np.geomspace(1, last, most // 4) - 1
-    places = np.concatenate(
-        [near_ends, last - near_ends, np.linspace(0, last, most // 2)]
-    )
+    evenly = np.linspace(0, last, most // 2)
+    places = np.concatenate([near_ends, last - near_ends, evenly])
     return knots[np.unique(places.round().astype(int))]
 
 
 @dataclass(frozen=True, eq=False)
 class EvaluationPoints:
-    """Some knots of a step margin. Between them, a shift of H is interpolated."""
+    """The knots at which a nonparametric H is perturbed. Shifts are linear between."""
 
     margin: NonparametricMargin
     knots: Array  # positions in the margin's
@@ -89,9 +83,9 @@ class EvaluationPoints:
         whole: bool,
         most: int,
     ) -> EvaluationPoints:
-        """The knots that are read at the entries' own times and at further `times`.
+        """The knots that are read at the records' times and at further `times`.
 
-        With `whole`, so are all earlier ones. Past `most`, not all become anchors.
+        With `whole`, so are all earlier ones. Past `most`, they are thinned.
         """
         stratum = np.zeros(len(asked.time), dtype=int)
         if margin.knot_strata is not None and asked.stratum is not None:
@@ -107,21 +101,17 @@ class EvaluationPoints:
         if whole:
             early = margin.knots <= times.max(initial=0.0)
             read.append(np.flatnonzero(early & np.isin(_strata(margin), codes)))
-        finite = np.flatnonzero(np.isfinite(margin.levels[_slots(margin)]))
+        finite = np.flatnonzero(np.isfinite(margin.cumulative[margin.knot_indices]))
         knots = np.intersect1d(np.concatenate(read), finite)
         # No shift may be interpolated from one stratum into the next.
         borders = np.flatnonzero(np.diff(_strata(margin)[knots]))
-        kept = [
-            _thin(knots, most),
-            _thin(grid, most),
-            knots[borders],
-            knots[borders + 1],
-        ]
+        at_borders = knots[np.append(borders, borders + 1)]
+        kept = [_thin(knots, most), _thin(grid, most), at_borders]
         return cls(margin, np.intersect1d(np.concatenate(kept), knots))
 
     @property
     def query(self) -> MarginData:
-        """Members whose H is the baseline's at the anchors."""
+        """Records whose H is the baseline's at these knots."""
         margin = self.margin
         query = MarginData.of_times(margin.knots[self.knots])
         if isinstance(margin, CoxMargin):
@@ -131,14 +121,16 @@ class EvaluationPoints:
             query = query._replace(stratum=margin.knot_strata[self.knots])
         return query
 
-    def moved(self, of_params: Array, of_levels: Array) -> NonparametricMargin:
+    def moved(self, of_params: Array, of_baseline: Array) -> NonparametricMargin:
         """The margin with its coefficients and its baseline shifted."""
         margin = self.margin
         if isinstance(margin, CoxMargin):
             margin = replace(margin, params=margin.params + of_params)
         if not len(self.knots):
             return margin
-        levels = margin.levels.copy()
+        cumulative = margin.cumulative.copy()
         between = np.arange(self.knots[0], self.knots[-1] + 1)
-        levels[_slots(margin)[between]] += np.interp(between, self.knots, of_levels)
-        return replace(margin, levels=levels)
+        cumulative[margin.knot_indices[between]] += np.interp(
+            between, self.knots, of_baseline
+        )
+        return replace(margin, cumulative=cumulative)

@@ -21,12 +21,11 @@ from .._utils import warn
 from ..exceptions import BoundaryWarning
 from .base import Margin, ParametricMargin
 from .collection import Margins
+from .lifelines_adapter.cox import fit_cox
+from .lifelines_adapter.nonparametric import fit_curve, wrap_curve
 from .lifelines_adapter.patches import unmended
-from .lifelines_adapter.user_fitters import fit_passed, refuse_unsuitable
+from .lifelines_adapter.user_fitters import fit_user_fitter, refuse_unsuitable
 from .lifelines_adapter.wrapped import UnivariateFitterMargin
-from .nonparametric.cox import CoxMargin
-from .nonparametric.kaplan_meier import NonparametricMargin, has_intervals
-from .nonparametric.turnbull import TurnbullMargin
 from .parametric.named import NAMES, fit_named, is_named, refit
 from .parametric.scipy_distribution import DistributionMargin
 from .parametric.stratified import check_within_strata, require_events
@@ -55,20 +54,14 @@ def fit_margins(spec: Any, outcomes: Outcomes, *, shared: bool = False) -> Margi
     margins = []
     for j, (_, data) in enumerate(outcomes.by_margin(shared, outcomes.informative)):
         owner = "the members" if shared else f"member {names[j]!r}"
-        own = covariate_names[j] if covariate_names else ()
-        margins.append(_fit(spec[j], data, own, owner, shared, outcomes.stratum_names))
+        _require_any_event(data, owner, shared)
+        terms = covariate_names[j] if covariate_names else ()
+        margins.append(_fit(spec[j], data, terms, outcomes.stratum_names, owner))
+        _warn_of_no_maximum(margins[-1], terms, owner, data.covariates is not None)
     return Margins(tuple(margins), names, shared, covariate_names, given)
 
 
-def _fit(
-    spec: Any,
-    data: MarginData,
-    names: tuple[str, ...],
-    owner: str,
-    shared: bool,
-    strata: tuple[str, ...],
-) -> Margin:
-    regression = data.covariates is not None
+def _require_any_event(data: MarginData, owner: str, shared: bool) -> None:
     if not data.failed.any():
         raise ValueError(
             "There are no events at all, so no margin can be fitted. Check the coding: "
@@ -78,41 +71,37 @@ def _fit(
             "Check that 1 means an event; otherwise drop the member, or pool the "
             "members with shared_margins=True (shared=True in SurvivalMargins)."
         )
+
+
+def _fit(
+    spec: Any,
+    data: MarginData,
+    names: tuple[str, ...],
+    strata: tuple[str, ...],
+    owner: str,
+) -> Margin:
+    """Fit one margin. `names` are the covariates', and messages call it `owner`'s."""
     check_identifiable(data, names, owner)
     check_within_strata(data, names, owner)
-
-    margin: Margin
-    name = spec if isinstance(spec, str) else None
     refuse_unsuitable(spec)
+    regression = data.covariates is not None
+    name, fitter = (spec, None) if isinstance(spec, str) else (None, spec)
     kind = ParametricRegressionFitter if regression else ParametricUnivariateFitter
-    curve = TurnbullMargin if has_intervals(data) else NonparametricMargin
     if is_named(spec) or isinstance(spec, kind | ParametricMargin):
-        margin = _fit_parametric(spec, data, names, strata, owner)
-    elif name in ("kaplan-meier", "turnbull") and not names:
-        margin = curve.fit(None, data, strata)
-    elif name == "cox" and regression:
-        margin = CoxMargin.fit_cox(None, data, names, owner, strata)
-    elif isinstance(spec, UnivariateFitter) and not regression:
-        margin = curve.fit(spec, data, strata)
-    elif isinstance(spec, CoxPHFitter) and regression:
-        margin = CoxMargin.fit_cox(spec, data, names, owner, strata)
-    else:
-        raise ValueError(_unknown_margin(spec, regression))
-    _warn_of_infinite(margin, names, owner)
-    if not margin.converged:
-        warn(
-            f"The margin of {owner} is not at a finite maximum of its likelihood. "
-            + (
-                f"If one of {list(names)} separates the events from the censored "
-                "times, its coefficient is infinite: drop it or merge its levels. For "
-                "a lifelines fitter, centre and scale the covariates."
-                if regression
-                else "A parameter may be at an end of its range. Use a simpler fitter, "
-                "rescale the times to about 1, or name a margin such as 'spline'."
-            ),
-            ConvergenceWarning,
-        )
-    return margin
+        if data.stratum is not None:
+            require_events(data, strata, owner)
+        if isinstance(spec, ParametricMargin):
+            return refit(spec, data, owner)
+        if name is not None:
+            return fit_named(name, data, strata, owner)
+        return fit_user_fitter(fitter, data, names, strata, owner)
+    if name in ("kaplan-meier", "turnbull") and not names:
+        return fit_curve(None, data, strata)
+    if isinstance(fitter, UnivariateFitter) and not regression:
+        return fit_curve(fitter, data, strata)
+    if (name == "cox" or isinstance(fitter, CoxPHFitter)) and regression:
+        return fit_cox(fitter, data, names, strata, owner)
+    raise ValueError(_unknown_margin(spec, regression))
 
 
 def is_regression(spec: Any) -> bool:
@@ -124,41 +113,37 @@ def is_regression(spec: Any) -> bool:
     return isinstance(spec, ParametricRegressionFitter | CoxPHFitter)
 
 
-def _fit_parametric(
-    spec: Any,
-    data: MarginData,
-    names: tuple[str, ...],
-    strata: tuple[str, ...],
-    owner: str,
-) -> ParametricMargin:
-    if data.stratum is not None:
-        require_events(data, strata, owner)
-    if isinstance(spec, ParametricMargin):
-        return refit(spec, data, owner)
-    if isinstance(spec, str):
-        return fit_named(spec, data, strata, owner)
-    return fit_passed(spec, data, names, strata, owner)
-
-
-def _warn_of_infinite(margin: Margin, names: tuple[str, ...], owner: str) -> None:
-    if not (infinite := margin.infinite(names)).any():
-        return
-    lost = np.array(margin.parameters(names).names)[infinite].tolist()
+def _warn_of_no_maximum(
+    margin: Margin, names: tuple[str, ...], owner: str, regression: bool
+) -> None:
+    """Warn of separation, of a parameter on its boundary, and of no convergence."""
+    problem = f"The margin of {owner} is not at a finite maximum of its likelihood"
     if terms := margin.separating_terms(names):
         warn(
-            f"The margin of {owner} is not at a finite maximum of its likelihood: "
-            f"{terms} separates the events from the censored times, as a level with no "
-            "events does. Such a coefficient is infinite, and its error is NaN; the "
-            "other coefficients hold. Merge the level with another, or drop the term.",
+            f"{problem}: {terms} separates the events from the censored times, as a "
+            "level with no events does. Such a coefficient is infinite, and its "
+            "standard error is NaN; the other coefficients hold. Merge the level with "
+            "another, or drop the term.",
             ConvergenceWarning,
         )
-    else:
+    elif (infinite := margin.infinite(names)).any():
+        lost = np.array(margin.parameters(names).names)[infinite].tolist()
         warn(
             f"In the margin of {owner}, {lost} is on the boundary of its range, so its "
-            "error is NaN; the other estimates hold. A simpler margin fits as well: "
-            "'weibull' if nobody is cured, or fewer pieces if one has no events.",
+            "standard error is NaN; the other estimates hold. A simpler margin fits as "
+            "well: 'weibull' if nobody is cured, or fewer pieces if one has no events.",
             BoundaryWarning,
         )
+    if not margin.converged:
+        remedy = (
+            f"If one of {list(names)} separates the events from the censored times, "
+            "its coefficient is infinite: drop it or merge its levels. For a lifelines "
+            "fitter, centre and scale the covariates."
+            if regression
+            else "A parameter may be at an end of its range. Use a simpler fitter, "
+            "rescale the times to about 1, or name a margin such as 'spline'."
+        )
+        warn(f"{problem}. {remedy}", ConvergenceWarning)
 
 
 def _unknown_margin(spec: Any, regression: bool) -> str:
@@ -181,15 +166,17 @@ def ready_margins(margins: Any) -> Margins:
             "[scipy.stats.expon()] * 2."
         )
     check_member_count(len(margins))
-    wrapped = {key: _wrap(own) for key, own in {id(m): m for m in margins}.items()}
-    return Margins(tuple(wrapped[id(own)] for own in margins), numbered(len(margins)))
+    distinct = {id(margin): margin for margin in margins}
+    wrapped = {key: _wrap(margin) for key, margin in distinct.items()}
+    by_member = tuple(wrapped[id(margin)] for margin in margins)
+    return Margins(by_member, numbered(len(margins)))
 
 
 def _wrap(margin: Any) -> Margin:
     if isinstance(margin, UnivariateFitter) and hasattr(margin, "timeline"):
         parametric = isinstance(margin, ParametricUnivariateFitter)
-        kind = UnivariateFitterMargin if parametric else NonparametricMargin
-        return kind.wrap(copy.deepcopy(unmended(margin)))
+        wrap = UnivariateFitterMargin.wrap if parametric else wrap_curve
+        return wrap(copy.deepcopy(unmended(margin)))
     if hasattr(margin, "dist") and hasattr(margin.dist, "logpdf"):
         start = margin.support()[0]
         if np.ndim(start) or not start >= 0:

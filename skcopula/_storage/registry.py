@@ -2,6 +2,9 @@
 
 A pickle names the tag, and never the class or its module, so both can be renamed. A
 field can be renamed too, with an alias, and a new field needs only a default.
+
+An estimator stores its parts with `fields_of` and loads them with `build`. An object
+that users pickle by itself, as they do the fitters in `margins_`, is `PickledByTag`.
 """
 
 from __future__ import annotations
@@ -11,7 +14,7 @@ import inspect
 import pickle
 from collections.abc import Callable, Mapping
 from functools import cache, cached_property
-from typing import Any, TypeVar
+from typing import Any, SupportsIndex, TypeVar
 
 UPGRADE_ADVICE = "Upgrade skcopula to open it."
 _Class = TypeVar("_Class", bound=type)
@@ -56,6 +59,39 @@ def tag_of(kind: type) -> str:
     return _TAGS[kind]
 
 
+def class_of(tag: str) -> type:
+    """The class that has a tag, or has it as an alias."""
+    if tag not in _CLASSES:
+        raise _unreadable(tag)
+    return _CLASSES[tag]
+
+
+def _unreadable(tag: str) -> pickle.UnpicklingError:
+    return pickle.UnpicklingError(
+        f"This model holds a part ({tag!r}) that this version of skcopula cannot "
+        f"read, so a newer one must have saved it. {UPGRADE_ADVICE}"
+    )
+
+
+def restore(tag: str) -> Any:
+    """A blank object for a pickle to fill. Pickles call it as `skcopula._restore`."""
+    return object.__new__(class_of(tag))
+
+
+class PickledByTag:
+    """A `stored` class whose objects name no private module when pickled alone."""
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        if type(self) not in _TAGS:  # a user's subclass, which has a name of its own
+            return super().__reduce_ex__(protocol)
+        # The fields are set afterwards, so they may refer back to the object.
+        return restore, (tag_of(type(self)),), fields_of(self)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # A dataclass's new field finds its default on the class.
+        vars(self).update(_current_fields(type(self), fields))
+
+
 def fields_of(item: Any) -> dict[str, Any]:
     """What is stored of an object. Cached properties are left out."""
     if (names := _declared_fields(type(item))) is not None:
@@ -69,14 +105,8 @@ def fields_of(item: Any) -> dict[str, Any]:
 
 def build(tag: str, stored_fields: dict[str, Any]) -> Any:
     """Make an object from what was stored. Missing fields take their defaults."""
-    kind = _CLASSES.get(tag)
-    fields = {} if kind is None else _current_fields(kind, stored_fields)
-    declared = None if kind is None else _declared_fields(kind)
-    if kind is None or (declared is not None and not fields.keys() <= set(declared)):
-        raise pickle.UnpicklingError(
-            f"This model holds a part ({tag!r}) that this version of skcopula cannot "
-            f"read, so a newer one must have saved it. {UPGRADE_ADVICE}"
-        )
+    kind = class_of(tag)
+    fields, declared = _current_fields(kind, stored_fields), _declared_fields(kind)
     arguments, defaults = _constructor_arguments(kind), defaults_of(kind)
     item: Any
     if declared is not None:
@@ -104,11 +134,15 @@ def _current_fields(kind: type, fields: dict[str, Any]) -> dict[str, Any]:
     renamed: dict[str, str | None] = {}
     for ancestor in reversed(kind.__mro__):
         renamed |= _RENAMED_FIELDS.get(ancestor, {})
-    return {
+    current = {
         name: value
         for old_name, value in fields.items()
         if (name := renamed.get(old_name, old_name)) is not None
     }
+    declared = _declared_fields(kind)
+    if declared is not None and not current.keys() <= set(declared):
+        raise _unreadable(tag_of(kind))
+    return current
 
 
 def _declared_fields(kind: type) -> tuple[str, ...] | None:

@@ -16,6 +16,7 @@ from skcopula import (
     datasets,
 )
 from skcopula._data.outcomes import MarginData, Outcomes
+from skcopula._margins.lifelines_adapter.dispatch import to_lifelines
 from skcopula._margins.nonparametric.risk_sets import EfronTerms
 from skcopula._margins.registry import fit_margins
 
@@ -49,14 +50,14 @@ def test_estimates_errors_and_curves_are_those_of_coxph(name):
     expected = COXPH[name]
     outcomes = colon_deaths(expected)
     ((margin, _, sample),) = fit_margins("cox", outcomes).serving(outcomes)
-    fitter = margin.to_lifelines(sample, NAMES, None)
+    fitter = to_lifelines(margin, sample, NAMES, None)
     assert fitter.params_.to_dict() == pytest.approx(expected["coef"], rel=1e-7)
     assert fitter.standard_errors_.to_dict() == pytest.approx(expected["se_model"])
     assert fitter.log_likelihood_ == pytest.approx(expected["loglik"])
     gain = fitter.log_likelihood_ratio_test().test_statistic / 2
     assert gain == pytest.approx(expected["loglik"] - expected["loglik_null"])
     pulls = margin.influence(sample, [])[0] * sample.frequencies
-    robust = np.linalg.norm(pulls, axis=1) / margin.spread
+    robust = np.linalg.norm(pulls, axis=1) / margin.scale
     assert robust == pytest.approx([*expected["se_robust"].values()])
 
     times, curves = expected["baseline_survival"].values()
@@ -144,7 +145,7 @@ def test_without_covariates_it_is_nelson_aalens_curve():
     stock = lifelines.NelsonAalenFitter().fit(sample.time, sample.event)
     expected = stock.predict(sample.time).to_numpy()
     assert margin.cumulative_hazard(sample) == pytest.approx(expected)
-    baseline = margin.to_lifelines(sample, (), None).baseline_cumulative_hazard_
+    baseline = to_lifelines(margin, sample, (), None).baseline_cumulative_hazard_
     assert baseline.loc[sample.time].iloc[:, 0].tolist() == pytest.approx(expected)
 
 

@@ -1,4 +1,4 @@
-"""Read a user's CoxPHFitter, and make one that holds estimates found here.
+"""Fit Cox's margin with a user's CoxPHFitter, and make one that holds our estimates.
 
 A CoxPHFitter hands all its work to the inner model that its `_fit_model` returns.
 """
@@ -14,16 +14,16 @@ from lifelines import CoxPHFitter
 from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
 
 from ..._data.outcomes import MarginData
-from ..._storage.registry import stored
+from ..._storage.registry import PickledByTag, stored
 from ..._utils import Array
-from .export import calling_lifelines, covariate_frame
+from ..nonparametric.cox import CoxMargin, is_penalized
+from .export import calling_lifelines, covariate_frame, naming_failure
 from .nonparametric import spell_out
-from .user_fitters import run_fit
 
 _STRATUM = "stratum"
 
 
-@stored("CoxEstimates")
+@stored("CoxEstimates")  # pickles of release 0.2.0 hold it
 class CoxEstimates(NamedTuple):
     """What lifelines' own optimiser would have found."""
 
@@ -31,13 +31,11 @@ class CoxEstimates(NamedTuple):
     covariance: Array
     log_likelihood: float
     null_log_likelihood: float
-    curves: dict[Any, tuple[Array, Array]]  # each stratum's knots and levels
+    curves: dict[Any, tuple[Array, Array]]  # each stratum's knots and H
 
 
-def check_options(template: Any) -> None:
+def _check_options(template: Any) -> None:
     """Refuse the options of a CoxPHFitter that a margin cannot honour."""
-    if template is None:
-        return
     if template.strata:
         raise ValueError(
             "A CoxPHFitter's own strata name columns that a margin does not see. Pass "
@@ -49,18 +47,6 @@ def check_options(template: Any) -> None:
             f"A CoxPHFitter with baseline_estimation_method={method!r} has a "
             f"parametric baseline, and cannot be a margin. Use margins={method!r}."
         )
-
-
-def is_penalized(template: Any) -> bool:
-    """Whether a fitter shrinks its coefficients."""
-    return template is not None and bool(np.any(template.penalizer))
-
-
-def is_plain(template: Any) -> bool:
-    """Whether a fitter would maximise the partial likelihood, and nothing else."""
-    if template is None:
-        return True
-    return type(template) is CoxPHFitter and not is_penalized(template)
 
 
 def _fit(
@@ -81,33 +67,42 @@ def _fit(
         return fitter.fit(frame, "(time)", "(event)", **options)
 
 
-def own_estimates(
-    template: Any, data: MarginData, names: tuple[str, ...], owner: str
-) -> tuple[Array, Array]:
-    """The coefficients and covariance that a penalised fitter or a subclass finds."""
-    data = spell_out(data)  # Efron's rule and the penalty count records
-    precise = {"precision": 1e-10, "r_precision": 1e-13}
-    unfitted = copy.deepcopy(template)
-    fitter = run_fit(
-        lambda: _fit(unfitted, data, names, data.stratum, fit_options=precise),
-        type(template).__name__,
-        owner,
-    )
-    return fitter.params_.to_numpy(), np.asarray(fitter.variance_matrix_)
+def fit_cox(
+    template: Any,
+    data: MarginData,
+    names: tuple[str, ...],
+    strata: tuple[str, ...],
+    owner: str,
+) -> CoxMargin:
+    """Fit Cox's margin. A penalised fitter or a subclass finds its own coefficients."""
+
+    def by_template(scaled: MarginData) -> tuple[Array, Array]:
+        scaled = spell_out(scaled)  # Efron's rule and the penalty count records
+        fitter = copy.deepcopy(template)
+        precise = {"precision": 1e-10, "r_precision": 1e-13}
+        with naming_failure(template, owner):
+            fitter = _fit(fitter, scaled, names, scaled.stratum, fit_options=precise)
+        return fitter.params_.to_numpy(), np.asarray(fitter.variance_matrix_)
+
+    if template is not None:
+        _check_options(template)
+        if type(template) is not CoxPHFitter or is_penalized(template):
+            return CoxMargin.fit(template, data, strata, by_template)
+    return CoxMargin.fit(template, data, strata)
 
 
-@stored("_GivenModel")
-class _GivenModel(SemiParametricPHFitter):
+@stored("_GivenModel", renamed={"given": None})
+class _GivenModel(PickledByTag, SemiParametricPHFitter):
     """lifelines' inner model, with its estimates given and its curves as steps."""
 
-    given: CoxEstimates
+    given: CoxEstimates  # only during the fit
 
     def _fit_model(self, X: Any, T: Any, *args: Any, **kwargs: Any) -> Any:
         given, times = self.given, np.unique(T)
         cumulative = pd.DataFrame(
             {
-                name: levels[np.searchsorted(knots, times, "right")]
-                for name, (knots, levels) in given.curves.items()
+                name: curve[np.searchsorted(knots, times, "right")]
+                for name, (knots, curve) in given.curves.items()
             },
             index=times,
         )
@@ -136,14 +131,14 @@ class _GivenModel(SemiParametricPHFitter):
         )
 
 
-def holding(
+def holding_cox(
     template: Any,
     data: MarginData,
     names: tuple[str, ...],
     labels: list[Any],
     estimates: CoxEstimates,
 ) -> Any:
-    """A CoxPHFitter that is fitted to the sample, with the given outcome."""
+    """A CoxPHFitter that is fitted to the data, with the given outcome."""
     fitter = CoxPHFitter() if template is None else copy.deepcopy(template)
     model = _GivenModel(
         penalizer=fitter.penalizer,
@@ -157,4 +152,4 @@ def holding(
     try:
         return _fit(fitter, data, names, strata)
     finally:
-        del fitter._fit_model
+        del fitter._fit_model, model.given

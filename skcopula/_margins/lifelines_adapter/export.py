@@ -1,9 +1,8 @@
-"""Make lifelines fitters that hold estimates found here.
+"""Call lifelines' fits, and make fitters that hold estimates computed here.
 
 A stock fit always runs Nelder-Mead and an autograd Hessian, and cannot hold joint
 estimates. Answering its private `_fit_model` call skips both and leaves an ordinary
-fitter, with its summary, intervals and plots. Only `cox_fitter.py` relies on that hook
-too.
+fitter, with its summary, intervals and plots. Only `cox.py` relies on that hook too.
 """
 
 from __future__ import annotations
@@ -11,12 +10,12 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, NamedTuple
 
 import lifelines
 import numpy as np
 import pandas as pd
+from lifelines.exceptions import ConvergenceError
 from lifelines.fitters import ParametricRegressionFitter
 
 from ..._data.outcomes import MarginData
@@ -26,20 +25,6 @@ from ..._utils import Array, is_silenced, warn
 from ...exceptions import InferenceWarning
 
 _HOOK = "_fit_model"
-
-UNIVARIATE = {
-    "weibull": lifelines.WeibullFitter,
-    "exponential": lifelines.ExponentialFitter,
-    "lognormal": lifelines.LogNormalFitter,
-    "loglogistic": lifelines.LogLogisticFitter,
-}
-# The fitter, and its names for the location and the shape.
-_REGRESSION = {
-    "weibull": (lifelines.WeibullAFTFitter, "lambda_", "rho_"),
-    "exponential": (lifelines.WeibullAFTFitter, "lambda_", "rho_"),
-    "lognormal": (lifelines.LogNormalAFTFitter, "mu_", "sigma_"),
-    "loglogistic": (lifelines.LogLogisticAFTFitter, "alpha_", "beta_"),
-}
 
 
 class Estimates(NamedTuple):
@@ -59,6 +44,18 @@ def calling_lifelines(*ignored: str) -> Iterator[None]:
         for pattern in [""] if is_silenced() else ignored:
             warnings.filterwarnings("ignore", f"(?s).*{pattern}")
         yield
+
+
+@contextmanager
+def naming_failure(fitter: Any, owner: str) -> Iterator[None]:
+    """Turn lifelines' failure to converge into an error that names the member."""
+    try:
+        yield
+    except ConvergenceError as error:
+        raise ValueError(
+            f"{type(fitter).__name__} did not converge for {owner}. Rescale the times "
+            "to about 1, use fewer parameters, or name a margin such as 'weibull'."
+        ) from error
 
 
 def _interval_ends(data: MarginData) -> tuple[Array, Array, Array]:
@@ -104,12 +101,10 @@ def fit_regression(
     frame["(event)"] = data.event
     if data.upper is None:
         frame["(time)"] = data.time
-        fit = partial(fitter.fit, frame, "(time)", "(event)")
+        fit, ends = fitter.fit, ["(time)"]
     else:
         frame["(lower)"], frame["(upper)"], options["timeline"] = _interval_ends(data)
-        fit = partial(
-            fitter.fit_interval_censoring, frame, "(lower)", "(upper)", "(event)"
-        )
+        fit, ends = fitter.fit_interval_censoring, ["(lower)", "(upper)"]
     # The checks concern lifelines' own variances and optimiser, on unscaled columns.
     if isinstance(fitter, ParametricRegressionFitter):
         # lifelines also warns that it approximates medians, which nobody asked for.
@@ -117,9 +112,9 @@ def fit_regression(
             calling_lifelines("Approximating using"),
             _replacing(fitter, _check_values_pre_fitting=_skip),
         ):
-            return fit(**options)
+            return fit(frame, *ends, "(event)", **options)
     with calling_lifelines("weights are not integers", "have very low variance"):
-        return fit(**options)
+        return fit(frame, *ends, "(event)", **options)
 
 
 def _skip(*args: Any) -> None:
@@ -149,15 +144,15 @@ def _fit_with(fitter: Any, answer: Callable[..., Any], fit: Callable[[], Any]) -
     if not calls:
         warn(
             f"lifelines {lifelines.__version__} cannot be handed estimates, so "
-            "margins_ holds its own stand-alone fit. Read joint estimates and errors "
-            "that respect the clustering from summary().",
+            "margins_ holds its own stand-alone fit. Read joint estimates, and "
+            "standard errors that respect the clustering, from summary().",
             InferenceWarning,
         )
     return bool(calls)
 
 
 def univariate(fitter: Any, data: MarginData, estimates: Estimates) -> Any:
-    """Fit a univariate fitter to the sample, with the given outcome."""
+    """Fit a univariate fitter to the data, with the given outcome."""
     # lifelines would invert the information, which need not exist.
     answer = estimates.values, estimates.log_likelihood, np.eye(len(estimates.values))
     if _fit_with(fitter, lambda *_: answer, lambda: fit_univariate(fitter, data)):
@@ -191,12 +186,12 @@ def regression(
         params = {group: values[group].to_numpy() for group, _ in scale.index}
         return params, estimates.log_likelihood, np.eye(len(keys))
 
-    def errors(*_: Any) -> pd.Series:
+    def standard_errors(*_: Any) -> pd.Series:
         return pd.Series(1.0, fitter.params_.index, name="se")
 
     if hasattr(fitter, "default_regressors"):
         fitter.regressors = fitter.default_regressors(names)
-    with _replacing(fitter, _compute_standard_errors=errors):
+    with _replacing(fitter, _compute_standard_errors=standard_errors):
         taken = _fit_with(fitter, answer, lambda: fit_regression(fitter, data, names))
     order = [keys.index(key) for key in fitter.params_.index]
     covariance = estimates.covariance[np.ix_(order, order)]
@@ -204,14 +199,3 @@ def regression(
     if estimates.null_log_likelihood is not None:
         fitter._ll_null_ = estimates.null_log_likelihood
     return fitter
-
-
-def named_regression(
-    law: str, data: MarginData, names: tuple[str, ...], estimates: Estimates
-) -> Any:
-    """An AFT fitter that holds the location, the log shape and the log time ratios."""
-    fitter_class, location, shape = _REGRESSION[law]
-    keys = [(location, "Intercept"), (shape, "Intercept")]
-    keys += [(location, name) for name in names]
-    # lifelines has no exponential AFT, so that is a Weibull whose shape has no error.
-    return regression(fitter_class(), keys, data, names, estimates)

@@ -12,11 +12,13 @@ from lifelines.fitters import (
     ParametricRegressionFitter,
 )
 
-from ..._storage.registry import stored
+from ..._numerics.bisection import bisect
+from ..._storage.registry import PickledByTag, stored
+from ..._utils import Array
 
 
 @stored("GompertzFitter")
-class GompertzFitter(KnownModelParametricUnivariateFitter):
+class GompertzFitter(PickledByTag, KnownModelParametricUnivariateFitter):
     """The hazard is `rate_ * exp(shape_ * t)`."""
 
     _fitted_parameter_names = ("rate_", "shape_")
@@ -52,7 +54,7 @@ class GompertzFitter(KnownModelParametricUnivariateFitter):
 
 
 @stored("ProportionalHazardsFitter")
-class ProportionalHazardsFitter(ParametricRegressionFitter):
+class ProportionalHazardsFitter(PickledByTag, ParametricRegressionFitter):
     """The hazard is that of a univariate fitter times `exp(beta_ @ x)`."""
 
     _KNOWN_MODEL = True
@@ -73,9 +75,8 @@ class ProportionalHazardsFitter(ParametricRegressionFitter):
         return len(self.baseline._fitted_parameter_names)
 
     def _values(self, params: Any) -> Any:
-        return anp.array(
-            [params[name][0] for name in self._fitted_parameter_names[:-1]]
-        )
+        names = self.baseline._fitted_parameter_names
+        return anp.array([params[name][0] for name in names])
 
     def _risk(self, params: Any, Xs: Any) -> Any:
         return anp.exp(anp.dot(np.asarray(Xs["beta_"], dtype=float), params["beta_"]))
@@ -98,12 +99,13 @@ class ProportionalHazardsFitter(ParametricRegressionFitter):
             start += np.asarray(conditional_after)
         target = self._cumulative_hazard(params, start, Xs) - np.log(p)
         middle = np.log(np.median(self.timeline[self.timeline > 0]))
-        low, high = np.full(len(frame), middle - 40), np.full(len(frame), middle + 40)
-        for _ in range(60):
-            split = (low + high) / 2
-            with np.errstate(all="ignore"):  # an overflow counts as beyond the target
-                short = self._cumulative_hazard(params, np.exp(split), Xs) < target
-            low, high = np.where(short, split, low), np.where(short, high, split)
+
+        def falls_short(log_time: Array) -> Any:
+            return self._cumulative_hazard(params, np.exp(log_time), Xs) < target
+
+        low = np.full(len(frame), middle - 40)
+        with np.errstate(all="ignore"):  # an overflow counts as beyond the target
+            _, high = bisect(falls_short, low, middle + 40, 60)
         times = np.where(high < middle + 40, np.exp(high), np.inf)
         return pd.Series(times - start, index=frame.index)
 

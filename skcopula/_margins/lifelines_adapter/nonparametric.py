@@ -1,4 +1,4 @@
-"""lifelines' nonparametric fitters: the curves they stand for, and fitted copies."""
+"""lifelines' nonparametric fitters: margins from them, and copies that hold ours."""
 
 from __future__ import annotations
 
@@ -6,54 +6,74 @@ import copy
 from typing import Any
 
 import numpy as np
-from lifelines import (
-    BreslowFlemingHarringtonFitter,
-    KaplanMeierFitter,
-    NelsonAalenFitter,
-)
+from lifelines import KaplanMeierFitter, NelsonAalenFitter
 from lifelines.utils import median_survival_times
 
 from ..._data.outcomes import MarginData
 from ..._data.size_limits import check_size
 from ..._utils import Array
-from ..nonparametric.risk_sets import BRESLOW, EFRON, PRODUCT, RiskSets, count_records
+from ..nonparametric.kaplan_meier import (
+    COARSE_FROM,
+    NonparametricMargin,
+    has_intervals,
+    is_stock,
+    jump_rule,
+    refuse_entry,
+)
+from ..nonparametric.risk_sets import EFRON, RiskSets, count_records
+from ..nonparametric.turnbull import TurnbullMargin
 from .export import calling_lifelines
 
-_STOCK = (KaplanMeierFitter, NelsonAalenFitter, BreslowFlemingHarringtonFitter)
 _MOST_REPEATED_RECORDS = 1_000_000
 
 
-def is_stock(template: Any) -> bool:
-    """Whether the curve is one that `RiskSets.jumps` knows."""
-    return template is None or type(template) in _STOCK
-
-
-def rule_of(template: Any) -> str:
-    """The rule for a fitter's jumps. One of unknown kind is close to any."""
-    if isinstance(template, KaplanMeierFitter | None):
-        return PRODUCT
-    return EFRON if getattr(template, "nelson_aalen_smoothing", True) else BRESLOW
-
-
-def read_curve(fitter: Any) -> tuple[Array, Array, Array]:
+def _read_curve(fitter: Any) -> tuple[Array, Array, Array]:
     """A fitted fitter's times, H at each, and how many failed there."""
     if hasattr(fitter, "survival_function_"):
         curve = fitter.survival_function_.mean(axis=1)  # Turnbull's has two bounds
         with np.errstate(divide="ignore"):  # the curve may reach 0
-            levels = np.maximum(-np.log(np.maximum(curve.to_numpy(), 0.0)), 0.0)
+            cumulative = np.maximum(-np.log(np.maximum(curve.to_numpy(), 0.0)), 0.0)
     else:
         curve = fitter.cumulative_hazard_.iloc[:, 0]
-        levels = curve.to_numpy()
+        cumulative = curve.to_numpy()
     n_events = np.zeros(len(curve))
     if (table := vars(fitter).get("event_table")) is not None:
         n_events = table["observed"].reindex(curve.index).to_numpy()
     times = curve.index.to_numpy(dtype=float)
     finite = np.isfinite(times)
-    return times[finite], levels[finite], n_events[finite]
+    return times[finite], cumulative[finite], n_events[finite]
+
+
+def wrap_curve(fitter: Any) -> NonparametricMargin:
+    """The margin of a nonparametric fitter that has been fitted."""
+    times, curve, n_events = _read_curve(fitter)
+    jumps = curve > np.append(0.0, curve[:-1])
+    curve, n_events = np.append(0.0, curve[jumps]), np.append(0, n_events[jumps])
+    ties: dict[str, Any] = {"tied": n_events >= 2, "coarse": n_events >= COARSE_FROM}
+    return NonparametricMargin(fitter, times[jumps], curve, times[-1], **ties)
+
+
+def fit_curve(
+    template: Any, data: MarginData, strata: tuple[str, ...]
+) -> NonparametricMargin:
+    """Fit a nonparametric fitter's curve; for None, Kaplan-Meier's or Turnbull's."""
+    refuse_entry(data)
+    if has_intervals(data):
+        if template is not None and type(template) is not KaplanMeierFitter:
+            raise ValueError(
+                f"{type(template).__name__} cannot be a margin for intervals or left "
+                "censoring. Use margins='turnbull', or 'spline'."
+            )
+        return TurnbullMargin.fit(template, data, strata)
+    if is_stock(template):
+        return NonparametricMargin.fit(template, data, strata)
+    sets = RiskSets(data)
+    jumps = _custom_jumps(template, data, sets)
+    return NonparametricMargin.from_jumps(template, data, strata, sets, jumps)
 
 
 def spell_out(data: MarginData) -> MarginData:
-    """Repeat each entry by its frequency, if the weights are counts."""
+    """Repeat each record by its frequency, if the weights are counts."""
     counts = count_records(data)
     if data.weight is None or not np.array_equal(counts, data.weight):
         return data
@@ -72,25 +92,25 @@ def _fit(template: Any, data: MarginData) -> Any:
         return fitter.fit(data.time, data.event, **options)
 
 
-def custom_jumps(template: Any, data: MarginData, sets: RiskSets) -> Array:
-    """The jumps, by slot, of the curve that a user's own fitter finds."""
+def _custom_jumps(template: Any, data: MarginData, sets: RiskSets) -> Array:
+    """The jumps, by event-time index, of the curve that a user's own fitter finds."""
     name = type(template).__name__
     remedy = "Use margins='kaplan-meier'."
     if data.stratum is not None:
         raise ValueError(f"{name} cannot be fitted by strata. {remedy}")
     data = spell_out(data)
     try:
-        times, levels, _ = read_curve(_fit(template, data))
+        times, curve, _ = _read_curve(_fit(template, data))
     except (TypeError, IndexError) as error:
         if data.weight is None:
             raise
         raise ValueError(f"{name} does not take these weights. {remedy}") from error
     if data.weight is not None and np.ptp(data.weight) > 0:
-        unweighted = read_curve(_fit(template, data._replace(weight=None)))[1]
-        if np.array_equal(levels, unweighted):
+        unweighted = _read_curve(_fit(template, data._replace(weight=None)))[1]
+        if np.array_equal(curve, unweighted):
             raise ValueError(f"{name} ignores weights that are not counts. {remedy}")
-    at_events = np.append(0.0, levels)[np.searchsorted(times, sets.times, "right")]
-    if not np.isin(times[levels > np.append(0.0, levels[:-1])], sets.times).all():
+    at_events = np.append(0.0, curve)[np.searchsorted(times, sets.times, "right")]
+    if not np.isin(times[curve > np.append(0.0, curve[:-1])], sets.times).all():
         raise ValueError(
             f"The curve of {name} moves between the event times, so it is neither a "
             f"step function of them nor a parametric model. {remedy}"
@@ -98,55 +118,46 @@ def custom_jumps(template: Any, data: MarginData, sets: RiskSets) -> Array:
     return np.append(0.0, np.diff(at_events, prepend=0.0))
 
 
-def holding_curve(template: Any, data: MarginData, knots: Array, levels: Array) -> Any:
+def holding_curve(template: Any, data: MarginData, knots: Array, curve: Array) -> Any:
     """A fitted copy of a fitter, whose curve has these steps."""
     if not is_stock(template):
         return _fit(template, spell_out(data))
-    if rule_of(template) != EFRON:
+    if jump_rule(template) != EFRON:
         return _fit(template, data)
     if data.frequencies.sum() <= _MOST_REPEATED_RECORDS:
         data = spell_out(data)
     if data.weight is None:
         return _fit(template, data)
-    # lifelines takes tied events in turn only without weights. Its limits are moved
-    # along with the curve, in proportion.
+    # lifelines takes tied events in turn only without weights. Its confidence interval
+    # is moved along with the curve, in proportion.
     plain = _fit(NelsonAalenFitter(template.alpha, False), data)
-    hazard = levels[np.searchsorted(knots, plain.timeline, "right")][:, None]
+    hazard = curve[np.searchsorted(knots, plain.timeline, "right")][:, None]
     ratio = hazard / np.maximum(plain.cumulative_hazard_.to_numpy(), 1e-300)
-    limits = plain.confidence_interval_.to_numpy() * ratio
+    interval = plain.confidence_interval_.to_numpy() * ratio
     fitter = _fit(template, data._replace(weight=None))
     fitter.weights, fitter.event_table = plain.weights, plain.event_table
     if isinstance(fitter, NelsonAalenFitter):
         fitter.cumulative_hazard_.iloc[:] = hazard
-        fitter.confidence_interval_.iloc[:] = limits
+        fitter.confidence_interval_.iloc[:] = interval
     else:
         fitter.survival_function_.iloc[:] = np.exp(-hazard)
-        fitter.confidence_interval_.iloc[:] = np.exp(-limits)
+        fitter.confidence_interval_.iloc[:] = np.exp(-interval)
     return fitter
 
 
-def check_takes_intervals(template: Any) -> None:
-    """Refuse a nonparametric fitter that has no form for intervals."""
-    if template is not None and type(template) is not KaplanMeierFitter:
-        raise ValueError(
-            f"{type(template).__name__} cannot be a margin for intervals or left "
-            "censoring. Use margins='turnbull', or 'spline'."
-        )
-
-
 def holding_turnbull(
-    template: Any, data: MarginData, knots: Array, levels: Array
+    template: Any, data: MarginData, knots: Array, curve: Array
 ) -> Any:
-    """A KaplanMeierFitter whose curve has these steps, and has no limits."""
-    assert data.upper is not None
+    """A KaplanMeierFitter whose curve has these steps, and no confidence interval."""
     fitter = KaplanMeierFitter() if template is None else copy.deepcopy(template)
-    upper = np.where(data.event, data.time, data.upper)
+    given = np.inf if data.upper is None else data.upper
+    upper = np.where(data.event, data.time, given)
     # Any fit whose timeline is ours will do, and lifelines' own for intervals is slow.
     ends = np.where(upper < np.inf, upper, data.time)
     timeline = np.unique(np.concatenate([[0.0], data.time, ends]))
     with calling_lifelines():
         fitter.fit(ends, data.failed, timeline=timeline)
-    survival = np.exp(-levels[np.searchsorted(knots, timeline, "right")])[:, None]
+    survival = np.exp(-curve[np.searchsorted(knots, timeline, "right")])[:, None]
     fitter.survival_function_.iloc[:] = survival
     fitter.cumulative_density_.iloc[:] = 1 - survival
     fitter.confidence_interval_.iloc[:] = np.nan

@@ -19,11 +19,9 @@ def _arguments(kind: type) -> list[str]:
     names: list[str] = []
     for parent in kind.__mro__[:-1]:
         if "__init__" in vars(parent):
-            _, *own = inspect.signature(vars(parent)["__init__"]).parameters.values()
-            names += [
-                a.name for a in own if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)
-            ]
-            if not any(a.kind is a.VAR_KEYWORD for a in own):
+            signature = inspect.getfullargspec(inspect.unwrap(vars(parent)["__init__"]))
+            names += [*signature.args[1:], *signature.kwonlyargs]
+            if signature.varkw is None:
                 break
     return names
 

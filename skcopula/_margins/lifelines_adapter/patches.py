@@ -1,7 +1,7 @@
 """See that each public method of a fitter in `margins_` works, or says why it cannot.
 
-The mended methods are attributes of a copy, which is still of lifelines' own class.
-They are added at the last moment, as a stored model must not hold them.
+The patches are attributes of a copy, which is still of lifelines' column class. They are
+added at the last moment, and an estimator's pickle does not hold them.
 """
 
 from __future__ import annotations
@@ -17,9 +17,12 @@ from lifelines.fitters import ParametricRegressionFitter, UnivariateFitter
 from lifelines.utils import CensoringType
 
 from ..._filters import local_filters
+from ..._storage.registry import PickledByTag, stored
+from ..._storage.state import rewrite
 from ..._utils import Array
+from .params import is_fitter
 
-# A step curve's fitter inherits these, and they raise an error without a word.
+# A nonparametric fitter inherits these, and they raise an error without a word.
 _CURVE_METHODS = (
     *("survival_function_at_times", "cumulative_density_at_times", "percentile"),
     *("cumulative_hazard_at_times", "hazard_at_times", "plot_survival_function"),
@@ -36,20 +39,22 @@ _NO_RESIDUALS = (
 )
 
 
-class _Mended:
+class _Patch(PickledByTag):
     """What takes a method's place."""
 
 
+@stored("_Unavailable")
 @dataclass(frozen=True, eq=False)
-class _Unavailable(_Mended):
+class _Unavailable(_Patch):
     reason: str
 
     def __call__(self, *args: Any, **kwargs: Any) -> None:
         raise NotImplementedError(self.reason)
 
 
+@stored("_Explained")
 @dataclass(frozen=True, eq=False)
-class _Explained(_Mended):
+class _Explained(_Patch):
     """A curve's method, with a reason if lifelines has none."""
 
     fitter: Any
@@ -68,8 +73,9 @@ class _Explained(_Mended):
             ) from None
 
 
+@stored("_OnArrays")
 @dataclass(frozen=True, eq=False)
-class _OnArrays(_Mended):
+class _OnArrays(_Patch):
     """A derivative in time, which autograd takes as 0 if the times are a list."""
 
     formula: Any  # a fitter of the same kind
@@ -79,8 +85,9 @@ class _OnArrays(_Mended):
         return getattr(self.formula, self.name)(params, np.asarray(times, dtype=float))
 
 
+@stored("_OnRecords")
 @dataclass(frozen=True, eq=False)
-class _OnRecords(_Mended):
+class _OnRecords(_Patch):
     """A method that reads a table of records, under the column names of the fit."""
 
     fitter: Any
@@ -97,15 +104,16 @@ class _OnRecords(_Mended):
             if CensoringType.is_interval_censoring(fitter):
                 ends = ["lower_bound_col", "upper_bound_col"]
             roles = [*ends, "event_col", "weights_col", "entry_col", "strata"]
-            columns = [own for role in roles if (own := getattr(fitter, role, None))]
+            columns = [name for role in roles if (name := getattr(fitter, role, None))]
             raise KeyError(
                 f"{self.name} did not find {error}. It reads one record per member, "
                 f"with the covariates and the columns {columns}. Rename yours so."
             ) from error
 
 
+@stored("_MeanLoss")
 @dataclass(frozen=True, eq=False)
-class _MeanLoss(_Mended):
+class _MeanLoss(_Patch):
     """What a regression fitter's `score` calls, with its parameters in their order."""
 
     fitter: Any
@@ -119,9 +127,9 @@ class _MeanLoss(_Mended):
         return -self.fitter._log_likelihood_interval_censoring(params, times, *data)
 
 
-def _mended_methods(fitter: Any, plain: Any) -> dict[str, _Mended]:
+def _patches_for(fitter: Any, plain: Any) -> dict[str, _Patch]:
     """The methods for `fitter`, which is a copy of `plain`."""
-    methods: dict[str, _Mended] = {}
+    methods: dict[str, _Patch] = {}
     if isinstance(fitter, lifelines.ExponentialFitter | lifelines.MixtureCureFitter):
         return {name: _OnArrays(plain, name) for name in ("_hazard", "_density")}
     if isinstance(fitter, ParametricRegressionFitter | lifelines.CoxPHFitter):
@@ -148,24 +156,32 @@ def _twin(fitter: Any) -> Any:
     return twin
 
 
-def for_users(fitter: Any) -> Any:
-    """A fitter, or a dict of them by stratum, with its methods mended."""
-    if isinstance(fitter, dict):
-        return {stratum: for_users(own) for stratum, own in fitter.items()}
-    mended = _twin(fitter)
-    if not (methods := _mended_methods(mended, fitter)):
-        return fitter
-    vars(mended).update(methods)
-    return mended
-
-
-def unmended(fitter: Any) -> Any:
-    """A fitter, or a list of them, without what `for_users` adds."""
-    if type(fitter) in (list, tuple):
-        return type(fitter)(map(unmended, fitter))
+def _patches_of(fitter: Any) -> list[str]:
     state = getattr(fitter, "__dict__", {})
-    if added := [name for name, value in state.items() if isinstance(value, _Mended)]:
+    return [name for name, value in state.items() if isinstance(value, _Patch)]
+
+
+def _patched(fitter: Any) -> Any:
+    if not is_fitter(fitter) or _patches_of(fitter):
+        return fitter
+    twin = _twin(fitter)
+    vars(twin).update(patches := _patches_for(twin, fitter))
+    return twin if patches else fitter
+
+
+def _unpatched(fitter: Any) -> Any:
+    if patches := _patches_of(fitter):
         fitter = _twin(fitter)
-        for name in added:
+        for name in patches:
             delattr(fitter, name)
     return fitter
+
+
+def for_users(fitters: Any) -> Any:
+    """Patch the fitters in lists and dicts. If all are patched, nothing is copied."""
+    return rewrite(fitters, lambda item, _: _patched(item))
+
+
+def unmended(fitters: Any) -> Any:
+    """A fitter, or a list of them, without what `for_users` adds."""
+    return rewrite(fitters, lambda item, _: _unpatched(item))

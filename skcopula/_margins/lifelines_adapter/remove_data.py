@@ -46,12 +46,7 @@ def _forget(fitter: Any) -> None:
     sizes = {len(state[name]) for name in _RECORDS if np.ndim(state.get(name)) == 1}
     if not sizes:
         return
-    smooth = "_hessian_" in state
-    curves = [name for name, value in state.items() if _is_curve(value)]
-    if smooth:
-        curves = _move_to_grid(fitter)
-    else:
-        _keep_steps(state, curves)
+    curves = _move_to_grid(fitter) if "_hessian_" in state else _keep_steps(state)
     n_parameters = len(state.get("variance_matrix_", ()))
     for name, value in list(state.items()):
         # What else has a value per record, as a user's subclass may keep.
@@ -61,12 +56,8 @@ def _forget(fitter: Any) -> None:
         other_curve = _is_curve(value) or isinstance(value, partial)
         if name in (*curves, "timeline") and name not in _RECORDS:
             continue
-        if (
-            name in _RECORDS
-            or name.startswith("_predicted")
-            or per_record
-            or other_curve
-        ):
+        named = name in _RECORDS or name.startswith("_predicted")
+        if named or per_record or other_curve:
             del state[name]
 
 
@@ -87,21 +78,20 @@ def _move_to_grid(fitter: Any) -> list[str]:
     return [f"{name}_" for name in names]
 
 
-def _keep_steps(state: dict[str, Any], curves: list[str]) -> None:
-    """Drop the times at which a step curve does not move, which are censorings."""
+def _keep_steps(state: dict[str, Any]) -> list[str]:
+    """Drop the censoring times from step functions. Returns the curves' names."""
+    curves = [name for name, value in state.items() if _is_curve(value)]
     name = next((name for name in _STEP_CURVES if name in curves), None)
     if name is None:
         state.pop("timeline", None)
-        curves.clear()
-        return
-    levels = state[name].to_numpy().reshape(len(state[name]), -1)
-    moves = np.append(True, (levels[1:] != levels[:-1]).any(axis=1))
+        return []
+    values = state[name].to_numpy().reshape(len(state[name]), -1)
+    moves = np.append(True, (values[1:] != values[:-1]).any(axis=1))
     times = state[name].index[moves]
-    if not levels[0].any():  # Cox's curve starts at the first record, not at 0
+    if not values[0].any():  # Cox's curve starts at the first record, not at 0
         first = {state[name].index[0]: 0.0}
         times = times.map(lambda time: first.get(time, time))
         state.update({curve: state[curve].rename(index=first) for curve in curves})
-    state.update(
-        {curve: state[curve][state[curve].index.isin(times)] for curve in curves}
-    )
+    state |= {curve: state[curve][state[curve].index.isin(times)] for curve in curves}
     state["timeline"] = times.to_numpy()
+    return curves

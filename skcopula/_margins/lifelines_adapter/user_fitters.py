@@ -1,6 +1,6 @@
 """Fit the parametric lifelines fitters that users pass.
 
-lifelines fits a copy. Where that is not the maximum of the sample's likelihood, as with
+lifelines fits a copy. Where that is not the maximum of the data's likelihood, as with
 intervals, strata or weights that a fitter ignores, Newton's method goes on from there.
 """
 
@@ -8,32 +8,31 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import lifelines
 import numpy as np
-from lifelines.exceptions import ConvergenceError
 from lifelines.fitters import ParametericAFTRegressionFitter
 
 from ..._data.outcomes import MarginData
 from ..._numerics.optimize import maximize
 from ..._utils import Array, weighted_sum
-from ..base import ParametricMargin
+from ..base import ParametricMargin, positions_by_stratum
 from ..parametric.separation import SeparatedMargin, separating_directions
 from ..parametric.smooth import at_midpoints
-from ..parametric.stratified import StratifiedMargin, by_stratum
+from ..parametric.stratified import StratifiedMargin
 from . import export
+from .dispatch import to_lifelines
 from .wrapped import RegressionFitterMargin, UnivariateFitterMargin
 
 _UNSUITABLE = {
     lifelines.AalenJohansenFitter: (
-        "it estimates the incidence of one cause among several, not a lifetime's law. "
-        "Use 'kaplan-meier', or make each cause a member"
+        "it estimates the incidence of one cause among several, not a lifetime's "
+        "distribution. Use 'kaplan-meier', or make each cause a member"
     ),
     lifelines.AalenAdditiveFitter: (
-        "its cumulative hazard can fall, so it is no lifetime's law. Use 'cox'"
+        "its cumulative hazard can fall, so it gives no distribution. Use 'cox'"
     ),
     lifelines.CoxTimeVaryingFitter: (
         "a member's covariates do not change with time here. Use 'cox'"
@@ -48,21 +47,10 @@ def refuse_unsuitable(spec: Any) -> None:
             raise ValueError(f"{type(spec).__name__} cannot be a margin: {reason}.")
 
 
-def run_fit(fit: Callable[[], Any], name: str, owner: str) -> Any:
-    """Fit by lifelines, turning its failure into an error that names the member."""
-    try:
-        return fit()
-    except ConvergenceError as error:
-        raise ValueError(
-            f"{name} did not converge for {owner}. Rescale the times "
-            "to about 1, use fewer parameters, or name a margin such as 'weibull'."
-        ) from error
-
-
 def _require_arguments(fitter: Any, data: MarginData) -> None:
-    """Refuse a subclass whose own `fit` has no place for weights or entry times."""
+    """Refuse a subclass whose each `fit` has no place for weights or entry times."""
     arguments = inspect.signature(fitter.fit).parameters
-    if any(own.kind is own.VAR_KEYWORD for own in arguments.values()):
+    if any(each.kind is each.VAR_KEYWORD for each in arguments.values()):
         return
     suffix = "" if data.covariates is None else "_col"
     for name, given in (("weights", data.weight), ("entry", data.entry)):
@@ -92,20 +80,22 @@ def _by_lifelines(
     template: Any, data: MarginData, names: tuple[str, ...], owner: str
 ) -> Any:
     """The margin as lifelines fits it, to right-censored data."""
-    fitter, name = copy.deepcopy(template), type(template).__name__
+    fitter = copy.deepcopy(template)
     if data.covariates is None:
-        run_fit(lambda: export.fit_univariate(fitter, data), name, owner)
+        with export.naming_failure(fitter, owner):
+            export.fit_univariate(fitter, data)
         return UnivariateFitterMargin.wrap(fitter)
     fitter.regressors = regressors = _regressors(fitter, names)
     vars(fitter).pop("_ll_null_", None)  # a cache that a refit would keep
-    run_fit(lambda: export.fit_regression(fitter, data, names), name, owner)
+    with export.naming_failure(fitter, owner):
+        export.fit_regression(fitter, data, names)
     # lifelines takes the Hessian with the parameters sorted by name, and labels it as
     # if they were not.
     groups = fitter.params_.index.get_level_values(0).to_numpy(dtype=str)
     place = np.argsort(np.argsort(groups, kind="stable"))
-    spread = np.outer(fitter._norm_std, fitter._norm_std)
-    scaled = fitter.variance_matrix_.to_numpy() * spread
-    export.set_covariance(fitter, scaled[np.ix_(place, place)] / spread)
+    scales = np.outer(fitter._norm_std, fitter._norm_std)
+    scaled = fitter.variance_matrix_.to_numpy() * scales
+    export.set_covariance(fitter, scaled[np.ix_(place, place)] / scales)
     return RegressionFitterMargin.wrap(fitter, names, regressors)
 
 
@@ -119,13 +109,12 @@ def _at_maximum(margin: ParametricMargin, data: MarginData) -> bool:
 
 def _polished(margin: ParametricMargin, data: MarginData) -> ParametricMargin | None:
     tolerance = 1e-4 * float(data.frequencies.mean()) ** 0.5
-    found = maximize(
-        margin.objective(data), margin.params, tolerance=tolerance, max_iter=40
-    )
-    return margin.with_params(found.point) if found.converged else None
+    objective = margin.objective(data)
+    optimum = maximize(objective, margin.params, tolerance=tolerance, max_iter=40)
+    return margin.with_params(optimum.point) if optimum.converged else None
 
 
-def _unbounded(margin: RegressionFitterMargin, data: MarginData) -> Array:
+def _separation(margin: RegressionFitterMargin, data: MarginData) -> Array:
     """The directions in which a separating covariate leaves each parameter free."""
     index, directions = margin.fitter.params_.index, []
     columns = ["Intercept", *margin.covariate_names]
@@ -135,21 +124,20 @@ def _unbounded(margin: RegressionFitterMargin, data: MarginData) -> Array:
         for group in index.unique(0):
             keys = [(group, columns[j]) for j in moved]
             if all(key in index for key in keys):
-                directions.append(own := np.zeros(len(index)))
-                own[index.get_indexer(keys)] = direction[moved]
+                directions.append(padded := np.zeros(len(index)))
+                padded[index.get_indexer(keys)] = direction[moved]
     return np.reshape(directions, (-1, len(index))).T / margin.scale[:, None]
 
 
 def _stratified(
-    margin: Any, held: Array, data: MarginData, labels: tuple[str, ...]
+    margin: Any, separation: Array, data: MarginData, labels: tuple[str, ...]
 ) -> tuple[StratifiedMargin, Array]:
-    """Start every stratum at the pooled fit, and carry the held directions along."""
-    whole = StratifiedMargin.join(
-        {code: margin for code, _, _ in by_stratum(data)}, labels
-    )
-    directions = np.zeros((len(whole.params), held.shape[1]))
+    """Start every stratum at the pooled fit, with its directions of separation."""
+    parts = {code: margin for code, _ in positions_by_stratum(data)}
+    whole = StratifiedMargin.join(parts, labels)
+    directions = np.zeros((len(whole.params), separation.shape[1]))
     for place in whole.places.values():
-        directions[place] = held
+        directions[place] = separation
     return whole, directions
 
 
@@ -157,10 +145,10 @@ def _finished(margin: Any, data: MarginData) -> Any:
     """The margin with a fitter that holds its estimates and their covariance."""
     covariance = ParametricMargin.stand_alone_covariance(margin, data)
     names = getattr(margin, "covariate_names", ())
-    return replace(margin, fitter=margin.to_lifelines(data, names, covariance))
+    return replace(margin, fitter=to_lifelines(margin, data, names, covariance))
 
 
-def fit_passed(
+def fit_user_fitter(
     template: Any,
     data: MarginData,
     names: tuple[str, ...],
@@ -182,22 +170,21 @@ def fit_passed(
         if weighed:
             return margin
         raise ValueError(f"{name}.fit ignores the weights. Use penalizer=0.")
-    held = np.empty((len(margin.params), 0))
+    separation = np.empty((len(margin.params), 0))
     if names:
-        held = _unbounded(margin, data)
-        margin = replace(
-            margin, null_log_likelihood=None if plain and weighed else np.nan
-        )
-    if plain and weighed and not held.size and _at_maximum(margin, data):
+        separation = _separation(margin, data)
+        null = None if plain and weighed else np.nan
+        margin = replace(margin, null_log_likelihood=null)
+    if plain and weighed and not separation.size and _at_maximum(margin, data):
         return margin
     start = margin
     if data.stratum is not None:
-        start, held = _stratified(margin, held, data, labels)
-    best = _polished(SeparatedMargin.around(start, held), data)
+        start, separation = _stratified(margin, separation, data, labels)
+    best = _polished(SeparatedMargin.around(start, separation), data)
     if best is not None:
         return _finished(best, data) if type(best) is type(margin) else best
     if plain and weighed:
-        return SeparatedMargin.around(replace(margin, converged=False), held)
+        return SeparatedMargin.around(replace(margin, converged=False), separation)
     raise ValueError(
         f"{name} did not converge for {owner}. Rescale the times to about 1, use fewer "
         "parameters or strata, or name a margin such as 'spline'."

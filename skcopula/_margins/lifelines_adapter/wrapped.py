@@ -6,7 +6,6 @@ lifelines documents for writing a model of one's own.
 
 from __future__ import annotations
 
-import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,6 +16,8 @@ from lifelines import CRCSplineFitter
 from lifelines.utils import CensoringType, DataframeSlicer
 
 from ..._data.outcomes import MarginData
+from ..._numerics.bisection import bisect
+from ..._numerics.derivatives import partial_derivatives
 from ..._parameters import HAZARD_RATIO, POSITIVE, REAL, TIME_RATIO, Parameters
 from ..._storage.registry import stored
 from ..._utils import Array
@@ -33,7 +34,7 @@ _Evaluator = Callable[[str, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class _FitterMargin(ParametricMargin):
+class FitterMargin(ParametricMargin):
     """The fitter's own parameters are `params * scale`."""
 
     fitter: Any
@@ -70,15 +71,8 @@ class _FitterMargin(ParametricMargin):
                 self.cumulative_hazard(data.at(np.full(len(data.time), time)))
                 for time in (1e100 * typical, 1e200 * typical)
             )
-            level = (np.abs(farther - far) <= 1e-9 * far) & (farther < _LARGEST_BOUND)
-        return np.where(level, farther, np.inf)
-
-    def _estimates(self, data: MarginData, covariance: Array) -> export.Estimates:
-        return export.Estimates(
-            self.params * self.scale,
-            covariance * np.outer(self.scale, self.scale),
-            self.log_likelihood(data),
-        )
+            bounded = (np.abs(farther - far) <= 1e-9 * far) & (farther < _LARGEST_BOUND)
+        return np.where(bounded, farther, np.inf)
 
     def inverse(self, cumulative: Array, data: MarginData) -> Array:
         def short_of_target(log_time: Array) -> Array:
@@ -93,20 +87,14 @@ class _FitterMargin(ParametricMargin):
             low = np.where(short_of_target(low), low, middle - reach)
             high = np.where(short_of_target(high), middle + reach, high)
         never = short_of_target(high)
-        for _ in range(_BISECTIONS):
-            split = (low + high) / 2
-            short = short_of_target(split)
-            low, high = np.where(short, split, low), np.where(short, high, split)
+        _, high = bisect(short_of_target, low, high, _BISECTIONS)
         return np.where(never, np.inf, np.exp(high))
 
     def pull_back(
         self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
-        terms, rows = self._terms_of(data), []
-        for shift in _STEP * np.eye(len(self.params)):
-            change = terms(self.params + shift) - terms(self.params - shift)
-            rows.append(d_cumulative * change[0] + d_log_hazard * change[1])
-        return np.array(rows) / (2 * _STEP)
+        jacobian = partial_derivatives(self._terms_of(data), self.params, _STEP)
+        return d_cumulative * jacobian[:, 0] + d_log_hazard * jacobian[:, 1]
 
     def stand_alone_covariance(self, data: MarginData) -> Array:
         variance = np.asarray(self.fitter.variance_matrix_)
@@ -132,18 +120,13 @@ def _natural_scale(fitter: Any, values: Array) -> Array:
     return np.where(np.isfinite(scale) & (scale > 0), scale, np.abs(values) + 1e-3)
 
 
-def _widest_scale(fitter: Any, values: Array) -> Array:
-    """A cap for coefficients whose errors are vast, as they have no estimate."""
-    return 30 * (1 / fitter._norm_std.to_numpy() + np.abs(values))
-
-
 def _bounds(fitter: Any) -> Array:
     """The lower and the upper bounds, with NaN where there is none."""
     return np.array(fitter._bounds, dtype=float).T
 
 
 @stored("UnivariateFitterMargin")
-class UnivariateFitterMargin(_FitterMargin):
+class UnivariateFitterMargin(FitterMargin):
     """A fitted ParametricUnivariateFitter."""
 
     @classmethod
@@ -182,18 +165,10 @@ class UnivariateFitterMargin(_FitterMargin):
             np.diag(self.scale / divisor),
         )
 
-    def to_lifelines(
-        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
-    ) -> Any:
-        if data is None or covariance is None:
-            return self.fitter
-        estimates = self._estimates(data, covariance)
-        return export.univariate(copy.deepcopy(self.fitter), data, estimates)
-
 
 @stored("RegressionFitterMargin")
 @dataclass(frozen=True, eq=False)
-class RegressionFitterMargin(_FitterMargin):
+class RegressionFitterMargin(FitterMargin):
     """A fitted parametric regression fitter, such as WeibullAFTFitter."""
 
     covariate_names: tuple[str, ...] = ()
@@ -206,7 +181,9 @@ class RegressionFitterMargin(_FitterMargin):
     ) -> RegressionFitterMargin:
         """Take over a fitted fitter."""
         values = fitter.params_.to_numpy()
-        scale = np.fmin(_natural_scale(fitter, values), _widest_scale(fitter, values))
+        # Under separation a standard error is vast, and says nothing of the scale.
+        widest = 30 * (1 / fitter._norm_std.to_numpy() + np.abs(values))
+        scale = np.fmin(_natural_scale(fitter, values), widest)
         return cls(fitter, values / scale, scale, True, names, regressors)
 
     @property
@@ -248,15 +225,3 @@ class RegressionFitterMargin(_FitterMargin):
             (self.params * self.scale)[order],
             np.diag(self.scale)[order],
         )
-
-    def to_lifelines(
-        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
-    ) -> Any:
-        if data is None or covariance is None:
-            return self.fitter
-        fitter, keys = copy.deepcopy(self.fitter), list(self.fitter.params_.index)
-        fitter.regressors = self.regressors
-        estimates = self._estimates(data, covariance)._replace(
-            null_log_likelihood=self.null_log_likelihood
-        )
-        return export.regression(fitter, keys, data, names, estimates)

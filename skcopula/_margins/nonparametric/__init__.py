@@ -1,1 +1,1 @@
-"""Kaplan-Meier, Turnbull and Cox margins, whose curves are step functions."""
+"""Margins whose cumulative hazard is a step function: Kaplan-Meier, Turnbull, Cox."""

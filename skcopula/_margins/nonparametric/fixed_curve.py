@@ -1,4 +1,4 @@
-"""A step margin whose curve was found together with a copula."""
+"""A step function that is estimated with a copula, as the copula-graphic margin is."""
 
 from __future__ import annotations
 
@@ -8,28 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import Margin
-from ..lifelines_adapter import nonparametric as step_fitters
-from .kaplan_meier import NonparametricMargin
+from .kaplan_meier import NonparametricMargin, is_stock, jump_rule
 from .risk_sets import PRODUCT
 
 
 def is_kaplan_meier(margin: Margin) -> bool:
-    """Whether a margin is Kaplan-Meier's curve, and no other kind of steps."""
-    return (
-        type(margin) is NonparametricMargin
-        and step_fitters.is_stock(margin.fitter)
-        and step_fitters.rule_of(margin.fitter) == PRODUCT
-    )
+    """Whether a margin is Kaplan-Meier's curve, and no other step function."""
+    if type(margin) is not NonparametricMargin:
+        return False
+    return is_stock(margin.fitter) and jump_rule(margin.fitter) == PRODUCT
 
 
 @stored("GivenCurve")
 @dataclass(frozen=True, eq=False)
 class FixedCurve(NonparametricMargin):
-    """Its errors are the affair of the fit that found it."""
+    """A given step function. The fit that estimated it supplies its standard errors."""
 
     @classmethod
     def join(
@@ -41,17 +37,11 @@ class FixedCurve(NonparametricMargin):
 
         Without strata there is one of those, and `names` is None.
         """
-        knots, levels, tied, ends = zip(*strata, strict=True)
-        fields: dict[str, Any] = {
-            "tied": np.concatenate([np.append(False, own) for own in tied])
-        }
+        knots, curves, ties, ends = zip(*strata, strict=True)
+        cumulative = np.concatenate([np.append(0.0, curve) for curve in curves])
+        tied = np.concatenate([np.append(False, flags) for flags in ties])
+        fields: dict[str, Any] = {"tied": tied}
         if names is not None:
             fields["knot_strata"] = np.repeat(np.arange(len(knots)), [*map(len, knots)])
             fields |= {"stratum_ends": np.array(ends), "stratum_names": names}
-        all_levels = np.concatenate([np.append(0.0, own) for own in levels])
-        return cls(None, np.concatenate(knots), all_levels, max(ends), **fields)
-
-    def _stratum_fitter(self, stratum: int, data: MarginData) -> Any:
-        # Greenwood's limits would be wrong for this curve, so the fitter has none.
-        endless = data._replace(upper=np.full(len(data.time), np.inf))
-        return step_fitters.holding_turnbull(None, endless, *self._curve(stratum))
+        return cls(None, np.concatenate(knots), cumulative, max(ends), **fields)

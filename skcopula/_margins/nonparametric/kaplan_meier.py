@@ -1,33 +1,54 @@
-"""Margins whose cumulative hazard is a step function, and so has no density."""
+"""The Kaplan-Meier and Nelson-Aalen margins, and what all step functions H share.
+
+The jumps of H, and their influence function, are written out in `risk_sets.py`.
+"""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from lifelines import (
+    BreslowFlemingHarringtonFitter,
+    KaplanMeierFitter,
+    NelsonAalenFitter,
+)
 
 from ..._data.hazards import HazardGradient, Hazards
 from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
-from ..._utils import Array
-from ..base import Margin
-from ..lifelines_adapter import nonparametric as step_fitters
-from .risk_sets import RiskSets, search, step_keys
+from ..._utils import Array, Index
+from ..base import Margin, positions_by_stratum
+from .risk_sets import BRESLOW, EFRON, PRODUCT, RiskSets, search, step_keys
 
-# An interval of new data that holds no step is given this width in H.
-_NARROWEST = 1e-8
+_Self = TypeVar("_Self", bound="NonparametricMargin")
+_STOCK = (KaplanMeierFitter, NelsonAalenFitter, BreslowFlemingHarringtonFitter)
+# An interval of new data that holds no step is given this increment of H.
+_SMALLEST_INCREMENT = 1e-8
 # So many events at one time show a coarse clock, where two may tie by chance. A member
 # who is censored there has outlived the step. At smaller steps it stands before it, as
 # in R's mets.
-_COARSE = 3
+COARSE_FROM = 3
+
+
+def is_stock(fitter: Any) -> bool:
+    """Whether `RiskSets.jumps` gives the curve of a user's fitter, or of None."""
+    return fitter is None or type(fitter) in _STOCK
+
+
+def jump_rule(fitter: Any) -> str:
+    """The rule for a fitter's jumps. One of unknown kind is close to any."""
+    if isinstance(fitter, KaplanMeierFitter | None):
+        return PRODUCT
+    return EFRON if getattr(fitter, "nelson_aalen_smoothing", True) else BRESLOW
 
 
 def refuse_entry(data: MarginData) -> None:
-    """Refuse entry times, under which margins cannot be fitted one by one."""
+    """Refuse left truncation, under which margins cannot be fitted one by one."""
     if data.entry is not None and data.entry.any():
         raise ValueError(
             "With entry times the margins must be fitted together with the copula, "
@@ -37,7 +58,7 @@ def refuse_entry(data: MarginData) -> None:
 
 
 def has_intervals(data: MarginData) -> bool:
-    """Whether some failure is known only to lie in an interval."""
+    """Whether some failure is interval-censored or left-censored."""
     return data.upper is not None and bool((data.upper < np.inf).any())
 
 
@@ -46,8 +67,8 @@ def count_strata(data: MarginData, names: tuple[str, ...]) -> int:
     return 1 if data.stratum is None else max(len(names), data.stratum.max() + 1)
 
 
-def stratum_fields(data: MarginData, names: tuple[str, ...]) -> dict[str, Any]:
-    """The fields of a `NonparametricMargin` that say how long each stratum was followed."""
+def follow_up_fields(data: MarginData, names: tuple[str, ...]) -> dict[str, Any]:
+    """The fields of a margin that say how long each stratum was followed."""
     time = data.time
     if data.upper is not None:
         time = np.where(data.upper < np.inf, data.upper, time)
@@ -59,63 +80,54 @@ def stratum_fields(data: MarginData, names: tuple[str, ...]) -> dict[str, Any]:
     return fields
 
 
-def step_fields(sets: RiskSets, jumps: Array) -> dict[str, Any]:
-    """The fields of a `NonparametricMargin` that hold its steps."""
-    return {
-        "knots": sets.times,
-        "levels": sets.up_to(jumps),
-        "tied": sets.n_records > 1,
-        "coarse": sets.n_records >= _COARSE,
-        "knot_strata": sets.knot_strata,
-    }
-
-
-@stored("StepMargin")
+@stored("StepMargin", renamed={"levels": "cumulative"})
 @dataclass(frozen=True, eq=False)
 class NonparametricMargin(Margin):
-    """H jumps at each of `knots`; `levels` holds it before the first and after each.
+    """H jumps at the `knots`. `cumulative` holds it before the first and after each.
 
-    With strata, both hold one stratum after another. A position in `levels` is a slot.
-    `fitter` is the user's, or None for a named margin, whose state then stays plain.
+    With strata, both hold one stratum after another. A position in `cumulative` is an
+    event-time index, as in `RiskSets`.
     """
 
-    fitter: Any
+    fitter: Any  # the user's, or None for a named margin
     knots: Array
-    levels: Array
+    cumulative: Array
     last_time: float
     _: KW_ONLY
-    # By slot, whether the step up to it holds several events. Models that were stored
-    # before such steps became intervals have None.
+    # By event-time index, whether several events are tied there. None, as in models of
+    # release 0.1.0, takes every event as untied.
     tied: Array | None = None
-    coarse: Array | None = None  # likewise, for `_COARSE`; None stands for `tied`
+    coarse: Array | None = None  # likewise, for `COARSE_FROM`; None stands for `tied`
     knot_strata: Array | None = None
     stratum_ends: Array | None = None  # each stratum's last time
     stratum_names: tuple[str, ...] = ()
     has_density = False
-
-    @classmethod
-    def wrap(cls, fitter: Any) -> NonparametricMargin:
-        """Take over a fitted nonparametric fitter."""
-        times, levels, n_events = step_fitters.read_curve(fitter)
-        jumps = levels > np.append(0.0, levels[:-1])
-        levels, n_events = np.append(0.0, levels[jumps]), np.append(0, n_events[jumps])
-        tied, coarse = n_events >= 2, n_events >= _COARSE
-        return cls(fitter, times[jumps], levels, times[-1], tied=tied, coarse=coarse)
+    levels = property(lambda self: self.cumulative)  # ALIAS
 
     @classmethod
     def fit(
-        cls, template: Any, data: MarginData, strata: tuple[str, ...] = ()
+        cls, fitter: Any, data: MarginData, strata: tuple[str, ...] = ()
     ) -> NonparametricMargin:
-        """Fit the curve of a nonparametric fitter, or Kaplan-Meier's for None."""
+        """Fit the curve of a fitter that `is_stock`; Kaplan-Meier's for None."""
         refuse_entry(data)
         sets = RiskSets(data, count_strata(data, strata))
-        if step_fitters.is_stock(template):
-            rule = step_fitters.rule_of(template)
-            jumps = sets.jumps(np.ones(len(data.time)), rule).size
-        else:
-            jumps = step_fitters.custom_jumps(template, data, sets)
-        fields = step_fields(sets, jumps) | stratum_fields(data, strata)
-        return cls(copy.deepcopy(template), **fields)
+        jumps = sets.jumps(np.ones(len(data.time)), jump_rule(fitter)).size
+        return cls.from_jumps(fitter, data, strata, sets, jumps)
+
+    @classmethod
+    def from_jumps(
+        cls: type[_Self],
+        fitter: Any,
+        data: MarginData,
+        strata: tuple[str, ...],
+        sets: RiskSets,
+        jumps: Array,
+        **fields: Any,
+    ) -> _Self:
+        """The margin with these jumps at the data's event times."""
+        fields |= {"tied": sets.n_records > 1, "coarse": sets.n_records >= COARSE_FROM}
+        fields |= {"knot_strata": sets.knot_strata, **follow_up_fields(data, strata)}
+        return cls(copy.deepcopy(fitter), sets.times, sets.up_to(jumps), **fields)
 
     @property
     def horizon(self) -> float:
@@ -124,59 +136,59 @@ class NonparametricMargin(Margin):
     def horizons(self, data: MarginData) -> Array:
         if self.stratum_ends is None:
             return super().horizons(data)
-        return self.stratum_ends[self._strata(data)]
+        assert data.stratum is not None
+        return self.stratum_ends[data.stratum]
 
     @property
-    def _n_strata(self) -> int:
+    def n_strata(self) -> int:
+        """The number of strata, which is 1 where there are none."""
         return 1 if self.stratum_ends is None else len(self.stratum_ends)
 
-    def _strata(self, data: MarginData) -> Array:
-        assert data.stratum is not None
-        return data.stratum
-
-    def _slots(self, data: MarginData) -> Array:
-        """The slot that holds H at each time."""
-        if self.knot_strata is None:
-            return search(self.knots, data.time)
-        knots, strata = step_keys(self.knots, self.knot_strata), self._strata(data)
-        return search(knots, step_keys(data.time, strata)) + strata
+    @property
+    def knot_indices(self) -> Array:
+        """The event-time index of each knot."""
+        strata = 0 if self.knot_strata is None else self.knot_strata
+        return np.arange(len(self.knots)) + strata + 1
 
     @cached_property
-    def _slot_times(self) -> Array:
-        """The time at which each slot begins. A stratum's first has none."""
-        strata = 0 if self.knot_strata is None else self.knot_strata
-        times = np.full(len(self.levels), np.nan)
-        times[np.arange(len(self.knots)) + strata + 1] = self.knots
+    def _event_times(self) -> Array:
+        """The time of each event-time index; NaN for a stratum's first."""
+        times = np.full(len(self.cumulative), np.nan)
+        times[self.knot_indices] = self.knots
         return times
 
-    def _curve(self, stratum: int) -> tuple[Array, Array]:
-        """One stratum's knots and levels."""
+    def _time_index(self, data: MarginData) -> Array:
+        """The index of the last event time that each record reached."""
         if self.knot_strata is None:
-            return self.knots, self.levels
-        start, end = np.searchsorted(self.knot_strata, [stratum, stratum + 1])
-        return self.knots[start:end], self.levels[start + stratum : end + stratum + 1]
+            return search(self.knots, data.time)
+        assert data.stratum is not None
+        knots = step_keys(self.knots, self.knot_strata)
+        return search(knots, step_keys(data.time, data.stratum)) + data.stratum
 
-    def _by_stratum(self, data: MarginData) -> list[tuple[int, Any]]:
-        """Each stratum that the sample has, and an index of its entries."""
+    def curves(self, data: MarginData) -> Iterator[tuple[int, Index, Array, Array]]:
+        """Each stratum in the data, with its records, its knots and its baseline H."""
         if self.knot_strata is None:
-            return [(0, slice(None))]
-        order = np.argsort(self._strata(data), kind="stable")
-        strata, starts = np.unique(self._strata(data)[order], return_index=True)
-        return list(zip(strata.tolist(), np.split(order, starts)[1:], strict=True))
+            yield 0, slice(None), self.knots, self.cumulative
+            return
+        for stratum, where in positions_by_stratum(data):
+            start, end = np.searchsorted(self.knot_strata, [stratum, stratum + 1])
+            curve = self.cumulative[start + stratum : end + stratum + 1]
+            yield stratum, where, self.knots[start:end], curve
 
     def _risk(self, data: MarginData) -> Array:
+        """Each record's relative hazard."""
         return np.ones(len(data.time))
 
     def cumulative_hazard(self, data: MarginData) -> Array:
-        return self.levels[self._slots(data)] * self._risk(data)
+        return self.cumulative[self._time_index(data)] * self._risk(data)
 
     def _ends(self, data: MarginData, reached: Array) -> tuple[Array, Array, Array]:
-        """The slots between which each entry failed, and who is at a tied step.
+        """The event-time indices between which each record failed, and which are tied.
 
-        `reached` are their `_slots`. The second slot is -1 where the copula sees no
+        `reached` is their `_time_index`. The upper index is -1 where the copula sees no
         upper end.
         """
-        before = self._slot_times[reached] == data.time
+        before = self._event_times[reached] == data.time
         upper, tied = np.full(len(reached), -1), np.zeros(len(reached), dtype=bool)
         if self.tied is not None and self.tied.any():
             coarse = self.tied if self.coarse is None else self.coarse
@@ -187,9 +199,9 @@ class NonparametricMargin(Margin):
         if data.upper is not None:
             ended = data.upper < np.inf
             lower[ended] = reached[ended]
-            upper[ended] = self._slots(data.at(data.upper).take(ended))
-        # New rows past the point where a curve reaches 0 get its last finite value.
-        lower -= np.isinf(self.levels[lower])
+            upper[ended] = self._time_index(data.at(data.upper).take(ended))
+        # New records past the point where a curve reaches 0 get its last finite H.
+        lower -= np.isinf(self.cumulative[lower])
         return lower, upper, tied
 
     def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
@@ -197,100 +209,88 @@ class NonparametricMargin(Margin):
         return cumulative, cumulative
 
     def hazards(self, data: MarginData) -> Hazards:
-        """A lone event is at the left limit of H, and a tied one spans its step."""
-        lower, upper, tied = self._ends(data, self._slots(data))
+        """An untied event is at the left limit H(t-), and a tied one spans its step.
+
+        There is no density, as `no_density` says. A pseudo-likelihood leaves out the
+        factor f = h exp(-H), so `log_hazard` holds what makes that 1, which is H.
+        """
+        lower, upper, tied = self._ends(data, self._time_index(data))
         risk = self._risk(data)
-        cumulative, width, entry = self.levels[lower] * risk, None, None
+        cumulative, increment, entry = self.cumulative[lower] * risk, None, None
         if data.upper is not None or tied.any():
-            width = (self.levels[upper] - self.levels[lower]) * risk
-            width = np.where(upper < 0, np.inf, np.where(width > 0, width, _NARROWEST))
+            increment = (self.cumulative[upper] - self.cumulative[lower]) * risk
+            increment = np.where(increment > 0, increment, _SMALLEST_INCREMENT)
+            increment[upper < 0] = np.inf
         if data.entry is not None:
             entry = self.cumulative_hazard_anywhere(data.at(data.entry))
             entry = np.minimum(entry, cumulative)
-        # The density is left out, that is taken as 1, so the log hazard is H.
-        hazards = Hazards(cumulative, data.event, cumulative, width, entry)
-        return hazards._replace(tied=tied) if tied.any() else hazards
+        hazards = Hazards(cumulative, data.event, cumulative, increment, entry)
+        return hazards._replace(
+            tied=tied if tied.any() else None, no_density=np.ones(len(risk), dtype=bool)
+        )
 
     def inverse(self, cumulative: Array, data: MarginData) -> Array:
         baseline, times = cumulative / self._risk(data), np.empty(len(cumulative))
-        for stratum, own in self._by_stratum(data):
-            knots, levels = self._curve(stratum)
-            steps = np.searchsorted(levels[1:], baseline[own])
-            times[own] = np.append(knots, np.inf)[steps]
+        for _, where, knots, curve in self.curves(data):
+            steps = np.searchsorted(curve[1:], baseline[where])
+            times[where] = np.append(knots, np.inf)[steps]
         return times
 
     def interpolated_inverse(self, cumulative: Array, data: MarginData) -> Array:
-        """`inverse` with the jumps spread out, so that draws do not tie."""
+        """`inverse` with H linear between the knots, so that draws do not tie."""
         baseline, times = cumulative / self._risk(data), np.empty(len(cumulative))
         ends = self.horizons(data)
-        for stratum, own in self._by_stratum(data):
-            knots, levels = self._curve(stratum)
-            if np.isinf(levels[-1]):
-                levels = np.append(levels[:-1], levels[-2] + 1)
-            within = np.interp(baseline[own], levels, np.append(0.0, knots))
-            beyond = ends[own] * baseline[own] / max(levels[-1], 1e-100)
-            times[own] = np.where(baseline[own] > levels[-1], beyond, within)
+        for _, where, knots, curve in self.curves(data):
+            if np.isinf(curve[-1]):
+                curve = np.append(curve[:-1], curve[-2] + 1)
+            within = np.interp(baseline[where], curve, np.append(0.0, knots))
+            beyond = ends[where] * baseline[where] / max(curve[-1], 1e-100)
+            times[where] = np.where(baseline[where] > curve[-1], beyond, within)
         return times
 
-    def to_lifelines(
-        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
-    ) -> Any:
-        if data is None:
-            return self.fitter
-        if self.knot_strata is None:
-            return self._stratum_fitter(0, data)
-        labels = self.stratum_names or range(self._n_strata)
-        return {
-            labels[stratum]: self._stratum_fitter(stratum, data.take(own))
-            for stratum, own in self._by_stratum(data)
-        }
+    def _risk_sets(self, data: MarginData) -> RiskSets:
+        return RiskSets(data, self.n_strata)
 
-    def _stratum_fitter(self, stratum: int, data: MarginData) -> Any:
-        return step_fitters.holding_curve(self.fitter, data, *self._curve(stratum))
-
-    def _loads(
+    def _adjoint(
         self,
         sets: RiskSets,
-        ends: Sequence[Array],
-        scale: Array,
-        slopes: Sequence[HazardGradient],
+        lower: Array,
+        upper: Array,
+        weighted: Array,
+        sensitivities: Sequence[HazardGradient],
     ) -> Array:
-        """(k, n_slots): the derivatives of weighted sums in each jump.
+        """(k, n_indices): dQ/d(dH_j), for the sums Q of `influence`.
 
-        `scale` is each entry's weight times its relative hazard.
+        A record's H holds every jump up to `lower`, and its increment the one jump at
+        `upper`, as the fitted data have no intervals. `weighted` is w_i r_i.
         """
-        lower, upper = ends[:2]
-        ended = (upper >= 0) & np.isfinite(self.levels[upper])
-        loads = np.empty((len(slopes), sets.n_slots))
-        for row, own in enumerate(slopes):
-            loads[row] = sets.onwards(sets.add_up(own.cumulative * scale, lower))
-            if own.increment is not None:  # of one step, as the sample has no intervals
-                loads[row] += sets.add_up((own.increment * scale)[ended], upper[ended])
-        return loads
+        ended = (upper >= 0) & np.isfinite(self.cumulative[upper])
+        adjoint = np.empty((len(sensitivities), sets.n_indices))
+        for row, gradient in zip(adjoint, sensitivities, strict=True):
+            row[:] = sets.onwards(sets.add_up(gradient.cumulative * weighted, lower))
+            if gradient.increment is not None:
+                row += sets.add_up((gradient.increment * weighted)[ended], upper[ended])
+        return adjoint
 
-    def _through_jumps(self, sets: RiskSets, data: MarginData, loads: Array) -> Array:
-        risk = self._risk(data)
-        jumps = sets.jumps(risk, step_fitters.rule_of(self.fitter))
-        return sets.influence(loads, jumps, risk)
+    def _query_adjoint(self, sets: RiskSets, query: MarginData) -> Array:
+        """(q, n_indices): dH(t | x)/d(dH_j), which is r(x) if t_j <= t, else 0."""
+        adjoint = np.zeros((len(query.time), sets.n_indices))
+        adjoint[np.arange(len(adjoint)), self._time_index(query)] = self._risk(query)
+        return sets.onwards(adjoint)
 
-    def _query_loads(self, sets: RiskSets, query: MarginData) -> Array:
-        """(q, n_slots): the derivatives of H at new times in each jump."""
-        loads = np.zeros((len(query.time), sets.n_slots))
-        loads[np.arange(len(loads)), self._slots(query)] = self._risk(query)
-        return sets.onwards(loads)
-
-    def _risk_sets(self, data: MarginData) -> RiskSets:
-        return RiskSets(data, self._n_strata)
+    def _through_jumps(self, sets: RiskSets, adjoint: Array) -> Array:
+        risk = np.ones(len(sets.weight))
+        return sets.influence(adjoint, sets.jumps(risk, jump_rule(self.fitter)), risk)
 
     def influence(
         self, data: MarginData, sensitivities: Sequence[HazardGradient]
     ) -> tuple[Array, Array]:
         sets = self._risk_sets(data)
-        ends = self._ends(data, sets.slot)
-        loads = self._loads(sets, ends, data.frequencies, sensitivities)
-        on_sums = self._through_jumps(sets, data, loads)
+        lower, upper, _ = self._ends(data, sets.time_index)
+        adjoint = self._adjoint(sets, lower, upper, data.frequencies, sensitivities)
+        on_sums = self._through_jumps(sets, adjoint)
         return on_sums[:0], on_sums
 
     def hazard_influence(self, data: MarginData, query: MarginData) -> Array:
         sets = self._risk_sets(data)
-        return self._through_jumps(sets, data, self._query_loads(sets, query))
+        return self._through_jumps(sets, self._query_adjoint(sets, query))

@@ -1,4 +1,21 @@
-"""Cox's partial likelihood, with Efron's (1977) rule for ties."""
+"""Cox's (1972) partial likelihood, with Efron's (1977) rule for ties.
+
+The notation is that of `risk_sets.py`, with r_i = exp(beta' x_i). For each term (j, k)
+of Efron's rule, and for each record i, let
+
+    e_jk    = W_j / d_j                           the weight of events in the term
+    xbar_jk = sum_i c_ijk w_i r_i x_i / S_jk      the mean covariates of its risk set
+    E_i     = w_i r_i sum_jk c_ijk e_jk / S_jk    the record's expected events
+
+The log partial likelihood, the score and the information are then
+
+    l = sum_i w_i delta_i beta' x_i - sum_jk e_jk log S_jk
+    U = sum_i w_i delta_i x_i - sum_jk e_jk xbar_jk = sum_i (w_i delta_i - E_i) x_i
+    I = sum_i E_i x_i x_i' - sum_jk e_jk xbar_jk xbar_jk'
+
+Breslow's rule would put k = 0 in every term, so the two agree where there are no ties.
+Source: Therneau and Grambsch (2000), Modeling Survival Data, chapters 3 and 4.
+"""
 
 from __future__ import annotations
 
@@ -14,20 +31,18 @@ _LARGEST_EXPONENT = 300.0
 
 
 def relative_hazard(params: Array, x: Array) -> Array:
-    """Each entry's hazard over the baseline's."""
+    """r_i: each record's hazard over the baseline's."""
     return np.exp(np.clip(params @ x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
-class _Terms(NamedTuple):
-    """The risk set in each of Efron's terms."""
-
-    risk: Array  # of the entries
-    weighted: Array  # that, times their weights
-    total: Array  # its sum over each term's set
+class _RiskSums(NamedTuple):
+    risk: Array  # r_i
+    weighted: Array  # w_i r_i
+    total: Array  # S_jk
 
 
 class PartialLikelihood:
-    """The likelihood of the coefficients of (p, m) covariates.
+    """The partial likelihood of the coefficients of (p, m) covariates.
 
     It works through the covariates one by one, which keeps its arrays in the cache.
     """
@@ -35,88 +50,84 @@ class PartialLikelihood:
     def __init__(self, sets: RiskSets, x: Array) -> None:
         self.sets, self.x = sets, x
         self._observed = x @ (sets.weight * sets.event)
-        # The weight of the events that each term stands for.
-        self._events = sets.n_events[sets.terms.slot] * sets.terms.share
+        self._events = sets.n_events[sets.terms.time_index] * sets.terms.share  # e_jk
 
-    def _terms(self, risk: Array) -> _Terms:
+    def _sums(self, risk: Array) -> _RiskSums:
         weighted = risk * self.sets.weight
-        return _Terms(risk, weighted, self.sets.by_term(weighted))
+        return _RiskSums(risk, weighted, self.sets.by_term(weighted))
 
-    def _means(self, terms: _Terms, column: Array) -> Array:
-        """A covariate's mean in each term's set, weighted by hazard."""
-        return self.sets.by_term(column * terms.weighted) / terms.total
+    def _means(self, sums: _RiskSums, column: Array) -> Array:
+        """xbar_jk, of one covariate."""
+        return self.sets.by_term(column * sums.weighted) / sums.total
 
-    def _expected(self, terms: _Terms, events: Array) -> Array:
-        """Each entry's expected weight of events."""
-        return terms.weighted * self.sets.while_at_risk(events / terms.total)
+    def _expected(self, sums: _RiskSums, events: Array) -> Array:
+        """E_i."""
+        return sums.weighted * self.sets.while_at_risk(events / sums.total)
 
-    def _information(self, terms: _Terms, events: Array, expected: Array) -> Array:
+    def _information(self, sums: _RiskSums, events: Array, expected: Array) -> Array:
         means = np.empty((len(self.x), len(events)))
         for row, column in enumerate(self.x):
-            means[row] = self._means(terms, column)
+            means[row] = self._means(sums, column)
         return _products(self.x, expected) - _products(means, events)
 
     def __call__(
         self, params: Array, exact: bool = True
     ) -> tuple[float, Array, Array | None]:
-        """The log-likelihood, its gradient and, if `exact`, the information."""
+        """l, U and, if `exact`, I."""
         log_risk = params @ self.x
         if np.abs(log_risk).max() > _LARGEST_EXPONENT:
             return -np.inf, params, np.eye(len(params))
-        terms, events = self._terms(np.exp(log_risk)), self._events
-        value = float(params @ self._observed - events @ np.log(terms.total))
-        expected = self._expected(terms, events)
-        information = self._information(terms, events, expected) if exact else None
+        sums, events = self._sums(np.exp(log_risk)), self._events
+        value = float(params @ self._observed - events @ np.log(sums.total))
+        expected = self._expected(sums, events)
+        information = self._information(sums, events, expected) if exact else None
         return value, self._observed - self.x @ expected, information
 
     def information(self, params: Array, factor: Array) -> Array:
-        """The information, with each slot's part of it multiplied by a factor."""
-        terms = self._terms(relative_hazard(params, self.x))
-        events = self._events * factor[self.sets.terms.slot]
-        return self._information(terms, events, self._expected(terms, events))
+        """I, with each event time's part of it multiplied by a factor g_j."""
+        sums = self._sums(relative_hazard(params, self.x))
+        events = self._events * factor[self.sets.terms.time_index]
+        return self._information(sums, events, self._expected(sums, events))
 
     def reweighted_scores(self, params: Array, factors: Array, weight: Array) -> Array:
-        """(k, p): the score under other weights, with (k, n_slots) factors on it."""
-        sets, (slot, _, share) = self.sets, self.sets.terms
+        """(k, p): U under other weights w_i, for each of k rows of factors g_j."""
+        sets, (index, _, share) = self.sets, self.sets.terms
         weighted = relative_hazard(params, self.x) * weight
         failing = weight * sets.event
-        events = sets.add_up(failing, sets.slot)[slot] * share
-        total = sets.by_term(weighted)
-        hazard = events / np.where(events > 0, total, 1.0)
-        excess = [
-            failing * own[sets.slot] - weighted * sets.while_at_risk(hazard * own[slot])
-            for own in factors
-        ]
-        return np.array(excess) @ self.x.T
+        events = sets.add_up(failing, sets.time_index)[index] * share
+        hazard = events / np.where(events > 0, sets.by_term(weighted), 1.0)
+        observed = failing * factors[:, sets.time_index]
+        expected = [weighted * sets.while_at_risk(hazard * g[index]) for g in factors]
+        return (observed - expected) @ self.x.T
 
-    def _at_own_slot(self, means: Array) -> Array:
-        """The average of the means over the terms of each entry's last slot."""
-        sets, (slot, _, share) = self.sets, self.sets.terms
-        return sets.add_up(means * share, slot).take(sets.slot)
+    def _at_event_time(self, means: Array) -> Array:
+        """xbar_j(i): the average of xbar_jk over k, at each record's last j."""
+        index, _, share = self.sets.terms
+        return self.sets.add_up(means * share, index).take(self.sets.time_index)
 
     def schoenfeld_residuals(self, params: Array) -> Array:
-        """(p, m): each event's covariates less their mean in its risk set."""
-        terms = self._terms(relative_hazard(params, self.x))
-        means = [self._at_own_slot(self._means(terms, column)) for column in self.x]
+        """(p, m): delta_i (x_i - xbar_j(i)). Source: Schoenfeld (1982)."""
+        sums = self._sums(relative_hazard(params, self.x))
+        means = [self._at_event_time(self._means(sums, column)) for column in self.x]
         return (self.x - means) * self.sets.event
 
     def score_residuals(self, params: Array, factor: Array | None = None) -> Array:
-        """(p, m): the score's derivative in each entry's weight.
+        """(p, m): U_i = dU/dw_i, with each event time's part times any factor g_j.
 
-        Each slot's part of the score is multiplied by any `factor`.
+        U_i = delta_i (x_i - xbar_j(i)) - r_i sum_jk c_ijk (x_i - xbar_jk) e_jk / S_jk
         """
-        sets, terms = self.sets, self._terms(relative_hazard(params, self.x))
-        observed, hazard = sets.event.astype(float), self._events / terms.total
+        sets, sums = self.sets, self._sums(relative_hazard(params, self.x))
+        observed, hazard = sets.event.astype(float), self._events / sums.total
         if factor is not None:
-            observed *= factor[sets.slot]
-            hazard *= factor[sets.terms.slot]
-        excess = observed - terms.risk * sets.while_at_risk(hazard)
+            observed *= factor[sets.time_index]
+            hazard *= factor[sets.terms.time_index]
+        martingale = observed - sums.risk * sets.while_at_risk(hazard)
         residuals = np.empty(self.x.shape)
-        for own, column in zip(residuals, self.x, strict=True):
-            means = self._means(terms, column)
-            np.multiply(column, excess, out=own)
-            own -= observed * self._at_own_slot(means)
-            own += terms.risk * sets.while_at_risk(means * hazard)
+        for residual, column in zip(residuals, self.x, strict=True):
+            means = self._means(sums, column)
+            np.multiply(column, martingale, out=residual)
+            residual -= observed * self._at_event_time(means)
+            residual += sums.risk * sets.while_at_risk(means * hazard)
         return residuals
 
 

@@ -1,7 +1,31 @@
-"""Counting-process sums for the stepwise margins, all in O(n log n).
+"""Risk sets, and the Kaplan-Meier, Nelson-Aalen and Breslow estimators made of them.
 
-Sums are kept by *slot*. Each stratum has one slot for the time before its first event,
-and then one for each of its distinct event times.
+Record i has the weight w_i, the event indicator delta_i and the relative hazard r_i,
+which is 1 without covariates. At the event time t_j of a stratum, d_j records fail, and
+
+    W_j  = sum of w_i      over those who fail at t_j
+    R_j  = sum of w_i r_i  over the risk set, whose times are at least t_j
+    D_j  = sum of w_i r_i  over those who fail at t_j
+    S_jk = R_j - (k / d_j) D_j,  for k = 0, ..., d_j - 1
+
+Breslow's (1974) rule for ties lets each of the d_j events see the whole risk set R_j.
+Efron's (1977) takes them in turn: the k-th sees S_jk, from which a share k / d_j of
+every tied record has gone. The cumulative hazard H jumps at t_j by
+
+    PRODUCT   -log(1 - W_j / R_j)          Kaplan and Meier's (1958) product limit
+    BRESLOW   W_j / R_j                    the Breslow estimator; Nelson-Aalen if r = 1
+    EFRON     (W_j / d_j) sum_k 1 / S_jk   the same under Efron's rule
+
+The influence function of record i on Q = sum_j a_j dH_j is, by the chain rule,
+
+    dQ/dw_i = delta_i a_j(i) d(dH_j(i))/dW + r_i b_i
+    b_i     = sum_{j <= j(i)} a_j d(dH_j)/dR + delta_i a_j(i) d(dH_j(i))/dD
+
+where j(i) is the last event time that it reached, and a is called the adjoint of the
+jumps. All these sums are cumulative, so only the sort costs more than O(n).
+
+Arrays run over the *event-time index* j. Each stratum has one index for the time before
+its first event, and then one for each of its distinct event times.
 """
 
 from __future__ import annotations
@@ -15,10 +39,9 @@ import numpy as np
 from ..._data.outcomes import MarginData
 from ..._utils import Array
 
-# How H jumps where D of Y fail: by -log(1 - D / Y); by D / Y; or event by event.
 PRODUCT, BRESLOW, EFRON = "product", "breslow", "efron"
-# Efron's rule has a term for each event. Past this many in one step, runs of terms are
-# summed by a Gauss rule, so that large frequencies cost nothing.
+# Efron's rule has a term for each event. Past this many at one time, runs of terms are
+# summed by a three-point Gauss rule, so that large frequencies cost nothing.
 _EXACT_TERMS = 64
 _RUN_GROWTH = 1.1
 _SORT_FIRST_FROM = 1_000
@@ -38,13 +61,13 @@ def search(knots: Array, keys: Array) -> Array:
     if min(len(knots), len(keys)) < _SORT_FIRST_FROM:
         return np.searchsorted(knots, keys, "right")
     # Keys in order are found so much faster that sorting them pays.
-    order, found = np.argsort(keys), np.empty(len(keys), dtype=np.intp)
-    found[order] = np.searchsorted(knots, keys[order], "right")
-    return found
+    order, counts = np.argsort(keys), np.empty(len(keys), dtype=np.intp)
+    counts[order] = np.searchsorted(knots, keys[order], "right")
+    return counts
 
 
 def count_records(data: MarginData) -> Array:
-    """How many records each entry stands for: its frequency, if weights are counts."""
+    """How many records each one stands for: its frequency, if weights are counts."""
     if data.weight is not None and not data.sampling:
         counts = np.round(data.weight)
         if np.abs(data.weight - counts).max() < 1e-3:
@@ -53,153 +76,156 @@ def count_records(data: MarginData) -> Array:
 
 
 class EfronTerms(NamedTuple):
-    """Tied events taken in turn, each with more of them all gone from the risk set."""
+    """The terms (j, k) of Efron's rule, for all event times together."""
 
-    slot: Array
-    gone: Array  # the share of the step's events that has left
-    share: Array  # the share of the step that the term stands for
+    time_index: Array  # j
+    gone: Array  # k / d_j
+    share: Array  # 1 / d_j, times the number of terms that a Gauss node stands for
 
     @classmethod
     def of(cls, counts: Array) -> EfronTerms:
-        """The terms of slots that hold so many events."""
+        """The terms, given d_j."""
         listed = np.minimum(counts, _EXACT_TERMS).astype(int)
-        slot = np.repeat(np.arange(len(counts)), listed)
-        still_there = np.arange(len(slot)) - (listed.cumsum() - listed)[slot] + 1.0
-        parts, done = [(slot, still_there, np.ones(len(slot)))], _EXACT_TERMS
-        while (slot := np.flatnonzero(counts > done)).size:
+        index = np.repeat(np.arange(len(counts)), listed)
+        # d_j - k runs up from 1, so the terms that differ most are the exact ones.
+        remaining = np.arange(len(index)) - (listed.cumsum() - listed)[index] + 1.0
+        parts, done = [(index, remaining, np.ones(len(index)))], _EXACT_TERMS
+        while (index := np.flatnonzero(counts > done)).size:
             end = int(done * _RUN_GROWTH)
-            length = np.minimum(counts[slot], end) - done
+            length = np.minimum(counts[index], end) - done
             middle = done + (length + 1) / 2
-            square = np.maximum(3 * length**2 - 7, 1.0) / 20
-            outer = length * (length**2 - 1) / (24 * square)
-            parts.append((slot, middle, length - 2 * outer))
-            parts += [(slot, middle + side * square**0.5, outer) for side in (-1, 1)]
+            square = np.maximum(3 * length**2 - 7, 1.0) / 20  # of the nodes' distance
+            outer = length * (length**2 - 1) / (24 * square)  # each outer one's weight
+            parts.append((index, middle, length - 2 * outer))
+            parts += [(index, middle + side * square**0.5, outer) for side in (-1, 1)]
             done = end
-        slot, still_there, size = map(np.concatenate, zip(*parts, strict=True))
-        return cls(slot, 1 - still_there / counts[slot], size / counts[slot])
+        index, remaining, size = map(np.concatenate, zip(*parts, strict=True))
+        return cls(index, 1 - remaining / counts[index], size / counts[index])
 
 
-class Jumps(NamedTuple):
-    """The jump of H in each slot, and its derivatives in the sums that make it."""
+class HazardJumps(NamedTuple):
+    """The jumps dH_j of the baseline cumulative hazard, and their derivatives."""
 
     size: Array
-    d_events: Array  # in the weight of the slot's events
-    d_at_risk: Array  # in the relative hazard of all who are at risk
-    d_failing: Array  # in the relative hazard of those who fail
+    d_events: Array  # in W_j
+    d_at_risk: Array  # in R_j
+    d_failing: Array  # in D_j
 
 
 class RiskSets:
-    """The sample at each distinct event time of each stratum."""
+    """Who is at risk, and who fails, at each distinct event time of each stratum."""
 
     def __init__(self, data: MarginData, n_strata: int = 1) -> None:
         self.event, self.weight = data.event, data.frequencies
         keys = step_keys(data.time, data.stratum)
         order = np.argsort(keys)
         keys = keys[order]
-        opens = np.append(True, keys[1:] != keys[:-1])[: len(keys)]
-        time_of = opens.cumsum() - 1  # each entry's place among the distinct times
-        is_knot = np.bincount(time_of, data.event[order]) > 0
-        knots = keys[opens][is_knot]
-        self.slot = np.empty(len(keys), dtype=np.intp)  # the last that each one reached
-        self.slot[order] = is_knot.cumsum()[time_of]
+        is_new = np.append(True, keys[1:] != keys[:-1])[: len(keys)]
+        rank = is_new.cumsum() - 1  # among the distinct times, censored or not
+        is_knot = np.bincount(rank, data.event[order]) > 0
+        knots = keys[is_new][is_knot]
+        self.time_index = np.empty(len(keys), dtype=np.intp)  # j(i)
+        self.time_index[order] = is_knot.cumsum()[rank]
         if data.stratum is None:
             self.times, self.knot_strata = knots, None
             self.starts = np.array([0, len(knots) + 1])
         else:
-            self.slot += data.stratum
+            self.time_index += data.stratum
             self.times, self.knot_strata = knots.imag.copy(), knots.real.astype(np.intp)
             sizes = np.bincount(self.knot_strata, minlength=n_strata) + 1
             self.starts = np.append(0, sizes.cumsum())
-        self.n_slots = int(self.starts[-1])
-        self.n_events = self.sum_by_slot(data.event)
-        self.n_records = np.bincount(
-            self.slot, count_records(data) * data.event, self.n_slots
-        )
+        self.n_indices = int(self.starts[-1])
+        self.slot, self.n_slots = self.time_index, self.n_indices  # ALIAS
+        self.n_events = self.add_up(data.event * self.weight, self.time_index)  # W_j
+        self.n_records = self.add_up(data.event * count_records(data), self.time_index)
 
     @cached_property
     def terms(self) -> EfronTerms:
         """The terms of Efron's rule."""
         return EfronTerms.of(self.n_records)
 
-    def add_up(self, values: Array, slot: Array) -> Array:
-        """Add (..., k) values up to (..., n_slots)."""
+    @cached_property
+    def tied(self) -> Array:
+        """The positions of the events that share their time with another."""
+        return np.flatnonzero(self.event & (self.n_records > 1)[self.time_index])
+
+    def add_up(self, values: Array, time_index: Array) -> Array:
+        """Sum (..., k) values by their event-time indices, to (..., n_indices)."""
         if values.ndim == 1 and len(values):
-            return np.bincount(slot, values, self.n_slots)
-        sums = np.empty((*values.shape[:-1], self.n_slots))
+            return np.bincount(time_index, values, self.n_indices)
+        sums = np.empty((*values.shape[:-1], self.n_indices))
         for row in np.ndindex(values.shape[:-1]):
-            sums[row] = np.bincount(slot, values[row], self.n_slots)
+            sums[row] = np.bincount(time_index, values[row], self.n_indices)
         return sums
 
-    def sum_by_slot(self, values: Array) -> Array:
-        """Weighted sums over the entries whose last slot each is."""
-        return self.add_up(values * self.weight, self.slot)
-
     def up_to(self, values: Array) -> Array:
-        """Sums over each slot and the earlier ones of its stratum."""
+        """Sums over each event time and the earlier ones of its stratum."""
         sums = np.empty(values.shape)
         for start, end in pairwise(self.starts):
             np.cumsum(values[..., start:end], axis=-1, out=sums[..., start:end])
         return sums
 
     def onwards(self, values: Array) -> Array:
-        """Sums over each slot and the later ones of its stratum."""
+        """Sums over each event time and the later ones of its stratum."""
         sums = np.empty(values.shape)
         for start, end in pairwise(self.starts):
-            own = values[..., start:end][..., ::-1]
-            np.cumsum(own, axis=-1, out=sums[..., start:end][..., ::-1])
+            backwards = values[..., start:end][..., ::-1]
+            np.cumsum(backwards, axis=-1, out=sums[..., start:end][..., ::-1])
         return sums
 
-    @cached_property
-    def tied(self) -> Array:
-        """The positions of the events that share their slot with another."""
-        return np.flatnonzero(self.event & (self.n_records > 1)[self.slot])
+    def by_term(self, values: Array) -> Array:
+        """sum_i c_ijk values_i, for each term. For w_i r_i, that is S_jk.
 
-    def by_term(self, weighted: Array) -> Array:
-        """Sums over what is left of the risk set in each of Efron's terms."""
-        slot, gone, _ = self.terms
-        sums = self.onwards(self.add_up(weighted, self.slot)).take(slot)
+        c_ijk is the share of record i that is in the term's risk set: 1 - k / d_j if
+        it fails at t_j, 1 if it is at risk otherwise, and 0 if it has left.
+        """
+        index, gone, _ = self.terms
+        sums = self.onwards(self.add_up(values, self.time_index)).take(index)
         if self.tied.size:
-            failing = self.add_up(weighted[self.tied], self.slot[self.tied])
-            sums -= gone * failing.take(slot)
+            failing = self.add_up(values[self.tied], self.time_index[self.tied])
+            sums -= gone * failing.take(index)
         return sums
 
     def while_at_risk(self, values: Array) -> Array:
-        """Each entry's sum of values over Efron's terms, as far as it was in them."""
-        slot, gone, _ = self.terms
-        sums = self.up_to(self.add_up(values, slot)).take(self.slot)
+        """sum_jk c_ijk values_jk, for each record: the transpose of `by_term`."""
+        index, gone, _ = self.terms
+        sums = self.up_to(self.add_up(values, index)).take(self.time_index)
         if self.tied.size:
-            sums[self.tied] -= self.add_up(values * gone, slot)[self.slot[self.tied]]
+            missed = self.add_up(values * gone, index)
+            sums[self.tied] -= missed[self.time_index[self.tied]]
         return sums
 
-    def jumps(self, risk: Array, rule: str) -> Jumps:
-        """The baseline's jumps, where entries have these relative hazards."""
-        events, nothing = self.n_events, np.zeros(self.n_slots)
+    def jumps(self, risk: Array, rule: str) -> HazardJumps:
+        """dH_j under one of the three rules, given the relative hazards r_i."""
+        events, weighted = self.n_events, risk * self.weight
         if rule == EFRON:
-            (slot, gone, share), left = self.terms, self.by_term(risk * self.weight)
-            parts = share / left, share / left**2, share * gone / left**2
-            first, second, moved = (self.add_up(part, slot) for part in parts)
-            return Jumps(events * first, first, -events * second, events * moved)
-        at_risk = np.where(events > 0, self.onwards(self.sum_by_slot(risk)), 1.0)
-        hazard = np.minimum(events / at_risk, 1.0)
+            (index, gone, share), total = self.terms, self.by_term(weighted)
+            parts = share / total, share / total**2, share * gone / total**2
+            first, second, failing = (self.add_up(part, index) for part in parts)
+            derivatives = first, -events * second, events * failing
+            return HazardJumps(events * first, *derivatives)
+        at_risk = self.onwards(self.add_up(weighted, self.time_index))
+        at_risk = np.where(events > 0, at_risk, 1.0)
+        hazard, zeros = np.minimum(events / at_risk, 1.0), np.zeros(self.n_indices)
         if rule == BRESLOW:
-            return Jumps(hazard, 1 / at_risk, -hazard / at_risk, nothing)
+            return HazardJumps(hazard, 1 / at_risk, -hazard / at_risk, zeros)
         with np.errstate(divide="ignore"):  # the curve may reach 0, and stays there
             size = -np.log1p(-hazard)
-            slope = np.where(hazard < 1, 1 / (at_risk * (1 - hazard)), 0.0)
-        return Jumps(size, slope, -hazard * slope, nothing)
+            d_events = np.where(hazard < 1, 1 / (at_risk * (1 - hazard)), 0.0)
+        return HazardJumps(size, d_events, -hazard * d_events, zeros)
 
-    def through_risk(self, loads: Array, jumps: Jumps) -> Array:
-        """(k, m): how each relative hazard moves (k, n_slots) combinations of jumps."""
-        pulls = self.up_to(loads * jumps.d_at_risk).take(self.slot, axis=-1)
-        slot = self.slot[self.tied]
-        pulls[..., self.tied] += loads[..., slot] * jumps.d_failing[slot]
-        return pulls
+    def through_risk(self, adjoint: Array, jumps: HazardJumps) -> Array:
+        """(k, m): b_i, the derivative in w_i r_i, given (k, n_indices) adjoints."""
+        total = self.up_to(adjoint * jumps.d_at_risk).take(self.time_index, axis=-1)
+        index = self.time_index[self.tied]
+        total[..., self.tied] += adjoint[..., index] * jumps.d_failing[index]
+        return total
 
-    def through_events(self, loads: Array, jumps: Jumps) -> Array:
-        """(k, m): how each event moves them."""
-        return (loads * jumps.d_events).take(self.slot, axis=-1) * self.event
+    def through_events(self, adjoint: Array, jumps: HazardJumps) -> Array:
+        """(k, m): the first term of dQ/dw_i, which comes through W_j."""
+        return (adjoint * jumps.d_events).take(self.time_index, axis=-1) * self.event
 
-    def influence(self, loads: Array, jumps: Jumps, risk: Array) -> Array:
-        """(k, m): how each entry moves them, per unit of its weight."""
-        by_event = self.through_events(loads, jumps)
-        return by_event + risk * self.through_risk(loads, jumps)
+    def influence(self, adjoint: Array, jumps: HazardJumps, risk: Array) -> Array:
+        """(k, m): dQ/dw_i, with the relative hazards fixed."""
+        by_event = self.through_events(adjoint, jumps)
+        return by_event + risk * self.through_risk(adjoint, jumps)

@@ -1,4 +1,8 @@
-"""Turnbull's (1976) nonparametric margin, for failures that lie in intervals."""
+"""Turnbull's (1976) nonparametric maximum likelihood margin, for interval censoring.
+
+The distribution function F maximises l = sum_i w_i log P_i, with P_i = F(upper_i) -
+F(lower_i). All its mass lies in Turnbull's innermost intervals, here called cells.
+"""
 
 from __future__ import annotations
 
@@ -14,25 +18,24 @@ from ..._data.hazards import HazardGradient
 from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..lifelines_adapter import nonparametric as step_fitters
 from .kaplan_meier import (
     NonparametricMargin,
     count_strata,
+    follow_up_fields,
     refuse_entry,
-    stratum_fields,
 )
 
-# At the maximum no mass has a slope above the total weight. The largest relative excess
-# bounds what the mean log-likelihood can still gain.
+# At the maximum no mass has a derivative above the total weight. The largest relative
+# excess bounds what the mean log-likelihood can still gain.
 _TOLERANCE = 1e-9
 _MAX_ITER = 5_000
 _NO_INFLUENCE = (
-    "Turnbull's margin has no influence function, so its errors need the bootstrap. "
-    "Use errors='auto' or skcopula.bootstrap, or margins='spline'."
+    "Turnbull's margin has no influence function, so its standard errors need the "
+    "bootstrap. Use errors='auto' or skcopula.bootstrap, or margins='spline'."
 )
 
 
-class _Likelihood(NamedTuple):
+class _IntervalLikelihood(NamedTuple):
     """Distinct observations, each covering the cells from `first` up to `stop`.
 
     Its argument is the distribution function before the first cell and after each.
@@ -43,33 +46,39 @@ class _Likelihood(NamedTuple):
     weight: Array  # adds up to 1
     n_cells: int
 
-    def chances(self, cdf: Array) -> Array:
+    def probabilities(self, cdf: Array) -> Array:
         return cdf[self.stop] - cdf[self.first]
 
     def value(self, cdf: Array) -> float:
-        chances = self.chances(cdf)
-        return float(self.weight @ np.log(chances)) if chances.min() > 0 else -np.inf
+        probabilities = self.probabilities(cdf)
+        return (
+            float(self.weight @ np.log(probabilities))
+            if probabilities.min() > 0
+            else -np.inf
+        )
 
     def at_ends(self, values: Array) -> tuple[Array, Array]:
+        """Sum values over the observations that start, and that stop, at each point."""
         size = self.n_cells + 1
         opening = np.bincount(self.first, values, size)
         return opening, np.bincount(self.stop, values, size)
 
-    def mass_slopes(self, cdf: Array) -> Array:
-        opening, closing = self.at_ends(self.weight / self.chances(cdf))
+    def mass_gradient(self, cdf: Array) -> Array:
+        """dl/d(mass) = sum of w_i / P_i over the observations that cover a cell."""
+        opening, closing = self.at_ends(self.weight / self.probabilities(cdf))
         return np.cumsum(opening - closing)[:-1]
 
     def convex_minorant_step(self, cdf: Array) -> Array:
-        """Newton's step with a diagonal Hessian, among rising functions."""
-        chances = self.chances(cdf)
-        opening, closing = self.at_ends(self.weight / chances)
-        slope = (closing - opening)[1:-1]
-        curvature = np.add(*self.at_ends(self.weight / chances**2))[1:-1]
+        """Newton's step with a diagonal Hessian, among nondecreasing functions."""
+        probabilities = self.probabilities(cdf)
+        opening, closing = self.at_ends(self.weight / probabilities)
+        gradient = (closing - opening)[1:-1]
+        curvature = np.add(*self.at_ends(self.weight / probabilities**2))[1:-1]
         target = cdf.copy()
         target[1:-1] = isotonic_regression(
-            cdf[1:-1] + slope / curvature, sample_weight=curvature, y_min=0, y_max=1
+            cdf[1:-1] + gradient / curvature, sample_weight=curvature, y_min=0, y_max=1
         )
-        value, promised = self.value(cdf), slope @ (target - cdf)[1:-1]
+        value, promised = self.value(cdf), gradient @ (target - cdf)[1:-1]
         for length in 0.5 ** np.arange(20):
             trial = target if length == 1 else cdf + length * (target - cdf)
             if self.value(trial) >= value + 0.1 * length * promised - 1e-14:
@@ -77,23 +86,26 @@ class _Likelihood(NamedTuple):
         return cdf
 
 
-def _maximize(likelihood: _Likelihood) -> tuple[Array, bool]:
-    """Alternate convex minorant and EM steps, as Wellner and Zhan (1997) do."""
+def _maximize(likelihood: _IntervalLikelihood) -> tuple[Array, bool]:
+    """Alternate iterative convex minorant and EM steps (Wellner and Zhan 1997).
+
+    The EM, or self-consistency, step multiplies each mass by `mass_gradient`.
+    """
     cdf = np.linspace(0.0, 1.0, likelihood.n_cells + 1)
     if likelihood.n_cells == 1:
         return cdf, True
     for _ in range(_MAX_ITER):
         cdf = likelihood.convex_minorant_step(cdf)
-        slopes = likelihood.mass_slopes(cdf)
-        if slopes.max() < 1 + _TOLERANCE:
+        gradient = likelihood.mass_gradient(cdf)
+        if gradient.max() < 1 + _TOLERANCE:
             break
-        cdf = np.append(0.0, np.cumsum(np.maximum(np.diff(cdf) * slopes, 0.0)))
+        cdf = np.append(0.0, np.cumsum(np.maximum(np.diff(cdf) * gradient, 0.0)))
         cdf /= cdf[-1]
-    return cdf, bool(slopes.max() < 1 + 1e4 * _TOLERANCE)
+    return cdf, bool(gradient.max() < 1 + 1e4 * _TOLERANCE)
 
 
 def _curve(data: MarginData) -> tuple[Array, Array, bool]:
-    """The knots and levels of one stratum, and whether they are at the maximum."""
+    """The knots and H of one stratum, and whether they are at the maximum."""
     assert data.upper is not None
     if not len(data.time):
         return np.empty(0), np.zeros(1), True
@@ -103,17 +115,16 @@ def _curve(data: MarginData) -> tuple[Array, Array, bool]:
     # Mass lies only in cells that run from a lower end to the very next upper one.
     uppers = np.unique(upper)
     ends = uppers[np.unique(np.searchsorted(uppers, lower, "right"))]
-    first, stop = (np.searchsorted(ends, own, "right") for own in (lower, upper))
+    first, stop = (np.searchsorted(ends, end, "right") for end in (lower, upper))
     codes, kind = np.unique(first * (len(ends) + 1) + stop, return_inverse=True)
     weight = np.bincount(kind, data.frequencies)
     first, stop = np.divmod(codes, len(ends) + 1)
-    cdf, converged = _maximize(
-        _Likelihood(first, stop, weight / weight.sum(), len(ends))
-    )
+    likelihood = _IntervalLikelihood(first, stop, weight / weight.sum(), len(ends))
+    cdf, converged = _maximize(likelihood)
     steps = (np.diff(cdf) > 0) & (ends < np.inf)
     with np.errstate(divide="ignore"):  # the curve may reach 0
-        levels = -np.log1p(-cdf[1:][steps])
-    return ends[steps], np.append(0.0, levels), converged
+        cumulative = -np.log1p(-cdf[1:][steps])
+    return ends[steps], np.append(0.0, cumulative), converged
 
 
 @stored("TurnbullMargin")
@@ -126,30 +137,26 @@ class TurnbullMargin(NonparametricMargin):
 
     @classmethod
     def fit(
-        cls, template: Any, data: MarginData, strata: tuple[str, ...] = ()
+        cls, fitter: Any, data: MarginData, strata: tuple[str, ...] = ()
     ) -> TurnbullMargin:
         """Maximise the likelihood over all distributions, in each stratum."""
         refuse_entry(data)
-        step_fitters.check_takes_intervals(template)
         parts = [data]
         if data.stratum is not None:
             numbers = range(count_strata(data, strata))
             parts = [data.take(data.stratum == number) for number in numbers]
-        knots, levels, converged = zip(*map(_curve, parts), strict=True)
+        knots, cumulative, converged = zip(*map(_curve, parts), strict=True)
         knot_strata = np.repeat(np.arange(len(parts)), [*map(len, knots)])
         return cls(
-            copy.deepcopy(template),
+            copy.deepcopy(fitter),
             np.concatenate(knots),
-            np.concatenate(levels),
+            np.concatenate(cumulative),
             # An exact time shares its step with the intervals around it.
-            tied=np.concatenate(levels) > 0,
+            tied=np.concatenate(cumulative) > 0,
             knot_strata=None if data.stratum is None else knot_strata,
             converged=all(converged),
-            **stratum_fields(data, strata),
+            **follow_up_fields(data, strata),
         )
-
-    def _stratum_fitter(self, stratum: int, data: MarginData) -> Any:
-        return step_fitters.holding_turnbull(self.fitter, data, *self._curve(stratum))
 
     def influence(
         self, data: MarginData, sensitivities: Sequence[HazardGradient]

@@ -18,15 +18,15 @@ from ..._utils import Array
 _LARGEST_EXPONENT = 300.0
 
 
-class Curve(NamedTuple):
-    """m values that depend on p parameters."""
+class Jet(NamedTuple):
+    """A second-order jet: m values, with their derivatives in p parameters."""
 
     value: Array
     gradients: Callable[[Any], Array]  # (p, m), each times its weight
     hessian: Callable[[Any], Any]  # (p, p), of the weighted sum
 
     @classmethod
-    def linear(cls, design: Array, params: Array) -> Curve:
+    def linear(cls, design: Array, params: Array) -> Jet:
         """The parameters times a (p, m) design."""
         return cls(params @ design, lambda weight: design * weight, lambda weight: 0.0)
 
@@ -36,21 +36,21 @@ class Curve(NamedTuple):
         position: int,
         design: Array,
         value: Array,
-        slopes: Callable[[], tuple[Array, ...]],
-    ) -> Curve:
+        derivatives: Callable[[], tuple[Array, ...]],
+    ) -> Jet:
         """A function of one parameter a, and of z, the others times a design.
 
-        `slopes` gives its derivatives in a, z, aa, az and zz.
+        `derivatives` gives its derivatives in a, z, aa, az and zz.
         """
-        known = cache(slopes)
+        cached = cache(derivatives)
 
         def gradients(weight: Any) -> Array:
-            rows = design * (weight * known()[1])
-            rows[position] = weight * known()[0]
+            rows = design * (weight * cached()[1])
+            rows[position] = weight * cached()[0]
             return rows
 
         def hessian(weight: Any) -> Array:
-            aa, az, zz = (weight * own for own in known()[2:])
+            aa, az, zz = (weight * term for term in cached()[2:])
             result = (design * zz) @ design.T
             result[position] = result[:, position] = design @ az
             result[position, position] = aa.sum()
@@ -58,67 +58,72 @@ class Curve(NamedTuple):
 
         return cls(value, gradients, hessian)
 
-    def through(self, value: Array, slope: Any, bend: Any) -> Curve:
-        """A function of each value, given its two derivatives there."""
+    def through(self, value: Array, first: Any, second: Any) -> Jet:
+        """f(v), given its first and second derivatives at each value v.
+
+        grad f = f' grad v,  hess f = f'' (grad v)(grad v)' + f' hess v
+        """
 
         def hessian(weight: Any) -> Array:
-            outer = self.gradients(weight * bend) @ self.gradients(1.0).T
-            return outer + self.hessian(weight * slope)
+            outer = self.gradients(weight * second) @ self.gradients(1.0).T
+            return outer + self.hessian(weight * first)
 
-        return Curve(value, lambda weight: self.gradients(weight * slope), hessian)
+        return Jet(value, lambda weight: self.gradients(weight * first), hessian)
 
-    def plus(self, other: Curve) -> Curve:
-        """The sum of two curves."""
-        return Curve(
+    def plus(self, other: Jet) -> Jet:
+        """The sum of two such."""
+        return Jet(
             self.value + other.value,
             lambda weight: self.gradients(weight) + other.gradients(weight),
             lambda weight: self.hessian(weight) + other.hessian(weight),
         )
 
-    def negative(self) -> Curve:
-        """The curve with its sign changed."""
-        return Curve(
+    def negative(self) -> Jet:
+        """Minus the values."""
+        return Jet(
             -self.value,
             lambda weight: self.gradients(-weight),
             lambda weight: self.hessian(-weight),
         )
 
-    def shift(self, constant: Array | float) -> Curve:
+    def shift(self, constant: Array | float) -> Jet:
         """Add what no parameter moves."""
         return self._replace(value=self.value + constant)
 
-    def exp(self) -> Curve:
+    def exp(self) -> Jet:
         """The exponential, kept short of overflow."""
         value = np.exp(np.minimum(self.value, _LARGEST_EXPONENT))
         return self.through(value, value, value)
 
-    def log(self) -> Curve:
+    def log(self) -> Jet:
         """The logarithm."""
-        slope = 1 / self.value
-        return self.through(np.log(self.value), slope, -slope * slope)
+        first = 1 / self.value
+        return self.through(np.log(self.value), first, -first * first)
 
-    def plus_log_of(self, params: Array, position: int) -> Curve:
+    def plus_log_of(self, params: Array, position: int) -> Jet:
         """Add the log of one parameter to every value."""
-        size, own = len(self.value), params[position]
+        size, parameter = len(self.value), params[position]
 
         def gradients(weight: Any) -> Array:
             rows = self.gradients(weight)
-            rows[position] += weight / own
+            rows[position] += weight / parameter
             return rows
 
         def hessian(weight: Any) -> Array:
             result = self.hessian(weight)
-            result[position, position] -= np.broadcast_to(weight, size).sum() / own**2
+            result[position, position] -= (
+                np.broadcast_to(weight, size).sum() / parameter**2
+            )
             return result
 
-        return Curve(self.value + np.log(own), gradients, hessian)
+        return Jet(self.value + np.log(parameter), gradients, hessian)
 
-    def log_failure(self) -> Curve:
-        """log(1 - exp(-x)): the chance of failing within so much hazard."""
+    def log_failure(self) -> Jet:
+        """log(1 - exp(-x)): the log probability of failing within so much hazard."""
         failure = -np.expm1(-self.value)
-        slope = np.exp(-self.value) / failure
-        return self.through(np.log(failure), slope, -slope / failure)
+        first = np.exp(-self.value) / failure
+        return self.through(np.log(failure), first, -first / failure)
 
 
-# A curve as a function of the parameters, with all that depends on data prepared.
-Formula = Callable[[Array], Curve]
+# Values as a function of the parameters, with all that depends on data prepared.
+Formula = Callable[[Array], Jet]

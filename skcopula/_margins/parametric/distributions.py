@@ -1,9 +1,14 @@
-"""The standard laws behind the named margins: H = G(z), with z linear in log time."""
+"""The standard distributions of the accelerated failure time margins, as H = G(z).
+
+Weibull, exponential   extreme value   G = exp(z)
+log-normal             normal          G = -log(1 - Phi(z))
+log-logistic           logistic        G = log(1 + exp(z))
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import erfcx, expit, log_expit, log_ndtr, ndtri_exp
@@ -16,7 +21,7 @@ class StandardDistribution(NamedTuple):
 
     value: Callable[[Array], tuple[Array, Array]]  # G and log G'
     # G', G'' and the two derivatives of log G', from z and G.
-    slopes: Callable[[Array, Array], tuple[Array, Array, Array | float, Array | float]]
+    derivatives: Callable[[Array, Array], tuple[Any, ...]]
     inverse: Callable[[Array], Array]
 
 
@@ -30,13 +35,13 @@ def _normal(z: Array) -> tuple[Array, Array]:
     return cumulative, cumulative - z * z / 2 - np.log(2 * np.pi) / 2
 
 
-def _normal_slopes(z: Array, cumulative: Array) -> tuple[Array, Array, Array, Array]:
+def _normal_derivatives(z: Array, cumulative: Array) -> tuple[Array, ...]:
     hazard = np.sqrt(2 / np.pi) / erfcx(z / np.sqrt(2))
-    bend = hazard * (hazard - z)
-    return hazard, bend, hazard - z, bend - 1
+    second = hazard * (hazard - z)
+    return hazard, second, hazard - z, second - 1
 
 
-def _logistic_slopes(z: Array, cumulative: Array) -> tuple[Array, Array, Array, Array]:
+def _logistic_derivatives(z: Array, cumulative: Array) -> tuple[Array, ...]:
     hazard, survival = expit(z), np.exp(-cumulative)
     return hazard, hazard * survival, survival, -hazard * survival
 
@@ -44,16 +49,15 @@ def _logistic_slopes(z: Array, cumulative: Array) -> tuple[Array, Array, Array, 
 _EXTREME_VALUE = StandardDistribution(
     _extreme_value, lambda z, G: (G, G, 1.0, 0.0), np.log
 )
+_NORMAL = StandardDistribution(_normal, _normal_derivatives, lambda H: -ndtri_exp(-H))
 
 DISTRIBUTIONS = {
     "weibull": _EXTREME_VALUE,
     "exponential": _EXTREME_VALUE,
-    "lognormal": StandardDistribution(
-        _normal, _normal_slopes, lambda H: -ndtri_exp(-H)
-    ),
+    "lognormal": _NORMAL,
     "loglogistic": StandardDistribution(
         lambda z: (-log_expit(-z), log_expit(z)),
-        _logistic_slopes,
+        _logistic_derivatives,
         lambda H: H + np.log(-np.expm1(-H)),
     ),
 }

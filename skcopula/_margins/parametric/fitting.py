@@ -1,4 +1,4 @@
-"""Maximise a parametric margin's own likelihood."""
+"""Maximise the likelihood of a parametric margin alone, by Newton-Raphson."""
 
 from __future__ import annotations
 
@@ -25,20 +25,21 @@ def pilot_of(data: MarginData) -> MarginData | None:
 
 
 def _piloted(margin: ParametricMargin, data: MarginData) -> ParametricMargin:
+    """The margin fitted to a pilot sample, if that fit is well determined."""
     if (pilot := pilot_of(data)) is None:
         return margin
     objective = margin.objective(pilot)
-    found = maximize(objective, margin.params, short_step=0.02, max_iter=15)
-    sure = np.linalg.eigvalsh(found.information)[0] > 0.5 * pilot.frequencies.mean()
-    return (
-        margin.with_params(found.point) if found.converged and sure else None
-    ) or margin
+    optimum = maximize(objective, margin.params, short_step=0.02, max_iter=15)
+    sure = np.linalg.eigvalsh(optimum.information)[0] > 0.5 * pilot.frequencies.mean()
+    if not (optimum.converged and sure):
+        return margin
+    return margin.with_params(optimum.point) or margin
 
 
 def maximize_locally(
     margin: ParametricMargin, data: MarginData
 ) -> ParametricMargin | None:
-    """The margin at its maximum, held if that is at infinity; None if it has none."""
+    """The margin at its maximum, or under separation far towards it; else None."""
     short_step = 0.0
     if len(data.time) > _PILOT_ABOVE:
         short_step = 3e-4  # Newton's method leaves an error of about its square
@@ -46,19 +47,13 @@ def maximize_locally(
             margin = _piloted(margin, data)
     unit = 1.0 if data.weight is None else float(data.weight.mean())
     objective = margin.objective(data)
-    found = maximize(
+    optimum = maximize(
         objective, margin.params, tolerance=1e-4 * unit**0.5, short_step=short_step
     )
-    best = margin.with_params(found.point) if found.converged else None
+    best = margin.with_params(optimum.point) if optimum.converged else None
     if best is None:
         return None
-    directions = divergent_directions(objective, found, unit)
+    directions = divergent_directions(objective, optimum, unit)
     if directions.shape[1] == len(best.params):
         return None
     return SeparatedMargin.around(best, directions)
-
-
-def null_log_likelihood(start: ParametricMargin, data: MarginData) -> float:
-    """The highest log-likelihood of a margin without covariates; NaN if it has none."""
-    best = maximize_locally(start, data)
-    return np.nan if best is None else best.log_likelihood(data)

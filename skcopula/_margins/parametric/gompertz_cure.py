@@ -1,4 +1,4 @@
-"""Gompertz and Weibull cure margins. Under both, some may never fail."""
+"""The Gompertz margin and the Weibull mixture cure margin. Some may never fail."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import lifelines
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
@@ -14,18 +13,17 @@ from ..._data.outcomes import MarginData
 from ..._parameters import POSITIVE, REAL, Link
 from ..._storage.registry import stored
 from ..._utils import Array, weighted_sum
-from ..lifelines_adapter.extra_fitters import CureRegressionFitter, GompertzFitter
-from .autodiff import Curve, Formula
+from .autodiff import Formula, Jet
 from .fitting import pilot_of
-from .proportional_hazards import BaselineMargin
+from .proportional_hazards import ProportionalHazardsMargin
 from .smooth import at_midpoints
 
 
-def _share_slope(linked: Any) -> Any:
+def _d_expit(linked: Any) -> Any:
     return expit(linked) * expit(-linked)
 
 
-SHARE = Link(expit, logit, _share_slope)
+SHARE = Link(expit, logit, _d_expit)
 
 
 def _log_mean_growth(u: Array) -> tuple[Array, Callable[[], tuple[Array, Array]]]:
@@ -38,31 +36,35 @@ def _log_mean_growth(u: Array) -> tuple[Array, Callable[[], tuple[Array, Array]]
     value = np.maximum(u, 0.0) + np.log(rise / size)
     value[near] = small / 2 + square * (1 / 24 - square / 2880)
 
-    def slopes() -> tuple[Array, Array]:
+    def derivatives() -> tuple[Array, Array]:
         over_rise, over_size = 1 / rise, 1 / size
-        slope = 0.5 + np.copysign(over_rise - over_size - 0.5, u)
-        bend = over_size * over_size - over_rise * (over_rise - 1)
-        slope[near] = 0.5 + small * (1 / 12 - square / 720)
-        bend[near] = 1 / 12 - square / 240
-        return slope, bend
+        first = 0.5 + np.copysign(over_rise - over_size - 0.5, u)
+        second = over_size * over_size - over_rise * (over_rise - 1)
+        first[near] = 0.5 + small * (1 / 12 - square / 720)
+        second[near] = 1 / 12 - square / 240
+        return first, second
 
-    return value, slopes
+    return value, derivatives
 
 
-def _mean_and_spread(values: Array) -> tuple[float, float]:
+def _mean_and_std(values: Array) -> tuple[float, float]:
     return float(values.mean()), float(values.std()) or float(abs(values.mean())) or 1.0
 
 
 @stored("GompertzMargin")
-class GompertzMargin(BaselineMargin):
-    """The log hazard is linear in time, whose mean and spread are the two `knots`."""
+class GompertzMargin(ProportionalHazardsMargin):
+    """h(t) = exp(a + b (t - m) / s) / s, and H is its integral from 0.
+
+    a and b are the parameters. The `knots` m and s are the mean and the standard
+    deviation of the times. With b < 0, H is bounded.
+    """
 
     @classmethod
     def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
         data = at_midpoints(data)._replace(covariates=None)
         data = pilot_of(data) or data
         longest = data.time.max()
-        knots = longest * np.array(_mean_and_spread(data.time / longest))
+        knots = longest * np.array(_mean_and_std(data.time / longest))
         # Times that lie far from 0, such as ages, mean a hazard that grows.
         params = np.array([0.0, float(knots[0] > 3 * knots[1] > longest - knots[0])])
         guess = cls(params, knots, np.empty(0), np.empty(0))
@@ -70,8 +72,8 @@ class GompertzMargin(BaselineMargin):
         if data.entry is not None:
             exposure = exposure - guess.cumulative_hazard_anywhere(data.at(data.entry))
         expected = max(weighted_sum(exposure, data.weight), 1e-100)
-        level = np.log(weighted_sum(data.event, data.weight) / expected)
-        return np.array([level, params[1]]), knots
+        log_rate = np.log(weighted_sum(data.event, data.weight) / expected)
+        return np.array([log_rate, params[1]]), knots
 
     def cumulative_formula(self, data: MarginData) -> Formula:
         middle, unit = self.knots
@@ -79,18 +81,18 @@ class GompertzMargin(BaselineMargin):
         time = np.minimum(data.time, 1e100 * unit) / unit
         design = self.design(data, (1.0,))
 
-        def formula(params: Array) -> Curve:
-            log_mean, growth_slopes = _log_mean_growth(params[1] * time)
-            level = params @ design + (log_mean + log_time - params[1] * middle / unit)
-            value = np.exp(np.minimum(level, 300.0))
+        def formula(params: Array) -> Jet:
+            log_mean, growth_derivatives = _log_mean_growth(params[1] * time)
+            offset = log_mean + log_time - params[1] * middle / unit
+            value = np.exp(np.minimum(params @ design + offset, 300.0))
 
-            def slopes() -> tuple[Array, ...]:
-                slope, bend = growth_slopes()
-                slope = slope * time - middle / unit
-                rise = value * slope
-                return rise, value, rise * slope + value * bend * time**2, rise, value
+            def derivatives() -> tuple[Array, ...]:
+                first, second = growth_derivatives()
+                first = first * time - middle / unit
+                rise = value * first
+                return rise, value, rise * first + value * second * time**2, rise, value
 
-            return Curve.of_two(1, design, value, slopes)
+            return Jet.of_two(1, design, value, derivatives)
 
         return formula
 
@@ -100,10 +102,9 @@ class GompertzMargin(BaselineMargin):
         return lambda params: log_hazard(params).shift(-np.log(unit))
 
     def _log_first_hazard(self, log_risk: Any) -> Any:
-        """The log hazard at time 0, per spread of time."""
-        return (
-            self.params[0] - self.params[1] * self.knots[0] / self.knots[1] + log_risk
-        )
+        """The log hazard at time 0, per standard deviation of the times."""
+        middle, unit = self.knots
+        return self.params[0] - self.params[1] * middle / unit + log_risk
 
     def total_hazard(self, data: MarginData) -> Array:
         if self.params[1] >= 0:
@@ -136,24 +137,21 @@ class GompertzMargin(BaselineMargin):
         shape = params[1] / unit
         return np.array([params[0] - shape * middle - np.log(unit) + log_risk, shape])
 
-    def baseline_fitter(self) -> Any:
-        return GompertzFitter()
 
-
-class _Mixture(NamedTuple):
+class _CureMixture(NamedTuple):
     """Those who are still alive at some times, of whom a share is cured."""
 
-    level: Array  # the log H of those who can fail
+    log_cumulative: Array  # the log H of those who can fail
     hazard: Array  # that H
     odds: Array  # the log odds of being cured
     excess: Array  # log(1 + exp(-|odds|))
 
     @classmethod
-    def of(cls, params: Array, design: Array) -> _Mixture:
-        level = params @ design
-        hazard = np.exp(np.minimum(level, 300.0))
+    def of(cls, params: Array, design: Array) -> _CureMixture:
+        log_cumulative = params @ design
+        hazard = np.exp(np.minimum(log_cumulative, 300.0))
         odds = params[0] + hazard
-        return cls(level, hazard, odds, np.log1p(np.exp(-np.abs(odds))))
+        return cls(log_cumulative, hazard, odds, np.log1p(np.exp(-np.abs(odds))))
 
     def cumulative(self, logit_cured: float) -> Array:
         """H of the cured and the others together."""
@@ -165,35 +163,32 @@ class _Mixture(NamedTuple):
     @property
     def log_hazard(self) -> Array:
         """Their log hazard, less that of the shape over the time."""
-        return self.level - np.maximum(self.odds, 0.0) - self.excess
+        return self.log_cumulative - np.maximum(self.odds, 0.0) - self.excess
 
     def shares(self) -> tuple[Array, Array]:
         """The shares who are cured, and who are not."""
-        return (
-            np.exp(np.minimum(self.odds, 0.0) - self.excess),
-            np.exp(np.minimum(-self.odds, 0.0) - self.excess),
-        )
+        cured = np.exp(np.minimum(self.odds, 0.0) - self.excess)
+        return cured, np.exp(np.minimum(-self.odds, 0.0) - self.excess)
 
 
 @stored("CureMargin")
-class CureMargin(BaselineMargin):
-    """A share never fails. The others are Weibull, and covariates act on their hazard.
+class WeibullCureMargin(ProportionalHazardsMargin):
+    """The mixture cure model S = p + (1 - p) exp(-G) (Berkson and Gage 1952).
 
-    The parameters are the share's logit, and the intercept and slope of the others'
-    log H in standardised log time. The `knots` are that log's mean and spread.
+    The share p never fails. G is the others' Weibull cumulative hazard, on which the
+    covariates act. The parameters are logit(p), and the intercept and slope of log G in
+    standardised log time. The `knots` are that log's mean and standard deviation.
     """
-
-    regression_fitter = CureRegressionFitter
 
     @classmethod
     def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
         data = at_midpoints(data)
-        knots = np.array(_mean_and_spread(np.log(data.time[data.event])))
+        knots = np.array(_mean_and_std(np.log(data.time[data.event])))
         failed = np.average(data.event, weights=data.weight)
         cured = np.clip((1 - failed) / 2, 0.01, 0.5)
         return np.array([logit(cured), -0.7, 1.0]), knots
 
-    def with_params(self, params: Array) -> CureMargin | None:
+    def with_params(self, params: Array) -> WeibullCureMargin | None:
         return replace(self, params=params) if params[2] > 0 else None
 
     def _uncured(self, data: MarginData) -> Array:
@@ -204,40 +199,40 @@ class CureMargin(BaselineMargin):
     def cumulative_formula(self, data: MarginData) -> Formula:
         design = self._uncured(data)
 
-        def formula(params: Array) -> Curve:
-            mix, at_risk = _Mixture.of(params, design), expit(-params[0])
+        def formula(params: Array) -> Jet:
+            mix, at_risk = _CureMixture.of(params, design), expit(-params[0])
 
-            def slopes() -> tuple[Array, ...]:
+            def derivatives() -> tuple[Array, ...]:
                 hazard, (cured, uncured) = mix.hazard, mix.shares()
-                spread, rise = cured * uncured, uncured * hazard
-                bend = at_risk * (1 - at_risk) - spread
-                cross = -spread * hazard
-                return uncured - at_risk, rise, bend, cross, rise + cross * hazard
+                variance, rise = cured * uncured, uncured * hazard
+                second = at_risk * (1 - at_risk) - variance
+                cross = -variance * hazard
+                return uncured - at_risk, rise, second, cross, rise + cross * hazard
 
-            return Curve.of_two(0, design, mix.cumulative(params[0]), slopes)
+            return Jet.of_two(0, design, mix.cumulative(params[0]), derivatives)
 
         return formula
 
     def log_hazard_formula(self, data: MarginData) -> Formula:
         design, log_time = self._uncured(data), np.log(data.time)
 
-        def formula(params: Array) -> Curve:
-            mix = _Mixture.of(params, design)
+        def formula(params: Array) -> Jet:
+            mix = _CureMixture.of(params, design)
             value = mix.log_hazard - log_time
 
-            def slopes() -> tuple[Array, ...]:
+            def derivatives() -> tuple[Array, ...]:
                 hazard, (cured, uncured) = mix.hazard, mix.shares()
-                spread, fall = cured * uncured, cured * hazard
-                cross = -spread * hazard
-                return -cured, 1 - fall, -spread, cross, cross * hazard - fall
+                variance, fall = cured * uncured, cured * hazard
+                cross = -variance * hazard
+                return -cured, 1 - fall, -variance, cross, cross * hazard - fall
 
-            curve = Curve.of_two(0, design, value, slopes)
-            return curve.plus_log_of(params, 2).shift(-np.log(self.knots[1]))
+            jet = Jet.of_two(0, design, value, derivatives)
+            return jet.plus_log_of(params, 2).shift(-np.log(self.knots[1]))
 
         return formula
 
     def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
-        mix = _Mixture.of(self.params, self._uncured(data))
+        mix = _CureMixture.of(self.params, self._uncured(data))
         log_shape = np.log(self.params[2] / self.knots[1]) - np.log(data.time)
         return mix.cumulative(self.params[0]), mix.log_hazard + log_shape
 
@@ -247,7 +242,7 @@ class CureMargin(BaselineMargin):
     def increments(self, data: MarginData, at_lower: Array) -> Array:
         assert data.upper is not None
         design = self._uncured(data.at(data.upper))
-        at_upper = _Mixture.of(self.params, design).hazard
+        at_upper = _CureMixture.of(self.params, design).hazard
         with np.errstate(divide="ignore"):  # -inf for a lower end of 0
             log_ratio = np.log1p((data.time - data.upper) / data.upper)
         log_share = self.params[2] / self.knots[1] * log_ratio
@@ -259,8 +254,8 @@ class CureMargin(BaselineMargin):
         odds, intercept, slope = self.params[:3]
         failed = np.minimum(-np.expm1(-cumulative) / expit(-odds), 1.0)
         with np.errstate(divide="ignore"):  # inf for those who never fail
-            level = np.log(-np.log1p(-failed)) - intercept - log_risk
-        log_time = level / slope * self.knots[1] + self.knots[0]
+            log_cumulative = np.log(-np.log1p(-failed)) - intercept - log_risk
+        log_time = log_cumulative / slope * self.knots[1] + self.knots[0]
         return np.where(failed < 1, np.exp(np.clip(log_time, -700, 700)), np.inf)
 
     def baseline_links(self) -> dict[str, Link]:
@@ -270,6 +265,3 @@ class CureMargin(BaselineMargin):
         shape = params[2] / self.knots[1]
         log_scale = self.knots[0] - (params[1] + log_risk) / shape
         return np.array([params[0], log_scale, np.log(shape)])
-
-    def baseline_fitter(self) -> Any:
-        return lifelines.MixtureCureFitter(lifelines.WeibullFitter())

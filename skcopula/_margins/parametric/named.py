@@ -13,18 +13,18 @@ from ...exceptions import MisfitWarning
 from ..base import ParametricMargin
 from .distributions import DISTRIBUTIONS
 from .fitting import maximize_locally
-from .gompertz_cure import CureMargin, GompertzMargin
-from .proportional_hazards import BaselineMargin
+from .gompertz_cure import GompertzMargin, WeibullCureMargin
+from .proportional_hazards import ProportionalHazardsMargin
 from .smooth import at_midpoints
-from .spline_piecewise import PiecewiseMargin, SplineMargin
+from .spline_piecewise import PiecewiseExponentialMargin, RoystonParmarMargin
 from .stratified import StratifiedMargin, by_stratum
 from .weibull_aft import AFTMargin
 
-_BASELINES: dict[str, type[BaselineMargin]] = {
-    "spline": SplineMargin,
-    "piecewise": PiecewiseMargin,
+_BASELINES: dict[str, type[ProportionalHazardsMargin]] = {
+    "spline": RoystonParmarMargin,
+    "piecewise": PiecewiseExponentialMargin,
     "gompertz": GompertzMargin,
-    "weibull-cure": CureMargin,
+    "weibull-cure": WeibullCureMargin,
 }
 NAMES = (*DISTRIBUTIONS, *_BASELINES)
 _DEFAULT_DF = {"spline": 3, "piecewise": 5}
@@ -51,7 +51,7 @@ def _parse(spec: str) -> tuple[str, int | None]:
 
 def _start(name: str, df: int, data: MarginData, labels: tuple[str, ...]) -> Any:
     """A first guess. All strata standardise the covariates alike."""
-    pooled: AFTMargin | BaselineMargin
+    pooled: AFTMargin | ProportionalHazardsMargin
     if name in DISTRIBUTIONS:
         pooled = AFTMargin.start(name, at_midpoints(data))
     else:
@@ -59,18 +59,18 @@ def _start(name: str, df: int, data: MarginData, labels: tuple[str, ...]) -> Any
     if data.stratum is None:
         return pooled
 
-    def for_stratum(own: MarginData) -> ParametricMargin:
+    def for_stratum(part: MarginData) -> ParametricMargin:
         if isinstance(pooled, AFTMargin):
-            return pooled.for_stratum(at_midpoints(own))
-        guess = pooled.start(own, df)
-        return replace(guess, center=pooled.center, spread=pooled.spread)
+            return pooled.for_stratum(at_midpoints(part))
+        guess = pooled.start(part, df)
+        return replace(guess, center=pooled.center, scale=pooled.scale)
 
-    parts = {code: for_stratum(own) for code, _, own in by_stratum(data)}
+    parts = {code: for_stratum(part) for code, _, part in by_stratum(data)}
     return StratifiedMargin.join(parts, labels)
 
 
 def _require_two_times(name: str, data: MarginData, owner: str) -> None:
-    """Refuse data under which the law would shrink to one point."""
+    """Refuse data under which the distribution would shrink to one point."""
     first = data.time[:_FIRST_LOOK]
     if (first[data.event[:_FIRST_LOOK]] < first.max()).any():
         return
@@ -78,9 +78,9 @@ def _require_two_times(name: str, data: MarginData, owner: str) -> None:
     if data.upper is not None:
         ends = np.minimum(ends, data.upper)
     if name not in ("exponential", "piecewise") and ends.min() >= data.time.max():
-        seen = "falls at its largest time" if data.upper is None else "may share a time"
+        when = "falls at its largest time" if data.upper is None else "may share a time"
         raise ValueError(
-            f"Every event of {owner} {seen}, so a {name} margin has no finite "
+            f"Every event of {owner} {when}, so a {name} margin has no finite "
             "estimate. Use exponential margins, or shared margins."
         )
 
@@ -93,8 +93,8 @@ def fit_named(
     if data.stratum is None:
         _require_two_times(name, data, owner)
     else:
-        for code, _, own in by_stratum(data):
-            _require_two_times(name, own, f"{owner} in stratum {labels[code]!r}")
+        for code, _, part in by_stratum(data):
+            _require_two_times(name, part, f"{owner} in stratum {labels[code]!r}")
     first = asked or _DEFAULT_DF.get(name, 1)
     for df in range(first, 0, -1) if name == "spline" else [first]:
         start = _start(name, df, data, labels)
@@ -125,7 +125,7 @@ def fit_named(
 def _degrees_of_freedom(margin: Any) -> int:
     if isinstance(margin, StratifiedMargin):
         return min(map(_degrees_of_freedom, margin.parts.values()))
-    return margin.n_baseline - isinstance(margin, SplineMargin)
+    return margin.n_baseline - isinstance(margin, RoystonParmarMargin)
 
 
 def refit(start: ParametricMargin, data: MarginData, owner: str) -> ParametricMargin:

@@ -1,26 +1,25 @@
-"""Margins that multiply a baseline's hazard by exp(coefficients @ covariates)."""
+"""Parametric proportional hazards margins: h(t | x) = h0(t) exp(beta' x)."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from ..._data.outcomes import MarginData
 from ..._numerics.derivatives import complex_step_jacobian
 from ..._parameters import HAZARD_RATIO, Link, Parameters
+from ..._storage.registry import stored
 from ..._utils import Array, weighted_sum
-from ..lifelines_adapter import export
-from ..lifelines_adapter.extra_fitters import ProportionalHazardsFitter
-from .autodiff import Curve, Formula
-from .fitting import null_log_likelihood
+from .autodiff import Formula, Jet
 from .smooth import SmoothMargin, at_midpoints
 
 
+@stored("BaselineMargin", renamed={"spread": "scale"})
 @dataclass(frozen=True, eq=False)
-class BaselineMargin(SmoothMargin):
+class ProportionalHazardsMargin(SmoothMargin):
     """`params` holds the baseline's parameters, then those of standardised covariates.
 
     A subclass writes the two formulas and their inverse, and names its parameters.
@@ -28,10 +27,8 @@ class BaselineMargin(SmoothMargin):
 
     params: Array
     knots: Array  # times that fix the baseline's form or its scale
-    center: Array  # of each covariate
-    spread: Array
-
-    regression_fitter: ClassVar[type] = ProportionalHazardsFitter
+    center: Array  # each covariate's mean
+    scale: Array  # and its standard deviation
 
     @classmethod
     @abstractmethod
@@ -48,20 +45,16 @@ class BaselineMargin(SmoothMargin):
 
     @abstractmethod
     def baseline_linked(self, params: Array, log_risk: Any) -> Array:
-        """Their linked values at a log hazard ratio. Arguments may be complex."""
-
-    @abstractmethod
-    def baseline_fitter(self) -> Any:
-        """A univariate lifelines fitter of the baseline's form."""
+        """Their link-scale values at a log hazard ratio. Arguments may be complex."""
 
     @classmethod
-    def start(cls, data: MarginData, df: int) -> BaselineMargin:
+    def start(cls, data: MarginData, df: int) -> ProportionalHazardsMargin:
         """A first guess, without effects of the covariates."""
         columns = np.empty((0, 1)) if data.covariates is None else data.covariates
-        center, spread = columns.mean(axis=1), columns.std(axis=1)
-        spread[spread == 0] = 1.0
+        center, scale = columns.mean(axis=1), columns.std(axis=1)
+        scale[scale == 0] = 1.0
         baseline, knots = cls.first_guess(data, df)
-        return cls(np.append(baseline, np.zeros(len(center))), knots, center, spread)
+        return cls(np.append(baseline, np.zeros(len(center))), knots, center, scale)
 
     @property
     def n_baseline(self) -> int:
@@ -72,7 +65,7 @@ class BaselineMargin(SmoothMargin):
     def effects(self) -> Array:
         return np.arange(len(self.params)) >= self.n_baseline
 
-    def with_params(self, params: Array) -> BaselineMargin | None:
+    def with_params(self, params: Array) -> ProportionalHazardsMargin | None:
         return replace(self, params=params)
 
     def design(self, data: MarginData, rows: Any, *, effects: bool = True) -> Array:
@@ -81,18 +74,18 @@ class BaselineMargin(SmoothMargin):
         for position, row in enumerate(rows):
             design[position] = row
         if effects and data.covariates is not None:
-            own = design[self.n_baseline :]
-            np.subtract(data.covariates, self.center[:, None], out=own)
-            own *= 1 / self.spread[:, None]
+            standardised = design[self.n_baseline :]
+            np.subtract(data.covariates, self.center[:, None], out=standardised)
+            standardised *= 1 / self.scale[:, None]
         return design
 
     def linear(self, data: MarginData, rows: Any, *, effects: bool = True) -> Formula:
         """The parameters times that design."""
         design = self.design(data, rows, effects=effects)
-        return lambda params: Curve.linear(design, params)
+        return lambda params: Jet.linear(design, params)
 
     def log_risk(self, data: MarginData) -> Array:
-        """Each entry's log hazard ratio to the mean covariates."""
+        """Each record's log hazard ratio to the mean covariates."""
         return self.params @ self.design(data, ())
 
     def inverse(self, cumulative: Array, data: MarginData) -> Array:
@@ -100,45 +93,19 @@ class BaselineMargin(SmoothMargin):
         return np.maximum(times, np.finfo(float).tiny)
 
     def _linked(self, params: Array) -> Array:
-        coefficients = params[self.n_baseline :] / self.spread
+        coefficients = params[self.n_baseline :] / self.scale
         at_zero = -coefficients @ self.center
         baseline = self.baseline_linked(params[: self.n_baseline], at_zero)
         return np.concatenate([baseline, coefficients])
 
     def parameters(self, names: tuple[str, ...]) -> Parameters:
-        own = self.baseline_links()
+        baseline = self.baseline_links()
         return Parameters(
-            [*own, *names],
-            [*own.values(), *[HAZARD_RATIO] * len(names)],
+            [*baseline, *names],
+            [*baseline.values(), *[HAZARD_RATIO] * len(names)],
             self._linked(self.params),
             complex_step_jacobian(self._linked, self.params),
         )
-
-    def to_lifelines(
-        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
-    ) -> Any:
-        assert data is not None
-        if covariance is None:
-            covariance = self.stand_alone_covariance(data)
-        own = self.parameters(names)
-        jacobian = own.jacobian * own.link_derivatives[:, None]
-        estimates = export.Estimates(
-            own.values, jacobian @ covariance @ jacobian.T, self.log_likelihood(data)
-        )
-        if not names:
-            return export.univariate(self.baseline_fitter(), data, estimates)
-        plain = replace(
-            self,
-            params=self.params[: self.n_baseline],
-            center=self.center[:0],
-            spread=self.spread[:0],
-        )
-        null = null_log_likelihood(plain, data._replace(covariates=None))
-        keys = [(name, "Intercept") for name in self.baseline_links()]
-        keys += [("beta_", name) for name in names]
-        fitter = self.regression_fitter(self.baseline_fitter())
-        estimates = estimates._replace(null_log_likelihood=null)
-        return export.regression(fitter, keys, data, names, estimates)
 
 
 def log_event_rate(data: MarginData, unit: float) -> float:
@@ -162,6 +129,5 @@ def failure_quantiles(data: MarginData, shares: Any) -> Array:
         ends, weight = ends[order], weight[order]
     reached = weight.cumsum()
     # The allowance for rounding keeps the scale of the weights from moving a knot.
-    return ends[
-        np.searchsorted(reached, np.multiply(shares, reached[-1] * (1 - 1e-10)))
-    ]
+    targets = np.multiply(shares, reached[-1] * (1 - 1e-10))
+    return ends[np.searchsorted(reached, targets)]

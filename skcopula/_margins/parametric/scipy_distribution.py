@@ -36,8 +36,3 @@ class DistributionMargin(Margin):
         early = cumulative < 1e-3
         time[early] = self.distribution.ppf(-np.expm1(-cumulative[early]))
         return np.maximum(time, np.finfo(float).tiny)
-
-    def to_lifelines(
-        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
-    ) -> Any:
-        return self.distribution

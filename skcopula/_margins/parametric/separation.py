@@ -1,13 +1,12 @@
-"""Estimates that do not exist, because the likelihood rises for ever along a line.
+"""Separation, or monotone likelihood: the likelihood rises for ever along a line.
 
-That happens when a level of a covariate has no events. The estimate is then held far
-out on the line, where the other parameters have reached their limits.
+That happens when a level of a covariate has no events (Albert and Anderson 1984). The
+estimate is then fixed far out on the line, where the other parameters have converged.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh, null_space, orth
@@ -22,21 +21,20 @@ from ..._utils import Array
 from ..base import Margin, ParametricMargin
 
 _FURTHER_STEPS = 4
-_VAST = 1e8
 
 
-def divergent_directions(objective: Objective, found: Optimum, unit: float) -> Array:
+def divergent_directions(objective: Objective, optimum: Optimum, unit: float) -> Array:
     """The (p, k) directions in which a Newton fit only seemed to stop.
 
     Further steps leave the information at a maximum as it is. On a line without one,
     each takes most of it away. `unit` is the weight of one observation.
     """
-    sizes, axes = np.linalg.eigh(found.information)
+    sizes, axes = np.linalg.eigh(optimum.information)
     if sizes[0] > 0.01 * unit:
         return axes[:, :0]
     floor = 1e-14 * max(sizes[-1], unit)
     before = (axes * np.maximum(np.abs(sizes), floor)) @ axes.T
-    point, after = found.point, before
+    point, after = optimum.point, before
     for _ in range(_FURTHER_STEPS):
         value, gradient, information = objective(point)
         if not np.isfinite(value) or information is None:
@@ -54,34 +52,35 @@ def separating_directions(data: MarginData) -> Array:
     Along them no failure changes its risk, and some that are censored lose theirs.
     """
     assert data.covariates is not None
-    center, spread = data.covariates.mean(axis=1), data.covariates.std(axis=1)
-    columns = (data.covariates.T - center) / spread
+    center, scale = data.covariates.mean(axis=1), data.covariates.std(axis=1)
+    columns = (data.covariates.T - center) / scale
     design = np.column_stack([np.ones(len(columns)), columns])
     pinned = data.failed & (data.time > 0)
-    free = _unseen_by(design[pinned])
+    free = _null_space_of(design[pinned])
     if free.size:
         side = np.where(data.failed, -1.0, 1.0)[~pinned, None]
         rows = np.unique(np.round(side * design[~pinned] @ free, 10), axis=0)
-        free = free @ _unseen_by(rows[~_can_be_negative(rows)])
-    slopes = free[1:] / spread[:, None]
-    return np.vstack([free[0] - center @ slopes, slopes])
+        free = free @ _null_space_of(rows[~_can_be_negative(rows)])
+    coefficients = free[1:] / scale[:, None]
+    return np.vstack([free[0] - center @ coefficients, coefficients])
 
 
-def _unseen_by(rows: Array) -> Array:
+def _null_space_of(rows: Array) -> Array:
+    """As SciPy's `null_space`, from the small matrix of products."""
     sizes, directions = np.linalg.eigh(rows.T @ rows)
     return directions[:, sizes <= 1e-12 * max(len(rows), 1)]
 
 
 def _can_be_negative(rows: Array) -> Array:
     """Which rows some vector makes negative while it makes none positive."""
-    found = np.zeros(len(rows), dtype=bool)
-    while not found.all():
-        rest = rows[~found]
+    can = np.zeros(len(rows), dtype=bool)
+    while not can.all():
+        rest = rows[~can]
         best = linprog(rest.sum(axis=0), rest, np.zeros(len(rest)), bounds=(-1, 1))
         if not best.success or not (negative := rest @ best.x < -1e-6).any():
             break
-        found[~found] = negative
-    return found
+        can[~can] = negative
+    return can
 
 
 def moved_by(jacobian: Array, directions: Array) -> Array:
@@ -90,24 +89,19 @@ def moved_by(jacobian: Array, directions: Array) -> Array:
     return change > 1e-4 * np.linalg.norm(jacobian, axis=1)
 
 
-def vast_along(directions: Array) -> Array:
-    """The covariance that a lifelines fitter shows where there is no maximum."""
-    return _VAST * directions @ directions.T
-
-
-@stored("HeldMargin")
+@stored("HeldMargin", renamed={"held": "separation"})
 @dataclass(frozen=True, eq=False)
 class SeparatedMargin(ParametricMargin):
     """A margin that may move only across the directions in which it has no maximum."""
 
     inner: ParametricMargin
-    held: Array  # (p, k), orthonormal in the working parameters of `inner`
+    separation: Array  # (p, k), orthonormal in the working parameters of `inner`
     basis: Array  # (p, p - k): the rest
     params: Array
 
     @classmethod
     def around(cls, margin: ParametricMargin, directions: Array) -> ParametricMargin:
-        """Hold a margin still in any such directions."""
+        """Fix a margin in any such directions."""
         if not directions.size:
             return margin
         basis = null_space(directions.T)
@@ -144,8 +138,8 @@ class SeparatedMargin(ParametricMargin):
     ) -> Array:
         return self.basis.T @ self.inner.pull_back(data, d_cumulative, d_log_hazard)
 
-    def scores(self, data: MarginData, slopes: HazardGradient) -> Array:
-        return self.basis.T @ self.inner.scores(data, slopes)
+    def scores(self, data: MarginData, gradient: HazardGradient) -> Array:
+        return self.basis.T @ self.inner.scores(data, gradient)
 
     def objective(self, data: MarginData) -> Objective:
         whole = self.inner.objective(data)
@@ -157,21 +151,11 @@ class SeparatedMargin(ParametricMargin):
         return objective
 
     def parameters(self, names: tuple[str, ...]) -> Parameters:
-        own = self.inner.parameters(names)
-        return own._replace(jacobian=own.jacobian @ self.basis)
+        whole = self.inner.parameters(names)
+        return whole._replace(jacobian=whole.jacobian @ self.basis)
 
     def infinite(self, names: tuple[str, ...]) -> Array:
-        return moved_by(self.inner.parameters(names).jacobian, self.held)
+        return moved_by(self.inner.parameters(names).jacobian, self.separation)
 
     def refit_from(self) -> Margin | None:
         return self.inner.refit_from()
-
-    def to_lifelines(
-        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
-    ) -> Any:
-        if covariance is None and data is not None:
-            covariance = self.stand_alone_covariance(data)
-        if covariance is not None:
-            covariance = self.basis @ covariance @ self.basis.T
-            covariance += vast_along(self.held)
-        return self.inner.to_lifelines(data, names, covariance)

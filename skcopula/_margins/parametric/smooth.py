@@ -1,4 +1,7 @@
-"""The likelihood of any margin that is written as a cumulative hazard."""
+"""The log-likelihood of `base.py` with its exact score and information.
+
+A margin writes H and log h as formulas, and automatic differentiation does the rest.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,10 @@ from ..._data.outcomes import MarginData
 from ..._numerics.optimize import Objective
 from ..._utils import Array, chunks
 from ..base import ParametricMargin
-from .autodiff import Curve, Formula
+from .autodiff import Formula, Jet
 
-# An interval this narrow, beside its end and the spread of the times, is fitted as an
-# event at its middle. The error is of the order of the square.
+# An interval this narrow, beside its end and the standard deviation of the times, is
+# fitted as an event at its middle. The error is of the order of the square.
 _NARROW = 1e-4
 
 
@@ -22,11 +25,11 @@ class SmoothMargin(ParametricMargin):
 
     @abstractmethod
     def cumulative_formula(self, data: MarginData) -> Formula:
-        """H at the sample's times."""
+        """H at the data's times."""
 
     @abstractmethod
     def log_hazard_formula(self, data: MarginData) -> Formula:
-        """The log hazard at the sample's times."""
+        """The log hazard at the data's times."""
 
     def cumulative_hazard(self, data: MarginData) -> Array:
         return self.cumulative_formula(data)(self.params).value
@@ -59,10 +62,10 @@ class SmoothMargin(ParametricMargin):
             # A trial step may leave the model's range. It is then refused.
             with np.errstate(all="ignore"):
                 for formula, weight in terms:
-                    curve = formula(params)
-                    value += curve.value @ weight
-                    gradient += curve.gradients(1.0) @ weight
-                    information -= curve.hessian(weight)
+                    jet = formula(params)
+                    value += jet.value @ weight
+                    gradient += jet.gradients(1.0) @ weight
+                    information -= jet.hessian(weight)
             if np.isfinite(value) and np.isfinite(information).all():
                 return value, gradient, information
             return -np.inf, params, np.eye(len(params))
@@ -78,22 +81,25 @@ class SmoothMargin(ParametricMargin):
             (self.cumulative_formula(started), -started.frequencies),
         ]
         if data.entry is not None:
-            late = data.at(data.entry).take(data.entry > 0)
-            terms.append((self.cumulative_formula(late), late.frequencies))
+            truncated = data.at(data.entry).take(data.entry > 0)
+            terms.append((self.cumulative_formula(truncated), truncated.frequencies))
         if data.upper is None:
             return terms
         ended, at_upper = data.upper < np.inf, data.at(data.upper)
         two_sided = ended & (data.time > 0)
-        early, closed = at_upper.take(ended & ~two_sided), at_upper.take(two_sided)
-        from_zero, upper = map(self.cumulative_formula, (early, closed))
+        left_censored, closed = (
+            at_upper.take(ended & ~two_sided),
+            at_upper.take(two_sided),
+        )
+        from_zero, upper = map(self.cumulative_formula, (left_censored, closed))
         lower = self.cumulative_formula(data.take(two_sided))
 
-        def between(params: Array) -> Curve:
+        def between(params: Array) -> Jet:
             return upper(params).plus(lower(params).negative()).log_failure()
 
         return [
             *terms,
-            (lambda params: from_zero(params).log_failure(), early.frequencies),
+            (lambda params: from_zero(params).log_failure(), left_censored.frequencies),
             (between, closed.frequencies),
         ]
 

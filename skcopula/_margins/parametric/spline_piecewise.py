@@ -1,20 +1,24 @@
-"""Baselines that bend at knots: a spline, and a piecewise constant hazard."""
+"""Baselines with knots: the Royston-Parmar spline, and the piecewise exponential."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any
 
-import lifelines
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..._data.outcomes import MarginData
+from ..._numerics.bisection import bisect
 from ..._parameters import POSITIVE, REAL, Link
 from ..._storage.registry import stored
 from ..._utils import Array
-from .autodiff import Curve, Formula
-from .proportional_hazards import BaselineMargin, failure_quantiles, log_event_rate
+from .autodiff import Formula, Jet
+from .proportional_hazards import (
+    ProportionalHazardsMargin,
+    failure_quantiles,
+    log_event_rate,
+)
 from .smooth import at_midpoints
 from .weibull_aft import AFTMargin
 
@@ -28,16 +32,20 @@ def _restricted_cubics(x: Array, knots: Array) -> tuple[Array, Array]:
     squares = past * past
     cubes = squares * past
     share = ((knots[-1] - knots[1:-1]) / (knots[-1] - knots[0]))[:, None]
-    basis, slopes = np.zeros((2, len(knots), len(x)))
-    basis[0], basis[1], slopes[1] = 1.0, x, 1.0
-    slopes[2:] = 3 * (squares[1:] - share * squares[0])
-    basis[2:] = cubes[1:] - share * cubes[0] + slopes[2:] * (x - inside)
-    return basis, slopes
+    basis, d_basis = np.zeros((2, len(knots), len(x)))
+    basis[0], basis[1], d_basis[1] = 1.0, x, 1.0
+    d_basis[2:] = 3 * (squares[1:] - share * squares[0])
+    basis[2:] = cubes[1:] - share * cubes[0] + d_basis[2:] * (x - inside)
+    return basis, d_basis
 
 
 @stored("SplineMargin")
-class SplineMargin(BaselineMargin):
-    """log H is a natural cubic spline in log time, given by its values at the knots."""
+class RoystonParmarMargin(ProportionalHazardsMargin):
+    """log H = s(log t) + beta' x, so log h = log H + log s'(log t) - log t.
+
+    s is a natural cubic spline, and the parameters are its values at the knots.
+    Source: Royston and Parmar (2002).
+    """
 
     @classmethod
     def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
@@ -55,15 +63,15 @@ class SplineMargin(BaselineMargin):
         return np.linalg.inv(_restricted_cubics(log_knots, log_knots)[0].T)
 
     def _bases(self, log_time: Array) -> tuple[Array, Array]:
-        basis, slopes = _restricted_cubics(log_time, np.log(self.knots))
+        basis, d_basis = _restricted_cubics(log_time, np.log(self.knots))
         change = self._to_cubics.T
-        return change @ basis, change @ slopes
+        return change @ basis, change @ d_basis
 
     def _spline(self, params: Array) -> Any:
         values = params[: self.n_baseline]
         return CubicSpline(np.log(self.knots), values, bc_type="natural")
 
-    def with_params(self, params: Array) -> SplineMargin | None:
+    def with_params(self, params: Array) -> RoystonParmarMargin | None:
         if not np.isfinite(params).all():
             return None
         slope = self._spline(params).derivative()
@@ -77,20 +85,17 @@ class SplineMargin(BaselineMargin):
 
     def log_hazard_formula(self, data: MarginData) -> Formula:
         log_time = np.log(data.time)
-        basis, slopes = self._bases(log_time)
-        level = self.linear(data, basis)
-        slope = self.linear(data, slopes, effects=False)
-        return lambda params: level(params).plus(slope(params).log()).shift(-log_time)
+        basis, d_basis = self._bases(log_time)
+        log_H = self.linear(data, basis)
+        slope = self.linear(data, d_basis, effects=False)
+        return lambda params: log_H(params).plus(slope(params).log()).shift(-log_time)
 
     def baseline_inverse(self, cumulative: Array, log_risk: Array | float) -> Array:
         spline, values = self._spline(self.params), self.params[: self.n_baseline]
         target = np.log(cumulative) - log_risk
         inside = np.clip(target, values[0], values[-1])
-        low, high = (np.full(len(target), end) for end in spline.x[[0, -1]])
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            short = spline(middle) < inside
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        first, last = spline.x[[0, -1]]
+        _, high = bisect(lambda x: spline(x) < inside, first, last, _BISECTIONS)
         log_time = high + (target - inside) / spline(high, 1)
         return np.exp(np.clip(log_time, -700, 700))
 
@@ -101,15 +106,12 @@ class SplineMargin(BaselineMargin):
         coefficients = self._to_cubics @ params
         return np.append(coefficients[0] + log_risk, coefficients[1:])
 
-    def baseline_fitter(self) -> Any:
-        return lifelines.SplineFitter(self.knots)
-
-    def refit_from(self) -> SplineMargin:
+    def refit_from(self) -> RoystonParmarMargin:
         return self
 
 
 @stored("PiecewiseMargin")
-class PiecewiseMargin(BaselineMargin):
+class PiecewiseExponentialMargin(ProportionalHazardsMargin):
     """A constant hazard on each piece. The parameters are the logs of those hazards.
 
     The knots are the pieces' upper ends, and the last one is the unit of time: its
@@ -135,7 +137,7 @@ class PiecewiseMargin(BaselineMargin):
         design = self.design(data, spent)
         covariates = design[size:]
 
-        def formula(params: Array) -> Curve:
+        def formula(params: Array) -> Jet:
             rates = np.exp(np.minimum(params[:size], 150.0))
             risk = np.exp(np.minimum(params[size:] @ covariates, 150.0))
             value = rates @ spent * risk
@@ -151,7 +153,7 @@ class PiecewiseMargin(BaselineMargin):
                 result[size:, :size] = result[:size, size:].T
                 return result
 
-            return Curve(value, gradients, hessian)
+            return Jet(value, gradients, hessian)
 
         return formula
 
@@ -182,10 +184,5 @@ class PiecewiseMargin(BaselineMargin):
     def baseline_linked(self, params: Array, log_risk: Any) -> Array:
         return np.log(self.knots[-1]) - params - log_risk
 
-    def baseline_fitter(self) -> Any:
-        if self.n_baseline == 1:
-            return lifelines.ExponentialFitter()
-        return lifelines.PiecewiseExponentialFitter(self.knots[:-1])
-
-    def refit_from(self) -> PiecewiseMargin:
+    def refit_from(self) -> PiecewiseExponentialMargin:
         return self

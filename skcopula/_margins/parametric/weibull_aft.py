@@ -1,8 +1,15 @@
-"""Weibull, exponential, log-normal and log-logistic margins, with any covariates.
+"""Weibull, exponential, log-normal and log-logistic accelerated failure time margins.
 
-All have H = G(z) with z linear in log time and in the covariates. Without entry times
-their likelihoods are concave in the coefficients of z, so Newton's method always finds
-the maximum; standardising the columns makes it blind to their units.
+All have H = G(z), for a G in `distributions.py`. z = c' v is linear in the design
+v = (1, log t, x), whose last two parts are standardised. With g = G', and for exact and
+right-censored times, the log-likelihood, the score and the information are
+
+    l = sum_i w_i [delta_i (log g(z_i) + log c_1) - G(z_i)] + constant
+    U = sum_i w_i [delta_i (log g)'(z_i) - g(z_i)] v_i + (D / c_1) e_1
+    I = sum_i w_i [g'(z_i) - delta_i (log g)''(z_i)] v_i v_i' + (D / c_1^2) e_1 e_1'
+
+where D = sum_i w_i delta_i. Without left truncation l is concave in c, so Newton's
+method always finds the maximum. Source: Kalbfleisch and Prentice (2002), chapter 3.
 """
 
 from __future__ import annotations
@@ -22,11 +29,10 @@ from ..._parameters import HAZARD_RATIO, POSITIVE, REAL, TIME_RATIO, Parameters
 from ..._storage.registry import stored
 from ..._threads import in_threads
 from ..._utils import Array, chunks, weighted_sum
-from ..lifelines_adapter import export
-from .autodiff import Curve, Formula
-from .distributions import DISTRIBUTIONS
-from .fitting import null_log_likelihood, pilot_of
-from .smooth import SmoothMargin, at_midpoints
+from .autodiff import Formula, Jet
+from .distributions import DISTRIBUTIONS, StandardDistribution
+from .fitting import pilot_of
+from .smooth import SmoothMargin
 
 # lifelines' names for the location and the shape, with their links.
 _PARAMETERS = {
@@ -59,44 +65,44 @@ class _Rows(NamedTuple):
         first, second = product.sum(), np.einsum("m,m", product, self.design[1])
         return np.array([[cumulative.sum(), first], [first, second]])
 
-    def sums(self, name: str, coefficients: Array) -> tuple[float, Array, Array]:
-        """The log-likelihood less the shape's term, its gradient and information."""
-        law, z, event = (
-            DISTRIBUTIONS[name],
-            self.z(coefficients),
-            self.event.astype(float),
-        )
-        cumulative, log_slope = law.value(z)
-        slope, bend, d_log_slope, d2_log_slope = law.slopes(z, cumulative)
+    def sums(self, G: StandardDistribution, coefficients: Array) -> tuple[Any, ...]:
+        """l, U and I, without the terms in D."""
+        z, event = self.z(coefficients), self.event.astype(float)
+        cumulative, log_g = G.value(z)
+        g, d_g, d_log_g, d2_log_g = G.derivatives(z, cumulative)
         return (
-            self.weighted[0] @ (event * log_slope - cumulative),
-            self.weighted @ (event * d_log_slope - slope),
-            (self.weighted * (bend - event * d2_log_slope)) @ self.design.T,
+            self.weighted[0] @ (event * log_g - cumulative),
+            self.weighted @ (event * d_log_g - g),
+            (self.weighted * (d_g - event * d2_log_g)) @ self.design.T,
         )
 
 
-@stored("LogLinearMargin")
+@stored("LogLinearMargin", renamed={"law": "distribution", "spread": "scale"})
 @dataclass(frozen=True, eq=False)
 class AFTMargin(SmoothMargin):
-    """z = params @ (1, standardised log time, standardised covariates).
+    """The working parameters are the coefficients c of z.
 
     The exponential's coefficient of log time is fixed, and not among `params`.
     """
 
-    law: str
+    distribution: str
     params: Array
-    center: Array  # of log time and each covariate
-    spread: Array
+    center: Array  # the mean of log time and of each covariate
+    scale: Array  # and their standard deviations
     converged: bool = True
 
     @property
+    def _G(self) -> StandardDistribution:
+        return DISTRIBUTIONS[self.distribution]
+
+    @property
     def _has_shape(self) -> bool:
-        return self.law != "exponential"
+        return self.distribution != "exponential"
 
     def _coefficients(self, params: Array) -> Array:
         if self._has_shape:
             return params
-        return np.concatenate([params[:1], self.spread[:1], params[1:]])
+        return np.concatenate([params[:1], self.scale[:1], params[1:]])
 
     def _free(self, rows: Array) -> Array:
         return rows if self._has_shape else np.delete(rows, 1, axis=0)
@@ -107,23 +113,23 @@ class AFTMargin(SmoothMargin):
         if covariates is not None:
             design[2:] = covariates
         design[1:] -= self.center[:, None]
-        design[1:] *= 1 / self.spread[:, None]
+        design[1:] *= 1 / self.scale[:, None]
         return design
 
     def _linear_terms(self, covariates: Array | None) -> tuple[Any, float]:
         """The intercept and slope of z in centred log time."""
         coefficients = self._coefficients(self.params)
-        slopes, intercept = coefficients[1:] / self.spread, coefficients[0]
+        unscaled, intercept = coefficients[1:] / self.scale, coefficients[0]
         if covariates is not None:
-            intercept = intercept + slopes[1:] @ (covariates - self.center[1:, None])
-        return intercept, slopes[0]
+            intercept = intercept + unscaled[1:] @ (covariates - self.center[1:, None])
+        return intercept, unscaled[0]
 
     def _evaluate(self, time: Array, covariates: Array | None) -> tuple[Array, Array]:
         log_time = np.log(time)
         intercept, shape = self._linear_terms(covariates)
         z = shape * (log_time - self.center[0]) + intercept
-        cumulative, log_slope = DISTRIBUTIONS[self.law].value(z)
-        return cumulative, log_slope - log_time + np.log(shape)
+        cumulative, log_g = self._G.value(z)
+        return cumulative, log_g - log_time + np.log(shape)
 
     def cumulative_hazard(self, data: MarginData) -> Array:
         return self._evaluate(data.time, data.covariates)[0]
@@ -133,7 +139,7 @@ class AFTMargin(SmoothMargin):
 
     def inverse(self, cumulative: Array, data: MarginData) -> Array:
         intercept, shape = self._linear_terms(data.covariates)
-        z = DISTRIBUTIONS[self.law].inverse(cumulative)
+        z = self._G.inverse(cumulative)
         return np.exp(np.clip((z - intercept) / shape + self.center[0], -700, 700))
 
     def with_params(self, params: Array) -> AFTMargin | None:
@@ -143,11 +149,11 @@ class AFTMargin(SmoothMargin):
     def pull_back(
         self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
-        law, coefficients = DISTRIBUTIONS[self.law], self._coefficients(self.params)
+        G, coefficients = self._G, self._coefficients(self.params)
         design = self._design(np.log(data.time), data.covariates)
         z = coefficients @ design
-        slope, _, d_log_slope, _ = law.slopes(z, law.value(z)[0])
-        design *= d_cumulative * slope + d_log_hazard * d_log_slope
+        g, _, d_log_g, _ = G.derivatives(z, G.value(z)[0])
+        design *= d_cumulative * g + d_log_hazard * d_log_g
         design[1] += d_log_hazard / coefficients[1]
         return self._free(design)
 
@@ -161,34 +167,34 @@ class AFTMargin(SmoothMargin):
 
     def _z_formula(self, data: MarginData) -> Formula:
         design = self._design(np.log(data.time), data.covariates)
-        offset = 0.0 if self._has_shape else self.spread[0] * design[1]
+        offset = 0.0 if self._has_shape else self.scale[0] * design[1]
         design = self._free(design)
-        return lambda params: Curve.linear(design, params).shift(offset)
+        return lambda params: Jet.linear(design, params).shift(offset)
 
     def cumulative_formula(self, data: MarginData) -> Formula:
-        law, z_at = DISTRIBUTIONS[self.law], self._z_formula(data)
+        G, z_at = self._G, self._z_formula(data)
 
-        def formula(params: Array) -> Curve:
+        def formula(params: Array) -> Jet:
             z = z_at(params)
-            cumulative = law.value(z.value)[0]
-            return z.through(cumulative, *law.slopes(z.value, cumulative)[:2])
+            cumulative = G.value(z.value)[0]
+            return z.through(cumulative, *G.derivatives(z.value, cumulative)[:2])
 
         return formula
 
     def log_hazard_formula(self, data: MarginData) -> Formula:
-        law, z_at = DISTRIBUTIONS[self.law], self._z_formula(data)
+        G, z_at = self._G, self._z_formula(data)
         log_time, slope = np.log(data.time), np.zeros((len(self.params), 1))
         if self._has_shape:
-            slope[1] = 1 / self.spread[0]
+            slope[1] = 1 / self.scale[0]
         slope = np.broadcast_to(slope, (len(slope), len(log_time)))
 
-        def formula(params: Array) -> Curve:
+        def formula(params: Array) -> Jet:
             z = z_at(params)
-            cumulative, log_slope = law.value(z.value)
-            curve = z.through(log_slope, *law.slopes(z.value, cumulative)[2:])
+            cumulative, log_g = G.value(z.value)
+            jet = z.through(log_g, *G.derivatives(z.value, cumulative)[2:])
             if self._has_shape:
-                curve = curve.plus(Curve.linear(slope, params).log())
-            return curve.shift(-log_time)
+                jet = jet.plus(Jet.linear(slope, params).log())
+            return jet.shift(-log_time)
 
         return formula
 
@@ -208,14 +214,13 @@ class AFTMargin(SmoothMargin):
             if shape <= 0:
                 return -np.inf, params, None
             if self._proportional:
-                # H is its own derivative, so one product holds everything.
-                information: Any = sum(
-                    in_threads(lambda own: own.moments(coefficients), parts)
-                )
+                # H is its rows derivative, so one product holds everything.
+                moments = in_threads(lambda rows: rows.moments(coefficients), parts)
+                information: Any = sum(moments)
                 value = coefficients @ event_sums - information[0, 0]
                 gradient = event_sums - information[0]
             else:
-                sums = in_threads(lambda own: own.sums(self.law, coefficients), parts)
+                sums = in_threads(lambda rows: rows.sums(self._G, coefficients), parts)
                 value, gradient, information = map(sum, zip(*sums, strict=True))
             gradient[1] += n_events / shape
             information[1, 1] += n_events / shape**2
@@ -236,22 +241,22 @@ class AFTMargin(SmoothMargin):
         plain = data.upper is None and data.entry is None
         if not (plain and self._proportional and self.converged):
             return super().influence(data, sensitivities)
-        # One H serves the information, the scores and the sensitivities.
+        # As in `ParametricMargin`, for G = exp: one H serves I, the U_i and dQ/da.
         coefficients = self._coefficients(self.params)
         scores = np.empty((len(coefficients), len(data.time)))
 
         def sums(chunk: slice) -> Array:
             rows = self._prepare(data.take(chunk))
-            cumulative = DISTRIBUTIONS[self.law].value(rows.z(coefficients))[0]
+            cumulative = self._G.value(rows.z(coefficients))[0]
             np.multiply(rows.design, rows.event - cumulative, out=scores[:, chunk])
             scores[1, chunk] += rows.event / coefficients[1]
-            pulled = rows.weighted * cumulative
-            totals = [*(rows.design @ pulled.T)]
+            expected = rows.weighted * cumulative
+            totals = [*(rows.design @ expected.T)]
             totals[1][1] += rows.event_sums[0] / coefficients[1] ** 2
-            for slopes in sensitivities:
-                totals.append(pulled @ slopes.cumulative[chunk])
-                if slopes.log_hazard is not None:
-                    direct = rows.weighted @ slopes.log_hazard[chunk]
+            for gradient in sensitivities:
+                totals.append(expected @ gradient.cumulative[chunk])
+                if gradient.log_hazard is not None:
+                    direct = rows.weighted @ gradient.log_hazard[chunk]
                     direct[1] += direct[0] / coefficients[1]
                     totals[-1] += direct
             return np.array(totals).T
@@ -262,23 +267,23 @@ class AFTMargin(SmoothMargin):
         on_params = invert_information(self._free(information)) @ self._free(scores)
         return on_params, gradients @ on_params
 
-    def _as_accelerated(self, params: Array) -> Array:
+    def as_accelerated(self, params: Array) -> Array:
         """The location, the log of lifelines' shape, and the log time ratios."""
         coefficients = self._coefficients(params)
-        slopes = coefficients[1:] / self.spread
-        shape = slopes[0]
-        location = (slopes @ self.center - coefficients[0]) / shape
-        log_shape = np.log(shape) * (-1 if self.law == "lognormal" else 1)
-        return np.concatenate([[location, log_shape], -slopes[1:] / shape])
+        unscaled = coefficients[1:] / self.scale
+        shape = unscaled[0]
+        location = (unscaled @ self.center - coefficients[0]) / shape
+        log_shape = np.log(shape) * (-1 if self.distribution == "lognormal" else 1)
+        return np.concatenate([[location, log_shape], -unscaled[1:] / shape])
 
     @property
     def _proportional(self) -> bool:
-        return self.law in ("weibull", "exponential")
+        return self.distribution in ("weibull", "exponential")
 
     def _reported(self, params: Array) -> Array:
-        values = self._as_accelerated(params)
+        values = self.as_accelerated(params)
         if self._proportional:
-            values[2:] = self._coefficients(params)[2:] / self.spread[1:]
+            values[2:] = self._coefficients(params)[2:] / self.scale[1:]
         return self._free(values)
 
     @cached_property
@@ -287,57 +292,28 @@ class AFTMargin(SmoothMargin):
         return self._reported(self.params), jacobian
 
     def parameters(self, names: tuple[str, ...]) -> Parameters:
-        own = _PARAMETERS[self.law]
+        links = _PARAMETERS[self.distribution]
         effect = HAZARD_RATIO if self._proportional else TIME_RATIO
         values, jacobian = self._reported_with_jacobian
-        return Parameters(
-            [*own, *names],
-            [*own.values(), *[effect] * len(names)],
-            values.copy(),
-            jacobian.copy(),
-        )
-
-    def to_lifelines(
-        self, data: MarginData | None, names: tuple[str, ...], covariance: Array | None
-    ) -> Any:
-        assert data is not None
-        if covariance is None:
-            covariance = self.stand_alone_covariance(data)
-        if names:
-            values = self._as_accelerated(self.params)
-            jacobian = complex_step_jacobian(self._as_accelerated, self.params)
-        else:
-            _, links, values, jacobian, _ = self.parameters(names)
-            positive = np.array([link is POSITIVE for link in links])
-            values = np.where(positive, np.exp(np.minimum(values, 700)), values)
-            jacobian = jacobian * np.where(positive, values, 1.0)[:, None]
-        estimates = export.Estimates(
-            values, jacobian @ covariance @ jacobian.T, self.log_likelihood(data)
-        )
-        if names:
-            plain = data._replace(covariates=None)
-            null = null_log_likelihood(self.start(self.law, at_midpoints(plain)), plain)
-            estimates = estimates._replace(null_log_likelihood=null)
-            return export.named_regression(self.law, data, names, estimates)
-        fitter = export.UNIVARIATE[self.law]()
-        return export.univariate(fitter, data, estimates)
+        all_links = [*links.values(), *[effect] * len(names)]
+        return Parameters([*links, *names], all_links, values.copy(), jacobian.copy())
 
     def for_stratum(self, data: MarginData) -> AFTMargin:
         """A first guess at one stratum, which scales the covariates as this does."""
-        own = self.start(self.law, data)
+        guess = self.start(self.distribution, data)
         if self._has_shape:
-            own.params[1] *= self.spread[0] / own.spread[0]
-        center = np.append(own.center[0], self.center[1:])
-        return replace(own, center=center, spread=self.spread)
+            guess.params[1] *= self.scale[0] / guess.scale[0]
+        center = np.append(guess.center[0], self.center[1:])
+        return replace(guess, center=center, scale=self.scale)
 
     @classmethod
-    def from_rate(cls, law: str, log_rate: float, shape: float) -> AFTMargin:
+    def from_rate(cls, distribution: str, log_rate: float, shape: float) -> AFTMargin:
         """The Weibull or exponential margin with H = rate * t ** shape."""
-        params = [log_rate, shape] if law == "weibull" else [log_rate]
-        return cls(law, np.array(params), np.zeros(1), np.ones(1))
+        params = [log_rate, shape] if distribution == "weibull" else [log_rate]
+        return cls(distribution, np.array(params), np.zeros(1), np.ones(1))
 
     @classmethod
-    def start(cls, law: str, data: MarginData) -> AFTMargin:
+    def start(cls, distribution: str, data: MarginData) -> AFTMargin:
         """A first guess, from right-censored data."""
         # A pilot will do for the times, but it could miss a covariate's rare level.
         covariates: Any = [] if data.covariates is None else data.covariates
@@ -346,11 +322,10 @@ class AFTMargin(SmoothMargin):
         columns = [log_time, *covariates]
         center = np.array([column.sum() / len(column) for column in columns])
         gaps = (column - mean for column, mean in zip(columns, center, strict=True))
-        spread = np.array(
-            [(np.einsum("m,m", gap, gap) / len(gap)) ** 0.5 or 1.0 for gap in gaps]
-        )
-        slope = 1.0 if law == "exponential" else 1 / spread[0]
-        # The best intercept at that slope under the extreme value law.
+        variances = (np.einsum("m,m", gap, gap) / len(gap) for gap in gaps)
+        scale = np.array([variance**0.5 or 1.0 for variance in variances])
+        slope = 1.0 if distribution == "exponential" else 1 / scale[0]
+        # The best intercept at that slope under the extreme value distribution.
         longest = log_time.max()
         log_time -= longest
         log_time *= slope
@@ -358,5 +333,5 @@ class AFTMargin(SmoothMargin):
         n_events = weighted_sum(data.event, data.weight)
         params = np.zeros(len(columns) + 1)
         params[:2] = np.log(n_events / exposure) - slope * (longest - center[0]), 1.0
-        margin = cls(law, params, center, spread)
+        margin = cls(distribution, params, center, scale)
         return replace(margin, params=margin._free(params))

@@ -1,0 +1,191 @@
+"""Hand any fitted margin out as the lifelines fitter that `margins_` holds."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import lifelines
+import numpy as np
+
+from ..._data.outcomes import MarginData
+from ..._numerics.derivatives import complex_step_jacobian
+from ..._parameters import POSITIVE
+from ..._utils import Array
+from ..base import Margin, ParametricMargin
+from ..nonparametric.cox import CoxMargin, covariates_of
+from ..nonparametric.kaplan_meier import NonparametricMargin
+from ..parametric.fitting import maximize_locally
+from ..parametric.gompertz_cure import GompertzMargin, WeibullCureMargin
+from ..parametric.proportional_hazards import ProportionalHazardsMargin
+from ..parametric.scipy_distribution import DistributionMargin
+from ..parametric.separation import SeparatedMargin
+from ..parametric.smooth import at_midpoints
+from ..parametric.spline_piecewise import (
+    PiecewiseExponentialMargin,
+    RoystonParmarMargin,
+)
+from ..parametric.stratified import StratifiedMargin, by_stratum
+from ..parametric.weibull_aft import AFTMargin
+from .cox import CoxEstimates, holding_cox
+from .export import Estimates, regression, univariate
+from .extra_fitters import (
+    CureRegressionFitter,
+    GompertzFitter,
+    ProportionalHazardsFitter,
+)
+from .nonparametric import holding_curve, holding_turnbull
+from .wrapped import FitterMargin, RegressionFitterMargin
+
+_UNIVARIATE = {
+    "weibull": lifelines.WeibullFitter,
+    "exponential": lifelines.ExponentialFitter,
+    "lognormal": lifelines.LogNormalFitter,
+    "loglogistic": lifelines.LogLogisticFitter,
+}
+# The fitter, and its names for the location and the shape. lifelines has no exponential
+# AFT model, so that is a Weibull whose shape has no variance.
+_AFT = {
+    "weibull": (lifelines.WeibullAFTFitter, "lambda_", "rho_"),
+    "exponential": (lifelines.WeibullAFTFitter, "lambda_", "rho_"),
+    "lognormal": (lifelines.LogNormalAFTFitter, "mu_", "sigma_"),
+    "loglogistic": (lifelines.LogLogisticAFTFitter, "alpha_", "beta_"),
+}
+# The variance that a fitter shows in a direction of separation.
+_VAST = 1e8
+_Names = tuple[str, ...]
+
+
+def to_lifelines(
+    margin: Margin, data: MarginData | None, names: _Names, covariance: Array | None
+) -> Any:
+    """A fitter, or a dict of them by stratum. `names` are the covariates'.
+
+    `covariance` is of the working parameters, and replaces the margin's stand-alone
+    one. `data` is None for a margin that the user gave, which is handed back.
+    """
+    if isinstance(margin, DistributionMargin):
+        return margin.distribution
+    if data is None or (isinstance(margin, FitterMargin) and covariance is None):
+        assert isinstance(margin, FitterMargin | NonparametricMargin)
+        return margin.fitter
+    if isinstance(margin, CoxMargin):
+        return _cox(margin, data, names, covariance)
+    if isinstance(margin, NonparametricMargin):
+        return _curves(margin, data)
+    assert isinstance(margin, ParametricMargin)
+    if covariance is None:
+        covariance = margin.stand_alone_covariance(data)
+    if isinstance(margin, SeparatedMargin):
+        covariance = margin.basis @ covariance @ margin.basis.T
+        covariance += _VAST * margin.separation @ margin.separation.T
+        return to_lifelines(margin.inner, data, names, covariance)
+    if isinstance(margin, StratifiedMargin):
+        fitters = {}
+        for code, _, part in by_stratum(data):
+            place = margin.places[code]
+            jacobian = margin.local_params(code, margin.params)[1]
+            block = jacobian @ covariance[np.ix_(place, place)] @ jacobian.T
+            fitter = to_lifelines(margin.parts[code], part, names, block)
+            fitters[margin.labels[code]] = fitter
+        return fitters
+    values, jacobian = _lifelines_params(margin, names)
+    covariance = jacobian @ covariance @ jacobian.T  # the delta method
+    estimates = Estimates(values, covariance, margin.log_likelihood(data))
+    if not names and not isinstance(margin, RegressionFitterMargin):
+        return univariate(_univariate_fitter(margin), data, estimates)
+    fitter, keys, null = _regression_fitter(margin, data, names)
+    estimates = estimates._replace(null_log_likelihood=null)
+    return regression(fitter, keys, data, names, estimates)
+
+
+def _lifelines_params(margin: ParametricMargin, names: _Names) -> tuple[Array, Array]:
+    """The parameters as the fitter has them, and their Jacobian in the working ones."""
+    if isinstance(margin, FitterMargin):
+        return margin.params * margin.scale, np.diag(margin.scale)
+    if isinstance(margin, AFTMargin) and names:
+        jacobian = complex_step_jacobian(margin.as_accelerated, margin.params)
+        return margin.as_accelerated(margin.params), jacobian
+    reported = margin.parameters(names)
+    if isinstance(margin, AFTMargin) and reported.links[0] is POSITIVE:
+        reported.linked[0] = min(reported.linked[0], 700)  # lifelines takes no inf
+    return reported.values, reported.jacobian * reported.link_derivatives[:, None]
+
+
+def _univariate_fitter(margin: ParametricMargin) -> Any:
+    """A new fitter with the form of the margin, or of its baseline."""
+    if isinstance(margin, FitterMargin):
+        return copy.deepcopy(margin.fitter)
+    if isinstance(margin, AFTMargin):
+        return _UNIVARIATE[margin.distribution]()
+    if isinstance(margin, GompertzMargin):
+        return GompertzFitter()
+    if isinstance(margin, WeibullCureMargin):
+        return lifelines.MixtureCureFitter(lifelines.WeibullFitter())
+    if isinstance(margin, RoystonParmarMargin):
+        return lifelines.SplineFitter(margin.knots)
+    assert isinstance(margin, PiecewiseExponentialMargin)
+    if margin.n_baseline == 1:
+        return lifelines.ExponentialFitter()
+    return lifelines.PiecewiseExponentialFitter(margin.knots[:-1])
+
+
+def _regression_fitter(
+    margin: ParametricMargin, data: MarginData, names: _Names
+) -> tuple[Any, list[tuple[str, str]], float | None]:
+    """A new fitter, its keys for `_lifelines_params`, and the null log-likelihood."""
+    if isinstance(margin, RegressionFitterMargin):
+        fitter = copy.deepcopy(margin.fitter)
+        fitter.regressors = margin.regressors
+        return fitter, list(fitter.params_.index), margin.null_log_likelihood
+    plain = data._replace(covariates=None)
+    start: ParametricMargin
+    if isinstance(margin, AFTMargin):
+        kind, *constants = _AFT[margin.distribution]
+        fitter, group = kind(), constants[0]
+        start = AFTMargin.start(margin.distribution, at_midpoints(plain))
+    else:
+        assert isinstance(margin, ProportionalHazardsMargin)
+        cure = isinstance(margin, WeibullCureMargin)
+        kind = CureRegressionFitter if cure else ProportionalHazardsFitter
+        fitter, group = kind(_univariate_fitter(margin)), "beta_"
+        constants, params = [*margin.baseline_links()], margin.params[~margin.effects]
+        start = replace(margin, params=params, center=np.empty(0), scale=np.empty(0))
+    keys = [(name, "Intercept") for name in constants]
+    keys += [(group, name) for name in names]
+    null = maximize_locally(start, plain)
+    return fitter, keys, np.nan if null is None else null.log_likelihood(plain)
+
+
+def _curves(margin: NonparametricMargin, data: MarginData) -> Any:
+    # Greenwood's confidence interval would be wrong for Turnbull's or a fixed curve.
+    holding = holding_curve if type(margin) is NonparametricMargin else holding_turnbull
+    labels = margin.stratum_names or range(margin.n_strata)
+    fitters = {
+        labels[stratum]: holding(margin.fitter, data.take(where), knots, curve)
+        for stratum, where, knots, curve in margin.curves(data)
+    }
+    return fitters[labels[0]] if margin.knot_strata is None else fitters
+
+
+def _cox(
+    margin: CoxMargin, data: MarginData, names: _Names, covariance: Array | None
+) -> Any:
+    likelihood = margin.partial_likelihood(data)
+    if covariance is None:
+        covariance = margin.inverse_information
+    if margin.separation is not None:
+        covariance = covariance + _VAST * margin.separation @ margin.separation.T
+    # lifelines' baseline is that of the unweighted mean of the covariates.
+    at_mean = np.exp(margin.params @ likelihood.x.mean(axis=1))
+    labels = margin.stratum_names or range(margin.n_strata)
+    estimates = CoxEstimates(
+        margin.params / margin.scale,
+        covariance / np.outer(margin.scale, margin.scale),
+        likelihood(margin.params, exact=False)[0],
+        likelihood(0 * margin.params, exact=False)[0],
+        {labels[j]: (knots, H * at_mean) for j, _, knots, H in margin.curves(data)},
+    )
+    data = data._replace(covariates=covariates_of(data))
+    return holding_cox(margin.fitter, data, names, [*labels], estimates)
