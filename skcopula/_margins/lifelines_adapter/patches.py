@@ -1,6 +1,6 @@
 """See that each public method of a fitter in `margins_` works, or says why it cannot.
 
-The patches are attributes of a copy, which is still of lifelines' column class. They are
+The patches are attributes of a copy, which is still of lifelines' own class. They are
 added at the last moment, and an estimator's pickle does not hold them.
 """
 
