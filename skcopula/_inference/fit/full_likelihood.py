@@ -155,11 +155,8 @@ def maximize_locally(
     optimum = maximize(
         likelihood, likelihood.start, information, bounds=bounds, hopeless=hopeless
     )
-    return (
-        likelihood.model_at(optimum.point) or model,
-        optimum.n_iter,
-        optimum.converged,
-    )
+    best = likelihood.model_at(optimum.point) or model
+    return best, optimum.n_iter, optimum.converged
 
 
 def maximize_jointly(

@@ -21,7 +21,6 @@ from ..._utils import Array, weighted_sum
 from ...exceptions import NotAvailableError
 from ..model.joint import JointModel
 from ..model.parameter_layout import ParameterLayout
-from ..model.perturbation import perturb_reported
 from .estimating_equations import (
     EstimatingEquations,
     Jacobians,
@@ -197,7 +196,7 @@ class Result:
         return Jacobians(
             np.delete(jacobian, np.flatnonzero(~free), axis=1),
             layout.split(selection)[1],
-            jacobian[:, at_boundary].any(axis=1),
+            np.count_nonzero(jacobian[:, at_boundary], axis=1) > 0,
         )
 
     def uncertainty(self) -> Uncertainty:  # SHIM
@@ -232,7 +231,7 @@ class Result:
     def moved(self, shift: Array) -> JointModel | None:
         """The model with `parameters` shifted on their link scales, if in range."""
         jacobian = self.parameters().jacobian
-        return perturb_reported(self.model, jacobian, shift, self.counts.max_size)
+        return self.model.moved_reported(jacobian, shift, self.counts.max_size)
 
     @property
     def _margins_follow(self) -> bool:

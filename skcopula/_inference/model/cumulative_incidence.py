@@ -11,6 +11,7 @@ conditional probability by Gauss-Legendre quadrature in log time.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,14 @@ _PANEL_HAZARDS = np.concatenate(
 )
 
 
+class CompetingRisks(NamedTuple):
+    """The member whose incidence is asked for, and then its terminal rivals."""
+
+    dependence: Dependence
+    margins: Margins
+    members: list[int]
+
+
 def _at(design: Outcomes, times: Array, members: list[int]) -> Outcomes:
     """Each cluster once for each of its (n, k) times, with only `members` present."""
     repeated = design.take(np.repeat(np.arange(design.n_clusters), times.shape[1]))
@@ -44,13 +53,11 @@ def _at(design: Outcomes, times: Array, members: list[int]) -> Outcomes:
     )
 
 
-def _panel_ends(
-    margins: Margins, design: Outcomes, members: list[int], times: Array
-) -> Array:
+def _panel_ends(risks: CompetingRisks, design: Outcomes, times: Array) -> Array:
     """The (n, k) ends of each cluster's panels, not yet sorted; `times` come first."""
-    size = design.n_clusters
+    size, margins = design.n_clusters, risks.margins
     ends = [np.broadcast_to(times, (size, len(times)))]
-    for member in members:
+    for member in risks.members:
         if isinstance(margin := margins[member], NonparametricMargin):
             ends.append(np.broadcast_to(margin.knots, (size, len(margin.knots))))
             continue
@@ -65,14 +72,9 @@ def _panel_ends(
     return np.where(finite, joined, last)
 
 
-def _escapes_smoothly(
-    dependence: Dependence,
-    margins: Margins,
-    design: Outcomes,
-    members: list[int],
-    ends: Array,
-) -> Array:
+def _escapes_smoothly(risks: CompetingRisks, design: Outcomes, ends: Array) -> Array:
     """The probability that no rival came first, given a failure in each panel."""
+    dependence, margins, members = risks
     log_ends = np.log(np.maximum(ends, 1e-300))
     starts = np.hstack([log_ends[:, :1], log_ends[:, :-1]])
     logs = starts[..., None] + (log_ends - starts)[..., None] * (_NODES + 1) / 2
@@ -97,14 +99,9 @@ def _escapes_smoothly(
     return (weight * escape).sum(axis=2) / weight.sum(axis=2)
 
 
-def incidence(
-    dependence: Dependence,
-    margins: Margins,
-    design: Outcomes,
-    members: list[int],
-    times: Array,
-) -> Array:
-    """The (n, k) incidences of the first of `members`. The others are its rivals."""
+def incidence(risks: CompetingRisks, design: Outcomes, times: Array) -> Array:
+    """The (n, k) incidences in clusters that have the member and all its rivals."""
+    _, margins, members = risks
     result = np.zeros((design.n_clusters, len(times)))
     if not times.any():
         return result
@@ -112,7 +109,7 @@ def incidence(
     cost = len(_NODES) * len(_PANEL_HAZARDS) * len(members) + len(times) + steps
     for part in chunks(design.n_clusters, 16 * cost):
         clusters = design.take(part)
-        ends = _panel_ends(margins, clusters, members, times)
+        ends = _panel_ends(risks, clusters, times)
         order = np.argsort(ends, axis=1, kind="stable")
         ends = np.take_along_axis(ends, order, 1)
         at_ends = _at(clusters, ends, members)
@@ -120,7 +117,7 @@ def incidence(
         is_member = at_ends.of_member(members[0])
         failed = -np.expm1(-cumulative[is_member]).reshape(ends.shape)
         if margins.has_density:
-            escape = _escapes_smoothly(dependence, margins, clusters, members, ends)
+            escape = _escapes_smoothly(risks, clusters, ends)
         else:  # only independent members have step curves here; a tie goes either way
             rivals = at_ends.sum_by_cluster(np.where(is_member, 0.0, cumulative))
             after = np.exp(-rivals).reshape(ends.shape)

@@ -17,10 +17,12 @@ from ..._data.terminal import Terminal
 from ..._margins.base import Margin
 from ..._margins.collection import Margins
 from ..._margins.extrapolation import warn_if_far
+from ..._margins.perturbation import shifted
 from ..._storage.registry import stored
 from ..._utils import Array, chunks, take
-from .cumulative_incidence import incidence
+from .cumulative_incidence import CompetingRisks, incidence
 from .likelihood import copula_log_likelihood, event_log_hazards, parts
+from .parameter_layout import ParameterLayout
 from .pseudo_likelihood import close_ties, lift_events, open_ties
 
 
@@ -71,11 +73,29 @@ class JointModel:
         dependence = self.dependence.with_params(params)
         return replace(self.with_curves(valid), dependence=dependence)
 
+    def moved_reported(
+        self, jacobian: Array, shift: Array, max_size: int
+    ) -> JointModel | None:
+        """The same for a shift of reported parameters: jacobian @ working = shift."""
+        margins = self.known_margins
+        if (infinite := margins.infinite()).any():
+            # Such a parameter may follow from the others, and must then not bind them.
+            finite = np.append(np.ones(len(shift) - len(infinite), bool), ~infinite)
+            if np.count_nonzero(finite) >= jacobian.shape[1]:
+                jacobian, shift = jacobian[finite], shift[finite]
+        unit = np.abs(jacobian).max(axis=1, initial=1e-300)
+        working = np.linalg.lstsq(jacobian / unit[:, None], shift / unit, rcond=None)[0]
+        working[np.abs(working) < 1e-12 * np.abs(working).max()] = 0.0
+        layout = ParameterLayout.working(len(self.dependence.names), margins)
+        of_dependence, of_margins, _ = layout.split(working)
+        curves = [*map(shifted, margins.margins, of_margins)]
+        return self.moved(of_dependence, [*curves, *self.curves[len(curves) :]], max_size)
+
     def incidence(self, design: Outcomes, member: int, times: Array) -> Array:
         """The (n, k) cumulative incidence of a member's event."""
         rivals = [other for other in self.terminal if other != member]
-        members, margins = [member, *rivals], self.known_margins
-        return incidence(self.dependence, margins, design, members, times)
+        risks = CompetingRisks(self.dependence, self.known_margins, [member, *rivals])
+        return incidence(risks, design, times)
 
     def hazards(self, outcomes: Outcomes, staged: Hazards | None = None) -> Hazards:
         """Put the lifetimes on the copula's scale, unless an earlier step has."""

@@ -34,14 +34,6 @@ class Part(NamedTuple):
     covariates: Array | None  # of the clusters
 
 
-class Evaluation(NamedTuple):
-    """The copula's share of the log-likelihood, with its derivatives."""
-
-    value: Array  # (n,)
-    scores: Array  # (k, n), in the dependence's working parameters
-    gradient: HazardGradient  # flat
-
-
 def gather(block: Block, hazards: Hazards) -> Hazards:
     """Lay flat hazards out as a block. Padding is an absent member."""
     return Hazards._make(
@@ -103,8 +95,8 @@ def scatter_gradient(
 
 def evaluate(
     dependence: Dependence, outcomes: Outcomes, hazards: Hazards
-) -> Evaluation:
-    """`copula_log_likelihood` with its derivatives."""
+) -> tuple[Array, Array, HazardGradient]:
+    """`copula_log_likelihood`, with its (k, n) scores and its gradient in hazards."""
     value = np.empty(outcomes.n_clusters)
     scores = np.empty((len(dependence.names), outcomes.n_clusters))
     gradient = {"cumulative": np.zeros(len(outcomes.time))}
@@ -119,7 +111,7 @@ def evaluate(
         scatter_gradient(block, terms.gradient, gradient)
 
     in_threads(fill, outcomes.blocks)
-    return Evaluation(value, scores, HazardGradient(**gradient))
+    return value, scores, HazardGradient(**gradient)
 
 
 def event_log_hazards(hazards: Hazards) -> Array:

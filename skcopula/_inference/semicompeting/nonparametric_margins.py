@@ -154,13 +154,7 @@ class GraphicModel(JointModel):
 class GraphicResult(Result):
     """Theta from the order of events, or as given, and the curves that follow."""
 
-    @property
-    def has_profile(self) -> bool:
-        return False
-
-    @property
-    def has_chi_square_evidence(self) -> bool:
-        return False
+    has_profile = has_chi_square_evidence = False
 
     @cached_property
     def _study(self) -> _Study:

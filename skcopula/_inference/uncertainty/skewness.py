@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils import Array
-from ..fit.copula_stage import search
+from ..fit.likelihood_ratio import ratio_at_fixed_margins
 from ..fit.result import Result
 from ..model.parameter_layout import with_values
 
@@ -34,20 +34,16 @@ def stretches(result: Result, covariance: Array) -> Array | None:
         return None
     if outcomes.n_clusters > _MOST_CLUSTERS:
         return None
-    hazards, peak = result.model.hazards(outcomes), dependence.params
-
-    def best(params: Array, names: list[str]) -> float:
-        start = replace(dependence, fixed=dependence.fixed.union(names))
-        return search(start.with_params(params), outcomes, hazards, nearby=True).value
-
-    factors, top = np.ones((2, len(covariance))), best(peak, dependence.names)
-    for position in np.flatnonzero(skewed & (covariance.diagonal() > 0)[: len(peak)]):
-        se = np.sqrt(covariance[position, position])
+    log_ratio, peak = ratio_at_fixed_margins(result.model, outcomes), dependence.params
+    factors = np.ones((2, len(covariance)))
+    skewed &= covariance.diagonal()[: len(peak)] > 0
+    for position in np.flatnonzero(skewed).tolist():
+        se, name = np.sqrt(covariance[position, position]), dependence.names[position]
+        constrained = replace(dependence, fixed=dependence.fixed | {name})
         low, high = dependence.bounds(outcomes.max_size)[position]
         for side, sign in enumerate((-1, 1)):
-            params = with_values(peak, position, peak[position] + sign * _REACH * se)
-            if low < params[position] < high:
-                fall = top - best(params, [dependence.names[position]])
+            if low < (end := peak[position] + sign * _REACH * se) < high:
+                fall = -log_ratio(constrained, with_values(peak, position, end))
                 root = np.sqrt(max(2 * fall / result.design_effect, 1e-12))
                 factors[side, position] = np.clip(_REACH / root, 1.0, _WIDEST)
     return factors
