@@ -89,7 +89,9 @@ class JointModel:
         layout = ParameterLayout.working(len(self.dependence.names), margins)
         of_dependence, of_margins, _ = layout.split(working)
         curves = [*map(shifted, margins.margins, of_margins)]
-        return self.moved(of_dependence, [*curves, *self.curves[len(curves) :]], max_size)
+        return self.moved(
+            of_dependence, [*curves, *self.curves[len(curves) :]], max_size
+        )
 
     def incidence(self, design: Outcomes, member: int, times: Array) -> Array:
         """The (n, k) cumulative incidence of a member's event."""
