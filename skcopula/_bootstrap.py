@@ -12,7 +12,7 @@ import pandas as pd
 
 from ._data.long_format.reader import as_pandas
 from ._data.long_format.schema import Records
-from ._data.wide_format.reader import check_weights
+from ._data.parse.arguments import check_weights
 from ._inference.fit.result import Result
 from ._inference.reporting.summary import estimates
 from ._inference.uncertainty.bootstrap import draw_clusters

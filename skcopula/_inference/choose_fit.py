@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .._data.outcomes import Outcomes
+from .._storage.registry import upgrade_on_loading
 from .fit.dependence_regression import regression_start
 from .fit.specification import FitSpecification
 from .semicompeting.specification import SemiCompetingSpecification
@@ -28,4 +29,4 @@ def _for_terminal_events(specification: FitSpecification) -> FitSpecification:
 
 
 # Models of format 2 hold the plain class, also under terminal events.
-# upgrade_on_loading(FitSpecification, _for_terminal_events)
+upgrade_on_loading(FitSpecification, _for_terminal_events)

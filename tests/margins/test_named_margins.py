@@ -21,6 +21,7 @@ from skcopula import ClaytonSurvivalCopula, IndependenceCopula, make_pairs
 from skcopula._data.hazards import HazardGradient
 from skcopula._data.outcomes import MarginData
 from skcopula._inference.uncertainty.jackknife import leave_one_out
+from skcopula._inference.uncertainty.sandwich import analytic_uncertainty
 from skcopula._margins.parametric.scipy_distribution import DistributionMargin
 from skcopula._margins.registry import fit_margins
 from skcopula.exceptions import BoundaryWarning, InferenceWarning, MisfitWarning
@@ -99,7 +100,7 @@ def test_one_stage_is_the_maximum_of_claytons_likelihood(name, seen):
         return clayton_log_likelihood(name, own.values_at(linked), outcomes, knots)
 
     assert result.log_likelihood == pytest.approx(likelihood(own.linked))
-    assert_at_maximum(likelihood, own.linked, result.uncertainty().covariance)
+    assert_at_maximum(likelihood, own.linked, analytic_uncertainty(result).covariance)
 
 
 def test_strata_that_cannot_be_fitted_are_refused():
@@ -125,7 +126,7 @@ def test_one_stage_gains_on_two_and_both_find_theta(name):
     assert one.converged
     assert one.log_likelihood > two.log_likelihood
     for result in (one, two):
-        own, covariance = result.parameters(), result.uncertainty().covariance
+        own, covariance = result.parameters(), analytic_uncertainty(result).covariance
         error = np.sqrt(covariance[0, 0]) * abs(own.link_derivatives[0])
         assert abs(own.values[0] - 1.5) < 3 * error < 1
 

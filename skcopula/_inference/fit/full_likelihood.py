@@ -9,7 +9,7 @@ dependence a and in a margin's parameters b follow by the chain rule:
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -61,14 +61,6 @@ class JointLikelihood:
             return None
         return replace(
             self.model, dependence=self.dependence_at(point), margins=margins
-        )
-
-    def by_cluster(  # SHIM
-        self, model: JointModel
-    ) -> Iterator[tuple[Array, Array, Array | None]]:
-        """Each block's log-likelihoods, (p, n) scores and weights."""
-        return (
-            (*_evaluate(model, part, self.free), part.weight) for part in self.parts
         )
 
     def scores(self) -> Array:

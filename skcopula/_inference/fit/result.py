@@ -199,22 +199,6 @@ class Result:
             np.count_nonzero(jacobian[:, at_boundary], axis=1) > 0,
         )
 
-    def uncertainty(self) -> Uncertainty:  # SHIM
-        """Compute the covariance without refits."""
-        from ..uncertainty.sandwich import analytic_uncertainty
-
-        return analytic_uncertainty(self, self.specification.errors)
-
-    def uncertainty_from(self, known: Array, free: Array, method: str) -> Uncertainty:
-        """Report the covariance of the `free` and the margins' working parameters."""
-        from ..uncertainty.sandwich import blank, propagate
-
-        if not self.converged:
-            known[:] = np.nan
-        maps = self.jacobians()
-        covariance = blank(propagate(maps.reported, known), maps.on_boundary)
-        return Uncertainty(covariance, method, [propagate(j, known) for j in maps[1]])
-
     def influence(self, queries: Sequence[MarginData]) -> Array:
         """Each cluster's influence on the parameters, then on H at each curve's query.
 

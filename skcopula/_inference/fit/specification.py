@@ -74,10 +74,7 @@ class FitSpecification:
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         """Fit validated data, whose hazards an earlier step may have `staged`."""
-        if self.terminal:  # SHIM
-            from ..choose_fit import _for_terminal_events
-
-            return _for_terminal_events(self).fit(outcomes, staged)
+        assert not self.terminal, "choose_specification allows for terminal events"
         if outcomes.entry is not None and self.method not in ("auto", "mle"):
             _require_independence(self)
         specification = self

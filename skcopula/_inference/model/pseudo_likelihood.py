@@ -12,7 +12,6 @@ import numpy as np
 from ..._copulas.dependence import Dependence
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._data.wide_format.pipeline_table import lacks_density
 from ..._utils import Array, weighted_sum
 from .strata import count_by_stratum
 
@@ -68,10 +67,10 @@ def lift_events(hazards: Hazards, step: Array | float) -> Hazards:
     A family with a pole at the origin has no density at the first event's H of 0, and
     the next few would pull its theta towards independence.
     """
-    if not np.any(step):
+    if not np.any(step) or hazards.no_density is None:
         return hazards
     assert hazards.log_hazard is not None
-    lift = step * (hazards.event & lacks_density(hazards))
+    lift = step * (hazards.event & hazards.no_density)
     return hazards._replace(
         cumulative=hazards.cumulative + lift, log_hazard=hazards.log_hazard + lift
     )

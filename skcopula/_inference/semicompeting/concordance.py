@@ -94,7 +94,10 @@ class Orders:
         earlier = sums_beyond((y, -x), weight * recurred, (y[deaths], -x[deaths]))
         sets = RiskSets(self.death)
         hazards = sets.up_to(sets.jumps(np.ones(len(y)), PRODUCT).size)
-        hazard, at_risk = hazards[sets.slot[deaths]], sums_above(y, weight, y[deaths])
+        hazard, at_risk = (
+            hazards[sets.time_index[deaths]],
+            sums_above(y, weight, y[deaths]),
+        )
         if self.split_ties:
             died = weight * self.death.event
             either = sums_level((x, y), weight * recurred, (x[deaths], y[deaths]))
@@ -102,7 +105,7 @@ class Orders:
             sooner = sums_level((y, -x), died * recurred, (y[deaths], -x[deaths]))
             earlier += (either + sooner) / 2
             at_risk += _sums_at(y, died, y[deaths]) / 2
-            hazard = (hazard + hazards[sets.slot[deaths] - 1]) / 2
+            hazard = (hazard + hazards[sets.time_index[deaths] - 1]) / 2
         return Comparisons(
             later * recurred[deaths], np.maximum(earlier, 0), at_risk, hazard
         )
@@ -117,7 +120,7 @@ class Orders:
         )
         total += sums_above(-y[deaths], adjoint.at_risk, -y)
         sets, ones = RiskSets(self.death), np.ones(len(y))
-        on_hazards = sets.add_up(adjoint.hazard, sets.slot[deaths])
+        on_hazards = sets.add_up(adjoint.hazard, sets.time_index[deaths])
         on_jumps = sets.onwards(on_hazards)
         if self.split_ties:
             either = concordant + adjoint.discordant

@@ -122,11 +122,11 @@ class FirstEvents:
         log_slope = np.full(len(inside), -np.inf)
         log_slope[inside] = scale.log_slope(self.hazard[inside])
         at_knots = scale.log_slope(self.cumulative_hazards(scale)[knots])
-        ones, indices = np.ones(len(self.sets.slot)), self.indices
+        ones, indices = np.ones(len(self.sets.time_index)), self.indices
         result = np.empty((len(knots), len(ones)))
         for part in chunks(len(knots), len(ones)):
             counted = np.arange(len(indices)) <= knots[part, None]
-            adjoint = np.zeros((len(counted), self.sets.n_slots))
+            adjoint = np.zeros((len(counted), self.sets.n_indices))
             for where, sign in ((indices, 1.0), (indices - 1, -1.0)):
                 logs = np.where(
                     counted, log_slope[where] - at_knots[part, None], -np.inf

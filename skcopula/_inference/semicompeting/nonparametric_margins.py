@@ -226,7 +226,7 @@ class GraphicResult(Result):
     def profile(self, theta: float) -> float:
         raise NotAvailableError(
             "With terminal=, Kaplan-Meier margins give no likelihood to profile. Use "
-            "margins='spline', or read theta's limits from summary()."
+            "margins='spline', or read theta's interval from summary()."
         )
 
 

@@ -86,8 +86,8 @@ def leave_one_out(result: Result) -> LeaveOneOut:
     if len(fitted) > 1 and not succeeded.all():
         warn(
             f"Without {np.sum(~succeeded)} of the {len(refits)} clusters the model has "
-            "no estimate, so the jackknife's errors may be too small. Use fewer "
-            "parameters (shared or exponential margins), or more data.",
+            "no estimate, so the jackknife's standard errors may be too small. Use "
+            "fewer parameters (shared or exponential margins), or more data.",
             InferenceWarning,
         )
     models, counts = [refit.model for refit in fitted], counts[succeeded]

@@ -22,8 +22,8 @@ def _warn_if_missing(missing: Array) -> None:
     if missing.any():
         warn(
             f"{missing.sum():,} of the {missing.size:,} predictions rest on an "
-            "estimate that has no standard error, so their limits are NaN. summary() "
-            "names that estimate, and the remedy.",
+            "estimate that has no standard error, so their intervals are NaN. "
+            "summary() names that estimate, and the remedy.",
             InferenceWarning,
         )
 

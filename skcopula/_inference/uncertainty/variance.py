@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +21,7 @@ from .delta_method import (
 from .jackknife import LeaveOneOut, jackknife_uncertainty, leave_one_out
 from .leverage import without_standard_errors
 from .refits import Refits
-from .sandwich import blank
+from .sandwich import analytic_uncertainty, blank
 from .skewness import stretches
 
 
@@ -59,9 +58,7 @@ class VarianceEstimate:
             jackknife = leave_one_out(result) if parametric else self._jackknife
             return jackknife_uncertainty(result, jackknife)
         with threads(result.specification.n_jobs, len(result.outcomes.time)):
-            analytic = replace(  # SHIM
-                result, specification=replace(result.specification, errors=self.method)
-            ).uncertainty()
+            analytic = analytic_uncertainty(result, self.method)
             return analytic._replace(stretches=stretches(result, analytic.covariance))
 
     def _without_unknowable(self, uncertainty: Uncertainty) -> Uncertainty:
