@@ -106,8 +106,7 @@ def _decode(item: Any, visit: Callable[[Any], Any]) -> Any:
 
 def replace_parts(state: dict[str, Any], swap: Callable[[Any], Any]) -> dict[str, Any]:
     """A copy of an estimator's attributes, with `swap` applied at every depth."""
-    stored = rewrite(state, lambda item, visit: _encode(swap(item), visit))
-    return rewrite(stored, _decode)
+    return read_state(write_state(state, swap))
 
 
 def write_state(

@@ -75,7 +75,10 @@ def test_strata_of_few_clusters_warn_that_they_lower_theta(margins):
     few = model.fit(records.assign(ward=records["cluster"] % 4)).theta_
     with pytest.warns(InferenceWarning, match="40 strata hold only 10 clusters"):
         many = model.fit(records.assign(ward=records["cluster"] % 40)).theta_
-    assert many < few or margins == "kaplan-meier"  # whose ranks add much noise
+    if margins == "kaplan-meier":  # the noise of its ranks hides a bias that small
+        with pytest.warns(InferenceWarning, match="200 strata hold only 2 clusters"):
+            many = model.fit(records.assign(ward=records["cluster"] % 200)).theta_
+    assert many < few
     # Strata that cut across the clusters, and a theta that is given, are no matter.
     model.fit(records.assign(ward=np.random.default_rng(0).integers(15, size=800)))
     model.set_params(copula__theta=1).fit(records.assign(ward=records["cluster"] % 40))

@@ -48,9 +48,9 @@ def refuse_unsuitable(spec: Any) -> None:
 
 
 def _require_arguments(fitter: Any, data: MarginData) -> None:
-    """Refuse a subclass whose each `fit` has no place for weights or entry times."""
+    """Refuse a subclass whose `fit` has no place for weights or entry times."""
     arguments = inspect.signature(fitter.fit).parameters
-    if any(each.kind is each.VAR_KEYWORD for each in arguments.values()):
+    if any(item.kind is item.VAR_KEYWORD for item in arguments.values()):
         return
     suffix = "" if data.covariates is None else "_col"
     for name, given in (("weights", data.weight), ("entry", data.entry)):

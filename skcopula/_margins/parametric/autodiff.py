@@ -71,7 +71,7 @@ class Jet(NamedTuple):
         return Jet(value, lambda weight: self.gradients(weight * first), hessian)
 
     def plus(self, other: Jet) -> Jet:
-        """The sum of two such."""
+        """The sum of two jets."""
         return Jet(
             self.value + other.value,
             lambda weight: self.gradients(weight) + other.gradients(weight),

@@ -214,7 +214,7 @@ class AFTMargin(SmoothMargin):
             if shape <= 0:
                 return -np.inf, params, None
             if self._proportional:
-                # H is its rows derivative, so one product holds everything.
+                # H is its own derivative, so one product holds everything.
                 moments = in_threads(lambda rows: rows.moments(coefficients), parts)
                 information: Any = sum(moments)
                 value = coefficients @ event_sums - information[0, 0]
