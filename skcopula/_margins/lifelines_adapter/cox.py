@@ -17,10 +17,8 @@ from ..._data.outcomes import MarginData
 from ..._storage.registry import PickledByTag, stored
 from ..._utils import Array
 from ..nonparametric.cox import CoxMargin, is_penalized
-from .export import calling_lifelines, covariate_frame, naming_failure
+from .export import fit_regression, naming_failure, replacing
 from .nonparametric import spell_out
-
-_STRATUM = "stratum"
 
 
 @stored("CoxEstimates")  # pickles of release 0.2.0 hold it
@@ -52,19 +50,8 @@ def _check_options(template: Any) -> None:
 def _fit(
     fitter: Any, data: MarginData, names: tuple[str, ...], strata: Any, **options: Any
 ) -> Any:
-    assert data.covariates is not None
-    frame = covariate_frame(data.covariates, names)
-    frame["(time)"], frame["(event)"] = data.time, data.event
-    if data.weight is not None:
-        frame["(weight)"], options["weights_col"] = data.weight, "(weight)"
-    if strata is not None:
-        column = f"({_STRATUM})" if _STRATUM in names else _STRATUM
-        frame[column], options["strata"] = strata, column
-    # These concern lifelines' own variances and optimiser, on unscaled columns.
-    with calling_lifelines(
-        "weights are not integers", "very low variance", "complete separation"
-    ):
-        return fitter.fit(frame, "(time)", "(event)", **options)
+    options |= {} if strata is None else {"strata": strata}
+    return fit_regression(fitter, data.at(data.time), names, **options)
 
 
 def fit_cox(
@@ -146,10 +133,6 @@ def holding_cox(
         alpha=fitter.alpha,
         label=vars(fitter).get("_label"),
     )
-    model.given = estimates
     strata = None if data.stratum is None else np.array(labels)[data.stratum]
-    fitter._fit_model = model.fit
-    try:
+    with replacing(fitter, _fit_model=model.fit), replacing(model, given=estimates):
         return _fit(fitter, data, names, strata)
-    finally:
-        del fitter._fit_model, model.given

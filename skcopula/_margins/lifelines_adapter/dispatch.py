@@ -38,19 +38,13 @@ from .extra_fitters import (
 from .nonparametric import holding_curve, holding_turnbull
 from .wrapped import FitterMargin, RegressionFitterMargin
 
-_UNIVARIATE = {
-    "weibull": lifelines.WeibullFitter,
-    "exponential": lifelines.ExponentialFitter,
-    "lognormal": lifelines.LogNormalFitter,
-    "loglogistic": lifelines.LogLogisticFitter,
-}
-# The fitter, and its names for the location and the shape. lifelines has no exponential
-# AFT model, so that is a Weibull whose shape has no variance.
-_AFT = {
-    "weibull": (lifelines.WeibullAFTFitter, "lambda_", "rho_"),
-    "exponential": (lifelines.WeibullAFTFitter, "lambda_", "rho_"),
-    "lognormal": (lifelines.LogNormalAFTFitter, "mu_", "sigma_"),
-    "loglogistic": (lifelines.LogLogisticAFTFitter, "alpha_", "beta_"),
+# An AFT margin's fitter without covariates, and with them. lifelines has no exponential
+# regression, so that is a Weibull whose shape has no variance.
+_AFT_FITTERS = {
+    "weibull": (lifelines.WeibullFitter, lifelines.WeibullAFTFitter),
+    "exponential": (lifelines.ExponentialFitter, lifelines.WeibullAFTFitter),
+    "lognormal": (lifelines.LogNormalFitter, lifelines.LogNormalAFTFitter),
+    "loglogistic": (lifelines.LogLogisticFitter, lifelines.LogLogisticAFTFitter),
 }
 # The variance that a fitter shows in a direction of separation.
 _VAST = 1e8
@@ -118,7 +112,7 @@ def _univariate_fitter(margin: ParametricMargin) -> Any:
     if isinstance(margin, FitterMargin):
         return copy.deepcopy(margin.fitter)
     if isinstance(margin, AFTMargin):
-        return _UNIVARIATE[margin.distribution]()
+        return _AFT_FITTERS[margin.distribution][0]()
     if isinstance(margin, GompertzMargin):
         return GompertzFitter()
     if isinstance(margin, WeibullCureMargin):
@@ -142,8 +136,9 @@ def _regression_fitter(
     plain = data._replace(covariates=None)
     start: ParametricMargin
     if isinstance(margin, AFTMargin):
-        kind, *constants = _AFT[margin.distribution]
-        fitter, group = kind(), constants[0]
+        fitter = _AFT_FITTERS[margin.distribution][1]()
+        group = fitter._primary_parameter_name
+        constants = [group, fitter._ancillary_parameter_name]
         start = AFTMargin.start(margin.distribution, at_midpoints(plain))
     else:
         assert isinstance(margin, ProportionalHazardsMargin)

@@ -25,6 +25,7 @@ from ..._utils import Array, is_silenced, warn
 from ...exceptions import InferenceWarning
 
 _HOOK = "_fit_model"
+_COX_WARNINGS = "weights are not integers", "very low variance", "complete separation"
 
 
 class Estimates(NamedTuple):
@@ -65,12 +66,12 @@ def _interval_ends(data: MarginData) -> tuple[Array, Array, Array]:
     return data.time, upper, times[(times > 0) & (times < np.inf)]
 
 
-def fit_univariate(fitter: Any, data: MarginData) -> Any:
+def fit_univariate(fitter: Any, data: MarginData, *ignored: str) -> Any:
     """Call a univariate fitter's `fit`, or its `fit_interval_censoring`."""
     vars(fitter).pop("_event_table", None)  # a cache that a refit would keep
     given = {"weights": data.weight, "entry": data.entry}
     options = {key: value for key, value in given.items() if value is not None}
-    with calling_lifelines():
+    with calling_lifelines(*ignored):
         if data.upper is None:
             return fitter.fit(data.time, data.event, **options)
         lower, upper, times = _interval_ends(data)
@@ -98,6 +99,9 @@ def fit_regression(
         frame["(weight)"], options["weights_col"] = data.weight, "(weight)"
     if data.entry is not None:
         frame["(entry)"], options["entry_col"] = data.entry, "(entry)"
+    if "strata" in options:  # only a CoxPHFitter takes them, and is given their labels
+        column = "(stratum)" if "stratum" in names else "stratum"
+        frame[column], options["strata"] = options["strata"], column
     frame["(event)"] = data.event
     if data.upper is None:
         frame["(time)"] = data.time
@@ -110,10 +114,10 @@ def fit_regression(
         # lifelines also warns that it approximates medians, which nobody asked for.
         with (
             calling_lifelines("Approximating using"),
-            _replacing(fitter, _check_values_pre_fitting=_skip),
+            replacing(fitter, _check_values_pre_fitting=_skip),
         ):
             return fit(frame, *ends, "(event)", **options)
-    with calling_lifelines("weights are not integers", "have very low variance"):
+    with calling_lifelines(*_COX_WARNINGS):
         return fit(frame, *ends, "(event)", **options)
 
 
@@ -122,12 +126,13 @@ def _skip(*args: Any) -> None:
 
 
 @contextmanager
-def _replacing(fitter: Any, **methods: Any) -> Iterator[None]:
-    vars(fitter).update(methods)
+def replacing(fitter: Any, **attributes: Any) -> Iterator[None]:
+    """Give one fitter some attributes or methods for a while."""
+    vars(fitter).update(attributes)
     try:
         yield
     finally:
-        for name in methods:
+        for name in attributes:
             delattr(fitter, name)
 
 
@@ -139,7 +144,7 @@ def _fit_with(fitter: Any, answer: Callable[..., Any], fit: Callable[[], Any]) -
         calls.append(True)
         return answer(*args)
 
-    with _replacing(fitter, **{_HOOK: hook}):
+    with replacing(fitter, **{_HOOK: hook}):
         fit()
     if not calls:
         warn(
@@ -191,7 +196,7 @@ def regression(
 
     if hasattr(fitter, "default_regressors"):
         fitter.regressors = fitter.default_regressors(names)
-    with _replacing(fitter, _compute_standard_errors=standard_errors):
+    with replacing(fitter, _compute_standard_errors=standard_errors):
         taken = _fit_with(fitter, answer, lambda: fit_regression(fitter, data, names))
     order = [keys.index(key) for key in fitter.params_.index]
     covariance = estimates.covariance[np.ix_(order, order)]

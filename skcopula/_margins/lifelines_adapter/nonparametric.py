@@ -22,7 +22,7 @@ from ..nonparametric.kaplan_meier import (
 )
 from ..nonparametric.risk_sets import EFRON, RiskSets, count_records
 from ..nonparametric.turnbull import TurnbullMargin
-from .export import calling_lifelines
+from .export import calling_lifelines, fit_univariate
 
 _MOST_REPEATED_RECORDS = 1_000_000
 
@@ -85,11 +85,8 @@ def spell_out(data: MarginData) -> MarginData:
 
 def _fit(template: Any, data: MarginData) -> Any:
     fitter = KaplanMeierFitter() if template is None else copy.deepcopy(template)
-    vars(fitter).pop("_event_table", None)  # a cache that a refit would keep
-    options = {} if data.weight is None else {"weights": data.weight}
     # That warning concerns the fitter's own variances, which are not used.
-    with calling_lifelines("weights are not integers"):
-        return fitter.fit(data.time, data.event, **options)
+    return fit_univariate(fitter, data.at(data.time), "weights are not integers")
 
 
 def _custom_jumps(template: Any, data: MarginData, sets: RiskSets) -> Array:

@@ -135,7 +135,6 @@ class RiskSets:
             sizes = np.bincount(self.knot_strata, minlength=n_strata) + 1
             self.starts = np.append(0, sizes.cumsum())
         self.n_indices = int(self.starts[-1])
-        self.slot, self.n_slots = self.time_index, self.n_indices  # ALIAS
         self.n_events = self.add_up(data.event * self.weight, self.time_index)  # W_j
         self.n_records = self.add_up(data.event * count_records(data), self.time_index)
 

@@ -183,17 +183,14 @@ class AFTMargin(SmoothMargin):
 
     def log_hazard_formula(self, data: MarginData) -> Formula:
         G, z_at = self._G, self._z_formula(data)
-        log_time, slope = np.log(data.time), np.zeros((len(self.params), 1))
-        if self._has_shape:
-            slope[1] = 1 / self.scale[0]
-        slope = np.broadcast_to(slope, (len(slope), len(log_time)))
+        log_time = np.log(data.time)
 
         def formula(params: Array) -> Jet:
             z = z_at(params)
             cumulative, log_g = G.value(z.value)
             jet = z.through(log_g, *G.derivatives(z.value, cumulative)[2:])
             if self._has_shape:
-                jet = jet.plus(Jet.linear(slope, params).log())
+                jet = jet.plus_log_of(params, 1).shift(-np.log(self.scale[0]))
             return jet.shift(-log_time)
 
         return formula
