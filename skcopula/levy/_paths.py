@@ -66,16 +66,17 @@ def sample_paths(
     paths = np.zeros((n_paths, n_groups, len(grid)))
     if grid[-1] == 0:
         return paths[:, :, index]
+    # The cut-off c solves t A c^-sigma / Gamma(1 - sigma) = n_jumps at the last time.
     log_cutoff = (np.log(A * grid[-1] / n_jumps) - gammaln(1 - sigma)) / sigma
     for path in paths:
         for leader in range(n_groups):
-            log_jumps = _jumps_led_by(
-                leader, n_groups, rng.poisson(n_jumps), sigma, value, rng
-            )
+            count = rng.poisson(n_jumps)
+            log_jumps = _jumps_led_by(leader, n_groups, count, sigma, value, rng)
             jumps = np.exp(np.minimum(log_jumps + log_cutoff, _LOG_HUGE))
             jumps *= log_jumps > 0  # those below the cut-off are in the mean
             steps = np.searchsorted(grid, grid[-1] * (1 - rng.random(len(jumps))))
             np.add.at(path.T, steps, jumps)
+    # The jumps below c have the mean total n_jumps c sigma / (1 - sigma).
     small = n_jumps * np.exp(min(log_cutoff, _LOG_HUGE)) * sigma / (1 - sigma)
     return (paths.cumsum(axis=2) + small * (grid / grid[-1]))[:, :, index]
 
@@ -97,8 +98,10 @@ def _jumps_led_by(
         relative = np.full(shape, -np.inf)
     else:
         # Given one jump s, (s / z) ** (sigma * theta) is Gamma(1 + 1 / theta).
-        own = rng.standard_gamma(1 + 1 / theta, (count, 1))
-        relative = np.log(rng.standard_exponential(shape) / own) / (sigma * theta)
+        scaled_jump = rng.standard_gamma(1 + 1 / theta, (count, 1))
+        relative = np.log(rng.standard_exponential(shape) / scaled_jump) / (
+            sigma * theta
+        )
     relative[:, leader] = 0.0
     led = relative[relative.argmax(axis=1) == leader]
     return led + rng.standard_exponential((len(led), 1)) / sigma

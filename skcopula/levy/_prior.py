@@ -1,4 +1,7 @@
-"""Stable processes joined by a Clayton Levy copula, before any data."""
+"""Stable processes joined by a Clayton Levy copula, before any data.
+
+Equation numbers are those of Riva Palacio and Leisen (2018).
+"""
 
 from __future__ import annotations
 
@@ -55,6 +58,7 @@ def stable_tail_integral(x: Any, sigma: float, A: float = 1.0) -> Array:
     >>> stable_tail_integral([1, 4], sigma=0.5).round(4)
     array([0.5642, 0.2821])
     """
+    # The Levy intensity (4), integrated from x to inf.
     sigma, A = check_sigma(sigma), check_intensity(A)
     with np.errstate(divide="ignore"):  # there are infinitely many small jumps
         return A * read_values(x, "x", finite=False) ** -sigma / gamma(1 - sigma)
@@ -91,12 +95,17 @@ def clayton_levy_copula(u: Any, theta: float) -> Array:
         return np.where(np.isfinite(u).sum(axis=-1) <= 1, least, 0.0)
     if theta == np.inf:
         return np.asarray(least)
+    # Equation (7), in logs.
     inside = (least > 0) & (least < np.inf)
     log_u = np.log(np.where(inside[..., None], u, 1.0))
     return np.where(inside, np.exp(-logsumexp(-theta * log_u, axis=-1) / theta), least)
 
 
 def _laplace_exponent(arguments: Array, sigma: float, coupling: Coupling) -> float:
+    """psi(q) = integral of (1 - prod_i M(q_i, 0, z)) nu(z) dz, at A = 1.
+
+    At theta = 1 / sigma it equals (10), which cannot be evaluated at equal q_i.
+    """
     arguments = arguments[arguments > 0]
     if coupling.value == 0 or len(arguments) < 2:
         return float((arguments**sigma).sum())
@@ -110,9 +119,8 @@ def _laplace_exponent(arguments: Array, sigma: float, coupling: Coupling) -> flo
     extent = Extent(len(arguments), float((arguments / unit).sum()), 0)
     ((_, kernel),) = kernels(coupling, np.array([sigma]), extent, EXACT)
     log_quiet = kernel.log_moment(arguments / unit, np.zeros(len(arguments), int))
-    return float(
-        unit**sigma * (-np.expm1(log_quiet.sum(axis=0)) @ kernel.weights[:, 0])
-    )
+    some_fail = -np.expm1(log_quiet.sum(axis=0))
+    return float(unit**sigma * (some_fail @ kernel.weights[:, 0]))
 
 
 def laplace_exponent(
@@ -145,9 +153,8 @@ def laplace_exponent(
     sigma, A, coupling = check_sigma(sigma), check_intensity(A), check_theta(theta)
     arguments = read_values(arguments, "arguments")
     check_member_count(arguments.shape[-1])
-    return np.asarray(
-        A * np.apply_along_axis(_laplace_exponent, -1, arguments, sigma, coupling)
-    )
+    exponents = np.apply_along_axis(_laplace_exponent, -1, arguments, sigma, coupling)
+    return np.asarray(A * exponents)
 
 
 def prior_survival(
@@ -175,7 +182,8 @@ def prior_survival(
     """
     times = np.sort(read_values(T, "T"))
     check_member_count(times.shape[-1])
-    # Between one time and the next, only the groups with later times are watched.
-    watched = np.triu(np.ones((times.shape[-1],) * 2))
-    rates = laplace_exponent(watched, sigma, A, theta)
+    # Proposition 2: S = exp(-sum_k (t_(k) - t_(k-1)) psi(e_k)), where e_k is 1 for
+    # the groups whose times are t_(k) or later.
+    at_risk = np.triu(np.ones((times.shape[-1],) * 2))
+    rates = laplace_exponent(at_risk, sigma, A, theta)
     return np.asarray(np.exp(-np.diff(times, prepend=0.0) @ rates))

@@ -1,4 +1,7 @@
-"""After a SurvivalMargins step, each group's cumulative hazard is its clock."""
+"""After a SurvivalMargins step, each group's marginal cumulative hazard is its clock.
+
+The model is then fitted to the values H_i(t) in place of the times t.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +21,9 @@ _EARLIEST, _ROUNDING = 1e-300, 1e-10
 
 
 def on_clocks(outcomes: Outcomes, hazards: Hazards) -> Outcomes:
-    """The data with readings for times: 0 if absent, and else positive and finite."""
-    readings = np.clip(hazards.cumulative, _EARLIEST, END_OF_TIME)
-    time = np.where(outcomes.present, readings, 0.0)
+    """The data with H(t) for t: 0 if absent, and else positive and finite."""
+    values = np.clip(hazards.cumulative, _EARLIEST, END_OF_TIME)
+    time = np.where(outcomes.present, values, 0.0)
     if outcomes.entry is not None and hazards.entry is None:
         raise ValueError(
             "The SurvivalMargins step did not pass the entry times on. Fit "
@@ -29,63 +32,62 @@ def on_clocks(outcomes: Outcomes, hazards: Hazards) -> Outcomes:
     return replace(outcomes, time=time, entry=hazards.entry)
 
 
-def align(readings: Array, known: Array) -> Array:
-    """Give readings that are within rounding of a known one its exact value.
+def align(values: Array, known: Array) -> Array:
+    """Give values of H that are within rounding of a known one its exact value.
 
-    Jumps and bin edges lie at the training readings, whose last digits another
+    Jumps and bin edges lie at the training values, whose last digits another
     processor or NumPy may compute differently.
     """
     known = np.unique(known)
-    position = np.searchsorted(known[:-1], readings * (1 - _ROUNDING))
-    close = np.abs(readings - known[position]) <= _ROUNDING * known[position]
-    return np.where(close & ~np.isin(readings, known), known[position], readings)
+    position = np.searchsorted(known[:-1], values * (1 - _ROUNDING))
+    close = np.abs(values - known[position]) <= _ROUNDING * known[position]
+    return np.where(close & ~np.isin(values, known), known[position], values)
 
 
-def log_jacobian(readings: Outcomes, log_hazard: Array, separate: bool) -> float:
-    """What turns a log density on the clocks into one in time.
+def log_jacobian(outcomes: Outcomes, log_hazard: Array, separate: bool) -> float:
+    """The sum of log H'(t) over the jumps: from a density in H to one in time.
 
-    Events that share a jump count once; `separate` groups share none.
+    Events that share a jump count once, by their mean. `separate` groups share none.
     """
-    failed = np.flatnonzero(readings.event & readings.informative)
-    jump = np.unique(readings.time[failed], return_inverse=True)[1]
+    failed = np.flatnonzero(outcomes.event & outcomes.informative)
+    jump = np.unique(outcomes.time[failed], return_inverse=True)[1]
     if separate:
-        keys = jump * readings.max_size + groups_of(readings)[failed]
+        keys = jump * outcomes.max_size + groups_of(outcomes)[failed]
         jump = np.unique(keys, return_inverse=True)[1]
-    count = counts_of(readings)[failed]
+    count = counts_of(outcomes)[failed]
     totals = np.bincount(jump, count * log_hazard[failed])
     return float((totals / np.bincount(jump, count)).sum())
 
 
-@stored("MarginClocks")
+@stored("MarginClocks", renamed={"readings": "cumulative"})
 @dataclass(frozen=True, eq=False)
 class MarginClocks:
-    """Convert between times and readings.
+    """Convert between times and the margins' cumulative hazards.
 
     The posterior has jumps at the training times, so those map to their stored
-    readings and back without a rounding error.
+    cumulative hazards and back without a rounding error.
     """
 
     margins: Margins
     times: Array  # (groups, rows), sorted within each group
-    readings: Array
+    cumulative: Array  # at those times
 
-    def read(self, group: Array, times: Array) -> Array:
-        """The clock of each entry's group at its time. Both are flat."""
-        readings = np.zeros(len(times))
+    def cumulative_hazard(self, group: Array, times: Array) -> Array:
+        """H of each element's group at its time. Both are flat."""
+        hazard = np.zeros(len(times))
         for position in np.unique(group).tolist():
-            own = group == position
-            readings[own] = self.margins.member_cumulative_hazard(position, times[own])
-        # As in on_clocks, a positive time never reads 0.
-        readings = align(np.maximum(readings, _EARLIEST * (times > 0)), self.readings)
-        return np.where(times == np.inf, np.inf, readings)
+            rows = group == position
+            hazard[rows] = self.margins.member_cumulative_hazard(position, times[rows])
+        # As in on_clocks, a positive time never maps to 0.
+        hazard = align(np.maximum(hazard, _EARLIEST * (times > 0)), self.cumulative)
+        return np.where(times == np.inf, np.inf, hazard)
 
-    def invert(self, readings: Array) -> Array:
-        """The times at which each group's clock shows its row of readings."""
-        times = np.array(
-            [self.margins.member_inverse(*own) for own in enumerate(readings)]
-        )
-        for group, own in enumerate(readings):
-            nearest = np.searchsorted(self.readings[group, :-1], own)
-            exact = self.readings[group, nearest] == own
+    def invert(self, cumulative: Array) -> Array:
+        """The times at which each group's H takes the values in its row."""
+        times = np.empty(cumulative.shape)
+        for group, row in enumerate(cumulative):
+            times[group] = self.margins.member_inverse(group, row)
+            nearest = np.searchsorted(self.cumulative[group, :-1], row)
+            exact = self.cumulative[group, nearest] == row
             times[group, exact] = self.times[group, nearest[exact]]
         return times

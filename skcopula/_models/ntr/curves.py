@@ -8,17 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.outcomes import Outcomes
+from ..._numerics.bisection import bisect
 from ..._utils import Array
 from .clocks import MarginClocks
 from .effects.model import EffectsModel
+from .levy_copula.selection import Choices
 from .model import NTRModel
 from .process.risk_table import RiskTable
 from .queries import Queries
 from .records import check_readable, groups_of, tally
-from .refits import Choices, LastRefits, refits
+from .refits import LastRefits, Refit, refits
 from .shared.bins import log_bin_probability
 
-# Pointwise limits are read from this many drawn numbers at a time.
+# Pointwise intervals are read from this many drawn numbers at a time.
 DRAWS_AT_ONCE = 2**24
 LATEST_TIME = 1e100
 
@@ -52,18 +54,18 @@ class Curves(NamedTuple):
         """When each mean curve first falls to exp(-hazard); inf if not by `end`."""
         group, hazard = np.broadcast_arrays(group, hazard)
         knots = self.table.knots
-        high = np.full(group.shape, float(end))
-        low = np.full(group.shape, 1e-12 * min(knots[0], end))
-        is_reached = -self.log_survival_of(group, high) >= hazard
-        for _ in range(n_steps):
-            middle = np.sqrt(low) * np.sqrt(high)
-            past = -self.log_survival_of(group, middle) >= hazard
-            low, high = np.where(past, low, middle), np.where(past, middle, high)
+
+        def falls_short(time: Array) -> Array:
+            return ~(-self.log_survival_of(group, time) >= hazard)
+
+        start = np.full(group.shape, np.log(1e-12 * min(knots[0], end)))
+        bracket = bisect(lambda x: falls_short(np.exp(x)), start, np.log(end), n_steps)
+        low, high = np.exp(bracket)
         # Curves jump at the training times, which must come out exactly. A margin's
-        # clock reads them a little early.
+        # clock reaches them a little early, as it aligns values within rounding.
         knot = knots[np.searchsorted(knots, low, side="right")]
-        times = np.where(knot <= high * (1 + 1e-9), knot, high)
-        return np.where(is_reached, times, np.inf)
+        times = np.where(knot <= high * (1 + 1e-9), knot, np.minimum(high, end))
+        return np.where(falls_short(np.array(end)), np.inf, times)
 
     def medians(self) -> Array:
         """Each group's median; inf if it lies past everyone's follow-up."""
@@ -76,9 +78,8 @@ class Curves(NamedTuple):
         """Draw the queries' cumulative hazards jointly, (draws, queries)."""
         if isinstance(self.model, EffectsModel):
             return self.model.draw_hazards(queries, n_draws, rng, refit)
-        parts: Iterable[tuple[NTRModel, MarginClocks | None, int]]
-        parts = [(self.model, self.clocks, n_draws)]
-        if refit and (self.clocks or self.choices.are_open):
+        parts: Iterable[Refit] = [(self.model, self.clocks, n_draws)]
+        if refit and (self.clocks or self.choices.depend_on_data):
             seeds = rng.integers(2**63, size=n_draws)
             parts = refits(self.choices, self.clocks, self.training, seeds, rng)
             if self.clocks is None:  # else they draw from `rng` as they go
@@ -99,25 +100,25 @@ class Curves(NamedTuple):
         rng: np.random.Generator,
         since: Queries | None = None,
     ) -> Array:
-        """The lower and upper limit of each query's survival, (2, queries).
+        """The equal-tailed credible interval of each query's survival, (2, queries).
 
-        It is that of members who have outlived the times `since`, if those are given.
+        With `since`, the survival is conditional on having outlived those times.
         """
         tails, size = [(1 - level) / 2, (1 + level) / 2], DRAWS_AT_ONCE // n_draws
-        limits = np.empty((2, queries.n_queries))
+        bounds = np.empty((2, queries.n_queries))
         for start in range(0, queries.n_queries, size):
             part = slice(start, start + size)
-            own = queries.take(part)
+            asked = queries.take(part)
             if since is not None:
-                own = own.followed_by(since.take(part))
-            hazards = self.draw_hazards(own, n_draws, refit, rng)
+                asked = asked.followed_by(since.take(part))
+            hazards = self.draw_hazards(asked, n_draws, refit, rng)
             if since is not None:
                 hazards = np.maximum(np.subtract(*np.hsplit(hazards, 2)), 0.0)
-            limits[:, part] = np.quantile(np.exp(-hazards), tails, axis=0)
-        return limits
+            bounds[:, part] = np.quantile(np.exp(-hazards), tails, axis=0)
+        return bounds
 
     def log_scores(self, outcomes: Outcomes) -> Array:
-        """The log chance of each entry's bin, given that it outlived its entry time."""
+        """The log probability of each record's bin, given survival to its entry."""
         check_readable(outcomes)
         if not len(self.model.bins.edges[0]):
             raise ValueError(
@@ -126,20 +127,21 @@ class Curves(NamedTuple):
             )
         entry = outcomes.entry
         entry = np.zeros(len(outcomes.time)) if entry is None else entry
-        seen = outcomes.time > entry
-        group, time, entry = groups_of(outcomes)[seen], outcomes.time[seen], entry[seen]
+        kept = outcomes.time > entry
+        group, time, entry = groups_of(outcomes)[kept], outcomes.time[kept], entry[kept]
         if self.clocks is not None:
-            time, entry = self.clocks.read(group, time), self.clocks.read(group, entry)
-        lower, upper = self.model.bins.bounds(group, time, outcomes.event[seen])
+            time = self.clocks.cumulative_hazard(group, time)
+            entry = self.clocks.cumulative_hazard(group, entry)
+        lower, upper = self.model.bins.bounds(group, time, outcomes.event[kept])
         ends = np.array([entry, np.maximum(lower, entry), upper])
         queries, which = Queries.distinct(group, ends)
         at_entry, at_lower, at_upper = self.model.log_survival(queries)[which]
-        scores = np.zeros(len(seen))
-        scores[seen] = log_bin_probability(at_lower - at_entry, at_lower - at_upper)
+        scores = np.zeros(len(kept))
+        scores[kept] = log_bin_probability(at_lower - at_entry, at_lower - at_upper)
         return scores
 
 
 def _on(clocks: MarginClocks | None, queries: Queries) -> Queries:
     if clocks is None:
         return queries
-    return queries._replace(time=clocks.read(queries.group, queries.time))
+    return queries._replace(time=clocks.cumulative_hazard(queries.group, queries.time))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from copy import deepcopy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,12 @@ from .effects import selection
 from .effects.fit_clocks import fit_clocks
 from .effects.model import EffectsModel
 from .effects.stable_process import Segments
-from .levy_copula.selection import best_candidate
+from .levy_copula.selection import Choices, best_candidate
 from .mcmc import Chain, run_chain
 from .model import NTRModel
 from .process.kernel import Coupling
 from .process.risk_table import RiskTable
 from .records import tally
-from .refits import Choices
 from .settings import Settings, baseline_spec, check_coupling
 from .shared.baselines import make_processes, pooled_baseline
 from .shared.bins import Bins
@@ -49,27 +47,25 @@ class NTRFit(NamedTuple):
 def fit_ntr(outcomes: Outcomes, staged: Hazards | None, settings: Settings) -> NTRFit:
     """`staged` holds the groups' clocks, if a margins step came before."""
     spec = baseline_spec(settings.baseline, outcomes, staged)
-    readings = outcomes if staged is None else on_clocks(outcomes, staged)
-    table = tally(readings)
+    rescaled = outcomes if staged is None else on_clocks(outcomes, staged)
+    table = tally(rescaled)
     couplings = settings.couplings[: 1 if table.n_groups == 1 else None]
     check_coupling(couplings[0], table)
 
     pooled, bins = pooled_baseline(spec, table), Bins.at_quantiles(table)
     # A copy, since the caller may go on to use or change a lifelines fitter.
-    choices = Choices(
-        table, deepcopy(spec), pooled, bins, settings.sigmas, couplings, settings.priors
-    )
-    choices = replace(choices, proper=len(settings.couplings) > 1)
+    spec_copy, proper = deepcopy(spec), len(settings.couplings) > 1
+    sigmas, priors = settings.sigmas, settings.priors
+    choices = Choices(table, spec_copy, pooled, bins, sigmas, couplings, priors, proper)
     if _has_effects(settings, table, staged):
         return _fit_with_effects(choices, settings)
     priors, coupling = choices.choose(choices.scores().sum(axis=2))
     processes = make_processes(table, spec, pooled, coupling)
-    posterior, log_evidence, chain = _infer(
-        ProcessLikelihood(processes), priors, settings
-    )
+    likelihood = ProcessLikelihood(processes)
+    posterior, log_evidence, chain = _infer(likelihood, priors, settings)
     if staged is not None:
         assert staged.log_hazard is not None
-        log_evidence += log_jacobian(readings, staged.log_hazard, len(processes) > 1)
+        log_evidence += log_jacobian(rescaled, staged.log_hazard, len(processes) > 1)
     model = NTRModel(processes, posterior, bins)
     return NTRFit(model, choices, coupling, priors, log_evidence, chain)
 
@@ -94,32 +90,31 @@ def _fit_with_effects(choices: Choices, settings: Settings) -> NTRFit:
     table, priors = choices.table, settings.priors
     clocks = fit_clocks(table, choices.pooled)
     segments = Segments.cut(table, clocks)
-    rivals = None
+    resampled = None
     if settings.sigmas and len(settings.sigmas) > 1:
         sigma = np.array(selection.SIGMAS)
         scores = selection.held_out_scores(table, clocks, sigma)
         winner = best_candidate((scores @ table.count)[None])[1]
         priors = priors._replace(sigma=selection.SIGMAS[winner])
-        rivals = sigma, selection.chances_to_win(scores, table.count)
+        resampled = sigma, selection.selection_probabilities(scores, table.count)
     elif settings.sigmas:
         priors = priors._replace(sigma=settings.sigmas[0])
     posterior, log_evidence, chain = _infer(segments, priors, settings)
-    sigma, weight = rivals or (posterior.sigma, posterior.weight)
+    sigma, weight = resampled or (posterior.sigma, posterior.weight)
     A = mean_A_given_sigma(segments, priors, sigma)[..., None]
-    # The clocks' draws hold the doubt about the level, so A must not add it again.
-    rival_law = Hyperparameters(sigma, weight, A, np.ones(A.shape))
-    model = EffectsModel(clocks, segments, posterior, rival_law, choices.bins)
+    # The clocks' draws hold the uncertainty of the overall rate, so A adds none.
+    reselected = Hyperparameters(sigma, weight, A, np.ones(A.shape))
+    model = EffectsModel(clocks, segments, posterior, reselected, choices.bins)
     return NTRFit(model, choices, Coupling(0.0), priors, log_evidence, chain)
 
 
 def _infer(
     likelihood: Likelihood, priors: Priors, settings: Settings
 ) -> tuple[Hyperparameters, float, Chain | None]:
-    """The posterior of sigma and A, the log evidence, and the chain if there is one."""
+    """The posterior of sigma and A, the log marginal likelihood, and any chain."""
     posterior, log_evidence = integrate(likelihood, priors)
     if not (size := settings.chain_size):
         return posterior, log_evidence, None
-    chain = run_chain(
-        likelihood, priors, posterior, *size, settings.rng, settings.verbose
-    )
+    rng, verbose = settings.rng, settings.verbose
+    chain = run_chain(likelihood, priors, posterior, *size, rng, verbose)
     return chain.hyperparameters(), log_evidence, chain

@@ -1,4 +1,8 @@
-"""The paper's Metropolis-within-Gibbs sampler for (sigma, A), its Appendix A.5."""
+"""The paper's Metropolis-within-Gibbs sampler for (sigma, A), its Appendix A.5.
+
+A step is accepted if log target(proposal) + E > log target(current), for a unit
+exponential E. That is the Metropolis-Hastings rule, with E = -log(uniform).
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,7 @@ class Chain(NamedTuple):
     acceptance_rate: Array
 
     def hyperparameters(self) -> Hyperparameters:
-        """The draws as a law with equal weights."""
+        """The draws as a distribution with equal weights."""
         A = self.draws.T[1:, :, None].copy()
         weight = np.full(len(self.draws), 1 / len(self.draws))
         return Hyperparameters(self.draws[:, 0].copy(), weight, A, np.ones(A.shape))
@@ -67,20 +71,21 @@ def run_chain(
     draws, accepted = np.empty((n_iter, len(state))), np.zeros(len(state))
     for iteration in progress(range(n_iter), n_iter, "MCMC", verbose):
         if priors.A is None:
-            for own, n_jumps in enumerate(likelihood.n_jumps[:, 0].tolist(), start=1):
-                state[own], n_moves = _update_A(
-                    state[own], n_jumps, float(terms[own]), priors, n_inner, rng
+            for column, n_jumps in enumerate(
+                likelihood.n_jumps[:, 0].tolist(), start=1
+            ):
+                state[column], n_moves = _update_A(
+                    state[column], n_jumps, float(terms[column]), priors, n_inner, rng
                 )
-                accepted[own] += n_moves
+                accepted[column] += n_moves
         if priors.sigma is None:
-            offers = np.append(state[0], rng.uniform(1e-15, 1 - 1e-15, n_inner))
-            offered = terms_at(offers)
+            proposals = np.append(state[0], rng.uniform(1e-15, 1 - 1e-15, n_inner))
+            proposed = terms_at(proposals)
             a, b = priors.beta_shapes
-            log_prior = (a - 1) * np.log(offers) + (b - 1) * np.log1p(-offers)
-            chosen, n_moves = _choose(
-                offered[0] - state[1:] @ offered[1:] + log_prior, rng
-            )
-            state[0], terms = offers[chosen], offered[:, chosen]
+            log_prior = (a - 1) * np.log(proposals) + (b - 1) * np.log1p(-proposals)
+            log_target = proposed[0] - state[1:] @ proposed[1:] + log_prior
+            chosen, n_moves = _choose(log_target, rng)
+            state[0], terms = proposals[chosen], proposed[:, chosen]
             accepted[0] += n_moves
         draws[iteration] = state
     return Chain(draws, accepted / (n_iter * n_inner))
@@ -98,17 +103,16 @@ def _update_A(
     mean, variance = priors.log_A_mean, priors.log_A_variance
 
     def log_target(log_A: float) -> float:
-        return (
-            n_jumps * log_A - exposure * exp(log_A) - (log_A - mean) ** 2 / variance / 2
-        )
+        log_prior = -((log_A - mean) ** 2) / variance / 2
+        return n_jumps * log_A - exposure * exp(log_A) + log_prior
 
     log_A, n_moves = float(np.log(A)), 0
     current = log_target(log_A)
     steps, slacks = rng.standard_normal(n_steps), rng.standard_exponential(n_steps)
     for step, slack in zip(steps.tolist(), slacks.tolist(), strict=True):
-        offered = log_target(log_A + step)
-        if offered + slack > current:
-            log_A, current, n_moves = log_A + step, offered, n_moves + 1
+        proposed = log_target(log_A + step)
+        if proposed + slack > current:
+            log_A, current, n_moves = log_A + step, proposed, n_moves + 1
     return exp(log_A), n_moves
 
 
@@ -116,9 +120,9 @@ def _choose(log_targets: Array, rng: np.random.Generator) -> tuple[int, int]:
     """Run an independence sampler from state 0 through the other states in turn."""
     values, chosen, n_moves = log_targets.tolist(), 0, 0
     slacks = rng.standard_exponential(len(values) - 1).tolist()
-    for offer, slack in enumerate(slacks, start=1):
-        if values[offer] + slack > values[chosen]:
-            chosen, n_moves = offer, n_moves + 1
+    for proposal, slack in enumerate(slacks, start=1):
+        if values[proposal] + slack > values[chosen]:
+            chosen, n_moves = proposal, n_moves + 1
     return chosen, n_moves
 
 
@@ -147,7 +151,11 @@ def describe_chain(
 
 
 def effective_sample_size(draws: Array) -> float:
-    """Geyer's initial monotone sequence estimate, at most the number of draws."""
+    """The initial monotone sequence estimate (Geyer 1992), of at most n draws.
+
+    It is n / (2 sum_k P_k - 1), where P_k = rho(2k) + rho(2k + 1) are sums of
+    autocorrelations, made non-increasing and non-negative.
+    """
     if draws.min() == draws.max():
         return 1.0
     centred = (draws - draws.mean()) / np.ptp(draws)

@@ -1,9 +1,10 @@
-"""Predictions of the NTR model, averaged over the posterior of (sigma, A)."""
+"""Predictions of the Levy copula model, averaged over the posterior of (sigma, A)."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import logsumexp
@@ -36,7 +37,7 @@ class NTRModel:
         return len(self.bins.edges)
 
     def _parts(self, group: Array) -> Iterator[tuple[int, Array]]:
-        """The position of each process that is asked, and the entries that ask it."""
+        """The position of each process that is asked, and the elements that ask it."""
         if len(self.processes) == 1:
             yield 0, np.arange(len(group))
             return
@@ -44,52 +45,39 @@ class NTRModel:
         asked, starts = np.unique(group[order], return_index=True)
         yield from zip(asked.tolist(), np.split(order, starts[1:]), strict=False)
 
-    def _log_survival_given_sigma(
-        self, position: int, spans: Spans, n_queries: int
-    ) -> Array:
-        sigma, which = np.unique(self.hyperparameters.sigma, return_inverse=True)
-        hazards = self.processes[position].hazards(spans, n_queries, sigma)
-        fixed, rate = hazards[:, :, which]
-        return self.hyperparameters.log_laplace(position, rate) - fixed
-
-    def _average(self, given_sigma: Callable[[slice], Array], cost: Array) -> Array:
-        """Average log probabilities over sigma, for queries with a cost in memory."""
-        weight, result = self.hyperparameters.weight, np.empty(len(cost))
-        cells = cost * max(len(weight), self.n_groups // 8, 4)
-        batch = cells.cumsum() // _BATCH_CELLS
-        starts = np.flatnonzero(np.diff(batch, prepend=-1)).tolist()
-        for start, stop in zip(starts, [*starts[1:], len(cost)], strict=False):
-            terms = given_sigma(slice(start, stop)) + np.log(weight)
-            result[start:stop] = logsumexp(terms, axis=1)
-        return np.minimum(result, 0.0)
-
     def log_survival(self, queries: Queries) -> Array:
-        """The log of the mean survival, for each query."""
-        group, times, owner, n_queries = queries.finite()
+        """The log of each query's posterior mean survival.
 
-        def given_sigma(batch: slice) -> Array:
-            entries = slice(*np.searchsorted(owner, [batch.start, batch.stop]))
-            total = np.zeros(
-                (batch.stop - batch.start, len(self.hyperparameters.sigma))
+        That is sum_sigma P(sigma) prod_processes E[exp(-fixed - A rate) | sigma].
+        """
+        finite, weight = queries.finite(), self.hyperparameters.weight
+        cells = np.maximum(np.bincount(finite.owner, minlength=finite.n_queries), 1)
+        cells *= max(len(weight), self.n_groups // 8, 4)
+        starts = np.flatnonzero(np.diff(cells.cumsum() // _BATCH_CELLS, prepend=-1))
+        result = np.empty(finite.n_queries)
+        for start, stop in pairwise([*starts.tolist(), finite.n_queries]):
+            given_sigma = self._log_survival_given_sigma(
+                finite.take(slice(start, stop))
             )
-            for position, own in self._parts(group[entries]):
-                own = own + entries.start
-                asked, column = np.unique(owner[own], return_inverse=True)
-                width = self.processes[position].table.n_groups
-                row = group[own] - position
-                if len(asked) == len(own):
-                    spans = Spans.marginal(width, row, times[own])
-                else:
-                    table = np.zeros((width, len(asked)))
-                    table[row, column] = times[own]
-                    spans = Spans.joint(table)
-                total[asked - batch.start] += self._log_survival_given_sigma(
-                    position, spans, len(asked)
-                )
-            return total
+            result[start:stop] = logsumexp(given_sigma + np.log(weight), axis=1)
+        return queries.settle(np.minimum(result, 0.0), -np.inf)
 
-        cost = np.maximum(np.bincount(owner, minlength=n_queries), 1)
-        return queries.settle(self._average(given_sigma, cost), -np.inf)
+    def _log_survival_given_sigma(self, queries: Queries) -> Array:
+        group, times, owner, n_queries = queries
+        sigma, which = np.unique(self.hyperparameters.sigma, return_inverse=True)
+        total = np.zeros((n_queries, len(which)))
+        for position, elements in self._parts(group):
+            process, row = self.processes[position], group[elements] - position
+            asked, column = np.unique(owner[elements], return_inverse=True)
+            if len(asked) == len(elements):
+                spans = Spans.marginal(process.table.n_groups, row, times[elements])
+            else:
+                table = np.zeros((process.table.n_groups, len(asked)))
+                table[row, column] = times[elements]
+                spans = Spans.joint(table)
+            fixed, rate = process.hazards(spans, len(asked), sigma)[:, :, which]
+            total[asked] += self.hyperparameters.log_laplace(position, rate) - fixed
+        return total
 
     def draw_hazards(
         self, queries: Queries, n_draws: int, rng: np.random.Generator
@@ -98,25 +86,24 @@ class NTRModel:
         group, times, owner, n_queries = queries.finite()
         sigma, A = self.hyperparameters.draw(n_draws, rng)
         result = np.zeros((n_queries, n_draws))
-        for position, own in self._parts(group):
+        for position, elements in self._parts(group):
             process = self.processes[position]
-            grid, step = np.unique(times[own], return_inverse=True)
+            grid, step = np.unique(times[elements], return_inverse=True)
             size = max(8 * _BATCH_CELLS // (1 + len(grid) * process.table.n_groups), 1)
             for start in range(0, n_draws if len(grid) else 0, size):
                 draws = slice(start, start + size)
                 curves = sample_cumulative_hazards(
                     process, grid, sigma[draws], A[position, draws], rng
                 )
-                drawn = curves[:, group[own] - position, step]
-                np.add.at(result[:, draws], owner[own], drawn.T)
+                drawn = curves[:, group[elements] - position, step]
+                np.add.at(result[:, draws], owner[elements], drawn.T)
         return queries.settle(result, np.inf).T
 
     def draw_lifetimes(self, n_rows: int, rng: np.random.Generator) -> Array:
         """Independent rows of one new member from each group, (groups, rows)."""
         sigma, A = self.hyperparameters.draw(n_rows, rng)
-        return np.vstack(
-            [
-                sample_lifetimes(process, sigma, own, rng)
-                for process, own in zip(self.processes, A, strict=True)
-            ]
-        )
+        lifetimes = [
+            sample_lifetimes(process, sigma, A[position], rng)
+            for position, process in enumerate(self.processes)
+        ]
+        return np.vstack(lifetimes)

@@ -15,14 +15,14 @@ MAX_TIED_EVENTS = 10_000_000
 
 
 def groups_of(outcomes: Outcomes) -> Array:
-    """Each entry's group."""
+    """Each record's group."""
     if outcomes.member is None:
         return np.zeros(len(outcomes.time), dtype=np.int64)
     return outcomes.member.astype(np.int64)
 
 
 def counts_of(outcomes: Outcomes) -> Array:
-    """Each entry's frequency."""
+    """Each record's frequency weight."""
     if outcomes.weight is None:
         return np.ones(len(outcomes.time))
     return np.repeat(outcomes.weight, outcomes.sizes)
@@ -48,15 +48,15 @@ def check_readable(outcomes: Outcomes) -> None:
             "NTRLevyCopula puts a jump at each event, so it needs exact or "
             "right-censored times, and these data have intervals or left censoring. "
             "Fit a parametric copula, which takes them; margins='spline' assumes "
-            "little about the law."
+            "little about the distribution."
         )
     if outcomes.entry is not None:
         unseen = np.count_nonzero(outcomes.event & (outcomes.entry >= outcomes.time))
         if unseen:
             raise ValueError(
                 f"{unseen:,} member(s) fail at their entry time, before they are at "
-                "risk. Move those entries earlier, by half the unit of measurement, "
-                "or leave the members out."
+                "risk. Move those entry times earlier, by half the unit of "
+                "measurement, or leave the members out."
             )
 
 
@@ -78,7 +78,7 @@ def tally(outcomes: Outcomes) -> RiskTable:
             f"{MAX_OBSERVATIONS:,}. They are frequencies: check their scale."
         )
     fields = groups_of(outcomes), outcomes.time, outcomes.event, count, entry
-    table = RiskTable.tally(max(len(outcomes.names), 1), *(own[kept] for own in fields))
+    table = RiskTable.tally(max(len(outcomes.names), 1), *(x[kept] for x in fields))
     if (n_tied := table.extent.n_tied) > MAX_TIED_EVENTS:
         raise ValueError(
             f"{n_tied:,} events fall at one time, above the limit of "

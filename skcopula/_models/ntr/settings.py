@@ -81,9 +81,7 @@ def sigma_candidates(sigma: Any) -> tuple[float, ...] | None:
 
 def coupling_candidates(theta: Any) -> tuple[Coupling, ...]:
     """The values to choose theta from."""
-    if _is_word(theta, "auto"):
-        return COUPLINGS
-    return (check_theta(theta, " or 'auto'"),)
+    return COUPLINGS if _is_word(theta, "auto") else (check_theta(theta, " or 'auto'"),)
 
 
 def _mean_and_variance(value: Any, name: str) -> tuple[float, float]:
@@ -102,16 +100,16 @@ def read_priors(A: Any, sigma_prior: Any, A_prior: Any) -> Priors:
     mean, variance = _mean_and_variance(sigma_prior, "sigma_prior")
     if not 0 < mean < 1:
         raise ValueError(
-            f"sigma_prior has the mean {mean:g}, but a Beta law's mean lies strictly "
-            "between 0 and 1. Pass (mean, variance), not the two shapes."
+            f"sigma_prior has the mean {mean:g}, but a Beta distribution's mean lies "
+            "strictly between 0 and 1. Pass (mean, variance), not the two shapes."
         )
     if not 1e-10 <= variance < mean * (1 - mean):
         raise ValueError(
-            f"sigma_prior is impossible: a Beta law of mean {mean:g} needs a variance "
-            f"below mean * (1 - mean) = {mean * (1 - mean):g} (and at least 1e-10); "
-            f"got {variance:g}. To fix sigma, pass it as a number."
+            f"sigma_prior is impossible: a Beta distribution of mean {mean:g} needs a "
+            f"variance below mean * (1 - mean) = {mean * (1 - mean):g} (and at least "
+            f"1e-10); got {variance:g}. To fix sigma, pass it as a number."
         )
-    size = mean * (1 - mean) / variance - 1
+    size = mean * (1 - mean) / variance - 1  # a + b, for the Beta's shapes a and b
     log_mean, log_variance = _mean_and_variance(A_prior, "A_prior")
     if not (abs(log_mean) <= 100 and 1e-12 <= log_variance <= 400):
         raise ValueError(
@@ -167,12 +165,12 @@ def draw_count(n_draws: Any, n_values: int) -> int:
 
 
 def check_interval(level: Any, n_draws: Any) -> tuple[float, int]:
-    """An interval's level, and a number of draws that can place its limits."""
+    """An interval's level, and a number of draws that can place its ends."""
     level, n_draws = check_level(level), draw_count(n_draws, 1)
     tail = (1 - level) / 2
     if n_draws * tail < 1 - 1e-9:
         raise ValueError(
-            f"{n_draws} draws cannot place the limits of a {level:g} interval. "
+            f"{n_draws} draws cannot place the ends of a {level:g} interval. "
             f"Raise n_draws to at least {1 / tail:.0f}, and better 50 times that."
         )
     return level, n_draws

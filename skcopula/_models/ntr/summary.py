@@ -1,11 +1,17 @@
-"""A row for each group: its counts, its median and its hazard ratio, with limits.
+"""A row for each group: its counts, its median and its hazard ratio, with intervals.
 
 All are read from the groups' curves, so they mean the same under every NTR model.
+The hazard ratio is a standardised mortality ratio. Over the members of group i,
+
+    ratio_i = sum (H_i(time) - H_i(entry)) / sum (H(time) - H(entry)),
+
+where the typical H is the interquartile mean of the groups' cumulative hazards. The
+ratios are then scaled so that the interquartile mean of their logs is 0.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +27,7 @@ from .queries import Queries
 _HALF = np.log(2)
 # A drawn curve's median is interpolated between the times at which the mean curve has
 # these cumulative hazards. They are close near the median, for large groups.
-_LEVELS = _HALF * np.exp(np.sinh(np.linspace(-4, 4, 17)) / 12)
+_NEAR_MEDIAN = _HALF * np.exp(np.sinh(np.linspace(-4, 4, 17)) / 12)
 # Hazards are added up at the times by which these shares of the members have left.
 _REFERENCE_SHARES = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.85, 0.9])
 
@@ -34,18 +40,16 @@ def group_table(
     if not len(table.count):
         raise ValueError("The model was fitted without data, so it has no summary.")
     group = np.arange(table.n_groups)
-    size, events = (
-        np.bincount(table.group, count, table.n_groups).astype(np.int64)
-        for count in (table.count, table.count * table.event)
-    )
+    size = table.sum_by_group(1).astype(np.int64)
+    events = table.sum_by_group(table.event).astype(np.int64)
     follow_up = _FollowUp.of(table)
     grid = _around_the_median(curves, group, table.time.max())
 
     ratios, medians = [], []
     batch = max(DRAWS_AT_ONCE // 2 // (grid.size + follow_up.times.size), 1)
     for start in range(0, n_draws, batch):
-        n_own = min(batch, n_draws - start)
-        followed, near_median = _draw(curves, follow_up.times, grid, n_own, rng)
+        n_new = min(batch, n_draws - start)
+        followed, near_median = _draw(curves, follow_up.times, grid, n_new, rng)
         ratios.append(follow_up.ratios(followed, events))
         medians.append(_medians(grid, near_median))
 
@@ -57,7 +61,7 @@ def group_table(
     ]:
         tails = [(1 - level) / 2, (1 + level) / 2]
         lower, upper = np.quantile(np.vstack(draws), tails, axis=0, method="nearest")
-        # Estimates borrow more than limits do, and so can lie just outside them.
+        # Estimates borrow more than intervals do, and so can lie just outside them.
         columns[name] = estimate
         columns[f"{name}_lower"] = np.minimum(lower, estimate)
         columns[f"{name}_upper"] = np.maximum(upper, estimate)
@@ -71,13 +75,12 @@ def _draw(
 
     def draw(source: Curves, times: Array) -> Array:
         queries = Queries.marginal(np.arange(len(grid))[:, None], times)
-        return source.draw_hazards(queries, size, True, rng).reshape(
-            size, len(grid), -1
-        )
+        hazards = source.draw_hazards(queries, size, True, rng)
+        return hazards.reshape(size, len(grid), -1)
 
     if isinstance(curves.model, EffectsModel):
-        # A ratio is of the time that was followed, so later doubt has no part in it.
-        within = curves._replace(model=curves.model.without_late_doubt())
+        # A ratio is of the time that was followed, so extrapolation has no part in it.
+        within = curves._replace(model=curves.model.without_extrapolation_noise())
         return [draw(within, reference), draw(curves, grid)]
     times = np.hstack([reference, grid])
     return np.split(draw(curves, times), [reference.shape[1]], axis=2)
@@ -93,9 +96,8 @@ def group_report(
 ) -> Report:
     """Lay a summary out for reading."""
     totals = len(table), table["size"].sum(), table["events"].sum()
-    facts = dict(
-        zip(("groups", "records", "events"), map("{:,}".format, totals), strict=True)
-    )
+    labels = "groups", "records", "events"
+    facts = {label: f"{total:,}" for label, total in zip(labels, totals, strict=True)}
     parts = [table[["size", "events"]].map("{:,}".format).rename_axis(index=None)]
     for name in ("median", "hazard_ratio"):
         parts.append(as_text(table.filter(like=name), decimals, level))
@@ -108,7 +110,7 @@ class _FollowUp(NamedTuple):
 
     times: Array  # (groups, k + 1): k that all groups have, and then each one's last
     common: Array  # (groups, k), for a curve that is read at the first k
-    own: Array  # the same for a curve that stops at the group's last time
+    truncated: Array  # the same for a curve that stops at the group's last time
 
     @classmethod
     def of(cls, table: RiskTable) -> _FollowUp:
@@ -120,36 +122,37 @@ class _FollowUp(NamedTuple):
         times = np.unique(np.minimum(times, end))
         last = np.minimum(last, times[-1])
         common = _weights(table, times, np.full(table.n_groups, times[-1]))
-        own, empty = _weights(table, times, last), common.sum(axis=1) < 1e-9
+        truncated, empty = _weights(table, times, last), common.sum(axis=1) < 1e-9
         # A group without members there is compared over everyone's follow-up.
-        own[empty] = common[empty] = common.sum(axis=0)
+        truncated[empty] = common[empty] = common.sum(axis=0)
         last[empty] = times[-1]
-        return cls(np.column_stack([np.tile(times, (len(last), 1)), last]), common, own)
+        times = np.column_stack([np.tile(times, (len(last), 1)), last])
+        return cls(times, common, truncated)
 
     def ratios(self, hazards: Array, events: Array) -> Array:
         """The hazard ratios, from (..., groups, k + 1) cumulative hazards."""
         # A group without an event has no hazard that could be called typical.
         known = events > 0 if events.any() else slice(None)
-        typical = _middle(hazards[..., known, :-1], axis=-2)
-        own = (np.minimum(hazards[..., :-1], hazards[..., -1:]) * self.own).sum(axis=-1)
-        expected = typical @ self.common.T
-        logs = np.log(np.maximum(own, 1e-100) / np.maximum(expected, 1e-100))
-        return np.exp(logs - _middle(logs[..., known], axis=-1)[..., None])
+        typical = _typical(hazards[..., known, :-1], axis=-2)
+        capped = np.minimum(hazards[..., :-1], hazards[..., -1:])
+        fitted, expected = (capped * self.truncated).sum(-1), typical @ self.common.T
+        logs = np.log(np.maximum(fitted, 1e-100) / np.maximum(expected, 1e-100))
+        return np.exp(logs - _typical(logs[..., known], axis=-1)[..., None])
 
 
-def _middle(values: Array, axis: int) -> Array:
-    """The mean of the middle half; of three values, the middle one."""
+def _typical(values: Array, axis: int) -> Array:
+    """The interquartile mean; of three values, the median."""
     return trim_mean(values, 0.34 if values.shape[axis] == 3 else 0.25, axis=axis)
 
 
-def _quantiles(values: Array, count: Array, shares: Any) -> Array:
+def _quantiles(values: Array, count: Array, shares: Array | float) -> Array:
     order = np.argsort(values)
     passed = count[order].cumsum()
     return values[order[np.searchsorted(passed, passed[-1] * shares)]]
 
 
 def _weights(table: RiskTable, times: Array, last: Array) -> Array:
-    """Interpolate between the times, which each group cuts off at its `last`."""
+    """Linear interpolation weights at `times`, cut off at each group's `last`."""
     edges, weight = np.append(0.0, times), np.zeros((table.n_groups, len(times) + 1))
     for sign, reached in [(1, table.time), (-1, table.entry_time)]:
         reached = np.minimum(reached, times[-1])
@@ -163,8 +166,8 @@ def _weights(table: RiskTable, times: Array, last: Array) -> Array:
 
 def _around_the_median(curves: Curves, group: Array, end: float) -> Array:
     """Rising (groups, k) times, the last of which is the end of follow-up."""
-    times = curves.time_at(group[:, None], _LEVELS, end, n_steps=16)
-    # Levels that fall in one jump stand for both its sides.
+    times = curves.time_at(group[:, None], _NEAR_MEDIAN, end, n_steps=16)
+    # Values that fall in one jump stand for both its sides.
     times[:, :-1] *= np.where(times[:, :-1] == times[:, 1:], 1 - 1e-9, 1.0)
     return np.minimum(np.column_stack([times, np.full(len(group), end)]), end)
 
@@ -176,8 +179,8 @@ def _medians(grid: Array, hazards: Array) -> Array:
     is_on_grid = ends >= 0  # before it, both the time and the hazard are 0
     ends = np.clip(ends, 0, grid.shape[1] - 1)
     times = np.take_along_axis(grid[None], ends, 2) * is_on_grid
-    levels = np.take_along_axis(hazards, ends, 2) * is_on_grid
-    rise = np.maximum(levels[..., 1] - levels[..., 0], 1e-12)
-    share = np.clip((_HALF - levels[..., 0]) / rise, 0, 1)
+    values = np.take_along_axis(hazards, ends, 2) * is_on_grid
+    rise = np.maximum(values[..., 1] - values[..., 0], 1e-12)
+    share = np.clip((_HALF - values[..., 0]) / rise, 0, 1)
     medians = times[..., 0] + share * (times[..., 1] - times[..., 0])
     return np.where(after[..., 0] < grid.shape[1], medians, np.inf)

@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from skcopula import NTRLevyCopula, SurvivalMargins
 from skcopula._data.wide_format.reader import check_outcomes
 from skcopula._models.ntr import settings as ntr_settings
-from skcopula._models.ntr.levy_copula.selection import HeldOutScorer
+from skcopula._models.ntr.levy_copula.selection import Choices, held_out_scores
 from skcopula._models.ntr.process.posterior import LinearBaseline
 from skcopula._models.ntr.records import tally
 from skcopula._models.ntr.shared.bins import Bins
@@ -53,8 +53,9 @@ def test_the_held_out_score_equals_a_refit_for_each_observation(theta, A, tolera
         at_lower, at_upper = linear(0.4, A, theta).fit(rest).predict_survival(T)
         expected += np.log(at_lower - at_upper)
     settings = ntr_settings.read_settings(linear(0.4, A, theta))
-    scorer = HeldOutScorer(table, "linear", LinearBaseline(), bins, settings.priors)
-    score = scorer.scores([0.4], settings.couplings).sum()
+    candidates = (0.4,), settings.couplings, settings.priors
+    choices = Choices(table, "linear", LinearBaseline(), bins, *candidates)
+    score = held_out_scores(choices).sum()
     assert score == pytest.approx(expected, rel=tolerance)
 
 

@@ -1,132 +1,127 @@
-"""The slope and the curvature of the clocks' log-likelihood, in one pass over the data.
+"""The score and the expected information of the clocks' log-likelihood.
 
-A group's two effects are its shift and the log of its stretch: its position is
-stretch * (x + shift), where x is the log of the baseline.
+With u = p (x + a), and eta and G as in `spline.py`, a record contributes
+
+    l = event (eta(u) + log p) - G(u) + G(u at entry) + const.
+
+The log hazard has the gradient d = (p eta', 1 + u eta') in the effects (a, log p), and
+B(u) in the spline's coefficients. The score in the effects is
+
+    event d - exp(eta(u)) (p, u) + the same term at entry,
+
+and the expected information is the integral of the gradient's outer product dG over the
+time at risk, taken cell by cell.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel
 
 from ...._utils import Array
-from .spline import Shape
+from ..process.risk_table import RiskTable
+from .spline import HazardSpline
 
 
-@dataclass(frozen=True, eq=False)
-class Lives:
-    """Records on the scale x."""
+class ScaledRecords(NamedTuple):
+    """Records with their times on the scale x."""
 
-    n_groups: int
-    group: Array
+    table: RiskTable
     x: Array
-    event: Array
-    count: Array
-    late: Array  # the records that have an entry time
+    delayed: Array  # the left-truncated records
     entry_x: Array
-
-    def by_group(self, values: Array) -> Array:
-        """Add values up over each group's members."""
-        return np.bincount(self.group, self.count * values, self.n_groups)
 
 
 class Derivatives(NamedTuple):
     """The scores and the expected information."""
 
     effects_score: Array  # (groups, 2)
-    bend_score: Array  # (waves,)
+    spline_score: Array  # (terms,)
     effects: Array  # (groups, 2, 2)
-    cross: Array  # (groups, 2, waves)
-    bend: Array  # (waves, waves)
+    cross: Array  # (groups, 2, terms)
+    spline: Array  # (terms, terms)
 
 
-def positions(effects: Array, x: Array) -> Array:
-    """The positions at x, for (..., 2) effects."""
+def rescale(effects: Array, x: Array) -> Array:
+    """u = p (x + a), for (..., 2) effects."""
     return np.exp(effects[..., 1]) * (x + effects[..., 0])
 
 
-def hazard_gradient(position: Array, slope: Array, stretch: Array) -> Array:
-    """The (..., 2) derivatives of the log hazard in the effects."""
-    return np.stack(np.broadcast_arrays(stretch * slope, 1 + position * slope), axis=-1)
+def hazard_gradient(u: Array, slope: Array, power: Array) -> Array:
+    """The gradient d of the log hazard in the effects, (..., 2)."""
+    return np.stack(np.broadcast_arrays(power * slope, 1 + u * slope), axis=-1)
 
 
-def record_scores(lives: Lives, shape: Shape, effects: Array) -> Array:
-    """Each record's (records, 2) score in its group's effects."""
-    return _Pass(lives, shape, effects).scores
+class RecordScores:
+    """The likelihood's terms at one value of the effects.
 
+    `scores` is (records, 2), and `exposure` the expected events, (groups, cells).
+    """
 
-class _Pass:
-    """The data at one value of the effects. Cell arrays are (groups, cells)."""
-
-    def __init__(self, lives: Lives, shape: Shape, effects: Array) -> None:
-        self._lives, self._shape = lives, shape
-        own = effects[lives.group]
-        self.position = positions(own, lives.x)
-        cell, self.scores, self.exposure = self._up_to(slice(None), self.position, own)
-        self.scores += lives.event[:, None] * hazard_gradient(
-            self.position, shape.slopes[cell], np.exp(own[:, 1])
-        )
-        if len(lives.late):
-            own = own[lives.late]
-            _, scores, exposure = self._up_to(
-                lives.late, positions(own, lives.entry_x), own
-            )
-            self.scores[lives.late] -= scores
+    def __init__(
+        self, data: ScaledRecords, spline: HazardSpline, effects: Array
+    ) -> None:
+        table, delayed = data.table, data.delayed
+        self._table, self._spline, self._effects = table, spline, effects
+        self.u, gradient, self.scores, self.exposure = self._up_to(slice(None), data.x)
+        self.scores += table.event[:, None] * gradient
+        if len(delayed):
+            *_, scores, exposure = self._up_to(delayed, data.entry_x)
+            self.scores[delayed] -= scores
             self.exposure = np.maximum(self.exposure - exposure, 0.0)
 
-    def _up_to(
-        self, records: Array | slice, position: Array, effects: Array
-    ) -> tuple[Array, Array, Array]:
-        """The cells, and the scores and exposure from living up to the positions."""
-        cell, log_hazard, cumulative = self._shape.read(position)
-        moves = np.column_stack([np.exp(effects[:, 1]), position])
-        masses = np.append(self._shape.masses, 0.0)
-        size, count = (self._lives.n_groups, len(masses)), self._lives.count[records]
-        place = self._lives.group[records] * size[1] + cell
-        partial = cumulative - (masses.cumsum() - masses)[cell]
+    def _up_to(self, records: Array | slice, x: Array) -> tuple[Array, ...]:
+        """u and the gradient d at x, and the scores and exposure of survival to x."""
+        group, count = self._table.group[records], self._table.count[records]
+        effects = self._effects[group]
+        u, power = rescale(effects, x), np.exp(effects[:, 1])
+        cell, log_hazard, cumulative = self._spline.evaluate(u)
+        gradient = hazard_gradient(u, self._spline.slopes[cell], power)
+        scores = -np.exp(log_hazard)[:, None] * np.column_stack([power, u])
+        increments = np.append(self._spline.increments, 0.0)
+        size = self._table.n_groups, len(increments)
+        place = group * size[1] + cell
+        partial = cumulative - (increments.cumsum() - increments)[cell]
         ending = np.bincount(place, count, size[0] * size[1]).reshape(size)
         passing = ending.sum(axis=1, keepdims=True) - ending.cumsum(axis=1)
         exposure = np.bincount(place, count * partial, ending.size).reshape(size)
-        return cell, -np.exp(log_hazard)[:, None] * moves, exposure + passing * masses
+        return u, gradient, scores, exposure + passing * increments
 
 
 def differentiate(
-    lives: Lives, shape: Shape, waves: Array, points: Array
+    data: ScaledRecords, spline: HazardSpline, basis: Array, points: Array
 ) -> Derivatives:
     """Average over (points, groups, 2) effects that stand for their posterior.
 
     At the posterior mean alone, small groups would seem to fit better than they do.
     """
-    nodes, n_points = shape.nodes, len(points)
-    score = np.zeros((lives.n_groups, 2))
-    exposure = np.zeros((lives.n_groups, len(nodes) + 1))
-    at_nodes, failures = np.zeros(len(nodes)), lives.count[lives.event] / n_points
+    table, nodes, n_points = data.table, spline.nodes, len(points)
+    score = np.zeros((table.n_groups, 2))
+    exposure = np.zeros((table.n_groups, len(nodes) + 1))
+    at_nodes, failures = np.zeros(len(nodes)), table.count[table.event] / n_points
     for effects in points:
-        data = _Pass(lives, shape, effects)
-        score += np.column_stack([lives.by_group(own) for own in data.scores.T])
-        exposure += data.exposure / n_points
-        place = np.interp(data.position[lives.event], nodes, np.arange(len(nodes)))
+        terms = RecordScores(data, spline, effects)
+        score += np.column_stack([table.sum_by_group(part) for part in terms.scores.T])
+        exposure += terms.exposure / n_points
+        # B is linear between nodes, so each event is split between its two nodes.
+        place = np.interp(terms.u[table.event], nodes, np.arange(len(nodes)))
         node = np.minimum(place.astype(int), len(nodes) - 2)
         at_nodes += np.bincount(node, failures * (node + 1 - place), len(nodes))
         at_nodes += np.bincount(node + 1, failures * (place - node), len(nodes))
 
     middles = np.concatenate([[nodes[0] - 1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
-    in_cells = np.vstack([waves[0], (waves[1:] + waves[:-1]) / 2, waves[-1]])
-    stretch = np.exp(points[..., 1].mean(axis=0))
-    gradient = hazard_gradient(middles, shape.slopes, stretch[:, None])
-    bend_score = at_nodes @ waves - exposure.sum(axis=0) @ in_cells
-    # The curvature changes between here and a group's own best fit. Take its mean.
+    in_cells = np.vstack([basis[0], (basis[1:] + basis[:-1]) / 2, basis[-1]])
+    power = np.exp(points[..., 1].mean(axis=0))
+    gradient = hazard_gradient(middles, spline.slopes, power[:, None])
+    spline_score = at_nodes @ basis - exposure.sum(axis=0) @ in_cells
+    # Between here and a group's own best fit, the information changes by the factor
+    # r = observed / expected events. Take its mean on the way, (r - 1) / log r.
     expected = np.maximum(exposure.sum(axis=1), 1e-100)
-    excess = np.maximum(lives.by_group(lives.event) / expected, 0.3)
+    excess = np.maximum(table.sum_by_group(table.event) / expected, 0.3)
     exposure *= exprel(np.log(excess))[:, None]
     weighted = (exposure[..., None] * gradient).swapaxes(1, 2)
-    return Derivatives(
-        score / n_points,
-        bend_score,
-        weighted @ gradient,
-        weighted @ in_cells,
-        (in_cells.T * exposure.sum(axis=0)) @ in_cells,
-    )
+    effects, cross = weighted @ gradient, weighted @ in_cells
+    of_spline = (in_cells.T * exposure.sum(axis=0)) @ in_cells
+    return Derivatives(score / n_points, spline_score, effects, cross, of_spline)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...._data.size_limits import check_size
+from ...._numerics.bisection import bisect
 from ...._storage.registry import stored
 from ...._utils import Array
 from ..queries import Queries
@@ -17,12 +18,12 @@ from ..shared.hyperparameters import Hyperparameters
 from .clocks import EARLIEST, GroupClocks
 from .stable_process import Hazard, Segments
 
-# A survival of exp(-200) is as good as 0, and keeps a Beta law's shapes in range.
+# A survival of exp(-200) is as good as 0, and keeps the Beta shapes in range.
 _FATAL = 200.0
 _DRAWS_AT_ONCE = 2**19
 
 
-@stored("EffectsModel")
+@stored("EffectsModel", renamed={"rivals": "reselected"})
 @dataclass(frozen=True, eq=False)
 class EffectsModel:
     """A process on each group's clock."""
@@ -30,7 +31,7 @@ class EffectsModel:
     clocks: GroupClocks
     segments: Segments
     hyperparameters: Hyperparameters
-    rivals: Hyperparameters  # the sigmas that other data might have chosen
+    reselected: Hyperparameters  # the sigmas that other data might have chosen
     bins: Bins
 
     @property
@@ -38,25 +39,28 @@ class EffectsModel:
         """The number of groups."""
         return len(self.clocks.effects)
 
-    def without_late_doubt(self) -> EffectsModel:
-        """The model whose draws trust each clock's form past its group's last time."""
+    def without_extrapolation_noise(self) -> EffectsModel:
+        """The model whose draws add no uncertainty past a group's last time."""
         never = np.full(self.n_groups, np.inf)
         return replace(self, clocks=replace(self.clocks, last_x=never))
 
     def log_survival(self, queries: Queries) -> Array:
-        """The log of the mean survival, for each query."""
+        """The log of each query's posterior mean survival, given the fitted clocks.
+
+        That is sum_sigma P(sigma) E[exp(-fixed - A rate) | sigma].
+        """
         group, times, owner, n_queries = queries.finite()
-        law, readings = self.hyperparameters, self.clocks.read(group, times)
-        sigma, which = np.unique(law.sigma, return_inverse=True)
+        posterior = self.hyperparameters
+        clock = self.clocks.cumulative_hazard(group, times)
+        sigma, which = np.unique(posterior.sigma, return_inverse=True)
         fixed, rate = np.empty((2, n_queries, len(sigma)))
-        for column, own in enumerate(
-            self.segments.hazards(sigma, group, times, readings)
-        ):
-            fixed[:, column] = np.bincount(owner, own.fixed, n_queries)
-            rate[:, column] = np.bincount(owner, own.rate, n_queries)
-        given_sigma = law.log_laplace(0, rate[:, which]) - fixed[:, which]
-        result = np.minimum(logsumexp(given_sigma + np.log(law.weight), axis=1), 0.0)
-        return queries.settle(result, -np.inf)
+        hazards = self.segments.hazards(sigma, group, times, clock)
+        for column, hazard in enumerate(hazards):
+            fixed[:, column] = np.bincount(owner, hazard.fixed, n_queries)
+            rate[:, column] = np.bincount(owner, hazard.rate, n_queries)
+        given_sigma = posterior.log_laplace(0, rate[:, which]) - fixed[:, which]
+        result = logsumexp(given_sigma + np.log(posterior.weight), axis=1)
+        return queries.settle(np.minimum(result, 0.0), -np.inf)
 
     def draw_hazards(
         self,
@@ -72,25 +76,27 @@ class EffectsModel:
         group, times, owner, n_queries = queries.finite()
         (group, times, *_), point = Queries.distinct(group, times)
         first = np.diff(group, prepend=-1) > 0
-        law = self.rivals if refit else self.hyperparameters
-        sigma, (A,) = law.draw(n_draws, rng)
+        posterior = self.reselected if refit else self.hyperparameters
+        sigma, (A,) = posterior.draw(n_draws, rng)
         # The process has the variance of the share of the hazard that is a group's own
         # data. The clock adds that of the rest.
-        reach = np.sqrt(np.minimum(sigma * A, 1.0))
+        scale = np.sqrt(np.minimum(sigma * A, 1.0))
         check_size(2 * n_draws * self.n_groups, "The draws of the groups' clocks")
-        others = self.clocks.draw(reach, rng) if refit else None
+        redrawn = self.clocks.draw(scale, rng) if refit else None
         sigma, which = np.unique(sigma, return_inverse=True)
-        readings = self.clocks.read(group, times)
-        hazards = np.array([*self.segments.hazards(sigma, group, times, readings)])
+        clock = self.clocks.cumulative_hazard(group, times)
+        hazards = np.array([*self.segments.hazards(sigma, group, times, clock)])
         curves = np.empty((n_draws, len(group)))
         for part in _whole_groups(first, _DRAWS_AT_ONCE // n_draws):
             rises = _rises(hazards[..., part], first[part])
-            steps = _draw_steps(
-                Hazard(*rises.swapaxes(0, 1)[:, which]), A[:, None], rng
-            )
-            if others is not None:
-                drawn = others.read(group[part], self.clocks.x(times[part]))
-                fitted = np.maximum(_rises(readings[part], first[part]), EARLIEST)
+            increments = Hazard(*rises.swapaxes(0, 1)[:, which])
+            steps = _draw_steps(increments, A[:, None], rng)
+            if redrawn is not None:
+                # A drawn clock rescales each increment by its ratio to the fitted one.
+                drawn = redrawn.cumulative_hazard(
+                    group[part], self.clocks.x(times[part])
+                )
+                fitted = np.maximum(_rises(clock[part], first[part]), EARLIEST)
                 steps *= np.minimum(_rises(drawn, first[part]), 1e100 * fitted) / fitted
             curves[:, part] = _add_up(np.minimum(steps, 5 * _FATAL), first[part])
         result = np.zeros((n_queries, n_draws))
@@ -105,27 +111,29 @@ class EffectsModel:
         for position, step in enumerate(self.segments.steps(sigma)):
             rows = np.flatnonzero(which == position)
             group = np.repeat(np.arange(self.n_groups), len(rows))
-            times = self._spend(step, group, np.tile(A[rows], self.n_groups), rng)
+            times = self._draw_times(step, group, np.tile(A[rows], self.n_groups), rng)
             lifetimes[:, rows] = times.reshape(self.n_groups, -1)
         return lifetimes
 
-    def _spend(
+    def _draw_times(
         self, step: Hazard, group: Array, A: Array, rng: np.random.Generator
     ) -> Array:
-        """The times at which the hazards use up exponential budgets."""
+        """The times at which the cumulative hazards reach unit exponential draws."""
         segments, passed = self.segments, self.segments.totals(step)
-        low, high = segments.first(group), segments.first(group + 1)
-        target = passed.fixed[low] + A * passed.rate[low]
-        target += rng.standard_exponential(len(group))
-        while (high - low > 1).any():
-            middle = (low + high) // 2
-            short = passed.fixed[middle] + A * passed.rate[middle] <= target
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        left = target - (passed.fixed[low] + A * passed.rate[low])
-        elapsed = left / (A * step.rate[low])
-        end = segments.knots[segments.keys[low] % len(segments.knots)]
-        times = self.clocks.invert(group, segments.start[low] + elapsed)
-        at_jump = (elapsed >= segments.length[low]) & (end < np.inf)
+
+        def before(segment: Array) -> Array:
+            segment = segment.astype(int)
+            return passed.fixed[segment] + A * passed.rate[segment]
+
+        first, stop = segments.first(group), segments.first(group + 1)
+        target = before(first) + rng.standard_exponential(len(group))
+        n_steps = int((stop - first).max(initial=0)).bit_length()
+        last, _ = bisect(lambda middle: before(middle) <= target, first, stop, n_steps)
+        last = last.astype(int)
+        elapsed = (target - before(last)) / (A * step.rate[last])
+        end = segments.knots[segments.keys[last] % len(segments.knots)]
+        times = self.clocks.invert(group, segments.start[last] + elapsed)
+        at_jump = (elapsed >= segments.length[last]) & (end < np.inf)
         return np.where(at_jump, end, np.clip(times, EARLIEST, end))
 
 
@@ -137,7 +145,7 @@ def _whole_groups(first: Array, size: int) -> list[slice]:
 
 
 def _rises(curves: Array, first: Array) -> Array:
-    """How far each group's curve has risen since its previous point."""
+    """The increment of each group's curve since its previous point."""
     return np.maximum(np.where(first, curves, np.diff(curves, prepend=0.0)), 0.0)
 
 
@@ -149,7 +157,11 @@ def _add_up(steps: Array, first: Array) -> Array:
 
 
 def _draw_steps(rise: Hazard, A: Array, rng: np.random.Generator) -> Array:
-    """Each step is survived with a Beta chance of the exact mean and variance."""
+    """Draw increments -log S, where S is Beta with the exact mean and variance.
+
+    E[S] = exp(-h) and E[S^2] = exp(excess - 2 h), so the Beta's two shapes add up to
+    expm1(h) / expm1(excess) - 1.
+    """
     hazard = np.minimum(rise.fixed + A * rise.rate, _FATAL)
     excess = np.clip(rise.fixed_excess + A * rise.rate_excess, 1e-200, _FATAL)
     size = np.clip(np.expm1(hazard) / np.expm1(excess) - 1, 1e-9, 1e30)

@@ -1,8 +1,11 @@
 """An independent stable process on each group's clock, for all the groups at once.
 
-With q at risk, a process runs at q ** (1 - sigma) times the speed of its clock. The
-group as a whole then expects q * A jumps per unit of the clock, whatever sigma is, so
-one A near 1 suits groups of every size.
+With q at risk, a process runs at q^(1 - sigma) times the speed of its clock. As the
+Laplace exponent is A q^sigma, the group as a whole then expects q A jumps per unit of
+the clock, whatever sigma is. So one A near 1 suits groups of every size.
+
+K(q, n) is the Levy intensity of the jumps that q members survive and n fail in, as in
+`process/posterior_block.py`.
 """
 
 from __future__ import annotations
@@ -15,16 +18,17 @@ import numpy as np
 
 from ...._storage.registry import stored
 from ...._utils import Array, chunks
-from ..process.kernel import Kernel
+from ..process.kernel import Kernel, log_matmul
+from ..process.posterior_block import distinct_states
 from ..process.quadrature import EXACT, Extent
 from ..process.risk_table import RiskTable
 from .clocks import GroupClocks
 
 
 class Hazard(NamedTuple):
-    """A survival probability S has the mean exp(-fixed - A * rate).
+    """A survival probability S has the posterior mean exp(-fixed - A rate).
 
-    The excess, made up in the same way, is log(E[S ** 2] / E[S] ** 2).
+    Likewise log(E[S^2] / E[S]^2) = fixed_excess + A rate_excess.
     """
 
     fixed: Array
@@ -33,7 +37,7 @@ class Hazard(NamedTuple):
     rate_excess: Array
 
 
-@stored("Segments")
+@stored("Segments", renamed={"log_speed": "log_jacobian"})
 @dataclass(frozen=True, eq=False)
 class Segments:
     """Each group's time, cut wherever its risk set changes.
@@ -45,67 +49,68 @@ class Segments:
     keys: Array  # group * len(knots) + the knot that ends the segment
     at_risk: Array
     events: Array  # at its end
-    start: Array  # the clock's reading
+    start: Array  # on the clock
     length: Array  # on the clock; 0 if endless
-    log_speed: float  # the sum over the jumps of the log of the clock's speed
+    log_speed: float  # the sum over the jumps of the log of the clock's derivative
 
     @classmethod
     def cut(cls, table: RiskTable, clocks: GroupClocks) -> Segments:
         """Lay the data out on the clocks."""
-        size, (late, entry) = len(table.knots), table.late_entries
+        size, (delayed, entry) = len(table.knots), table.delayed_entries
         endless = size * np.arange(1, table.n_groups + 1) - 1
-        cuts = [table.group * size + table.knot, table.group[late] * size + entry]
+        cuts = [table.group * size + table.knot, table.group[delayed] * size + entry]
         keys, place = np.unique(np.concatenate([*cuts, endless]), return_inverse=True)
-        place = place[: -table.n_groups]
-        leaving = np.bincount(place, np.r_[table.count, -table.count[late]], len(keys))
-        events = np.bincount(
-            place[: len(table.count)], table.count * table.event, len(keys)
-        )
+        changes = np.r_[table.count, -table.count[delayed]]
+        place, exits = place[: len(changes)], place[: len(table.count)]
+        leaving = np.bincount(place, changes, len(keys)).astype(np.int64)
+        events = np.bincount(exits, table.count * table.event, len(keys))
         group, knot = np.divmod(keys, size)
-        passed = leaving.cumsum()
+        passed, times = leaving.cumsum(), table.knots[knot]
         at_risk = passed[np.searchsorted(keys, endless)][group] - passed + leaving
-        end, ends = np.zeros(len(keys)), knot < size - 1
-        end[ends] = clocks.read(group[ends], table.knots[knot[ends]])
-        start, jumps = np.append(0.0, end[:-1]), events > 0
-        return cls(
-            table.knots,
-            keys,
-            at_risk.astype(np.int64),
-            events.astype(np.int64),
-            start,
-            np.maximum(end - start, 0.0),
-            float(clocks.log_slope(group[jumps], table.knots[knot[jumps]]).sum()),
-        )
+        end, ends, jumps = np.zeros(len(keys)), knot < size - 1, events > 0
+        end[ends] = clocks.cumulative_hazard(group[ends], times[ends])
+        start, events = np.append(0.0, end[:-1]), events.astype(np.int64)
+        length = np.maximum(end - start, 0.0)
+        log_jacobian = float(clocks.log_hazard(group[jumps], times[jumps]).sum())
+        return cls(table.knots, keys, at_risk, events, start, length, log_jacobian)
 
     @property
     def n_jumps(self) -> Array:
         """The number of distinct event times, summed over the groups, as (1, 1)."""
         return np.array([[np.count_nonzero(self.events)]])
 
-    @property
-    def exposure(self) -> float:
-        """The number of events that the clocks expect."""
-        return float(self.at_risk @ self.length)
-
     def terms(self, sigma: Array) -> Array:
-        """The likelihood's part without A, and A's exposure, at each sigma."""
-        jumps = self.events > 0
+        """C and B at each sigma. The log marginal likelihood is C + J log A - A B.
+
+        By the paper's Corollary 2, with r_j at risk and n_j events at jump j,
+
+            C = sum_j (log K(r_j - n_j, n_j) + (1 - sigma) log r_j + log Gamma'(t_j))
+            B = sum over the segments of at_risk * length
+        """
+        jumps, kernel = self.events > 0, self._kernel(sigma)
         at_risk, events = self.at_risk[jumps], self.events[jumps]
-        *states, state = _distinct(at_risk - events, events)
-        log_jumps = np.bincount(state) @ _log_jump_integral(
-            self._kernel(sigma), *states
-        )
-        log_jumps += (1 - sigma) * np.log(at_risk).sum() + self.log_speed
-        return np.array([log_jumps, np.full(len(sigma), self.exposure)])
+        q, n, state = distinct_states(at_risk - events, events)
+        log_jumps = np.bincount(state) @ _log_jump_integral(kernel, q, n)
+        log_jumps += (1 - sigma) * np.log(at_risk).sum() + self.log_jacobian
+        return np.array([log_jumps, np.full(len(sigma), self.at_risk @ self.length)])
 
     def _kernel(self, sigma: Array) -> Kernel:
         extent = Extent(1, float(self.at_risk.max()), int(self.events.max()) + 2)
         return Kernel(1.0, sigma, extent, EXACT)
 
     def steps(self, sigma: Array) -> Iterator[Hazard]:
-        """For each sigma, every segment's last jump, and its rate per unit of clock."""
+        """For each sigma, every segment's fixed jump, and its rate per unit of clock.
+
+        A fixed jump has E[S^k] = K(q + k, n) / K(q, n). To avoid cancellation,
+
+            fixed        = log1p(K(q, n + 1) / K(q + 1, n))
+            fixed_excess = log1p((K(q, n + 2) K(q, n) - K(q, n + 1)^2) / K(q + 1, n)^2)
+
+        The rate is K(q, 1), and its excess K(q, 2), both times the speed.
+        """
         kernel, jumps = self._kernel(sigma), self.events > 0
-        q, n, state = _distinct((self.at_risk - self.events)[jumps], self.events[jumps])
+        events = self.events[jumps]
+        q, n, state = distinct_states(self.at_risk[jumps] - events, events)
         same, spared, hit, hit_twice = (
             _log_jump_integral(kernel, q + more_q, n + more_n)
             for more_q, more_n in [(0, 0), (1, 0), (0, 1), (0, 2)]
@@ -119,27 +124,25 @@ class Segments:
             for hits in (1, 2)
         )
         for column in range(len(sigma)):
-            fixed = np.zeros((2, len(jumps)))
-            fixed[:, jumps] = np.log1p([odds[state, column], variance[state, column]])
-            yield Hazard(
-                fixed[0], rate[size, column], fixed[1], rate_excess[size, column]
-            )
+            fixed, excess = both = np.zeros((2, len(jumps)))
+            both[:, jumps] = np.log1p([odds[state, column], variance[state, column]])
+            yield Hazard(fixed, rate[size, column], excess, rate_excess[size, column])
 
     def hazards(
-        self, sigma: Array, group: Array, times: Array, readings: Array
+        self, sigma: Array, group: Array, times: Array, clock: Array
     ) -> Iterator[Hazard]:
-        """For each sigma, the hazard of each entry's group up to its time."""
+        """For each sigma, each element's cumulative hazard. `clock` is at its time."""
         first = self.first(group)
         # A time that falls on a knot includes its jump.
         knot = np.searchsorted(self.knots[:-1], times, side="right")
-        own = np.searchsorted(self.keys, group * len(self.knots) + knot)
-        elapsed = np.maximum(readings - self.start[own], 0.0)
+        segment = np.searchsorted(self.keys, group * len(self.knots) + knot)
+        elapsed = np.maximum(clock - self.start[segment], 0.0)
         for step in self.steps(sigma):
             fixed, rate, fixed_excess, rate_excess = (
-                passed[own] - passed[first] for passed in self.totals(step)
+                passed[segment] - passed[first] for passed in self.totals(step)
             )
-            rate += step.rate[own] * elapsed
-            rate_excess += step.rate_excess[own] * elapsed
+            rate += step.rate[segment] * elapsed
+            rate_excess += step.rate_excess[segment] * elapsed
             yield Hazard(fixed, rate, fixed_excess, rate_excess)
 
     def first(self, group: Array) -> Array:
@@ -155,18 +158,10 @@ class Segments:
         )
 
 
-def _distinct(survivors: Array, events: Array) -> tuple[Array, Array, Array]:
-    """The distinct states in the order of their events, and which each one is."""
-    base = survivors.max() + 1
-    keys, index = np.unique(events * base + survivors, return_inverse=True)
-    return keys % base, keys // base, index
-
-
 def _log_jump_integral(kernel: Kernel, survivors: Array, events: Array) -> Array:
-    """The log intensity of jumps that spare some and end others, (states, sigmas)."""
+    """log K(q, n), (states, sigmas)."""
     result = np.empty((len(events), kernel.weights.shape[1]))
     for part in chunks(len(events), len(kernel.log_z)):
         log_moment = kernel.log_moment(survivors[part], events[part])
-        top = log_moment.max(axis=1, keepdims=True)
-        result[part] = np.log(np.exp(log_moment - top) @ kernel.weights) + top
+        result[part] = log_matmul(log_moment, kernel.weights)
     return result

@@ -1,26 +1,29 @@
-"""Choose sigma and theta by how well each observation is predicted from the others.
+"""Choose sigma and theta by cross-validation of the binned log score.
 
-The posterior leaves out one observation at a time. The baseline, which needs a refit,
-leaves out a fifth at a time.
+An event in the bin (lower, upper] scores log(S(lower) - S(upper)), and a censored time
+log S(lower), both given survival to the entry time. S is the leave-one-out posterior
+mean. The baseline, which needs a refit, leaves out a fifth of the data at a time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ...._storage.registry import stored
 from ...._utils import Array
 from ..process.kernel import Coupling, kernels
 from ..process.leave_one_out import HeldOut, HeldOutHazards, leave_one_out
-from ..process.posterior import Baseline, baseline_levels
+from ..process.posterior import Baseline, evaluate_at_knots
 from ..process.quadrature import RANKING
 from ..process.risk_table import RiskTable
 from ..shared.baselines import baseline_or, is_linear, make_processes
-from ..shared.bins import Bins, chance_to_be_followed, log_bin_probability
+from ..shared.bins import Bins, censoring_survival, log_bin_probability
 from ..shared.hyperparameters import Priors, ProcessLikelihood, integrate
 
 # Ties go to the first, which matters only where the data say nothing.
@@ -36,70 +39,81 @@ def best_candidate(totals: Array) -> tuple[int, int]:
     return divmod(int(np.argmax(totals >= totals.max() - 1e-6)), totals.shape[1])
 
 
-class HeldOutScorer:
-    """The held-out binned log score of each observation, for any candidate."""
+@stored("Choices")
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The data, and the candidates for the baseline, sigma and theta."""
 
-    def __init__(
-        self,
-        table: RiskTable,
-        spec: Any,
-        pooled: Baseline,
-        bins: Bins,
-        priors: Priors,
-        proper: bool = False,
-    ) -> None:
-        self._table, self._spec, self._pooled = table, spec, pooled
-        self._bins, self._priors, self._proper = bins, priors, proper
-        self._folds = table.count[None] if is_linear(spec) else _deal_into_folds(table)
-        self._fold_baselines = [
-            baseline_or(pooled, spec, table, table.count - fold) for fold in self._folds
-        ]
+    table: RiskTable
+    spec: Any  # the `baseline` argument
+    pooled: Baseline
+    bins: Bins
+    sigmas: tuple[float, ...] | None  # None if sigma has its prior
+    couplings: tuple[Coupling, ...]
+    priors: Priors
+    proper: bool = False  # whether the score is weighted for censoring
 
-    def scores(
-        self, sigmas: Sequence[float] | None, couplings: Sequence[Coupling]
-    ) -> Array:
-        """Each record's log score, (couplings, sigmas, records).
+    @property
+    def n_candidates(self) -> int:
+        """The number of pairs of sigma and theta to choose from."""
+        return len(self.couplings) * len(self.sigmas or [None])
 
-        Without `sigmas`, sigma is its posterior mean under each coupling.
-        """
-        return np.array(
-            [
-                self._score(own, np.array(sigmas or [self._mean_sigma(own)]))
-                for own in couplings
-            ]
-        )
+    @property
+    def depend_on_data(self) -> bool:
+        """Whether other data could have led to another baseline, sigma or theta."""
+        return self.n_candidates > 1 or not is_linear(self.spec)
 
-    def _mean_sigma(self, coupling: Coupling) -> float:
-        processes = make_processes(self._table, self._spec, self._pooled, coupling)
-        posterior, _ = integrate(ProcessLikelihood(processes, RANKING), self._priors)
-        return posterior.mean_sigma
+    def scores(self) -> Array:
+        """The scores to choose by. A lone candidate needs none, and gets zeros."""
+        if self.n_candidates == 1:
+            return np.zeros((1, 1, len(self.table.count)))
+        return held_out_scores(self)
 
-    def _score(self, coupling: Coupling, sigma: Array) -> Array:
-        if coupling.value > 0 or self._table.n_groups == 1:
-            return self._together.score(coupling, sigma, self._priors)
-        return np.hstack(
-            [
-                self._alone(group).score(coupling, sigma, self._priors)
-                for group in range(self._table.n_groups)
-            ]
-        )
+    def choose(self, totals: Array) -> tuple[Priors, Coupling]:
+        """The winner, from (couplings, sigmas) scores. Its priors fix its sigma."""
+        coupling, sigma = best_candidate(totals)
+        fixed = self.sigmas[sigma] if self.sigmas else None
+        return self.priors._replace(sigma=fixed), self.couplings[coupling]
 
-    @cached_property
-    def _together(self) -> _Trial:
-        return _Trial(
-            self._table, self._bins, self._folds, self._fold_baselines, self._proper
-        )
 
-    def _alone(self, group: int) -> _Trial:
-        table = self._table.alone(group)
-        folds = self._folds[:, self._table.records_of(group)]
+def held_out_scores(choices: Choices) -> Array:
+    """Each record's log score, (couplings, sigmas, records).
+
+    Without candidates for sigma, it is its posterior mean under each coupling.
+    """
+    table, spec, pooled = choices.table, choices.spec, choices.pooled
+    folds = table.count[None] if is_linear(spec) else _deal_into_folds(table)
+    baselines = [baseline_or(pooled, spec, table, table.count - fold) for fold in folds]
+    bins, proper = choices.bins, choices.proper
+    joint = cache(lambda: _Scorer(table, bins, folds, baselines, proper))
+    scores = []
+    for coupling in choices.couplings:
+        sigma = np.array(choices.sigmas or [_mean_sigma(choices, coupling)])
+        is_joint = coupling.value > 0 or table.n_groups == 1
+        scorers = [joint()] if is_joint else _group_scorers(choices, folds, baselines)
+        parts = [scorer.score(coupling, sigma, choices.priors) for scorer in scorers]
+        scores.append(np.hstack(parts))
+    return np.array(scores)
+
+
+def _mean_sigma(choices: Choices, coupling: Coupling) -> float:
+    processes = make_processes(choices.table, choices.spec, choices.pooled, coupling)
+    posterior, _ = integrate(ProcessLikelihood(processes, RANKING), choices.priors)
+    return posterior.mean_sigma
+
+
+def _group_scorers(
+    choices: Choices, folds: Array, pooled: Sequence[Baseline]
+) -> Iterator[_Scorer]:
+    """At theta = 0, each group is scored alone. `pooled` has each fold's baseline."""
+    for group, edges in enumerate(choices.bins.edges):
+        table = choices.table.alone(group)
+        group_folds = folds[:, choices.table.records_of(group)]
         baselines = [
-            baseline_or(pooled, self._spec, table, table.count - fold)
-            for pooled, fold in zip(self._fold_baselines, folds, strict=True)
+            baseline_or(fallback, choices.spec, table, table.count - fold)
+            for fallback, fold in zip(pooled, group_folds, strict=True)
         ]
-        return _Trial(
-            table, Bins((self._bins.edges[group],)), folds, baselines, self._proper
-        )
+        yield _Scorer(table, Bins((edges,)), group_folds, baselines, choices.proper)
 
 
 def _deal_into_folds(table: RiskTable) -> Array:
@@ -111,13 +125,13 @@ def _deal_into_folds(table: RiskTable) -> Array:
     """
     folds = np.empty((_N_FOLDS, len(table.count)), dtype=np.int64)
     for group in range(table.n_groups):
-        own = table.records_of(group)
-        rng = np.random.default_rng(int(table.knot[own] @ table.count[own]))
-        folds[:, own] = rng.multinomial(table.count[own], [1 / _N_FOLDS] * _N_FOLDS).T
+        rows = table.records_of(group)
+        rng = np.random.default_rng(int(table.knot[rows] @ table.count[rows]))
+        folds[:, rows] = rng.multinomial(table.count[rows], [1 / _N_FOLDS] * _N_FOLDS).T
     return folds
 
 
-class _Trial:
+class _Scorer:
     """One process's observations, each with its bin and its fold's baseline."""
 
     def __init__(
@@ -129,51 +143,54 @@ class _Trial:
         proper: bool,
     ) -> None:
         self._table = table = table.with_knots(np.concatenate(bins.edges))
-        self._lengths = np.diff(
-            [baseline_levels(own, table.knots) for own in baselines]
-        )
+        at_knots = [evaluate_at_knots(baseline, table.knots) for baseline in baselines]
+        self._lengths = np.diff(at_knots)
         fold, record = np.nonzero(folds)
         self._add_up_records = sparse.csr_array(
             (folds[fold, record], (record, np.arange(len(record)))),
             shape=(len(table.count), len(record)),
         )
-        group, own, event = table.group[record], table.knot[record], table.event[record]
-        lower, upper = bins.bounds(group, table.knots[own], event)
-        self._closed, self._share = upper < np.inf, np.ones((len(own), 1))
+        group, knot = table.group[record], table.knot[record]
+        event = table.event[record]
+        lower, upper = bins.bounds(group, table.knots[knot], event)
+        self._closed, self._share = upper < np.inf, np.ones((len(knot), 1))
         if proper:
             # Only those who would have been followed through a bin count in it.
             lower = bins.last_edge(group, lower)
-            self._share[:, 0] = chance_to_be_followed(table, group, own, upper)
+            self._share[:, 0] = censoring_survival(table, group, knot, upper)
         lower = np.searchsorted(table.knots, lower, side="right") - 1
-        upper = np.where(self._closed, np.searchsorted(table.knots, upper), own)
-        entry = np.full(len(own), -1) if table.entry is None else table.entry[record]
+        upper = np.where(self._closed, np.searchsorted(table.knots, upper), knot)
+        entry = np.full(len(knot), -1) if table.entry is None else table.entry[record]
         lower = np.maximum(lower, entry)
-        self._held = HeldOut(group, own, event, lower, upper, fold, entry)
+        self._left_out = HeldOut(group, knot, event, lower, upper, fold, entry)
 
     def score(self, coupling: Coupling, sigma: Array, priors: Priors) -> Array:
+        """Each record's log score times its count, (sigmas, records)."""
         table = self._table
         scores = np.zeros((len(sigma), len(table.count)))
         n_jumps = int(np.count_nonzero(table.n_events))
-        for own, kernel in kernels(coupling, sigma, table.extent, RANKING):
-            hazards = leave_one_out(table, kernel, self._lengths, self._held)
+        for columns, kernel in kernels(coupling, sigma, table.extent, RANKING):
+            hazards = leave_one_out(table, kernel, self._lengths, self._left_out)
             before, within = _average_over_A(hazards, n_jumps, priors)
             within[~self._closed] = np.inf
             in_bin = self._share * log_bin_probability(np.zeros(1), within)
-            scores[own] = (self._add_up_records @ (in_bin - before)).T
+            scores[columns] = (self._add_up_records @ (in_bin - before)).T
         return scores
 
 
 def _average_over_A(
     hazards: HeldOutHazards, n_jumps: int, priors: Priors
 ) -> tuple[Array, Array]:
-    """The predictive hazard before each bin and within it."""
+    """The predictive cumulative hazards before each bin and within it.
+
+    The posterior of A is taken as the Gamma(k, rate b) with the same mode and curvature
+    in log A. Then -log E[exp(-A x)] = k log(1 + x / b).
+    """
     if priors.A is not None:
         before, within = priors.A * hazards.rate_before, priors.A * hazards.rate_within
     else:
-        # The posterior of A is all but the gamma law of the same peak and curvature.
-        mode, shape = priors.mode_of_log_A(
-            n_jumps - hazards.jumps_lost, hazards.exposure
-        )
+        n_left = n_jumps - hazards.jumps_lost
+        mode, shape = priors.mode_of_log_A(n_left, hazards.exposure)
         rate = shape * np.exp(-mode)
         before = shape * np.log1p(hazards.rate_before / rate)
         within = shape * np.log1p(hazards.rate_within / (rate + hazards.rate_before))

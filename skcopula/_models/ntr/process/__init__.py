@@ -1,1 +1,1 @@
-"""The Levy process behind the NTR model, before and after it has seen data."""
+"""The stable processes and their Clayton Levy copula: the prior and the posterior."""

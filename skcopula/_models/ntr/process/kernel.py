@@ -1,6 +1,10 @@
-"""M(q, n, z) = E[exp(-q s) (1 - exp(-s)) ** n], for the jump s = z * w of one group.
+"""The moments of one group's jump s = z w, given its scale z.
 
-It is the chance that q given members survive a jump of scale z and n others fail.
+    M(q, n, z) = E[exp(-q s) (1 - exp(-s))^n]
+
+is the probability that q given members survive the jump and n others fail in it. Given
+z the groups are independent, so products of M give the Laplace exponent and the
+posterior. They replace the paper's (10) and Lemma 1, which lose all accuracy to ties.
 """
 
 from __future__ import annotations
@@ -14,12 +18,12 @@ from scipy.special import gammaln
 
 from ...._storage.registry import stored
 from ...._utils import Array
-from .jump_distribution import JumpDistribution, log_hit
+from .jump_distribution import JumpDistribution, log_failure
 from .quadrature import Accuracy, Extent, ScaleRule, trapezoid_step
 
 # Below this theta, joint jumps are rarer than 2 ** -200 and their integrals underflow.
 SMALLEST_THETA = 0.005
-# Above this shape the law of w is too narrow for one grid of jumps to serve every z.
+# Above this shape the density of w is too narrow for one grid to serve every z.
 _NARROW = 8.0
 # Stands for the log of an underflow, and keeps differences of logs finite.
 _LOG_ZERO = -1e9
@@ -49,11 +53,11 @@ def kernels(
     coupling: Coupling, sigma: Array, extent: Extent, accuracy: Accuracy
 ) -> Iterator[tuple[Array, Kernel]]:
     """One kernel for each distinct shape, with the positions of its sigmas."""
-    # A lone group has the same law under every theta, so it takes the cheapest.
+    # A lone group has the same prior under every theta, so it takes the cheapest.
     shapes = coupling.shapes(sigma) if extent.n_groups > 1 else np.ones(len(sigma))
     for shape in np.unique(shapes):
-        own = np.flatnonzero(shapes == shape)
-        yield own, Kernel(float(shape), sigma[own], extent, accuracy)
+        columns = np.flatnonzero(shapes == shape)
+        yield columns, Kernel(float(shape), sigma[columns], extent, accuracy)
 
 
 class Kernel:
@@ -69,7 +73,7 @@ class Kernel:
         self._grids: dict[int, _JumpGrid] = {}
 
     def log_moment(self, survivors: Array, events: Array) -> Array:
-        """log M, (states, nodes), for states in the order of their events.
+        """log M, (states, nodes), for states (q, n) that are sorted by n.
 
         Near 0 it keeps its relative accuracy.
         """
@@ -77,23 +81,22 @@ class Kernel:
             return _exponential_log_moment(survivors, events, self.log_z)
         if self.shape == np.inf:
             killed = np.outer(survivors, np.exp(self.log_z))
-            return np.outer(events, log_hit(self.log_z)) - killed
+            return np.outer(events, log_failure(self.log_z)) - killed
         if self.shape > _NARROW:
             return self._narrow_log_moment(survivors, events)
         result = np.empty((len(events), len(self.log_z)))
         # More ties need a finer grid, so states are grouped by powers of four.
-        levels = np.ceil(np.log2(np.maximum(events, 2) / 2) / 2).astype(int)
-        for level in np.flatnonzero(np.bincount(levels)).tolist():
-            if level not in self._grids:
-                self._grids[level] = _JumpGrid(
-                    self._log_jumps(2 * 4**level), self.log_z, self.shape
-                )
-            own = levels == level
-            result[own] = self._grids[level].log_moment(survivors[own], events[own])
+        powers = np.ceil(np.log2(np.maximum(events, 2) / 2) / 2).astype(int)
+        for power in np.flatnonzero(np.bincount(powers)).tolist():
+            if power not in self._grids:
+                log_jumps = self._log_jumps(2 * 4**power)
+                self._grids[power] = _JumpGrid(log_jumps, self.log_z, self.shape)
+            rows = powers == power
+            result[rows] = self._grids[power].log_moment(survivors[rows], events[rows])
         return result
 
     def _log_jumps(self, n_events: int) -> Array:
-        """A grid that resolves both the Weibull law and up to `n_events` ties."""
+        """A grid of log s that resolves the Weibull density and `n_events` ties."""
         shape, nats, extent = self.shape, self._nats, self._extent
         order = 1 + min(n_events / shape, extent.n_groups + 1 / shape)
         step = 1 / hypot(
@@ -105,23 +108,18 @@ class Kernel:
         return np.arange(low, log(log1p(n_events) + nats + 3 * shape + 5) + step, step)
 
     def _narrow_log_moment(self, survivors: Array, events: Array) -> Array:
-        law = JumpDistribution(
-            self.shape,
-            np.repeat(survivors, len(self.log_z)).astype(float),
-            np.repeat(events, len(self.log_z)).astype(float),
-            np.tile(self.log_z, len(events)),
-        )
+        """log M by a separate quadrature for each state and node."""
+        q, n = np.repeat([survivors, events], len(self.log_z), axis=1).astype(float)
+        log_z = np.tile(self.log_z, len(events))
         # Where M(q, 0, z) is near 1, work with its complement M(0, 1, q z).
-        near_one = (law.events == 0) & (law.survivors * np.exp(law.log_z) < 0.5)
-        nobody = near_one & (law.survivors == 0)
-        law.log_z[near_one] += np.log(np.maximum(law.survivors[near_one], 1e-300))
-        law.survivors[near_one], law.events[near_one] = 0, 1
-        result = np.concatenate(
-            [
-                law.take(slice(start, start + 1024)).log_mass(self._nats)
-                for start in range(0, len(near_one), 1024)
-            ]
-        )
+        near_one = (n == 0) & (q * np.exp(log_z) < 0.5)
+        nobody = near_one & (q == 0)
+        log_z[near_one] += np.log(np.maximum(q[near_one], 1e-300))
+        q[near_one], n[near_one] = 0, 1
+        jumps, result = JumpDistribution(self.shape, q, n, log_z), np.empty(len(q))
+        for start in range(0, len(q), 1024):
+            batch = slice(start, start + 1024)
+            result[batch] = jumps.take(batch).log_mass(self._nats)
         result[near_one] = np.log1p(-np.exp(result[near_one]))
         result[nobody] = 0.0
         return result.reshape(len(events), -1)
@@ -133,7 +131,7 @@ class _JumpGrid:
     def __init__(self, log_jump: Array, log_z: Array, shape: float) -> None:
         step = (log_jump[-1] - log_jump[0]) / (len(log_jump) - 1)
         self._log_jump, self._jump = log_jump, np.exp(log_jump)
-        self._log_hit = log_hit(log_jump)
+        self._log_failure = log_failure(log_jump)
         u = np.minimum(shape * (log_jump[:, None] - log_z), 7.0)
         self._density = step * shape * np.exp(u - np.exp(u))
         self._larger = step * np.exp(-np.exp(u))
@@ -142,22 +140,24 @@ class _JumpGrid:
     def log_moment(self, survivors: Array, events: Array) -> Array:
         result = np.zeros((len(events), self._density.shape[1]))
         both = (survivors > 0) & (events > 0)
-        exponent = np.outer(events[both], self._log_hit)
+        exponent = np.outer(events[both], self._log_failure)
         exponent -= np.outer(survivors[both], self._jump)
-        result[both] = _log_product(exponent, self._density)
+        result[both] = log_matmul(exponent, self._density)
 
-        # The other integrands do not vanish at both ends until integrated by parts.
+        # The other integrands do not vanish at both ends until integrated by parts:
+        #     M(0, n, z) = integral of n exp(-x) (1 - exp(-x))^(n - 1) P(s > x) dx
+        #     M(q, 0, z) = integral of q exp(-q x) P(s < x) dx
         last = (survivors == 0) & (events > 0)
-        exponent = np.outer(events[last] - 1, self._log_hit) + self._log_jump
+        exponent = np.outer(events[last] - 1, self._log_failure) + self._log_jump
         exponent += np.log(events[last])[:, None] - self._jump
-        result[last] = _log_product(exponent, self._larger)
+        result[last] = log_matmul(exponent, self._larger)
 
         quiet = (survivors > 0) & (events == 0)
-        load = np.outer(survivors[quiet], self._jump)
-        load *= np.exp(-load)
-        some_fail = load @ self._larger
+        terms = np.outer(survivors[quiet], self._jump)
+        terms *= np.exp(-terms)
+        some_fail = terms @ self._larger
         near_one = np.log1p(-np.minimum(some_fail, 0.5))
-        result[quiet] = np.where(some_fail < 0.5, near_one, _log(load @ self._smaller))
+        result[quiet] = np.where(some_fail < 0.5, near_one, _log(terms @ self._smaller))
         return result
 
 
@@ -166,7 +166,7 @@ def _log(values: Array) -> Array:
         return np.maximum(np.log(values), _LOG_ZERO)
 
 
-def _log_product(exponent: Array, matrix: Array) -> Array:
+def log_matmul(exponent: Array, matrix: Array) -> Array:
     """log(exp(exponent) @ matrix), overwriting the exponent."""
     top = exponent.max(axis=1, keepdims=True)
     exponent -= top
@@ -174,7 +174,7 @@ def _log_product(exponent: Array, matrix: Array) -> Array:
 
 
 def _exponential_log_moment(survivors: Array, events: Array, log_z: Array) -> Array:
-    """At shape 1, M = n! z ** n / prod(1 + (q + k) z for k = 0..n)."""
+    """At theta = 1 / sigma, M = n! z^n / prod_{k=0..n} (1 + (q + k) z)."""
     z = np.exp(log_z)
     result = np.outer(survivors.astype(float), z)
     np.negative(np.log1p(result, out=result), out=result)
@@ -182,12 +182,12 @@ def _exponential_log_moment(survivors: Array, events: Array, log_z: Array) -> Ar
         first = np.searchsorted(events, k)
         factor = (survivors[first:, None] + k) / k + 1 / (k * z)
         result[first:] -= np.log(factor, out=factor)
-    own = np.flatnonzero(events > _DIRECT_FACTORS)
-    if own.size:
-        n = events[own, None]
-        start = survivors[own, None] + _DIRECT_FACTORS + 1 + 1 / z
-        result[own] += gammaln(n + 1) - gammaln(_DIRECT_FACTORS + 1)
-        result[own] -= _log_rising_factorial(start, n - _DIRECT_FACTORS)
+    many_ties = np.flatnonzero(events > _DIRECT_FACTORS)
+    if many_ties.size:
+        n = events[many_ties, None]
+        start = survivors[many_ties, None] + _DIRECT_FACTORS + 1 + 1 / z
+        result[many_ties] += gammaln(n + 1) - gammaln(_DIRECT_FACTORS + 1)
+        result[many_ties] -= _log_rising_factorial(start, n - _DIRECT_FACTORS)
     return result
 
 

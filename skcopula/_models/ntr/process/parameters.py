@@ -1,4 +1,4 @@
-"""Check the process's parameters. `other` lists a caller's further choices."""
+"""Check the process's parameters. `other` adds a caller's choices to the message."""
 
 from __future__ import annotations
 

@@ -11,22 +11,22 @@ import numpy as np
 from ...._storage.registry import stored
 from ...._utils import Array
 from .kernel import Coupling, Kernel, kernels
-from .posterior_block import CELLS_AT_ONCE, ONE_MORE, Stretch, sweep
+from .posterior_block import CELLS_AT_ONCE, ONE_MORE, PosteriorBlock, sweep
 from .quadrature import EXACT, Accuracy
 from .risk_table import RiskTable
 
 
 class Baseline(Protocol):
-    """The paper's gamma: continuous, increasing from 0 and finite."""
+    """A baseline cumulative hazard gamma(t): continuous, rising from 0 and finite."""
 
     def __call__(self, times: Array) -> Array:
         """Gamma at times, which may be 0 or inf."""
 
-    def log_slope(self, times: Array) -> Array:
-        """The log of its derivative."""
+    def log_hazard(self, times: Array) -> Array:
+        """The log baseline hazard, log gamma'(t)."""
 
-    def inverse(self, levels: Array) -> Array:
-        """The times at which it reaches levels."""
+    def inverse(self, cumulative: Array) -> Array:
+        """The times at which gamma takes these values."""
 
 
 # Where a baseline ends: no one survives to it, and its products do not overflow.
@@ -40,15 +40,19 @@ class LinearBaseline:
     def __call__(self, times: Array) -> Array:
         return np.minimum(times, END_OF_TIME)
 
-    def log_slope(self, times: Array) -> Array:
+    def log_hazard(self, times: Array) -> Array:
         return np.zeros(len(times))
 
-    def inverse(self, levels: Array) -> Array:
-        return levels
+    def inverse(self, cumulative: Array) -> Array:
+        return cumulative
 
 
 class Spans(NamedTuple):
-    """Query `owner` asks that a subset of the groups survive from `start` to `end`."""
+    """Query `owner` asks that a subset of the groups survive from `start` to `end`.
+
+    A joint survival probability is the product over its spans: the paper's (17), with
+    L_{i+1} in the ratios.
+    """
 
     subsets: Array  # (distinct subsets, groups), boolean
     subset: Array
@@ -86,21 +90,15 @@ def distinct_rows(flags: Array) -> tuple[Array, Array]:
 @stored("Posterior")
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Groups that share a process, a baseline and A."""
+    """The posterior of groups that share a process, a baseline and A."""
 
     table: RiskTable
     baseline: Baseline
     coupling: Coupling
 
-    def kernels(
-        self, sigma: Array, accuracy: Accuracy
-    ) -> Iterator[tuple[Array, Kernel]]:
-        """The kernels for these data, each with the positions of its sigmas."""
-        return kernels(self.coupling, sigma, self.table.extent, accuracy)
-
-    def levels(self) -> Array:
-        """The baseline at 0 and at each knot."""
-        return baseline_levels(self.baseline, self.table.knots)
+    def baseline_at_knots(self) -> Array:
+        """The baseline cumulative hazard at 0 and at each knot."""
+        return evaluate_at_knots(self.baseline, self.table.knots)
 
     @property
     def jump_times(self) -> Array:
@@ -110,38 +108,45 @@ class Posterior:
     def likelihood_terms(
         self, sigma: Array, accuracy: Accuracy = EXACT
     ) -> tuple[Array, Array]:
-        """L and B at each sigma, where the log-likelihood is L + J log(A) - A B.
+        """C and B at each sigma. The log marginal likelihood is C + J log A - A B.
 
-        J counts the distinct event times.
+            C = sum_j (log K(q_j, n_j) + log gamma'(t_j))
+            B = integral of psi(numbers at risk at t) dgamma(t)
+
+        This is Corollary 2, with q_j those who survive the j-th of J event times.
         """
         log_jumps, exposure = np.zeros((2, len(sigma)))
-        lengths = np.diff(self.levels())
-        for own, kernel in self.kernels(sigma, accuracy):
-            for knots, stretch in sweep(self.table, kernel, stop=len(lengths) - 1):
-                log_jumps[own] += stretch.log_jump_integral().sum(axis=0)
-                exposure[own] += lengths[knots] @ stretch.laplace_exponent()
-        return log_jumps + self.baseline.log_slope(self.jump_times).sum(), exposure
+        table, lengths = self.table, np.diff(self.baseline_at_knots())
+        for columns, kernel in kernels(self.coupling, sigma, table.extent, accuracy):
+            for knots, block in sweep(table, kernel, stop=len(lengths) - 1):
+                log_jumps[columns] += block.log_jump_integral().sum(axis=0)
+                exposure[columns] += lengths[knots] @ block.laplace_exponent()
+        return log_jumps + self.baseline.log_hazard(self.jump_times).sum(), exposure
 
     def hazards(self, spans: Spans, n_queries: int, sigma: Array) -> Array:
-        """`fixed` and `rate`, (queries, sigmas): survival is exp(-fixed - A rate)."""
+        """The stacked `fixed` and `rate`, each (queries, sigmas), of Corollary 1.
+
+        Given sigma and A, the posterior mean survival is exp(-fixed - A rate).
+        """
         result = np.zeros((2, n_queries, len(sigma)))
-        if len(spans.owner):
-            for own, kernel in self.kernels(sigma, EXACT):
-                values = self._span_hazards(spans, kernel)
-                total = np.zeros((2, n_queries, len(own)))
-                np.add.at(total.swapaxes(0, 1), spans.owner, values.swapaxes(0, 1))
-                result[:, :, own] = total
+        if not len(spans.owner):
+            return result
+        for columns, kernel in kernels(self.coupling, sigma, self.table.extent, EXACT):
+            values = self._span_hazards(spans, kernel)
+            total = np.zeros((2, n_queries, len(columns)))
+            np.add.at(total.swapaxes(0, 1), spans.owner, values.swapaxes(0, 1))
+            result[:, :, columns] = total
         return result
 
     def _span_hazards(self, spans: Spans, kernel: Kernel) -> Array:
-        """Read each subset's running hazard at both ends of its spans."""
+        """The increment of each subset's cumulative hazard over each of its spans."""
         times = np.concatenate([spans.start, spans.end]).astype(float)
         subset = np.tile(spans.subset, 2)
         # A time that falls on a knot includes its jump.
         interval = np.searchsorted(self.table.knots[:-1], times, side="right")
-        levels = self.levels()
-        lengths = np.diff(levels)
-        elapsed = np.clip(self.baseline(times) - levels[interval], 0, lengths[interval])
+        gamma = self.baseline_at_knots()
+        lengths = np.diff(gamma)
+        elapsed = np.clip(self.baseline(times) - gamma[interval], 0, lengths[interval])
         lengths[-1] = 0.0
         first = np.full(len(spans.subsets), len(lengths))
         last = np.full(len(spans.subsets), -1)
@@ -152,31 +157,31 @@ class Posterior:
 
         n_sigmas = kernel.weights.shape[1]
         running = np.zeros((2, len(spans.subsets), n_sigmas))
-        readings = np.empty((2, len(times), n_sigmas))
-        for knots, stretch in sweep(self.table, kernel, ONE_MORE, stop=last.max() + 1):
+        at_times = np.empty((2, len(times), n_sigmas))
+        for knots, block in sweep(self.table, kernel, ONE_MORE, stop=last.max() + 1):
             due = order[slice(*np.searchsorted(in_order, [knots.start, knots.stop]))]
             active = np.flatnonzero((first < knots.stop) & (last >= knots.start))
-            for batch in _batches(active, stretch):
-                rates, atoms = stretch.hazards(spans.subsets[batch])
+            for batch in _batches(active, block):
+                rates, atoms = block.hazards(spans.subsets[batch])
                 steps = np.stack([atoms, rates * lengths[knots, None]])
                 totals = np.concatenate([running[:, batch, None], steps], axis=2)
                 np.cumsum(totals, axis=2, out=totals)
                 running[:, batch] = totals[:, :, -1]
-                own = due[(subset[due] >= batch[0]) & (subset[due] <= batch[-1])]
-                row = np.searchsorted(batch, subset[own])
-                column = interval[own] - knots.start
-                readings[:, own] = totals[:, row, column]
-                readings[1, own] += rates[row, column] * elapsed[own, None]
-        at_start, at_end = np.split(readings, 2, axis=1)
+                asked = due[(subset[due] >= batch[0]) & (subset[due] <= batch[-1])]
+                row = np.searchsorted(batch, subset[asked])
+                column = interval[asked] - knots.start
+                at_times[:, asked] = totals[:, row, column]
+                at_times[1, asked] += rates[row, column] * elapsed[asked, None]
+        at_start, at_end = np.split(at_times, 2, axis=1)
         return at_end - at_start
 
 
-def baseline_levels(baseline: Baseline, knots: Array) -> Array:
-    """A baseline at 0 and at each knot, kept from falling by a rounding error."""
+def evaluate_at_knots(baseline: Baseline, knots: Array) -> Array:
+    """A baseline at 0 and at each knot, kept monotone despite rounding errors."""
     return np.maximum.accumulate(np.append(0.0, baseline(knots)))
 
 
-def _batches(subsets: Array, stretch: Stretch) -> Iterator[Array]:
-    width = len(stretch.tilt) * max(stretch.kernel.weights.shape)
-    size = max(CELLS_AT_ONCE // width, 4)
+def _batches(subsets: Array, block: PosteriorBlock) -> Iterator[Array]:
+    per_subset = len(block.tilt) * max(block.kernel.weights.shape)
+    size = max(CELLS_AT_ONCE // per_subset, 4)
     return (subsets[start : start + size] for start in range(0, len(subsets), size))

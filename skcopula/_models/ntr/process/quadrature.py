@@ -1,7 +1,12 @@
-"""The quadrature rule for the common scale z of a jump.
+"""The quadrature rule over the Levy intensity of a jump's common scale z.
 
-Group i jumps by z * w_i, where the w_i are independent Weibull variables of shape
-sigma * theta. Every quantity of the model is a positive integral over z.
+Stable processes (the paper's (4)) under a Clayton Levy copula (its (7)) are a compound
+random measure. Group i jumps by z w_i, where the w_i are independent Weibull variables
+of shape sigma theta and scale 1, and z has the Levy intensity
+
+    nu(z) = A sigma z^(-1 - sigma) / (Gamma(1 - sigma) Gamma(1 + 1 / theta)).
+
+Every quantity of the model is the integral of a positive function against nu.
 """
 
 from __future__ import annotations
@@ -18,7 +23,7 @@ from ...._utils import Array
 
 
 class Extent(NamedTuple):
-    """What a rule has to resolve in a data set."""
+    """The size of a data set, which sets the range and the step of a rule."""
 
     n_groups: int
     n_at_risk: float  # the most at any time, in all groups together
@@ -43,6 +48,7 @@ EXACT, RANKING, SAMPLING = Accuracy(9), Accuracy(3), Accuracy(5, dense=True)
 
 @lru_cache(maxsize=1024)
 def _step(order: int, nats: float) -> float:
+    # The rule's relative error is about |Gamma(order + 2 pi i / step)| / Gamma(order).
     def excess(frequency: float) -> float:
         return loggamma(order + 1j * frequency).real - gammaln(order) + nats
 
@@ -55,11 +61,11 @@ def trapezoid_step(order: float, nats: float) -> float:
 
 
 class ScaleRule:
-    """Nodes in log z, and for each sigma their weights under the intensity at A = 1.
+    """Nodes in log z, and for each sigma their weights under nu at A = 1.
 
-    It is the trapezoid rule, stretched exponentially outside the range of the data.
-    Integrands are proportional to z below the first node and constant above the last,
-    so those two nodes carry the whole tails.
+    It is the trapezoid rule, with nodes that spread exponentially outside the range of
+    the data. Integrands are proportional to z below the first node and constant above
+    the last, so those two nodes carry the whole tails.
     """
 
     def __init__(
@@ -90,25 +96,25 @@ class ScaleRule:
         first = max(int(np.searchsorted(log_z, lowest)) - 1, 0)
         last = int(np.searchsorted(log_z, top / unit))
 
-        log_spacing = np.log(step * (1 + below + above))
-        log_weight = log_spacing[:, None] - np.outer(log_z, sigma)
+        spacing = 1 + below + above
+        log_weight = np.log(step * spacing)[:, None] - np.outer(log_z, sigma)
         log_weight += np.log(sigma) - gammaln(1 - sigma) - gammaln(1 + sigma / shape)
         # Written with 1 - sigma, since log z is huge where sigma is near 1.
         lower_tail = np.outer(log_z[: first + 1] - log_z[first], 1 - sigma)
-        slopes = (1 + below + above)[: first + 1, None]
-        log_weight[first] += logsumexp(lower_tail + np.log(slopes / slopes[-1]), axis=0)
+        lower_tail += np.log(spacing[: first + 1, None] / spacing[first])
+        log_weight[first] += logsumexp(lower_tail, axis=0)
         log_weight[last] = logsumexp(log_weight[last:], axis=0)
         self.log_z = log_z[first : last + 1]
         self.weights = np.exp(log_weight[first : last + 1])
-        center, spread = _size_biased_law(shape, nats)
+        center, spread = _size_biased_range(shape, nats)
         self.smallest_log_jump = max(
             min(log_z[first] + center, -log_size) - spread - nats,
             _negligible_jump(highest, log_size, nats),
         )
 
 
-def _size_biased_law(shape: float, nats: float) -> tuple[float, float]:
-    """The centre and half-range of log w, under its law weighted by w."""
+def _size_biased_range(shape: float, nats: float) -> tuple[float, float]:
+    """The centre and half-range of log w, under the size-biased distribution of w."""
     spread = sqrt(2 * nats * polygamma(1, 1 + 1 / shape)) / shape
     return log1p(1 / shape) / shape, spread
 
@@ -120,7 +126,7 @@ def _negligible_jump(sigma: float, log_size: float, nats: float) -> float:
 
 def _lowest_scale(shape: float, sigma: float, log_size: float, nats: float) -> float:
     """A log z below which integrands are either proportional to z or negligible."""
-    center, spread = _size_biased_law(shape, nats)
+    center, spread = _size_biased_range(shape, nats)
     linear = -log_size - nats + log1p(-sigma) - spread - center
     # Given its jump s, (s / z) ** shape is Gamma(1 + 1 / theta).
     order = 1 + sigma / shape

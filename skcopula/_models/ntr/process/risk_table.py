@@ -1,4 +1,4 @@
-"""Who is at risk and who fails at each distinct time, in memory linear in the data."""
+"""The risk sets and event counts at each time, in memory linear in the data."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from .quadrature import Extent
 class RiskTable:
     """One record for each distinct (group, time, event, entry), sorted in that order.
 
+    The knots are the distinct times, and `knot` is each record's index among them.
     Interval j runs from knot j - 1 to knot j. The last knot is infinite.
     """
 
@@ -38,13 +39,13 @@ class RiskTable:
         entry: Array | None = None,
     ) -> RiskTable:
         """Merge equal observations. The result does not depend on their order."""
-        late = np.empty(0) if entry is None else entry[entry > 0]
-        knots, knot = np.unique(np.append(time, late), return_inverse=True)
+        delayed = np.empty(0) if entry is None else entry[entry > 0]
+        knots, knot = np.unique(np.append(time, delayed), return_inverse=True)
         size = len(knots) + 1
         keys = (group.astype(np.int64) * size + knot[: len(time)]) * 2 + event
         keys, record = np.unique(keys, return_inverse=True)
         entered = None
-        if entry is not None and len(late):
+        if entry is not None and len(delayed):
             after = np.searchsorted(knots, entry, side="right")
             split, record = np.unique(record * size + after, return_inverse=True)
             keys, entered = keys[split // size], split % size - 1
@@ -69,11 +70,11 @@ class RiskTable:
         return np.where(self.entry[records] < 0, 0.0, self.knots[self.entry[records]])
 
     @property
-    def late_entries(self) -> tuple[Array, Array]:
-        """The records that enter after time 0, and the knots at which they do."""
+    def delayed_entries(self) -> tuple[Array, Array]:
+        """The left-truncated records, and the knots at which they enter."""
         entry = np.empty(0, int) if self.entry is None else self.entry
-        late = np.flatnonzero(entry >= 0)
-        return late, entry[late]
+        delayed = np.flatnonzero(entry >= 0)
+        return delayed, entry[delayed]
 
     @property
     def n_events(self) -> Array:
@@ -92,10 +93,14 @@ class RiskTable:
 
     def at_risk(self, group: int, times: Array) -> Array:
         """How many of a group are under observation just before each time."""
-        own = self.records_of(group)
-        entry, time = self._entry_times(own), self.knots[self.knot[own]]
+        records = self.records_of(group)
+        entry, time = self._entry_times(records), self.knots[self.knot[records]]
         entered = (entry < times[:, None]) | (entry == 0)
-        return (entered & (time >= times[:, None])) @ self.count[own]
+        return (entered & (time >= times[:, None])) @ self.count[records]
+
+    def sum_by_group(self, values: Array | float) -> Array:
+        """Add the records' values up over each group's members."""
+        return np.bincount(self.group, self.count * values, self.n_groups)
 
     def records_of(self, group: int) -> slice:
         """Where one group's records lie."""
@@ -103,10 +108,12 @@ class RiskTable:
 
     def alone(self, group: int) -> RiskTable:
         """The table of one group."""
-        own = self.records_of(group)
-        time = self.knots[self.knot[own]]
-        group_zero, entry = np.zeros(len(time), int), self._entry_times(own)
-        return self.tally(1, group_zero, time, self.event[own], self.count[own], entry)
+        records = self.records_of(group)
+        time = self.knots[self.knot[records]]
+        group_zero, entry = np.zeros(len(time), int), self._entry_times(records)
+        return self.tally(
+            1, group_zero, time, self.event[records], self.count[records], entry
+        )
 
     def with_knots(self, times: Array) -> RiskTable:
         """The same data, with intervals cut at further times."""
@@ -119,40 +126,22 @@ class RiskTable:
 
 
 class RiskCounter:
-    """Spell a table out for a run of knots at a time."""
+    """Count the risk sets and the events, for a block of knots at a time."""
 
     def __init__(self, table: RiskTable) -> None:
-        size = len(table.knots)
-        self._keys = (table.group * size + table.knot) * 2 + table.event
-        self._passed = np.append(0, table.count.cumsum())
+        size, (delayed, entry) = len(table.knots), table.delayed_entries
+        # Those at risk are all who leave later, less all who enter later. So a delayed
+        # entry counts as a negative censoring.
+        exits = (table.group * size + table.knot) * 2 + table.event
+        keys = np.append(exits, (table.group[delayed] * size + entry) * 2)
+        order = np.argsort(keys, kind="stable")
+        leaving = np.append(table.count, -table.count[delayed])[order]
+        self._keys, self._passed = keys[order], np.append(0, leaving.cumsum())
         self._starts = 2 * size * np.arange(table.n_groups)[:, None]
-        self._ends = self._before(self._starts + 2 * size)
-        # Those yet to enter are counted as if they were at risk until they do.
-        late, entry = table.late_entries
-        self._waiting = None
-        if len(late):
-            order = np.lexsort([entry, table.group[late]])
-            late, entry = late[order], entry[order]
-            self._waiting = RiskCounter(
-                RiskTable(
-                    table.n_groups,
-                    table.knots,
-                    table.group[late],
-                    entry,
-                    np.zeros(len(late), dtype=bool),
-                    table.count[late],
-                )
-            )
-
-    def _before(self, keys: Array) -> Array:
-        return self._passed[np.searchsorted(self._keys, keys)]
+        self._ends = self._passed[np.searchsorted(self._keys, self._starts + 2 * size)]
 
     def __call__(self, knots: slice) -> tuple[Array, Array]:
         """The numbers at risk and the numbers of events, both (groups, knots)."""
-        passed = self._before(
-            self._starts + np.arange(2 * knots.start, 2 * knots.stop + 1)
-        )
-        at_risk = self._ends - passed[:, :-1:2]
-        if self._waiting is not None:
-            at_risk -= self._waiting(knots)[0]
-        return at_risk, passed[:, 2::2] - passed[:, 1::2]
+        keys = self._starts + np.arange(2 * knots.start, 2 * knots.stop + 1)
+        passed = self._passed[np.searchsorted(self._keys, keys)]
+        return self._ends - passed[:, :-1:2], passed[:, 2::2] - passed[:, 1::2]

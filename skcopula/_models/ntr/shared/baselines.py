@@ -1,4 +1,4 @@
-"""The NTR model's baseline, fitted to all the groups or to each."""
+"""The baseline cumulative hazard gamma(t), fitted to all the groups or to each."""
 
 from __future__ import annotations
 
@@ -30,12 +30,12 @@ class FittedBaseline:
     def __call__(self, times: Array) -> Array:
         return np.minimum(self.margins.member_cumulative_hazard(0, times), END_OF_TIME)
 
-    def log_slope(self, times: Array) -> Array:
+    def log_hazard(self, times: Array) -> Array:
         data = MarginData(times, np.ones(len(times), dtype=bool), None, None)
         return self.margins[0].likelihood_terms(data)[1] if len(times) else times
 
-    def inverse(self, levels: Array) -> Array:
-        return self.margins.member_inverse(0, levels)
+    def inverse(self, cumulative: Array) -> Array:
+        return self.margins.member_inverse(0, cumulative)
 
 
 def is_linear(spec: Any) -> bool:
@@ -44,13 +44,9 @@ def is_linear(spec: Any) -> bool:
 
 
 def _fit(spec: Any, table: RiskTable, count: Array) -> FittedBaseline:
-    records = Outcomes.from_rows(
-        table.time[:, None],
-        table.event[:, None],
-        ("baseline",),
-        weight=count.astype(float),
-        entry=None if table.entry is None else table.entry_time,
-    )
+    entry = None if table.entry is None else table.entry_time
+    time, event, weight = table.time[:, None], table.event[:, None], count.astype(float)
+    records = Outcomes.from_rows(time, event, ("baseline",), weight=weight, entry=entry)
     return FittedBaseline(fit_margins(spec, records, shared=True))
 
 
@@ -77,7 +73,7 @@ def pooled_baseline(spec: Any, table: RiskTable) -> Baseline:
 def baseline_or(
     fallback: Baseline, spec: Any, table: RiskTable, count: Array
 ) -> Baseline:
-    """Fit a baseline to some of the data, unless they are too few to bear one."""
+    """Fit a baseline to the records weighted by `count`; `fallback` if too few."""
     n_event_times = np.count_nonzero(np.bincount(table.knot, count * table.event))
     if is_linear(spec) or n_event_times < _FEWEST_EVENT_TIMES:
         return fallback
@@ -96,13 +92,13 @@ def make_processes(
 ) -> tuple[Posterior, ...]:
     """One process for all the groups, or at theta = 0 one for each.
 
-    `count` weighs the records in the groups' own baselines, and nowhere else.
+    `count` weighs the records in the groups' separate baselines, and nowhere else.
     """
     if coupling.value > 0 or table.n_groups == 1:
         return (Posterior(table, pooled, coupling),)
     count, processes = table.count if count is None else count, []
     for group in range(table.n_groups):
-        own = table.alone(group)
-        baseline = baseline_or(pooled, spec, own, count[table.records_of(group)])
-        processes.append(Posterior(own, baseline, coupling))
+        alone = table.alone(group)
+        baseline = baseline_or(pooled, spec, alone, count[table.records_of(group)])
+        processes.append(Posterior(alone, baseline, coupling))
     return tuple(processes)

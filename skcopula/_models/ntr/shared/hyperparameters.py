@@ -1,7 +1,11 @@
 """The posterior of (sigma, A) by quadrature.
 
-A enters the likelihood only as A ** J * exp(-A * B(sigma)), so the data are read once
-for each sigma, and the integral over A is cheap.
+By the paper's Corollary 2, a process with J distinct event times has
+
+    log L(sigma, A) = C(sigma) + J log A - A B(sigma),
+
+where B is called its exposure. So the data are read once for each sigma, and the
+integral over A is cheap. The prior of sigma is Beta, and that of log A is normal.
 """
 
 from __future__ import annotations
@@ -39,19 +43,24 @@ class Priors(NamedTuple):
         return a * log_expit(logit) + b * log_expit(-logit) - betaln(a, b)
 
     def mode_of_log_A(self, n_jumps: Array, exposure: Array) -> tuple[Array, Array]:
-        """The peak of the posterior of log A given sigma, and its curvature there."""
+        """The posterior mode of log A given sigma, and minus the second derivative.
+
+        Under the prior Normal(m, v), the mode a solves J - B exp(a) - (a - m) / v = 0.
+        So a = m + v J - w, for Lambert's w = W(v B exp(m + v J)), and the curvature
+        is (1 + w) / v.
+        """
         variance = self.log_A_variance
         log_scale = np.log(variance * np.maximum(exposure, 1e-290))
-        pulled = self.log_A_mean + variance * n_jumps
-        omega = wrightomega(log_scale + pulled)
+        unexposed = self.log_A_mean + variance * n_jumps
+        omega = wrightomega(log_scale + unexposed)
         large = np.log(np.maximum(omega, 1.0)) - log_scale
-        return np.where(omega > 1, large, pulled - omega), (1 + omega) / variance
+        return np.where(omega > 1, large, unexposed - omega), (1 + omega) / variance
 
 
 @stored("Hyperparameters")
 @dataclass(frozen=True, eq=False)
 class Hyperparameters:
-    """A discrete law for sigma, and given sigma, one for the A of each process."""
+    """A discrete distribution of sigma, and given sigma, of the A of each process."""
 
     sigma: Array  # (sigmas,)
     weight: Array
@@ -69,7 +78,7 @@ class Hyperparameters:
         return (self.A * self.A_weight).sum(axis=2) @ self.weight
 
     def log_laplace(self, process: int, rate: Array) -> Array:
-        """log E[exp(-A * rate) | sigma], for (queries, sigmas) rates."""
+        """The log Laplace transform log E[exp(-A rate) | sigma], (queries, sigmas)."""
         A, weight = self.A[process], self.A_weight[process]
         # The smallest A is factored out, so that the other terms cannot all underflow.
         result = -A[:, 0] * rate
@@ -84,10 +93,10 @@ class Hyperparameters:
         which = rng.choice(len(self.sigma), n_draws, p=self.weight)
         A = np.empty((len(self.A), n_draws))
         for position in np.unique(which):
-            own = np.flatnonzero(which == position)
-            for process, row in enumerate(A):
-                nodes, law = self.A[process, position], self.A_weight[process, position]
-                row[own] = rng.choice(nodes, len(own), p=law)
+            draws = np.flatnonzero(which == position)
+            given_sigma = self.A[:, position], self.A_weight[:, position]
+            for row, nodes, weight in zip(A, *given_sigma, strict=True):
+                row[draws] = rng.choice(nodes, len(draws), p=weight)
         return self.sigma[which], A
 
 
@@ -99,7 +108,7 @@ class Likelihood(Protocol):
         """The number of distinct event times of each process, (processes, 1)."""
 
     def terms(self, sigma: Array) -> Array:
-        """Row 0 is the part without A; then comes each process's exposure B."""
+        """Row 0 is the sum of the processes' C(sigma); then comes each one's B."""
 
 
 class ProcessLikelihood:
@@ -108,17 +117,18 @@ class ProcessLikelihood:
     def __init__(
         self, processes: Sequence[Posterior], accuracy: Accuracy = EXACT
     ) -> None:
-        self._processes, self._accuracy = processes, accuracy
+        self.processes, self.accuracy = processes, accuracy
         self.n_jumps = np.array([[len(process.jump_times)] for process in processes])
 
     def terms(self, sigma: Array) -> Array:
         """See `Likelihood`."""
-        terms = [own.likelihood_terms(sigma, self._accuracy) for own in self._processes]
-        return np.array([sum(own[0] for own in terms), *(own[1] for own in terms)])
+        terms = [each.likelihood_terms(sigma, self.accuracy) for each in self.processes]
+        constants, exposures = zip(*terms, strict=True)
+        return np.array([sum(constants), *exposures])
 
 
 def integrate(likelihood: Likelihood, priors: Priors) -> tuple[Hyperparameters, float]:
-    """The posterior, and the log of the likelihood averaged over the priors."""
+    """The posterior, and the log marginal likelihood: log of the prior mean of L."""
     if priors.sigma is None:
         sigma, terms, log_prior = _sigma_nodes(likelihood, priors)
     else:
@@ -140,7 +150,11 @@ def mean_A_given_sigma(likelihood: Likelihood, priors: Priors, sigma: Array) -> 
 def _integrate_A(
     priors: Priors, n_jumps: Array, terms: Array
 ) -> tuple[Array, Array, Array]:
-    """The nodes and weights of A, and the log-likelihood of each sigma."""
+    """The nodes and weights of A, and the log-likelihood of each sigma.
+
+    That is C + sum over processes of log E[A^J exp(-A B)], under the prior of A, by the
+    trapezoid rule in log A.
+    """
     exposure = terms[1:]
     if priors.A is not None:
         log_mass = n_jumps * np.log(priors.A) - priors.A * exposure
@@ -153,16 +167,16 @@ def _integrate_A(
     left = np.minimum(
         np.sqrt(2 * drop * variance), drop / expected + np.sqrt(2 * drop / expected)
     )
-    width = left + np.sqrt(2 * drop / curvature)
-    n_steps = int((width / np.minimum(0.3, 0.6 / np.sqrt(curvature))).max()) + 1
-    log_A = (mode - left)[..., None] + width[..., None] * np.linspace(0, 1, n_steps + 1)
+    span = left + np.sqrt(2 * drop / curvature)
+    n_steps = int((span / np.minimum(0.3, 0.6 / np.sqrt(curvature))).max()) + 1
+    log_A = (mode - left)[..., None] + span[..., None] * np.linspace(0, 1, n_steps + 1)
     A = np.exp(np.minimum(log_A, 300.0))
     log_density = n_jumps[..., None] * log_A - A * exposure[..., None]
     log_density -= (log_A - priors.log_A_mean) ** 2 / (2 * variance)
     log_total = logsumexp(log_density, axis=2)
     weight = np.exp(log_density - log_density.max(axis=2, keepdims=True))
     weight = np.maximum(weight / weight.sum(axis=2, keepdims=True), 1e-300)
-    log_mass = log_total + np.log(width / n_steps / np.sqrt(2 * np.pi * variance))
+    log_mass = log_total + np.log(span / n_steps / np.sqrt(2 * np.pi * variance))
     return A, weight, terms[0] + log_mass.sum(axis=0)
 
 
