@@ -1,16 +1,17 @@
 """The score and the expected information of the clocks' log-likelihood.
 
-With u = p (x + a), and eta and G as in `spline.py`, a record contributes
+With eta and G as in `spline.py`, and p (x + a) equal to v at a record's entry time and
+to u at its exit, the record contributes
 
-    l = event (eta(u) + log p) - G(u) + G(u at entry) + const.
+    l = event (eta(u) + log p) - G(u) + G(v) + const.
 
 The log hazard has the gradient d = (p eta', 1 + u eta') in the effects (a, log p), and
 B(u) in the spline's coefficients. The score in the effects is
 
-    event d - exp(eta(u)) (p, u) + the same term at entry,
+    event d - exp(eta(u)) (p, u) + exp(eta(v)) (p, v).
 
-and the expected information is the integral of the gradient's outer product dG over the
-time at risk, taken cell by cell.
+The expected information is the integral of the gradient's outer product against dG over
+the time at risk, taken cell by cell.
 """
 
 from __future__ import annotations

@@ -84,7 +84,7 @@ class EffectsModel:
         check_size(2 * n_draws * self.n_groups, "The draws of the groups' clocks")
         redrawn = self.clocks.draw(scale, rng) if refit else None
         sigma, which = np.unique(sigma, return_inverse=True)
-        clock = self.clocks.cumulative_hazard(group, times)
+        x, clock = self.clocks.x(times), self.clocks.cumulative_hazard(group, times)
         hazards = np.array([*self.segments.hazards(sigma, group, times, clock)])
         curves = np.empty((n_draws, len(group)))
         for part in _whole_groups(first, _DRAWS_AT_ONCE // n_draws):
@@ -93,9 +93,7 @@ class EffectsModel:
             steps = _draw_steps(increments, A[:, None], rng)
             if redrawn is not None:
                 # A drawn clock rescales each increment by its ratio to the fitted one.
-                drawn = redrawn.cumulative_hazard(
-                    group[part], self.clocks.x(times[part])
-                )
+                drawn = redrawn.cumulative_hazard(group[part], x[part])
                 fitted = np.maximum(_rises(clock[part], first[part]), EARLIEST)
                 steps *= np.minimum(_rises(drawn, first[part]), 1e100 * fitted) / fitted
             curves[:, part] = _add_up(np.minimum(steps, 5 * _FATAL), first[part])
@@ -119,11 +117,11 @@ class EffectsModel:
         self, step: Hazard, group: Array, A: Array, rng: np.random.Generator
     ) -> Array:
         """The times at which the cumulative hazards reach unit exponential draws."""
-        segments, passed = self.segments, self.segments.totals(step)
+        segments = self.segments
+        fixed, rate, *_ = segments.totals(step)
 
         def before(segment: Array) -> Array:
-            segment = segment.astype(int)
-            return passed.fixed[segment] + A * passed.rate[segment]
+            return fixed[segment.astype(int)] + A * rate[segment.astype(int)]
 
         first, stop = segments.first(group), segments.first(group + 1)
         target = before(first) + rng.standard_exponential(len(group))

@@ -51,7 +51,7 @@ class Segments:
     events: Array  # at its end
     start: Array  # on the clock
     length: Array  # on the clock; 0 if endless
-    log_speed: float  # the sum over the jumps of the log of the clock's derivative
+    log_jacobian: float  # the sum over the jumps of the log of the clock's derivative
 
     @classmethod
     def cut(cls, table: RiskTable, clocks: GroupClocks) -> Segments:
@@ -138,24 +138,21 @@ class Segments:
         segment = np.searchsorted(self.keys, group * len(self.knots) + knot)
         elapsed = np.maximum(clock - self.start[segment], 0.0)
         for step in self.steps(sigma):
-            fixed, rate, fixed_excess, rate_excess = (
-                passed[segment] - passed[first] for passed in self.totals(step)
-            )
+            totals = self.totals(step)
+            fixed, rate, excess, rate_excess = totals[:, segment] - totals[:, first]
             rate += step.rate[segment] * elapsed
             rate_excess += step.rate_excess[segment] * elapsed
-            yield Hazard(fixed, rate, fixed_excess, rate_excess)
+            yield Hazard(fixed, rate, excess, rate_excess)
 
     def first(self, group: Array) -> Array:
         """Where each group's segments begin."""
         return np.searchsorted(self.keys, group * len(self.knots))
 
-    def totals(self, step: Hazard) -> Hazard:
-        """The sums over all earlier segments, those of earlier groups included."""
-        lengths = 1.0, self.length, 1.0, self.length
-        return Hazard._make(
-            np.append(0.0, (part * length).cumsum())
-            for part, length in zip(step, lengths, strict=True)
-        )
+    def totals(self, step: Hazard) -> Array:
+        """A `Hazard`'s four rows, summed over all earlier segments of any group."""
+        fixed, rate, excess, rate_excess = step
+        increments = fixed, rate * self.length, excess, rate_excess * self.length
+        return np.pad(np.cumsum(increments, axis=1), [(0, 0), (1, 0)])
 
 
 def _log_jump_integral(kernel: Kernel, survivors: Array, events: Array) -> Array:
