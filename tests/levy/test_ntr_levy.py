@@ -82,7 +82,7 @@ def test_paths_have_the_prior_survival(sigma, theta):
     assert_mean(np.transpose(draws), prior_survival(T, sigma, 0.7, theta))
 
 
-def test_paths_at_sigma_one_half_follow_levys_law():
+def test_paths_at_sigma_one_half_follow_the_levy_distribution():
     paths = sample_paths([2], 0.5, theta=np.inf, n_paths=1000, random_state=0)
     assert stats.kstest(paths[:, 0, 0], stats.levy(scale=2).cdf).pvalue > 0.001
     assert paths[:, 0] == pytest.approx(paths[:, 1])

@@ -56,8 +56,10 @@ class Curves(NamedTuple):
         knots = self.table.knots
 
         def falls_short(time: Array) -> Array:
-            return ~(-self.log_survival_of(group, time) >= hazard)
+            is_reached = -self.log_survival_of(group, time) >= hazard
+            return ~is_reached
 
+        # The bisection is in log time.
         start = np.full(group.shape, np.log(1e-12 * min(knots[0], end)))
         bracket = bisect(lambda x: falls_short(np.exp(x)), start, np.log(end), n_steps)
         low, high = np.exp(bracket)

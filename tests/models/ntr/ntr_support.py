@@ -24,12 +24,12 @@ def linear(sigma=0.4, A=0.88, theta="1/sigma", **options):
     return NTRLevyCopula(sigma, A, theta, baseline="linear", **options)
 
 
-def groups(n_per_group, scales=(1, 1, 1), law="Weibull", seed=0):
+def groups(n_per_group, scales=(1, 1, 1), family="Weibull", seed=0):
     rng = np.random.default_rng(seed)
-    return benchmark.simulate(benchmark.LAWS[law], scales, n_per_group, rng)
+    return benchmark.simulate(benchmark.LAWS[family], scales, n_per_group, rng)
 
 
-def own_curves(times, n_groups):
+def marginal_queries(times, n_groups):
     return benchmark.one_group_at_a_time(np.asarray(times), np.ones(n_groups))
 
 

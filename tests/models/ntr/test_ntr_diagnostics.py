@@ -49,9 +49,9 @@ def test_bands_show_the_models_own_numbers(model, ax):
     (line,), (band,) = ax.lines, ax.collections
     assert line.get_xdata().tolist() == [1, 2]
     assert line.get_ydata() == pytest.approx(model.predict_survival(T))
-    limits = model.predict_interval(T, 0.8, random_state=0)
+    interval = model.predict_interval(T, 0.8, random_state=0)
     assert np.unique(band.get_paths()[0].vertices[:, 1]) == pytest.approx(
-        np.unique(limits)
+        np.unique(interval)
     )
     assert line.get_label() == "group 2"
     assert "80%" in ax.get_ylabel()

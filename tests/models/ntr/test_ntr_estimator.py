@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import WeibullFitter
-from ntr_support import SMALL, TIMES, assert_mean, groups, linear, own_curves
+from ntr_support import SMALL, TIMES, assert_mean, groups, linear, marginal_queries
 from scipy import signal
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
@@ -84,7 +84,7 @@ def test_effective_sample_size_of_an_autoregression():
 @pytest.mark.parametrize("output", ["default", "pandas"])
 def test_after_margins_each_groups_cumulative_hazard_is_its_clock(theta, output):
     X, T = groups(25, scales=(1, 2, 4)), TIMES / 2
-    peers = [WeibullFitter().fit(*own.T) for own in np.hsplit(X, 3)]
+    peers = [WeibullFitter().fit(*pairs.T) for pairs in np.hsplit(X, 3)]
     scale, shape = np.transpose([(peer.lambda_, peer.rho_) for peer in peers])
     on_clocks = X.copy()
     on_clocks[:, ::2] = (X[:, ::2] / scale) ** shape
@@ -122,7 +122,7 @@ def test_shared_margins_are_the_default_baseline():
     X[:, 1::2] /= 10
     model = NTRLevyCopula(0.3, theta=2.0)
     pipeline = make_ifm_pipeline(clone(model), SurvivalMargins(shared=True)).fit(X)
-    T = own_curves(np.arange(1.0, 15), 3)
+    T = marginal_queries(np.arange(1.0, 15), 3)
     assert pipeline.predict_survival(T) == pytest.approx(
         model.fit(X).predict_survival(T)
     )
@@ -136,7 +136,7 @@ def test_the_ifm_pipeline_draws_on_the_original_scale():
     pipeline = make_ifm_pipeline(NTRLevyCopula(0.3, theta="1/sigma")).fit(X)
     # Training times are atoms, which must be on the same side in every method.
     times = np.concatenate([X[:2, 0], X[:2, 2]])
-    T = own_curves(times, 2)
+    T = marginal_queries(times, 2)
     expected = pipeline.predict_survival(T)
     lifetimes = pipeline.sample(5000, random_state=0)[:, ::2]
     assert_binomial((lifetimes[:, None] > T).all(axis=2).mean(axis=0), expected, 5000)

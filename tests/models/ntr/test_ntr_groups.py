@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lifelines import CoxPHFitter, KaplanMeierFitter
-from ntr_support import own_curves
+from ntr_support import marginal_queries
 from scipy.special import softmax
 from sklearn.model_selection import GridSearchCV
 from support import ROOT, assert_binomial
@@ -54,17 +54,17 @@ def wide(records, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["one long-lived", "one short-lived"])
 def test_the_odd_group_is_covered_and_all_still_borrow(pattern):
-    found = benchmark.measure("Weibull", pattern, 12, 10, n_runs=40)
-    assert found["odd coverage"] >= 0.8  # 0.92, less three standard errors
-    assert found["odd error"] < 1.5
-    assert found["error"] < 0.4
-    assert 0.92 <= found["coverage"] <= 0.985
+    measured = benchmark.measure("Weibull", pattern, 12, 10, n_runs=40)
+    assert measured["odd coverage"] >= 0.8  # 0.92, less three standard errors
+    assert measured["odd error"] < 1.5
+    assert measured["error"] < 0.4
+    assert 0.92 <= measured["coverage"] <= 0.985
 
 
 @pytest.mark.slow
-def test_limits_hold_in_a_long_tail_that_few_members_reach():
-    found = benchmark.measure("log-normal", "alike", 2, 5, n_runs=60)
-    assert found["worst time"] >= 0.85
+def test_intervals_cover_in_a_long_tail_that_few_members_reach():
+    measured = benchmark.measure("log-normal", "alike", 2, 5, n_runs=60)
+    assert measured["worst time"] >= 0.85
 
 
 def test_effects_are_on_only_where_theta_is_left_to_the_model():
@@ -89,12 +89,12 @@ def test_large_groups_have_coxs_ratios_and_kaplan_meiers_medians():
     cox = CoxPHFitter().fit(odd.drop(columns="site"), "time", "event").summary
     ratios = table.filter(like="hazard_ratio").iloc[[0, 4]]
     np.testing.assert_allclose(ratios, cox.filter(like="exp(coef)"), rtol=0.1)
-    for (_, own), (_, row) in zip(
+    for (_, site), (_, row) in zip(
         records.groupby("site"), table.iterrows(), strict=True
     ):
-        assert (row["size"], row["events"]) == (len(own), own["event"].sum())
+        assert (row["size"], row["events"]) == (len(site), site["event"].sum())
         median = (
-            KaplanMeierFitter().fit(own["time"], own["event"]).median_survival_time_
+            KaplanMeierFitter().fit(site["time"], site["event"]).median_survival_time_
         )
         assert row["median_lower"] < median < row["median_upper"] < 1.15 * row["median"]
 
@@ -131,11 +131,11 @@ def test_records_give_the_wide_models_numbers(parameters):
     records, times = sites([25, 4, 12], [1, 1, 2]), np.array([0.3, 1.0])
     model = by_site(NTRLevyCopula(**parameters)).fit(records)
     padded = NTRLevyCopula(**parameters).fit(wide(records))
-    expected = padded.predict_survival(own_curves(times, 3)).reshape(3, 2)
-    found = model.predict_survival_function(records, times)
-    assert found.index.equals(records.index)
-    np.testing.assert_allclose(found, expected[records["site"]], rtol=1e-9)
-    np.testing.assert_allclose(model.predict_survival(records, 1.0), found[1.0])
+    expected = padded.predict_survival(marginal_queries(times, 3)).reshape(3, 2)
+    predicted = model.predict_survival_function(records, times)
+    assert predicted.index.equals(records.index)
+    np.testing.assert_allclose(predicted, expected[records["site"]], rtol=1e-9)
+    np.testing.assert_allclose(model.predict_survival(records, 1.0), predicted[1.0])
     total = padded.score_samples(wide(records)).sum()
     assert model.score(records) * len(records) == pytest.approx(total)
     at_median = model.predict_survival(records, model.predict(records))
@@ -143,14 +143,14 @@ def test_records_give_the_wide_models_numbers(parameters):
     assert (model.predict_survival(records, 0.999 * model.predict(records)) > 0.5).all()
 
 
-def test_records_have_limits_conditional_curves_and_samples():
+def test_records_have_intervals_conditional_curves_and_samples():
     model, times = by_site().fit(sites([60, 30], [1, 2])), np.array([0.2, 0.8, 1.2])
     new = pd.DataFrame({"site": [1, 1, 0], "time": [0.5, 0.5, 0], "event": [0, 1, 0]})
-    estimate, *limits = model.predict_survival_function(new, times, level=0.9)
+    estimate, *interval = model.predict_survival_function(new, times, level=0.9)
     wanted = model.copula_.predict_interval(
-        own_curves(times, 2)[3:], 0.9, random_state=1
+        marginal_queries(times, 2)[3:], 0.9, random_state=1
     )
-    np.testing.assert_allclose([own.iloc[0] for own in limits], wanted, atol=0.015)
+    np.testing.assert_allclose([end.iloc[0] for end in interval], wanted, atol=0.015)
     given, lower, upper = model.predict_conditional_survival(new, times, level=0.9)
     so_far = model.predict_survival(new, 0.5)[0]
     expected = [np.minimum(estimate.iloc[0] / so_far, 1), [1, 0, 0], estimate.iloc[2]]
@@ -174,15 +174,17 @@ def test_thousands_of_sites_of_unequal_size():
     survival = (
         by_site().fit(records).predict_survival(pd.DataFrame({"site": range(2500)}), 1)
     )
-    # The best estimate knows the true shape, and the law of the sites' hazards.
+    # The best estimate knows the shape, and the distribution of the sites' hazards.
     grid = np.exp(np.linspace(-3, 3, 61))
     events, exposure = (
-        np.bincount(records["site"], own)
-        for own in (records["event"], records["time"] ** 1.5)
+        np.bincount(records["site"], column)
+        for column in (records["event"], records["time"] ** 1.5)
     )
     logs = np.outer(events, np.log(grid)) - np.outer(exposure, grid)
     best = softmax(logs - 2 * np.log(grid) ** 2, axis=1) @ np.exp(-grid)
-    ours, least = (np.mean((own - np.exp(-hazards)) ** 2) for own in (survival, best))
+    ours, least = (
+        np.mean((guess - np.exp(-hazards)) ** 2) for guess in (survival, best)
+    )
     assert ours < 1.15 * least
     assert survival[0] == pytest.approx(np.exp(-hazards[0]), abs=0.04)
 
@@ -222,13 +224,15 @@ def test_entry_times_change_the_risk_sets(parameters):
     records["entry"] = np.random.default_rng(1).uniform(-0.3, 1, 3000).clip(0)
     records, times = records.query("time > entry"), np.array([0.4, 0.8, 1.2])
     model = by_site(NTRLevyCopula(**parameters), entry="entry").fit(records)
-    found = model.predict_survival_function(pd.DataFrame({"site": [0, 1]}), times)
-    for (_, own), curve in zip(records.groupby("site"), found.to_numpy(), strict=True):
-        peer = KaplanMeierFitter().fit(own["time"], own["event"], entry=own["entry"])
+    predicted = model.predict_survival_function(pd.DataFrame({"site": [0, 1]}), times)
+    for (_, site), curve in zip(
+        records.groupby("site"), predicted.to_numpy(), strict=True
+    ):
+        peer = KaplanMeierFitter().fit(site["time"], site["event"], entry=site["entry"])
         np.testing.assert_allclose(curve, peer.predict(times), atol=0.03)
     padded = NTRLevyCopula(**parameters).fit(wide(records, entry="entry"))
     np.testing.assert_allclose(
-        padded.predict_survival(own_curves(times, 2)), found.stack()
+        padded.predict_survival(marginal_queries(times, 2)), predicted.stack()
     )
 
 
@@ -251,8 +255,8 @@ def test_a_stored_model_without_its_rows_answers_as_before(parameters):
     model, new = by_site(NTRLevyCopula(**parameters)).fit(records), records.head(3)
 
     def answers(model):
-        limits = model.copula_.predict_interval([[1, 0]], n_draws=40, random_state=0)
-        return [*model.predict(new), model.score(new), *np.ravel(limits)]
+        interval = model.copula_.predict_interval([[1, 0]], n_draws=40, random_state=0)
+        return [*model.predict(new), model.score(new), *np.ravel(interval)]
 
     before = answers(model)
     with pytest.warns(DataWarning, match="still holds each group's times"):

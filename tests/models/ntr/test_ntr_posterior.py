@@ -10,7 +10,7 @@ from ntr_support import (
     TIMES,
     groups,
     linear,
-    own_curves,
+    marginal_queries,
     paper_log_likelihood,
 )
 from scipy import special, stats
@@ -67,7 +67,7 @@ def test_heavy_ties_match_the_alternating_sum(survivors, events):
             for k in range(events + 1)
         )
         expected = float(mpmath.log(jump)) - np.sqrt(survivors + events)
-    # A second group without members leaves the first group's law as it is.
+    # A second group without members leaves the first group's prior as it is.
     X = np.array([[1, 1, np.nan, np.nan], [1, 0, np.nan, np.nan]])
     for theta in THETAS:
         model = linear(0.5, 1, theta).fit(X, sample_weight=[events, survivors])
@@ -117,12 +117,12 @@ def test_censored_data_have_the_laplace_exponent_as_their_likelihood(theta):
 def test_theta_zero_fits_each_group_alone():
     X, times = groups(20, scales=(1, 3)), np.array([0.5, 1.0, 2.0])
     model = NTRLevyCopula(0.3, theta=0).fit(X)
-    alone = [NTRLevyCopula(0.3).fit(own) for own in np.hsplit(X, 2)]
+    alone = [NTRLevyCopula(0.3).fit(pairs) for pairs in np.hsplit(X, 2)]
     product = alone[0].predict_survival(times) * alone[1].predict_survival(2 * times)
     assert model.predict_survival(np.outer(times, [1, 2])) == pytest.approx(product)
-    assert [own.A_ for own in alone] == pytest.approx(model.A_)
+    assert [fit.A_ for fit in alone] == pytest.approx(model.A_)
     assert model.log_marginal_likelihood_ == pytest.approx(
-        sum(own.log_marginal_likelihood_ for own in alone)
+        sum(fit.log_marginal_likelihood_ for fit in alone)
     )
 
 
@@ -130,7 +130,7 @@ def test_infinite_theta_pools_the_groups():
     X, times = groups(20, scales=(1, 3)), np.array([0.5, 1.0, 2.0])
     model = NTRLevyCopula(0.3, theta=np.inf).fit(X)
     pooled = NTRLevyCopula(0.3).fit(X.reshape(-1, 2)).predict_survival(times)
-    curves = model.predict_survival(own_curves(times, 2))
+    curves = model.predict_survival(marginal_queries(times, 2))
     assert curves == pytest.approx(np.tile(pooled, 2), rel=1e-7)
 
 
@@ -168,8 +168,11 @@ def test_quadrature_matches_a_plain_grid_over_sigma_and_A(theta):
     sigma, weight = special.roots_sh_legendre(24)
     at_1, at_2 = np.transpose(
         [
-            [linear(own, A, theta).fit(SMALL).log_marginal_likelihood_ for A in (1, 2)]
-            for own in sigma
+            [
+                linear(value, A, theta).fit(SMALL).log_marginal_likelihood_
+                for A in (1, 2)
+            ]
+            for value in sigma
         ]
     )
     # SMALL has six distinct event times, and the likelihood is A ** 6 * exp(-A * B).
@@ -210,7 +213,9 @@ def test_large_tied_data_and_many_groups_give_decreasing_curves(size, theta):
         assert len(np.unique(X[:, ::2])) == 20
     n_groups, times = X.shape[1] // 2, np.arange(1, 20) / 13
     model = NTRLevyCopula(theta=theta).fit(X)
-    curves = model.predict_survival(own_curves(times, n_groups)).reshape(n_groups, -1)
+    curves = model.predict_survival(marginal_queries(times, n_groups)).reshape(
+        n_groups, -1
+    )
     assert np.isfinite(model.log_marginal_likelihood_)
     assert (np.diff(curves) < 0).all()
     assert np.abs(curves.mean(axis=0) - np.exp(-(times**3))).max() < 0.05

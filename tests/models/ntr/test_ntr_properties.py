@@ -61,7 +61,9 @@ def test_survival_is_a_falling_probability_without_negative_mass(model, X, data)
 @given(model=MODELS, X=tables())
 def test_rows_pairing_and_the_order_of_groups_do_not_matter(model, X):
     rng, T = np.random.default_rng(0), queries(X)
-    shuffled = np.hstack([rng.permutation(own) for own in np.hsplit(X, len(T.T))][::-1])
+    shuffled = np.hstack(
+        [rng.permutation(pair) for pair in np.hsplit(X, len(T.T))][::-1]
+    )
     other = NTRLevyCopula(**model.get_params()).fit(shuffled)
     assert_same_fit(model.fit(X), other, T, T[:, ::-1])
 

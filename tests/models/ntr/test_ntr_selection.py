@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from ntr_support import SMALL, benchmark, groups, linear, own_curves
+from ntr_support import SMALL, benchmark, groups, linear, marginal_queries
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 
@@ -60,18 +60,20 @@ def test_the_held_out_score_equals_a_refit_for_each_observation(theta, A, tolera
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("law", benchmark.LAWS)
+@pytest.mark.parametrize("family", benchmark.LAWS)
 @pytest.mark.parametrize(("n_per_group", "n_runs"), [(15, 15), (150, 10)])
-def test_defaults_halve_kaplan_meiers_error_on_like_groups(law, n_per_group, n_runs):
-    assert benchmark.error_ratio(law, (1, 1, 1, 1), n_per_group, n_runs) <= 0.5
+def test_defaults_halve_kaplan_meiers_error_on_like_groups(family, n_per_group, n_runs):
+    assert benchmark.error_ratio(family, (1, 1, 1, 1), n_per_group, n_runs) <= 0.5
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("law", benchmark.LAWS)
+@pytest.mark.parametrize("family", benchmark.LAWS)
 @pytest.mark.parametrize("scales", [(1, 1.1, 1.25, 1.5), (1, 2, 4, 8)], ids=str)
 @pytest.mark.parametrize("n_per_group", [15, 150])
-def test_defaults_keep_up_with_kaplan_meier_on_unlike_groups(law, scales, n_per_group):
-    assert benchmark.error_ratio(law, scales, n_per_group, n_runs=5) <= 1.5
+def test_defaults_keep_up_with_kaplan_meier_on_unlike_groups(
+    family, scales, n_per_group
+):
+    assert benchmark.error_ratio(family, scales, n_per_group, n_runs=5) <= 1.5
 
 
 def test_defaults_share_nothing_between_groups_far_apart():
@@ -80,11 +82,11 @@ def test_defaults_share_nothing_between_groups_far_apart():
     assert model.A_.shape == (3,)
 
 
-def test_the_papers_recipe_misses_a_weibull_law_that_the_defaults_fit():
+def test_the_papers_model_misses_a_weibull_curve_that_the_defaults_fit():
     X, times = groups(150), np.linspace(0.1, 1.5, 15)
     paper, defaults = (
         np.abs(
-            model.fit(X).predict_survival(own_curves(times, 3))
+            model.fit(X).predict_survival(marginal_queries(times, 3))
             - np.tile(np.exp(-(times**3)), 3)
         ).max()
         for model in (linear(None, None), NTRLevyCopula())
@@ -116,7 +118,7 @@ def test_a_search_tells_every_parameter_apart(grid, staged):
 
 @pytest.mark.parametrize("staged", [False, True])
 def test_two_humps_call_for_a_small_sigma(staged):
-    X = groups(150, scales=(1, 1, 1, 1), law="two-humped")
+    X = groups(150, scales=(1, 1, 1, 1), family="two-humped")
     model, name = NTRLevyCopula(theta="1/sigma"), "sigma"
     if staged:
         model, name = make_pipeline(SurvivalMargins(), model), "ntrlevycopula__sigma"

@@ -112,7 +112,7 @@ class GroupClocks:
 def scale_records(table: RiskTable, baseline: Baseline, origin: float) -> ScaledRecords:
     """Put the records on the scale x."""
     x = log_baseline(baseline, table.knots[:-1]) - origin
-    delayed, entry = table.delayed_entries
+    delayed, entry = table.left_truncated
     return ScaledRecords(table, x[table.knot], delayed, x[entry])
 
 

@@ -79,7 +79,7 @@ class RecordScores:
         effects = self._effects[group]
         u, power = rescale(effects, x), np.exp(effects[:, 1])
         cell, log_hazard, cumulative = self._spline.evaluate(u)
-        gradient = hazard_gradient(u, self._spline.slopes[cell], power)
+        gradient = hazard_gradient(u, self._spline.derivative[cell], power)
         scores = -np.exp(log_hazard)[:, None] * np.column_stack([power, u])
         increments = np.append(self._spline.increments, 0.0)
         size = self._table.n_groups, len(increments)
@@ -115,7 +115,7 @@ def differentiate(
     middles = np.concatenate([[nodes[0] - 1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
     in_cells = np.vstack([basis[0], (basis[1:] + basis[:-1]) / 2, basis[-1]])
     power = np.exp(points[..., 1].mean(axis=0))
-    gradient = hazard_gradient(middles, spline.slopes, power[:, None])
+    gradient = hazard_gradient(middles, spline.derivative, power[:, None])
     spline_score = at_nodes @ basis - exposure.sum(axis=0) @ in_cells
     # Between here and a group's own best fit, the information changes by the factor
     # r = observed / expected events. Take its mean on the way, (r - 1) / log r.

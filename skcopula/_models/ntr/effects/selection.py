@@ -52,7 +52,7 @@ def held_out_scores(table: RiskTable, clocks: GroupClocks, sigma: Array) -> Arra
         jumps = table.sum_by_group(failed / n_tied)[group] - failed * (n_tied == 1)
         length = min(high - low, 1.0)
         u = clocks.spline.invert(np.array([low + length / 2]))
-        slope = clocks.spline.slopes[clocks.spline.evaluate(u)[0]]
+        slope = clocks.spline.derivative[clocks.spline.evaluate(u)[0]]
         change = (hazard_gradient(u, slope, power) * move).sum(axis=1)
         speed = A * np.exp(np.clip(change, -2, 2))
         # As in the posterior mean, the clock counts for about half a member more.

@@ -39,7 +39,7 @@ class HazardSpline:
     log_hazard: Array  # (..., nodes)
 
     @property
-    def slopes(self) -> Array:
+    def derivative(self) -> Array:
         """The slope of the log hazard in each cell."""
         tail = np.ones((*self.log_hazard.shape[:-1], 1))
         inner = np.diff(self.log_hazard) / np.diff(self.nodes)
@@ -58,7 +58,7 @@ class HazardSpline:
         cell = np.searchsorted(self.nodes, u)
         node = np.maximum(cell - 1, 0)
         past = u - self.nodes[node]
-        rise = np.take_along_axis(self.slopes, cell, -1) * past
+        rise = np.take_along_axis(self.derivative, cell, -1) * past
         at_node = np.take_along_axis(self.log_hazard, node, -1)
         before = np.take_along_axis(self.increments.cumsum(axis=-1), node, -1)
         inside = before + np.exp(at_node) * np.maximum(past, 0.0) * exprel(rise)
@@ -68,7 +68,7 @@ class HazardSpline:
         """The u at which G takes positive values, for a single spline."""
         totals = self.increments.cumsum()
         cell = np.searchsorted(totals, cumulative)
-        node, slope = np.maximum(cell - 1, 0), self.slopes[cell]
+        node, slope = np.maximum(cell - 1, 0), self.derivative[cell]
         slope = np.where(np.abs(slope) < 1e-9, 1e-9, slope)
         beyond = (cumulative - totals[node]) / np.exp(self.log_hazard[node])
         inside = np.log1p(np.maximum(slope * beyond, 1e-16 - 1)) / slope

@@ -56,7 +56,7 @@ class Segments:
     @classmethod
     def cut(cls, table: RiskTable, clocks: GroupClocks) -> Segments:
         """Lay the data out on the clocks."""
-        size, (delayed, entry) = len(table.knots), table.delayed_entries
+        size, (delayed, entry) = len(table.knots), table.left_truncated
         endless = size * np.arange(1, table.n_groups + 1) - 1
         cuts = [table.group * size + table.knot, table.group[delayed] * size + entry]
         keys, place = np.unique(np.concatenate([*cuts, endless]), return_inverse=True)

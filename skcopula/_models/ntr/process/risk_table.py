@@ -70,7 +70,7 @@ class RiskTable:
         return np.where(self.entry[records] < 0, 0.0, self.knots[self.entry[records]])
 
     @property
-    def delayed_entries(self) -> tuple[Array, Array]:
+    def left_truncated(self) -> tuple[Array, Array]:
         """The left-truncated records, and the knots at which they enter."""
         entry = np.empty(0, int) if self.entry is None else self.entry
         delayed = np.flatnonzero(entry >= 0)
@@ -129,7 +129,7 @@ class RiskCounter:
     """Count the risk sets and the events, for a block of knots at a time."""
 
     def __init__(self, table: RiskTable) -> None:
-        size, (delayed, entry) = len(table.knots), table.delayed_entries
+        size, (delayed, entry) = len(table.knots), table.left_truncated
         # Those at risk are all who leave later, less all who enter later. So a delayed
         # entry counts as a negative censoring.
         exits = (table.group * size + table.knot) * 2 + table.event
