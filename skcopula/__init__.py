@@ -34,7 +34,7 @@ from ._models.parametric.families import (
 )
 from ._models.parametric.regressor import CopulaRegressor
 from ._models.pipeline import IFMPipeline, make_ifm_pipeline
-from ._models.shared.predictions import Prediction
+from ._models.shared.predictor import Prediction
 from ._storage.registry import restore as _restore
 from ._storage.state import publish as _publish
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,6 @@ import pandas as pd
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._copulas.dependence import Dependence
-from .._copulas.independence import Independence
 from .._data.outcomes import Outcomes, interleave
 from .._data.parse.containers import read_pair_table, read_table
 from .._data.parse.layout import INTERVALS, find_layout, labels_for
@@ -24,15 +22,16 @@ from .._data.wide_format.pipeline_intervals import (
 from .._data.wide_format.pipeline_table import FIELDS, write_staged
 from .._data.wide_format.writer import index_of
 from .._inference.fit.specification import LEFT_TRUNCATION_BIAS
-from .._inference.model.joint import JointModel
-from .._inference.uncertainty.sandwich import sandwich
+from .._inference.uncertainty.sandwich import margin_sandwiches
+from .._margins.lifelines_adapter.patches import for_users
 from .._margins.registry import fit_margins
 from .._utils import Array, check_flag
-from .shared.base import LazyAttributes
+from .shared.base import SurvivalEstimator
 from .shared.input import keeping_last_fit, looks_staged, read_raw
 
 
-class SurvivalMargins(TransformerMixin, LazyAttributes):
+@dataclass(eq=False, repr=False)
+class SurvivalMargins(TransformerMixin, SurvivalEstimator):
     """Fit each member's margin, and pass on what a copula needs of it.
 
     The output holds each member's time, event, cumulative hazard and log hazard. A
@@ -49,8 +48,8 @@ class SurvivalMargins(TransformerMixin, LazyAttributes):
     weight_type : {"frequency", "sampling"}, default="frequency"
         What `sample_weight` stands for, as in the copulas.
     layout : "auto" or tuple, default="auto"
-        Each member's columns, as in the copulas. Entry times are refused, since they
-        bias two stages.
+        Each member's columns, as in the copulas. Entry times are refused, since left
+        truncation biases a two-stage fit.
 
     Attributes
     ----------
@@ -70,18 +69,11 @@ class SurvivalMargins(TransformerMixin, LazyAttributes):
     3.0494
     """
 
-    def __init__(
-        self,
-        fitter: Any = "weibull",
-        shared: bool = False,
-        *,
-        weight_type: str = "frequency",
-        layout: Any = "auto",
-    ) -> None:
-        self.fitter = fitter
-        self.shared = shared
-        self.weight_type = weight_type
-        self.layout = layout
+    fitter: Any = "weibull"
+    shared: bool = False
+    _: KW_ONLY
+    weight_type: str = "frequency"
+    layout: Any = "auto"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -98,8 +90,9 @@ class SurvivalMargins(TransformerMixin, LazyAttributes):
         outcomes = read_raw(self, X, table, reset=reset, sample_weight=sample_weight)
         if outcomes.entry is not None:
             raise ValueError(
-                f"A SurvivalMargins step fits in two stages. {LEFT_TRUNCATION_BIAS} Drop the "
-                "step, and give the copula margins='weibull' or margins='spline'."
+                f"A SurvivalMargins step fits in two stages. {LEFT_TRUNCATION_BIAS} "
+                "Drop the step, and give the copula margins='weibull' or "
+                "margins='spline'."
             )
         return outcomes
 
@@ -140,18 +133,14 @@ class SurvivalMargins(TransformerMixin, LazyAttributes):
     @property
     def margins_(self) -> list[Any]:
         """One fitted lifelines fitter per member."""
-        return self._cached("margins", self._public_margins)
+        return for_users(self._results.get_or_compute("margins", self._public_margins))
 
     def _public_margins(self) -> list[Any]:
         margins, covariances = self._margins, None
         outcomes = self._training.keep(self._training.informative)
-        # A margin's own errors ignore the clusters, and read all weights as counts.
+        # Lifelines' standard errors ignore the clusters, and read weights as counts.
         if (margins.shared or outcomes.sampling) and margins.has_density:
-            model = JointModel(Dependence(Independence(), ()), margins)
-            whole = sandwich(model, outcomes, model.dependence.estimated)
-            sizes = [own.jacobian.shape[1] for own in margins.parameters_by_margin()]
-            ends = pairwise(np.cumsum([0, *sizes]))
-            covariances = [whole[start:end, start:end] for start, end in ends]
+            covariances = margin_sandwiches(margins, outcomes)
         return margins.to_lifelines(outcomes, covariances)
 
     def _results_to_keep(self) -> dict[str, Any]:
@@ -230,7 +219,7 @@ class SurvivalMargins(TransformerMixin, LazyAttributes):
         Parameters
         ----------
         input_features : array-like of str, optional
-            The input's column names. They must be those seen in `fit`, if it saw any.
+            The input's column names. They must be those in `fit`, if it had any.
 
         Returns
         -------

@@ -9,11 +9,14 @@ import pandas as pd
 from sklearn import get_config
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
-from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from .._utils import Array
+from ..exceptions import NotAvailableError
 from .margins_step import SurvivalMargins
-from .shared.base import Stored
+from .shared.availability import available_if
+from .shared.base import StorageMixin
+from .shared.predictor import Prediction
 
 
 def thawed(step: Any) -> Any:
@@ -21,7 +24,7 @@ def thawed(step: Any) -> Any:
     return thawed(step.estimator) if isinstance(step, FrozenEstimator) else step
 
 
-def _own(step: Any) -> Any:
+def _changeable(step: Any) -> Any:
     """A step that may be changed. A frozen one is its owner's, so it is copied."""
     return step if step is thawed(step) else FrozenEstimator(copy.copy(thawed(step)))
 
@@ -47,17 +50,38 @@ def join_steps(pipeline: Pipeline) -> Any:
     return whole
 
 
-def _copula_has(method: str) -> Any:
-    return available_if(lambda self: hasattr(self.steps[-1][1], method))
-
-
-def _forwarded(name: str) -> property:
-    return property(
-        lambda self: getattr(join_steps(self), name), doc=f"The copula's `{name}`."
+def _not_available(name: str, copula: Any) -> NotAvailableError:
+    return NotAvailableError(
+        f"The pipeline ends in {type(copula).__name__}, which has no {name}."
     )
 
 
-class IFMPipeline(Stored, Pipeline):
+def _copula_has(pipeline: Pipeline, name: str) -> None:
+    if not hasattr(type(copula := thawed(pipeline.steps[-1][1])), name):
+        raise _not_available(name, copula)
+
+
+def _joined_steps_have(pipeline: Pipeline, name: str) -> None:
+    """Check a method that needs the records, which the two steps may not share."""
+    _copula_has(pipeline, name)
+    try:
+        whole = join_steps(pipeline)
+    except ValueError:  # unfitted or wrongly built, as the call will say
+        return
+    getattr(whole, name)
+
+
+def _forwarded(name: str) -> property:
+    def read(pipeline: Pipeline) -> Any:
+        whole = join_steps(pipeline)
+        if name not in vars(whole) and not hasattr(type(whole), name):
+            raise _not_available(name, whole)
+        return getattr(whole, name)
+
+    return property(read, doc=f"The copula's `{name}`.")
+
+
+class IFMPipeline(StorageMixin, Pipeline):
     """Inference functions for margins: a `SurvivalMargins` step, then a copula.
 
     It adds what `Pipeline` does not forward, on the original scale of time. Make one
@@ -138,7 +162,7 @@ class IFMPipeline(Stored, Pipeline):
         censoring: Any = None,
         random_state: Any = None,
         **options: Any,
-    ) -> Any:
+    ) -> Array | pd.DataFrame:
         """Draw rows; see the copula's `sample`.
 
         Parameters
@@ -150,7 +174,7 @@ class IFMPipeline(Stored, Pipeline):
             n_samples, censoring=censoring, random_state=random_state, **options
         )
 
-    def predict_survival(self, T: Any, **options: Any) -> Any:
+    def predict_survival(self, T: Any, **options: Any) -> Array | Prediction:
         """Predict the joint survival; see the copula's `predict_survival`.
 
         Parameters
@@ -160,10 +184,10 @@ class IFMPipeline(Stored, Pipeline):
         """
         return join_steps(self).predict_survival(T, **options)
 
-    @_copula_has("predict_conditional_survival")
+    @available_if(_copula_has)
     def predict_conditional_survival(
         self, X: Any, member: int | str, times: Any, **options: Any
-    ) -> Any:
+    ) -> Array | Prediction:
         """Predict one member given its row; see the copula's method of this name.
 
         Parameters
@@ -176,8 +200,10 @@ class IFMPipeline(Stored, Pipeline):
             self._raw_pairs(X), member, times, **options
         )
 
-    @_copula_has("sample_conditional")
-    def sample_conditional(self, X: Any, random_state: Any = None) -> Any:
+    @available_if(_copula_has)
+    def sample_conditional(
+        self, X: Any, random_state: Any = None
+    ) -> Array | pd.DataFrame:
         """Complete censored rows; see the copula's `sample_conditional`.
 
         Parameters
@@ -187,7 +213,7 @@ class IFMPipeline(Stored, Pipeline):
         """
         return join_steps(self).sample_conditional(self._raw_pairs(X), random_state)
 
-    @_copula_has("summary")
+    @available_if(_joined_steps_have)
     def summary(self, level: float = 0.95, *args: Any, **options: Any) -> pd.DataFrame:
         """Tabulate both stages' estimates; see the copula's `summary`.
 
@@ -198,7 +224,7 @@ class IFMPipeline(Stored, Pipeline):
         """
         return join_steps(self).summary(level, *args, **options)
 
-    @_copula_has("print_summary")
+    @available_if(_joined_steps_have)
     def print_summary(self, *args: Any, **options: Any) -> None:
         """Print both stages' estimates; see the copula's `print_summary`.
 
@@ -209,20 +235,22 @@ class IFMPipeline(Stored, Pipeline):
         """
         join_steps(self).print_summary(*args, **options)
 
-    @_copula_has("remove_data")
+    @available_if(_copula_has)
     def remove_data(self) -> IFMPipeline:
         """Drop the records from the margins and the copula; see its `remove_data`."""
         kept = join_steps(self)._results_to_keep()
-        self.set_params(steps=[(name, _own(step)) for name, step in self.steps])
+        self.set_params(steps=[(name, _changeable(step)) for name, step in self.steps])
         for _, step in self.steps[:-1]:
             if isinstance(thawed(step), SurvivalMargins):
                 step.remove_data()
         self[-1]._remove_data(kept)
         return self
 
-    @_copula_has("predict_interval")
-    def predict_interval(self, T: Any, *args: Any, **options: Any) -> Any:
-        """Compute limits for the survival; see the copula's `predict_interval`.
+    @available_if(_joined_steps_have)
+    def predict_interval(
+        self, T: Any, *args: Any, **options: Any
+    ) -> tuple[Array, Array]:
+        """Compute intervals of the survival; see the copula's `predict_interval`.
 
         Parameters
         ----------
@@ -231,8 +259,10 @@ class IFMPipeline(Stored, Pipeline):
         """
         return join_steps(self).predict_interval(T, *args, **options)
 
-    @_copula_has("sample_survival_functions")
-    def sample_survival_functions(self, times: Any, *args: Any, **options: Any) -> Any:
+    @available_if(_copula_has)
+    def sample_survival_functions(
+        self, times: Any, *args: Any, **options: Any
+    ) -> Array:
         """Draw whole curves; see `NTRLevyCopula.sample_survival_functions`.
 
         Parameters

@@ -90,8 +90,8 @@ def test_weights_for_one_step_only_are_not_summarised(eyes):
 def test_a_copula_step_says_what_it_cannot_do(eyes):
     step = make_pipeline(SurvivalMargins(), PlackettCopula()).fit(eyes)[-1]
     for request in (
-        step.sample,
-        step.summary,
+        lambda: step.sample(),
+        lambda: step.summary(),
         lambda: step.predict_survival([[1, 1]]),
         lambda: step.sample_conditional(eyes),
         lambda: step.predict_conditional_survival(eyes, 0, [1]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -14,20 +15,19 @@ from ..._data.terminal import resolve_terminal
 from ..._margins.registry import is_regression
 from ..parametric.regressor import require_covariates_allowed
 from ..parametric.wide import BaseSurvivalCopula
+from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
 from ..shared.input import keeping_last_fit
-from ..shared.results import coefficients
-from .delegation import delegating
+from ..shared.predictor import Predictor
+from ..shared.results import CopulaResultsMixin, Terms, coefficients, join_terms
 from .folds import Fingerprints
-from .predictions import RecordPredictions
-from .queries import (
-    check_records_terminal,
-)
+from .predictions import LongTableMixin
+from .queries import check_records_terminal
 
 
-@delegating
 @with_shared_docs
-class ClusteredSurvivalModel(RecordPredictions):
+@dataclass(eq=False, repr=False)
+class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimator):
     """Fit a copula model to a table with one record per member.
 
     Clusters may have any sizes. Effects are marginal: they compare members of the
@@ -56,7 +56,7 @@ class ClusteredSurvivalModel(RecordPredictions):
     event_value : scalar or list, optional
         The code or codes that mark an event. Every other code is then censored.
     entry : column label, optional
-        The time at which the member came under observation.
+        The time of delayed entry (left truncation): when the member came into view.
     strata : column label or list of them, optional
         Each stratum has a baseline of its own.
     weights : column label, optional
@@ -104,44 +104,25 @@ class ClusteredSurvivalModel(RecordPredictions):
     __metadata_request__score = {"sample_weight": UNUSED, "records": UNUSED}
     __metadata_request__predict = {"records": UNUSED}
 
-    def __init__(
-        self,
-        copula: Any,
-        formula: str = "1",
-        *,
-        time: Any = "time",
-        event: Any = "event",
-        cluster: Any = "cluster",
-        member: Any = None,
-        event_value: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        weights: Any = None,
-        dependence: str = "1",
-        subcluster: Any = None,
-    ) -> None:
-        self.copula = copula
-        self.formula = formula
-        self.time = time
-        self.event = event
-        self.cluster = cluster
-        self.member = member
-        self.event_value = event_value
-        self.entry = entry
-        self.strata = strata
-        self.weights = weights
-        self.dependence = dependence
-        self.subcluster = subcluster
+    copula: Any
+    formula: str = "1"
+    _: KW_ONLY
+    time: Any = "time"
+    event: Any = "event"
+    cluster: Any = "cluster"
+    member: Any = None
+    event_value: Any = None
+    entry: Any = None
+    strata: Any = None
+    weights: Any = None
+    dependence: str = "1"
+    subcluster: Any = None
 
     @property
-    def _roles(self) -> Roles:
-        return Roles._make(getattr(self, name) for name in Roles._fields)
-
-    @property
-    def _delegate(self) -> Any:
-        """What answers in place of a family, for a copula that reads records itself."""
+    def _predictor(self) -> Predictor:
+        """That of the fitted `copula_`, if the copula is no parametric family."""
         fitted = vars(self).get("copula_")
-        return None if fitted is None else fitted._answering_records(self._schema)
+        return super()._predictor if fitted is None else fitted._predictor
 
     def fit(self, records: Any, y: Any = None) -> ClusteredSurvivalModel:
         """Learn the formula's encoding, and fit the margins and the copula.
@@ -158,20 +139,21 @@ class ClusteredSurvivalModel(RecordPredictions):
         self
             The fitted estimator.
         """
+        roles = Roles._make(getattr(self, name) for name in Roles._fields)
         regression = is_regression(getattr(self.copula, "margins", None))
         with keeping_last_fit(self):
             # The last fit may have had another kind of copula.
             for name in [*vars(self)]:
                 if name.endswith("_") or name in ("_model", "_result"):
                     delattr(self, name)
-            self._schema, read = Schema.learn(self._roles, records, regression)
+            self._schema, read = Schema.learn(roles, records, regression)
             terminal = getattr(self.copula, "terminal", None)
             check_records_terminal(
                 read, resolve_terminal(terminal, read.outcomes.names)
             )
             self._fit_outcomes(read.outcomes)
             self._fingerprints = Fingerprints.of(read)
-            names = [*self._roles.columns(seen=True, grouped=True)]
+            names = [*roles.columns(seen=True, grouped=True)]
             self.feature_names_in_ = np.array(names, dtype=object)
             self.n_features_in_ = len(names)
         return self
@@ -207,21 +189,16 @@ class ClusteredSurvivalModel(RecordPredictions):
         else:
             self.coef_ = pd.DataFrame(sets, list(outcomes.names), list(names))
 
-    def _results_to_keep(self) -> dict[str, Any]:
-        return super()._results_to_keep() if self._delegate is None else {}
-
     def _drop_records(self) -> None:
-        if self._delegate is None:  # a fitted copula drops its own
-            super()._drop_records()
+        super()._drop_records()  # a fitted `copula_` drops its own
         self._fingerprints = None
 
     @property
-    def _terms(self) -> dict[str, tuple[str, ...]]:
+    def _terms(self) -> Terms:
         """The coefficients of each term of the two formulas."""
-        schema = self._schema
-        return self._with_theta_terms(schema.formula.terms, schema.dependence.terms)
+        return join_terms(self._schema.formula.terms, self._schema.dependence.terms)
 
     @property
     def dependence_coef_(self) -> pd.Series:
         """The coefficients of theta, under the names of the formula `dependence`."""
-        return self._dependence_coefficients()
+        return self._require("theta", "dependence_coef_").dependence_coefficients()

@@ -1,4 +1,4 @@
-"""Notice a fold that has cut clusters in two."""
+"""Warn of a cross-validation fold that has cut clusters in two."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a fitted model answers about long tables."""
+"""The methods of an estimator of long tables, whichever predictor it has."""
 
 from __future__ import annotations
 
@@ -7,44 +7,42 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from ..._data.long_format.schema import Records, Schema
-from ..._data.outcomes import Outcomes
-from ..._utils import Array, as_generator, check_level
-from ..shared.covariates import CovariateModel
+from ..._utils import Array, check_level
+from ..shared.availability import available_if, has
 from ..shared.docs import with_shared_docs
 from ..shared.input import find_member
-from ..shared.predictions import Ask
+from ..shared.predictor import Prediction, Predictor, map_answer
 from .folds import Fingerprints
 from .queries import (
     as_curves,
     at_times,
     check_records_terminal,
-    draw_records,
-    require_joinable,
-    require_rivals,
+    entry_times,
+    require_competing_members,
     timeline_for,
+    write_records,
 )
 
 
 @with_shared_docs
-class RecordPredictions(CovariateModel):
-    """Score, predict and sample records."""
+class LongTableMixin:
+    """Read records into `Outcomes`, ask the predictor, and label its answer."""
 
     _schema: Schema
     _fingerprints: Fingerprints | None
 
-    def _records(self, records: Any, **needs: bool) -> Records:
-        """New records, in clusters that the fitted copula can join."""
-        check_is_fitted(self)
-        read = self._schema.read(records, **needs)
-        require_joinable(self._model.dependence, read.outcomes)
-        check_records_terminal(read, self._model.terminal)
-        return read
+    @property
+    def _predictor(self) -> Predictor:
+        raise NotImplementedError
 
-    def _survival(self, query: Outcomes) -> Array:
-        return self._model.survival(query)
+    def _records(self, records: Any, **needs: bool) -> Records:
+        """Validate new records. `needs` are the options of `Schema.read`."""
+        predictor, read = self._predictor, self._schema.read(records, **needs)
+        predictor.check_clusters(read.outcomes)
+        check_records_terminal(read, predictor.terminal)
+        return read
 
     def score_samples(self, records: Any) -> pd.Series:
         """Compute the joint log-likelihood of each cluster, margins included.
@@ -59,9 +57,9 @@ class RecordPredictions(CovariateModel):
         pandas.Series
             One value per cluster, under its label.
         """
-        read = self._records(records)
-        values = self._model.log_likelihood(read.outcomes)
-        return pd.Series(values, read.clusters, name="log_likelihood")
+        predictor, read = self._predictor, self._records(records)
+        scores = predictor.scores(read.outcomes)
+        return pd.Series(scores, read.clusters, name=predictor.score_name)
 
     def score(self, records: Any, y: Any = None) -> float:
         """Compute the mean log-likelihood of a cluster, with any weights.
@@ -80,9 +78,8 @@ class RecordPredictions(CovariateModel):
         float
             Higher is better.
         """
-        read = self._held_out(records)
-        scores = self._model.log_likelihood(read.outcomes)
-        return self._mean_score(scores, read.outcomes, read.outcomes.weight)
+        outcomes = self._held_out(records).outcomes
+        return self._predictor.mean_score(outcomes, outcomes.weight)
 
     def _held_out(self, records: Any) -> Records:
         """Records to be scored, with a warning if a fold has split their clusters."""
@@ -93,14 +90,14 @@ class RecordPredictions(CovariateModel):
 
     def predict(
         self, records: Any, *, level: float | None = None, errors: str = "auto"
-    ) -> Any:
+    ) -> pd.Series | Prediction:
         """Predict each record's median time.
 
         Parameters
         ----------
         records : table
             It needs the columns of the formula, `member` and `strata` only.
-        <limits>
+        <level, errors>
 
         Returns
         -------
@@ -109,20 +106,23 @@ class RecordPredictions(CovariateModel):
         """
         read = self._records(records, seen=False, grouped=False)
 
-        def present(medians: Array) -> pd.Series:
+        def label(medians: Array) -> pd.Series:
             return pd.Series(read.by_record(medians), read.index, name="median")
 
-        return self._medians(read.outcomes, Ask(level, errors, present))
+        return map_answer(label, self._predictor.median(read.outcomes, level, errors))
 
-    def _by_cluster(self, quantity: str, records: Any, level: Any, errors: Any) -> Any:
-        check_is_fitted(self)
+    def _predict_dependence(
+        self, quantity: str, records: Any, level: float | None, errors: str
+    ) -> pd.Series | Prediction:
+        predictor = self._predictor
         design, clusters = self._schema.theta_design(records)
-        present = partial(pd.Series, index=clusters, name=quantity)
-        return self._predict_dependence(quantity, design, Ask(level, errors, present))
+        answer = predictor.dependence(quantity, design, level, errors)
+        return map_answer(partial(pd.Series, index=clusters, name=quantity), answer)
 
+    @available_if(has("theta"))
     def predict_theta(
         self, records: Any, *, level: float | None = None, errors: str = "auto"
-    ) -> Any:
+    ) -> pd.Series | Prediction:
         """Predict each cluster's theta from the formula `dependence`.
 
         Parameters
@@ -130,32 +130,33 @@ class RecordPredictions(CovariateModel):
         records : table
             It needs the columns of that formula only. Without the column `cluster`,
             each record stands for a cluster.
-        <limits>
+        <level, errors>
 
         Returns
         -------
         pandas.Series
             One value per cluster, under its label.
         """
-        return self._by_cluster("theta", records, level, errors)
+        return self._predict_dependence("theta", records, level, errors)
 
+    @available_if(has("theta"))
     def predict_kendall_tau(
         self, records: Any, *, level: float | None = None, errors: str = "auto"
-    ) -> Any:
+    ) -> pd.Series | Prediction:
         """Predict Kendall's tau of any two members of each cluster.
 
         Parameters
         ----------
         records : table
             As in `predict_theta`.
-        <limits>
+        <level, errors>
 
         Returns
         -------
         pandas.Series
             One value per cluster, under its label.
         """
-        return self._by_cluster("kendall_tau", records, level, errors)
+        return self._predict_dependence("kendall_tau", records, level, errors)
 
     def predict_survival_function(
         self,
@@ -164,15 +165,16 @@ class RecordPredictions(CovariateModel):
         *,
         level: float | None = None,
         errors: str = "auto",
-    ) -> Any:
+    ) -> pd.DataFrame | Prediction:
         """Predict each record's survival from its covariates alone.
 
         Parameters
         ----------
         records : table
             It needs the columns of the formula, `member` and `strata` only.
-        <times>
-        <limits>
+        times : array-like of shape (k,)
+            Times from the start of follow-up.
+        <level, errors>
 
         Returns
         -------
@@ -181,12 +183,12 @@ class RecordPredictions(CovariateModel):
         """
         read = self._records(records, seen=False, grouped=False)
         grid = timeline_for(times, read)
-        ask = Ask(level, errors, partial(as_curves, read=read, times=grid))
-        return self._marginal_survival(read.outcomes, grid, ask)
+        answer = self._predictor.marginal_survival(read.outcomes, grid, level, errors)
+        return as_curves(answer, read, grid)
 
     def predict_survival(
         self, records: Any, T: Any, *, level: float | None = None, errors: str = "auto"
-    ) -> Any:
+    ) -> pd.Series | Prediction:
         """Predict the probability that all of a cluster's members outlive their times.
 
         Parameters
@@ -195,7 +197,7 @@ class RecordPredictions(CovariateModel):
             It needs no times or events.
         T : float, array-like of shape (n_records,) or column label
             One time for all, or one per record. A time of 0 leaves that record out.
-        <limits>
+        <level, errors>
 
         Returns
         -------
@@ -203,31 +205,34 @@ class RecordPredictions(CovariateModel):
             One value per cluster, under its label.
         """
         read = self._records(records, seen=False)
-        present = partial(pd.Series, index=read.clusters, name="survival")
-        return self._joint_survival(
-            at_times(read, records, T), Ask(level, errors, present)
-        )
+        answer = self._predictor.survival(at_times(read, records, T), level, errors)
+        label = partial(pd.Series, index=read.clusters, name="survival")
+        return map_answer(label, answer)
 
+    @available_if(has("intervals"))
     def predict_interval(
         self, records: Any, T: Any, level: float = 0.95, *, errors: str = "auto"
-    ) -> tuple[Any, Any]:
-        """Compute pointwise confidence limits for `predict_survival`.
+    ) -> tuple[pd.Series, pd.Series]:
+        """Compute pointwise confidence intervals for `predict_survival`.
 
         Parameters
         ----------
         records, T
             As in `predict_survival`.
-        <interval>
+        level : float, default=0.95
+            The coverage of each interval.
+        errors : str, default="auto"
+            How the intervals are found, as in `summary`.
 
         Returns
         -------
         lower, upper : pandas.Series
-            The limits, which count the doubt about the margins and about theta.
+            Their ends, which allow for the estimation of the margins and of theta.
         """
-        return self.predict_survival(
-            records, T, level=check_level(level), errors=errors
-        )[1:]
+        level = check_level(level)
+        return self.predict_survival(records, T, level=level, errors=errors)[1:]
 
+    @available_if(has("terminal event"))
     def predict_cumulative_incidence(
         self,
         records: Any,
@@ -236,32 +241,33 @@ class RecordPredictions(CovariateModel):
         *,
         level: float | None = None,
         errors: str = "auto",
-    ) -> Any:
-        """Predict the chance that a member's event is seen, before any terminal one.
+    ) -> pd.DataFrame | Prediction:
+        """Predict the chance that a member has its event before any terminal one.
 
         Parameters
         ----------
         records : table
             It needs no times or events. Each cluster must have a record of the member,
             and of each terminal one.
-        <member>
-        <times>
-        <limits>
+        member : int or str
+            The member's position, from 0, or its name.
+        times : array-like of shape (k,)
+            Times from the start of follow-up.
+        <level, errors>
 
         Returns
         -------
         pandas.DataFrame
-            The probability that it has been seen by each time.
+            The cumulative incidence at each time.
         """
-        read = self._records(records, seen=False)
-        position = find_member(self, member, self._names)
-        grid = timeline_for(times, read)
-        require_rivals(read, [position, *self._model.terminal])
+        predictor, read = self._predictor, self._records(records, seen=False)
+        position = find_member(self, member, predictor.names)
+        grid, design = timeline_for(times, read), read.outcomes
+        require_competing_members(read, [position, *predictor.terminal])
+        answer = predictor.cumulative_incidence(design, position, grid, level, errors)
         columns = pd.Index(grid, name="time")
-        present = partial(pd.DataFrame, index=read.clusters, columns=columns)
-        return self._incidence(
-            read.outcomes, position, grid, Ask(level, errors, present)
-        )
+        label = partial(pd.DataFrame, index=read.clusters, columns=columns)
+        return map_answer(label, answer)
 
     def predict_conditional_survival(
         self,
@@ -270,7 +276,7 @@ class RecordPredictions(CovariateModel):
         *,
         level: float | None = None,
         errors: str = "auto",
-    ) -> Any:
+    ) -> pd.DataFrame | Prediction:
         """Predict each record's survival given all that its cluster has shown.
 
         That is the others' events or censoring, and the time that the member itself
@@ -281,8 +287,9 @@ class RecordPredictions(CovariateModel):
         ----------
         records : table
             As in `fit`.
-        <times>
-        <limits>
+        times : array-like of shape (k,)
+            Times from the start of follow-up.
+        <level, errors>
 
         Returns
         -------
@@ -291,8 +298,10 @@ class RecordPredictions(CovariateModel):
         """
         read = self._records(records)
         grid, everyone = timeline_for(times, read), np.ones(len(read.order), dtype=bool)
-        ask = Ask(level, errors, partial(as_curves, read=read, times=grid))
-        return self._conditional_survival(read.outcomes, everyone, grid, ask)
+        answer = self._predictor.conditional_survival(
+            read.outcomes, everyone, grid, level, errors
+        )
+        return as_curves(answer, read, grid)
 
     def sample(
         self,
@@ -321,7 +330,9 @@ class RecordPredictions(CovariateModel):
             `time` is one column, inspections replace it and `event` by the columns
             ``lower`` and ``upper``.
         """
-        read, rng = self._records(records, seen=False), as_generator(random_state)
-        return draw_records(
-            self._model, self._schema.roles, records, read, censoring, inspections, rng
+        read, roles = self._records(records, seen=False), self._schema.roles
+        entry = entry_times(roles, records, read)
+        drawn = self._predictor.draw(
+            read.outcomes, entry, censoring, inspections, random_state
         )
+        return write_records(roles, records, read, drawn)

@@ -9,33 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._copulas.dependence import Dependence
 from ..._data.long_format.reader import as_pandas, select
 from ..._data.long_format.schema import Records, Roles
 from ..._data.outcomes import Outcomes
+from ..._data.parse.arguments import check_timeline
 from ..._data.parse.containers import column_values
 from ..._data.parse.layout import INTERVALS
 from ..._data.size_limits import check_size
 from ..._data.terminal import Terminal, check_terminal
-from ..._data.wide_format.reader import check_timeline
-from ..._inference.model.joint import JointModel
-from ..._inference.simulate.study import draw_study
 from ..._utils import Array
-
-
-def require_joinable(dependence: Dependence, outcomes: Outcomes) -> None:
-    """Refuse new clusters that are larger than a fitted copula can be."""
-    copula, width = dependence.copula, outcomes.max_size
-    if outcomes.member is not None or width <= 2 or not copula.links:
-        return
-    copula.check_cluster_size(width)
-    strength = copula.link_values(dependence.at(outcomes.cluster_covariates))[0]
-    if np.any((strength < copula.bounds(width)[0, 0]) & (outcomes.sizes > 2)):
-        raise ValueError(
-            f"The fitted {copula.name} copula has negative dependence, which does not "
-            f"extend to these clusters of up to {width} members. Pass clusters no "
-            "larger than those in the fit."
-        )
+from ..shared.predictor import Answer, Prediction, map_answer
 
 
 def _describe_clusters(read: Records, mask: Array) -> str:
@@ -50,7 +33,7 @@ def check_records_terminal(read: Records, terminal: Terminal) -> None:
     check_terminal(read.outcomes, terminal, partial(_describe_clusters, read))
 
 
-def require_rivals(read: Records, members: list[int]) -> None:
+def require_competing_members(read: Records, members: list[int]) -> None:
     """Refuse clusters that lack a member on which an incidence depends."""
     outcomes = read.outcomes
     for member in members:
@@ -90,10 +73,11 @@ def timeline_for(times: Any, read: Records) -> Array:
     return grid
 
 
-def as_curves(values: Array, read: Records, times: Array) -> pd.DataFrame:
-    """(entries, times) values, in the table's order and under its labels."""
-    return pd.DataFrame(
-        read.by_record(values), read.index, pd.Index(times, name="time")
+def as_curves(answer: Answer, read: Records, times: Array) -> pd.DataFrame | Prediction:
+    """Label (records, times) curves, and put them in the table's order."""
+    columns = pd.Index(times, name="time")
+    return map_answer(
+        lambda curves: pd.DataFrame(read.by_record(curves), read.index, columns), answer
     )
 
 
@@ -108,21 +92,6 @@ def _event_codes(event: Array, event_value: Any) -> Array:
     return np.where(event, codes[0], unused)
 
 
-def draw_records(
-    model: JointModel,
-    roles: Roles,
-    table: Any,
-    read: Records,
-    censoring: Any,
-    inspections: Any,
-    rng: np.random.Generator,
-) -> pd.DataFrame:
-    """A copy of the table, with outcomes drawn from the model."""
-    entry = entry_times(roles, table, read)
-    seen = draw_study(model, read.outcomes, entry, censoring, inspections, rng)
-    return write_records(roles, table, read, seen)
-
-
 def entry_times(roles: Roles, table: Any, read: Records) -> Array | None:
     """The entry times of records whose outcomes were not read."""
     if roles.entry is None:
@@ -132,22 +101,22 @@ def entry_times(roles: Roles, table: Any, read: Records) -> Array | None:
 
 
 def write_records(
-    roles: Roles, table: Any, read: Records, seen: Outcomes
+    roles: Roles, table: Any, read: Records, outcomes: Outcomes
 ) -> pd.DataFrame:
     """A copy of the table, with other outcomes."""
-    time, event = read.by_record(seen.time), read.by_record(seen.event)
-    drawn, (first, second) = as_pandas(table), roles.lifetime
-    if seen.upper is None and not roles.has_intervals:
-        drawn[first], drawn[second] = time, _event_codes(event, roles.event_value)
-        return drawn
+    time, event = read.by_record(outcomes.time), read.by_record(outcomes.event)
+    frame, (first, second) = as_pandas(table), roles.lifetime
+    if outcomes.upper is None and not roles.has_intervals:
+        frame[first], frame[second] = time, _event_codes(event, roles.event_value)
+        return frame
     if not roles.has_intervals:
-        drawn = drawn.drop(columns=[first, second], errors="ignore")
+        frame = frame.drop(columns=[first, second], errors="ignore")
         first, second = INTERVALS
-        if first in drawn or second in drawn:
+        if first in frame or second in frame:
             raise ValueError(
                 "The inspections' intervals go into the columns 'lower' and 'upper', "
                 "but the records already have one of them. Rename or drop it."
             )
-    upper = np.inf if seen.upper is None else read.by_record(seen.upper)
-    drawn[first], drawn[second] = time, np.where(event, time, upper)
-    return drawn
+    upper = np.inf if outcomes.upper is None else read.by_record(outcomes.upper)
+    frame[first], frame[second] = time, np.where(event, time, upper)
+    return frame

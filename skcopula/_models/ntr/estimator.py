@@ -3,37 +3,39 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from math import log
 from typing import Any
 
 import numpy as np
-from sklearn.base import DensityMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.base import DensityMixin, clone
 
 from ..._data.design.censoring import censor
 from ..._data.hazards import Hazards
 from ..._data.long_format.schema import Schema
 from ..._data.outcomes import Outcomes
+from ..._data.parse.arguments import check_timeline, check_times
 from ..._data.size_limits import check_size
 from ..._data.weights import warn_if_reordered
-from ..._data.wide_format.reader import check_timeline, check_times, check_weights
 from ..._margins.collection import Margins
 from ..._utils import Array, check_count, check_flag
+from ..shared.availability import available_if, has
+from ..shared.base import SurvivalEstimator
 from ..shared.input import keeping_last_fit, read_input
-from .clocks import MarginClocks, align, on_clocks
+from .clocks import MarginClocks, on_clocks
 from .fitting import fit_ntr
-from .long_tables import GroupRecords, fit_records
+from .long_tables import as_groups
 from .mcmc import describe_chain
 from .queries import Queries
 from .records import check_readable, sorted_by_group
-from .results import GroupResults
-from .settings import check_interval, draw_count, read_settings
+from .results import NTRResultsMixin
+from .settings import draw_count, read_settings
 
 _DEFAULT_A_PRIOR = (log(0.88), 3.5)
 
 
-class NTRLevyCopula(DensityMixin, GroupResults):
+@dataclass(eq=False, repr=False)
+class NTRLevyCopula(NTRResultsMixin, DensityMixin, SurvivalEstimator):
     """Survival curves for related groups, each borrowing strength from the others.
 
     Each group's cumulative hazard is a stable process, which makes its survival curve
@@ -111,36 +113,20 @@ class NTRLevyCopula(DensityMixin, GroupResults):
     array([0.63, 0.66])
     """
 
-    def __init__(
-        self,
-        sigma: float | str | None = "auto",
-        A: float | None = None,
-        theta: float | str = "auto",
-        *,
-        baseline: Any = "weibull",
-        sigma_prior: tuple[float, float] = (0.4, 0.1),
-        A_prior: tuple[float, float] = _DEFAULT_A_PRIOR,
-        inference: str = "quadrature",
-        n_iter: int = 1000,
-        n_inner: int = 100,
-        random_state: Any = None,
-        verbose: bool = False,
-        group_effects: bool | str = "auto",
-        layout: Any = "auto",
-    ) -> None:
-        self.sigma = sigma
-        self.A = A
-        self.theta = theta
-        self.baseline = baseline
-        self.sigma_prior = sigma_prior
-        self.A_prior = A_prior
-        self.inference = inference
-        self.n_iter = n_iter
-        self.n_inner = n_inner
-        self.random_state = random_state
-        self.verbose = verbose
-        self.group_effects = group_effects
-        self.layout = layout
+    sigma: float | str | None = "auto"
+    A: float | None = None
+    theta: float | str = "auto"
+    _: KW_ONLY
+    baseline: Any = "weibull"
+    sigma_prior: tuple[float, float] = (0.4, 0.1)
+    A_prior: tuple[float, float] = _DEFAULT_A_PRIOR
+    inference: str = "quadrature"
+    n_iter: int = 1000
+    n_inner: int = 100
+    random_state: Any = None
+    verbose: bool = False
+    group_effects: bool | str = "auto"
+    layout: Any = "auto"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -199,10 +185,10 @@ class NTRLevyCopula(DensityMixin, GroupResults):
 
     def _fit_records(self, schema: Schema, outcomes: Outcomes) -> NTRLevyCopula:
         """A copy that is fitted to a long table, for `ClusteredSurvivalModel`."""
-        return fit_records(self, schema, outcomes)
-
-    def _answering_records(self, schema: Schema) -> GroupRecords:
-        return GroupRecords(self, schema)
+        groups, fitted = as_groups(schema, outcomes), clone(self)
+        fitted._fit_outcomes(groups)
+        fitted.n_features_in_ = 2 * len(groups.names)
+        return fitted
 
     def _with_margins(self, margins: Margins, outcomes: Outcomes) -> NTRLevyCopula:
         """A copy of this pipeline step that works on raw pairs."""
@@ -215,20 +201,9 @@ class NTRLevyCopula(DensityMixin, GroupResults):
         whole.n_features_in_, whole._follows_margins_step = 2 * outcomes.max_size, False
         return whole
 
-    def _read_query(self, T: Any) -> Queries:
-        names = self._training.names
-        return Queries.joint(check_times(T, len(names), names))
-
-    def _row_scores(self, X: Any) -> tuple[Array, Outcomes]:
-        curves = self._curves()
-        outcomes, staged = self._read(X, False)
-        if staged is not None:
-            assert self._training_clock is not None
-            outcomes = on_clocks(outcomes, staged)
-            outcomes = replace(
-                outcomes, time=align(outcomes.time, self._training_clock)
-            )
-        return outcomes.sum_by_cluster(curves.log_scores(outcomes)), outcomes
+    def _read_times(self, T: Any) -> Array:
+        names = self._predictor.names
+        return check_times(T, len(names), names)
 
     def score_samples(self, X: Any) -> Array:
         """Compute each row's log score on time bins.
@@ -247,7 +222,7 @@ class NTRLevyCopula(DensityMixin, GroupResults):
         ndarray of shape (n,)
             The scores. A row without members has 0.
         """
-        return self._row_scores(X)[0]
+        return self._predictor.scores(*self._read(X, False))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Compute the mean of `score_samples` over the rows that have members.
@@ -270,15 +245,11 @@ class NTRLevyCopula(DensityMixin, GroupResults):
         float
             Higher is better.
         """
-        scores, outcomes = self._row_scores(X)
+        predictor, (outcomes, staged) = self._predictor, self._read(X, False)
         warn_if_reordered(X, sample_weight)
-        given = check_weights(sample_weight, outcomes.n_clusters)
-        has_members = outcomes.sum_by_cluster(outcomes.present) > 0
-        weight = np.where(has_members, 1.0 if given is None else given, 0)
-        if not weight.any():
-            raise ValueError("Every row is empty, so there is nothing to score.")
-        return float(np.average(scores, weights=weight))
+        return predictor.mean_score(outcomes, sample_weight, staged)
 
+    @available_if(has("margins"))
     def predict_survival(self, T: Any) -> Array:
         """Predict the probability that a new member of each group outlives its time.
 
@@ -293,9 +264,10 @@ class NTRLevyCopula(DensityMixin, GroupResults):
         ndarray of shape (m,)
             The posterior mean of the joint survival at each row of `T`.
         """
-        curves = self._curves("predict_survival")
-        return np.exp(curves.log_survival(self._read_query(T)))
+        query = Outcomes.of_times(self._read_times(T).T, self._predictor.names)
+        return np.asarray(self._predictor.survival(query))
 
+    @available_if(has("margins"))
     def predict_interval(
         self,
         T: Any,
@@ -318,9 +290,9 @@ class NTRLevyCopula(DensityMixin, GroupResults):
         level : float, default=0.95
             The posterior probability of each interval.
         n_draws : int, default=2000
-            The number of posterior draws that the limits are read from.
+            The number of posterior draws that the intervals are read from.
         refit : bool, default=True
-            Whether to include the doubt about the fitted clocks or baseline, and about
+            Whether to allow for the estimation of the clocks or baseline, and of
             a sigma or theta chosen by "auto". False takes them as known, and such
             intervals can be far too narrow.
         random_state : int, Generator or RandomState, optional
@@ -329,21 +301,14 @@ class NTRLevyCopula(DensityMixin, GroupResults):
         Returns
         -------
         lower, upper : ndarray of shape (m,)
-            The limits.
+            The ends of the intervals.
         """
-        check_is_fitted(self)
-        queries = self._read_query(T)
-        lower, upper = self._limits(queries, level, n_draws, refit, random_state)
+        lower, upper = self._predictor.credible_interval(
+            Queries.joint(self._read_times(T)), level, n_draws, refit, random_state
+        )
         return lower, upper
 
-    def _limits(
-        self, queries: Queries, level: Any, n_draws: Any, refit: Any, random_state: Any
-    ) -> Array:
-        curves = self._curves("predict_interval", random_state)
-        level, n_draws = check_interval(level, n_draws)
-        refit, rng = check_flag(refit, "refit"), self._generator(random_state)
-        return curves.limits(queries, level, n_draws, refit, rng)
-
+    @available_if(has("margins"))
     def sample_survival_functions(
         self,
         times: Any,
@@ -371,20 +336,21 @@ class NTRLevyCopula(DensityMixin, GroupResults):
         ndarray of shape (n_draws, d, k)
             Each group's survival at each time.
         """
-        curves = self._curves("sample_survival_functions", random_state)
+        curves = self._predictor.curves(random_state)
         times, n_groups = check_timeline(times), curves.model.n_groups
         n_draws = draw_count(n_draws, n_groups * len(times))
         queries = Queries.marginal(np.arange(n_groups)[:, None], times)
-        refit, rng = check_flag(refit, "refit"), self._generator(random_state)
+        refit, rng = check_flag(refit, "refit"), self._predictor.generator(random_state)
         hazards = curves.draw_hazards(queries, n_draws, refit, rng)
         return np.exp(-hazards).reshape(n_draws, n_groups, len(times))
 
+    @available_if(has("margins"))
     def sample(
         self, n_samples: int = 1, *, censoring: Any = None, random_state: Any = None
     ) -> Array:
-        """Draw independent rows from the posterior predictive law.
+        """Draw independent rows from the posterior predictive distribution.
 
-        Their joint survival is `predict_survival`. That law has atoms, so the rows
+        Their joint survival is `predict_survival`. It has atoms, so the rows
         repeat training times, and members of one row can tie.
 
         Parameters
@@ -392,7 +358,7 @@ class NTRLevyCopula(DensityMixin, GroupResults):
         n_samples : int, default=1
             The number of rows.
         censoring : float or frozen scipy distribution, optional
-            An end-of-study time, or the law of each member's censoring time.
+            An end-of-study time, or the distribution of the censoring times.
         random_state : int, Generator or RandomState, optional
             The seed. The default is the estimator's.
 
@@ -401,7 +367,7 @@ class NTRLevyCopula(DensityMixin, GroupResults):
         ndarray of shape (n_samples, 2d)
             (time, event) pairs, as `fit` takes them.
         """
-        model, rng = self._curves("sample").model, self._generator(random_state)
+        rng, model = self._predictor.generator(random_state), self._model
         n_samples = check_count(n_samples, "n_samples")
         check_size(2 * n_samples * model.n_groups, "The sample")
         lifetimes = model.draw_lifetimes(n_samples, rng)

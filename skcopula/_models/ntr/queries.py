@@ -10,10 +10,10 @@ from ..._utils import Array
 
 
 class Queries(NamedTuple):
-    """Each entry asks that a new member of a group outlive a time.
+    """Each record asks that a new member of a group outlive a time.
 
-    A query is all the entries that it owns. They come in the order of their owners, and
-    name no group twice.
+    A query is all the records with one `owner`. They come in the order of their owners,
+    and a query names no group twice.
     """
 
     group: Array
@@ -30,7 +30,7 @@ class Queries(NamedTuple):
     @classmethod
     def marginal(cls, group: Array, time: Array) -> Queries:
         """One query for each element of the two arrays, broadcast together."""
-        group, time = (own.ravel() for own in np.broadcast_arrays(group, time))
+        group, time = map(np.ravel, np.broadcast_arrays(group, time))
         return cls(group, time, np.arange(len(time)), len(time))
 
     @classmethod
@@ -45,9 +45,9 @@ class Queries(NamedTuple):
     def take(self, queries: slice) -> Queries:
         """Select a run of queries."""
         start, stop, _ = queries.indices(self.n_queries)
-        own = slice(*np.searchsorted(self.owner, [start, stop]))
+        part = slice(*np.searchsorted(self.owner, [start, stop]))
         return Queries(
-            self.group[own], self.time[own], self.owner[own] - start, stop - start
+            self.group[part], self.time[part], self.owner[part] - start, stop - start
         )
 
     def followed_by(self, more: Queries) -> Queries:

@@ -9,61 +9,52 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from ..._data.outcomes import Outcomes
-from ..._inference.fit.result import NotAvailableError
 from ..._inference.reporting.report import check_style
-from ..._utils import Array, as_generator, check_count, warn
-from ...exceptions import DataWarning
-from ..shared.base import LazyAttributes
+from ..._utils import Array, check_count, warn
+from ...exceptions import DataWarning, NotAvailableError
+from ..shared.availability import available_if, has
+from ..shared.base import Cache
 from .clocks import MarginClocks
-from .curves import Curves
 from .effects.model import EffectsModel
 from .model import NTRModel
+from .predictor import DECIMALS, N_DRAWS, NTRPredictor
 from .records import without_rows
-from .refits import Choices, LastRefits
-from .settings import check_interval
-from .summary import as_frame, group_report, group_table
+from .refits import Choices
 
 
-class GroupResults(LazyAttributes):
+class NTRResultsMixin:
     """The fitted state of `NTRLevyCopula`, its attributes and its summaries."""
 
     random_state: Any
     sigma_: float
     theta_: float
+    _results: Cache
     _model: NTRModel | EffectsModel
     _choices: Choices
     _chain: dict[str, Any] | None
     _training: Outcomes
-    # After a margins step: the groups' sorted readings, and once joined to it, clocks.
-    _follows_margins_step: bool
     _training_clock: Array | None
     _clocks: MarginClocks | None
 
-    def _curves(self, request: str | None = None, random_state: Any = None) -> Curves:
-        """The model. A `request` needs it to know the original scale of time."""
-        check_is_fitted(self)
-        if request and self._follows_margins_step:
-            raise NotAvailableError(
-                f"{request} needs the margins, which a copula after a SurvivalMargins "
-                "step does not hold. Build the pipeline with make_ifm_pipeline and "
-                "ask the pipeline."
-            )
-        is_seeded = random_state is not None or self.random_state is not None
-        last = LastRefits(self._cached("refits", dict), is_seeded)
-        return Curves(self._model, self._choices, self._clocks, self._training, last)
-
-    def _generator(self, random_state: Any) -> np.random.Generator:
-        return as_generator(self.random_state if random_state is None else random_state)
-
-    def _fixed_seed(self, random_state: Any) -> Any:
-        """A seed for results that should not change from one call to the next."""
-        seed = self.random_state if random_state is None else random_state
-        return 0 if seed is None else seed
+    @property
+    def _predictor(self) -> NTRPredictor:
+        return NTRPredictor(
+            cache=self._results,  # first, as it raises NotFittedError
+            title=type(self).__name__,
+            model=self._model,
+            choices=self._choices,
+            training=self._training,
+            training_clock=self._training_clock,
+            clocks=self._clocks,
+            sigma=self.sigma_,
+            theta=self.theta_,
+            random_state=self.random_state,
+        )
 
     @property
     def group_effects_(self) -> bool:
         """Whether the groups have clocks of their own."""
-        return isinstance(self._curves().model, EffectsModel)
+        return isinstance(self._predictor.model, EffectsModel)
 
     def _results_to_keep(self) -> dict[str, Any]:
         return {}
@@ -83,7 +74,7 @@ class GroupResults(LazyAttributes):
     def _of_chain(self, part: str) -> dict[str, Any]:
         check_is_fitted(self)
         if self._chain is None:
-            raise AttributeError(
+            raise NotAvailableError(
                 "Quadrature leaves no chain to describe. Fit with inference='mcmc'."
             )
         return self._chain[part]
@@ -103,23 +94,25 @@ class GroupResults(LazyAttributes):
         """MCMC only: the independent draws that each parameter's trace is worth."""
         return pd.Series(self._of_chain("sizes"), dtype=float)
 
+    @available_if(has("margins"))
     def summary(
-        self, level: float = 0.95, *, n_draws: int = 2000, random_state: Any = None
+        self, level: float = 0.95, *, n_draws: int = N_DRAWS, random_state: Any = None
     ) -> pd.DataFrame:
-        """Tabulate each group's counts, median and hazard ratio, with limits.
+        """Tabulate each group's counts, median and hazard ratio, with intervals.
 
         The hazard ratio is the number of events that the group's curve expects in its
         members' follow-up, over what the typical curve expects. That is the mean of
         the middle half of the groups' cumulative hazards, scaled to give those groups
         a ratio of 1. Follow-up counts until nine in ten members, or the groups of half
-        of them, have left. A median or a limit past everyone's follow-up is inf.
+        of them, have left. A median, or an end of its interval, past everyone's
+        follow-up is inf.
 
         Parameters
         ----------
         level : float, default=0.95
             The coverage of each interval, taken alone.
         n_draws : int, default=2000
-            The number of draws that the limits are read from.
+            The number of draws that the intervals are read from.
         random_state : int, Generator or RandomState, optional
             The seed. The default is the estimator's, or else a fixed one.
 
@@ -137,20 +130,11 @@ class GroupResults(LazyAttributes):
         >>> summary.loc["1", ["size", "events", "hazard_ratio"]].round(1).tolist()
         [36.0, 27.0, 1.0]
         """
-        seed = self._fixed_seed(random_state)
-        curves = self._curves("summary", seed)
-        level, n_draws = check_interval(level, n_draws)
+        return self._predictor.summary(level, "auto", n_draws, random_state)
 
-        def compute() -> dict[str, Array]:
-            return group_table(curves, level, n_draws, as_generator(seed))
-
-        if random_state is not None:
-            return as_frame(compute(), self._training.names)
-        columns = self._cached(f"summary {level} {n_draws} {seed}", compute)
-        return as_frame(columns, self._training.names)
-
+    @available_if(has("margins"))
     def print_summary(
-        self, level: float = 0.95, *, decimals: int = 2, style: str | None = None
+        self, level: float = 0.95, *, decimals: int = DECIMALS, style: str | None = None
     ) -> None:
         """Print the model, the size of the data, and a row for each group.
 
@@ -174,7 +158,4 @@ class GroupResults(LazyAttributes):
         ...
         """
         style, decimals = check_style(style), check_count(decimals, "decimals")
-        table = self.summary(level)
-        fit = {"sigma": f"{self.sigma_:.3g}", "theta": f"{self.theta_:.3g}"}
-        fit["group effects"] = "yes" if self.group_effects_ else "no"
-        group_report(type(self).__name__, table, fit, level, decimals).show(style)
+        self._predictor.report(type(self).__name__, level, "auto", decimals).show(style)

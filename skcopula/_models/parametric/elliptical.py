@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,28 +22,29 @@ from .wide import BaseSurvivalCopula
 _STRUCTURES = ("exchangeable", "unstructured")
 
 
-def _correlations(theta: Any, width: int) -> tuple[float, ...]:
-    """Validate a correlation matrix, and list the entries above its diagonal."""
+def _correlations(theta: Any, max_size: int) -> tuple[float, ...]:
+    """Validate a correlation matrix, and list the elements above its diagonal."""
     try:
         matrix = np.array(theta, dtype=float)
     except (TypeError, ValueError):
         matrix = np.empty(0)
     if not (
-        matrix.shape == (width, width)
+        matrix.shape == (max_size, max_size)
         and np.isfinite(matrix).all()
         and np.allclose(matrix, matrix.T, 0, 1e-12)
         and np.allclose(matrix.diagonal(), 1, 0, 1e-12)
         and is_valid(matrix)
     ):
         raise ValueError(
-            f"With structure='unstructured', theta must be a {width} by {width} "
+            f"With structure='unstructured', theta must be a {max_size} by {max_size} "
             "correlation matrix: symmetric, positive definite, and with ones on its "
             "diagonal. Pass such a matrix, or None to estimate it."
         )
-    return tuple(matrix[np.triu_indices(width, 1)].tolist())
+    return tuple(matrix[np.triu_indices(max_size, 1)].tolist())
 
 
 @with_shared_docs
+@dataclass(eq=False, repr=False)
 class GaussianCopula(BaseSurvivalCopula):
     """The Gaussian copula: the members' normal scores are jointly normal.
 
@@ -78,32 +80,9 @@ class GaussianCopula(BaseSurvivalCopula):
     0.36
     """
 
-    _family = Gaussian()
+    structure: str = "exchangeable"
 
-    def __init__(
-        self,
-        theta: Any = None,
-        structure: str = "exchangeable",
-        *,
-        margins: Any = "auto",
-        shared_margins: bool = False,
-        method: str = "auto",
-        weight_type: str = "frequency",
-        layout: Any = "auto",
-        terminal: Any = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        super().__init__(
-            theta,
-            margins=margins,
-            shared_margins=shared_margins,
-            method=method,
-            weight_type=weight_type,
-            layout=layout,
-            terminal=terminal,
-            n_jobs=n_jobs,
-        )
-        self.structure = structure
+    _family = Gaussian()
 
     @property
     def _is_unstructured(self) -> bool:
@@ -118,20 +97,20 @@ class GaussianCopula(BaseSurvivalCopula):
     def _make_copula(self, names: tuple[str, ...]) -> Copula:
         return UnstructuredGaussian(names) if self._is_unstructured else self._family
 
-    def _dependence(self, names: tuple[str, ...], width: int) -> Dependence:
+    def _dependence(self, names: tuple[str, ...], max_size: int) -> Dependence:
         if not self._is_unstructured:
-            family = PositiveGaussian() if width > 2 else self._family
-            return Dependence.given(family, {"theta": self.theta}, width)
+            family = PositiveGaussian() if max_size > 2 else self._family
+            return Dependence.given(family, {"theta": self.theta}, max_size)
         if not names:
             raise ValueError(
                 "structure='unstructured' needs to know which member each record is. "
                 "Pass member=, or use structure='exchangeable'."
             )
         copula = self._make_copula(names)
-        copula.check_cluster_size(width)
+        copula.check_cluster_size(max_size)
         if self.theta is None:
-            return Dependence.given(copula, {}, width)
-        values = _correlations(self.theta, width)
+            return Dependence.given(copula, {}, max_size)
+        values = _correlations(self.theta, max_size)
         return Dependence(copula, values, frozenset(copula.links))
 
     def _specification(self, outcomes: Outcomes, staged: bool) -> FitSpecification:
@@ -179,6 +158,7 @@ def _require_two_levels(outcomes: Outcomes, theta_is_free: bool) -> None:
 
 
 @with_shared_docs
+@dataclass(eq=False, repr=False)
 class StudentCopula(BaseSurvivalCopula):
     """Student's copula, for two members with either sign of dependence.
 
@@ -212,29 +192,6 @@ class StudentCopula(BaseSurvivalCopula):
     0.36
     """
 
-    _family = Student()
+    df: float | None = None
 
-    def __init__(
-        self,
-        theta: float | None = None,
-        df: float | None = None,
-        *,
-        margins: Any = "auto",
-        shared_margins: bool = False,
-        method: str = "auto",
-        weight_type: str = "frequency",
-        layout: Any = "auto",
-        terminal: Any = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        super().__init__(
-            theta,
-            margins=margins,
-            shared_margins=shared_margins,
-            method=method,
-            weight_type=weight_type,
-            layout=layout,
-            terminal=terminal,
-            n_jobs=n_jobs,
-        )
-        self.df = df
+    _family = Student()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from typing import Any
 
 from ..._copulas.archimedean.ali_mikhail_haq import AliMikhailHaq
@@ -10,48 +11,15 @@ from ..._copulas.archimedean.clayton import Clayton
 from ..._copulas.archimedean.frank import Frank
 from ..._copulas.archimedean.gumbel_hougaard import GumbelHougaard
 from ..._copulas.archimedean.joe import Joe
-from ..._copulas.base import Copula
 from ..._copulas.independence import Independence
 from ..._copulas.plackett import Plackett
-from ..._copulas.rotation import rotated
 from ..shared.docs import with_shared_docs
 from .wide import BaseSurvivalCopula
 
 
-class RotatableCopula(BaseSurvivalCopula):
-    """An estimator whose family ties one tail, and may be turned to tie another."""
-
-    def __init__(
-        self,
-        theta: float | None = None,
-        *,
-        rotation: int = 0,
-        margins: Any = "auto",
-        shared_margins: bool = False,
-        method: str = "auto",
-        weight_type: str = "frequency",
-        layout: Any = "auto",
-        terminal: Any = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        super().__init__(
-            theta,
-            margins=margins,
-            shared_margins=shared_margins,
-            method=method,
-            weight_type=weight_type,
-            layout=layout,
-            terminal=terminal,
-            n_jobs=n_jobs,
-        )
-        self.rotation = rotation
-
-    def _make_copula(self, names: tuple[str, ...]) -> Copula:
-        return rotated(self._family, self.rotation)
-
-
 @with_shared_docs
-class ClaytonSurvivalCopula(RotatableCopula):
+@dataclass(eq=False, repr=False)
+class ClaytonSurvivalCopula(BaseSurvivalCopula):
     """The Clayton copula of survival functions, for any number of members.
 
     It is the marginal form of a shared gamma frailty. One member's failure multiplies
@@ -62,9 +30,9 @@ class ClaytonSurvivalCopula(RotatableCopula):
     theta : float, optional
         At least 0, which is independence. Kendall's tau is theta / (theta + 2).
         None estimates it; a number is held fixed.
-    <rotation>
     <margins>
     <method>
+    <rotation>
 
     Attributes
     ----------
@@ -79,6 +47,8 @@ class ClaytonSurvivalCopula(RotatableCopula):
     >>> round(model.theta_, 4)
     0.8973
     """
+
+    rotation: int = field(default=0, kw_only=True)
 
     _family = Clayton()
 
@@ -115,7 +85,8 @@ class PlackettCopula(BaseSurvivalCopula):
 
 
 @with_shared_docs
-class GumbelHougaardCopula(RotatableCopula):
+@dataclass(eq=False, repr=False)
+class GumbelHougaardCopula(BaseSurvivalCopula):
     """The Gumbel-Hougaard copula, for any number of members.
 
     It is the marginal form of a shared positive stable frailty. Early failures are
@@ -126,9 +97,9 @@ class GumbelHougaardCopula(RotatableCopula):
     theta : float, optional
         Hougaard's parameter in (0, 1], the inverse of Gumbel's; tau is 1 - theta.
         None estimates it; a number is held fixed.
-    <rotation>
     <margins>
     <method>
+    <rotation>
 
     Attributes
     ----------
@@ -143,6 +114,8 @@ class GumbelHougaardCopula(RotatableCopula):
     >>> round(model.theta_, 4)
     0.801
     """
+
+    rotation: int = field(default=0, kw_only=True)
 
     _family = GumbelHougaard()
 
@@ -179,7 +152,8 @@ class FrankCopula(BaseSurvivalCopula):
 
 
 @with_shared_docs
-class JoeCopula(RotatableCopula):
+@dataclass(eq=False, repr=False)
+class JoeCopula(BaseSurvivalCopula):
     """The Joe copula, for any number of members.
 
     Its dependence lies in the early failures even more than Gumbel-Hougaard's.
@@ -189,9 +163,9 @@ class JoeCopula(RotatableCopula):
     theta : float, optional
         At least 1, which is independence.
         None estimates it; a number is held fixed.
-    <rotation>
     <margins>
     <method>
+    <rotation>
 
     Attributes
     ----------
@@ -207,10 +181,13 @@ class JoeCopula(RotatableCopula):
     1.3288
     """
 
+    rotation: int = field(default=0, kw_only=True)
+
     _family = Joe()
 
 
 @with_shared_docs
+@dataclass(eq=False, repr=False)
 class BB1Copula(BaseSurvivalCopula):
     """The BB1 copula, for any number of members.
 
@@ -244,32 +221,9 @@ class BB1Copula(BaseSurvivalCopula):
     (0.43, 1.14)
     """
 
-    _family = BB1()
+    delta: float | None = None
 
-    def __init__(
-        self,
-        theta: float | None = None,
-        delta: float | None = None,
-        *,
-        margins: Any = "auto",
-        shared_margins: bool = False,
-        method: str = "auto",
-        weight_type: str = "frequency",
-        layout: Any = "auto",
-        terminal: Any = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        super().__init__(
-            theta,
-            margins=margins,
-            shared_margins=shared_margins,
-            method=method,
-            weight_type=weight_type,
-            layout=layout,
-            terminal=terminal,
-            n_jobs=n_jobs,
-        )
-        self.delta = delta
+    _family = BB1()
 
 
 @with_shared_docs
@@ -305,10 +259,11 @@ class AliMikhailHaqCopula(BaseSurvivalCopula):
 
 
 @with_shared_docs
+@dataclass(eq=False, repr=False)
 class IndependenceCopula(BaseSurvivalCopula):
     """Independent members: the baseline to compare the other families with.
 
-    With ``method="ifm"`` its standard errors still allow for clustering.
+    With ``method="ifm"`` its standard errors are still cluster-robust.
 
     Parameters
     ----------
@@ -327,26 +282,9 @@ class IndependenceCopula(BaseSurvivalCopula):
     -836.33
     """
 
-    _family = Independence()
+    theta: None = field(default=None, init=False)
 
-    def __init__(
-        self,
-        *,
-        margins: Any = "auto",
-        shared_margins: bool = False,
-        method: str = "auto",
-        weight_type: str = "frequency",
-        layout: Any = "auto",
-        terminal: Any = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.margins = margins
-        self.shared_margins = shared_margins
-        self.method = method
-        self.weight_type = weight_type
-        self.layout = layout
-        self.terminal = terminal
-        self.n_jobs = n_jobs
+    _family = Independence()
 
     @classmethod
     def from_params(

@@ -3,72 +3,69 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+import pandas as pd
 from sklearn.base import DensityMixin
+from sklearn.utils.validation import check_is_fitted
 
 from ..._copulas.base import Copula
 from ..._copulas.dependence import Dependence
+from ..._copulas.rotation import rotated
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
+from ..._data.parse.arguments import check_timeline, check_times
+from ..._data.parse.containers import read_pair_table
 from ..._data.parse.layout import find_layout
-from ..._data.terminal import (
-    Terminal,
-    check_terminal,
-    resolve_terminal,
-)
-from ..._data.weights import warn_unless_counts, with_weight_type
+from ..._data.size_limits import check_size
+from ..._data.terminal import Terminal, check_terminal, resolve_terminal
+from ..._data.weights import warn_if_reordered, warn_unless_counts, with_weight_type
 from ..._data.wide_format.input_checks import warn_if_sorted_by_time
-from ..._inference.fit.dependence_regression import with_dependence_regression
+from ..._data.wide_format.reader import check_outcomes
+from ..._data.wide_format.writer import like_input, to_table
+from ..._inference.choose_fit import choose_specification
 from ..._inference.fit.result import Result
 from ..._inference.fit.specification import FitSpecification
 from ..._inference.model.joint import JointModel
+from ..._inference.simulate.study import draw_table, draw_unseen
 from ..._margins.collection import Margins
 from ..._margins.registry import ready_margins
 from ..._threads import threads
-from ..._utils import check_flag
-from ..shared.input import keeping_last_fit, read_input
-from .wide_queries import WideQueries
-
-_FITTED_APART = (
-    "This needs both stages fitted to the same records, and the pipeline's were not: "
-    "one is frozen, or they had different sample weights. Fit a pipeline without "
-    "FrozenEstimator, and pass any sample_weight= to its own fit."
-)
+from ..._utils import Array, as_generator, check_count, check_flag, check_level
+from ..shared.availability import available_if, has
+from ..shared.base import SurvivalEstimator
+from ..shared.docs import with_shared_docs
+from ..shared.input import find_member, keeping_last_fit, read_input
+from ..shared.predictor import Prediction, map_answer
+from ..shared.results import CopulaResultsMixin
+from .join_margins import with_margins
 
 _Copula = TypeVar("_Copula", bound="BaseSurvivalCopula")
 
 
-class BaseSurvivalCopula(DensityMixin, WideQueries):
-    """Fit, score, predict and sample for the family in `_family`."""
+@with_shared_docs
+@dataclass(eq=False, repr=False)
+class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
+    """Fit, score, predict and sample wide tables, for the family in `_family`.
+
+    A family with further arguments is a dataclass too, and lists only those.
+    """
+
+    theta: Any = None
+    _: KW_ONLY
+    margins: Any = "auto"
+    shared_margins: bool = False
+    method: str = "auto"
+    weight_type: str = "frequency"
+    layout: Any = "auto"
+    terminal: Any = None
+    n_jobs: int | None = None
 
     _family: ClassVar[Copula]
     _methods: ClassVar[tuple[str, ...]] = ("auto", "ifm", "mle")
     _why_no_covariates: ClassVar[str] = ""
-    score = WideQueries.score  # DensityMixin comes first for its tags, and has a stub
-
-    def __init__(
-        self,
-        theta: float | None = None,
-        *,
-        margins: Any = "auto",
-        shared_margins: bool = False,
-        method: str = "auto",
-        weight_type: str = "frequency",
-        layout: Any = "auto",
-        terminal: Any = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.theta = theta
-        self.margins = margins
-        self.shared_margins = shared_margins
-        self.method = method
-        self.weight_type = weight_type
-        self.layout = layout
-        self.terminal = terminal
-        self.n_jobs = n_jobs
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -87,16 +84,16 @@ class BaseSurvivalCopula(DensityMixin, WideQueries):
 
     def _make_copula(self, names: tuple[str, ...]) -> Copula:
         """The family with this estimator's options, for members with these names."""
-        return self._family
+        return rotated(self._family, getattr(self, "rotation", 0))
 
-    def _dependence(self, names: tuple[str, ...], width: int) -> Dependence:
+    def _dependence(self, names: tuple[str, ...], max_size: int) -> Dependence:
         """The family, with the parameters that were given held fixed."""
         copula = self._make_copula(names)
         given = {name: getattr(self, name, None) for name in copula.links}
-        return Dependence.given(copula, given, width)
+        return Dependence.given(copula, given, max_size)
 
     def _for_subclusters(self) -> BaseSurvivalCopula:
-        """The estimator that reads the outcomes' marks as subclusters."""
+        """The estimator that gives subclusters a dependence of their own."""
         raise ValueError(
             f"subcluster= needs two levels of dependence, and the {self._family.name} "
             "copula has one. Use GaussianCopula, or leave subcluster out."
@@ -146,16 +143,14 @@ class BaseSurvivalCopula(DensityMixin, WideQueries):
         outcomes = with_weight_type(outcomes, self.weight_type)
         warn_unless_counts(outcomes)
         check_terminal(outcomes, self._terminal(outcomes.names))
-        own_margins = staged is None and self._could_share_margins
-        if own_margins and self._family.links and self.terminal is None:
+        separate_margins = staged is None and self._could_share_margins
+        if separate_margins and self._family.links and self.terminal is None:
             warn_if_sorted_by_time(outcomes)
         specification = replace(
             self._specification(outcomes, staged is not None), n_jobs=self.n_jobs
         )
         with threads(self.n_jobs, len(outcomes.time)):
-            return with_dependence_regression(specification, outcomes).fit(
-                outcomes, staged
-            )
+            return choose_specification(specification, outcomes).fit(outcomes, staged)
 
     def fit(self: _Copula, X: Any, y: Any = None, sample_weight: Any = None) -> _Copula:
         """Fit the margins and the copula.
@@ -243,30 +238,240 @@ class BaseSurvivalCopula(DensityMixin, WideQueries):
     def _with_margins(self: _Copula, margins: Margins, outcomes: Outcomes) -> _Copula:
         """A copy of this pipeline step that works on raw pairs."""
         assert self._result is not None
-        whole, model = copy.copy(self), replace(self._model, margins=margins)
-        own = self._result.data
         outcomes = with_weight_type(outcomes, self.weight_type)
-        informative = outcomes.keep(outcomes.informative)
-        result = self._result
-        if own and outcomes.n_clusters and not _same_records(informative, own):
-            own, result = None, replace(result, without_data=_FITTED_APART)
-        # After remove_data there are no weights to compare.
-        if own and outcomes.n_clusters and not _same_weights(informative, own):
-            raise ValueError(
-                "The margins and the copula were fitted with different sample weights. "
-                "Pass sample_weight= to an IFMPipeline's fit, which gives it to both."
-            )
-        specification = replace(
-            self._result.specification, margins=margins.spec, shared=margins.shared
-        )
-        data = own and replace(own, names=outcomes.names)
-        whole._adopt(
-            model, replace(result, model=model, data=data, specification=specification)
-        )
+        whole, result = copy.copy(self), with_margins(self._result, margins, outcomes)
+        whole._adopt(result.model, result)
         whole._kept = self._kept
         whole.__dict__.pop("feature_names_in_", None)
         whole.n_features_in_, whole._follows_margins_step = 2 * outcomes.max_size, False
         return whole
+
+    def _read(self, X: Any) -> tuple[Outcomes, Hazards | None]:
+        check_is_fitted(self)
+        if self._result is not None:
+            return read_input(self, X, reset=False)
+        outcomes = check_outcomes(X, layout=self.layout)  # it knows no column names
+        if outcomes.max_size != (n_members := self._model.known_margins.n_members):
+            raise ValueError(
+                f"X has {outcomes.max_size} members, but the model has "
+                f"{n_members}. Pass a time and an event for each."
+            )
+        return outcomes, None
+
+    def _design(self, n_rows: int) -> Outcomes:
+        """Rows that hold every member, of whose lifetimes nothing is known."""
+        names = self._model.known_margins.names
+        return Outcomes.of_times(np.zeros((n_rows, len(names))), names)
+
+    def score_samples(self, X: Any) -> Array:
+        """Compute the joint log-likelihood of each row, margins included.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, 2d)
+            (time, event) pairs.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The log-likelihoods. A row without members has 0.
+        """
+        return self._predictor.scores(*self._read(X))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Compute the mean log-likelihood of the rows that have members.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, 2d)
+            (time, event) pairs.
+        y : ignored
+            There for scikit-learn's sake.
+        sample_weight : array-like of shape (n,), optional
+            The weight of each row.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        outcomes, staged = self._read(X)
+        warn_if_reordered(X, sample_weight)
+        return self._predictor.mean_score(outcomes, sample_weight, staged)
+
+    @available_if(has("margins"))
+    def predict_survival(
+        self, T: Any, *, level: float | None = None, errors: str = "auto"
+    ) -> Array | Prediction:
+        """Predict the probability that every member outlives its time.
+
+        Parameters
+        ----------
+        T : array-like of shape (m, d)
+            One time per member. A time of 0 leaves that member out.
+        <level, errors>
+
+        Returns
+        -------
+        ndarray of shape (m,)
+            The joint survival at each row of `T`.
+        """
+        predictor, names = self._predictor, self._model.known_margins.names
+        times = check_times(T, len(names), predictor.names)
+        return predictor.survival(Outcomes.of_times(times.T, names), level, errors)
+
+    @available_if(has("intervals"))
+    def predict_interval(
+        self, T: Any, level: float = 0.95, *, errors: str = "auto"
+    ) -> tuple[Array, Array]:
+        """Compute pointwise confidence intervals for `predict_survival`.
+
+        Parameters
+        ----------
+        T : array-like of shape (m, d)
+            As in `predict_survival`.
+        level : float, default=0.95
+            The coverage of each interval.
+        errors : str, default="auto"
+            How the intervals are found, as in `summary`.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (m,)
+            Their ends, which allow for the estimation of the margins and of theta.
+        """
+        level = check_level(level)
+        _, lower, upper = self.predict_survival(T, level=level, errors=errors)
+        return lower, upper
+
+    @available_if(has("terminal event"))
+    def predict_cumulative_incidence(
+        self,
+        member: int | str,
+        times: Any,
+        *,
+        level: float | None = None,
+        errors: str = "auto",
+    ) -> Array | Prediction:
+        """Predict the chance that a member has its event before any terminal one.
+
+        Parameters
+        ----------
+        member : int or str
+            The member's position, from 0, or its name.
+        times : array-like of shape (k,)
+            Times from the start of follow-up.
+        <level, errors>
+
+        Returns
+        -------
+        ndarray of shape (k,)
+            The cumulative incidence at each time.
+        """
+        predictor, design = self._predictor, self._design(1)
+        position, grid = find_member(self, member, design.names), check_timeline(times)
+        answer = predictor.cumulative_incidence(design, position, grid, level, errors)
+        return map_answer(np.ravel, answer)
+
+    @available_if(has("margins"))
+    def predict_conditional_survival(
+        self,
+        X: Any,
+        member: int | str,
+        times: Any,
+        *,
+        level: float | None = None,
+        errors: str = "auto",
+    ) -> Array | Prediction:
+        """Predict one member's survival given all that each row holds.
+
+        That is the others' events or censoring, and the time that the member itself
+        has survived. Mark it as absent, or censored at 0, to condition on the others
+        alone. If its own event is in the row, its curve drops from 1 to 0 there.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, 2d)
+            What is known of each row.
+        member : int or str
+            The member's position, from 0, or its name.
+        times : array-like of shape (k,)
+            Times from the start of follow-up.
+        <level, errors>
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The probability of outliving each time.
+        """
+        outcomes, grid = self._read(X)[0], check_timeline(times)
+        check_size(outcomes.n_clusters * len(grid), "The prediction")
+        position = find_member(self, member, self._predictor.names or outcomes.names)
+        asked = outcomes.of_member(position)
+        return self._predictor.conditional_survival(
+            outcomes, asked, grid, level, errors
+        )
+
+    @available_if(has("margins"))
+    def sample(
+        self,
+        n_samples: int = 1,
+        *,
+        censoring: Any = None,
+        inspections: Any = None,
+        entry: Any = None,
+        random_state: Any = None,
+    ) -> Array | pd.DataFrame:
+        """Draw rows from the model.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            The number of rows.
+        <censoring>
+        <inspections>
+        <entry>
+        random_state : int, Generator or RandomState, optional
+            The seed.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2d), or DataFrame
+            (time, event) pairs, as `fit` takes them. Intervals and entry times come in
+            a labelled frame.
+        """
+        model = self._require("margins", "sample").model
+        n_samples, rng = check_count(n_samples, "n_samples"), as_generator(random_state)
+        check_size(2 * n_samples * model.known_margins.n_members, "The sample")
+        design = self._design(n_samples)
+        return draw_table(
+            model, design, self.layout, entry, censoring, inspections, rng
+        )
+
+    @available_if(has("margins"))
+    def sample_conditional(
+        self, X: Any, random_state: Any = None
+    ) -> Array | pd.DataFrame:
+        """Draw each censored or absent member, given the rest of its row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, 2d)
+            What is known of each row, in any form that `fit` takes.
+        random_state : int, Generator or RandomState, optional
+            The seed.
+
+        Returns
+        -------
+        ndarray or DataFrame of shape (n, 2d)
+            A completed copy of `X`, in which an exact time has equal ends if `X` holds
+            intervals. Under Kaplan-Meier margins, a member that outlives the data's
+            follow-up stays censored, at its end.
+        """
+        outcomes, rng = self._read(X)[0], as_generator(random_state)
+        check_terminal(outcomes, self._model.terminal)
+        layout = find_layout(read_pair_table(X, layout=self.layout).names, self.layout)
+        return like_input(to_table(draw_unseen(self._model, outcomes, rng), layout), X)
 
 
 def require_two_members(family: Copula, n_members: int) -> None:
@@ -276,15 +481,3 @@ def require_two_members(family: Copula, n_members: int) -> None:
             f"The {family.name} copula needs at least 2 members (4 columns), but got "
             f"{n_members} ({2 * n_members} columns). Pass the columns t1, e1, t2, e2."
         )
-
-
-def _same_records(first: Outcomes, second: Outcomes) -> bool:
-    return all(
-        np.array_equal(getattr(first, name), getattr(second, name))
-        for name in ("time", "event")
-    )
-
-
-def _same_weights(first: Outcomes, second: Outcomes) -> bool:
-    one, other = first.weight_or_ones, second.weight_or_ones
-    return one.shape == other.shape and np.allclose(one, other, rtol=1e-12, atol=0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections import ChainMap
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -16,14 +17,25 @@ from ..._margins.lifelines_adapter.remove_data import without_records
 from ..._storage.registry import defaults_of
 from ..._storage.state import is_ours, read_state, replace_parts, write_state
 
-_Self = TypeVar("_Self", bound="Stored")
-_Lazy = TypeVar("_Lazy", bound="LazyAttributes")
+_Stored = TypeVar("_Stored", bound="StorageMixin")
+_Estimator = TypeVar("_Estimator", bound="SurvivalEstimator")
+_Value = TypeVar("_Value")
 
 _displaying = ContextVar("displaying", default=False)
 
 
-class Stored(BaseEstimator):
-    """An estimator whose pickles follow `_storage`. None of them holds a `_cache`."""
+class Cache(ChainMap[str, Any]):
+    """Results that were computed on use, and then those that `remove_data` kept."""
+
+    def get_or_compute(self, name: str, compute: Callable[[], _Value]) -> _Value:
+        """Look a result up, computing it the first time."""
+        if name not in self:
+            self[name] = compute()
+        return self[name]
+
+
+class StorageMixin:
+    """Pickle through `_storage`. No pickle holds the `_cache`; no display fills it."""
 
     def _lasting_state(self) -> dict[str, Any]:
         state = dict(vars(self))
@@ -40,10 +52,10 @@ class Stored(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Arguments that are newer than the pickle take their defaults.
-        own_class = next(kind for kind in type(self).__mro__ if is_ours(kind))
-        self.__dict__.update(defaults_of(own_class) | read_state(state))
+        our_class = next(kind for kind in type(self).__mro__ if is_ours(kind))
+        self.__dict__.update(defaults_of(our_class) | read_state(state))
 
-    def __copy__(self: _Self) -> _Self:
+    def __copy__(self: _Stored) -> _Stored:
         twin = object.__new__(type(self))
         twin.__dict__.update(self._lasting_state())
         return twin
@@ -61,13 +73,16 @@ class Stored(BaseEstimator):
         # A notebook's display reads all that dir() lists, so it is shown no property.
         token = _displaying.set(True)
         try:
-            return super()._get_fitted_attr_html(*args, **options)
+            return super()._get_fitted_attr_html(*args, **options)  # type: ignore[misc]
         finally:
             _displaying.reset(token)
 
 
-class LazyAttributes(Stored):
-    """An estimator with results that are computed on use. Each fit must `_reset`."""
+class SurvivalEstimator(StorageMixin, BaseEstimator):
+    """The base of our estimators. Results are cached, so each fit must `_reset`.
+
+    Each estimator is a dataclass, whose fields are the arguments of its constructor.
+    """
 
     _cache: dict[str, Any]
     # The lazy results that `remove_data` computed while it could. Pickles hold these.
@@ -110,20 +125,18 @@ class LazyAttributes(Stored):
                 params[name] = with_options(value, options)
         return super().set_params(**params)
 
-    def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
+    @property
+    def _results(self) -> Cache:
+        """The lazy results of a fitted estimator."""
         check_is_fitted(self)
-        if self._kept and name in self._kept:
-            return self._kept[name]
-        if name not in self._cache:
-            self._cache[name] = compute()
-        return self._cache[name]
+        return Cache(self._cache, self._kept or {})
 
     def _results_to_keep(self) -> dict[str, Any]:
         """Compute, by their names in the cache, the lazy results that need data."""
         raise NotImplementedError
 
     def _drop_records(self) -> None:
-        """Drop the estimator's own hold on the data."""
+        """Drop the estimator's references to the training records."""
         raise NotImplementedError
 
     def _remove_data(self, kept: dict[str, Any]) -> None:
@@ -131,13 +144,13 @@ class LazyAttributes(Stored):
             self._drop_records()
             self._kept = kept
         # Fitters hold records too, and so may an estimator that is a parameter.
-        self.__dict__.update(replace_parts(self._lasting_state(), _forget))
+        self.__dict__.update(replace_parts(self._lasting_state(), _without_data))
 
-    def remove_data(self: _Lazy) -> _Lazy:
+    def remove_data(self: _Estimator) -> _Estimator:
         """Drop the records that the model was fitted to, so that it can be shared.
 
-        Estimates, errors and predictions stay. What needs the records, such as a
-        profile likelihood, raises an error from then on. Kaplan-Meier and Cox margins
+        Estimates, standard errors and predictions stay. What needs the records, such as
+        a profile likelihood, raises an error from then on. Kaplan-Meier and Cox margins
         keep their steps, which lie at the event times, and the end of follow-up.
 
         Returns
@@ -158,9 +171,9 @@ class LazyAttributes(Stored):
         return self
 
 
-def _forget(item: Any) -> Any:
+def _without_data(item: Any) -> Any:
     """Replace what holds records by a copy that does not, as the user may own it."""
-    if isinstance(item, LazyAttributes):
+    if isinstance(item, SurvivalEstimator):
         item = copy.copy(item)
         item._remove_data({})
     return without_records(item) if is_fitter(item) else item

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from typing import TypeVar
 
 _Class = TypeVar("_Class", bound=type)
@@ -26,11 +27,11 @@ layout : "auto" or tuple, default="auto"
     array, pass ``("lower", "upper")``, ``("entry", "time", "event")`` or
     ``("entry", "lower", "upper")``.
 terminal : int, str, list or "all", optional
-    The member whose event ends the others' follow-up, as death does for recurrence.
-    "all" is for competing risks.
+    The member whose event ends the others' follow-up, as death does for recurrence:
+    semi-competing risks. "all" is for competing risks.
 n_jobs : int, optional
-    The number of threads that share a large fit and its errors; -1 is one for each
-    core. No result depends on it. Inside a parallel search, one thread is used.""",
+    The number of threads that share a large fit and its standard errors; -1 is one for
+    each core. No result depends on it. A parallel search uses one thread a fit.""",
     "method": """\
 method : {"auto", "ifm", "mle"}, default="auto"
     "ifm" fits the margins and then theta. "mle" goes on to fit all at once. "auto" is
@@ -61,20 +62,15 @@ converged_ : bool
     Whether the estimates are at a finite maximum.
 n_features_in_, feature_names_in_
     The number of columns in `fit`, and their names if they had any.""",
-    "limits": """\
+    "level, errors": """\
 level : float, optional
-    The coverage of confidence limits. With it, the result is a `Prediction`.
+    The coverage of confidence intervals. With it, the result is a `Prediction`.
 errors : str, default="auto"
-    How the limits are found, as in `summary`.""",
-    "interval": """\
-level : float, default=0.95
-    The coverage of each interval.
-errors : str, default="auto"
-    How the limits are found, as in `summary`.""",
+    How the intervals are found, as in `summary`.""",
     "censoring": """\
 censoring : float or frozen scipy distribution, optional
-    The length of follow-up, or the law of each member's, counted from any entry time.
-    Under Kaplan-Meier and Cox margins follow-up also ends where the data's did.""",
+    The length of each member's follow-up, or its distribution, counted from any entry
+    time. Under Kaplan-Meier and Cox margins it also ends where the data's did.""",
     "inspections": """\
 inspections : float, array-like or frozen scipy distribution, optional
     When members are looked at, counted from any entry time: at every multiple of a
@@ -83,23 +79,19 @@ inspections : float, array-like or frozen scipy distribution, optional
     and survivors are censored at their last inspection. Terminal events are exact.""",
     "entry": """\
 entry : float, array-like or frozen scipy distribution, optional
-    When the members in the study entered it: one time, one for each row, a table with
-    a column for each member, or the law of each member's. Lifetimes are drawn given
+    The times of delayed entry (left truncation): one for all, one for each row, a table
+    with a column for each member, or their distribution. Lifetimes are drawn given
     that all of a row's members outlive theirs.""",
-    "times": """\
-times : array-like of shape (k,)
-    Times from the start of follow-up.""",
-    "member": """\
-member : int or str
-    The member's position, from 0, or its name.""",
 }
+# A part stands for whole entries of a section, so its name is alone on its line.
+_PLACEHOLDER = re.compile(r"^<([\w, ]+)>$", re.MULTILINE)
 
 
 def with_shared_docs(cls: _Class) -> _Class:
     """Fill in the parts that a class and its methods name in angle brackets."""
-    for item in (cls, *filter(inspect.isfunction, vars(cls).values())):
+    members = [getattr(cls, name) for name in vars(cls)]
+    for item in (cls, *filter(inspect.isfunction, members)):
         if item.__doc__:
-            item.__doc__ = inspect.cleandoc(item.__doc__)
-            for name, text in _PARTS.items():
-                item.__doc__ = item.__doc__.replace(f"<{name}>", text)
+            text = inspect.cleandoc(item.__doc__)
+            item.__doc__ = _PLACEHOLDER.sub(lambda match: _PARTS[match[1]], text)
     return cls

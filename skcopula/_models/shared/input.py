@@ -12,6 +12,7 @@ from sklearn.utils.validation import validate_data
 
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
+from ..._data.parse.arguments import check_member
 from ..._data.parse.containers import Table, is_arrow, is_frame, read_pair_table
 from ..._data.parse.layout import PAIRS, find_layout, labelled_layout, member_names
 from ..._data.weights import warn_if_reordered
@@ -20,7 +21,7 @@ from ..._data.wide_format.pipeline_intervals import (
     read_staged_intervals,
 )
 from ..._data.wide_format.pipeline_table import is_staged, read_staged
-from ..._data.wide_format.reader import check_member, outcomes_from_table
+from ..._data.wide_format.reader import outcomes_from_table
 
 
 @contextmanager
@@ -45,18 +46,18 @@ def record_columns(estimator: Any, X: Any, table: Table, *, reset: bool) -> None
 
 def find_member(estimator: Any, member: Any, names: tuple[str, ...]) -> int:
     """The position of the member that a user asks a fitted estimator about."""
-    own = getattr(estimator, "feature_names_in_", None)
-    labels = getattr(estimator, "_outcome_names", own)  # a regressor's are y's
+    columns = getattr(estimator, "feature_names_in_", None)
+    labels = getattr(estimator, "_outcome_names", columns)  # a regressor's are y's
     return check_member(member, names, labels is not None and labels[0] != "0")
 
 
 def require_members(
-    found: tuple[str, ...], expected: tuple[str, ...], labelled: bool
+    members: tuple[str, ...], expected: tuple[str, ...], labelled: bool
 ) -> None:
     """Refuse new rows of other members than the fit's. Bare ones are only counted."""
-    if len(found) != len(expected) or (labelled and found != expected):
+    if len(members) != len(expected) or (labelled and members != expected):
         raise ValueError(
-            f"The table has the members {[*found[:10]]}, but in fit they were "
+            f"The table has the members {[*members[:10]]}, but in fit they were "
             f"{[*expected[:10]]}. Pass the same members in the same order."
         )
 
@@ -64,7 +65,7 @@ def require_members(
 def read_raw(
     estimator: Any, X: Any, table: Table, *, reset: bool, sample_weight: Any = None
 ) -> Outcomes:
-    """Validate what was seen. New rows may have another layout than the fit's."""
+    """Validate lifetimes. New rows may have another layout than the fit's."""
     layout = getattr(estimator, "layout", "auto")
     if reset:
         outcomes = outcomes_from_table(table, sample_weight, layout)
@@ -109,8 +110,8 @@ def read_input(
         raw = read_raw(estimator, X, table, reset=reset, sample_weight=sample_weight)
         return raw, None
     # A member has two raw columns, and four or five after the step.
-    width = len(table.columns)
-    if not reset and 2 * estimator.n_features_in_ in (4 * width, 5 * width):
+    n_columns = len(table.columns)
+    if not reset and 2 * estimator.n_features_in_ in (4 * n_columns, 5 * n_columns):
         raise ValueError(
             f"This {type(estimator).__name__} was fitted on the output of "
             "SurvivalMargins but was given raw pairs. Call the pipeline instead."

@@ -1,4 +1,4 @@
-"""The fitted attributes and summaries that parametric estimators share."""
+"""The fitted attributes and summaries that the copula estimators share."""
 
 from __future__ import annotations
 
@@ -6,98 +6,72 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
+from sklearn import get_config
 
 from ..._copulas.base import TailDependence
-from ..._data.outcomes import Outcomes
-from ..._data.wide_format.reader import check_weights
-from ..._inference.checks.dependent_censoring import dependent_censoring
-from ..._inference.checks.margin_fit import misfit_message
-from ..._inference.checks.rounding import coarse_rounding
-from ..._inference.checks.small_strata import small_strata
-from ..._inference.fit.result import NotAvailableError, Result, Uncertainty
+from ..._copulas.regression import PREFIX, DependenceRegression
+from ..._inference.checks.checklist import run_checks, warn_of
+from ..._inference.fit.result import Result, Uncertainty
 from ..._inference.model.joint import JointModel
+from ..._inference.reporting.report import check_style, make_report, point_estimates
 from ..._inference.reporting.summary import (
     covariance_table,
-    summary_table,
     warn_of_missing_standard_errors,
 )
 from ..._inference.uncertainty.replicates import quietly
-from ..._inference.uncertainty.select import choose_variance_method, find_uncertainty
+from ..._inference.uncertainty.select import choose_variance_method
 from ..._margins.collection import Margins
-from ..._utils import Array, check_level, take, warn
-from ...exceptions import (
-    BoundaryWarning,
-    InferenceWarning,
-    MisfitWarning,
-    PseudoLikelihoodWarning,
-)
-from .base import LazyAttributes
+from ..._margins.lifelines_adapter.patches import for_users
+from ..._utils import Array, check_count
+from ...exceptions import NotAvailableError
+from .availability import available_if, has
+from .base import Cache
+from .copula_predictor import DECIMALS, CopulaPredictor
+from .predictor import Part, Predictor
 
+Terms = dict[str, tuple[str, ...]]  # each term's rows in the summary
+
+_LEVEL = 0.95
 # An interval that starts at a boundary needs the data, so `remove_data` keeps these.
 _USUAL_LEVELS = (0.8, 0.9, 0.95, 0.99)
 
 
-def _warn_of_fit(result: Result) -> None:
-    for name, boundary in result.boundaries.items():
-        warn(
-            f"The {result.model.copula.name} copula's {name} is on the boundary, at "
-            f"{boundary.meaning}{boundary.advice}",
-            BoundaryWarning,
-        )
-    if infinite := result.model.dependence.infinite:
-        warn(
-            f"For some covariates the {result.model.copula.name} copula's theta is on "
-            f"the boundary of its range, so {infinite[:8]} have no finite estimate, "
-            "and the limits of joint predictions take that theta as known. "
-            "predict_theta shows where. Merge that level with another, or for pairs "
-            "use FrankCopula, whose theta passes through independence.",
-            BoundaryWarning,
-        )
-    if not result.boundaries and result.method == "mle" and not result.converged:
-        only_joint = result.model.terminal or result.counts.delayed
-        other = "" if only_joint else "method='ifm', or "
-        warn(
-            "The joint likelihood was not maximised, and may have no maximum for so "
-            f"few events. Use {other}fewer parameters.",
-            ConvergenceWarning,
-        )
-    if coarse := coarse_rounding(result):
-        warn(coarse, MisfitWarning)
-    dependence, terminal = result.model.dependence, result.model.terminal
-    if len(terminal) == result.counts.max_size and dependence.estimated.any():
-        warn(
-            "Under competing risks only the first event is seen, so this theta rests "
-            "wholly on the form of the margins, which the data cannot check. Fix "
-            "theta, and see what a range of values implies with "
-            "skcopula.diagnostics.sensitivity_table.",
-            InferenceWarning,
-        )
-    if dependence.estimated.any() and (small := small_strata(result.outcomes)):
-        warn(small, InferenceWarning)
-    in_two_stages = result.method != "mle" and dependence.names and not terminal
-    if in_two_stages and (sign := dependent_censoring(result.outcomes)):
-        warn(sign, MisfitWarning)
+class _Default(int):
+    """A default that can be told from the same number passed by the caller."""
 
 
-def coefficients(margins: Margins) -> Any:
+_DEFAULT_DECIMALS = _Default(DECIMALS)
+
+
+def coefficients(margins: Margins) -> Array | list[Array]:
     """The value of `coef_`: one set if the margins are shared, or else one each."""
-    sets = [own.linked[own.is_coefficient] for own in margins.parameters_by_margin()]
+    blocks = margins.parameters_by_margin()
+    sets = [block.linked[block.is_coefficient] for block in blocks]
     if margins.shared:
         return sets[0]
     return np.array(sets) if len(set(map(len, sets))) == 1 else sets
 
 
-class CopulaResults(LazyAttributes):
-    """What can be read from a fitted parametric model."""
+def join_terms(of_margins: Terms, of_theta: Terms) -> Terms:
+    """The terms of the margins and of theta, as `summary` names them."""
+    return of_margins | {
+        PREFIX + term: tuple(PREFIX + name for name in names)
+        for term, names in of_theta.items()
+    }
+
+
+class CopulaResultsMixin:
+    """What can be read from a `SurvivalEstimator` that holds a joint model."""
 
     _model: JointModel
     _result: Result | None
+    _results: Cache
+    _reset: Callable[[], None]
 
     def _adopt(self, model: JointModel, result: Result | None) -> None:
         """Take on a model, and the result of the fit that found it if there was one."""
@@ -115,124 +89,89 @@ class CopulaResults(LazyAttributes):
             self.n_iter_, self.converged_ = result.n_iter, result.converged and finite
 
     def _adopt_result(self, result: Result) -> None:
-        _warn_of_fit(result)
+        warn_of(run_checks(result, "fit"))
         self._adopt(result.model, result)
 
     @property
-    def _names(self) -> tuple[str, ...]:
-        """The members' names; none in a model made without data."""
-        margins = self._model.margins
-        return () if self._result is None or margins is None else margins.names
+    def _predictor(self) -> Predictor:
+        cache = self._results  # which raises NotFittedError
+        return CopulaPredictor(self._model, self._result, cache)
+
+    def _require(self, part: Part, request: str) -> CopulaPredictor:
+        """The predictor, if it is a copula's and has the part that a request needs."""
+        predictor = self._predictor
+        predictor.require("copula", request)
+        predictor.require(part, request)
+        return cast("CopulaPredictor", predictor)
 
     def _whole_model(self, request: str) -> JointModel:
-        """The model, if it knows its margins."""
-        check_is_fitted(self)
-        if self._model.margins is None:
-            raise NotAvailableError(
-                f"{request} needs the margins, which a copula after a SurvivalMargins "
-                "step does not hold. Build the pipeline with make_ifm_pipeline and "
-                "ask the pipeline."
-            )
-        return self._model
-
-    def _whole_result(self, request: str) -> Result:
-        """The fit, if there was one and it knows its margins."""
-        self._whole_model(request)
-        if self._result is None:
-            raise NotAvailableError(
-                f"{request} needs data, and a model made by from_params has none. "
-                "Call fit first."
-            )
-        return self._result
-
-    def _uncertainty(
-        self, request: str, errors: Any = "auto"
-    ) -> tuple[Result, Uncertainty]:
-        result = self._whole_result(request)
-        kind = choose_variance_method(result, errors)
-        return result, self._cached(kind, lambda: find_uncertainty(result, kind))
-
-    def _summary_table(
-        self, result: Result, uncertainty: Uncertainty, level: float
-    ) -> Any:
-        name = f"summary {uncertainty.method} {level}"
-        if self._kept and name in self._kept:
-            return self._kept[name].copy()
-        return summary_table(result, uncertainty, level)
+        return self._require("margins", request).model
 
     def _results_to_keep(self) -> dict[str, Any]:
-        result, kept = self._result, dict(self._kept or {})
-        if result is None or result.data is None or self._model.margins is None:
-            return kept
+        result = getattr(self, "_result", None)
+        if result is not None and result.data and self._model.margins is not None:
+            self._compute_while_there_are_data()
+        # The rest is quick to compute again, or holds records.
+        kinds = Uncertainty, str, float, pd.DataFrame
+        return {
+            name: value
+            for name, value in self._results.items()
+            if name == "margins" or isinstance(value, kinds)
+        }
+
+    def _compute_while_there_are_data(self) -> None:
+        predictor = self._require("fit", "remove_data")
         # The jackknife is slow, so it is kept only if it is the default or was used.
         for errors in ("auto", "sandwich", "hessian"):
-            with suppress(ValueError):  # not every fit has every kind
-                self._uncertainty("remove_data", errors)
+            with suppress(ValueError):  # not every fit has every variance method
+                predictor.variance(errors)
         with quietly(), suppress(ValueError):  # summary() will warn when it is called
             self.summary()
         with suppress(NotAvailableError):
-            kept["margins"] = self.margins_
-        for name, value in self._cache.items():
-            if isinstance(value, Uncertainty | str | float):
-                kept[name] = value
-            if isinstance(value, Uncertainty) and result.boundaries:
+            predictor.cache["margins"] = self.margins_
+        for value in [*predictor.cache.values()]:
+            if isinstance(value, Uncertainty) and predictor.result.boundaries:
                 for level in _USUAL_LEVELS:
-                    table = summary_table(result, value, level)
-                    kept[f"summary {value.method} {level}"] = table
-        return kept
+                    table = predictor.summary_table(value, level)
+                    predictor.cache[f"summary {value.method} {level}"] = table
 
     def _drop_records(self) -> None:
-        if self._result is not None:
-            self._result = replace(self._result, data=None)
+        if result := getattr(self, "_result", None):
+            self._result = replace(result, data=None)
 
-    def _mean_score(
-        self, scores: Array, outcomes: Outcomes, sample_weight: Any
-    ) -> float:
-        self._warn_if_pseudo("score")
-        weight = check_weights(sample_weight, outcomes.n_clusters)
-        keep = outcomes.sum_by_cluster(outcomes.present) > 0
-        if weight is not None:
-            keep &= weight > 0
-        if not keep.any():
-            raise ValueError("Every row is empty, so there is nothing to score.")
-        return float(np.average(scores[keep], weights=take(weight, keep)))
+    def _with_constant_theta(self, request: str) -> JointModel:
+        model = self._require("copula", request).model
+        if isinstance(model.dependence, DependenceRegression):
+            raise NotAvailableError(
+                f"Theta depends on covariates here, so there is no one {request}. "
+                "Use predict_theta or predict_kendall_tau."
+            )
+        return model
 
-    def _warn_if_pseudo(self, quantity: str) -> None:
-        if (self._result or self._model.known_margins).has_density:
-            return
-        if self._model.terminal:
-            warn(
-                f"With terminal=, Kaplan-Meier and Cox margins have no likelihood, so "
-                f"{quantity} can rank neither families nor values of theta. To compare "
-                "them, use margins='spline'.",
-                PseudoLikelihoodWarning,
-            )
-        else:
-            warn(
-                f"Kaplan-Meier and Cox margins have no density, so {quantity} rests on "
-                "a pseudo-likelihood. It compares copulas under the same margins, but "
-                "not one kind of margin with another: for that, pass "
-                "scoring=skcopula.metrics.binned_log_score.",
-                PseudoLikelihoodWarning,
-            )
+    @cached_property
+    def theta_(self) -> Any:
+        """The copula's parameter, if it has one that depends on no covariates."""
+        # A fit that has such a theta stores it over this.
+        copula = self._with_constant_theta("theta_").copula
+        raise NotAvailableError(f"The {copula.name} copula has no theta_.")
 
     def _of_copula(self, name: str) -> Any:
-        return self._cached(
-            name,
-            lambda: getattr(self._model.copula, name)(self._model.dependence.at(None)),
+        model = self._with_constant_theta(f"{name}_")
+        return self._results.get_or_compute(
+            name, lambda: getattr(model.copula, name)(model.dependence.at(None))
         )
 
-    def _rank_correlation(self, name: str) -> Any:
+    def _rank_correlation(self, name: str) -> float | Array:
         value = self._of_copula(name)
         return value.copy() if np.ndim(value) else float(value)
 
     @property
-    def kendall_tau_(self) -> Any:
+    def kendall_tau_(self) -> float | Array:
         """Kendall's tau of any two members, or a matrix if the pairs differ."""
         return self._rank_correlation("kendall_tau")
 
     @property
-    def spearman_rho_(self) -> Any:
+    def spearman_rho_(self) -> float | Array:
         """Spearman's rho of any two members, or a matrix if the pairs differ."""
         return self._rank_correlation("spearman_rho")
 
@@ -244,55 +183,57 @@ class CopulaResults(LazyAttributes):
     @property
     def margins_(self) -> list[Any]:
         """One fitted lifelines fitter per member, holding the final estimates."""
-        margins = self._whole_model("margins_").known_margins
+        predictor = self._require("margins", "margins_")
+        margins, result = predictor.model.known_margins, predictor.fit
 
         def build() -> list[Any]:
-            result, covariances = self._result, None
             if result is None:
                 return margins.to_lifelines(None)
-            # A margin's own errors ignore the clusters and the other margins, and read
-            # all weights as counts. Cox's also rest on proportional hazards.
+            # The standard errors of a margin alone ignore the clusters and the other
+            # margins, and read weights as counts. Cox's assume proportional hazards.
+            covariances = None
             if margins.parameters().names and (
                 margins.shared
                 or result.method == "mle"
                 or not result.has_density
                 or result.counts.sampling
             ):
-                covariances = self._uncertainty("margins_")[1].margin_covariances
+                covariances = predictor.variance().uncertainty.margin_covariances
             return margins.to_lifelines(result.outcomes, covariances)
 
-        return self._cached("margins", build)
+        return for_users(predictor.cache.get_or_compute("margins", build))
 
     def _criterion(self, name: str, penalty: Callable[[float], float]) -> float:
-        result = self._whole_result(name)
-        self._warn_if_pseudo(name)
-        return (
-            penalty(result.counts.clusters) * result.n_parameters
-            - 2 * result.log_likelihood
-        )
+        """penalty(n) p - 2 log L, for n clusters and p estimated parameters."""
+        predictor = self._require("fit", name)
+        predictor.warn_if_pseudo(name)
+        result = predictor.result
+        complexity = penalty(result.counts.clusters) * result.n_parameters
+        return complexity - 2 * result.log_likelihood
 
     @property
     def aic_(self) -> float:
         """Akaike's criterion, counting the margins' parameters and a free theta."""
-        return self._criterion("aic_", lambda n_rows: 2.0)
+        return self._criterion("aic_", lambda n_clusters: 2.0)
 
     @property
     def bic_(self) -> float:
-        """The Bayesian information criterion, with n the number of rows."""
+        """The Bayesian information criterion, with n the number of clusters."""
         return self._criterion("bic_", math.log)
 
     @property
     def covariance_(self) -> pd.DataFrame:
         """The covariance of the estimated parameters, computed on first use."""
-        result, uncertainty = self._uncertainty("covariance_")
-        warn_of_missing_standard_errors(result, uncertainty)
-        return covariance_table(result, uncertainty)
+        variance = self._require("standard errors", "covariance_").variance()
+        warn_of_missing_standard_errors(variance.result, variance.uncertainty)
+        return covariance_table(variance.result, variance.uncertainty)
 
-    def summary(self, level: float = 0.95, errors: str = "auto") -> pd.DataFrame:
+    @available_if(has("standard errors"))
+    def summary(self, level: float = _LEVEL, errors: str = "auto") -> pd.DataFrame:
         """Tabulate the estimates with standard errors and confidence intervals.
 
-        All errors count the margins' uncertainty and the clustering. A fixed theta has
-        none.
+        All standard errors allow for the margins' uncertainty and the clustering. A
+        fixed theta has none.
 
         Parameters
         ----------
@@ -309,7 +250,7 @@ class CopulaResults(LazyAttributes):
             The rows ``theta``, ``kendall_tau`` and the margins' parameters, and the
             columns ``estimate``, ``se``, ``lower`` and ``upper``. With covariates
             there are also hazard or time ratios, and ``p``. The name of the columns'
-            index says how the errors were found.
+            index says how the standard errors were found.
 
         Examples
         --------
@@ -319,11 +260,65 @@ class CopulaResults(LazyAttributes):
         >>> model.summary().loc["theta"].round(2).tolist()
         [0.9, 0.33, 0.35, 1.67]
         """
-        level = check_level(level)
-        result, uncertainty = self._uncertainty("summary", errors)
-        warn_of_missing_standard_errors(result, uncertainty)
-        table = self._summary_table(result, uncertainty, level)
-        tau_error = table["se"].get("kendall_tau", np.nan)
-        if misfit := self._cached("misfit", lambda: misfit_message(result, tau_error)):
-            warn(misfit, MisfitWarning)
-        return table
+        return self._predictor.summary(level, errors)
+
+    @available_if(has("standard errors"))
+    def print_summary(
+        self,
+        level: float = _LEVEL,
+        errors: str = "auto",
+        *,
+        decimals: int = _DEFAULT_DECIMALS,
+        style: str | None = None,
+    ) -> None:
+        """Print the model, the size of the data, the estimates and the fit.
+
+        Parameters
+        ----------
+        level, errors
+            As in `summary`, which returns the same numbers as a table.
+        decimals : int, default=3
+            The digits after the decimal point. Under `NTRLevyCopula` the default is 2.
+        style : {"ascii", "html"}, optional
+            By default HTML in a notebook, and text elsewhere.
+
+        Examples
+        --------
+        >>> from skcopula import ClaytonSurvivalCopula
+        >>> from skcopula.datasets import load_retinopathy
+        >>> model = ClaytonSurvivalCopula(margins="kaplan-meier")
+        >>> model.fit(load_retinopathy().data).print_summary()  # doctest: +ELLIPSIS
+        ClaytonSurvivalCopula
+        copula                 Clayton
+        margins                kaplan-meier, one per member
+        clusters               197
+        ...
+        """
+        style, is_default = check_style(style), decimals is _DEFAULT_DECIMALS
+        digits = None if is_default else check_count(decimals, "decimals")
+        self._predictor.report(type(self).__name__, level, errors, digits).show(style)
+
+    def _html_report(self) -> str | None:
+        """The report of a fit, with standard errors only if they are known already."""
+        result = getattr(self, "_result", None)
+        if result is None or self._model.margins is None:
+            return None
+        predictor = self._require("fit", "A report")
+        if uncertainty := predictor.cache.get(choose_variance_method(result, "auto")):
+            table = predictor.summary_table(uncertainty, _LEVEL)
+        else:
+            table = point_estimates(result)
+        report = make_report(type(self).__name__, result, table, _LEVEL, DECIMALS)
+        return report.to_html()
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        # scikit-learn's is missing under display="text", and then so is this.
+        diagram = super()._repr_html_  # type: ignore[misc]
+        return lambda: self._html_report() or diagram()
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = {"text/plain": repr(self)}
+        if get_config()["display"] == "diagram":
+            bundle["text/html"] = self._repr_html_()
+        return bundle

@@ -28,7 +28,6 @@ from ..parametric.regressor import CopulaRegressor
 from ..parametric.wide import BaseSurvivalCopula
 from ..pipeline import join_steps
 from ..shared.input import find_member, read_input
-from ..shared.predictions import Ask
 from .steps import copula_of, flat_steps, is_parametric, last_step
 
 
@@ -75,7 +74,7 @@ class FittedModel(NamedTuple):
     @property
     def member_names(self) -> tuple[str, ...]:
         """The names of the members in the fit; none if they are exchangeable."""
-        return self.estimator._names
+        return self.estimator._predictor.names
 
     @property
     def term_of_column(self) -> dict[str, str]:
@@ -91,11 +90,11 @@ class FittedModel(NamedTuple):
                 f"{request} needs a parametric copula, not {name}. Pass a fitted "
                 "CopulaRegressor or ClusteredSurvivalModel."
             )
-        return self.estimator._whole_result(request)
+        return self.estimator._require("fit", request).result
 
     def uncertainty(self, request: str, errors: str) -> Uncertainty:
         """The covariance of the estimates, as `summary` finds it."""
-        return self.estimator._uncertainty(request, errors)[1]
+        return self.estimator._require("fit", request).variance(errors).uncertainty
 
     def find_member(self, member: Any, names: tuple[str, ...]) -> int:
         """The position of the member that a user asks about."""
@@ -144,19 +143,21 @@ class FittedModel(NamedTuple):
 
     def joint_survival(self, query: Outcomes) -> Array:
         """The probability that all of a cluster's records outlive their times."""
-        return self.estimator._survival(query)
+        return self.estimator._predictor.survival(query)
 
     def marginal_survival(
         self, design: Outcomes, times: Array, level: float | None
     ) -> Any:
         """Each record's survival curve."""
-        return self.estimator._marginal_survival(design, times, Ask(level))
+        return self.estimator._predictor.marginal_survival(design, times, level)
 
     def conditional_survival(
         self, outcomes: Outcomes, asked: Array, times: Array, level: float | None
     ) -> Any:
         """The curves of the `asked` records, given all that their clusters show."""
-        return self.estimator._conditional_survival(outcomes, asked, times, Ask(level))
+        return self.estimator._predictor.conditional_survival(
+            outcomes, asked, times, level
+        )
 
     def probability(
         self,
@@ -166,7 +167,9 @@ class FittedModel(NamedTuple):
         level: float | None,
     ) -> Any:
         """Any survival probability that reads the margins at `design` and `times`."""
-        return self.estimator._answer(Question(function, design, times), Ask(level))
+        return self.estimator._predictor.probability(
+            Question(function, design, times), level
+        )
 
 
 class FittedNTR(NamedTuple):
@@ -177,20 +180,21 @@ class FittedNTR(NamedTuple):
     @property
     def group_names(self) -> tuple[str, ...]:
         """The names of the groups in the fit."""
-        return self.estimator._training.names
+        return self.estimator._predictor.names
 
     @property
     def risk_table(self) -> RiskTable:
         """The training data, as counts of events and of those at risk."""
-        return self.estimator._curves().table
+        return self.estimator._predictor.curves().table
 
     def survival_bands(
         self, groups: list[int], times: Array, level: float, n_draws: int, seed: Any
     ) -> Array:
         """The posterior mean curves and their credible bands, as (3, groups, times)."""
         queries = Queries.marginal(np.array(groups)[:, None], times)
-        band = self.estimator._limits(queries, level, n_draws, True, seed)
-        mean = np.exp(self.estimator._curves().log_survival(queries))
+        predictor = self.estimator._predictor
+        band = predictor.credible_interval(queries, level, n_draws, True, seed)
+        mean = np.exp(predictor.curves().log_survival(queries))
         return np.reshape([mean, *band], (3, len(groups), len(times)))
 
 

@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 
 from ..clustered.estimator import ClusteredSurvivalModel
 from ..pipeline import thawed
-from ..shared.results import CopulaResults
+from ..shared.results import CopulaResultsMixin
 
 
 def flat_steps(estimator: Any) -> list[Any]:
@@ -57,7 +57,7 @@ def clone_best(estimator: Any) -> Any:
 
 def is_parametric(estimator: Any) -> bool:
     """Whether an estimator's copula is a parametric family."""
-    return isinstance(copula_of(estimator), CopulaResults)
+    return isinstance(copula_of(estimator), CopulaResultsMixin)
 
 
 def takes_records(estimator: Any) -> bool:

@@ -1,0 +1,240 @@
+"""The prediction core of the NTR model, whose members are groups of unrelated lives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._data.design.censoring import draw_follow_up
+from ..._data.hazards import Hazards
+from ..._data.outcomes import Outcomes
+from ..._inference.reporting.report import Report
+from ..._utils import Array, as_generator, check_flag
+from ...exceptions import NotAvailableError
+from ..shared.base import Cache
+from ..shared.predictor import (
+    NEEDS_MARGINS,
+    Answer,
+    Part,
+    Prediction,
+    Predictor,
+    map_answer,
+)
+from .clocks import MarginClocks, align, on_clocks
+from .curves import LATEST_TIME, Curves
+from .effects.model import EffectsModel
+from .model import NTRModel
+from .queries import Queries
+from .records import check_readable, groups_of
+from .refits import Choices, LastRefits
+from .settings import check_interval
+from .summary import as_frame, group_report, group_table
+
+N_DRAWS, DECIMALS = 2000, 2
+
+
+def _check_errors(errors: Any) -> None:
+    if not (isinstance(errors, str) and errors == "auto"):
+        raise ValueError(
+            f"errors={errors!r} is for parametric copulas. The intervals of "
+            "NTRLevyCopula come from posterior draws, so leave errors at 'auto'."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class NTRPredictor(Predictor):
+    """A posterior, with what it needs to be fitted again, and the estimator's cache."""
+
+    title: str  # the estimator's class
+    model: NTRModel | EffectsModel
+    choices: Choices
+    training: Outcomes
+    # After a margins step: the training times on its clocks, and the clocks themselves
+    # once a pipeline has joined the two steps.
+    training_clock: Array | None
+    clocks: MarginClocks | None
+    sigma: float
+    theta: float
+    random_state: Any
+    cache: Cache
+
+    score_name = "log_score"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.training.names
+
+    def require(self, part: Part, request: str) -> None:
+        if part in ("copula", "theta", "terminal event"):
+            raise NotAvailableError(
+                f"{request} needs a parametric copula, not {self.title}. Use summary() "
+                "to compare the groups, or ask the fitted estimator in copula_."
+            )
+        if self.training_clock is not None and self.clocks is None:
+            raise NotAvailableError(f"{request} {NEEDS_MARGINS}")
+
+    def _seed(self, random_state: Any) -> Any:
+        return self.random_state if random_state is None else random_state
+
+    def _fixed_seed(self, random_state: Any = None) -> Any:
+        """A seed for results that should not change from one call to the next."""
+        seed = self._seed(random_state)
+        return 0 if seed is None else seed
+
+    def generator(self, random_state: Any) -> np.random.Generator:
+        """The generator for a call's seed, or else for the estimator's."""
+        return as_generator(self._seed(random_state))
+
+    def curves(self, random_state: Any = None) -> Curves:
+        """The groups' curves. Under a seed they reuse the last refits."""
+        is_seeded = self._seed(random_state) is not None
+        refits = LastRefits(self.cache.setdefault("refits", {}), is_seeded)
+        return Curves(self.model, self.choices, self.clocks, self.training, refits)
+
+    def credible_interval(
+        self,
+        queries: Queries,
+        level: float,
+        n_draws: int,
+        refit: bool,
+        random_state: Any,
+        since: Queries | None = None,
+    ) -> Array:
+        """The (2, queries) equal-tailed intervals of what `_survival` estimates."""
+        level, n_draws = check_interval(level, n_draws)
+        refit, rng = check_flag(refit, "refit"), self.generator(random_state)
+        curves = self.curves(random_state)
+        return curves.limits(queries, level, n_draws, refit, rng, since)
+
+    def _survival(
+        self,
+        queries: Queries,
+        level: float | None,
+        errors: str,
+        since: Queries | None = None,
+    ) -> Answer:
+        """The posterior predictive S(t) = E[exp(-H(t)) | data], or S(t) / S(since)."""
+        _check_errors(errors)
+        log_survival = self.curves().log_survival(queries)
+        if since is not None:
+            log_survival = log_survival - self.curves().log_survival(since)
+        mean = np.exp(np.minimum(log_survival, 0.0))
+        if level is None:
+            return mean
+        seed = self._fixed_seed()
+        ends = self.credible_interval(queries, level, N_DRAWS, True, seed, since)
+        return Prediction(mean, np.minimum(ends[0], mean), np.maximum(ends[1], mean))
+
+    def survival(
+        self, query: Outcomes, level: float | None = None, errors: str = "auto"
+    ) -> Answer:
+        group, time = groups_of(query), query.time
+        if len(time) == query.n_clusters:  # then many clusters ask the same
+            queries, which = Queries.distinct(group, time)
+            answer = self._survival(queries, level, errors)
+            return map_answer(lambda survival: survival[which], answer)
+        asked = time > 0
+        queries = Queries(
+            group[asked], time[asked], query.cluster[asked], query.n_clusters
+        )
+        return self._survival(queries, level, errors)
+
+    def marginal_survival(
+        self, design: Outcomes, times: Array, level: float | None, errors: str = "auto"
+    ) -> Answer:
+        groups, which = np.unique(groups_of(design), return_inverse=True)
+        return map_answer(
+            lambda survival: survival.reshape(len(groups), len(times))[which],
+            self._survival(Queries.marginal(groups[:, None], times), level, errors),
+        )
+
+    def conditional_survival(
+        self,
+        outcomes: Outcomes,
+        asked: Array,
+        times: Array,
+        level: float | None,
+        errors: str = "auto",
+    ) -> Answer:
+        # Members are unrelated, so only a record's own survival so far is read.
+        check_readable(outcomes)
+        at_risk, followed = asked & ~outcomes.event, outcomes.time[:, None]
+        group = groups_of(outcomes)[at_risk, None]
+        later = np.maximum(times, followed[at_risk])
+        since = Queries.marginal(group, np.broadcast_to(followed[at_risk], later.shape))
+
+        def with_failures(survival: Array) -> Array:
+            curves = (times < followed).astype(float)
+            curves[at_risk] = survival.reshape(later.shape)
+            return curves[asked]
+
+        answer = self._survival(Queries.marginal(group, later), level, errors, since)
+        return map_answer(with_failures, answer)
+
+    def median(self, design: Outcomes, level: float | None, errors: str) -> Answer:
+        if level is None:
+            return self.curves().medians()[groups_of(design)]
+        by_group = self.summary(level, errors).filter(like="median").to_numpy()
+        return Prediction(*by_group[groups_of(design)].T)
+
+    def draw(
+        self,
+        design: Outcomes,
+        entry: Array | None,
+        censoring: Any,
+        inspections: Any,
+        random_state: Any,
+    ) -> Outcomes:
+        if inspections is not None:
+            raise NotAvailableError(
+                "NTRLevyCopula takes no intervals, so it draws no inspections. Use "
+                "censoring=, or a parametric copula."
+            )
+        # Each record is drawn alone from its group's mean curve: H(T) = H(entry) + E,
+        # where E is standard exponential.
+        curves, rng = self.curves(), self.generator(random_state)
+        group = groups_of(design)
+        start = np.zeros(len(group)) if entry is None else entry
+        hazard = rng.standard_exponential(len(group))
+        hazard -= curves.log_survival_of(group, start)
+        lifetimes = np.minimum(curves.time_at(group, hazard), LATEST_TIME)
+        end = start + draw_follow_up(censoring, len(group), rng)
+        return replace(design, time=np.minimum(lifetimes, end), event=lifetimes <= end)
+
+    def scores(self, outcomes: Outcomes, staged: Hazards | None = None) -> Array:
+        if staged is not None:
+            assert self.training_clock is not None
+            outcomes = on_clocks(outcomes, staged)
+            outcomes = replace(outcomes, time=align(outcomes.time, self.training_clock))
+        return outcomes.sum_by_cluster(self.curves().log_scores(outcomes))
+
+    def summary(
+        self,
+        level: float,
+        errors: str = "auto",
+        n_draws: int = N_DRAWS,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        _check_errors(errors)
+        level, n_draws = check_interval(level, n_draws)
+        seed = self._fixed_seed(random_state)
+
+        def compute() -> dict[str, Array]:
+            return group_table(self.curves(seed), level, n_draws, as_generator(seed))
+
+        if random_state is not None:
+            return as_frame(compute(), self.names)
+        name = f"summary {level} {n_draws} {seed}"
+        return as_frame(self.cache.get_or_compute(name, compute), self.names)
+
+    def report(
+        self, title: str, level: float, errors: str, decimals: int | None
+    ) -> Report:
+        facts = {"sigma": f"{self.sigma:.3g}", "theta": f"{self.theta:.3g}"}
+        facts["group effects"] = "yes" if isinstance(self.model, EffectsModel) else "no"
+        decimals = DECIMALS if decimals is None else decimals
+        table = self.summary(level, errors)
+        return group_report(self.title, table, facts, level, decimals)

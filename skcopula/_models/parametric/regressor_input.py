@@ -1,0 +1,57 @@
+"""Read a regressor's y, and match the rows of y or T with those of X."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from ..._data.outcomes import Outcomes
+from ..._data.parse.containers import Table, read_pair_table
+from ..._data.weights import warn_if_reordered
+from ..._data.wide_format.reader import outcomes_from_table
+
+
+def read_y(
+    X: Any, table: Table, y: Any, layout: Any, sample_weight: Any, *, training: bool
+) -> tuple[Outcomes, list[str] | None]:
+    """The outcomes, without the covariates in X's `table` yet, and y's column names."""
+    if y is None:
+        raise ValueError(
+            "CopulaRegressor requires y to be passed, but the target y is None. "
+            "Pass the covariates as X and the (time, event) pairs as y."
+        )
+    pairs = read_pair_table(y, "y", layout=layout)
+    outcomes = outcomes_from_table(pairs, sample_weight, layout, doubt=training)
+    if outcomes.n_clusters != table.n_rows:
+        raise ValueError(
+            f"X has {table.n_rows} rows and y has {outcomes.n_clusters}. Both "
+            "need one row per cluster; from_long builds them together."
+        )
+    if _reordered(X, y):
+        raise ValueError(
+            "X and y have the same index in different orders, and rows are matched "
+            "by position. Align them with y.loc[X.index]."
+        )
+    warn_if_reordered(y, sample_weight)
+    return outcomes, pairs.names
+
+
+def broadcast_rows(n_covariates: int, n_times: int) -> int:
+    """The number of predictions for so many rows of X and of T. One row serves all."""
+    if n_covariates != n_times and 1 not in (n_covariates, n_times):
+        raise ValueError(
+            f"X has {n_covariates} rows and T has {n_times}. Pass equally many, or a "
+            "single row of either."
+        )
+    return n_times if n_covariates == 1 else n_covariates
+
+
+def _reordered(X: Any, y: Any) -> bool:
+    """Whether two frames label the same rows in different orders."""
+    if not (isinstance(X, pd.DataFrame) and isinstance(y, pd.DataFrame)):
+        return False
+    # A transformer may have replaced X's labels by positions.
+    if X.index.equals(y.index) or X.index.equals(pd.RangeIndex(len(X))):
+        return False
+    return bool(X.index.isin(y.index).all())
