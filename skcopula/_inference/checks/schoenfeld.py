@@ -47,7 +47,7 @@ def transformed(transform: object, data: MarginData, times: Array) -> Array:
     if transform != "km":
         return np.log(times) if transform == "log" else times
     pooled = NonparametricMargin.fit(None, data._replace(stratum=None))
-    return -np.expm1(-pooled.levels[np.searchsorted(pooled.knots, times)])
+    return -np.expm1(-pooled.cumulative[np.searchsorted(pooled.knots, times)])
 
 
 def cox_margins(result: Result, request: str) -> Margins:
@@ -177,6 +177,6 @@ class Residuals(NamedTuple):
         scaled = n_events * margin.inverse_information[column] @ raw[:, data.event]
         is_event = np.zeros(len(outcomes.time), dtype=bool)
         is_event[where] = data.event
-        estimate, scale = margin.params[column], margin.spread[column]
+        estimate, scale = margin.params[column], margin.scale[column]
         events = replace(outcomes, covariates=None).keep(is_event)
         return cls(events, (estimate + scaled) / scale, estimate / scale, data)
