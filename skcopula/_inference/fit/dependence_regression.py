@@ -52,12 +52,6 @@ def _require_full_rank(design: Array, names: tuple[str, ...]) -> None:
         )
 
 
-def with_dependence_regression(specification, outcomes):  # SHIM
-    from ..choose_fit import choose_specification
-
-    return choose_specification(specification, outcomes)
-
-
 def regression_start(start: Dependence, outcomes: Outcomes) -> DependenceRegression:
     """The same family, with a theta that depends on the clusters' covariates."""
     names = outcomes.cluster_covariate_names

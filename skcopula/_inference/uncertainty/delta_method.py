@@ -124,9 +124,3 @@ def _perturb_curves(
             of_hazards, of_points = np.split(of_points, [len(on_curve.knots)])
             curves.append(on_curve.moved(of_params, of_hazards))
     return model.moved(of_dependence, curves, result.counts.max_size)
-
-
-def DeltaMethod(result, uncertainty, errors):  # SHIM
-    from .variance import VarianceEstimate
-
-    return VarianceEstimate(result, errors, uncertainty)

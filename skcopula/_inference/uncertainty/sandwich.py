@@ -89,9 +89,3 @@ def propagate(jacobian: Array, covariance: Array) -> Array:
 def blank(covariance: Array, unknown: Array) -> Array:
     """The covariance with NaN in the rows and columns of a mask."""
     return np.where(unknown | unknown[:, None], np.nan, covariance)
-
-
-def sandwich(model: JointModel, outcomes: Outcomes, free: Array) -> Array:  # SHIM
-    """Godambe's covariance of a two-stage fit."""
-    equations = two_stage_equations(model, outcomes, free)
-    return covariance_of(equations.influence(), outcomes)
