@@ -115,7 +115,6 @@ class CoxMargin(NonparametricMargin):
     inverse_information: Array
     converged: bool = True
     separation: Array | None = None  # (p, k): directions in which there is no maximum
-    spread = property(lambda self: self.scale)  # ALIAS
 
     @classmethod
     def fit(

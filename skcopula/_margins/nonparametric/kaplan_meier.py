@@ -102,7 +102,6 @@ class NonparametricMargin(Margin):
     stratum_ends: Array | None = None  # each stratum's last time
     stratum_names: tuple[str, ...] = ()
     has_density = False
-    levels = property(lambda self: self.cumulative)  # ALIAS
 
     @classmethod
     def fit(
