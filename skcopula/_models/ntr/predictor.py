@@ -26,10 +26,11 @@ from ..shared.predictor import (
 from .clocks import MarginClocks, align, on_clocks
 from .curves import LATEST_TIME, Curves
 from .effects.model import EffectsModel
+from .levy_copula.selection import Choices
 from .model import NTRModel
 from .queries import Queries
 from .records import check_readable, groups_of
-from .refits import Choices, LastRefits
+from .refits import LastRefits
 from .settings import check_interval
 from .summary import as_frame, group_report, group_table
 

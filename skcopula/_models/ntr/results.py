@@ -16,10 +16,10 @@ from ..shared.availability import available_if, has
 from ..shared.base import Cache
 from .clocks import MarginClocks
 from .effects.model import EffectsModel
+from .levy_copula.selection import Choices
 from .model import NTRModel
 from .predictor import DECIMALS, N_DRAWS, NTRPredictor
 from .records import without_rows
-from .refits import Choices
 
 
 class NTRResultsMixin:

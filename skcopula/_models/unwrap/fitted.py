@@ -42,11 +42,6 @@ class FittedModel(NamedTuple):
     estimator: Any
 
     @property
-    def model(self) -> Any:
-        """The estimator."""
-        return self.estimator
-
-    @property
     def has_covariates(self) -> bool:
         """Whether X holds covariates, and y the (time, event) pairs."""
         return isinstance(self.estimator, CopulaRegressor)

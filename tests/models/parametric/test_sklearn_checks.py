@@ -1,111 +1,67 @@
-"""scikit-learn's own estimator checks, on random matrices mapped to valid pairs."""
+"""scikit-learn's own estimator checks, run on the estimators themselves.
+
+The checks pass random matrices, which are no lifetimes. So a table's values are mapped
+to valid ones after our own code has validated its container and recorded its columns.
+"""
 
 import numpy as np
 import pytest
-from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
-from sklearn.utils.validation import check_is_fitted, validate_data
 from support import PARAMETRIC, allowing_own_warnings
 
 from skcopula import ClaytonSurvivalCopula, CopulaRegressor, SurvivalMargins
+from skcopula._data.parse.containers import read_table
+from skcopula._data.wide_format.reader import check_outcomes
+from skcopula._models import margins_step
+from skcopula._models.parametric import regressor_input
+from skcopula._models.shared import input as shared_input
 
 
-def as_pairs(matrix):
+def as_outcomes(table, sample_weight, layout, **options):
     """Map each row, by its values alone, to two dependent times and their events."""
-    matrix = np.nan_to_num(np.asarray(matrix, dtype=float)).reshape(len(matrix), -1)
+    matrix = np.nan_to_num(np.array(table.columns, dtype=float).T)
     first = 2 + np.sin(matrix @ np.sqrt(np.arange(1, matrix.shape[1] + 1)))
     second = np.where(first > 2.6, first, first + 0.9 * np.cos(7 * first))
-    return np.column_stack([first, np.ones(len(first)), second, np.ones(len(first))])
+    pairs = np.column_stack([first, np.ones(len(first)), second, np.ones(len(first))])
+    return check_outcomes(pairs, sample_weight)
 
 
-class ReadsMatrices:
-    """Validates a matrix as scikit-learn does, and hands the estimator valid data."""
-
-    _supervised = ()
-
-    def _arguments(self, X, y):
-        return (as_pairs(X),)
-
-    def _call(self, method, X, y=None, reset=False, **options):
-        if not reset:
-            check_is_fitted(self)
-        X = validate_data(
-            self,
-            X,
-            reset=reset,
-            ensure_all_finite="allow-nan"
-            if get_tags(self).input_tags.allow_nan
-            else True,
-            ensure_min_samples=2 if reset else 1,
-            **{"y": y, "multi_output": True} if method in self._supervised else {},
-        )
-        if method in self._supervised:
-            X, y = X
-        arguments = self._arguments(X, y)
-        # While it works, the estimator must see the width of what it is handed.
-        outer = {
-            name: vars(self).pop(name)
-            for name in ("n_features_in_", "feature_names_in_")
-            if name in vars(self)
-        }
-        self.n_features_in_ = arguments[0].shape[1]
-        try:
-            with allowing_own_warnings():
-                return getattr(super(), method)(*arguments, **options)
-        finally:
-            vars(self).update(outer)
-
-    def fit(self, X, y=None, sample_weight=None):
-        return self._call("fit", X, y, reset=True, sample_weight=sample_weight)
+def any_number_of_columns(X, name="X", **options):
+    return read_table(X, name)
 
 
-class ScoresMatrices(ReadsMatrices):
-    def score(self, X, y=None, sample_weight=None):
-        return self._call("score", X, sample_weight=sample_weight)
-
-    def score_samples(self, X):
-        return self._call("score_samples", X)
-
-
-class MatrixMargins(ReadsMatrices, SurvivalMargins):
-    def transform(self, X):
-        return self._call("transform", X)
+@pytest.fixture(autouse=True)
+def matrices_as_lifetimes(monkeypatch):
+    for module in (shared_input, margins_step, regressor_input):
+        monkeypatch.setattr(module, "read_pair_table", any_number_of_columns)
+    for module in (shared_input, regressor_input):
+        monkeypatch.setattr(module, "outcomes_from_table", as_outcomes)
 
 
-class MatrixRegressor(ReadsMatrices, CopulaRegressor):
-    _supervised = ("fit", "score")
-
-    def _arguments(self, X, y):
-        covariate = np.cos(X.astype(float) @ np.arange(X.shape[1], 0, -1))[:, None]
-        if y is None:
-            return (covariate,)
-        return covariate, as_pairs(np.column_stack([X, y]))
-
-    def score(self, X, y, sample_weight=None):
-        return self._call("score", X, y, sample_weight=sample_weight)
-
-    def predict(self, X):
-        return self._call("predict", X)
-
+class Regressor(CopulaRegressor):
     @property
     def score_samples(self):
         raise AttributeError("scikit-learn's checks call this without the outcome")
 
 
-def reading_matrices(cls):
-    name = f"Matrix{cls.__name__}"
-    # Pickle finds a class by its name in its module.
-    globals()[name] = type(name, (ScoresMatrices, cls), {"__module__": __name__})
-    return globals()[name]()
+def worded_differently(estimator):
+    """The checks whose input is refused, but not in scikit-learn's words."""
+    checks = {"check_fit2d_1sample": "The message says what one row cannot estimate."}
+    if isinstance(estimator, Regressor):
+        return checks | {"check_dtype_object": "A dict in a cell is a ValueError."}
+    reason = "The count of a table's columns is checked by the reader replaced here."
+    return checks | {"check_estimators_empty_data_messages": reason}
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @parametrize_with_checks(
     [
-        *map(reading_matrices, PARAMETRIC),
-        MatrixMargins(),
-        MatrixRegressor(ClaytonSurvivalCopula()),
-    ]
+        *(cls() for cls in PARAMETRIC),
+        SurvivalMargins(),
+        Regressor(ClaytonSurvivalCopula(margins="exponential"), features=[0]),
+    ],
+    expected_failed_checks=worded_differently,
 )
 def test_estimator_checks(estimator, check):
-    check(estimator)
+    with allowing_own_warnings():
+        check(estimator)
