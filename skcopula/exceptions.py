@@ -18,9 +18,10 @@ class NotAvailableError(ValueError, AttributeError):
 
     Examples
     --------
+    >>> from scipy.stats import expon
     >>> from skcopula import ClaytonSurvivalCopula
     >>> from skcopula.exceptions import NotAvailableError
-    >>> model = ClaytonSurvivalCopula.from_params(theta=2.0)
+    >>> model = ClaytonSurvivalCopula.from_params(2.0, [expon(), expon()])
     >>> try:
     ...     model.summary()
     ... except NotAvailableError:

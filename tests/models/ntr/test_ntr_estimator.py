@@ -11,23 +11,11 @@ from scipy import signal
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import assert_binomial
-from test_sklearn_checks import ScoresMatrices
 
 from skcopula import NTRLevyCopula, SurvivalMargins, make_ifm_pipeline
 from skcopula._models.ntr.mcmc import effective_sample_size
 from skcopula.diagnostics import joint_kaplan_meier
-
-
-class MatrixNTR(ScoresMatrices, NTRLevyCopula):
-    pass
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@parametrize_with_checks([MatrixNTR()])
-def test_estimator_checks(estimator, check):
-    check(estimator)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,12 @@ import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import PARAMETRIC, allowing_own_warnings
 
-from skcopula import ClaytonSurvivalCopula, CopulaRegressor, SurvivalMargins
+from skcopula import (
+    ClaytonSurvivalCopula,
+    CopulaRegressor,
+    NTRLevyCopula,
+    SurvivalMargins,
+)
 from skcopula._data.parse.containers import read_table
 from skcopula._data.wide_format.reader import check_outcomes
 from skcopula._models import margins_step
@@ -47,6 +52,8 @@ class Regressor(CopulaRegressor):
 def worded_differently(estimator):
     """The checks whose input is refused, but not in scikit-learn's words."""
     checks = {"check_fit2d_1sample": "The message says what one row cannot estimate."}
+    if isinstance(estimator, NTRLevyCopula):  # its prior serves for one row
+        checks = {}
     if isinstance(estimator, Regressor):
         return checks | {"check_dtype_object": "A dict in a cell is a ValueError."}
     reason = "The count of a table's columns is checked by the reader replaced here."
@@ -57,6 +64,7 @@ def worded_differently(estimator):
 @parametrize_with_checks(
     [
         *(cls() for cls in PARAMETRIC),
+        NTRLevyCopula(),
         SurvivalMargins(),
         Regressor(ClaytonSurvivalCopula(margins="exponential"), features=[0]),
     ],
