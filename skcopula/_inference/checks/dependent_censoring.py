@@ -118,7 +118,7 @@ def _find_pattern(outcomes: Outcomes, harmed: str = "a two-stage fit") -> Findin
     return Finding(True)
 
 
-def dependent_censoring(outcomes: Outcomes, harmed: str = "a two-stage fit") -> str:
+def dependent_censoring(outcomes: Outcomes, harmed: str) -> str:
     """The same warning for data that no model was fitted to."""
     return _find_pattern(outcomes, harmed).message if outcomes.upper is None else ""
 

@@ -262,10 +262,3 @@ def margin_form(tau_se: float) -> Check:
     """The check, for a Kendall's tau with this standard error, which may be NaN."""
     judge = partial(_margin_form, tau_se=tau_se)
     return Check("form of the margins", judge, _REQUIREMENTS, MisfitWarning, "summary")
-
-
-def misfit_message(result: Result, tau_se: float) -> str:  # TEMP
-    from ..uncertainty.replicates import quietly
-
-    with quietly():
-        return margin_form(tau_se).run(result)[0].message

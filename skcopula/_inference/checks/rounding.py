@@ -125,12 +125,3 @@ _REQUIREMENTS = (
     ),
 )
 ROUNDING = Check("rounding", _rounding, _REQUIREMENTS, MisfitWarning)
-
-
-def coarse_rounding(result: Result) -> str:  # TEMP
-    from ..uncertainty.replicates import quietly
-    from .checklist import warn_of
-
-    warn_of(f for c in getattr(result, "further_checks", ()) for f in c.run(result))
-    with quietly():
-        return ROUNDING.run(result)[0].message

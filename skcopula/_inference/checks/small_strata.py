@@ -41,9 +41,3 @@ _STRATIFIED = Requirement(
     lambda result: result.outcomes.stratum is not None, "There are no strata."
 )
 SMALL_STRATA = Check("small strata", _small_strata, (ESTIMATED_DEPENDENCE, _STRATIFIED))
-
-
-def small_strata(outcomes):  # type: ignore  # TEMP
-    from types import SimpleNamespace as Of
-
-    return outcomes.stratum is not None and _small_strata(Of(outcomes=outcomes)).message  # type: ignore

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from .model import ShockModel
 
 
 @with_shared_docs
+@dataclass(eq=False, repr=False)
 class MarshallOlkinCopula(BaseSurvivalCopula):
     """Two members that one shock can end together.
 
@@ -68,30 +69,7 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
         "GumbelHougaardCopula, which also has dependent early failures."
     )
 
-    def __init__(
-        self,
-        theta: float | None = None,
-        *,
-        margins: Any = "auto",
-        shared_margins: bool = False,
-        method: str = "auto",
-        symmetric: bool = True,
-        weight_type: str = "frequency",
-        layout: Any = "auto",
-        terminal: Any = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        super().__init__(
-            theta,
-            margins=margins,
-            shared_margins=shared_margins,
-            method=method,
-            weight_type=weight_type,
-            layout=layout,
-            terminal=terminal,
-            n_jobs=n_jobs,
-        )
-        self.symmetric = symmetric
+    symmetric: bool = field(default=True, kw_only=True)
 
     @property
     def _could_share_margins(self) -> bool:
@@ -131,7 +109,7 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
         A shock's cumulative hazard is its rate times t ** shape. Under the symmetric
         copula the common rate is theta times the mean of the two margins' rates.
         """
-        margins = self._whole_model("shock_rates_").known_margins
+        margins = self._require("margins", "shock_rates_").model.known_margins
         if isinstance(self._result, CommonShockResult):
             return self._result.shock_rates
         # The margins must be Weibull with one shape, which their H shows.
