@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._data.long_format.formula import INTERCEPT
+from .._data.outcomes import INTERCEPT
 from .._parameters import REAL, Parameters
 from .._storage.registry import stored
 from .._utils import Array

@@ -20,7 +20,6 @@ from ..._filters import local_filters
 from ..._storage.registry import stored
 from ..._utils import Array, warn
 from ...exceptions import ExtrapolationWarning
-from ..outcomes import INTERCEPT as INTERCEPT
 from ..parse.columns import describe_positions
 
 _QUOTED = re.compile(r"`([^`]*)`")

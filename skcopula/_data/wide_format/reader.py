@@ -6,9 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 from ..outcomes import Outcomes
-from ..parse.arguments import check_member as check_member
-from ..parse.arguments import check_timeline as check_timeline
-from ..parse.arguments import check_times as check_times
 from ..parse.arguments import check_weights
 from ..parse.containers import Table, read_pair_table
 from ..parse.layout import find_layout
