@@ -57,6 +57,9 @@ def upgrade(state: dict[str, Any]) -> dict[str, Any]:
         new["_result"] = new.pop("_fit")
     if "_choices" in new:
         new["_cache"] = {}
+        # The NTR model kept these times even where no margins step came before it.
+        if not new["_follows_margins_step"]:
+            new["_training_clock"] = None
     return new
 
 
