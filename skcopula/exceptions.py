@@ -20,13 +20,12 @@ class NotAvailableError(ValueError, AttributeError):
     --------
     >>> from scipy.stats import expon
     >>> from skcopula import ClaytonSurvivalCopula
-    >>> from skcopula.exceptions import NotAvailableError
     >>> model = ClaytonSurvivalCopula.from_params(2.0, [expon(), expon()])
-    >>> try:
-    ...     model.summary()
-    ... except NotAvailableError:
-    ...     print("not fitted to data")
-    not fitted to data
+    >>> hasattr(model, "summary")
+    False
+    >>> model.summary()  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    skcopula.exceptions.NotAvailableError: summary needs data, ...
     """
 
 

@@ -104,9 +104,6 @@ class CopulaResultsMixin:
         predictor.require(part, request)
         return cast("CopulaPredictor", predictor)
 
-    def _whole_model(self, request: str) -> JointModel:
-        return self._require("margins", request).model
-
     def _results_to_keep(self) -> dict[str, Any]:
         result = getattr(self, "_result", None)
         if result is not None and result.data and self._model.margins is not None:
