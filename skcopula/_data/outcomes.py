@@ -165,7 +165,7 @@ class Outcomes:
         return self.event if self.upper is None else self.event | (self.upper < np.inf)
 
     @property
-    def last_seen(self) -> Array:
+    def last_observed(self) -> Array:
         """Each record's time, or its upper end if it failed in an interval."""
         if self.upper is None:
             return self.time

@@ -79,7 +79,7 @@ def check_terminal(
             "long the other members were followed. Pass exact times for the terminal "
             "events, such as the intervals' midpoints where those are short."
         )
-    last = outcomes.last_seen
+    last = outcomes.last_observed
     ends = terminal_times(outcomes, terminal)
     if (late := last > ends * (1 + _ROUND_OFF)).any():
         raise ValueError(

@@ -28,7 +28,7 @@ def shifted(margin: Margin, shift: Array) -> Margin | None:
     return margin
 
 
-def released(margin: Margin) -> Margin:
+def without_separation(margin: Margin) -> Margin:
     """The margin with its infinite coefficients set to 0; any other as it is."""
     if isinstance(margin, SeparatedMargin):
         separation, margin = margin.separation, margin.inner

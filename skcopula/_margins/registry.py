@@ -23,7 +23,7 @@ from .base import Margin, ParametricMargin
 from .collection import Margins
 from .lifelines_adapter.cox import fit_cox
 from .lifelines_adapter.nonparametric import fit_curve, wrap_curve
-from .lifelines_adapter.patches import unmended
+from .lifelines_adapter.patches import unpatched
 from .lifelines_adapter.user_fitters import fit_user_fitter, refuse_unsuitable
 from .lifelines_adapter.wrapped import UnivariateFitterMargin
 from .parametric.named import NAMES, fit_named, is_named, refit
@@ -37,7 +37,7 @@ def fit_margins(spec: Any, outcomes: Outcomes, *, shared: bool = False) -> Margi
     Exchangeable members always share theirs.
     """
     names = outcomes.names
-    spec = given = copy.deepcopy(unmended(spec))
+    spec = given = copy.deepcopy(unpatched(spec))
     shared = shared or not names
     if not isinstance(spec, list | tuple):
         spec = [spec] * (1 if shared else len(names))
@@ -176,7 +176,7 @@ def _wrap(margin: Any) -> Margin:
     if isinstance(margin, UnivariateFitter) and hasattr(margin, "timeline"):
         parametric = isinstance(margin, ParametricUnivariateFitter)
         wrap = UnivariateFitterMargin.wrap if parametric else wrap_curve
-        return wrap(copy.deepcopy(unmended(margin)))
+        return wrap(copy.deepcopy(unpatched(margin)))
     if hasattr(margin, "dist") and hasattr(margin.dist, "logpdf"):
         start = margin.support()[0]
         if np.ndim(start) or not start >= 0:

@@ -17,9 +17,9 @@ from .._data.weights import warn_if_reordered, with_weight_type
 from .._data.wide_format.input_checks import warn_if_sorted_by_time
 from .._data.wide_format.pipeline_intervals import (
     INTERVAL_FIELDS,
-    write_staged_intervals,
+    write_pipeline_intervals,
 )
-from .._data.wide_format.pipeline_table import FIELDS, write_staged
+from .._data.wide_format.pipeline_table import FIELDS, write_pipeline_table
 from .._data.wide_format.writer import index_of
 from .._inference.fit.specification import LEFT_TRUNCATION_BIAS
 from .._inference.uncertainty.sandwich import margin_sandwiches
@@ -171,14 +171,14 @@ class SurvivalMargins(TransformerMixin, SurvivalEstimator):
         hazards = self._margins.hazards(outcomes)
         if self._fields == INTERVAL_FIELDS:
             names = self._training.names
-            return write_staged_intervals(outcomes, hazards, names, index_of(X))
+            return write_pipeline_intervals(outcomes, hazards, names, index_of(X))
         if outcomes.upper is not None:
             raise ValueError(
                 "X has intervals, but this SurvivalMargins step was fitted to (time, "
                 "event) pairs, and its output has no place for them. Fit it to a frame "
                 "from make_intervals, which takes exact and censored times too."
             )
-        return write_staged(outcomes, hazards)
+        return write_pipeline_table(outcomes, hazards)
 
     def inverse_transform(self, X: Any) -> Any:
         """Recover the (time, event) pairs from the output of `transform`.

@@ -130,7 +130,7 @@ def fits_across(
 def follow_up_times(result: Result, member: int, shares: Array) -> Array:
     """Quantiles of the member's event times, within every group's follow-up."""
     records = result.outcomes.keep(result.outcomes.of_member(member))
-    time = records.last_seen
+    time = records.last_observed
     stratum = (
         np.zeros(len(time), dtype=int) if records.stratum is None else records.stratum
     )

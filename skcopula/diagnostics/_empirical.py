@@ -102,7 +102,7 @@ def empirical_copula(
         for block in chunks(len(points), ranks.size):
             values[block] = (ranks <= points[block, :, None]).all(axis=1).mean(axis=1)
         return values
-    survival = dabrowska(time, event).levels
+    survival = dabrowska(time, event).survival
     down = np.searchsorted(-survival[:, 0], -points[:, 0])
     across = np.searchsorted(-survival[0], -points[:, 1])
     values = np.pad(survival, (0, 1), constant_values=np.nan)[down, across]

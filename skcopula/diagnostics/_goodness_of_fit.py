@@ -23,7 +23,7 @@ from .._data.size_limits import MAX_TESTED_MEMBERS, check_limit
 from .._inference.fit.specification import require_clusters
 from .._inference.model.joint import JointModel
 from .._inference.nonparametric.product_limit import dabrowska
-from .._inference.simulate.right_censored import Simulation
+from .._inference.simulate.right_censored import RightCensoredBootstrap
 from .._inference.uncertainty.replicates import check_resamples, run_replicates
 from .._models.unwrap.record_rows import member_positions, ordered_pairs
 from .._utils import Array, take
@@ -104,7 +104,7 @@ def cramer_von_mises(
         if fitted_margins:
             cumulative = hazards[pairs]
         else:
-            ranks = np.array([surface.levels[down, 0], surface.levels[0, across]])
+            ranks = np.array([surface.survival[down, 0], surface.survival[0, across]])
             cumulative = -np.log(ranks * size / (size + 1))
         if not exchangeable and len(model.dependence.names) > 1:
             # Pairs may have parameters of their own, so each keeps its place.
@@ -114,7 +114,7 @@ def cramer_von_mises(
         subcluster = take(outcomes.subcluster, pairs) if exchangeable else None
         params = model.dependence.at(None)
         expected = np.exp(model.copula.log_survival(params, cumulative, subcluster))
-        total += float(np.sum((surface.levels[down, across] - expected) ** 2))
+        total += float(np.sum((surface.survival[down, across] - expected) ** 2))
     return (
         total / 2 if exchangeable else total
     )  # exchangeable pairs come in both orders
@@ -194,7 +194,10 @@ def goodness_of_fit(
     check_limit(outcomes.max_size, MAX_TESTED_MEMBERS, "members", "Test some of them.")
     require_clusters(outcomes)
     statistic = partial(cramer_von_mises, fitted_margins=margins == "fitted")
-    observed, simulation = statistic(model, outcomes), Simulation.of(model, outcomes)
+    observed, simulation = (
+        statistic(model, outcomes),
+        RightCensoredBootstrap.of(model, outcomes),
+    )
     null = run_replicates(
         partial(null_statistic, statistic, simulation, result),
         n_resamples,

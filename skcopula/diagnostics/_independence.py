@@ -18,10 +18,10 @@ from scipy.stats import chi2
 from .._inference.fit.result import Result
 from .._inference.fit.specification import FitSpecification
 from .._inference.simulate.parametric_bootstrap import (
-    ParametricBootstrap,
+    IntervalBootstrap,
     parametric_bootstrap,
 )
-from .._inference.simulate.right_censored import Simulation
+from .._inference.simulate.right_censored import RightCensoredBootstrap
 from .._inference.uncertainty.replicates import check_resamples, run_replicates
 from .._utils import silenced, warn
 from ..exceptions import InferenceWarning
@@ -66,7 +66,7 @@ class IndependenceResult:
 
 
 def _null_evidence(
-    simulation: Simulation | ParametricBootstrap,
+    simulation: RightCensoredBootstrap | IntervalBootstrap,
     specification: FitSpecification,
     rng: np.random.Generator,
 ) -> float:

@@ -80,4 +80,4 @@ def _conditional_curve(wide: Wide, member: int, later: Array, times: Array) -> A
     if not rows.n_rows:
         return np.full(len(times), np.nan)
     curve = kaplan_meier(rows.time[member], rows.event[member], rows.weight)
-    return curve.levels[np.searchsorted(curve.knots, times, side="right")]
+    return curve.survival[np.searchsorted(curve.knots, times, side="right")]

@@ -165,7 +165,7 @@ def kendall_tau(
     if event.all() and np.ptp(time, axis=1).all():
         (tau, influence), coverage = _complete_tau(time), 1.0
     else:
-        survival = dabrowska(time, event).levels
+        survival = dabrowska(time, event).survival
         tau, coverage, gradient = _surface_tau(survival)
         influence = dabrowska_influence(time, event, gradient * survival)
     if abs(tau) > 1 - 1e-12:

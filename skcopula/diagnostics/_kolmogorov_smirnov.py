@@ -21,7 +21,7 @@ from scipy.stats import kstwo
 from .._data.outcomes import Outcomes
 from .._inference.model.joint import JointModel
 from .._inference.nonparametric.product_limit import kaplan_meier
-from .._inference.simulate.right_censored import Simulation
+from .._inference.simulate.right_censored import RightCensoredBootstrap
 from .._inference.uncertainty.replicates import check_resamples, run_replicates
 from .._utils import Array
 from ._null import model_and_data, null_statistic
@@ -115,7 +115,12 @@ def kolmogorov_smirnov(
         )
     observed = _distances(model, outcomes)
     null = run_replicates(
-        partial(null_statistic, _distances, Simulation.of(model, outcomes), result),
+        partial(
+            null_statistic,
+            _distances,
+            RightCensoredBootstrap.of(model, outcomes),
+            result,
+        ),
         n_resamples,
         label="Margins",
         n_jobs=n_jobs,

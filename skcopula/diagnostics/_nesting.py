@@ -68,7 +68,7 @@ def _match(
 
 def _at_last_times(outcomes: Outcomes) -> tuple[Outcomes, Array]:
     """The records at their last times, and the order of those that no partner ties."""
-    time = outcomes.last_seen
+    time = outcomes.last_observed
     order = np.lexsort((time, outcomes.cluster))
     tied = (np.diff(time[order]) == 0) & (np.diff(outcomes.cluster[order]) == 0)
     distinct = ~np.append(tied, False) & ~np.append(False, tied)

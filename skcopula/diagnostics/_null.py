@@ -11,7 +11,7 @@ import numpy as np
 from .._data.outcomes import Outcomes
 from .._inference.fit.result import Result
 from .._inference.model.joint import JointModel
-from .._inference.simulate.right_censored import Simulation, refit_simulated
+from .._inference.simulate.right_censored import RightCensoredBootstrap, refit_simulated
 from .._models.unwrap.fitted import unwrap
 from .._models.unwrap.refit import fit_parametric
 from .._models.unwrap.rows import check_frequencies, repeat_rows
@@ -75,7 +75,7 @@ def model_and_data(
 
 def null_statistic(
     statistic: Statistic,
-    simulation: Simulation,
+    simulation: RightCensoredBootstrap,
     result: Result | None,
     rng: np.random.Generator,
 ) -> Any:

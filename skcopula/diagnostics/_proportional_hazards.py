@@ -7,7 +7,7 @@ The alternative is a coefficient b + c g(t) (Grambsch and Therneau 1994). At c =
 where xbar is the risk set's weighted mean. For independent records, V is the
 information I_cc - I_cb I_bb^-1 I_bc, and T is chi2(q) for q coefficients. For n
 clusters, V is the sum of the outer products of their contributions to U, and T / n is
-Beta(q / 2, (n - q) / 2), as under Hotelling's test. `Drift` computes these.
+Beta(q / 2, (n - q) / 2), as under Hotelling's test. `TimeTrendScores` computes these.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inference.checks.schoenfeld import Drift, cox_margins
+from .._inference.checks.schoenfeld import TimeTrendScores, cox_margins
 from .._margins.collection import Margins
 from .._models.unwrap.fitted import unwrap
 from .._utils import warn
@@ -96,7 +96,7 @@ def proportional_hazards_test(
             "sampling weights. Use errors='sandwich'."
         )
     robust = errors == "sandwich" or not independent
-    drift = Drift.of(margins, outcomes, transform)
+    drift = TimeTrendScores.of(margins, outcomes, transform)
     terms = _terms(fitted.term_of_column, margins)
     tested = [*terms.values(), list(range(len(drift.information)))]
     table = pd.DataFrame(

@@ -78,9 +78,13 @@ def plot_profile_likelihood(
     ax.plot(thetas, values)
     kind = "fixed" if "theta" in dependence.fixed else f"estimate ({result.method})"
     ax.axvline(dependence.values[0], color="0.3", linestyle=":", label=kind)
-    if result.has_density and not result.counts.sampling:
+    if result.has_full_likelihood and not result.counts.sampling:
         ax.axhline(-cutoff, color="C3", linestyle="--", label=f"{100 * level:g}% limit")
-    ylabel = "Profile log-likelihood" if result.has_density else "Log pseudo-likelihood"
+    ylabel = (
+        "Profile log-likelihood"
+        if result.has_full_likelihood
+        else "Log pseudo-likelihood"
+    )
     ax.set(xlabel=f"theta ({copula.name})", ylabel=ylabel)
     ax.legend()
     return ax

@@ -8,7 +8,11 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import stats
 
-from .._inference.checks.schoenfeld import Residuals, cox_margins, transformed
+from .._inference.checks.schoenfeld import (
+    SchoenfeldResiduals,
+    cox_margins,
+    transform_time,
+)
 from .._inference.uncertainty.sandwich import covariance_of
 from .._models.unwrap.fitted import unwrap
 from .._utils import Array, check_level
@@ -32,7 +36,7 @@ def _position(term: Any, names: list[str]) -> int:
 
 
 def _trend(
-    residuals: Residuals, along: Array, level: float
+    residuals: SchoenfeldResiduals, along: Array, level: float
 ) -> tuple[Array, Array, Array]:
     """A grid, a polynomial through the residuals r, and the half-width of its band.
 
@@ -107,9 +111,9 @@ def plot_schoenfeld_residuals(
     margins = cox_margins(result, _REQUEST)
     names = margins.parameters().names
     position = _position(term, names)
-    residuals = Residuals.of(margins, result.outcomes, position)
+    residuals = SchoenfeldResiduals.of(margins, result.outcomes, position)
     times = residuals.events.time
-    along = transformed(transform, residuals.sample, times)
+    along = transform_time(transform, residuals.sample, times)
     grid, trend, half_width = _trend(residuals, along, level)
 
     ax, shown = get_axes(ax), slice(None, None, -(-len(times) // _MAX_POINTS))

@@ -37,7 +37,7 @@ def _draw_curves(ax: Any, fits: list[Any]) -> None:
                 curve,
                 color=colour,
                 linestyle=_LINES[number % len(_LINES)],
-                drawstyle="default" if result.has_density else "steps-post",
+                drawstyle="default" if result.has_full_likelihood else "steps-post",
                 label=f"tau = {tau:g}{named}",
             )
     ax.set(xlabel="Time", ylabel="Survival", ylim=(0, 1.02))

@@ -80,14 +80,14 @@ def plot_joint_survival(
     surface = dabrowska(time, event)
     # A long tail past the lowest contour would squeeze the rest into a corner.
     ends = []
-    margins = surface.levels[1:, 0], surface.levels[0, 1:]
+    margins = surface.survival[1:, 0], surface.survival[0, 1:]
     for times, knots, curve in zip(time, surface.knots, margins, strict=True):
         ends.append(np.append(knots[curve < levels[0] / 2], times.max())[0])
     grid = np.array(np.meshgrid(*np.linspace(0, ends, view.n_points).T))
     points = grid.reshape(2, -1)
     with extrapolating():
         fitted = view.survival(points).reshape(grid.shape[1:])
-    observed = surface.levels[surface.cells(points, "right")].reshape(fitted.shape)
+    observed = surface.survival[surface.cells(points, "right")].reshape(fitted.shape)
 
     ax, colors = get_axes(ax), [f"C{k % 10}" for k in range(len(levels))]
     ax.contour(*grid, observed, levels, colors=colors, linewidths=0.8, alpha=0.7)

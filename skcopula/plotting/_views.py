@@ -64,7 +64,7 @@ def _follow_up_grid(
     """Times up to a member's last one in the data or, without any, its 95% point."""
     margins, result = fitted.joint_model.known_margins, fitted.result
     if result is not None and result.data is not None:
-        last = result.outcomes.last_seen
+        last = result.outcomes.last_observed
         of_member = last if member is None else last[result.outcomes.member == member]
         return time_grid(of_member.max(initial=0) or last.max(), level)
     end = margins[member or 0].horizon

@@ -23,7 +23,7 @@ def test_dabrowska_equals_a_peer(eyes):
     pairs = check_outcomes(eyes).wide("The test")
     surface = dabrowska(pairs.time, pairs.event)
     times = np.array([[6, 12, 36, 48], [6, 36, 12, 48]])
-    assert_allclose(surface.levels[surface.cells(times, "right")], expected, 1e-12)
+    assert_allclose(surface.survival[surface.cells(times, "right")], expected, 1e-12)
 
 
 def test_dabrowska_counts_survivors_of_complete_tied_data():
@@ -31,7 +31,9 @@ def test_dabrowska_counts_survivors_of_complete_tied_data():
     surface = dabrowska(pairs.time, pairs.event)
     times = np.random.default_rng(0).integers(0, 95, (2, 300))
     counted = (pairs.time[:, :, None] > times[:, None]).all(axis=0).mean(axis=0)
-    assert_allclose(surface.levels[surface.cells(times, "right")], counted, atol=1e-14)
+    assert_allclose(
+        surface.survival[surface.cells(times, "right")], counted, atol=1e-14
+    )
 
 
 def test_kaplan_meier_equals_scipy(eyes):
@@ -39,7 +41,7 @@ def test_kaplan_meier_equals_scipy(eyes):
     time, event = pairs.time[0].round() + 1, pairs.event[0]
     peer = stats.ecdf(stats.CensoredData.right_censored(time, ~event)).sf
     curve = kaplan_meier(time, event)
-    assert_allclose(curve.levels[1:], peer.evaluate(curve.knots))
+    assert_allclose(curve.survival[1:], peer.evaluate(curve.knots))
     # With events first at a tie, the two curves multiply to the share still seen.
     lost, grid = kaplan_meier(time, event, reverse=True), np.arange(80)
     followed = (time >= grid[:, None]).mean(axis=1)
@@ -71,7 +73,7 @@ def test_empirical_copula_is_nan_past_follow_up(eyes):
 def test_tau_of_a_surface_is_tau_b_for_complete_data():
     pairs = check_outcomes(load_uefa().data).wide("The test")
     time = np.ceil(pairs.time / 10)
-    statistic, coverage, _ = _surface_tau(dabrowska(time, pairs.event).levels)
+    statistic, coverage, _ = _surface_tau(dabrowska(time, pairs.event).survival)
     assert statistic == pytest.approx(stats.kendalltau(*time).statistic)
     assert coverage == pytest.approx(1)
 

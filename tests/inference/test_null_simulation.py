@@ -20,13 +20,16 @@ from skcopula import (
 )
 from skcopula._data.wide_format.reader import check_outcomes
 from skcopula._inference.nonparametric.rounding_unit import find_lattice, tied_share
-from skcopula._inference.simulate.right_censored import Simulation, refit_simulated
+from skcopula._inference.simulate.right_censored import (
+    RightCensoredBootstrap,
+    refit_simulated,
+)
 from skcopula.datasets import load_retinopathy, load_uefa
 from skcopula.exceptions import InferenceWarning
 
 
 def draws(model, count=1):
-    simulation = Simulation.of(model._model, model._result.outcomes)
+    simulation = RightCensoredBootstrap.of(model._model, model._result.outcomes)
     rng = np.random.default_rng(0)
     return simulation, [simulation.draw(rng).wide("The test") for _ in range(count)]
 

@@ -121,7 +121,7 @@ def last_inspection(inspections: Any, design: Outcomes) -> Array | float:
     return visits.max() if visits.ndim and visits.any() else np.inf
 
 
-def seen_at_inspections(
+def censor_by_inspections(
     followed: Outcomes,
     limit: Array,
     inspections: Any,

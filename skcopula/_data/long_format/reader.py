@@ -68,7 +68,7 @@ class Roles(NamedTuple):
         return list(self.time)
 
     def columns(
-        self, *, seen: bool, grouped: bool, weighted: bool = False
+        self, *, observed: bool, grouped: bool, weighted: bool = False
     ) -> dict[Any, str]:
         """The columns that `Schema.read` needs, each with the argument naming it."""
         named = {
@@ -80,7 +80,7 @@ class Roles(NamedTuple):
             named["cluster"] = as_list(self.cluster)
             named["subcluster"] = as_list(self.subcluster)
             named["dependence"] = [*columns_of(self.dependence, "dependence")]
-        if seen:
+        if observed:
             named["time"] = as_list(self.time)
             named["event"] = [] if self.has_intervals else [self.event]
             named["entry"] = as_list(self.entry)

@@ -73,7 +73,7 @@ class Schema:
     ) -> tuple[Schema, Records]:
         """Learn the levels and the encodings from the training records."""
         roles.check()
-        names = roles.columns(seen=True, grouped=True, weighted=True)
+        names = roles.columns(observed=True, grouped=True, weighted=True)
         frame = _select(table, roles, names)
         members = _labels_in(frame, roles.member, "member")
         strata = _labels_in(frame, roles.strata, "strata")
@@ -101,21 +101,21 @@ class Schema:
         self,
         table: Any,
         *,
-        seen: bool = True,
+        observed: bool = True,
         grouped: bool = True,
         weighted: bool = False,
     ) -> Records:
         """Read new records. Only the columns that the request needs must be there.
 
-        With `seen=False` the lifetimes are not read, and all are censored at 0. With
+        With `observed=False` the lifetimes are not read, and all are censored at 0. With
         `grouped=False` each record is a cluster by itself. The weights are read only
         if `weighted`.
         """
         roles = self.roles
-        names = roles.columns(seen=seen, grouped=grouped, weighted=weighted)
+        names = roles.columns(observed=observed, grouped=grouped, weighted=weighted)
         frame = _select(table, roles, names)
         covariates = self.formula.encode(formula_frame(frame, roles.formula, "formula"))
-        if seen:
+        if observed:
             lifetimes = read_lifetimes(frame, roles, training=False)
         else:
             zeros = np.zeros(len(frame))

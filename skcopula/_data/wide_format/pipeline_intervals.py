@@ -15,14 +15,14 @@ from ..hazards import Hazards
 from ..outcomes import Outcomes
 from ..parse.containers import Table
 from ..parse.layout import INTERVALS, labels_for
-from .pipeline_table import flat_field, lacks_density, split_staged
+from .pipeline_table import flat_field, lacks_density, split_pipeline_table
 from .writer import flat_columns
 
 INTERVAL_FIELDS = (*INTERVALS, "cumulative_hazard", "log_hazard", "hazard_width")
 _STRIDE = len(INTERVAL_FIELDS)
 
 
-def write_staged_intervals(
+def write_pipeline_intervals(
     outcomes: Outcomes, hazards: Hazards, names: tuple[str, ...], index: Any
 ) -> pd.DataFrame:
     """Write the (n, 5d) frame, with NaN for absent members."""
@@ -44,19 +44,19 @@ def write_staged_intervals(
     return pd.DataFrame(table.reshape(outcomes.n_clusters, -1), index, labels)
 
 
-def is_staged_intervals(table: Table) -> bool:
-    """Whether `write_staged_intervals` made this table."""
+def is_pipeline_intervals(table: Table) -> bool:
+    """Whether `write_pipeline_intervals` made this table."""
     if not table.names:
         return False
     members = [name.removeprefix("lower_") for name in table.names[::_STRIDE]]
     return table.names == labels_for(INTERVAL_FIELDS, members)
 
 
-def read_staged_intervals(
+def read_pipeline_intervals(
     table: Table, sample_weight: Any = None
 ) -> tuple[Outcomes, Hazards]:
-    """Read the frame that `write_staged_intervals` made."""
-    outcomes, hazards = split_staged(table, _STRIDE, sample_weight)
+    """Read the frame that `write_pipeline_intervals` made."""
+    outcomes, hazards = split_pipeline_table(table, _STRIDE, sample_weight)
     hazards = hazards._replace(no_density=lacks_density(hazards))
     increment = flat_field(table, 4, _STRIDE)
     spanning = ~np.isnan(increment)

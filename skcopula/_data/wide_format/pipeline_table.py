@@ -56,7 +56,7 @@ def _decode_ties(hazards: Hazards) -> Hazards:
     return hazards._replace(log_hazard=log_hazard, increment=increment, tied=tied)
 
 
-def write_staged(outcomes: Outcomes, hazards: Hazards) -> Array:
+def write_pipeline_table(outcomes: Outcomes, hazards: Hazards) -> Array:
     """Write the (n, 4d) table, with NaN for absent members."""
     log_hazard = _encode_ties(hazards)
     nudged = log_hazard + np.maximum(np.abs(log_hazard) * 1e-15, 1e-300)
@@ -67,8 +67,8 @@ def write_staged(outcomes: Outcomes, hazards: Hazards) -> Array:
     return table.reshape(outcomes.n_clusters, -1)
 
 
-def is_staged(table: Table) -> bool:
-    """Whether `write_staged` made this table."""
+def is_pipeline_table(table: Table) -> bool:
+    """Whether `write_pipeline_table` made this table."""
     columns = table.columns
     if len(columns) % 4 or any(column.dtype.kind != "f" for column in columns):
         return False
@@ -88,12 +88,12 @@ def is_staged(table: Table) -> bool:
     return fractional_hazards
 
 
-def split_staged(
+def split_pipeline_table(
     table: Table, n_fields: int, sample_weight: Any
 ) -> tuple[Outcomes, Hazards]:
     """Read the first four of each member's columns: a lifetime, H and a log hazard."""
     raw = [column for column in range(len(table.columns)) if column % n_fields < 2]
-    outcomes = outcomes_from_table(table.select(raw), sample_weight, doubt=False)
+    outcomes = outcomes_from_table(table.select(raw), sample_weight, input_checks=False)
     cumulative, log_hazard = (flat_field(table, field, n_fields) for field in (2, 3))
     absent = ~outcomes.present
     cumulative[absent] = log_hazard[absent] = 0.0
@@ -105,9 +105,11 @@ def flat_field(table: Table, field: int, n_fields: int) -> Array:
     return np.array(table.columns[field::n_fields], dtype=float).T.ravel()
 
 
-def read_staged(table: Table, sample_weight: Any = None) -> tuple[Outcomes, Hazards]:
-    """Read the table that `write_staged` made."""
-    outcomes, hazards = split_staged(table, len(FIELDS), sample_weight)
+def read_pipeline_table(
+    table: Table, sample_weight: Any = None
+) -> tuple[Outcomes, Hazards]:
+    """Read the table that `write_pipeline_table` made."""
+    outcomes, hazards = split_pipeline_table(table, len(FIELDS), sample_weight)
     hazards = _decode_ties(hazards)
     return outcomes, hazards._replace(no_density=lacks_density(hazards))
 
@@ -119,7 +121,7 @@ def lacks_density(hazards: Hazards) -> Array:
     return gap <= 1e-14 * (1 + hazards.cumulative)
 
 
-def has_density(outcomes: Outcomes, hazards: Hazards) -> bool:
+def carries_log_hazards(outcomes: Outcomes, hazards: Hazards) -> bool:
     """Whether a pipeline's table carries true log hazards for every member."""
     return hazards.no_density is None or not any(
         len(data.time) and hazards.no_density[where].all()

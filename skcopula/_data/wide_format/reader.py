@@ -24,16 +24,20 @@ def check_outcomes(
 
 
 def outcomes_from_table(
-    table: Table, sample_weight: Any = None, layout: Any = "auto", *, doubt: bool = True
+    table: Table,
+    sample_weight: Any = None,
+    layout: Any = "auto",
+    *,
+    input_checks: bool = True,
 ) -> Outcomes:
     """Validate a wide table, read as its labels or an estimator's `layout` say.
 
-    With `doubt=False` the input checks are skipped, as for columns that passed a fit.
+    With `input_checks=False` the input checks are skipped, as for columns that passed a fit.
     """
     fields = find_layout(table.names, layout)
     outcomes = read_members(table, fields)
     if sample_weight is not None:
         outcomes = replace(outcomes, weight=check_weights(sample_weight, table.n_rows))
-    if doubt:
+    if input_checks:
         check_meaning(table, fields, outcomes)
     return outcomes

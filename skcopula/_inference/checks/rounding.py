@@ -116,7 +116,7 @@ _REQUIREMENTS = (
         "Theta is not estimated.",
     ),
     Requirement(
-        lambda result: result.model.terminal or result.has_density,
+        lambda result: result.model.terminal or result.has_full_likelihood,
         "Kaplan-Meier and Cox margins read tied times as intervals already.",
     ),
     Requirement(

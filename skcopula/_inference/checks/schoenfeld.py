@@ -38,7 +38,7 @@ _TRANSFORMS = ("km", "identity", "log")
 _MOST_LEFT_OUT, _MOST_WORK = 500, 5e7
 
 
-def transformed(transform: object, data: MarginData, times: Array) -> Array:
+def transform_time(transform: object, data: MarginData, times: Array) -> Array:
     """g(t). For "km" it is the share of the sample that has failed before then."""
     if not isinstance(transform, str) or transform not in _TRANSFORMS:
         raise ValueError(
@@ -93,7 +93,7 @@ def _units_left_out(outcomes: Outcomes) -> Array | None:
     return np.ones(outcomes.n_clusters) if are_counts(outcomes.weight) else None
 
 
-class Drift(NamedTuple):
+class TimeTrendScores(NamedTuple):
     """The scores of every c at 0, with the coefficients b profiled out."""
 
     score: Array
@@ -102,7 +102,9 @@ class Drift(NamedTuple):
     outcomes: Outcomes
 
     @classmethod
-    def of(cls, margins: Margins, outcomes: Outcomes, transform: str) -> Drift:
+    def of(
+        cls, margins: Margins, outcomes: Outcomes, transform: str
+    ) -> TimeTrendScores:
         """Score Cox margins on the data that they were fitted to."""
         scores, by_cluster, informations = [], [], []
         units = _units_left_out(outcomes)
@@ -110,7 +112,7 @@ class Drift(NamedTuple):
             assert isinstance(margin, CoxMargin)
             likelihood, params = margin.partial_likelihood(data), margin.params
             sets = likelihood.sets
-            g = transformed(transform, data, sets.times)
+            g = transform_time(transform, data, sets.times)
             has_events = sets.n_events > 0
             factor = np.zeros(len(has_events))
             factor[has_events] = g - np.average(g, weights=sets.n_events[has_events])
@@ -152,7 +154,7 @@ class Drift(NamedTuple):
         return statistic, distribution.sf(statistic / n_clusters)
 
 
-class Residuals(NamedTuple):
+class SchoenfeldResiduals(NamedTuple):
     """One coefficient's scaled Schoenfeld residuals, whose mean at t is b(t).
 
     For d events, they are b + d I_bb^-1 r_k.
@@ -164,7 +166,9 @@ class Residuals(NamedTuple):
     sample: MarginData  # all that the margin was fitted to
 
     @classmethod
-    def of(cls, margins: Margins, outcomes: Outcomes, column: int) -> Residuals:
+    def of(
+        cls, margins: Margins, outcomes: Outcomes, column: int
+    ) -> SchoenfeldResiduals:
         """Those of a position among the margins' parameters."""
         for margin, where, data in margins.serving(outcomes):  # noqa: B007
             assert isinstance(margin, CoxMargin)

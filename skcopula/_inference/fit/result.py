@@ -91,7 +91,9 @@ class Uncertainty(NamedTuple):
         return float(stdtrit(self.finite_df, (1 + level) / 2))
 
 
-@stored("Result", renamed={"recipe": "specification"})
+@stored(
+    "Result", renamed={"recipe": "specification", "has_density": "has_full_likelihood"}
+)
 @dataclass(frozen=True, eq=False)
 class Result:
     """A model, the data that it was fitted to, and how.
@@ -104,7 +106,7 @@ class Result:
     data: Outcomes | None  # None once they are removed
     specification: Any  # the `FitSpecification` that made it, one layer above
     counts: Counts
-    has_density: bool  # false for the pseudo-likelihood of nonparametric margins
+    has_full_likelihood: bool  # nonparametric margins give a pseudo-likelihood
     log_likelihood: float
     n_iter: int
     converged: bool
@@ -148,7 +150,7 @@ class Result:
     @property
     def likelihood_kind(self) -> str | None:
         """Log-likelihoods of one kind can be compared. None compares with no other."""
-        return "density" if self.has_density else None
+        return "density" if self.has_full_likelihood else None
 
     def parameters(self) -> Parameters:
         """The dependence's parameters, and then the margins'."""
@@ -227,7 +229,9 @@ class Result:
     def has_profile(self) -> bool:
         """Whether there is a `profile`."""
         margins = self.model.known_margins.margins
-        return not (self.has_density and any(margin.penalized for margin in margins))
+        return not (
+            self.has_full_likelihood and any(margin.penalized for margin in margins)
+        )
 
     def with_dependence(self, dependence: Dependence) -> JointModel:
         """The model with another dependence, on the margins that then follow."""
@@ -297,7 +301,7 @@ class Result:
             values=(theta, *model.dependence.values[1:]),
             fixed=model.dependence.fixed | {model.dependence.names[0]},
         )
-        method = "mle" if self.has_density else "ifm"
+        method = "mle" if self.has_full_likelihood else "ifm"
         specification = replace(self.specification, start=start, method=method)
         best = specification.second_stage(
             specification.stage_of(model.known_margins, outcomes)

@@ -20,7 +20,7 @@ from ..._copulas.regression import DependenceRegression
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._data.terminal import Terminal
-from ..._data.wide_format.pipeline_table import has_density
+from ..._data.wide_format.pipeline_table import carries_log_hazards
 from ..._margins.collection import Margins
 from ..._margins.registry import fit_margins
 from ..._storage.registry import stored
@@ -46,7 +46,7 @@ class FirstStage(NamedTuple):
     outcomes: Outcomes
     hazards: Hazards
     margins: Margins | None
-    has_density: bool
+    has_full_likelihood: bool
 
 
 def require_clusters(outcomes: Outcomes) -> None:
@@ -91,7 +91,9 @@ class FitSpecification:
         outcomes = outcomes.keep(keep)
         if staged is not None:
             staged = staged if keep.all() else staged.take(keep)
-            return FirstStage(outcomes, staged, None, has_density(outcomes, staged))
+            return FirstStage(
+                outcomes, staged, None, carries_log_hazards(outcomes, staged)
+            )
         margins = fit_margins(self.margins, outcomes, shared=self.shared)
         return self.stage_of(margins, outcomes)
 
@@ -106,7 +108,7 @@ class FitSpecification:
         """The model from which the second stage starts."""
         lift = (
             0.0
-            if stage.has_density
+            if stage.has_full_likelihood
             else event_lift(self.start, stage.outcomes, stage.hazards)
         )
         return JointModel(self.start, stage.margins, lift, terminal=self.terminal)
@@ -156,7 +158,7 @@ class FitSpecification:
             outcomes,
             self,
             Counts.of(outcomes),
-            stage.has_density,
+            stage.has_full_likelihood,
             float(total),
             n_iter,
             converged,
@@ -175,13 +177,13 @@ def _require_independence(specification: FitSpecification) -> None:
 
 def _require_likelihood(stage: FirstStage) -> None:
     """Refuse a joint fit of margins that have no likelihood to share in it."""
-    if not stage.has_density and stage.outcomes.entry is not None:
+    if not stage.has_full_likelihood and stage.outcomes.entry is not None:
         raise ValueError(
             "Kaplan-Meier and Cox margins can only be fitted first. "
             f"{LEFT_TRUNCATION_BIAS} Use margins='spline', which is flexible too and "
             "can be fitted jointly."
         )
-    if not stage.has_density:
+    if not stage.has_full_likelihood:
         raise ValueError(
             "method='mle' needs margins with a density, which Kaplan-Meier and Cox "
             "margins lack. Use method='ifm', or margins such as 'weibull'."

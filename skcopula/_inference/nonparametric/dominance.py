@@ -14,7 +14,7 @@ def sums_above(x: Array, weight: Array, at: Array) -> Array:
     return onwards[np.searchsorted(x[order], at, "right")]
 
 
-def sums_level(
+def sums_tied(
     points: tuple[Array, Array], weight: Array, at: tuple[Array, Array]
 ) -> Array:
     """Like `sums_beyond`, for the points that tie with a query's first coordinate."""

@@ -16,14 +16,14 @@ MAX_KNOTS = 2_000
 
 
 class Curve(NamedTuple):
-    """A survival curve; `levels` holds it before the first knot and after each."""
+    """A survival curve; `survival` holds it before the first knot and after each."""
 
     knots: Array
-    levels: Array
+    survival: Array
 
     def before(self, time: Array) -> Array:
         """The probability of lasting at least until each time."""
-        return self.levels[np.searchsorted(self.knots, time)]
+        return self.survival[np.searchsorted(self.knots, time)]
 
 
 def kaplan_meier(
@@ -50,10 +50,10 @@ class Surface(NamedTuple):
     """A joint survival function; row and column 0 come before the first knots."""
 
     knots: tuple[Array, Array]
-    levels: Array
+    survival: Array
 
     def cells(self, time: Array, side: Literal["left", "right"]) -> tuple[Array, Array]:
-        """Index `levels` just before ("left") or at ("right") (2, m) times."""
+        """Index `survival` just before ("left") or at ("right") (2, m) times."""
         first, second = (np.searchsorted(self.knots[j], time[j], side) for j in (0, 1))
         return first, second
 

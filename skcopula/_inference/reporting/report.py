@@ -154,7 +154,7 @@ def make_report(
     """Lay out a summary, or `point_estimates`."""
     facts, value = _facts(result), result.log_likelihood
     facts["errors"] = table.columns.name or "not computed; call print_summary()"
-    if result.has_density:
+    if result.has_full_likelihood:
         fit = {"log-likelihood": f"{value:.2f}"}
         fit["AIC"] = f"{2 * result.n_parameters - 2 * value:.2f}"
     else:

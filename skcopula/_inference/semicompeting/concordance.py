@@ -31,7 +31,7 @@ from scipy.optimize import minimize
 from ..._copulas.dependence import Dependence
 from ..._copulas.generator import HasGenerator
 from ..._data.outcomes import MarginData, Outcomes
-from ..._margins.nonparametric.risk_sets import PRODUCT, RiskSets
+from ..._margins.nonparametric.risk_sets import PRODUCT_LIMIT, RiskSets
 from ..._numerics.derivatives import (
     central_difference,
     difference_information,
@@ -40,7 +40,7 @@ from ..._numerics.derivatives import (
 from ..._utils import Array
 from ..fit.estimating_equations import EstimatingEquations
 from ..model.parameter_layout import with_values
-from ..nonparametric.dominance import sums_above, sums_beyond, sums_level
+from ..nonparametric.dominance import sums_above, sums_beyond, sums_tied
 from ..uncertainty.sandwich import weighted_products
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -61,7 +61,7 @@ class Comparisons(NamedTuple):
 
 def _sums_at(x: Array, weight: Array, at: Array) -> Array:
     """The total weight of the points that equal each value."""
-    return sums_level((x, np.ones(len(x))), weight, (at, np.zeros(len(at))))
+    return sums_tied((x, np.ones(len(x))), weight, (at, np.zeros(len(at))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,16 +93,16 @@ class Orders:
         later = sums_beyond((y, x), weight, (y[deaths], x[deaths]))
         earlier = sums_beyond((y, -x), weight * recurred, (y[deaths], -x[deaths]))
         sets = RiskSets(self.death)
-        hazards = sets.up_to(sets.jumps(np.ones(len(y)), PRODUCT).size)
+        hazards = sets.up_to(sets.jumps(np.ones(len(y)), PRODUCT_LIMIT).size)
         hazard, at_risk = (
             hazards[sets.time_index[deaths]],
             sums_above(y, weight, y[deaths]),
         )
         if self.split_ties:
             died = weight * self.death.event
-            either = sums_level((x, y), weight * recurred, (x[deaths], y[deaths]))
-            later += (either + sums_level((y, x), died, (y[deaths], x[deaths]))) / 2
-            sooner = sums_level((y, -x), died * recurred, (y[deaths], -x[deaths]))
+            either = sums_tied((x, y), weight * recurred, (x[deaths], y[deaths]))
+            later += (either + sums_tied((y, x), died, (y[deaths], x[deaths]))) / 2
+            sooner = sums_tied((y, -x), died * recurred, (y[deaths], -x[deaths]))
             earlier += (either + sooner) / 2
             at_risk += _sums_at(y, died, y[deaths]) / 2
             hazard = (hazard + hazards[sets.time_index[deaths] - 1]) / 2
@@ -124,15 +124,15 @@ class Orders:
         on_jumps = sets.onwards(on_hazards)
         if self.split_ties:
             either = concordant + adjoint.discordant
-            total += recurred * sums_level((x[deaths], -y[deaths]), either, (x, -y)) / 2
-            beside = sums_level((y[deaths], -x[deaths]), concordant, (y, -x))
-            beside += recurred * sums_level(
+            total += recurred * sums_tied((x[deaths], -y[deaths]), either, (x, -y)) / 2
+            beside = sums_tied((y[deaths], -x[deaths]), concordant, (y, -x))
+            beside += recurred * sums_tied(
                 (y[deaths], x[deaths]), adjoint.discordant, (y, x)
             )
             beside += _sums_at(y[deaths], adjoint.at_risk, y)
             total += self.death.event * beside / 2
             on_jumps -= on_hazards / 2
-        return total + sets.influence(on_jumps, sets.jumps(ones, PRODUCT), ones)
+        return total + sets.influence(on_jumps, sets.jumps(ones, PRODUCT_LIMIT), ones)
 
 
 def _pair_logs(dependence: Dependence, pairs: Comparisons) -> Array:

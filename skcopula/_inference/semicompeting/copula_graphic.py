@@ -21,7 +21,7 @@ from ..._copulas.dependence import Dependence
 from ..._copulas.generator import HasGenerator
 from ..._copulas.numerics.log_scale import log1mexp
 from ..._data.outcomes import MarginData
-from ..._margins.nonparametric.risk_sets import PRODUCT, RiskSets
+from ..._margins.nonparametric.risk_sets import PRODUCT_LIMIT, RiskSets
 from ..._utils import Array, chunks
 
 _NEAREST = 1e-9  # to independence, where generators divide by 0
@@ -98,7 +98,7 @@ class FirstEvents:
         times, rank = np.unique(first, return_inverse=True)
         order = 3.0 * rank + np.where(struck[0], 0, np.where(struck.any(axis=0), 1, 2))
         self.sets = RiskSets(MarginData(order, struck.any(axis=0), weight))
-        self.jumps = self.sets.jumps(np.ones(len(first)), PRODUCT)
+        self.jumps = self.sets.jumps(np.ones(len(first)), PRODUCT_LIMIT)
         self.hazard = self.sets.up_to(self.jumps.size)  # by event-time index
         self.indices = (
             np.flatnonzero(self.sets.times % 3 == 0) + 1

@@ -305,7 +305,7 @@ def fit_nonparametric_margins(
         outcomes,
         replace(specification, method=METHOD),
         Counts.of(outcomes),
-        has_density=False,
+        has_full_likelihood=False,
         log_likelihood=float(
             weighted_sum(model.log_likelihood(outcomes), outcomes.weight)
         ),

@@ -39,7 +39,7 @@ class SemiCompetingSpecification(FitSpecification):
                 "the copula without the pipeline."
             )
         independent = not self.start.copula.links
-        if not stage.has_density and self.method != "mle":
+        if not stage.has_full_likelihood and self.method != "mle":
             plain = all(map(is_kaplan_meier, stage.margins.margins))
             if independent and (not plain or self.shared):
                 return replace(self, method="ifm").second_stage(stage)

@@ -57,7 +57,7 @@ class FollowUp:
         drawn = np.empty(self.time.shape)
         for member, curve in enumerate(self.curves):
             survival = uniform[member] * curve.before(self.time[member])
-            steps = np.searchsorted(-curve.levels[1:], -survival, side="right")
+            steps = np.searchsorted(-curve.survival[1:], -survival, side="right")
             drawn[member] = np.append(curve.knots, np.inf)[steps]
         return np.where(self.known, self.time, drawn)
 

@@ -15,26 +15,26 @@ import numpy as np
 from ..._data.outcomes import Outcomes
 from ..._utils import Array
 from ..model.joint import JointModel
-from .right_censored import Simulation
+from .right_censored import RightCensoredBootstrap
 from .study import draw_lifetimes
 
 
 def parametric_bootstrap(
     model: JointModel, outcomes: Outcomes
-) -> Simulation | ParametricBootstrap:
+) -> RightCensoredBootstrap | IntervalBootstrap:
     """What draws data sets in the form of these outcomes."""
     if outcomes.is_right_censored:
-        return Simulation.of(model, outcomes)
+        return RightCensoredBootstrap.of(model, outcomes)
     if model.terminal:
         raise ValueError(
             "Data with a terminal event, and intervals or entry times, cannot be "
             "simulated. Use the estimator's summary(), or skcopula.bootstrap."
         )
-    return ParametricBootstrap(model, outcomes)
+    return IntervalBootstrap(model, outcomes)
 
 
 @dataclass(frozen=True, eq=False)
-class ParametricBootstrap:
+class IntervalBootstrap:
     """Keeps the data's clusters, covariates and entry times, and its kind of record."""
 
     model: JointModel

@@ -38,7 +38,7 @@ def _hiding_censoring(model: JointModel, outcomes: Outcomes) -> Outcomes:
 
 
 @dataclass(frozen=True, eq=False)
-class Simulation:
+class RightCensoredBootstrap:
     """Keeps the data's clusters, covariates, censoring and rounding."""
 
     model: JointModel
@@ -47,7 +47,7 @@ class Simulation:
     lattice: Lattice | None
 
     @classmethod
-    def of(cls, model: JointModel, outcomes: Outcomes) -> Simulation:
+    def of(cls, model: JointModel, outcomes: Outcomes) -> RightCensoredBootstrap:
         """Study how the data were observed, and warn of ties that cannot be copied."""
         wide = outcomes.wide(_REQUEST)
         follow_up = FollowUp.of(_hiding_censoring(model, outcomes).wide(_REQUEST))

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._data.design.censoring import draw_follow_up, require_an_end
 from ..._data.design.entry_and_visits import (
+    censor_by_inspections,
     draw_entry,
     last_inspection,
-    seen_at_inspections,
 )
 from ..._data.outcomes import Outcomes
 from ..._data.parse.layout import find_layout
@@ -116,7 +116,7 @@ def draw_study(
         watched |= np.isin(design.member, model.terminal)
         limit = np.minimum(limit, terminal_times(followed, model.terminal))
     limit = np.where(followed.event, limit, followed.time)
-    return seen_at_inspections(followed, limit, inspections, watched, rng)
+    return censor_by_inspections(followed, limit, inspections, watched, rng)
 
 
 def draw_table(

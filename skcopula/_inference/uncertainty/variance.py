@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._margins.perturbation import released
+from ..._margins.perturbation import without_separation
 from ..._threads import threads
 from ..._utils import Array
 from ..fit.result import Result, Uncertainty
@@ -100,7 +100,9 @@ class VarianceEstimate:
             error = np.where(unmoved, error, np.nan)
         # Under separation a coefficient is so far out that a small step moves nothing.
         if result.model.known_margins.separated:
-            model = result.model.with_curves([*map(released, result.model.curves)])
+            model = result.model.with_curves(
+                [*map(without_separation, result.model.curves)]
+            )
             error = np.where(np.abs(change(model)) < 1e-6, error, np.nan)
         return error
 

@@ -182,6 +182,6 @@ def for_users(fitters: Any) -> Any:
     return rewrite(fitters, lambda item, _: _patched(item))
 
 
-def unmended(fitters: Any) -> Any:
+def unpatched(fitters: Any) -> Any:
     """A fitter, or a list of them, without what `for_users` adds."""
     return rewrite(fitters, lambda item, _: _unpatched(item))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .params import is_fitter
-from .patches import unmended
+from .patches import unpatched
 
 _RECORDS = frozenset(
     {
@@ -33,7 +33,7 @@ _GRID_SIZE = 100
 
 def without_records(fitter: Any) -> Any:
     """A copy that can still predict, and tabulate its parameters."""
-    fitter = copy.deepcopy(unmended(fitter))
+    fitter = copy.deepcopy(unpatched(fitter))
     _forget(fitter)
     return fitter
 

@@ -23,7 +23,7 @@ from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
 from ..._utils import Array, Index
 from ..base import Margin, positions_by_stratum
-from .risk_sets import BRESLOW, EFRON, PRODUCT, RiskSets, search, step_keys
+from .risk_sets import BRESLOW, EFRON, PRODUCT_LIMIT, RiskSets, search, step_keys
 
 _Self = TypeVar("_Self", bound="NonparametricMargin")
 _STOCK = (KaplanMeierFitter, NelsonAalenFitter, BreslowFlemingHarringtonFitter)
@@ -43,7 +43,7 @@ def is_stock(fitter: Any) -> bool:
 def jump_rule(fitter: Any) -> str:
     """The rule for a fitter's jumps. One of unknown kind is close to any."""
     if isinstance(fitter, KaplanMeierFitter | None):
-        return PRODUCT
+        return PRODUCT_LIMIT
     return EFRON if getattr(fitter, "nelson_aalen_smoothing", True) else BRESLOW
 
 

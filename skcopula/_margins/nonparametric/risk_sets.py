@@ -39,7 +39,7 @@ import numpy as np
 from ..._data.outcomes import MarginData
 from ..._utils import Array
 
-PRODUCT, BRESLOW, EFRON = "product", "breslow", "efron"
+PRODUCT_LIMIT, BRESLOW, EFRON = "product", "breslow", "efron"
 # Efron's rule has a term for each event. Past this many at one time, runs of terms are
 # summed by a three-point Gauss rule, so that large frequencies cost nothing.
 _EXACT_TERMS = 64

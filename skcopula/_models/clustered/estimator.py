@@ -153,7 +153,7 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
             )
             self._fit_outcomes(read.outcomes)
             self._fingerprints = Fingerprints.of(read)
-            names = [*roles.columns(seen=True, grouped=True)]
+            names = [*roles.columns(observed=True, grouped=True)]
             self.feature_names_in_ = np.array(names, dtype=object)
             self.n_features_in_ = len(names)
         return self

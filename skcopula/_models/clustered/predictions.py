@@ -104,7 +104,7 @@ class LongTableMixin:
         pandas.Series
             The medians, which are inf where a curve never falls to one half.
         """
-        read = self._records(records, seen=False, grouped=False)
+        read = self._records(records, observed=False, grouped=False)
 
         def label(medians: Array) -> pd.Series:
             return pd.Series(read.by_record(medians), read.index, name="median")
@@ -181,7 +181,7 @@ class LongTableMixin:
         pandas.DataFrame
             A row per record and a column per time.
         """
-        read = self._records(records, seen=False, grouped=False)
+        read = self._records(records, observed=False, grouped=False)
         grid = timeline_for(times, read)
         answer = self._predictor.marginal_survival(read.outcomes, grid, level, errors)
         return as_curves(answer, read, grid)
@@ -204,7 +204,7 @@ class LongTableMixin:
         pandas.Series
             One value per cluster, under its label.
         """
-        read = self._records(records, seen=False)
+        read = self._records(records, observed=False)
         answer = self._predictor.survival(at_times(read, records, T), level, errors)
         label = partial(pd.Series, index=read.clusters, name="survival")
         return map_answer(label, answer)
@@ -260,7 +260,7 @@ class LongTableMixin:
         pandas.DataFrame
             The cumulative incidence at each time.
         """
-        predictor, read = self._predictor, self._records(records, seen=False)
+        predictor, read = self._predictor, self._records(records, observed=False)
         position = find_member(self, member, predictor.names)
         grid, design = timeline_for(times, read), read.outcomes
         require_competing_members(read, [position, *predictor.terminal])
@@ -330,7 +330,7 @@ class LongTableMixin:
             `time` is one column, inspections replace it and `event` by the columns
             ``lower`` and ``upper``.
         """
-        read, roles = self._records(records, seen=False), self._schema.roles
+        read, roles = self._records(records, observed=False), self._schema.roles
         entry = entry_times(roles, records, read)
         drawn = self._predictor.draw(
             read.outcomes, entry, censoring, inspections, random_state

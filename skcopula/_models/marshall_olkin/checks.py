@@ -215,7 +215,7 @@ _INTERVALS = Requirement(
 )
 _TWO_STAGES = Requirement(lambda fit: fit.method != "mle", "The fit has one stage.")
 _PARAMETRIC = Requirement(
-    lambda fit: fit.model.margins and fit.has_density,
+    lambda fit: fit.model.margins and fit.has_full_likelihood,
     "The fit has no parametric margins.",
 )
 _MAY_FORCE_MARGINS = Requirement(

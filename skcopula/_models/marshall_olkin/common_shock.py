@@ -191,7 +191,7 @@ class CommonShockSpecification(ShockSpecification):
             outcomes,
             self,
             Counts.of(outcomes),
-            has_density=True,
+            has_full_likelihood=True,
             log_likelihood=total,
             n_iter=n_iter,
             converged=converged,

@@ -70,7 +70,7 @@ class ShockResult(Result):
     def likelihood_kind(self) -> str | None:
         tied = cast("ShockModel", self.model).simultaneous
         at_peak = tied and self.method != "moments"
-        return "shocks" if self.has_density and at_peak else None
+        return "shocks" if self.has_full_likelihood and at_peak else None
 
     def estimating_equations(self) -> EstimatingEquations:
         """Those of a smooth likelihood, as this one has kinks at equal margins.
@@ -170,7 +170,9 @@ class ShockSpecification(FitSpecification):
             stage = without_selection(self, stage)
         else:
             joint = outcomes.entry is not None or (
-                outcomes.upper is not None and stage.has_density and staged is None
+                outcomes.upper is not None
+                and stage.has_full_likelihood
+                and staged is None
             )
             specification = replace(self, method="mle" if joint else "ifm")
         result = specification.second_stage(stage)

@@ -25,7 +25,7 @@ _ROUNDS = 3  # the new entry times rest on the margins, so the two are found in 
 def without_selection(specification: FitSpecification, stage: FirstStage) -> FirstStage:
     """The first stage, refitted without the bias of any left truncation."""
     outcomes = stage.outcomes
-    if outcomes.entry is None or not stage.has_density:
+    if outcomes.entry is None or not stage.has_full_likelihood:
         return stage
     if (margins := stage.margins) is None:
         raise ValueError(

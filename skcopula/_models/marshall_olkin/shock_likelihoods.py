@@ -193,7 +193,7 @@ class GeneralLikelihood:
 
     def __init__(self, outcomes: Outcomes, distribution: str) -> None:
         self.outcomes, self.distribution = outcomes, distribution
-        self.log_unit = float(np.log(outcomes.last_seen).mean())
+        self.log_unit = float(np.log(outcomes.last_observed).mean())
 
     def value(self, rates: Array, shape: float) -> float:
         """The log-likelihood."""

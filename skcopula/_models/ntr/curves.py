@@ -10,15 +10,15 @@ import numpy as np
 from ..._data.outcomes import Outcomes
 from ..._numerics.bisection import bisect
 from ..._utils import Array
-from .clocks import MarginClocks
 from .effects.model import EffectsModel
+from .levy_copula.model import NTRModel
+from .levy_copula.refits import LastRefits, Refit, refits
 from .levy_copula.selection import Choices
-from .model import NTRModel
 from .process.risk_table import RiskTable
-from .queries import Queries
-from .records import check_readable, groups_of, tally
-from .refits import LastRefits, Refit, refits
 from .shared.bins import log_bin_probability
+from .shared.margin_clocks import MarginClocks
+from .shared.queries import Queries
+from .shared.records import check_readable, groups_of, tally
 
 # Pointwise intervals are read from this many drawn numbers at a time.
 DRAWS_AT_ONCE = 2**24
@@ -93,7 +93,7 @@ class Curves(NamedTuple):
         # Refits come sorted by model, and any part of the draws must be a fair sample.
         return rng.permutation(np.vstack(hazards))
 
-    def limits(
+    def credible_interval(
         self,
         queries: Queries,
         level: float,

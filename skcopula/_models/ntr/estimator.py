@@ -22,14 +22,14 @@ from ..._utils import Array, check_count, check_flag
 from ..shared.availability import available_if, has
 from ..shared.base import SurvivalEstimator
 from ..shared.input import keeping_last_fit, read_input
-from .clocks import MarginClocks, on_clocks
 from .fitting import fit_ntr
 from .long_tables import as_groups
-from .mcmc import describe_chain
-from .queries import Queries
-from .records import check_readable, sorted_by_group
 from .results import NTRResultsMixin
 from .settings import draw_count, read_settings
+from .shared.margin_clocks import MarginClocks, on_clocks
+from .shared.mcmc import describe_chain
+from .shared.queries import Queries
+from .shared.records import check_readable, sorted_by_group
 
 _DEFAULT_A_PRIOR = (log(0.88), 3.5)
 

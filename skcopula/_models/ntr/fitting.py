@@ -9,17 +9,14 @@ import numpy as np
 
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from .clocks import log_jacobian, on_clocks
 from .effects import selection
 from .effects.fit_clocks import fit_clocks
 from .effects.model import EffectsModel
 from .effects.stable_process import Segments
+from .levy_copula.model import NTRModel
 from .levy_copula.selection import Choices, best_candidate
-from .mcmc import Chain, run_chain
-from .model import NTRModel
 from .process.kernel import Coupling
 from .process.risk_table import RiskTable
-from .records import tally
 from .settings import Settings, baseline_spec, check_coupling
 from .shared.baselines import make_processes, pooled_baseline
 from .shared.bins import Bins
@@ -31,6 +28,9 @@ from .shared.hyperparameters import (
     integrate,
     mean_A_given_sigma,
 )
+from .shared.margin_clocks import log_jacobian, on_clocks
+from .shared.mcmc import Chain, run_chain
+from .shared.records import tally
 
 
 class NTRFit(NamedTuple):

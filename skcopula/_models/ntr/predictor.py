@@ -23,15 +23,15 @@ from ..shared.predictor import (
     Predictor,
     map_answer,
 )
-from .clocks import MarginClocks, align, on_clocks
 from .curves import LATEST_TIME, Curves
 from .effects.model import EffectsModel
+from .levy_copula.model import NTRModel
+from .levy_copula.refits import LastRefits
 from .levy_copula.selection import Choices
-from .model import NTRModel
-from .queries import Queries
-from .records import check_readable, groups_of
-from .refits import LastRefits
 from .settings import check_interval
+from .shared.margin_clocks import MarginClocks, align, on_clocks
+from .shared.queries import Queries
+from .shared.records import check_readable, groups_of
 from .summary import as_frame, group_report, group_table
 
 N_DRAWS, DECIMALS = 2000, 2
@@ -108,7 +108,7 @@ class NTRPredictor(Predictor):
         level, n_draws = check_interval(level, n_draws)
         refit, rng = check_flag(refit, "refit"), self.generator(random_state)
         curves = self.curves(random_state)
-        return curves.limits(queries, level, n_draws, refit, rng, since)
+        return curves.credible_interval(queries, level, n_draws, refit, rng, since)
 
     def _survival(
         self,

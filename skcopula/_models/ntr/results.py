@@ -14,12 +14,12 @@ from ..._utils import Array, check_count, warn
 from ...exceptions import DataWarning, NotAvailableError
 from ..shared.availability import available_if, has
 from ..shared.base import Cache
-from .clocks import MarginClocks
 from .effects.model import EffectsModel
+from .levy_copula.model import NTRModel
 from .levy_copula.selection import Choices
-from .model import NTRModel
 from .predictor import DECIMALS, N_DRAWS, NTRPredictor
-from .records import without_rows
+from .shared.margin_clocks import MarginClocks
+from .shared.records import without_rows
 
 
 class NTRResultsMixin:

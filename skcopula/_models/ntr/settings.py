@@ -9,7 +9,7 @@ import numpy as np
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._data.size_limits import check_size
-from ..._data.wide_format.pipeline_table import has_density
+from ..._data.wide_format.pipeline_table import carries_log_hazards
 from ..._utils import as_generator, check_count, check_level
 from .levy_copula.selection import COUPLINGS, SIGMAS
 from .process.kernel import SMALLEST_THETA, Coupling
@@ -129,7 +129,7 @@ def baseline_spec(baseline: Any, outcomes: Outcomes, staged: Hazards | None) -> 
             f"After a SurvivalMargins step, baseline={baseline!r} would have no "
             "effect. Set margins__fitter instead, or drop the step."
         )
-    if not has_density(outcomes, staged):
+    if not carries_log_hazards(outcomes, staged):
         raise ValueError(
             "NTRLevyCopula needs smooth margins as its clocks, and Kaplan-Meier's are "
             "steps. Give SurvivalMargins a parametric fitter, such as 'weibull'."

@@ -22,7 +22,7 @@ from ..._utils import Array
 from .curves import DRAWS_AT_ONCE, Curves
 from .effects.model import EffectsModel
 from .process.risk_table import RiskTable
-from .queries import Queries
+from .shared.queries import Queries
 
 _HALF = np.log(2)
 # A drawn curve's median is interpolated between the times at which the mean curve has

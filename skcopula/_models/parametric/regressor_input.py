@@ -22,7 +22,7 @@ def read_y(
             "Pass the covariates as X and the (time, event) pairs as y."
         )
     pairs = read_pair_table(y, "y", layout=layout)
-    outcomes = outcomes_from_table(pairs, sample_weight, layout, doubt=training)
+    outcomes = outcomes_from_table(pairs, sample_weight, layout, input_checks=training)
     if outcomes.n_clusters != table.n_rows:
         raise ValueError(
             f"X has {table.n_rows} rows and y has {outcomes.n_clusters}. Both "

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ..._margins.lifelines_adapter.params import is_fitter, options_of, with_options
-from ..._margins.lifelines_adapter.patches import unmended
+from ..._margins.lifelines_adapter.patches import unpatched
 from ..._margins.lifelines_adapter.remove_data import without_records
 from ..._storage.registry import defaults_of
 from ..._storage.state import is_ours, read_state, replace_parts, write_state
@@ -47,7 +47,7 @@ class StorageMixin:
         # A fitter among the parameters may come from another model's `margins_`.
         return write_state(
             self._lasting_state(),
-            lambda item: unmended(item) if is_fitter(item) else item,
+            lambda item: unpatched(item) if is_fitter(item) else item,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

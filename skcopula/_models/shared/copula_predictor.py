@@ -307,7 +307,8 @@ class CopulaPredictor(Predictor):
 
     def warn_if_pseudo(self, quantity: str) -> None:
         """Warn that a quantity rests on a pseudo-likelihood, if it does."""
-        if (self.fit or self.model.known_margins).has_density:
+        fit = self.fit
+        if fit.has_full_likelihood if fit else self.model.known_margins.has_density:
             return
         if self.terminal:
             warn(

@@ -17,10 +17,10 @@ from ..._data.parse.containers import Table, is_arrow, is_frame, read_pair_table
 from ..._data.parse.layout import PAIRS, find_layout, labelled_layout, member_names
 from ..._data.weights import warn_if_reordered
 from ..._data.wide_format.pipeline_intervals import (
-    is_staged_intervals,
-    read_staged_intervals,
+    is_pipeline_intervals,
+    read_pipeline_intervals,
 )
-from ..._data.wide_format.pipeline_table import is_staged, read_staged
+from ..._data.wide_format.pipeline_table import is_pipeline_table, read_pipeline_table
 from ..._data.wide_format.reader import outcomes_from_table
 
 
@@ -76,8 +76,8 @@ def read_raw(
     fitted = find_layout(names, layout)
     if fitted == find_layout(table.names, layout):
         record_columns(estimator, X, table, reset=False)
-        return outcomes_from_table(table, sample_weight, layout, doubt=False)
-    outcomes = outcomes_from_table(table, sample_weight, layout, doubt=False)
+        return outcomes_from_table(table, sample_weight, layout, input_checks=False)
+    outcomes = outcomes_from_table(table, sample_weight, layout, input_checks=False)
     expected = member_names(names, fitted, estimator.n_features_in_ // len(fitted))
     require_members(outcomes.names, expected, bool(names and table.names))
     return outcomes
@@ -85,11 +85,13 @@ def read_raw(
 
 def looks_staged(table: Table, layout: Any) -> bool:
     """Whether a table came from a SurvivalMargins step."""
-    if is_staged_intervals(table):
+    if is_pipeline_intervals(table):
         return True
     # Labels or a layout that say "intervals" outrank the contents.
     labelled = labelled_layout(table.names) not in (None, PAIRS)
-    return not labelled and find_layout(None, layout) == PAIRS and is_staged(table)
+    return (
+        not labelled and find_layout(None, layout) == PAIRS and is_pipeline_table(table)
+    )
 
 
 def read_input(
@@ -117,5 +119,7 @@ def read_input(
             "SurvivalMargins but was given raw pairs. Call the pipeline instead."
         )
     record_columns(estimator, X, table, reset=reset)
-    read = read_staged_intervals if is_staged_intervals(table) else read_staged
+    read = (
+        read_pipeline_intervals if is_pipeline_intervals(table) else read_pipeline_table
+    )
     return read(table, sample_weight)

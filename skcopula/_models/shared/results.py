@@ -192,7 +192,7 @@ class CopulaResultsMixin:
             if margins.parameters().names and (
                 margins.shared
                 or result.method == "mle"
-                or not result.has_density
+                or not result.has_full_likelihood
                 or result.counts.sampling
             ):
                 covariances = predictor.variance().uncertainty.margin_covariances

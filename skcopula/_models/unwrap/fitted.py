@@ -23,7 +23,7 @@ from ..._utils import Array
 from ..clustered.estimator import ClusteredSurvivalModel
 from ..ntr.estimator import NTRLevyCopula
 from ..ntr.process.risk_table import RiskTable
-from ..ntr.queries import Queries
+from ..ntr.shared.queries import Queries
 from ..parametric.regressor import CopulaRegressor
 from ..parametric.wide import BaseSurvivalCopula
 from ..pipeline import join_steps
@@ -101,7 +101,7 @@ class FittedModel(NamedTuple):
         if self.preparation or not hasattr(model, "feature_names_in_"):
             return None
         if self.has_records:
-            return [*model._schema.roles.columns(seen=False, grouped=False)]
+            return [*model._schema.roles.columns(observed=False, grouped=False)]
         strata = model._columns.strata[member] if model._columns.strata else ()
         return model.feature_names_in_[[*model._positions[member], *strata]].tolist()
 
@@ -134,7 +134,7 @@ class FittedModel(NamedTuple):
         if member is not None:
             X = as_pandas(X)
             X[model.member] = self.member_names[member]
-        return model._records(X, seen=False, grouped=False).outcomes
+        return model._records(X, observed=False, grouped=False).outcomes
 
     def joint_survival(self, query: Outcomes) -> Array:
         """The probability that all of a cluster's records outlive their times."""

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from support import assert_binomial
 
 from skcopula import NTRLevyCopula, SurvivalMargins, make_ifm_pipeline
-from skcopula._models.ntr.mcmc import effective_sample_size
+from skcopula._models.ntr.shared.mcmc import effective_sample_size
 from skcopula.diagnostics import joint_kaplan_meier
 
 

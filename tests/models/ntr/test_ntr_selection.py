@@ -11,8 +11,8 @@ from skcopula._data.wide_format.reader import check_outcomes
 from skcopula._models.ntr import settings as ntr_settings
 from skcopula._models.ntr.levy_copula.selection import Choices, held_out_scores
 from skcopula._models.ntr.process.posterior import LinearBaseline
-from skcopula._models.ntr.records import tally
 from skcopula._models.ntr.shared.bins import Bins
+from skcopula._models.ntr.shared.records import tally
 
 
 def test_score_is_the_log_chance_of_a_bin():

@@ -12,9 +12,9 @@ from ...._data.size_limits import check_size
 from ...._numerics.bisection import bisect
 from ...._storage.registry import stored
 from ...._utils import Array
-from ..queries import Queries
 from ..shared.bins import Bins
 from ..shared.hyperparameters import Hyperparameters
+from ..shared.queries import Queries
 from .clocks import EARLIEST, GroupClocks
 from .stable_process import Hazard, Segments
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._data.hazards import Hazards
-from ..._data.outcomes import Outcomes
-from ..._margins.collection import Margins
-from ..._storage.registry import stored
-from ..._utils import Array
-from .process.posterior import END_OF_TIME
+from ...._data.hazards import Hazards
+from ...._data.outcomes import Outcomes
+from ...._margins.collection import Margins
+from ...._storage.registry import stored
+from ...._utils import Array
+from ..process.posterior import END_OF_TIME
 from .records import counts_of, groups_of
 
 _EARLIEST, _ROUNDING = 1e-300, 1e-10

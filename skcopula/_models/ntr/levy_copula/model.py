@@ -9,14 +9,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import logsumexp
 
-from ..._storage.registry import stored
-from ..._utils import Array
-from .process.posterior import Posterior, Spans
-from .process.sample_curves import sample_cumulative_hazards
-from .process.sample_lifetimes import sample_lifetimes
-from .queries import Queries
-from .shared.bins import Bins
-from .shared.hyperparameters import Hyperparameters
+from ...._storage.registry import stored
+from ...._utils import Array
+from ..process.posterior import Posterior, Spans
+from ..process.sample_curves import sample_cumulative_hazards
+from ..process.sample_lifetimes import sample_lifetimes
+from ..shared.bins import Bins
+from ..shared.hyperparameters import Hyperparameters
+from ..shared.queries import Queries
 
 # Queries are answered in batches whose temporaries hold about this many numbers.
 _BATCH_CELLS = 2**22

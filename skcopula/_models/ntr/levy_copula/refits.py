@@ -17,17 +17,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.outcomes import Outcomes
-from ..._margins.registry import fit_margins
-from ..._utils import Array
-from .clocks import MarginClocks, on_clocks
-from .levy_copula.selection import Choices
+from ...._data.outcomes import Outcomes
+from ...._margins.registry import fit_margins
+from ...._utils import Array
+from ..process.kernel import Coupling
+from ..process.risk_table import RiskTable
+from ..shared.baselines import baseline_or, make_processes
+from ..shared.hyperparameters import Priors, ProcessLikelihood, integrate
+from ..shared.margin_clocks import MarginClocks, on_clocks
+from ..shared.records import sorted_by_group, tally
 from .model import NTRModel
-from .process.kernel import Coupling
-from .process.risk_table import RiskTable
-from .records import sorted_by_group, tally
-from .shared.baselines import baseline_or, make_processes
-from .shared.hyperparameters import Priors, ProcessLikelihood, integrate
+from .selection import Choices
 
 # A model, its clocks, and its share of the draws.
 Refit = tuple[NTRModel, MarginClocks | None, int]

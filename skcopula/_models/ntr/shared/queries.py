@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils import Array
+from ...._utils import Array
 
 
 class Queries(NamedTuple):

@@ -15,9 +15,9 @@ from scipy.signal import correlate
 from scipy.special import expit, logit
 from sklearn.exceptions import ConvergenceWarning
 
-from ..._storage.registry import stored
-from ..._utils import Array, progress, warn
-from .shared.hyperparameters import Hyperparameters, Likelihood, Priors
+from ...._storage.registry import stored
+from ...._utils import Array, progress, warn
+from .hyperparameters import Hyperparameters, Likelihood, Priors
 
 _LOGIT_LIMIT, _LOGIT_STEP = 16.0, 0.25
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._data.outcomes import Outcomes
-from ..._utils import Array
-from .process.risk_table import RiskTable
+from ...._data.outcomes import Outcomes
+from ...._utils import Array
+from ..process.risk_table import RiskTable
 
 MAX_OBSERVATIONS = 1_000_000_000
 MAX_TIED_EVENTS = 10_000_000
