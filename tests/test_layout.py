@@ -16,6 +16,7 @@ PACKAGE = ROOT / "skcopula"
 LAYERS = [
     *(
         "exceptions",
+        "_combinations",
         "_filters",
         "_utils",
         "_threads",

@@ -11,7 +11,7 @@ SECTIONS = {
     "skcopula.metrics": "Metrics",
     "skcopula.plotting": "Plots",
     "skcopula.levy": "Levy processes",
-    "skcopula.exceptions": "Warnings",
+    "skcopula.exceptions": "Warnings and errors",
 }
 
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
+from .._combinations import CopulaCan
 from .._data.hazards import Hazards
 from .._numerics.bisection import bisect
 from .._parameters import Link
@@ -112,6 +113,19 @@ class Copula(ABC):
     simplest: Copula | None = None
     # The parameters whose Wald intervals need a check against the likelihood.
     skewed: tuple[str, ...] = ()
+    can = (
+        CopulaCan.TAKE_COVARIATES
+        | CopulaCan.TAKE_TERMINAL_EVENT
+        | CopulaCan.FIT_JOINTLY
+    )
+
+    @property
+    def abilities(self) -> CopulaCan:
+        """What the family declares to the table of what combines."""
+        has_theta = list(self.links)[:1] == ["theta"]
+        if has_theta and hasattr(self, "regression_link"):
+            return self.can | CopulaCan.REGRESS_THETA
+        return self.can
 
     @abstractmethod
     def admits(self, name: str, value: float) -> bool:

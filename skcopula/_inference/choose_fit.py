@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from .._combinations import Choice, require_sound
 from .._data.outcomes import Outcomes
 from .._storage.registry import upgrade_on_loading
 from .fit.dependence_regression import regression_start
@@ -12,9 +13,14 @@ from .semicompeting.specification import SemiCompetingSpecification
 
 
 def choose_specification(
-    specification: FitSpecification, outcomes: Outcomes
+    specification: FitSpecification, outcomes: Outcomes, in_pipeline: bool
 ) -> FitSpecification:
-    """Allow for any covariates of the dependence, and for any terminal event."""
+    """Refuse an unsound request. Allow for theta's covariates and terminal events."""
+    copula, choices = specification.start.copula, specification.choices(outcomes)
+    choices |= specification.kind
+    if in_pipeline:
+        choices |= Choice.PIPELINE
+    require_sound(choices, copula.abilities, copula=copula.name)
     if outcomes.cluster_covariates is not None:
         start = regression_start(specification.start, outcomes)
         specification = replace(specification, start=start)

@@ -17,6 +17,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._combinations import MarginCan
 from .._data.hazards import HazardGradient, Hazards
 from .._data.outcomes import MarginData
 from .._numerics.derivatives import difference_information
@@ -48,6 +49,12 @@ class Margin(ABC):
     has_density = True  # whether it has a hazard function; a step function H has none
     has_influence = True  # if not, standard errors come from resampling
     converged = True
+    takes = MarginCan.TAKE_INTERVALS | MarginCan.TAKE_LEFT_TRUNCATION  # kinds of data
+
+    @property
+    def abilities(self) -> MarginCan:
+        """What the fitted margin declares to the table of what combines."""
+        return self.takes if self.penalized else self.takes | MarginCan.SHARE_LIKELIHOOD
 
     @property
     def penalized(self) -> bool:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import repeat, zip_longest
+from operator import and_
 from typing import Any, cast
 
 import numpy as np
 
+from .._combinations import MarginCan
 from .._data.hazards import Hazards
 from .._data.outcomes import MarginData, Outcomes
 from .._parameters import Parameters
@@ -53,6 +55,11 @@ class Margins:
     def has_density(self) -> bool:
         """Whether every margin has a hazard function."""
         return all(margin.has_density for margin in self.margins)
+
+    @property
+    def abilities(self) -> MarginCan:
+        """What every margin can do."""
+        return reduce(and_, (margin.abilities for margin in self.margins))
 
     @property
     def horizon(self) -> Array:

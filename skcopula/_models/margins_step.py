@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from .._combinations import Choice, require_sound
 from .._data.outcomes import Outcomes, interleave
 from .._data.parse.containers import read_pair_table, read_table
 from .._data.parse.layout import INTERVALS, find_layout, labels_for
@@ -21,7 +22,6 @@ from .._data.wide_format.pipeline_intervals import (
 )
 from .._data.wide_format.pipeline_table import FIELDS, write_pipeline_table
 from .._data.wide_format.writer import index_of
-from .._inference.fit.specification import LEFT_TRUNCATION_BIAS
 from .._inference.uncertainty.sandwich import margin_sandwiches
 from .._margins.lifelines_adapter.patches import for_users
 from .._margins.registry import fit_margins
@@ -89,11 +89,7 @@ class SurvivalMargins(TransformerMixin, SurvivalEstimator):
         warn_if_reordered(X, sample_weight)
         outcomes = read_raw(self, X, table, reset=reset, sample_weight=sample_weight)
         if outcomes.entry is not None:
-            raise ValueError(
-                f"A SurvivalMargins step fits in two stages. {LEFT_TRUNCATION_BIAS} "
-                "Drop the step, and give the copula margins='weibull' or "
-                "margins='spline'."
-            )
+            require_sound(Choice.PIPELINE | Choice.LEFT_TRUNCATION)
         return outcomes
 
     @property

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._combinations import CopulaCan
 from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import REAL, Link
 from ..._storage.registry import stored
@@ -48,6 +49,7 @@ def _formula(cumulative: Array, n_events: int) -> Formula:
 class AliMikhailHaq(Copula):
     """An Archimedean family that has a frailty only for a positive theta."""
 
+    can = Copula.can | CopulaCan.GIVE_GENERATOR
     name = "Ali-Mikhail-Haq"
     links = {"theta": REAL.within(-1.0, 1.0)}
     ranges = {"theta": "-1 <= theta <= 1, where 0 is independence"}

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..._combinations import CopulaCan
 from ..._data.hazards import HazardGradient, Hazards
 from ..._utils import Array, chunks
 from ..base import FEW_MEMBERS, Copula
@@ -63,6 +64,7 @@ class Archimedean(Copula):
     Those give the likelihood of any cluster. `_closed_terms` is an optional fast path.
     """
 
+    can = Copula.can | CopulaCan.GIVE_GENERATOR
     frailty: Frailty
     max_members: float = 1_000_000
     # Closed forms that need a table of polynomials serve up to this many events.

@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._combinations import CopulaCan
 from ..._data.hazards import Hazards
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import INDEPENDENCE, Boundary
+from ..base import INDEPENDENCE, Boundary, Copula
 from ..likelihood_terms import Params, Shape, Terms
 from .gaussian import (
     CORRELATION,
@@ -53,6 +54,7 @@ class NestedGaussian(PositiveGaussian):
     """
 
     name = "nested Gaussian"
+    can = Copula.can | CopulaCan.TAKE_SUBCLUSTERS
     links = {"theta": _NON_NEGATIVE, "subcluster_partial": _NON_NEGATIVE}
     ranges = {name: f"0 <= {name} < 1" for name in links}
     simplest = PositiveGaussian()

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._combinations import CopulaCan
 from ..._data.hazards import HazardGradient, Hazards
 from ..._data.outcomes import MAX_PLACED_MEMBERS
 from ..._parameters import Link
@@ -48,6 +49,12 @@ class UnstructuredGaussian(Copula):
 
     def __init__(self, members: tuple[str, ...]) -> None:
         self.members = members
+
+    @property
+    def abilities(self) -> CopulaCan:
+        if len(self.members) > 2:
+            return super().abilities & ~CopulaCan.FIT_JOINTLY
+        return super().abilities
 
     @property
     def pairs(self) -> list[list[int]]:

@@ -107,8 +107,8 @@ class Schema:
     ) -> Records:
         """Read new records. Only the columns that the request needs must be there.
 
-        With `observed=False` the lifetimes are not read, and all are censored at 0. With
-        `grouped=False` each record is a cluster by itself. The weights are read only
+        With `observed=False` the lifetimes are not read, and all are censored at 0.
+        With `grouped=False` each record is a cluster by itself. The weights are read only
         if `weighted`.
         """
         roles = self.roles

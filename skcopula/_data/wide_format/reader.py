@@ -32,7 +32,7 @@ def outcomes_from_table(
 ) -> Outcomes:
     """Validate a wide table, read as its labels or an estimator's `layout` say.
 
-    With `input_checks=False` the input checks are skipped, as for columns that passed a fit.
+    The `input_checks` can be skipped for columns that have passed a fit.
     """
     fields = find_layout(table.names, layout)
     outcomes = read_members(table, fields)

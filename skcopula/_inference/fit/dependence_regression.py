@@ -55,16 +55,6 @@ def _require_full_rank(design: Array, names: tuple[str, ...]) -> None:
 def regression_start(start: Dependence, outcomes: Outcomes) -> DependenceRegression:
     """The same family, with a theta that depends on the clusters' covariates."""
     names = outcomes.cluster_covariate_names
-    if start.names[:1] != ["theta"] or not hasattr(start.copula, "regression_link"):
-        raise ValueError(
-            f"The {start.copula.name} copula has no single theta for covariates to act "
-            "on. Use a family such as ClaytonSurvivalCopula, or leave them out."
-        )
-    if "theta" in start.fixed:
-        raise ValueError(
-            "theta is fixed, so it cannot also depend on covariates. Pass theta=None "
-            "to the copula, or leave the covariates of the dependence out."
-        )
     design = informative_design(outcomes)
     _require_full_rank(design, names)
     factor = np.linalg.qr(design.T / np.sqrt(design.shape[1]))[1]

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 from scipy.stats import chi2
 
+from ..._combinations import FitCan
 from ..._copulas.base import INDEPENDENCE, Boundary
 from ..._copulas.dependence import Dependence
 from ..._copulas.independence import Independence
@@ -177,10 +178,18 @@ class Result:
         return int(self.parameters().estimated.sum())
 
     @property
+    def abilities(self) -> FitCan:
+        """What the fit declares to the table of what combines."""
+        if self.method == "mle" and not self.counts.sampling:
+            return FitCan.GIVE_HESSIAN | FitCan.GIVE_INFLUENCE
+        if all(margin.has_influence for margin in self.model.known_margins.margins):
+            return FitCan.GIVE_INFLUENCE
+        return FitCan.NOTHING
+
+    @property
     def analytic_variance_method(self) -> str:
         """The variance method that suits the fit, where clusters are many."""
-        is_likelihood = self.method == "mle" and not self.counts.sampling
-        return "hessian" if is_likelihood else "sandwich"
+        return "hessian" if FitCan.GIVE_HESSIAN in self.abilities else "sandwich"
 
     def estimating_equations(self) -> EstimatingEquations:
         """The scores and information of the `free` and the margins' parameters."""

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._combinations import Choice, chosen, require_sound
 from ..._copulas.dependence import Dependence
 from ..._copulas.regression import DependenceRegression
 from ..._data.hazards import Hazards
@@ -33,11 +34,6 @@ from .copula_stage import CopulaOptimum, search
 from .dependence_regression import search_regression
 from .full_likelihood import is_attained, maximize_jointly, maximize_locally
 from .result import Counts, Result
-
-LEFT_TRUNCATION_BIAS = (
-    "With entry times, two stages are biased: a cluster is in the data only because "
-    "all its members outlived theirs, so each member's selection depends on the others."
-)
 
 
 class FirstStage(NamedTuple):
@@ -72,11 +68,49 @@ class FitSpecification:
     terminal: Terminal = ()
     n_jobs: int | None = field(default=None, kw_only=True)  # for the standard errors
 
+    kind = Choice.NONE  # what a subclass adds to a user's request
+
+    def choices(self, outcomes: Outcomes) -> Choice:
+        """This request, in the terms of the table of what combines."""
+        explained = outcomes.covariates is not None or outcomes.stratum is not None
+        is_weibull = self.margins in ("weibull", "exponential")
+        return chosen(
+            {
+                Choice.INTERVALS: outcomes.upper is not None,
+                Choice.LEFT_TRUNCATION: outcomes.entry is not None,
+                Choice.TERMINAL_EVENT: self.terminal,
+                Choice.COMPETING_RISKS: len(self.terminal) == outcomes.max_size,
+                Choice.SUBCLUSTERS: outcomes.subcluster is not None,
+                Choice.EXCHANGEABLE_MEMBERS: not outcomes.names,
+                Choice.COVARIATES: explained,
+                Choice.SHARED_MARGINS: self.shared,
+                Choice.NON_WEIBULL_MARGINS: not is_weibull,
+                Choice.DEPENDENCE: self.start.copula.links,
+                Choice.ESTIMATED_THETA: self.start.estimated.any(),
+                Choice.FIXED_THETA: "theta" in self.start.fixed,
+                Choice.DEPENDENCE_COVARIATES: outcomes.cluster_covariates is not None,
+                Choice.TWO_STAGES: self.method == "ifm",
+                Choice.ONE_STAGE: self.method == "mle",
+                Choice.MOMENTS: self.method == "moments",
+            }
+        )
+
+    def require_sound_at(self, stage: FirstStage) -> None:
+        """Hold the request against the table again, now that the margins are known."""
+        if stage.margins is not None:
+            copula, choices = self.start.copula, self.choices(stage.outcomes)
+            if stage.has_full_likelihood:
+                choices |= Choice.PARAMETRIC_MARGINS
+            else:
+                choices |= Choice.NONPARAMETRIC_MARGINS
+            # Whether a margin takes intervals was asked of its own records.
+            choices &= ~Choice.INTERVALS
+            parts = copula.abilities, stage.margins.abilities
+            require_sound(choices, *parts, copula=copula.name)
+
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         """Fit validated data, whose hazards an earlier step may have `staged`."""
         assert not self.terminal, "choose_specification allows for terminal events"
-        if outcomes.entry is not None and self.method not in ("auto", "mle"):
-            _require_independence(self)
         specification = self
         if self.method == "auto":
             method = "ifm" if outcomes.entry is None else "mle"
@@ -136,8 +170,7 @@ class FitSpecification:
         """Estimate the dependence; then, for "mle", everything together."""
         outcomes, model = stage.outcomes, self.join(stage)
         margins = () if stage.margins is None else stage.margins.margins
-        if self.method == "mle" or outcomes.entry is not None:
-            _require_likelihood(stage)
+        self.require_sound_at(stage)
         if self.start.estimated.any():
             require_clusters(outcomes)
         hazards = model.hazards(outcomes, stage.hazards)
@@ -162,36 +195,6 @@ class FitSpecification:
             float(total),
             n_iter,
             converged,
-        )
-
-
-def _require_independence(specification: FitSpecification) -> None:
-    """Refuse two stages under left truncation, unless they are the joint fit."""
-    if specification.start.copula.links:
-        raise ValueError(
-            f"method={specification.method!r} fits the margins first. "
-            f"{LEFT_TRUNCATION_BIAS} Leave method at 'auto', which fits everything at "
-            "once. In place of Kaplan-Meier or Cox margins, use margins='spline'."
-        )
-
-
-def _require_likelihood(stage: FirstStage) -> None:
-    """Refuse a joint fit of margins that have no likelihood to share in it."""
-    if not stage.has_full_likelihood and stage.outcomes.entry is not None:
-        raise ValueError(
-            "Kaplan-Meier and Cox margins can only be fitted first. "
-            f"{LEFT_TRUNCATION_BIAS} Use margins='spline', which is flexible too and "
-            "can be fitted jointly."
-        )
-    if not stage.has_full_likelihood:
-        raise ValueError(
-            "method='mle' needs margins with a density, which Kaplan-Meier and Cox "
-            "margins lack. Use method='ifm', or margins such as 'weibull'."
-        )
-    if stage.margins and any(margin.penalized for margin in stage.margins.margins):
-        raise ValueError(
-            "method='mle' would ignore the margin's penalizer. Use method='ifm', or "
-            "penalizer=0."
         )
 
 

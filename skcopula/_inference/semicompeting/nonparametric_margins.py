@@ -22,7 +22,7 @@ from ..._copulas.generator import HasGenerator
 from ..._data.outcomes import MarginData, Outcomes
 from ..._data.terminal import Terminal
 from ..._margins.base import Margin
-from ..._margins.nonparametric.fixed_curve import FixedCurve, is_kaplan_meier
+from ..._margins.nonparametric.fixed_curve import FixedCurve
 from ..._numerics.derivatives import forward_difference
 from ..._storage.registry import stored
 from ..._utils import Array, take, warn, weighted_sum
@@ -230,37 +230,6 @@ class GraphicResult(Result):
         )
 
 
-def _refuse_unsound(specification: FitSpecification, stage: FirstStage) -> None:
-    assert stage.margins is not None
-    start, outcomes = specification.start, stage.outcomes
-    flexible = "Use margins='spline', which is flexible too and is fitted jointly."
-    plain = all(is_kaplan_meier(margin) for margin in stage.margins.margins)
-    if not plain or outcomes.upper is not None:
-        raise ValueError(
-            "With terminal=, a margin cannot be fitted alone, as the terminal event "
-            "censors it informatively. Kaplan-Meier margins of exact and "
-            "right-censored times can be corrected for that, but Cox's and other "
-            f"curves cannot. {flexible}"
-        )
-    if start.copula.links and not isinstance(start.copula, HasGenerator):
-        raise ValueError(
-            "With terminal=, Kaplan-Meier margins need an Archimedean copula, such as "
-            f"ClaytonSurvivalCopula, and the {start.copula.name} copula is none. "
-            f"{flexible}"
-        )
-    if specification.shared or outcomes.cluster_covariates is not None:
-        raise ValueError(
-            "With terminal=, Kaplan-Meier margins can neither be shared nor go with a "
-            f"theta by covariates. {flexible}"
-        )
-    if start.estimated.any() and len(specification.terminal) == outcomes.max_size:
-        raise ValueError(
-            "Under competing risks only the first event is seen, so without parametric "
-            "margins every theta fits the data equally well. Fix theta, and see what a "
-            "range of values implies with skcopula.diagnostics.sensitivity_table."
-        )
-
-
 def _warn_if_lost_early(concordance: Concordance, dependence: Dependence) -> None:
     """The joint survival at a comparison is read from those who are still followed."""
     assert isinstance(dependence.copula, HasGenerator)
@@ -285,7 +254,6 @@ def fit_nonparametric_margins(
     specification: FitSpecification, stage: FirstStage
 ) -> Result:
     """Fit the data of a first stage whose margins are nonparametric."""
-    _refuse_unsound(specification, stage)
     assert stage.margins is not None
     outcomes, dependence, n_iter = stage.outcomes, specification.start, 0
     study = _Study(outcomes, specification.terminal)

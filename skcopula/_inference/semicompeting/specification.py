@@ -11,18 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._combinations import MarginCan
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._margins.nonparametric.fixed_curve import is_kaplan_meier
 from ..._storage.registry import stored
 from ..fit.result import Result
 from ..fit.specification import FirstStage, FitSpecification
 from .nonparametric_margins import fit_nonparametric_margins
 
-TERMINAL_BIAS = (
-    "With terminal=, two stages are biased: the terminal event censors the other "
-    "members, and is not independent of them."
-)
 _FURTHER_STARTS = np.array([-1.0, 0.7, 1.8])  # of theta, on its link scale
 
 
@@ -33,22 +29,13 @@ class SemiCompetingSpecification(FitSpecification):
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         stage = self.first_stage(outcomes, staged)
-        if stage.margins is None:
-            raise ValueError(
-                f"A SurvivalMargins step fits the margins first. {TERMINAL_BIAS} Use "
-                "the copula without the pipeline."
-            )
-        independent = not self.start.copula.links
-        if not stage.has_full_likelihood and self.method != "mle":
-            plain = all(map(is_kaplan_meier, stage.margins.margins))
-            if independent and (not plain or self.shared):
-                return replace(self, method="ifm").second_stage(stage)
-            return fit_nonparametric_margins(self, stage)
-        if self.method == "ifm" and not independent:
-            raise ValueError(
-                f"method='ifm' fits the margins first. {TERMINAL_BIAS} Leave method at "
-                "'auto', which fits everything at once."
-            )
+        assert stage.margins is not None
+        self.require_sound_at(stage)
+        if not stage.has_full_likelihood:
+            is_graphic = MarginCan.BE_COPULA_GRAPHIC in stage.margins.abilities
+            if is_graphic and not self.shared:
+                return fit_nonparametric_margins(self, stage)
+            return replace(self, method="ifm").second_stage(stage)  # independence
         return replace(self, method="mle")._fit_jointly(stage)
 
     def _fit_jointly(self, stage: FirstStage) -> Result:

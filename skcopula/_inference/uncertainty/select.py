@@ -4,10 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..._combinations import Choice, FitCan, require_sound
 from ..fit.result import Result, Uncertainty
 from .variance import VarianceEstimate
 
-_KINDS = ("auto", "sandwich", "hessian", "jackknife")
+_CHOICES = {
+    "auto": Choice.NONE,
+    "sandwich": Choice.SANDWICH,
+    "hessian": Choice.HESSIAN,
+    "jackknife": Choice.NONE,
+}
 # "auto" takes the jackknife up to so many clusters, if they have more than so many
 # members on average. Large clusters make the scores skewed, and the sandwich too small.
 _FEW_CLUSTERS = ((29, 0), (50, 2), (100, 5))
@@ -15,26 +21,15 @@ _FEW_CLUSTERS = ((29, 0), (50, 2), (100, 5))
 
 def choose_variance_method(result: Result, errors: Any) -> str:
     """Validate the variance method that a user asks for, and resolve "auto"."""
-    if not isinstance(errors, str) or errors not in _KINDS:
-        raise ValueError(f"errors={errors!r} is not known. Use one of {[*_KINDS]}.")
+    if not isinstance(errors, str) or errors not in _CHOICES:
+        raise ValueError(f"errors={errors!r} is not known. Use one of {[*_CHOICES]}.")
     if errors == "auto":
         errors = result.specification.errors
-    if errors == "hessian" and result.analytic_variance_method != "hessian":
-        raise ValueError(
-            "errors='hessian' is valid only at the maximum of the data's whole "
-            "likelihood, which a two-stage fit and sampling weights lack. Use "
-            "errors='sandwich', or fit with method='mle' and no sampling weights."
-        )
-    margins = result.model.known_margins.margins
-    if errors != "jackknife" and not all(margin.has_influence for margin in margins):
-        if errors != "auto":
-            raise ValueError(
-                f"errors={errors!r} is not valid for Turnbull's margins, whose curves "
-                "settle too slowly for it. Use errors='auto', which is the bootstrap."
-            )
-        return "bootstrap"
     if errors != "auto":
+        require_sound(_CHOICES[errors], result.abilities)
         return errors
+    if FitCan.GIVE_INFLUENCE not in result.abilities:
+        return "bootstrap"
     clusters = result.counts.clusters
     size = result.counts.records / clusters
     # A second parameter makes the sandwich of pairs as rough as that of triples.

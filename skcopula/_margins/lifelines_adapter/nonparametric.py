@@ -18,7 +18,6 @@ from ..nonparametric.kaplan_meier import (
     has_intervals,
     is_stock,
     jump_rule,
-    refuse_entry,
 )
 from ..nonparametric.risk_sets import EFRON, RiskSets, count_records
 from ..nonparametric.turnbull import TurnbullMargin
@@ -57,7 +56,7 @@ def fit_curve(
     template: Any, data: MarginData, strata: tuple[str, ...]
 ) -> NonparametricMargin:
     """Fit a nonparametric fitter's curve; for None, Kaplan-Meier's or Turnbull's."""
-    refuse_entry(data)
+    NonparametricMargin.require_suitable(data)
     if has_intervals(data):
         if template is not None and type(template) is not KaplanMeierFitter:
             raise ValueError(

@@ -27,6 +27,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
+from ..._combinations import MarginCan
 from ..._data.hazards import HazardGradient
 from ..._data.outcomes import MarginData
 from ..._numerics.optimize import invert_information, maximize
@@ -35,7 +36,7 @@ from ..._storage.registry import stored
 from ..._utils import Array
 from ..parametric.fitting import pilot_of
 from ..parametric.separation import divergent_directions, moved_by
-from .kaplan_meier import NonparametricMargin, count_strata, has_intervals, refuse_entry
+from .kaplan_meier import NonparametricMargin, count_strata
 from .partial_likelihood import PartialLikelihood, relative_hazard
 from .risk_sets import BRESLOW, EFRON, RiskSets
 
@@ -115,6 +116,7 @@ class CoxMargin(NonparametricMargin):
     inverse_information: Array
     converged: bool = True
     separation: Array | None = None  # (p, k): directions in which there is no maximum
+    takes = MarginCan.NOTHING
 
     @classmethod
     def fit(
@@ -125,13 +127,7 @@ class CoxMargin(NonparametricMargin):
         by_fitter: Callable[[MarginData], tuple[Array, Array]] | None = None,
     ) -> CoxMargin:
         """Fit Cox's model. `by_fitter` gives a user's coefficients and covariance."""
-        refuse_entry(data)
-        if has_intervals(data):
-            raise ValueError(
-                "Cox's partial likelihood needs the order of the events, which "
-                "intervals and left censoring hide. Use margins='spline', which also "
-                "gives hazard ratios on a flexible baseline."
-            )
+        cls.require_suitable(data)
         x = np.array(covariates_of(data), order="C")
         center = x.mean(axis=1)
         x -= center[:, None]

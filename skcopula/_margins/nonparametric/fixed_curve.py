@@ -10,16 +10,7 @@ import numpy as np
 
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import Margin
-from .kaplan_meier import NonparametricMargin, is_stock, jump_rule
-from .risk_sets import PRODUCT_LIMIT
-
-
-def is_kaplan_meier(margin: Margin) -> bool:
-    """Whether a margin is Kaplan-Meier's curve, and no other step function."""
-    if type(margin) is not NonparametricMargin:
-        return False
-    return is_stock(margin.fitter) and jump_rule(margin.fitter) == PRODUCT_LIMIT
+from .kaplan_meier import NonparametricMargin
 
 
 @stored("GivenCurve")

@@ -18,6 +18,7 @@ from lifelines import (
     NelsonAalenFitter,
 )
 
+from ..._combinations import Choice, MarginCan, chosen, require_sound
 from ..._data.hazards import HazardGradient, Hazards
 from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
@@ -45,16 +46,6 @@ def jump_rule(fitter: Any) -> str:
     if isinstance(fitter, KaplanMeierFitter | None):
         return PRODUCT_LIMIT
     return EFRON if getattr(fitter, "nelson_aalen_smoothing", True) else BRESLOW
-
-
-def refuse_entry(data: MarginData) -> None:
-    """Refuse left truncation, under which margins cannot be fitted one by one."""
-    if data.entry is not None and data.entry.any():
-        raise ValueError(
-            "With entry times the margins must be fitted together with the copula, "
-            "and Kaplan-Meier, Turnbull and Cox margins have no likelihood for that. "
-            "Use margins='spline', which is nearly as flexible."
-        )
 
 
 def has_intervals(data: MarginData) -> bool:
@@ -102,13 +93,30 @@ class NonparametricMargin(Margin):
     stratum_ends: Array | None = None  # each stratum's last time
     stratum_names: tuple[str, ...] = ()
     has_density = False
+    takes = MarginCan.TAKE_INTERVALS
+
+    @classmethod
+    def require_suitable(cls, data: MarginData) -> None:
+        """Refuse kinds of data that this margin does not take."""
+        truncated = data.entry is not None and data.entry.any()
+        kinds = {
+            Choice.INTERVALS: has_intervals(data),
+            Choice.LEFT_TRUNCATION: truncated,
+        }
+        require_sound(chosen(kinds), cls.takes)
+
+    @property
+    def abilities(self) -> MarginCan:
+        is_plain = type(self) is NonparametricMargin and is_stock(self.fitter)
+        if is_plain and jump_rule(self.fitter) == PRODUCT_LIMIT:  # Kaplan-Meier's curve
+            return self.takes | MarginCan.BE_COPULA_GRAPHIC
+        return self.takes
 
     @classmethod
     def fit(
         cls, fitter: Any, data: MarginData, strata: tuple[str, ...] = ()
     ) -> NonparametricMargin:
         """Fit the curve of a fitter that `is_stock`; Kaplan-Meier's for None."""
-        refuse_entry(data)
         sets = RiskSets(data, count_strata(data, strata))
         jumps = sets.jumps(np.ones(len(data.time)), jump_rule(fitter)).size
         return cls.from_jumps(fitter, data, strata, sets, jumps)

@@ -22,7 +22,6 @@ from .kaplan_meier import (
     NonparametricMargin,
     count_strata,
     follow_up_fields,
-    refuse_entry,
 )
 
 # At the maximum no mass has a derivative above the total weight. The largest relative
@@ -140,7 +139,6 @@ class TurnbullMargin(NonparametricMargin):
         cls, fitter: Any, data: MarginData, strata: tuple[str, ...] = ()
     ) -> TurnbullMargin:
         """Maximise the likelihood over all distributions, in each stratum."""
-        refuse_entry(data)
         parts = [data]
         if data.stratum is not None:
             numbers = range(count_strata(data, strata))

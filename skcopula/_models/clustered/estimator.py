@@ -13,7 +13,6 @@ from ..._data.long_format.schema import Roles, Schema
 from ..._data.outcomes import Outcomes
 from ..._data.terminal import resolve_terminal
 from ..._margins.registry import is_regression
-from ..parametric.regressor import require_covariates_allowed
 from ..parametric.wide import BaseSurvivalCopula
 from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
@@ -169,8 +168,6 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
                 f"copula={copula!r} is not a family. Pass an instance, such as "
                 "ClaytonSurvivalCopula(margins='cox')."
             )
-        if outcomes.covariates is not None or outcomes.stratum is not None:
-            require_covariates_allowed(copula)
         if copula._family.links and outcomes.sizes.max() < 2:
             raise ValueError(
                 f"No two records share a label in cluster={self.cluster!r}, so there "

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
 import numpy as np
 
+from ..._combinations import Choice
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._inference.checks.base import Check, Finding
@@ -170,7 +171,11 @@ class CommonShockResult(ShockResult):
 class CommonShockSpecification(ShockSpecification):
     """Maximum likelihood for "exponential" or common-shape "weibull" shocks."""
 
+    kind = Choice.SHOCK_RATES
+
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
+        if self.method == "auto":
+            return replace(self, method="mle").fit(outcomes)
         if self.method != "mle":  # the check of the margins asks for two stages
             return super().fit(outcomes, staged)
         outcomes, distribution = outcomes.keep(outcomes.informative), self.margins

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..._combinations import CopulaCan
 from ..._copulas.base import Boundary, Copula, Params, TailDependence, Terms
 from ..._copulas.likelihood_terms import fill, has_upper_end
 from ..._copulas.numerics.log_scale import TINY
@@ -54,6 +55,7 @@ class MarshallOlkin(Copula):
     ranges = {"theta": "0 <= theta <= 1, where 0 is independence"}
     max_members = 2
     continuous = False
+    can = CopulaCan.FIT_JOINTLY
     smoothing = 0.0  # the distance over which the kink at a1 H1 = a2 H2 is rounded off
 
     def __init__(self, tilt: tuple[float, float] = (1.0, 1.0)) -> None:

@@ -63,11 +63,6 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
 
     _family = MarshallOlkin()
     _methods = ("auto", "ifm", "moments", "mle")
-    _why_no_covariates = (
-        "MarshallOlkinCopula cannot take covariates: they make the margins unequal, "
-        "and its likelihood needs common shocks at equal times. Use "
-        "GumbelHougaardCopula, which also has dependent early failures."
-    )
 
     symmetric: bool = field(default=True, kw_only=True)
 
@@ -75,29 +70,11 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
     def _could_share_margins(self) -> bool:
         return bool(self.symmetric) and not self.shared_margins
 
-    def _specification(self, outcomes: Outcomes, staged: bool) -> FitSpecification:
-        specification = super()._specification(outcomes, staged)
+    def _specification(self, outcomes: Outcomes) -> FitSpecification:
+        specification = super()._specification(outcomes)
         if check_flag(self.symmetric, "symmetric"):
             return ShockSpecification(**vars(specification))
-        for refused, remedy in (
-            (staged, "Use it without a SurvivalMargins step."),
-            (self.theta is not None, "Leave theta at None."),
-            (self.method not in ("auto", "mle"), "Leave method at 'auto'."),
-            (self.shared_margins, "For equal margins, use symmetric=True."),
-            (not outcomes.names, "Name the column of the two roles in member=."),
-            (
-                self._margin_spec not in ("weibull", "exponential"),
-                "Pass margins='weibull' or margins='exponential'.",
-            ),
-        ):
-            if refused:
-                raise ValueError(
-                    "symmetric=False estimates three shock rates, and with them the "
-                    f"margins and theta, by maximum likelihood. {remedy}"
-                )
-        return CommonShockSpecification(
-            specification.start, specification.margins, method="mle"
-        )
+        return CommonShockSpecification(**vars(specification))
 
     def _ready_model(self, dependence: Dependence, margins: Margins) -> JointModel:
         return ShockModel(dependence, margins)

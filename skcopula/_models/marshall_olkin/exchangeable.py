@@ -20,7 +20,6 @@ from ..._inference.fit.estimating_equations import EstimatingEquations
 from ..._inference.fit.full_likelihood import JointLikelihood
 from ..._inference.fit.result import Result, Uncertainty
 from ..._inference.fit.specification import (
-    LEFT_TRUNCATION_BIAS,
     FirstStage,
     FitSpecification,
 )
@@ -157,7 +156,6 @@ class ShockSpecification(FitSpecification):
     """Fit by "auto", "ifm", "moments" or "mle"."""
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
-        self._check_method(outcomes)
         stage = self.first_stage(outcomes, staged)
         outcomes, estimate = stage.outcomes, bool(self.start.estimated.any())
         if not (visible := shocks_are_visible(stage)):
@@ -181,18 +179,6 @@ class ShockSpecification(FitSpecification):
         result = ShockResult(**vars(result))
         FIRST_STAGES[result] = stage
         return result
-
-    def _check_method(self, outcomes: Outcomes) -> None:
-        if self.method == "moments" and outcomes.upper is not None:
-            raise ValueError(
-                "method='moments' needs to see which member failed first, and "
-                "intervals hide that. Leave method at 'auto', which takes them."
-            )
-        if self.method == "ifm" and outcomes.entry is not None:
-            raise ValueError(
-                f"method='ifm' fits the margins first. {LEFT_TRUNCATION_BIAS} Leave "
-                "method at 'auto', which allows for that."
-            )
 
     def first_stage(
         self, outcomes: Outcomes, staged: Hazards | None = None

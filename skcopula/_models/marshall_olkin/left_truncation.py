@@ -12,7 +12,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..._inference.fit.specification import (
-    LEFT_TRUNCATION_BIAS,
     FirstStage,
     FitSpecification,
 )
@@ -27,11 +26,8 @@ def without_selection(specification: FitSpecification, stage: FirstStage) -> Fir
     outcomes = stage.outcomes
     if outcomes.entry is None or not stage.has_full_likelihood:
         return stage
-    if (margins := stage.margins) is None:
-        raise ValueError(
-            f"A SurvivalMargins step fits the margins first. {LEFT_TRUNCATION_BIAS} "
-            "Use the copula without the pipeline."
-        )
+    margins = stage.margins
+    assert margins is not None
     grid, cumulative = pair_grid(outcomes), np.empty(len(outcomes.time))
     for _ in range(_ROUNDS):
         assert stage.hazards.entry is not None

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._combinations import Choice, require_sound
 from ..._copulas.base import Copula
 from ..._copulas.dependence import Dependence
 from ..._copulas.elliptical.gaussian import Gaussian, PositiveGaussian
@@ -113,18 +114,15 @@ class GaussianCopula(BaseSurvivalCopula):
         values = _correlations(self.theta, max_size)
         return Dependence(copula, values, frozenset(copula.links))
 
-    def _specification(self, outcomes: Outcomes, staged: bool) -> FitSpecification:
-        specification = super()._specification(outcomes, staged)
+    def _specification(self, outcomes: Outcomes) -> FitSpecification:
+        specification = super()._specification(outcomes)
         if self._is_unstructured and outcomes.max_size > 2:
             return PairwiseSpecification(**vars(specification))
         return specification
 
     def _for_subclusters(self) -> BaseSurvivalCopula:
         if self._is_unstructured:
-            raise ValueError(
-                "subcluster= and structure='unstructured' each say which members are "
-                "more alike. Use one of them."
-            )
+            require_sound(Choice.SUBCLUSTERS | Choice.UNSTRUCTURED)
         options = self.get_params(deep=False)
         del options["structure"]
         return _Nested(**options)
@@ -135,9 +133,9 @@ class _Nested(BaseSurvivalCopula):
 
     _family = NestedGaussian()
 
-    def _specification(self, outcomes: Outcomes, staged: bool) -> FitSpecification:
+    def _specification(self, outcomes: Outcomes) -> FitSpecification:
         _require_two_levels(outcomes.keep(outcomes.informative), self.theta is None)
-        return super()._specification(outcomes, staged)
+        return super()._specification(outcomes)
 
 
 def _require_two_levels(outcomes: Outcomes, theta_is_free: bool) -> None:

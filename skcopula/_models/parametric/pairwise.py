@@ -19,7 +19,7 @@ from ..._data.outcomes import Outcomes
 from ..._inference.fit.copula_likelihood import DependenceLikelihood
 from ..._inference.fit.copula_stage import CopulaOptimum, search
 from ..._inference.fit.result import Result
-from ..._inference.fit.specification import FirstStage, FitSpecification
+from ..._inference.fit.specification import FitSpecification
 from ..._numerics.derivatives import forward_difference
 from ..._numerics.optimize import maximize
 from ..._storage.registry import stored
@@ -96,16 +96,6 @@ class PairwiseSpecification(FitSpecification):
             joint = replace(self, method="mle")
             return joint.second_stage(joint.first_stage(outcomes, staged))
         return super().fit(outcomes, staged)
-
-    def second_stage(self, stage: FirstStage) -> Result:
-        if self.method == "mle":
-            raise ValueError(
-                "An unstructured matrix of more than 2 members is fitted pair by pair "
-                "after the margins, so it has no joint likelihood to maximise or "
-                "profile, as method='mle', entry times and terminal events need. Use "
-                "structure='exchangeable', or 2 members."
-            )
-        return super().second_stage(stage)
 
     def search(
         self, start: Dependence, outcomes: Outcomes, hazards: Hazards

@@ -112,7 +112,6 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
                 f"copula={self.copula!r} cannot take covariates. Pass an instance of a "
                 "parametric copula, such as ClaytonSurvivalCopula(margins='cox')."
             )
-        require_covariates_allowed(self.copula)
         return self.copula
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> CopulaRegressor:
@@ -490,9 +489,3 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
         )
         labelled = isinstance(drawn, pd.DataFrame) and isinstance(X, pd.DataFrame)
         return drawn.set_axis(X.index) if labelled else drawn
-
-
-def require_covariates_allowed(copula: BaseSurvivalCopula) -> None:
-    """Refuse a family that says why it cannot take covariates."""
-    if copula._why_no_covariates:
-        raise ValueError(copula._why_no_covariates)

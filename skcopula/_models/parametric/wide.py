@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
+from ..._combinations import Choice, require_sound
 from ..._copulas.base import Copula
 from ..._copulas.dependence import Dependence
 from ..._copulas.rotation import rotated
@@ -65,7 +66,6 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
 
     _family: ClassVar[Copula]
     _methods: ClassVar[tuple[str, ...]] = ("auto", "ifm", "mle")
-    _why_no_covariates: ClassVar[str] = ""
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -93,11 +93,8 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
         return Dependence.given(copula, given, max_size)
 
     def _for_subclusters(self) -> BaseSurvivalCopula:
-        """The estimator that gives subclusters a dependence of their own."""
-        raise ValueError(
-            f"subcluster= needs two levels of dependence, and the {self._family.name} "
-            "copula has one. Use GaussianCopula, or leave subcluster out."
-        )
+        """The estimator that gives subclusters a dependence of their own, if any."""
+        return self
 
     def _check_params(self, staged: bool) -> None:
         if not isinstance(self.method, str) or self.method not in self._methods:
@@ -111,22 +108,14 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
                 "margins and shared_margins would have no effect. Set them on that "
                 "step (margins__fitter, margins__shared), or drop the step."
             )
-        if staged and self.method == "mle":
-            raise ValueError(
-                "method='mle' refits the margins, which a copula after a "
-                "SurvivalMargins step cannot do. Use the copula without the pipeline."
-            )
 
     def _terminal(self, names: tuple[str, ...]) -> Terminal:
-        if self.terminal is not None and not self._family.continuous:
-            raise ValueError(
-                f"The {self._family.name} copula lets members fail at one instant, "
-                "which a terminal event rules out. With terminal=, use a family such "
-                "as GumbelHougaardCopula."
-            )
+        if self.terminal is not None:
+            family = self._family
+            require_sound(Choice.TERMINAL_EVENT, family.abilities, copula=family.name)
         return resolve_terminal(self.terminal, names)
 
-    def _specification(self, outcomes: Outcomes, staged: bool) -> FitSpecification:
+    def _specification(self, outcomes: Outcomes) -> FitSpecification:
         """How this estimator's parameters say that the data are to be fitted."""
         start = self._dependence(outcomes.names, outcomes.max_size)
         return FitSpecification(
@@ -139,18 +128,18 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
 
     def _estimate(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         """Fit validated data, leaving the estimator as it is."""
-        self._check_params(staged is not None)
+        in_pipeline = staged is not None
+        self._check_params(in_pipeline)
         outcomes = with_weight_type(outcomes, self.weight_type)
         warn_unless_counts(outcomes)
         check_terminal(outcomes, self._terminal(outcomes.names))
         separate_margins = staged is None and self._could_share_margins
         if separate_margins and self._family.links and self.terminal is None:
             warn_if_sorted_by_time(outcomes)
-        specification = replace(
-            self._specification(outcomes, staged is not None), n_jobs=self.n_jobs
-        )
+        specification = replace(self._specification(outcomes), n_jobs=self.n_jobs)
         with threads(self.n_jobs, len(outcomes.time)):
-            return choose_specification(specification, outcomes).fit(outcomes, staged)
+            specification = choose_specification(specification, outcomes, in_pipeline)
+            return specification.fit(outcomes, staged)
 
     def fit(self: _Copula, X: Any, y: Any = None, sample_weight: Any = None) -> _Copula:
         """Fit the margins and the copula.

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...._combinations import Choice, require_sound
 from ...._data.outcomes import Outcomes
 from ...._utils import Array
 from ..process.risk_table import RiskTable
@@ -44,12 +45,7 @@ def without_rows(outcomes: Outcomes) -> Outcomes:
 def check_readable(outcomes: Outcomes) -> None:
     """Refuse what the process has no likelihood for."""
     if outcomes.upper is not None and (outcomes.upper < np.inf).any():
-        raise ValueError(
-            "NTRLevyCopula puts a jump at each event, so it needs exact or "
-            "right-censored times, and these data have intervals or left censoring. "
-            "Fit a parametric copula, which takes them; margins='spline' assumes "
-            "little about the distribution."
-        )
+        require_sound(Choice.NTR | Choice.INTERVALS)
     if outcomes.entry is not None:
         unseen = np.count_nonzero(outcomes.event & (outcomes.entry >= outcomes.time))
         if unseen:

@@ -1,0 +1,329 @@
+"""The table of what combines.
+
+A request is a set of `Choice`s. Margins, copulas and fits declare their abilities.
+Whatever no row of `RULES` refuses is sound. The manual's table and the tests' sweep are
+made from these rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from enum import Flag, auto
+from functools import cache
+from typing import Any, NamedTuple
+
+
+class Choice(Flag):
+    """What a request holds."""
+
+    NONE = 0
+    # What was observed
+    INTERVALS = auto()
+    LEFT_TRUNCATION = auto()
+    TERMINAL_EVENT = auto()
+    COMPETING_RISKS = auto()  # every member's event is terminal
+    SUBCLUSTERS = auto()
+    EXCHANGEABLE_MEMBERS = auto()
+    # The margins
+    COVARIATES = auto()  # or strata
+    SHARED_MARGINS = auto()
+    PARAMETRIC_MARGINS = auto()
+    NONPARAMETRIC_MARGINS = auto()
+    NON_WEIBULL_MARGINS = auto()
+    # The dependence
+    DEPENDENCE = auto()  # any copula but independence
+    ESTIMATED_THETA = auto()
+    FIXED_THETA = auto()
+    DEPENDENCE_COVARIATES = auto()
+    UNSTRUCTURED = auto()
+    SHOCK_RATES = auto()  # Marshall-Olkin with symmetric=False
+    NTR = auto()
+    # The fit
+    TWO_STAGES = auto()
+    ONE_STAGE = auto()
+    MOMENTS = auto()
+    PIPELINE = auto()  # a SurvivalMargins step fits the margins
+    HESSIAN = auto()
+    SANDWICH = auto()
+
+
+class MarginCan(Flag):
+    """What a margin declares, in its `abilities`."""
+
+    NOTHING = 0
+    TAKE_INTERVALS = auto()
+    TAKE_LEFT_TRUNCATION = auto()
+    SHARE_LIKELIHOOD = auto()  # it maximises a likelihood, without a penalty
+    BE_COPULA_GRAPHIC = auto()  # it can be corrected for dependent censoring
+
+
+class CopulaCan(Flag):
+    """What a copula declares, in its `abilities`."""
+
+    TAKE_COVARIATES = auto()
+    TAKE_TERMINAL_EVENT = auto()
+    TAKE_SUBCLUSTERS = auto()
+    REGRESS_THETA = auto()
+    FIT_JOINTLY = auto()
+    GIVE_GENERATOR = auto()
+
+
+class FitCan(Flag):
+    """What a fit's result declares, in its `abilities`."""
+
+    NOTHING = 0
+    GIVE_HESSIAN = auto()
+    GIVE_INFLUENCE = auto()
+
+
+Abilities = MarginCan | CopulaCan | FitCan
+
+
+class Rule(NamedTuple):
+    """A request that holds all these `choices` is refused, unless a part is able."""
+
+    choices: Choice
+    unless: Abilities | None
+    cause: str  # {copula} stands for the family's name
+    remedy: str
+
+
+_TRUNCATION_BIAS = (
+    "With entry times, two stages are biased: a cluster is in the data only because "
+    "all its members outlived theirs, so each member's selection depends on the others."
+)
+_TERMINAL_BIAS = (
+    "With terminal=, two stages are biased: the terminal event censors the other "
+    "members, and is not independent of them."
+)
+_SHOCK_RATES = (
+    "symmetric=False estimates three shock rates, and with them the margins and theta, "
+    "by maximum likelihood."
+)
+_USE_SPLINES = "Use margins='spline', which is flexible too and is fitted jointly."
+_COPULA_GRAPHIC = (
+    Choice.TERMINAL_EVENT | Choice.NONPARAMETRIC_MARGINS | Choice.DEPENDENCE
+)
+_TWO_STAGES = Choice.TWO_STAGES | Choice.DEPENDENCE
+
+# The first row that applies gives the refusal.
+RULES = (
+    # What a family cannot take
+    Rule(
+        Choice.COVARIATES,
+        CopulaCan.TAKE_COVARIATES,
+        "The {copula} copula cannot take covariates or strata: they make the margins "
+        "unequal, and its likelihood needs common shocks at equal times.",
+        "Use GumbelHougaardCopula, which also has dependent early failures.",
+    ),
+    Rule(
+        Choice.TERMINAL_EVENT,
+        CopulaCan.TAKE_TERMINAL_EVENT,
+        "The {copula} copula lets members fail at one instant, which a terminal event "
+        "rules out.",
+        "With terminal=, use a family such as GumbelHougaardCopula.",
+    ),
+    Rule(
+        Choice.SUBCLUSTERS | Choice.UNSTRUCTURED,
+        None,
+        "subcluster= and structure='unstructured' each say which members are more "
+        "alike.",
+        "Use one of them.",
+    ),
+    Rule(
+        Choice.SUBCLUSTERS,
+        CopulaCan.TAKE_SUBCLUSTERS,
+        "subcluster= needs two levels of dependence, and the {copula} copula has one.",
+        "Use GaussianCopula, or leave subcluster out.",
+    ),
+    Rule(
+        Choice.DEPENDENCE_COVARIATES,
+        CopulaCan.REGRESS_THETA,
+        "The {copula} copula has no single theta for covariates to act on.",
+        "Use a family such as ClaytonSurvivalCopula, or leave them out.",
+    ),
+    Rule(
+        Choice.DEPENDENCE_COVARIATES | Choice.FIXED_THETA,
+        None,
+        "theta is fixed, so it cannot also depend on covariates.",
+        "Pass theta=None to the copula, or leave the covariates of the dependence out.",
+    ),
+    Rule(
+        Choice.ONE_STAGE,
+        CopulaCan.FIT_JOINTLY,
+        "An unstructured matrix of more than 2 members is fitted pair by pair after "
+        "the margins, so it has no joint likelihood to maximise or profile, as "
+        "method='mle', entry times and terminal events need.",
+        "Use structure='exchangeable', or 2 members.",
+    ),
+    Rule(
+        Choice.INTERVALS | Choice.MOMENTS,
+        None,
+        "method='moments' needs to see which member failed first, and intervals hide "
+        "that.",
+        "Leave method at 'auto', which takes them.",
+    ),
+    *(
+        Rule(Choice.SHOCK_RATES | choice, None, _SHOCK_RATES, remedy)
+        for choice, remedy in (
+            (Choice.PIPELINE, "Use it without a SurvivalMargins step."),
+            (Choice.FIXED_THETA, "Leave theta at None."),
+            (Choice.TWO_STAGES, "Leave method at 'auto'."),
+            (Choice.MOMENTS, "Leave method at 'auto'."),
+            (
+                Choice.EXCHANGEABLE_MEMBERS,
+                "Name the column of the two roles in member=.",
+            ),
+            (Choice.SHARED_MARGINS, "For equal margins, use symmetric=True."),
+            (
+                Choice.NON_WEIBULL_MARGINS,
+                "Pass margins='weibull' or margins='exponential'.",
+            ),
+        )
+    ),
+    Rule(
+        Choice.NTR | Choice.INTERVALS,
+        None,
+        "NTRLevyCopula puts a jump at each event, so it needs exact or right-censored "
+        "times, and these data have intervals or left censoring.",
+        "Fit a parametric copula, which takes them; margins='spline' assumes little "
+        "about the distribution.",
+    ),
+    # A pipeline fits in two stages
+    Rule(
+        Choice.PIPELINE | Choice.LEFT_TRUNCATION,
+        None,
+        f"A SurvivalMargins step fits in two stages. {_TRUNCATION_BIAS}",
+        "Drop the step, and give the copula margins='weibull' or margins='spline'.",
+    ),
+    Rule(
+        Choice.PIPELINE | Choice.TERMINAL_EVENT,
+        None,
+        f"A SurvivalMargins step fits the margins first. {_TERMINAL_BIAS}",
+        "Use the copula without the pipeline.",
+    ),
+    Rule(
+        Choice.PIPELINE | Choice.ONE_STAGE,
+        None,
+        "method='mle' refits the margins, which a copula after a SurvivalMargins step "
+        "cannot do.",
+        "Use the copula without the pipeline.",
+    ),
+    # What a margin cannot take
+    Rule(
+        Choice.INTERVALS,
+        MarginCan.TAKE_INTERVALS,
+        "Cox's partial likelihood needs the order of the events, which intervals and "
+        "left censoring hide.",
+        "Use margins='spline', which also gives hazard ratios on a flexible baseline.",
+    ),
+    Rule(
+        Choice.LEFT_TRUNCATION,
+        MarginCan.TAKE_LEFT_TRUNCATION,
+        "With entry times the margins must be fitted together with the copula, and "
+        "Kaplan-Meier, Turnbull and Cox margins have no likelihood for that.",
+        _USE_SPLINES,
+    ),
+    Rule(
+        Choice.ONE_STAGE | Choice.NONPARAMETRIC_MARGINS,
+        None,
+        "method='mle' needs margins with a density, which Kaplan-Meier and Cox margins "
+        "lack.",
+        "Use method='ifm', or margins such as 'weibull'.",
+    ),
+    Rule(
+        Choice.ONE_STAGE,
+        MarginCan.SHARE_LIKELIHOOD,
+        "method='mle' would ignore the margin's penalizer.",
+        "Use method='ifm', or penalizer=0.",
+    ),
+    # Left truncation and semi-competing risks bias two stages
+    Rule(
+        Choice.LEFT_TRUNCATION | _TWO_STAGES,
+        None,
+        f"method='ifm' fits the margins first. {_TRUNCATION_BIAS}",
+        "Leave method at 'auto', which fits everything at once. In place of "
+        "Kaplan-Meier or Cox margins, use margins='spline'.",
+    ),
+    Rule(
+        Choice.TERMINAL_EVENT | _TWO_STAGES | Choice.PARAMETRIC_MARGINS,
+        None,
+        f"method='ifm' fits the margins first. {_TERMINAL_BIAS}",
+        "Leave method at 'auto', which fits everything at once.",
+    ),
+    # Under a terminal event, nonparametric margins need the copula-graphic estimator
+    Rule(
+        _COPULA_GRAPHIC,
+        MarginCan.BE_COPULA_GRAPHIC,
+        "With terminal=, a margin cannot be fitted alone, as the terminal event "
+        "censors it informatively. Kaplan-Meier margins of exact and right-censored "
+        "times can be corrected for that, but Cox's and other curves cannot.",
+        _USE_SPLINES,
+    ),
+    Rule(
+        _COPULA_GRAPHIC,
+        CopulaCan.GIVE_GENERATOR,
+        "With terminal=, Kaplan-Meier margins need an Archimedean copula, such as "
+        "ClaytonSurvivalCopula, and the {copula} copula is none.",
+        _USE_SPLINES,
+    ),
+    Rule(
+        _COPULA_GRAPHIC | Choice.SHARED_MARGINS,
+        None,
+        "With terminal=, Kaplan-Meier margins cannot be shared.",
+        _USE_SPLINES,
+    ),
+    Rule(
+        _COPULA_GRAPHIC | Choice.DEPENDENCE_COVARIATES,
+        None,
+        "With terminal=, Kaplan-Meier margins cannot go with a theta by covariates.",
+        _USE_SPLINES,
+    ),
+    Rule(
+        _COPULA_GRAPHIC | Choice.COMPETING_RISKS | Choice.ESTIMATED_THETA,
+        None,
+        "Under competing risks only the first event is seen, so without parametric "
+        "margins every theta fits the data equally well.",
+        "Fix theta, and see what a range of values implies with "
+        "skcopula.diagnostics.sensitivity_table.",
+    ),
+    # Standard errors
+    Rule(
+        Choice.HESSIAN,
+        FitCan.GIVE_HESSIAN,
+        "errors='hessian' is valid only at the maximum of the data's whole likelihood, "
+        "which a two-stage fit and sampling weights lack.",
+        "Use errors='sandwich', or fit with method='mle' and no sampling weights.",
+    ),
+    Rule(
+        Choice.SANDWICH,
+        FitCan.GIVE_INFLUENCE,
+        "errors='sandwich' is not valid for Turnbull's margins, whose curves settle "
+        "too slowly for it.",
+        "Use errors='auto', which is the bootstrap.",
+    ),
+)
+
+
+def chosen(conditions: Mapping[Choice, object]) -> Choice:
+    """The choices whose conditions hold."""
+    return Choice(sum(choice.value for choice, holds in conditions.items() if holds))
+
+
+@cache
+def broken_rule(choices: Choice, *parts: Abilities) -> Rule | None:
+    """The first rule that refuses a request. One about a part not given is skipped."""
+    for rule in RULES:
+        needed: Any = rule.unless
+        unable = any(
+            type(part) is type(needed) and needed not in part for part in parts
+        )
+        if rule.choices in choices and (needed is None or unable):
+            return rule
+    return None
+
+
+def require_sound(choices: Choice, *parts: Abilities, copula: str = "") -> None:
+    """Refuse an unsound request, with its cause and its remedy."""
+    if (rule := broken_rule(choices, *parts)) is not None:
+        raise ValueError(f"{rule.cause} {rule.remedy}".format(copula=copula))
