@@ -41,7 +41,7 @@ class BoundaryWarning(ConvergenceWarning):
 
 
 class InferenceWarning(UserWarning):
-    """The data do not support an estimate, error or test as it was asked for.
+    """The data do not support an estimate, standard error or test as it was asked for.
 
     Examples
     --------

@@ -59,3 +59,17 @@ def test_links_lead_to_files():
 def test_the_readme_lists_every_page():
     listed = set(re.findall(r"docs/([\w-]+)\.md", text_of(PAGES[0])))
     assert listed == {page.stem for page in PAGES[1:]} - {"index"}
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "mathematics.md"])
+def test_the_contributors_pages_name_only_what_exists(page):
+    files = [*(ROOT / "skcopula").rglob("*.py"), *(ROOT / "tests").rglob("test_*.py")]
+    paths = " ".join(path.as_posix() for path in [*files, ROOT / "tests/reference/x"])
+    words = set(re.findall(r"\w+", " ".join([paths, *map(text_of, files)])))
+    named = re.findall(r"`([\w./]+)`", text_of(ROOT / "docs" / page))
+    assert named
+    assert [
+        name
+        for name in named
+        if not (name in paths if "/" in name else words >= set(name.split(".")))
+    ] == []

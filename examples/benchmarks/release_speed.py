@@ -1,7 +1,7 @@
-"""Right-censored pairs beside release 0.1.0, which is taken from the git history.
+"""Everyday tasks beside the last release, which is taken from the git history.
 
 Each figure is our time over the release's, so lower is better. Both run in one process,
-in turn, and must find the same likelihood.
+in turn, and must give the same estimates.
 """
 
 import argparse
@@ -17,10 +17,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from designs import FAMILIES, simulate
-from timing import best_times, peak_memory
+from timing import best_times
 
-RELEASE = "2544b1c"
+import skcopula
+
+RELEASE = "a3e1acc"
 ROOT = Path(__file__).resolve().parents[2]
 IMPORT = "import time, skcopula; print(time.process_time())"
 
@@ -40,23 +43,56 @@ def load_release(folder):
     return module
 
 
-def fit(cls, X, errors):
-    model = cls().fit(X)
-    if errors:
-        model.summary()
-    return model.log_likelihood_
+def pairs_task(family, n_pairs, **options):
+    X = np.asarray(simulate(family, n_pairs, np.random.default_rng(0)))
+    name = FAMILIES[family][0].__name__
+    return lambda package: getattr(package, name)(**options).fit(X).summary()
 
 
-def ratio(release, family, X, errors):
-    ours = FAMILIES[family][0]
-    tasks = [
-        partial(fit, cls, X, errors) for cls in (ours, getattr(release, ours.__name__))
-    ]
-    # Marshall-Olkin now reads events within 5e-7 of each other as one, which changes
-    # about one pair in a million.
-    tolerance = 1e-5 if family == "Marshall-Olkin" else 1e-7
-    np.testing.assert_allclose(*(task() for task in tasks), rtol=tolerance)
-    now, then = best_times(tasks, rounds=30 if len(X) < 10_000 else 5)
+def records_task(n_clusters, margins, predict=False):
+    """Clusters of one to nine records, with times in days and a text column."""
+    rng = np.random.default_rng(0)
+    cluster = np.repeat(np.arange(n_clusters), rng.integers(1, 10, n_clusters))
+    frailty, dose = (
+        rng.gamma(1, size=n_clusters)[cluster],
+        rng.normal(size=len(cluster)),
+    )
+    hazard = np.log1p(rng.exponential(size=len(cluster)) / frailty)
+    days = np.ceil(900 * hazard * np.exp(-0.5 * dose))
+    records = pd.DataFrame({"cluster": cluster, "time": np.minimum(days, 1500)})
+    records = records.assign(
+        event=days <= 1500, dose=dose, arm=rng.choice(["old", "new"], len(cluster))
+    )
+
+    def task(package):
+        copula = package.ClaytonSurvivalCopula(margins=margins)
+        model = package.ClusteredSurvivalModel(copula, "dose + arm").fit(records)
+        if predict:
+            model.predict_survival_function(records[:50], [100, 500], level=0.95)
+        return model.summary()
+
+    return task
+
+
+def tasks(quick):
+    yield "Clayton, 200 pairs", pairs_task("Clayton", 200)
+    if quick:
+        return
+    for family in ("Gumbel-Hougaard", "Frank", "Marshall-Olkin"):
+        yield f"{family}, 200 pairs", pairs_task(family, 200)
+    for family in ("Clayton", "Gumbel-Hougaard", "Frank", "Gaussian", "Marshall-Olkin"):
+        yield f"{family}, 100,000 pairs", pairs_task(family, 100_000)
+    yield "One stage, 10,000 pairs", pairs_task("Clayton", 10_000, method="mle")
+    yield "Splines, 10,000 pairs", pairs_task("Clayton", 10_000, margins="spline")
+    yield "Weibull regression, 10,000 clusters", records_task(10_000, "weibull")
+    yield "Cox regression, 2,000 clusters", records_task(2_000, "cox")
+    yield "Cox, jackknife, predictions", records_task(25, "cox", predict=True)
+
+
+def ratio(task, release):
+    both = [partial(task, package) for package in (skcopula, release)]
+    np.testing.assert_allclose(*(run()["estimate"] for run in both), rtol=1e-6)
+    now, then = best_times(both, rounds=20)
     return now / then
 
 
@@ -72,52 +108,20 @@ def import_ratio(folder):
     return min(seconds[ROOT]) / min(seconds[folder])
 
 
-def compare(release, families, sizes):
-    print("Our time over the release's: the fit, and the fit with its summary")
-    print(f"{'pairs':18}" + "".join(f"{n_pairs:14,}" for n_pairs in sizes))
-    for family in families:
-        print(f"{family:18}", end="")
-        for n_pairs in sizes:
-            X = np.asarray(simulate(family, n_pairs, np.random.default_rng(0)))
-            alone, whole = (
-                ratio(release, family, X, errors) for errors in (False, True)
-            )
-            print(f"{alone:9.2f}{whole:5.2f}", end="", flush=True)
-        print()
-    print(f"Peak memory over the input's at {sizes[-1]:,} pairs: the same two tasks")
-    for family in families[:4]:
-        X = np.asarray(simulate(family, sizes[-1], np.random.default_rng(0)))
-        tasks = (
-            partial(fit, FAMILIES[family][0], X, errors) for errors in (False, True)
-        )
-        print(
-            f"{family:18}"
-            + "".join(f"{peak_memory(task) / X.nbytes:6.1f}" for task in tasks)
-        )
-
-
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="Clayton, on few pairs")
     quick = parser.parse_args(argv).quick
-    families = [
-        "Clayton",
-        "Gumbel-Hougaard",
-        "Frank",
-        "Joe",
-        "Plackett",
-        "Marshall-Olkin",
-        "independence",
-    ]
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if (release := load_release(folder)) is None:
             print(f"This needs git, and a clone that holds the commit {RELEASE}.")
-        elif quick:
-            compare(release, families[:1], [200])
-        else:
-            compare(release, families, [200, 1_000, 100_000, 1_000_000])
-            print(f"The import's time over the release's: {import_ratio(folder):.2f}")
+            return
+        print("Our time over the release's, for the fit with its summary")
+        for label, task in tasks(quick):
+            print(f"{label:40}{ratio(task, release):5.2f}", flush=True)
+        if not quick:
+            print(f"{'Importing the package':40}{import_ratio(folder):5.2f}")
 
 
 if __name__ == "__main__":

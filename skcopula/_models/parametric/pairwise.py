@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from ..._combinations import Choice
 from ..._copulas.dependence import Dependence
 from ..._copulas.elliptical.gaussian import Gaussian
 from ..._copulas.elliptical.gaussian_unstructured import UnstructuredGaussian, is_valid
@@ -18,7 +19,6 @@ from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._inference.fit.copula_likelihood import DependenceLikelihood
 from ..._inference.fit.copula_stage import CopulaOptimum, search
-from ..._inference.fit.result import Result
 from ..._inference.fit.specification import FitSpecification
 from ..._numerics.derivatives import forward_difference
 from ..._numerics.optimize import maximize
@@ -74,12 +74,14 @@ def _drawn_in(
         )
         for position, likelihood in likelihoods.items():
             theta = values[position]
-            of_pair, (slope,), _ = likelihood(np.arctanh([theta]))
-            bend = -forward_difference(partial(_score, likelihood, theta), 1e-5, slope)
+            of_pair, (derivative,), _ = likelihood(np.arctanh([theta]))
+            bend = -forward_difference(
+                partial(_score, likelihood, theta), 1e-5, derivative
+            )
             stretch = 1 / (1 - theta**2)
             value += of_pair
-            gradient[position] += slope * stretch
-            curvature = (bend - 2 * theta * slope) * stretch**2
+            gradient[position] += derivative * stretch
+            curvature = (bend - 2 * theta * derivative) * stretch**2
             information[position, position] += abs(curvature)
         return value, gradient, information
 
@@ -91,11 +93,9 @@ def _drawn_in(
 class PairwiseSpecification(FitSpecification):
     """With the margins fixed, each pair's correlation has a likelihood of its own."""
 
-    def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
-        if self.terminal:  # it needs the joint fit, which `second_stage` refuses
-            joint = replace(self, method="mle")
-            return joint.second_stage(joint.first_stage(outcomes, staged))
-        return super().fit(outcomes, staged)
+    def choices(self, outcomes: Outcomes) -> Choice:
+        needed = Choice.ONE_STAGE if self.terminal else Choice.NONE
+        return super().choices(outcomes) | needed
 
     def search(
         self, start: Dependence, outcomes: Outcomes, hazards: Hazards
@@ -135,7 +135,7 @@ class PairwiseSpecification(FitSpecification):
             warn(
                 "The pairs' own correlations make no valid matrix, so they were drawn "
                 f"towards 0, by up to {np.abs(inside - values).max():.2g}, and their "
-                "errors are rough. Use fewer members, more clusters, or "
+                "standard errors are rough. Use fewer members, more clusters, or "
                 "structure='exchangeable'.",
                 InferenceWarning,
             )
