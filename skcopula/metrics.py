@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._data.parse.arguments import check_weights
 from ._data.weights import warn_if_reordered
-from ._models.scoring.grid import is_from_data
 from ._models.scoring.tables import cells_for, log_scores
 from ._models.unwrap.fitted import unwrap
 from ._models.unwrap.steps import check_weights_argument, refuse_terminal
@@ -94,7 +94,8 @@ def binned_log_score(
     n_rows, weight = int(kept.sum()), take(weight, kept)
     n_counted = 0 if weight is None else weight.sum()
     gridded = outcomes.upper is None or outcomes.event.any()
-    if gridded and is_from_data(bins) and max(n_rows, n_counted) < _FEWEST_ROWS:
+    from_data = bins is None or isinstance(bins, Integral)
+    if gridded and from_data and max(n_rows, n_counted) < _FEWEST_ROWS:
         warn(
             f"The grid comes from only {n_rows} row(s), whose own times decide "
             "their cells, so the score is biased. Pass the edges as bins=, or use "

@@ -195,10 +195,8 @@ class IFMPipeline(StorageMixin, Pipeline):
         X, member, times, **options
             They are passed on to that method.
         """
-        whole = join_steps(self)
-        return whole.predict_conditional_survival(
-            self._raw_pairs(X), member, times, **options
-        )
+        whole, pairs = join_steps(self), self._raw_pairs(X)
+        return whole.predict_conditional_survival(pairs, member, times, **options)
 
     @available_if(_copula_has)
     def sample_conditional(

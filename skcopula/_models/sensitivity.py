@@ -15,11 +15,10 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from .._copulas.dependence import Dependence
-from .._data.outcomes import Outcomes
+from .._data.outcomes import Outcomes, numbered
 from .._inference.fit.result import Result
-from .._inference.model.joint import JointModel
 from .._utils import Array
-from .unwrap.fitted import has_theta, pair_dependence, unwrap
+from .unwrap.fitted import unwrap
 from .unwrap.steps import clone_best, copula_of
 
 TAUS = (0.0, 0.2, 0.4, 0.6, 0.8)
@@ -101,13 +100,13 @@ def fits_across(
     """Each tau, the fit with theta fixed at it, and the member's position."""
     taus, estimator = _check_taus(taus), clone_best(estimator)
     family = copula_of(estimator)
-    if getattr(family, "terminal", None) is None or not has_theta(family):
+    if getattr(family, "terminal", None) is None or not family._family.links:
         raise ValueError(
             "A sensitivity analysis needs a family with a theta, and events that end "
             "each other's follow-up. Pass ClaytonSurvivalCopula(terminal='all') or the "
             "like, with a table from make_competing."
         )
-    given = pair_dependence(family.set_params(theta=None))
+    given = family.set_params(theta=None)._dependence(numbered(2), 2)
     if given.estimated[1:].any():
         raise ValueError(
             f"Kendall's tau sets theta alone. Fix the copula's {given.names[1]} too."
@@ -130,15 +129,6 @@ def fits_across(
 def follow_up_times(result: Result, member: int, shares: Array) -> Array:
     """Quantiles of the member's event times, within every group's follow-up."""
     records = result.outcomes.keep(result.outcomes.of_member(member))
-    time = records.last_observed
-    stratum = (
-        np.zeros(len(time), dtype=int) if records.stratum is None else records.stratum
-    )
-    end = min(time[stratum == label].max() for label in np.unique(stratum))
-    return np.unique(np.minimum(np.quantile(time[records.failed], shares), end))
-
-
-def survival_curves(model: JointModel, design: Outcomes, times: Array) -> Array:
-    """The (records, times) survival of a `typical_member`."""
-    everyone = np.ones(len(design.time), dtype=bool)
-    return np.exp(-model.later_hazards(design, everyone, times).T)
+    time, stratum = records.last_observed, records.stratum
+    ends = time.max() if stratum is None else pd.Series(time).groupby(stratum).max()
+    return np.unique(np.minimum(np.quantile(time[records.failed], shares), ends.min()))

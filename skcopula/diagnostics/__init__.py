@@ -1,10 +1,9 @@
 """Checks of a model against its data, and estimates that need no model."""
 
 from ._compare import compare
-from ._empirical import empirical_copula
+from ._empirical import empirical_copula, joint_kaplan_meier
 from ._goodness_of_fit import GoodnessOfFitResult, goodness_of_fit
 from ._independence import IndependenceResult, independence_test
-from ._joint_kaplan_meier import joint_kaplan_meier
 from ._kendall import KendallTauResult, kendall_tau
 from ._kolmogorov_smirnov import kolmogorov_smirnov
 from ._likelihood_ratio import LikelihoodRatioResult, likelihood_ratio_test

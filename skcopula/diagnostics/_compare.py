@@ -29,7 +29,8 @@ from .._models.unwrap.steps import (
     takes_records,
 )
 from .._utils import Array
-from ._cluster_folds import common_clusters, split_clusters
+
+Folds = list[tuple[Array, Array]]
 
 
 def _label(estimator: Any) -> str:
@@ -78,6 +79,34 @@ def _lifetimes(fitted: FittedModel, X: Any, y: Any) -> Array:
     outcomes = fitted.outcomes(X, y)
     fields = np.column_stack([outcomes.time, outcomes.failed])
     return fields.reshape(outcomes.n_clusters, -1)
+
+
+def _split_clusters(cv: Any, cluster: Array) -> tuple[Folds, Folds]:
+    """Each fold's training and test clusters, and their records in the table's order.
+
+    A splitter is given the clusters. A ready list of folds counts records.
+    """
+    numbers, splitter = np.arange(cluster.max() + 1), check_cv(cv)
+    if np.iterable(cv):
+        folds = [
+            (np.unique(cluster[train]), np.unique(cluster[test]))
+            for train, test in splitter.split(cluster)
+        ]
+        if any(np.intersect1d(*fold).size for fold in folds):
+            raise ValueError(
+                "A fold in cv has records of one cluster on both sides. Make the folds "
+                "with GroupKFold, or pass a number of folds."
+            )
+    else:
+        try:
+            folds = list(splitter.split(numbers))
+        except ValueError:  # this splitter needs groups
+            folds = list(splitter.split(numbers, groups=numbers))
+
+    def records_of(clusters: Array) -> Array:
+        return np.flatnonzero(np.isin(cluster, clusters))
+
+    return folds, [(records_of(train), records_of(test)) for train, test in folds]
 
 
 def _held_out_scores(
@@ -214,7 +243,14 @@ def compare(
     outcomes = replace(outcomes, sampling=has_sampling_weights(first.estimator))
     cells, n_rows = cells_for(first, prepared, outcomes, bins), outcomes.n_clusters
     if first.has_records:
-        folds, row_folds = split_clusters(cv, common_clusters(fits, X))
+        units = {repr((fit.estimator.cluster, fit.estimator.weights)) for fit in fits}
+        if len(units) > 1:
+            raise ValueError(
+                "The models differ in cluster= or weights=, so they would be scored on "
+                "different data. Give all the same; for no dependence, use "
+                "IndependenceCopula."
+            )
+        folds, row_folds = _split_clusters(cv, first.records(prepared).cluster)
     else:
         folds = row_folds = list(check_cv(cv).split(np.empty((n_rows, 1))))
     # Threads share the warning filters, so they are also set, and restored, out here.

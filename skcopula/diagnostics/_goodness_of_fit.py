@@ -115,9 +115,7 @@ def cramer_von_mises(
         params = model.dependence.at(None)
         expected = np.exp(model.copula.log_survival(params, cumulative, subcluster))
         total += float(np.sum((surface.survival[down, across] - expected) ** 2))
-    return (
-        total / 2 if exchangeable else total
-    )  # exchangeable pairs come in both orders
+    return total / 2 if exchangeable else total  # their pairs come in both orders
 
 
 def goodness_of_fit(
@@ -194,10 +192,8 @@ def goodness_of_fit(
     check_limit(outcomes.max_size, MAX_TESTED_MEMBERS, "members", "Test some of them.")
     require_clusters(outcomes)
     statistic = partial(cramer_von_mises, fitted_margins=margins == "fitted")
-    observed, simulation = (
-        statistic(model, outcomes),
-        RightCensoredBootstrap.of(model, outcomes),
-    )
+    observed = statistic(model, outcomes)
+    simulation = RightCensoredBootstrap.of(model, outcomes)
     null = run_replicates(
         partial(null_statistic, statistic, simulation, result),
         n_resamples,
@@ -206,11 +202,8 @@ def goodness_of_fit(
         random_state=random_state,
         verbose=verbose,
     )
+    pvalue, censoring = float(null.pvalue(observed)), simulation.censoring
+    resolution = None if simulation.lattice is None else float(simulation.lattice.step)
     return GoodnessOfFitResult(
-        observed,
-        float(null.pvalue(observed)),
-        null.n_failed,
-        simulation.censoring,
-        None if simulation.lattice is None else float(simulation.lattice.step),
-        null.values,
+        observed, pvalue, null.n_failed, censoring, resolution, null.values
     )

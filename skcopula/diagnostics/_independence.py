@@ -77,12 +77,9 @@ def _is_regular(result: Result) -> bool:
     """Whether the likelihood ratio is close to its asymptotic distribution."""
     outcomes = result.outcomes
     informative = outcomes.sum_by_cluster(outcomes.failed) > 1
-    smooth = (
-        result.likelihood_kind == "density"
-        and result.has_chi_square_evidence
-        and not result.model.copula.singular_at_origin
-    )
-    return smooth and informative.sum() >= _ENOUGH_ROWS
+    smooth = result.likelihood_kind == "density" and result.has_chi_square_evidence
+    enough = informative.sum() >= _ENOUGH_ROWS
+    return smooth and enough and not result.model.copula.singular_at_origin
 
 
 def independence_test(

@@ -41,9 +41,8 @@ def _distances(model: JointModel, outcomes: Outcomes) -> Array:
     rows, distances = _by_member(outcomes), []
     wide = rows.wide("kolmogorov_smirnov")
     hazards = rows.grid.gather(model.known_margins.hazards(outcomes).cumulative)
-    for residuals, event, present in zip(
-        hazards, wide.event, wide.present, strict=True
-    ):
+    for member, present in enumerate(wide.present):
+        residuals, event = hazards[member], wide.event[member]
         knots, survival = kaplan_meier(residuals[present], event[present])
         # A step is furthest from a falling curve at one of its two ends.
         starts, ends = np.append(0.0, knots), np.append(knots, residuals.max())
@@ -114,13 +113,9 @@ def kolmogorov_smirnov(
             "Pass an estimator with a parametric distribution, such as 'weibull'."
         )
     observed = _distances(model, outcomes)
+    simulation = RightCensoredBootstrap.of(model, outcomes)
     null = run_replicates(
-        partial(
-            null_statistic,
-            _distances,
-            RightCensoredBootstrap.of(model, outcomes),
-            result,
-        ),
+        partial(null_statistic, _distances, simulation, result),
         n_resamples,
         label="Margins",
         n_jobs=n_jobs,

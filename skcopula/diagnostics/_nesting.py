@@ -7,17 +7,19 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import approx_fprime, least_squares
+from scipy.optimize import least_squares
 
 from .._data.outcomes import Outcomes
 from .._inference.fit.result import Result
 from .._inference.model.likelihood import copula_log_likelihood
 from .._inference.uncertainty.replicates import quietly
+from .._numerics.derivatives import forward_difference
 from .._utils import Array
 
 _AGREEMENT = 1e-4  # of log hazards and log-likelihoods, as a root mean square
 _INSIDE = 0.3  # on the link scale, this far from a boundary is an ordinary value
 _ON_BOUNDARY = _NO_EFFECT = 1e-3
+_TOLERANCES = {"xtol": 1e-12, "ftol": 1e-10, "gtol": 1e-14}
 _OUT_OF_RANGE = 1e3  # stands for a residual that is out of range
 
 
@@ -41,6 +43,16 @@ def same_data(first: Outcomes, second: Outcomes) -> bool:
     return len(left) == len(right) and all(map(np.array_equal, left, right))
 
 
+def _jacobian(function: Callable[[Array], Array], point: Array) -> Array:
+    """Forward differences, as the point may lie on a lower bound."""
+    at_point, axes = function(point), np.eye(len(point))
+
+    def column(axis: Array) -> Array:
+        return forward_difference(lambda h: function(point + h * axis), 1e-7, at_point)
+
+    return np.column_stack([column(axis) for axis in axes])
+
+
 def _match(
     residuals: Callable[[Array], Array], start: Array, bounds: Array
 ) -> Nesting | None:
@@ -52,12 +64,11 @@ def _match(
 
     point, vanishing = start, 0
     if len(start):
-        tolerances = {"xtol": 1e-12, "ftol": 1e-10, "gtol": 1e-14}
         optimum = least_squares(
-            finite, start, bounds=bounds.T, max_nfev=200, **tolerances
+            finite, start, bounds=bounds.T, max_nfev=200, **_TOLERANCES
         )
         # A direction vanishes if it has lost the effect that it had at the start.
-        before = np.linalg.qr(approx_fprime(start, finite, 1e-7), mode="r")
+        before = np.linalg.qr(_jacobian(finite, start), mode="r")
         effects = np.linalg.svd(optimum.jac @ np.linalg.pinv(before), compute_uv=False)
         point, vanishing = optimum.x, int(np.sum(effects < _NO_EFFECT))
     if np.sqrt(np.mean(finite(point) ** 2)) > _AGREEMENT:

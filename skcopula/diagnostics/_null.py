@@ -17,8 +17,6 @@ from .._models.unwrap.refit import fit_parametric
 from .._models.unwrap.rows import check_frequencies, repeat_rows
 from .._models.unwrap.steps import has_sampling_weights, last_step
 
-Statistic = Callable[[JointModel, Outcomes], Any]
-
 
 def _with_repeated_clusters(result: Result) -> Result:
     """The same fit, with each cluster as often as a column of frequencies says."""
@@ -36,9 +34,8 @@ def _shuffle_members(outcomes: Outcomes) -> Outcomes:
         return outcomes
     order = np.lexsort((outcomes.event, outcomes.time, outcomes.cluster))
     keys = np.random.default_rng(0).random(len(order))
-    return outcomes.regroup(
-        order[np.lexsort((keys, outcomes.cluster))], outcomes.offsets
-    )
+    shuffled = order[np.lexsort((keys, outcomes.cluster))]
+    return outcomes.regroup(shuffled, outcomes.offsets)
 
 
 def model_and_data(
@@ -74,7 +71,7 @@ def model_and_data(
 
 
 def null_statistic(
-    statistic: Statistic,
+    statistic: Callable[[JointModel, Outcomes], Any],
     simulation: RightCensoredBootstrap,
     result: Result | None,
     rng: np.random.Generator,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,20 +16,11 @@ from .._inference.reporting.summary import (
     warn_of_missing_standard_errors,
 )
 from .._inference.uncertainty.delta_method import Question
-from .._inference.uncertainty.prediction_intervals import (
-    difference_interval,
-    median_interval,
-    survival_interval,
-)
-from .._inference.uncertainty.select import choose_variance_method
+from .._inference.uncertainty.prediction_intervals import difference_interval
 from .._inference.uncertainty.variance import VarianceEstimate
-from .._models.sensitivity import (
-    TAUS,
-    fits_across,
-    follow_up_times,
-    survival_curves,
-    typical_member,
-)
+from .._models.sensitivity import TAUS, fits_across, follow_up_times, typical_member
+from .._models.shared.base import Cache
+from .._models.shared.copula_predictor import CopulaPredictor, survival_curves
 from .._utils import Array, check_level
 
 _COLUMNS = ["quantity", "group", "time", "estimate", "lower", "upper"]
@@ -38,28 +28,26 @@ _COLUMNS = ["quantity", "group", "time", "estimate", "lower", "upper"]
 
 def _rows(result: Result, member: int, times: Array, level: float) -> Iterator[list]:
     """The table's rows for one fit, as `_COLUMNS`."""
-    variance = VarianceEstimate(result, choose_variance_method(result, "auto"))
+    predictor = CopulaPredictor(result.model, result, Cache())
+    variance = predictor.variance()
     design, groups = typical_member(result.outcomes, member)
-    survival = partial(survival_curves, design=design, times=times)
 
     def difference(model: JointModel) -> Array:
-        curves = survival(model)
+        curves = survival_curves(model, design, times)
         return curves[1:] - curves[0]
 
-    for quantity, answer, interval, labels in (
-        ("survival", survival, survival_interval, groups),
-        ("difference", difference, difference_interval, groups[1:]),
-    ):
-        if labels:
-            estimate = answer(result.model)
-            ends = interval(variance, Question(answer, design, times), estimate, level)
-            for row, column in np.ndindex(estimate.shape):
-                values = [array[row, column] for array in (estimate, *ends)]
-                yield [quantity, labels[row], times[column], *values]
-    margins = result.model.known_margins
-    medians = margins.inverse(np.full(len(groups), np.log(2)), design)
-    ends = median_interval(variance, design, medians, level)
-    for group, *values in zip(groups, medians, *ends, strict=True):
+    def rows(quantity: str, labels: list[str], values: Array) -> Iterator[list]:
+        for row, column in np.ndindex(values.shape[1:]):
+            yield [quantity, labels[row], times[column], *values[:, row, column]]
+
+    survival = predictor.marginal_survival(design, times, level)
+    yield from rows("survival", groups, np.array(survival))
+    if len(groups) > 1:
+        question, gap = Question(difference, design, times), difference(result.model)
+        ends = difference_interval(variance, question, gap, level)
+        yield from rows("difference", groups[1:], np.array([gap, *ends]))
+    medians = predictor.median(design, level, "auto")
+    for group, *values in zip(groups, *medians, strict=True):
         yield ["median", group, np.nan, *values]
     yield from _effects(variance, member, level)
 
@@ -145,9 +133,8 @@ def sensitivity_table(
     [0.69, 0.59]
     """
     level, rows = check_level(level), []
-    for tau, result, position in fits_across(
-        estimator, X, y, member, taus, groups, sample_weight
-    ):
+    fits = fits_across(estimator, X, y, member, taus, groups, sample_weight)
+    for tau, result, position in fits:
         if times is None:
             times = follow_up_times(result, position, np.array([0.25, 0.5, 0.75]))
         theta = result.model.dependence.values[0]

@@ -52,10 +52,8 @@ def _test(estimate: Array, covariance: Array, uncertainty: Uncertainty) -> list[
         return [statistic, stats.chi2.sf(statistic, size)]
     # For one coefficient this is the summary's t test.
     denominator_df = df - size + 1
-    return [
-        statistic,
-        stats.f.sf(statistic * denominator_df / (df * size), size, denominator_df),
-    ]
+    f_ratio = statistic * denominator_df / (df * size)
+    return [statistic, stats.f.sf(f_ratio, size, denominator_df)]
 
 
 def wald_test(
@@ -109,9 +107,8 @@ def wald_test(
             "wald_test needs a model with covariates. To test for dependence, use "
             "skcopula.diagnostics.independence_test."
         )
-    tested = _terms(
-        fitted.term_of_column, names, () if margins.shared else margins.names
-    )
+    members = () if margins.shared else margins.names
+    tested = _terms(fitted.term_of_column, names, members)
     if terms is not None:
         is_one = isinstance(terms, str) or not np.iterable(terms)
         asked = [terms] if is_one else [*terms]
@@ -122,7 +119,7 @@ def wald_test(
             )
         chosen = dict.fromkeys(name for term in asked for name in known[term])
         tested = {" + ".join(asked): [*chosen]}
-    uncertainty = fitted.uncertainty("wald_test", errors)
+    uncertainty = fitted.predictor.variance(errors).uncertainty
     if np.isnan(uncertainty.covariance.diagonal()[parameters.is_coefficient]).any():
         warn_of_missing_standard_errors(result, uncertainty)
     rows, singular = [], []

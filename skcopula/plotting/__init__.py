@@ -3,11 +3,10 @@
 from ._conditional import plot_conditional_survival
 from ._effects import plot_forest, plot_survival_by
 from ._ntr import plot_groups, plot_survival_bands, plot_trace
-from ._pairs import plot_pairs
 from ._profile import plot_profile_likelihood
 from ._residuals import plot_schoenfeld_residuals
 from ._sensitivity import plot_sensitivity
-from ._survival import plot_joint_survival, plot_margins
+from ._survival import plot_joint_survival, plot_margins, plot_pairs
 
 __all__ = [
     "plot_conditional_survival",

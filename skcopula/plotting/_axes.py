@@ -58,21 +58,17 @@ def add_legend(ax: Any, labels: dict[Any, str], **style: Any) -> None:
         handle.set_label(as_text(label))  # for any legend that the user draws later
     named = zip(*ax.get_legend_handles_labels(), strict=True)
     earlier = {handle: label for handle, label in named if handle not in labels}
-    legend = ax.legend(
-        [*earlier, *labels], [*earlier.values(), *" " * len(labels)], **style
-    )
-    for text, label in zip(
-        legend.get_texts()[len(earlier) :], labels.values(), strict=True
-    ):
+    placeholders = [*earlier.values(), *" " * len(labels)]
+    texts = ax.legend([*earlier, *labels], placeholders, **style).get_texts()
+    for text, label in zip(texts[len(earlier) :], labels.values(), strict=True):
         text.set(text=label, parse_math=False)
 
 
 def draw_band(ax: Any, line: Any, lower: Any, upper: Any, n_curves: int) -> None:
     """Shade a curve's band, the more lightly the more curves there are."""
     alpha = max(0.25 / math.sqrt(n_curves), 0.03)
-    ax.fill_between(
-        line.get_xdata(), lower, upper, color=line.get_color(), alpha=alpha, lw=0
-    )
+    times, color = line.get_xdata(), line.get_color()
+    ax.fill_between(times, lower, upper, color=color, alpha=alpha, lw=0)
 
 
 def draw_curves(

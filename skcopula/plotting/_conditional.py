@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +13,8 @@ from .._models.unwrap.fitted import FittedModel, unwrap
 from ._axes import MAX_CURVES, draw_curves, get_axes, member_label
 from ._views import Curves, predict_curves
 
-
-class _Asked(NamedTuple):
-    labels: list[str]
-    member: int | None
-    predict: Curves
+# The curves' labels, their member if they have only one, and what predicts them.
+_Asked = tuple[list[str], int | None, Curves]
 
 
 def _describe_member(outcomes: Outcomes, record: int) -> str:
@@ -45,13 +42,11 @@ def _rows(fitted: FittedModel, X: Any, y: Any, member: Any) -> _Asked:
     check_limit(outcomes.n_clusters, MAX_CURVES, "curves", "Pass a few rows.")
     names, numbered = fitted.member_names or outcomes.names, fitted.has_covariates
     position = fitted.find_member(member, names)
-    labels = [
-        _describe_row(outcomes, names, row, numbered)
-        for row in range(outcomes.n_clusters)
-    ]
+    rows = range(outcomes.n_clusters)
+    labels = [_describe_row(outcomes, names, row, numbered) for row in rows]
     given = (X, y) if fitted.has_covariates else (X,)
     predict = partial(fitted.estimator.predict_conditional_survival, *given, member)
-    return _Asked(labels, position, predict)
+    return labels, position, predict
 
 
 def _records(fitted: FittedModel, X: Any, member: Any) -> _Asked:
@@ -75,8 +70,8 @@ def _records(fitted: FittedModel, X: Any, member: Any) -> _Asked:
         f"record {record} of cluster {cluster}"
         for record, cluster in zip(records, clusters, strict=True)
     ]
-    predict = partial(fitted.conditional_survival, outcomes, asked)
-    return _Asked(labels, position, predict)
+    predict = partial(fitted.predictor.conditional_survival, outcomes, asked)
+    return labels, position, predict
 
 
 def plot_conditional_survival(
@@ -135,16 +130,13 @@ def plot_conditional_survival(
             f"{type(fitted.estimator).__name__} does not condition on a row's other "
             "members. Use a parametric copula, or plot_margins."
         )
-    asked = (
-        _records(fitted, X, member)
-        if fitted.has_records
-        else _rows(fitted, X, y, member)
-    )
-    times, predicted = predict_curves(fitted, asked.predict, asked.member, times, level)
+    if fitted.has_records:
+        labels, position, predict = _records(fitted, X, member)
+    else:
+        labels, position, predict = _rows(fitted, X, y, member)
+    times, predicted = predict_curves(fitted, predict, position, times, level)
     ax, name = get_axes(ax), "Conditional survival"
-    if asked.member is not None:
-        name += (
-            f" ({member_label(fitted.joint_model.known_margins.names[asked.member])})"
-        )
-    draw_curves(ax, times, predicted, asked.labels, name, level)
+    if position is not None:
+        name += f" ({member_label(fitted.joint_model.known_margins.names[position])})"
+    draw_curves(ax, times, predicted, labels, name, level)
     return ax

@@ -118,12 +118,8 @@ def plot_forest(
         ticks = [float(f"{tick:.2g}") for tick in np.geomspace(low, high, 6)]
         ax.set_xticks(np.unique(ticks))
     ax.xaxis.set_major_formatter("{x:.3g}")
-    name = " or ".join(kinds).capitalize()
-    ax.set(
-        xlim=(low, high),
-        ylim=(len(table) - 0.5, -0.5),
-        xlabel=f"{name}, with {100 * level:g}% limits",
-    )
+    ax.set(xlim=(low, high), ylim=(len(table) - 0.5, -0.5))
+    ax.set_xlabel(f"{' or '.join(kinds).capitalize()}, with {100 * level:g}% limits")
     ax.set_yticks(np.arange(len(table)), list(table.index), parse_math=False)
     for row, values in enumerate(table.to_numpy()):
         text = "{:#.3g} ({:#.3g} to {:#.3g})".format(*values)
@@ -164,11 +160,8 @@ def _fixed_columns(
             f"These curves do not depend on {varied[0]!r}, so they would coincide. "
             f"Choose covariate from {used[:30]}."
         )
-    return [
-        name
-        for name in used
-        if name not in (*varied, getattr(fitted.estimator, "member", None))
-    ]
+    member_column = getattr(fitted.estimator, "member", None)
+    return [name for name in used if name not in (*varied, member_column)]
 
 
 def _describe(name: Any, value: Any) -> str:
@@ -178,9 +171,8 @@ def _describe(name: Any, value: Any) -> str:
 def _choose_member(fitted: FittedModel, covariate: Any, member: Any) -> int | None:
     """The member whose curves are drawn; None if the records say which."""
     margins = fitted.joint_model.known_margins
-    if fitted.has_records and (
-        not margins.names or covariate == fitted.estimator.member
-    ):
+    by_member = fitted.has_records and covariate == fitted.estimator.member
+    if by_member or (fitted.has_records and not margins.names):
         if member is not None:
             raise ValueError(
                 "These curves are not those of one member. Leave member out."
@@ -211,18 +203,13 @@ def _counters(
         outcomes, value = read.outcomes, columns[read.order, 0]
     else:
         outcomes = fitted.outcomes(prepared, y)
-        value = np.broadcast_to(
-            columns, (outcomes.n_clusters, outcomes.max_size)
-        ).ravel()
+        shape = outcomes.n_clusters, outcomes.max_size
+        value = np.broadcast_to(columns, shape).ravel()
     among = outcomes.present
     if member is not None and not fitted.joint_model.known_margins.shared:
         among &= outcomes.of_member(member)
-    weight = (
-        None
-        if fitted.require_result("at_risk_counts").counts.sampling
-        else outcomes.weight
-    )
-    weight = take(weight, outcomes.cluster)
+    sampling = fitted.require_result("at_risk_counts").counts.sampling
+    weight = None if sampling else take(outcomes.weight, outcomes.cluster)
     masks = [among & pd.Series(value).isin([shown]).to_numpy() for shown in values]
     return [
         at_risk(outcomes.time[mask], take(weight, mask), take(outcomes.entry, mask))
@@ -320,9 +307,8 @@ def plot_survival_by(
     rows = _typical_row(frame).iloc[[0] * len(values)].reset_index(drop=True)
     for name in columns:
         rows[name] = values
-    predict = partial(
-        fitted.marginal_survival, fitted.design(fitted.prepare(rows), member)
-    )
+    design = fitted.design(fitted.prepare(rows), member)
+    predict = partial(fitted.predictor.marginal_survival, design)
     times, predicted = predict_curves(fitted, predict, member, times, level)
 
     ax, name = get_axes(ax), "Survival"

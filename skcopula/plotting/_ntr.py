@@ -9,13 +9,27 @@ import numpy as np
 
 from .._data.parse.arguments import check_member, check_timeline
 from .._data.size_limits import check_size
+from .._models.ntr.estimator import NTRLevyCopula
 from .._models.ntr.process.risk_table import RiskTable
-from .._models.unwrap.fitted import unwrap_ntr
+from .._models.ntr.shared.queries import Queries
+from .._models.unwrap.fitted import FittedModel, unwrap
 from .._utils import Array
 from ._axes import add_counts, as_list, check_counts, draw_curves, draw_forest, get_axes
 
 _GRID_SIZE = 200
 _MOST_ROWS_NAMED = 60
+
+
+def _unwrap_ntr(estimator: Any, request: str) -> FittedModel:
+    """The NTR model inside a fitted estimator, or an error that names the request."""
+    model = unwrap(estimator).estimator
+    model = getattr(model, "copula_", model)
+    if not isinstance(model, NTRLevyCopula):
+        raise ValueError(
+            f"{request} needs an NTRLevyCopula, not {type(model).__name__}. For a "
+            "parametric model, use plot_margins."
+        )
+    return FittedModel([], model)
 
 
 def _read_groups(names: tuple[str, ...], members: Any) -> tuple[list[int], list[str]]:
@@ -90,13 +104,17 @@ def plot_survival_bands(
     >>> len(plot_survival_bands(model, n_draws=200, ax=Figure().subplots()).lines)
     2
     """
-    posterior = unwrap_ntr(estimator, "plot_survival_bands")
-    groups, labels = _read_groups(posterior.group_names, members)
+    posterior = _unwrap_ntr(estimator, "plot_survival_bands")
+    groups, labels = _read_groups(posterior.member_names, members)
     at_risk_counts = check_counts(at_risk_counts, len(groups))
-    table = posterior.risk_table
+    predictor = posterior.predictor
+    table = predictor.curves().table
     grid = _default_times(table) if times is None else np.sort(check_timeline(times))
     check_size(len(groups) * len(grid), "The table of times")
-    values = posterior.survival_bands(groups, grid, level, n_draws, random_state)
+    queries = Queries.marginal(np.array(groups)[:, None], grid)
+    band = predictor.credible_interval(queries, level, n_draws, True, random_state)
+    mean = np.exp(predictor.curves().log_survival(queries))
+    values = np.reshape([mean, *band], (3, len(groups), len(grid)))
 
     ax = get_axes(ax)
     named = draw_curves(ax, grid, values, labels, "Survival", level)
@@ -139,8 +157,8 @@ def plot_groups(
     >>> len(plot_groups(model, ax=Figure().subplots()).get_yticklabels())
     18
     """
-    posterior = unwrap_ntr(estimator, "plot_groups")
-    groups, labels = _read_groups(posterior.group_names, members)
+    posterior = _unwrap_ntr(estimator, "plot_groups")
+    groups, labels = _read_groups(posterior.member_names, members)
     table = posterior.estimator.summary(level).iloc[groups].set_axis(labels)
     table = table.sort_values("hazard_ratio", kind="stable")
     ratio, lower, upper = ratios = table.filter(like="hazard_ratio").to_numpy().T
@@ -192,7 +210,7 @@ def plot_trace(estimator: Any, parameter: str = "sigma", *, ax: Any = None) -> A
     >>> plot_trace(model, "A", ax=Figure().subplots()).get_ylabel()
     'A'
     """
-    model = unwrap_ntr(estimator, "plot_trace").estimator
+    model = _unwrap_ntr(estimator, "plot_trace").estimator
     if not hasattr(model, "trace_"):
         raise ValueError("Quadrature leaves no trace. Fit with inference='mcmc'.")
     columns = list(model.trace_.columns)

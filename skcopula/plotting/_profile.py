@@ -80,11 +80,7 @@ def plot_profile_likelihood(
     ax.axvline(dependence.values[0], color="0.3", linestyle=":", label=kind)
     if result.has_full_likelihood and not result.counts.sampling:
         ax.axhline(-cutoff, color="C3", linestyle="--", label=f"{100 * level:g}% limit")
-    ylabel = (
-        "Profile log-likelihood"
-        if result.has_full_likelihood
-        else "Log pseudo-likelihood"
-    )
-    ax.set(xlabel=f"theta ({copula.name})", ylabel=ylabel)
+    name = "Profile log-" if result.has_full_likelihood else "Log pseudo-"
+    ax.set(xlabel=f"theta ({copula.name})", ylabel=f"{name}likelihood")
     ax.legend()
     return ax

@@ -6,13 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._models.sensitivity import (
-    TAUS,
-    fits_across,
-    follow_up_times,
-    survival_curves,
-    typical_member,
-)
+from .._models.sensitivity import TAUS, fits_across, follow_up_times, typical_member
+from .._models.shared.copula_predictor import survival_curves
 from ..diagnostics import sensitivity_table
 from ._axes import as_text, get_axes
 

@@ -1,4 +1,4 @@
-"""Fitted survival curves and surfaces, over estimates that need no model."""
+"""The data: as pairs of times, and under the fitted survival curves and surfaces."""
 
 from __future__ import annotations
 
@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._data.size_limits import check_limit
-from .._inference.nonparametric.product_limit import dabrowska, kaplan_meier
+from .._data.wide_format.reader import check_outcomes
+from .._inference.nonparametric.product_limit import (
+    both_present,
+    choose_two,
+    dabrowska,
+    kaplan_meier,
+)
 from .._margins.extrapolation import extrapolating
 from .._models.unwrap.fitted import unwrap
 from .._utils import check_level
@@ -147,9 +153,7 @@ def plot_margins(
     views = member_views(estimator, X, "plot_margins")
     if members is not None:
         fitted, names = unwrap(estimator), tuple(view.name for view in views)
-        views = [
-            views[fitted.find_member(member, names)] for member in as_list(members)
-        ]
+        views = [views[fitted.find_member(one, names)] for one in as_list(members)]
     if not views:
         raise ValueError("members is empty. Name a member, or pass None for all.")
     check_limit(len(views), MAX_CURVES, "curves", "Choose some with members=.")
@@ -174,4 +178,52 @@ def plot_margins(
     add_legend(ax, (named if len(views) <= MOST_NAMED else {}) | {key: "Kaplan-Meier"})
     if at_risk_counts:
         add_counts(ax, named, [at_risk(view.time, view.frequency) for view in views])
+    return ax
+
+
+def plot_pairs(X: Any, *, members: Any = None, ax: Any = None) -> Any:
+    """Plot two members' times. A triangle points to where a censored time lies.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, 2d)
+        (time, event) pairs. Rows that lack one of the two members are left out.
+    members : pair of int or str, optional
+        The two members, if there are more.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from skcopula.datasets import load_retinopathy
+    >>> from skcopula.plotting import plot_pairs
+    >>> plot_pairs(load_retinopathy().data, ax=Figure().subplots()).get_xlabel()
+    'Time (treated)'
+    """
+    wide = check_outcomes(X).wide("plot_pairs")
+    members = choose_two(members, wide.names)
+    time, event = both_present(wide, members)
+    first, second = (member_label(wide.names[j]) for j in members)
+    ax, labels = get_axes(ax), {}
+    style = {"s": 22 if time.shape[1] < 1_000 else 5, "alpha": 0.75}
+    for rows, label, marker, color in (
+        (event[0] & event[1], "both events", "o", "C0"),
+        (~event[0] & event[1], f"{first} censored", ">", "C1"),
+        (event[0] & ~event[1], f"{second} censored", "^", "C2"),
+        (~event[0] & ~event[1], "both censored", "x", "0.4"),
+    ):
+        if rows.any():
+            points = ax.scatter(*time[:, rows], color=color, marker=marker, **style)
+            labels[points] = f"{label} ({rows.sum():,})"
+    name_axes(ax, [wide.names[j] for j in members])
+    # Data can fill every corner, so the legend gets room of its own above them.
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.16 * (high - low))
+    add_legend(ax, labels, loc="upper center", ncols=2, fontsize="small")
     return ax

@@ -14,13 +14,15 @@ from .._data.parse.arguments import check_timeline
 from .._data.wide import Wide
 from .._inference.model.joint import JointModel
 from .._inference.nonparametric.product_limit import both_present, choose_two
+from .._inference.uncertainty.delta_method import Question
 from .._margins.extrapolation import extrapolating
+from .._models.shared.copula_predictor import survival_curves
 from .._models.unwrap.fitted import FittedModel, unwrap
 from .._models.unwrap.record_rows import (
-    RecordRows,
     as_pairs,
     member_positions,
     ordered_pairs,
+    row_survival,
 )
 from .._utils import Array
 
@@ -112,18 +114,12 @@ def _typical(
     fields = [outcomes.covariates, outcomes.stratum]
     if len(positions) > 1 and outcomes.cluster_covariates is not None:
         fields.append(outcomes.cluster_covariates[:, outcomes.cluster])
-    keys = [
-        field[..., row] for field in fields if field is not None for row in positions
-    ]
+    keys = [np.zeros(positions.shape[1])]
+    keys += [key[..., row] for key in fields if key is not None for row in positions]
     if outcomes.subcluster is not None:
-        keys.append(
-            outcomes.subcluster[positions[0]] == outcomes.subcluster[positions[-1]]
-        )
+        keys.append(np.equal(*outcomes.subcluster[positions[[0, -1]]]))
     _, columns, kind = np.unique(
-        np.vstack([np.zeros(positions.shape[1]), *keys]),
-        axis=1,
-        return_index=True,
-        return_inverse=True,
+        np.vstack(keys), axis=1, return_index=True, return_inverse=True
     )
     share = np.bincount(kind.ravel(), weight)
     share = share / share.sum()
@@ -152,13 +148,11 @@ def _mean_curve(
 ) -> Any:
     columns, share = _typical(outcomes, records[None], weight, _MOST_RECORDS)
     design = outcomes.regroup(records[columns], np.arange(len(columns) + 1))
-    everyone = np.ones(len(columns), dtype=bool)
 
     def mean_survival(model: JointModel) -> Array:
-        survival = np.exp(-model.later_hazards(design, everyone, times))
-        return np.minimum(survival @ share, 1)
+        return np.minimum(survival_curves(model, design, times).T @ share, 1)
 
-    curve = fitted.probability(mean_survival, design, times, level)
+    curve = fitted.predictor.probability(Question(mean_survival, design, times), level)
     return [curve] if level is None else curve
 
 
@@ -179,9 +173,8 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
         if data.time.size:
             weight, frequency = data.weight, None if sampling else data.weight
             curve = partial(_mean_curve, fitted, outcomes, positions[where], weight)
-            views.append(
-                MemberView(name, data.time, data.event, curve, weight, frequency)
-            )
+            view = MemberView(name, data.time, data.event, curve, weight, frequency)
+            views.append(view)
     return views
 
 
@@ -217,11 +210,10 @@ def _record_pairs(fitted: FittedModel, outcomes: Outcomes, members: Any) -> Pair
     time, event = both_present(table.wide("This plot"), members)
     positions = positions[members][:, (positions[members] >= 0).all(axis=0)]
     columns, share = _typical(outcomes, positions, None, _MOST_PAIRS)
-    rows = RecordRows(fitted, outcomes, positions)
+    predict = partial(row_survival, fitted, outcomes, positions)
 
     def survival(points: Array) -> Array:
-        size = points.shape[1]
-        each = [rows.predict_survival(np.full(size, row), points.T) for row in columns]
+        each = [predict(np.full(points.shape[1], row), points.T) for row in columns]
         return share @ np.array(each)
 
     n_points = _SURFACE_POINTS if len(columns) < 20 else _MEAN_SURFACE_POINTS

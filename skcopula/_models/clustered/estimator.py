@@ -19,8 +19,7 @@ from ..shared.docs import with_shared_docs
 from ..shared.input import keeping_last_fit
 from ..shared.predictor import Predictor
 from ..shared.results import CopulaResultsMixin, Terms, coefficients, join_terms
-from .folds import Fingerprints
-from .predictions import LongTableMixin
+from .predictions import Fingerprints, LongTableMixin
 from .queries import check_records_terminal
 
 
@@ -147,9 +146,8 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
                     delattr(self, name)
             self._schema, read = Schema.learn(roles, records, regression)
             terminal = getattr(self.copula, "terminal", None)
-            check_records_terminal(
-                read, resolve_terminal(terminal, read.outcomes.names)
-            )
+            terminal = resolve_terminal(terminal, read.outcomes.names)
+            check_records_terminal(read, terminal)
             self._fit_outcomes(read.outcomes)
             self._fingerprints = Fingerprints.of(read)
             names = [*roles.columns(observed=True, grouped=True)]

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.util import hash_array, hash_pandas_object
 
 from ..._data.long_format.schema import Records, Schema
-from ..._utils import Array, check_level
+from ..._storage.registry import stored
+from ..._utils import Array, check_level, warn
+from ...exceptions import InferenceWarning
 from ..shared.availability import available_if, has
 from ..shared.docs import with_shared_docs
 from ..shared.input import find_member
 from ..shared.predictor import Prediction, Predictor, map_answer
-from .folds import Fingerprints
 from .queries import (
     as_curves,
     at_times,
@@ -24,6 +26,49 @@ from .queries import (
     timeline_for,
     write_records,
 )
+
+
+@stored("Fingerprints")
+class Fingerprints(NamedTuple):
+    """Enough of each cluster to tell later whether other records belong to it."""
+
+    labels: Array  # hashed
+    contents: Array  # a hash of the records, whatever their order
+    sizes: Array
+
+    @classmethod
+    def of(cls, read: Records) -> Fingerprints:
+        """Take those of a table's clusters."""
+        outcomes = read.outcomes
+        fields = [outcomes.time, outcomes.event, outcomes.member, outcomes.covariates]
+        rows = np.vstack([field for field in fields if field is not None])
+        # Single precision hides the round-off of encoding the same records again.
+        with np.errstate(over="ignore"):
+            records = pd.DataFrame(rows.T.astype(np.float32))
+        hashes = hash_array(hash_pandas_object(records, index=False).to_numpy())
+        return cls(
+            hash_pandas_object(read.clusters, index=False).to_numpy(),
+            np.add.reduceat(hashes, outcomes.offsets[:-1]),
+            outcomes.sizes,
+        )
+
+    def warn_if_split(self, read: Records, cluster: Any) -> None:
+        """Warn if these clusters had other records among those to be scored."""
+        new = Fingerprints.of(read)
+        _, before, now = np.intersect1d(self.labels, new.labels, return_indices=True)
+        split = self.contents[before] != new.contents[now]
+        # Another study of the same design, or a sample, repeats labels and sizes.
+        sizes = new.sizes[now]
+        same_design = (self.sizes[before] == sizes).all() and np.sum(sizes > 1) > 2
+        if split.any() and not same_design:
+            warn(
+                f"{split.sum():,} of the {len(new.sizes):,} clusters being scored had "
+                "other records in the training data, so the score is not that of new "
+                "clusters. Keep clusters whole, with cv=GroupKFold() and "
+                f"groups=records[{cluster!r}]; if these are other clusters, give them "
+                "labels of their own.",
+                InferenceWarning,
+            )
 
 
 @with_shared_docs
@@ -219,10 +264,7 @@ class LongTableMixin:
         ----------
         records, T
             As in `predict_survival`.
-        level : float, default=0.95
-            The coverage of each interval.
-        errors : str, default="auto"
-            How the intervals are found, as in `summary`.
+        <coverage, errors>
 
         Returns
         -------
@@ -249,10 +291,7 @@ class LongTableMixin:
         records : table
             It needs no times or events. Each cluster must have a record of the member,
             and of each terminal one.
-        member : int or str
-            The member's position, from 0, or its name.
-        times : array-like of shape (k,)
-            Times from the start of follow-up.
+        <member, times>
         <level, errors>
 
         Returns
@@ -297,10 +336,9 @@ class LongTableMixin:
             A row per record and a column per time.
         """
         read = self._records(records)
+        predictor, outcomes = self._predictor, read.outcomes
         grid, everyone = timeline_for(times, read), np.ones(len(read.order), dtype=bool)
-        answer = self._predictor.conditional_survival(
-            read.outcomes, everyone, grid, level, errors
-        )
+        answer = predictor.conditional_survival(outcomes, everyone, grid, level, errors)
         return as_curves(answer, read, grid)
 
     def sample(

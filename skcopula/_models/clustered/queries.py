@@ -61,9 +61,8 @@ def at_times(read: Records, table: Any, T: Any) -> Outcomes:
             f"T has {len(times)} times for {len(read.order)} records. Pass one time "
             "for all, one for each record, or the name of a column."
         )
-    return replace(
-        read.outcomes, time=np.broadcast_to(times, read.order.shape)[read.order]
-    )
+    times = np.broadcast_to(times, read.order.shape)
+    return replace(read.outcomes, time=times[read.order])
 
 
 def timeline_for(times: Any, read: Records) -> Array:

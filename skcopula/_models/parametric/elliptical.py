@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..._combinations import Choice, require_sound
-from ..._copulas.base import Copula
 from ..._copulas.dependence import Dependence
 from ..._copulas.elliptical.gaussian import Gaussian, PositiveGaussian
 from ..._copulas.elliptical.gaussian_nested import NestedGaussian
@@ -95,9 +94,6 @@ class GaussianCopula(BaseSurvivalCopula):
             )
         return self.structure == "unstructured"
 
-    def _make_copula(self, names: tuple[str, ...]) -> Copula:
-        return UnstructuredGaussian(names) if self._is_unstructured else self._family
-
     def _dependence(self, names: tuple[str, ...], max_size: int) -> Dependence:
         if not self._is_unstructured:
             family = PositiveGaussian() if max_size > 2 else self._family
@@ -107,7 +103,7 @@ class GaussianCopula(BaseSurvivalCopula):
                 "structure='unstructured' needs to know which member each record is. "
                 "Pass member=, or use structure='exchangeable'."
             )
-        copula = self._make_copula(names)
+        copula = UnstructuredGaussian(names)
         copula.check_cluster_size(max_size)
         if self.theta is None:
             return Dependence.given(copula, {}, max_size)
@@ -134,25 +130,21 @@ class _Nested(BaseSurvivalCopula):
     _family = NestedGaussian()
 
     def _specification(self, outcomes: Outcomes) -> FitSpecification:
-        _require_two_levels(outcomes.keep(outcomes.informative), self.theta is None)
+        kept = outcomes.keep(outcomes.informative)
+        n_subclusters = np.unique([kept.cluster, kept.subcluster], axis=1).shape[1]
+        if n_subclusters == len(kept.time):
+            raise ValueError(
+                "No subcluster has two records, so the correlation inside one cannot "
+                "be estimated. Name the column of the units between the record and the "
+                "cluster, or leave subcluster out."
+            )
+        if n_subclusters == kept.n_clusters and self.theta is None:
+            raise ValueError(
+                "No cluster has two subclusters, so the correlation between them "
+                "cannot be estimated. Pass the larger unit as cluster and the smaller "
+                "as subcluster, or leave subcluster out."
+            )
         return super()._specification(outcomes)
-
-
-def _require_two_levels(outcomes: Outcomes, theta_is_free: bool) -> None:
-    """Refuse subclusters that cannot tell the two correlations apart."""
-    n_subclusters = np.unique([outcomes.cluster, outcomes.subcluster], axis=1).shape[1]
-    if n_subclusters == len(outcomes.time):
-        raise ValueError(
-            "No subcluster has two records, so the correlation inside one cannot be "
-            "estimated. Name the column of the units between the record and the "
-            "cluster, or leave subcluster out."
-        )
-    if n_subclusters == outcomes.n_clusters and theta_is_free:
-        raise ValueError(
-            "No cluster has two subclusters, so the correlation between them cannot be "
-            "estimated. Pass the larger unit as cluster and the smaller as subcluster, "
-            "or leave subcluster out."
-        )
 
 
 @with_shared_docs

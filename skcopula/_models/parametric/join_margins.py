@@ -22,30 +22,16 @@ def with_margins(result: Result, margins: Margins, outcomes: Outcomes) -> Result
     data, informative = result.data, outcomes.keep(outcomes.informative)
     # After remove_data there is nothing to compare.
     if data and outcomes.n_clusters:
-        if not _same_records(informative, data):
+        same_times = np.array_equal(informative.time, data.time)
+        one, other = informative.weight_or_ones, data.weight_or_ones
+        if not (same_times and np.array_equal(informative.event, data.event)):
             data, result = None, replace(result, without_data=_FITTED_APART)
-        elif not _same_weights(informative, data):
+        elif one.shape != other.shape or not np.allclose(one, other, 1e-12, 0):
             raise ValueError(
                 "The margins and the copula were fitted with different sample weights. "
                 "Pass sample_weight= to an IFMPipeline's fit, which gives it to both."
             )
-    return replace(
-        result,
-        model=replace(result.model, margins=margins),
-        data=data and replace(data, names=outcomes.names),
-        specification=replace(
-            result.specification, margins=margins.spec, shared=margins.shared
-        ),
-    )
-
-
-def _same_records(first: Outcomes, second: Outcomes) -> bool:
-    return all(
-        np.array_equal(getattr(first, name), getattr(second, name))
-        for name in ("time", "event")
-    )
-
-
-def _same_weights(first: Outcomes, second: Outcomes) -> bool:
-    one, other = first.weight_or_ones, second.weight_or_ones
-    return one.shape == other.shape and np.allclose(one, other, rtol=1e-12, atol=0)
+    model = replace(result.model, margins=margins)
+    data = data and replace(data, names=outcomes.names)
+    whole = replace(result.specification, margins=margins.spec, shared=margins.shared)
+    return replace(result, model=model, data=data, specification=whole)

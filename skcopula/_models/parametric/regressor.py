@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from ..._data.design.entry_and_visits import draw_entry
 from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_timeline, check_times
 from ..._data.parse.containers import Table, read_table
@@ -23,7 +24,7 @@ from ..._data.wide_format.features import (
     warn_of_member_columns,
 )
 from ..._data.wide_format.strata_columns import StrataColumns
-from ..._inference.simulate.study import draw_table
+from ..._data.wide_format.writer import to_table
 from ..._utils import Array, as_generator, check_level
 from ..shared.availability import available_if, has
 from ..shared.base import SurvivalEstimator
@@ -106,14 +107,6 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
         tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
 
-    def _check_copula(self) -> BaseSurvivalCopula:
-        if not isinstance(self.copula, BaseSurvivalCopula):
-            raise ValueError(
-                f"copula={self.copula!r} cannot take covariates. Pass an instance of a "
-                "parametric copula, such as ClaytonSurvivalCopula(margins='cox')."
-            )
-        return self.copula
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> CopulaRegressor:
         """Fit the margins' regressions and the copula.
 
@@ -131,8 +124,13 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
         self
             The fitted estimator.
         """
+        if not isinstance(copula := self.copula, BaseSurvivalCopula):
+            raise ValueError(
+                f"copula={copula!r} cannot take covariates. Pass an instance of a "
+                "parametric copula, such as ClaytonSurvivalCopula(margins='cox')."
+            )
         with keeping_last_fit(self):
-            copula, table = self._check_copula(), read_table(X)
+            table = read_table(X)
             if not len(table.columns):
                 raise ValueError(
                     f"X has 0 feature(s) (shape={(len(X), 0)}) while a minimum of 1 is "
@@ -200,12 +198,11 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
         table = self._table(X)
         expected, layout = self._outcome_names, self.copula.layout
         outcomes, names = read_y(X, table, y, layout, None, training=False)
+        labelled = bool(names and expected)
         if find_layout(names, layout) != find_layout(expected, layout):
-            require_members(
-                outcomes.names, self._predictor.names, bool(names and expected)
-            )
+            require_members(outcomes.names, self._predictor.names, labelled)
         elif outcomes.max_size != len(self._positions) or (
-            names and expected and names != expected
+            labelled and names != expected
         ):
             raise ValueError(
                 f"The columns of y are {names or 2 * outcomes.max_size}, but in fit "
@@ -364,10 +361,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
         ----------
         X, T : array-like
             As in `predict_survival`.
-        level : float, default=0.95
-            The coverage of each interval.
-        errors : str, default="auto"
-            How the intervals are found, as in `summary`.
+        <coverage, errors>
 
         Returns
         -------
@@ -394,10 +388,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
         ----------
         X : array-like of shape (n, n_features)
             Covariates.
-        member : int or str
-            The member's position, from 0, or its name.
-        times : array-like of shape (k,)
-            Times from the start of follow-up.
+        <member, times>
         <level, errors>
 
         Returns
@@ -406,15 +397,13 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
             The cumulative incidence at each time.
         """
         table, grid = self._table(X), check_timeline(times)
-        design = self._design(table)
+        predictor, design = self._predictor, self._design(table)
         position = find_member(self, member, design.names)
         check_size(table.n_rows * len(grid), "The prediction")
         assert design.member is not None
-        needed = np.isin(design.member, [position, *self._model.terminal])
+        needed = np.isin(design.member, [position, *predictor.terminal])
         design = self._with_covariates(design, table, needed)
-        return self._predictor.cumulative_incidence(
-            design, position, grid, level, errors
-        )
+        return predictor.cumulative_incidence(design, position, grid, level, errors)
 
     def predict_conditional_survival(
         self,
@@ -435,10 +424,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
         y : array-like of shape (n, 2d)
             What is known of each row. Mark the member as absent to condition on the
             others alone.
-        member : int or str
-            The member's position, from 0, or its name.
-        times : array-like of shape (k,)
-            Times from the start of follow-up.
+        <member, times>
         <level, errors>
 
         Returns
@@ -449,10 +435,8 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
         position = find_member(self, member, self._predictor.names)
         grid, outcomes = check_timeline(times), self._read(X, y, position)
         check_size(outcomes.n_clusters * len(grid), "The prediction")
-        asked = outcomes.of_member(position)
-        return self._predictor.conditional_survival(
-            outcomes, asked, grid, level, errors
-        )
+        predictor, asked = self._predictor, outcomes.of_member(position)
+        return predictor.conditional_survival(outcomes, asked, grid, level, errors)
 
     def sample(
         self,
@@ -482,10 +466,11 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
             frame.
         """
         table, rng = self._table(X), as_generator(random_state)
-        check_size(2 * table.n_rows * len(self._positions), "The sample")
-        design, layout = self._design(table), self.copula.layout
-        drawn = draw_table(
-            self._model, design, layout, entry, censoring, inspections, rng
-        )
+        predictor, shape = self._predictor, (table.n_rows, len(self._positions))
+        check_size(2 * shape[0] * shape[1], "The sample")
+        design = self._design(table)
+        entry = draw_entry(entry, shape, bool(predictor.terminal), rng)
+        outcomes = predictor.draw(design, entry, censoring, inspections, rng)
+        drawn = to_table(outcomes, find_layout(None, self.copula.layout))
         labelled = isinstance(drawn, pd.DataFrame) and isinstance(X, pd.DataFrame)
         return drawn.set_axis(X.index) if labelled else drawn

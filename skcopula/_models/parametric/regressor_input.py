@@ -28,7 +28,13 @@ def read_y(
             f"X has {table.n_rows} rows and y has {outcomes.n_clusters}. Both "
             "need one row per cluster; from_long builds them together."
         )
-    if _reordered(X, y):
+    if (
+        isinstance(X, pd.DataFrame)
+        and isinstance(y, pd.DataFrame)
+        and not X.index.equals(y.index)
+        and not X.index.equals(pd.RangeIndex(len(X)))  # as a transformer may leave it
+        and X.index.isin(y.index).all()
+    ):
         raise ValueError(
             "X and y have the same index in different orders, and rows are matched "
             "by position. Align them with y.loc[X.index]."
@@ -45,13 +51,3 @@ def broadcast_rows(n_covariates: int, n_times: int) -> int:
             "single row of either."
         )
     return n_times if n_covariates == 1 else n_covariates
-
-
-def _reordered(X: Any, y: Any) -> bool:
-    """Whether two frames label the same rows in different orders."""
-    if not (isinstance(X, pd.DataFrame) and isinstance(y, pd.DataFrame)):
-        return False
-    # A transformer may have replaced X's labels by positions.
-    if X.index.equals(y.index) or X.index.equals(pd.RangeIndex(len(X))):
-        return False
-    return bool(X.index.isin(y.index).all())

@@ -15,6 +15,7 @@ from ..._combinations import Choice, require_sound
 from ..._copulas.base import Copula
 from ..._copulas.dependence import Dependence
 from ..._copulas.rotation import rotated
+from ..._data.design.entry_and_visits import draw_entry
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_timeline, check_times
@@ -30,7 +31,7 @@ from ..._inference.choose_fit import choose_specification
 from ..._inference.fit.result import Result
 from ..._inference.fit.specification import FitSpecification
 from ..._inference.model.joint import JointModel
-from ..._inference.simulate.study import draw_table, draw_unseen
+from ..._inference.simulate.study import draw_unseen
 from ..._margins.collection import Margins
 from ..._margins.registry import ready_margins
 from ..._threads import threads
@@ -73,22 +74,13 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
         return tags
 
     @property
-    def _margin_spec(self) -> Any:
-        automatic = isinstance(self.margins, str) and self.margins == "auto"
-        return "weibull" if automatic else self.margins
-
-    @property
     def _could_share_margins(self) -> bool:
         """Whether `shared_margins=True` is a remedy that is still open."""
         return not self.shared_margins
 
-    def _make_copula(self, names: tuple[str, ...]) -> Copula:
-        """The family with this estimator's options, for members with these names."""
-        return rotated(self._family, getattr(self, "rotation", 0))
-
     def _dependence(self, names: tuple[str, ...], max_size: int) -> Dependence:
         """The family, with the parameters that were given held fixed."""
-        copula = self._make_copula(names)
+        copula = rotated(self._family, getattr(self, "rotation", 0))
         given = {name: getattr(self, name, None) for name in copula.links}
         return Dependence.given(copula, given, max_size)
 
@@ -118,13 +110,10 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
     def _specification(self, outcomes: Outcomes) -> FitSpecification:
         """How this estimator's parameters say that the data are to be fitted."""
         start = self._dependence(outcomes.names, outcomes.max_size)
-        return FitSpecification(
-            start,
-            self._margin_spec,
-            bool(self.shared_margins),
-            self.method,
-            terminal=self._terminal(outcomes.names),
-        )
+        automatic = isinstance(self.margins, str) and self.margins == "auto"
+        margins = "weibull" if automatic else self.margins
+        shared, terminal = bool(self.shared_margins), self._terminal(outcomes.names)
+        return FitSpecification(start, margins, shared, self.method, terminal=terminal)
 
     def _estimate(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         """Fit validated data, leaving the estimator as it is."""
@@ -216,9 +205,8 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
                 f"from_params needs a {missing}. To estimate it, call fit."
             )
         model = estimator._ready_model(dependence, ready)
-        estimator._adopt(
-            replace(model, terminal=estimator._terminal(ready.names)), None
-        )
+        model = replace(model, terminal=estimator._terminal(ready.names))
+        estimator._adopt(model, None)
         layout = find_layout(None, estimator.layout)
         estimator.n_features_in_ = len(layout) * ready.n_members
         estimator._follows_margins_step = False
@@ -319,10 +307,7 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
         ----------
         T : array-like of shape (m, d)
             As in `predict_survival`.
-        level : float, default=0.95
-            The coverage of each interval.
-        errors : str, default="auto"
-            How the intervals are found, as in `summary`.
+        <coverage, errors>
 
         Returns
         -------
@@ -346,10 +331,7 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
 
         Parameters
         ----------
-        member : int or str
-            The member's position, from 0, or its name.
-        times : array-like of shape (k,)
-            Times from the start of follow-up.
+        <member, times>
         <level, errors>
 
         Returns
@@ -382,10 +364,7 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
         ----------
         X : array-like of shape (n, 2d)
             What is known of each row.
-        member : int or str
-            The member's position, from 0, or its name.
-        times : array-like of shape (k,)
-            Times from the start of follow-up.
+        <member, times>
         <level, errors>
 
         Returns
@@ -395,11 +374,10 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
         """
         outcomes, grid = self._read(X)[0], check_timeline(times)
         check_size(outcomes.n_clusters * len(grid), "The prediction")
-        position = find_member(self, member, self._predictor.names or outcomes.names)
+        predictor = self._predictor
+        position = find_member(self, member, predictor.names or outcomes.names)
         asked = outcomes.of_member(position)
-        return self._predictor.conditional_survival(
-            outcomes, asked, grid, level, errors
-        )
+        return predictor.conditional_survival(outcomes, asked, grid, level, errors)
 
     @available_if(has("margins"))
     def sample(
@@ -429,13 +407,14 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
             (time, event) pairs, as `fit` takes them. Intervals and entry times come in
             a labelled frame.
         """
-        model = self._require("margins", "sample").model
+        predictor = self._require("margins", "sample")
+        n_members = predictor.model.known_margins.n_members
         n_samples, rng = check_count(n_samples, "n_samples"), as_generator(random_state)
-        check_size(2 * n_samples * model.known_margins.n_members, "The sample")
+        check_size(2 * n_samples * n_members, "The sample")
         design = self._design(n_samples)
-        return draw_table(
-            model, design, self.layout, entry, censoring, inspections, rng
-        )
+        entry = draw_entry(entry, (n_samples, n_members), bool(predictor.terminal), rng)
+        drawn = predictor.draw(design, entry, censoring, inspections, rng)
+        return to_table(drawn, find_layout(None, self.layout))
 
     @available_if(has("margins"))
     def sample_conditional(

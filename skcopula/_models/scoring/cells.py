@@ -18,7 +18,7 @@ p12, is min(p1, p2) if the members share their censoring time, and otherwise p1 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +26,6 @@ import numpy as np
 from ..._data.wide import Wide
 from ..._inference.simulate.follow_up import FollowUp
 from ..._utils import Array
-from ..unwrap.fitted import FittedModel
-from ..unwrap.rows import as_rows, take_rows
 from .grid import check_scorable, inner_edges
 
 # A difference of survival probabilities has few correct digits below this.
@@ -40,15 +38,6 @@ class RowSurvival(NamedTuple):
 
     predict: Callable[[Array, Array], Array]  # from m rows' positions and (m, d) times
     differs_by_row: bool
-
-    @classmethod
-    def of(cls, fitted: FittedModel, X: Any) -> RowSurvival:
-        """That of a prepared wide table."""
-        predict = fitted.estimator.predict_survival
-        if not fitted.has_covariates:
-            return cls(lambda rows, T: predict(T), False)
-        X = as_rows(X)
-        return cls(lambda rows, T: predict(take_rows(X, rows), T), True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +59,8 @@ class Cells:
         position = np.empty(wide.time.shape, dtype=int)
         for member, (cuts, time) in enumerate(zip(inner, wide.time, strict=True)):
             edges[member, : len(cuts) + 1] = np.append(0.0, cuts)
-            position[member] = np.where(
-                wide.event[member],
-                np.searchsorted(cuts, time),
-                np.searchsorted(cuts, time, side="right"),
-            )
+            left, right = cuts.searchsorted(time), cuts.searchsorted(time, "right")
+            position[member] = np.where(wide.event[member], left, right)
         follow_up = FollowUp.of(wide)
         upper = np.take_along_axis(edges, position + 1, 1)
         counted = follow_up.lasts_until(upper) * (wide.event & (upper < np.inf))
@@ -82,12 +68,8 @@ class Cells:
 
     def take(self, rows: Array) -> Cells:
         """Select rows."""
-        return replace(
-            self,
-            position=self.position[:, rows],
-            counted=self.counted[:, rows],
-            present=self.present[:, rows],
-        )
+        fields = self.position[:, rows], self.counted[:, rows], self.present[:, rows]
+        return Cells(self.edges, *fields, self.shared_follow_up)
 
     def log_scores(self, model: RowSurvival) -> Array:
         """Each row's mean, over every two of its members, of the log probability."""
@@ -112,12 +94,8 @@ class Cells:
         steps = np.array([[0, 1, 0, 1], [0, 0, 1, 1]])
         corner, pair = np.nonzero((steps[:, :, None] <= (counted > 0)[:, None]).all(0))
         survival = np.zeros((4, len(rows)))
-        survival[corner, pair] = self._survival(
-            model,
-            members[:, pair],
-            position[:, pair] + steps[:, corner],
-            rows[pair],
-        )
+        at = position[:, pair] + steps[:, corner]
+        survival[corner, pair] = self._survival(model, members[:, pair], at, rows[pair])
         lower, first, second, upper = survival
         cell = lower - first - second + upper
         probabilities = [cell, lower - first, lower - second, lower]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -55,9 +54,7 @@ def inner_edges(wide: Wide, bins: Any) -> list[Array]:
     if bins is not None:
         bins = check_count(bins, "bins", 2)
         check_limit(bins, MAX_BINS, "bins", "Use a coarser grid.")
-    weight = np.broadcast_to(
-        1.0 if wide.weight is None else wide.weight, wide.time.shape
-    )
+    weight = np.ones(wide.time.shape) * (1.0 if wide.weight is None else wide.weight)
     events = wide.event & (weight > 0)
     pool = events if events.any() else wide.present & (weight > 0)
     pooled = _quantile_edges(wide.time[pool], weight[pool], bins)
@@ -74,14 +71,6 @@ def check_scorable(wide: Wide) -> None:
     if not wide.take(wide.informative_rows()).n_rows:
         raise ValueError("Every row is empty, so there is nothing to score.")
     sizes = wide.present.sum(axis=0).astype(float)
-    check_limit(
-        2 * (sizes @ (sizes - 1)) * wide.n_members,
-        MAX_OPERATIONS,
-        "times to predict at",
-        "Score fewer rows, or fewer members.",
-    )
-
-
-def is_from_data(bins: Any) -> bool:
-    """Whether the grid is made from the rows that it will score."""
-    return bins is None or isinstance(bins, Integral)
+    n_times = 2 * (sizes @ (sizes - 1)) * wide.n_members
+    remedy = "Score fewer rows, or fewer members."
+    check_limit(n_times, MAX_OPERATIONS, "times to predict at", remedy)

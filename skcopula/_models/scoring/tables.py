@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..._data.outcomes import Outcomes
 from ..._margins.extrapolation import extrapolating
 from ..._utils import Array
 from ..unwrap.fitted import FittedModel
-from ..unwrap.record_rows import RecordRows, as_pairs, member_positions, ordered_pairs
+from ..unwrap.record_rows import as_pairs, member_positions, ordered_pairs, row_survival
+from ..unwrap.rows import as_rows, take_rows
 from .cells import Cells, RowSurvival
 from .rectangles import Rectangles
 
@@ -76,8 +78,8 @@ class RecordCells:
         in_outcomes = read.by_record(np.arange(len(read.order)))
         positions = np.where(self.records < 0, -1, in_outcomes[self.records])
         design = replace(read.outcomes, upper=None, entry=None)
-        rows = RecordRows(fitted, design, positions)
-        scores = self.cells.log_scores(RowSurvival(rows.predict_survival, True))
+        predict = partial(row_survival, fitted, design, positions)
+        scores = self.cells.log_scores(RowSurvival(predict, True))
         totals = np.bincount(self.cluster, scores, self.n_clusters)
         return totals / np.bincount(self.cluster, minlength=self.n_clusters)
 
@@ -97,4 +99,9 @@ def log_scores(cells: TableCells, fitted: FittedModel, X: Any) -> Array:
     with extrapolating():  # the grid is not the user's, so it must raise no warning
         if isinstance(cells, RecordCells):
             return cells.log_scores(fitted, X)
-        return cells.log_scores(RowSurvival.of(fitted, X))
+        predict = fitted.estimator.predict_survival
+        if not fitted.has_covariates:
+            return cells.log_scores(RowSurvival(lambda rows, T: predict(T), False))
+        X = as_rows(X)
+        model = RowSurvival(lambda rows, T: predict(take_rows(X, rows), T), True)
+        return cells.log_scores(model)

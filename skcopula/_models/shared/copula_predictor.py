@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -41,6 +42,12 @@ from .base import Cache
 from .predictor import NEEDS_MARGINS, Answer, Part, Prediction, Predictor
 
 DECIMALS = 3
+
+
+def survival_curves(model: JointModel, design: Outcomes, times: Array) -> Array:
+    """The (records, times) survival of each record alone."""
+    everyone = np.ones(len(design.time), dtype=bool)
+    return np.exp(-model.later_hazards(design, everyone, times).T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,11 +180,7 @@ class CopulaPredictor(Predictor):
     def marginal_survival(
         self, design: Outcomes, times: Array, level: float | None, errors: str = "auto"
     ) -> Answer:
-        everyone = np.ones(len(design.time), dtype=bool)
-
-        def answer(model: JointModel) -> Array:
-            return np.exp(-model.later_hazards(design, everyone, times).T)
-
+        answer = partial(survival_curves, design=design, times=times)
         return self.probability(Question(answer, design, times), level, errors)
 
     def conditional_survival(
@@ -311,17 +314,16 @@ class CopulaPredictor(Predictor):
         if fit.has_full_likelihood if fit else self.model.known_margins.has_density:
             return
         if self.terminal:
-            warn(
+            message = (
                 f"With terminal=, Kaplan-Meier and Cox margins have no likelihood, so "
                 f"{quantity} can rank neither families nor values of theta. To compare "
-                "them, use margins='spline'.",
-                PseudoLikelihoodWarning,
+                "them, use margins='spline'."
             )
         else:
-            warn(
+            message = (
                 f"Kaplan-Meier and Cox margins have no density, so {quantity} rests on "
                 "a pseudo-likelihood. It compares copulas under the same margins, but "
                 "not one kind of margin with another: for that, pass "
-                "scoring=skcopula.metrics.binned_log_score.",
-                PseudoLikelihoodWarning,
+                "scoring=skcopula.metrics.binned_log_score."
             )
+        warn(message, PseudoLikelihoodWarning)

@@ -67,6 +67,16 @@ level : float, optional
     The coverage of confidence intervals. With it, the result is a `Prediction`.
 errors : str, default="auto"
     How the intervals are found, as in `summary`.""",
+    "member, times": """\
+member : int or str
+    The member's position, from 0, or its name.
+times : array-like of shape (k,)
+    Times from the start of follow-up.""",
+    "coverage, errors": """\
+level : float, default=0.95
+    The coverage of each interval.
+errors : str, default="auto"
+    How the intervals are found, as in `summary`.""",
     "censoring": """\
 censoring : float or frozen scipy distribution, optional
     The length of each member's follow-up, or its distribution, counted from any entry

@@ -88,10 +88,8 @@ def looks_staged(table: Table, layout: Any) -> bool:
     if is_pipeline_intervals(table):
         return True
     # Labels or a layout that say "intervals" outrank the contents.
-    labelled = labelled_layout(table.names) not in (None, PAIRS)
-    return (
-        not labelled and find_layout(None, layout) == PAIRS and is_pipeline_table(table)
-    )
+    bare = labelled_layout(table.names) in (None, PAIRS)
+    return bare and find_layout(None, layout) == PAIRS and is_pipeline_table(table)
 
 
 def read_input(
@@ -119,7 +117,6 @@ def read_input(
             "SurvivalMargins but was given raw pairs. Call the pipeline instead."
         )
     record_columns(estimator, X, table, reset=reset)
-    read = (
-        read_pipeline_intervals if is_pipeline_intervals(table) else read_pipeline_table
-    )
-    return read(table, sample_weight)
+    if is_pipeline_intervals(table):
+        return read_pipeline_intervals(table, sample_weight)
+    return read_pipeline_table(table, sample_weight)

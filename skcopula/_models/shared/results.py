@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
@@ -154,23 +155,20 @@ class CopulaResultsMixin:
 
     def _of_copula(self, name: str) -> Any:
         model = self._with_constant_theta(f"{name}_")
-        return self._results.get_or_compute(
+        value = self._results.get_or_compute(
             name, lambda: getattr(model.copula, name)(model.dependence.at(None))
         )
-
-    def _rank_correlation(self, name: str) -> float | Array:
-        value = self._of_copula(name)
-        return value.copy() if np.ndim(value) else float(value)
+        return copy(value) if np.ndim(value) else float(value)
 
     @property
     def kendall_tau_(self) -> float | Array:
         """Kendall's tau of any two members, or a matrix if the pairs differ."""
-        return self._rank_correlation("kendall_tau")
+        return self._of_copula("kendall_tau")
 
     @property
     def spearman_rho_(self) -> float | Array:
         """Spearman's rho of any two members, or a matrix if the pairs differ."""
-        return self._rank_correlation("spearman_rho")
+        return self._of_copula("spearman_rho")
 
     @property
     def tail_dependence_(self) -> TailDependence:

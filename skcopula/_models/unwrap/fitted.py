@@ -5,25 +5,17 @@ They read no private attribute of an estimator, and ask this module instead.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ..._copulas.dependence import Dependence
 from ..._data.long_format.reader import as_pandas
 from ..._data.long_format.schema import Records
-from ..._data.outcomes import Outcomes, numbered
-from ..._inference.fit.result import Result, Uncertainty
+from ..._data.outcomes import Outcomes
+from ..._inference.fit.result import Result
 from ..._inference.model.joint import JointModel
-from ..._inference.uncertainty.delta_method import Question
-from ..._utils import Array
 from ..clustered.estimator import ClusteredSurvivalModel
-from ..ntr.estimator import NTRLevyCopula
-from ..ntr.process.risk_table import RiskTable
-from ..ntr.shared.queries import Queries
 from ..parametric.regressor import CopulaRegressor
 from ..parametric.wide import BaseSurvivalCopula
 from ..pipeline import join_steps
@@ -34,8 +26,7 @@ from .steps import copula_of, flat_steps, is_parametric, last_step
 class FittedModel(NamedTuple):
     """A fitted survival model, and the fitted steps that prepare its input.
 
-    Methods that take a table take it prepared. Those that take a `level` return the
-    estimate or, given one, the estimate and the ends of its confidence interval.
+    Methods that take a table take it prepared.
     """
 
     preparation: list[Any]
@@ -64,12 +55,17 @@ class FittedModel(NamedTuple):
     @property
     def result(self) -> Result | None:
         """The fit; None for the NTR model, and for one made by `from_params`."""
-        return result_of(self.estimator)
+        return getattr(self.estimator, "_result", None)
+
+    @property
+    def predictor(self) -> Any:
+        """The model's `Predictor`, which answers questions about `Outcomes`."""
+        return self.estimator._predictor
 
     @property
     def member_names(self) -> tuple[str, ...]:
         """The names of the members in the fit; none if they are exchangeable."""
-        return self.estimator._predictor.names
+        return self.predictor.names
 
     @property
     def term_of_column(self) -> dict[str, str]:
@@ -86,10 +82,6 @@ class FittedModel(NamedTuple):
                 "CopulaRegressor or ClusteredSurvivalModel."
             )
         return self.estimator._require("fit", request).result
-
-    def uncertainty(self, request: str, errors: str) -> Uncertainty:
-        """The covariance of the estimates, as `summary` finds it."""
-        return self.estimator._require("fit", request).variance(errors).uncertainty
 
     def find_member(self, member: Any, names: tuple[str, ...]) -> int:
         """The position of the member that a user asks about."""
@@ -136,62 +128,6 @@ class FittedModel(NamedTuple):
             X[model.member] = self.member_names[member]
         return model._records(X, observed=False, grouped=False).outcomes
 
-    def joint_survival(self, query: Outcomes) -> Array:
-        """The probability that all of a cluster's records outlive their times."""
-        return self.estimator._predictor.survival(query)
-
-    def marginal_survival(
-        self, design: Outcomes, times: Array, level: float | None
-    ) -> Any:
-        """Each record's survival curve."""
-        return self.estimator._predictor.marginal_survival(design, times, level)
-
-    def conditional_survival(
-        self, outcomes: Outcomes, asked: Array, times: Array, level: float | None
-    ) -> Any:
-        """The curves of the `asked` records, given all that their clusters show."""
-        return self.estimator._predictor.conditional_survival(
-            outcomes, asked, times, level
-        )
-
-    def probability(
-        self,
-        function: Callable[[JointModel], Array],
-        design: Outcomes,
-        times: Array,
-        level: float | None,
-    ) -> Any:
-        """Any survival probability that reads the margins at `design` and `times`."""
-        return self.estimator._predictor.probability(
-            Question(function, design, times), level
-        )
-
-
-class FittedNTR(NamedTuple):
-    """The posterior of a fitted neutral-to-the-right model."""
-
-    estimator: NTRLevyCopula
-
-    @property
-    def group_names(self) -> tuple[str, ...]:
-        """The names of the groups in the fit."""
-        return self.estimator._predictor.names
-
-    @property
-    def risk_table(self) -> RiskTable:
-        """The training data, as counts of events and of those at risk."""
-        return self.estimator._predictor.curves().table
-
-    def survival_bands(
-        self, groups: list[int], times: Array, level: float, n_draws: int, seed: Any
-    ) -> Array:
-        """The posterior mean curves and their credible bands, as (3, groups, times)."""
-        queries = Queries.marginal(np.array(groups)[:, None], times)
-        predictor = self.estimator._predictor
-        band = predictor.credible_interval(queries, level, n_draws, True, seed)
-        mean = np.exp(predictor.curves().log_survival(queries))
-        return np.reshape([mean, *band], (3, len(groups), len(times)))
-
 
 def unwrap(estimator: Any) -> FittedModel:
     """Take a fitted estimator, pipeline or search apart."""
@@ -207,35 +143,8 @@ def unwrap(estimator: Any) -> FittedModel:
     return FittedModel(preparation, model)
 
 
-def unwrap_ntr(estimator: Any, request: str) -> FittedNTR:
-    """The NTR model inside a fitted estimator, or an error that names the request."""
-    model = unwrap(estimator).estimator
-    model = getattr(model, "copula_", model)
-    if not isinstance(model, NTRLevyCopula):
-        raise ValueError(
-            f"{request} needs an NTRLevyCopula, not {type(model).__name__}. For a "
-            "parametric model, use plot_margins."
-        )
-    return FittedNTR(model)
-
-
-def result_of(model: Any) -> Result | None:
-    """The fit of a parametric model, if it has had one."""
-    return getattr(model, "_result", None)
-
-
 def is_from_params(estimator: Any) -> bool:
     """Whether the model was made by `from_params`, so that a clone would lose it."""
     return is_parametric(estimator) and (
         getattr(last_step(estimator), "_result", True) is None
     )
-
-
-def pair_dependence(copula: BaseSurvivalCopula) -> Dependence:
-    """The parameters from which an unfitted copula would start, for two members."""
-    return copula._dependence(numbered(2), 2)
-
-
-def has_theta(copula: BaseSurvivalCopula) -> bool:
-    """Whether a family has a parameter, as all but independence do."""
-    return bool(copula._family.links)

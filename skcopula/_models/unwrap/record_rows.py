@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -31,9 +31,8 @@ def ordered_pairs(outcomes: Outcomes) -> Array:
     size, start = sizes[outcomes.cluster], outcomes.offsets[outcomes.cluster]
     partners = np.maximum(size - 1, 1)
     first = np.repeat(np.arange(len(size)), partners)
-    second = (
-        start[first] + np.arange(len(first)) - (partners.cumsum() - partners)[first]
-    )
+    offset = partners.cumsum() - partners
+    second = start[first] + np.arange(len(first)) - offset[first]
     second += second >= first
     return np.array([first, np.where(size[first] > 1, second, -1)])
 
@@ -57,23 +56,18 @@ def as_pairs(outcomes: Outcomes, positions: Array) -> Outcomes:
     )
 
 
-class RecordRows(NamedTuple):
-    """A fitted model of a long table, which predicts for rows made of its records."""
-
-    fitted: FittedModel
-    outcomes: Outcomes
-    positions: Array  # (d, n): the records that make up each row
-
-    def predict_survival(self, rows: Array, T: Array) -> Array:
-        """The probability that the members of each row outlive its (m, d) times."""
-        positions = self.positions[:, rows].T
-        row, column = np.nonzero((T > 0) & (positions >= 0))
-        order = np.lexsort([positions[row, column], row])
-        row, column = row[order], column[order]
-        asked, starts = np.unique(row, return_index=True)
-        survival, records = np.ones(len(T)), positions[row, column]
-        if asked.size:
-            query = self.outcomes.regroup(records, np.append(starts, len(row)))
-            query = replace(query, time=T[row, column], event=np.zeros(len(row), bool))
-            survival[asked] = self.fitted.joint_survival(query)
-        return survival
+def row_survival(
+    fitted: FittedModel, outcomes: Outcomes, positions: Array, rows: Array, T: Array
+) -> Array:
+    """The joint survival at (m, d) times of m `rows`, from (d, n) record positions."""
+    positions = positions[:, rows].T
+    row, column = np.nonzero((T > 0) & (positions >= 0))
+    order = np.lexsort([positions[row, column], row])
+    row, column = row[order], column[order]
+    asked, starts = np.unique(row, return_index=True)
+    survival = np.ones(len(T))
+    if asked.size:
+        query = outcomes.regroup(positions[row, column], np.append(starts, len(row)))
+        query = replace(query, time=T[row, column], event=np.zeros(len(row), bool))
+        survival[asked] = fitted.predictor.survival(query)
+    return survival

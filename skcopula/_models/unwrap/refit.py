@@ -7,7 +7,7 @@ from typing import Any
 
 from ..._inference.uncertainty.replicates import quietly
 from ..margins_step import SurvivalMargins
-from .fitted import is_from_params, result_of
+from .fitted import is_from_params
 from .steps import (
     check_weights_argument,
     clone_best,
@@ -51,7 +51,7 @@ def fit_parametric(
         )
     if is_from_params(estimator):
         return estimator
-    earlier = result_of(last_step(estimator))
+    earlier = getattr(last_step(estimator), "_result", None)
     weight = None if earlier is None or earlier.data is None else earlier.data.weight
     forgotten = sample_weight is None and not takes_records(estimator)
     if forgotten and weight is not None and (weight != 1).any():

@@ -21,9 +21,8 @@ def flat_steps(estimator: Any) -> list[Any]:
     if hasattr(estimator, "best_estimator_"):
         return flat_steps(estimator.best_estimator_)
     if isinstance(estimator, Pipeline):
-        kept = [
-            step for _, step in estimator.steps if step not in (None, "passthrough")
-        ]
+        steps = [step for _, step in estimator.steps]
+        kept = [step for step in steps if step not in (None, "passthrough")]
         return [inner for step in kept for inner in flat_steps(step)]
     return [estimator]
 
