@@ -102,10 +102,8 @@ class Dependence:
     def boundaries(self, max_size: int) -> dict[str, Boundary]:
         """The estimated parameters that lie at an end of their range."""
         free = [name for name in self.names if name not in self.fixed]
-        ends = {
-            name: self.copula.boundary(name, self.values, max_size) for name in free
-        }
-        return {name: end for name, end in ends.items() if end is not None}
+        ends = [self.copula.boundary(name, self.values, max_size) for name in free]
+        return {name: end for name, end in zip(free, ends, strict=True) if end}
 
     def is_perfect(self, max_size: int) -> bool:
         """Whether an estimate diverges to perfect dependence, where optimisers stop."""

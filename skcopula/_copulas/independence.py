@@ -28,14 +28,10 @@ class Independence(Copula):
     def check_cluster_size(self, size: int) -> None:
         """Take any number of members, even one."""
 
-    def point_terms(self, params: Params, block: Hazards) -> Terms:
-        return self._terms(params, block)
-
     def _terms(self, params: Params, block: Hazards) -> Terms:
         return independent_terms(params, block)
 
-    def _interval_terms(self, params: Params, block: Hazards) -> Terms:
-        return independent_terms(params, block)
+    point_terms = _interval_terms = _terms
 
     def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         return rng.standard_exponential(shape)

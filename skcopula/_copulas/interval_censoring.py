@@ -110,9 +110,8 @@ class Rectangles:
         # Half of the nodes err by about the square root of what all of them do.
         error = np.abs(2 * shares[::2].sum(axis=0) - 1)
         rough = error > 1e-7 * np.maximum(np.abs(terms.value), 10)
-        return recompute(
-            terms, rough, partial(self._tanh_sinh, halvings + 1), params, block
-        )
+        finer = partial(self._tanh_sinh, halvings + 1)
+        return recompute(terms, rough, finer, params, block)
 
     def _trend(self, params: Params, block: Hazards) -> Array:
         """A rise of the log integrand over the interval that does not overstate it."""

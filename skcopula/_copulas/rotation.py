@@ -26,8 +26,9 @@ from .base import INDEPENDENCE, Boundary, Copula, TailDependence
 from .likelihood_terms import Params, Shape, Terms, increments
 from .numerics.log_scale import TINY, log1mexp, softplus
 
-# The members whose survival u becomes 1 - u.
-_MIRRORED = {90: (True, False), 180: (True, True), 270: (False, True)}
+# The rows of a block whose survival u becomes 1 - u.
+_FIRST = np.array([[True], [False]])
+_MIRRORED = {90: _FIRST, 180: np.full((2, 1), True), 270: ~_FIRST}
 # Doubles cannot hold the mirror image of a larger cumulative hazard. Past it, the
 # likelihood is continued to fall as exp(-H).
 _FAR_TAIL = 600.0
@@ -77,11 +78,6 @@ class Rotated(Copula):
         return self.family.regression_link
 
     @property
-    def mirrored(self) -> Array:
-        """Which rows of a block are mirrored."""
-        return np.array(_MIRRORED[self.rotation])[:, None]
-
-    @property
     def sign(self) -> int:
         """What the rotation multiplies rank correlations by."""
         return 1 if self.rotation == 180 else -1
@@ -110,14 +106,8 @@ class Rotated(Copula):
             "data. Try rotation=0 or rotation=180, or IndependenceCopula."
         )
 
-    def point_terms(self, params: Params, block: Hazards) -> Terms:
-        return self._terms(params, block)
-
-    def _interval_terms(self, params: Params, block: Hazards) -> Terms:
-        return self._terms(params, block)
-
     def _terms(self, params: Params, block: Hazards) -> Terms:
-        mirrored, event = self.mirrored, block.event
+        mirrored, event = _MIRRORED[self.rotation], block.event
         lower = np.clip(block.cumulative, TINY, _FAR_TAIL)
         increment = increments(block)
         upper = np.where(event, lower, lower + increment)
@@ -150,9 +140,11 @@ class Rotated(Copula):
         value = terms.value + (mirrored * log_jacobian).sum(axis=0)
         return Terms(value, terms.d_params, gradient)
 
+    point_terms = _interval_terms = _terms
+
     def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         draws = self.family.sample(params, shape, rng)
-        return np.where(self.mirrored, _mirror(draws), draws)
+        return np.where(_MIRRORED[self.rotation], _mirror(draws), draws)
 
     def kendall_tau(self, params: Params) -> float:
         return self.sign * self.family.kendall_tau(params) + 0.0

@@ -122,25 +122,21 @@ class AliMikhailHaq(Copula):
         return np.array([first, np.maximum(np.log1p(odds), 1e-17)])
 
     def log_generator(self, params: Params, cumulative: Array) -> Array:
-        """phi = log1p((1 - theta) expm1(H)) / (1 - theta)."""
         gap = max(1 - params[0], _LEAST_GAP)
         with np.errstate(divide="ignore"):  # at H = 0
             log_odds = cumulative + np.log(-np.expm1(-cumulative))
             return np.log(np.logaddexp(0.0, np.log(gap) + log_odds) / gap)
 
     def log_generator_slope(self, params: Params, cumulative: Array) -> Array:
-        """The log of its derivative."""
         gap = max(1 - params[0], _LEAST_GAP)
         return -np.log(gap + params[0] * np.exp(-cumulative))
 
     def inverse_generator(self, params: Params, log_s: Array) -> Array:
-        """The cumulative hazard at which the generator's log is `log_s`."""
         gap = max(1 - params[0], _LEAST_GAP)
         scaled = gap * np.exp(log_s)
         return np.logaddexp(0.0, scaled + np.log(-np.expm1(-scaled) / gap))
 
     def cross_ratio(self, params: Params, cumulative: Array) -> Array:
-        """Oakes's (1989) cross-ratio 1 + phi'' / phi', at a joint H = -log C."""
         share = params[0] * np.exp(-cumulative)
         return 1 + share / (max(1 - params[0], _LEAST_GAP) + share)
 

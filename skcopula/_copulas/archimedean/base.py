@@ -62,6 +62,7 @@ class Archimedean(Copula):
     """A family that supplies its generator, the inverse, and its frailty.
 
     Those give the likelihood of any cluster. `_closed_terms` is an optional fast path.
+    `HasGenerator` describes the methods that follow from the generator.
     """
 
     can = Copula.can | CopulaCan.GIVE_GENERATOR
@@ -79,17 +80,14 @@ class Archimedean(Copula):
         """The cumulative hazard at which the generator's log is `log_s`."""
 
     def log_generator(self, params: Params, cumulative: Array) -> Array:
-        """log phi(H), which is -inf at 0 and inf at inf."""
         inside = (cumulative > 0) & (cumulative < np.inf)
         value = self.generator(params, np.where(inside, cumulative, 1.0)).log_value
         return np.where(inside, value, np.where(cumulative > 0, np.inf, -np.inf))
 
     def log_generator_slope(self, params: Params, cumulative: Array) -> Array:
-        """The log of its derivative, at values that are positive and finite."""
         return self.generator(params, cumulative).log_slope
 
     def cross_ratio(self, params: Params, cumulative: Array) -> Array:
-        """Oakes's (1989) cross-ratio 1 + phi'' / phi', at a joint H = -log C."""
         return 1 + self.generator(params, np.maximum(cumulative, TINY)).curvature
 
     def _closed_terms(self, params: Params, block: Hazards) -> Terms:
@@ -192,13 +190,11 @@ class Archimedean(Copula):
             whole[capped] = self._rise(at_places, start[capped], increment).log_value
             rest = increment - (reached - start)[capped]
             left[capped] = self._rise(at_places, reached[capped], rest).log_value
-        result = self._log_survival_given(
-            params, evidence, cluster, log_step, whole, left
-        )
+        result = self._log_mean_given(params, evidence, cluster, log_step, whole, left)
         result = np.where(reached > start, np.minimum(result, 0), 0.0)
         return result.reshape(later.shape)
 
-    def _log_survival_given(
+    def _log_mean_given(
         self,
         params: Params,
         evidence: Evidence,

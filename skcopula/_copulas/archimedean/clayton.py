@@ -64,7 +64,6 @@ class Clayton(Archimedean):
         return value >= 0
 
     def generator(self, params: Params, cumulative: Array) -> Generator:
-        """expm1(theta H) / theta."""
         (theta,) = params
         scaled = theta * cumulative
         log_value = np.log(cumulative) + log_exprel(scaled)

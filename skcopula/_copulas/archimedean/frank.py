@@ -24,7 +24,7 @@ from ..base import MAX_LINK_SCALE
 from ..bivariate_fast_path import Formula, PairFormulas, formulas_by_events
 from ..frailty.base import Density, DiscreteFrailty
 from ..interval_censoring import Rectangles
-from ..likelihood_terms import Params, Route, Shape, Terms, by_routes, take_params
+from ..likelihood_terms import Params, Shape, Terms, by_routes, take_params
 from ..numerics.log_scale import (
     TINY,
     d_log_exprel,
@@ -43,6 +43,11 @@ from .base import Archimedean, Generator
 
 # The link is linear in theta below about this value and logarithmic above it.
 _KNEE = 6.0
+_ARCSINH = Link(
+    lambda x: _KNEE * np.sinh(x),
+    lambda theta: np.arcsinh(theta / _KNEE),
+    lambda x: _KNEE * np.cosh(x),
+)
 
 
 def _log_g(z: Any) -> Array:
@@ -130,15 +135,7 @@ class Frank(Archimedean):
     """The family of a logarithmic frailty. It ties neither tail."""
 
     name = "Frank"
-    links = {
-        "theta": Link(
-            lambda link_value: _KNEE * np.sinh(link_value),
-            lambda theta: np.arcsinh(theta / _KNEE),
-            lambda link_value: _KNEE * np.cosh(link_value),
-            -MAX_LINK_SCALE,
-            MAX_LINK_SCALE,
-        )
-    }
+    links = {"theta": _ARCSINH.within(-MAX_LINK_SCALE, MAX_LINK_SCALE)}
     ranges = {"theta": "a finite theta, where 0 is independence"}
     regression_link = REAL
     frailty = LogarithmicFrailty()
@@ -147,7 +144,6 @@ class Frank(Archimedean):
         return True
 
     def generator(self, params: Params, cumulative: Array) -> Generator:
-        """-log r."""
         (theta,) = params
         u, cdf = np.exp(-cumulative), -np.expm1(-cumulative)
         log_r, log_q = _log_r_and_q(theta, cumulative, _log_g(theta * u))
@@ -175,11 +171,8 @@ class Frank(Archimedean):
     def _interval_terms(self, params: Params, block: Hazards) -> Terms:
         # Negative dependence has no frailty.
         negative = np.broadcast_to(params[0] < 0, block.event.shape[1])
-        routes: list[tuple[Array, Route]] = [
-            (negative, Rectangles(self.point_terms)),
-            (~negative, super()._interval_terms),
-        ]
-        return by_routes(params, block, routes)
+        corners, frailty = Rectangles(self.point_terms), super()._interval_terms
+        return by_routes(params, block, [(negative, corners), (~negative, frailty)])
 
     def _closed_terms(self, params: Params, block: Hazards) -> Terms:
         """With b_j = phi'(H_j) = theta u_j / expm1(theta u_j), l is log C if k = 0, or
@@ -234,10 +227,9 @@ class Frank(Archimedean):
         return Terms(value, [d_theta], HazardGradient(d_H))
 
     def pair_formulas(self, block: Hazards) -> PairFormulas | None:
-        def holds(theta: float) -> bool:
-            return abs(theta) > 0.01 and -150 < theta < 300
-
-        return formulas_by_events(block, _pair_formula, holds)
+        return formulas_by_events(
+            block, _pair_formula, lambda theta: abs(theta) > 0.01 and -150 < theta < 300
+        )
 
     def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         (theta,) = params

@@ -28,6 +28,8 @@ from ..likelihood_terms import Params, Shape, Terms
 from ..numerics.log_scale import TINY, log_sum_exp
 from .base import Archimedean, Generator
 
+_MINUS_LOG = Link(lambda x: np.exp(-x), lambda y: -np.log(y), lambda x: -np.exp(-x))
+
 
 def _pair_formula(H: Array, n_events: int) -> Formula:
     """In terms of x = -log C, which is the larger H times (1 + ratio) ** theta."""
@@ -64,15 +66,7 @@ class GumbelHougaard(Archimedean):
     """The family whose cross-ratio falls with time. It ties early failures."""
 
     name = "Gumbel-Hougaard"
-    links = {
-        "theta": Link(
-            lambda link_value: np.exp(-link_value),
-            lambda theta: -np.log(theta),
-            lambda link_value: -np.exp(-link_value),
-            0.0,
-            MAX_LINK_SCALE,
-        )
-    }
+    links = {"theta": _MINUS_LOG.within(0.0, MAX_LINK_SCALE)}
     ranges = {"theta": "0 < theta <= 1, where 1 is independence"}
     regression_link = PROBABILITY
     frailty = StableFrailty()
@@ -87,7 +81,6 @@ class GumbelHougaard(Archimedean):
         return super()._remedy(value)
 
     def generator(self, params: Params, cumulative: Array) -> Generator:
-        """H ** (1 / theta)."""
         (theta,) = params
         log_H = np.log(cumulative)
         log_value = log_H / theta

@@ -107,7 +107,6 @@ class Joe(Archimedean):
         return value >= 1
 
     def generator(self, params: Params, cumulative: Array) -> Generator:
-        """-log r, with r = 1 - q and q = (1 - u) ** theta."""
         (theta,) = params
         log_cdf, log_log_cdf = log1mexp(-cumulative), log_hazard_of(-cumulative)
         log_q, log_theta = theta * log_cdf, np.log(theta)

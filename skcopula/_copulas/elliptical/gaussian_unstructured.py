@@ -67,7 +67,6 @@ class UnstructuredGaussian(Copula):
 
     @property
     def links(self) -> dict[str, Link]:  # type: ignore[override]
-        """One for each pair."""
         return dict.fromkeys(self._per_pair("theta"), CORRELATION)
 
     def admits(self, name: str, value: float) -> bool:
@@ -86,7 +85,6 @@ class UnstructuredGaussian(Copula):
         return super().bounds(2)
 
     def matrix(self, params: Any) -> Array:
-        """The correlation matrix."""
         above = np.zeros((len(self.members),) * 2)
         above[np.triu_indices(len(above), 1)] = params
         return above + above.T + np.eye(len(above))

@@ -38,7 +38,6 @@ class Rectangle(NamedTuple):
 
 
 def log_density(x: Array) -> Array:
-    """The log of the density."""
     return -0.5 * x * x - LOG_ROOT_2PI
 
 
@@ -71,9 +70,7 @@ def between(lower: Array, upper: Array | None) -> Rectangle:
     return Rectangle(value + np.log(share), d_lower, d_upper, [])
 
 
-def normal_scores(
-    cumulative: Array, event: Array | bool = False
-) -> tuple[Array, Array]:
+def normal_scores(cumulative: Array, event: Any = False) -> tuple[Array, Array]:
     """The normal scores z of cumulative hazards, and log(dz/dH).
 
     A censoring at 0 is no bound at all, and gets a score of -FAR.

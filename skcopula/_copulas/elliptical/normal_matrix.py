@@ -79,9 +79,13 @@ def _tilt(lower: Array, upper: Array, loadings: Array) -> Array:
     return tilt
 
 
-def _by_conditioning(lower: Array, upper: Array, correlation: Array) -> Array:
-    """The log chance of (n, k) ranges, for k of at least 3."""
-    size = lower.shape[1]
+def _ranges(lower: Array, upper: Array, correlation: Array) -> Array:
+    """The log chance of (n, k) ranges."""
+    n_rows, size = lower.shape
+    if size <= 2:
+        groups = Groups(np.full(n_rows, size), lower.ravel(), upper.ravel())
+        rho = np.full(n_rows, correlation[0, 1] if size == 2 else 0.0)
+        return censored_rectangle(groups, rho).value
     # The tightest range goes first.
     order = np.argsort(between(lower, upper).value, axis=1, kind="stable")
     factor = np.linalg.cholesky(correlation[order[:, :, None], order[:, None, :]])
@@ -105,16 +109,6 @@ def _by_conditioning(lower: Array, upper: Array, correlation: Array) -> Array:
                 total += mean * (mean / 2 - draws[:, step])
         result[part] = logsumexp(total, axis=1)
     return result
-
-
-def _ranges(lower: Array, upper: Array, correlation: Array) -> Array:
-    """The log chance of (n, k) ranges."""
-    n_rows, size = lower.shape
-    if size > 2:
-        return _by_conditioning(lower, upper, correlation)
-    groups = Groups(np.full(n_rows, size), lower.ravel(), upper.ravel())
-    rho = np.full(n_rows, correlation[0, 1] if size == 2 else 0.0)
-    return censored_rectangle(groups, rho).value
 
 
 def log_rectangle(

@@ -36,10 +36,8 @@ def _integrated(groups: Groups, rho: Array) -> Rectangle:
     lower[first], upper[first] = -upper[first], -lower[first]
     mirrored = Groups(groups.sizes, lower, upper)
     rect = integrate_factor(mirrored, np.abs(rho), _given_singles)
-    rect.d_lower[first], rect.d_upper[first] = (
-        -rect.d_upper[first],
-        -rect.d_lower[first],
-    )
+    d_lower, d_upper = rect.d_lower, rect.d_upper
+    d_lower[first], d_upper[first] = -d_upper[first], -d_lower[first]
     rect.d_params[0][negative] *= -1
     return rect._replace(d_upper=None) if groups.upper is None else rect
 

@@ -76,7 +76,6 @@ class StudentDistribution:
         return ratio / shifted
 
     def log_density(self, y: Array) -> Array:
-        """The log of the angle's density."""
         return self.log_peak - self.df * log_cosh(y)
 
     def tail(self, y: Array) -> tuple[Array, Array]:
@@ -106,10 +105,8 @@ class StudentDistribution:
         return y
 
 
-@lru_cache(maxsize=32)
-def student_distribution(df: float) -> StudentDistribution:
-    """The distribution, which the blocks of one evaluation share."""
-    return StudentDistribution(df)
+# The blocks of one evaluation share their distributions.
+student_distribution = lru_cache(maxsize=32)(StudentDistribution)
 
 
 def _log_wedge(df: float, y: Array, other: Array) -> Array:

@@ -59,7 +59,6 @@ class Evidence(NamedTuple):
         return self.n_events + self.repeats.sum(axis=0)
 
     def take(self, clusters: Array) -> Evidence:
-        """Select clusters."""
         return Evidence._make(array[..., clusters] for array in self)
 
     def log_likelihood(self, owner: Array, log_z: Array) -> Array:

@@ -41,11 +41,8 @@ def stable_powers(alpha: Any, size: int, rng: np.random.Generator) -> Array:
     """Positive stable variates by Kanter's (1975) method, to the power alpha."""
     angle = np.pi * (1 - rng.random(size))
     wait = rng.standard_exponential(size)
-    return (
-        np.sin(alpha * angle) ** alpha
-        * (np.sin((1 - alpha) * angle) / wait) ** (1 - alpha)
-        / np.sin(angle)
-    )
+    rest = (np.sin((1 - alpha) * angle) / wait) ** (1 - alpha)
+    return np.sin(alpha * angle) ** alpha * rest / np.sin(angle)
 
 
 def log_stable_laplace_derivative(
