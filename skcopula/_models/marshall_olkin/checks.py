@@ -18,12 +18,12 @@ from ..._inference.checks.base import (
     Requirement,
 )
 from ..._inference.fit.result import Result
-from ..._inference.fit.specification import FirstStage
+from ..._inference.fit.specification import FirstStage, FitSpecification
 from ..._inference.model.joint import JointModel
 from ..._margins.collection import Margins
+from ..._margins.registry import fit_margins
 from ..._utils import warn, weighted_sum
 from ...exceptions import InferenceWarning
-from .left_truncation import without_selection
 from .ties import moment_estimate, pair_grid, paired_rows, shocks_of, shows_shocks
 
 # Data with intervals need no ties unless so many rows have two exact times.
@@ -32,6 +32,7 @@ _ENOUGH_CLUSTERS = 15_000
 # Margins that lose this much log-likelihood in a joint fit, in all and for each
 # cluster, have been forced together.
 _FORCED = 12.0, 0.002
+_ROUNDS = 3  # delayed entry times rest on the margins, so the two are found in turn
 _MIXED_ROWS = 0.05  # a share that can move theta
 _MISALIGNED = 0.05  # of an interval's increment in H
 
@@ -105,6 +106,30 @@ def first_stage_of(result: Result) -> FirstStage:
     if result.method == "mle":
         return result.specification.first_stage(result.outcomes)
     return result.specification.stage_of(result.model.known_margins, result.outcomes)
+
+
+def without_selection(specification: FitSpecification, stage: FirstStage) -> FirstStage:
+    """The first stage, refitted without the bias of any left truncation.
+
+    A pair is in the data only if both members outlived their entry times, which biases
+    each margin. But once a member's H has passed its partner's H at entry, that entry
+    says no more about it. So each margin is refitted with its entry delayed until then.
+    """
+    outcomes = stage.outcomes
+    if outcomes.entry is None or not stage.has_full_likelihood:
+        return stage
+    margins = stage.margins
+    assert margins is not None
+    grid, cumulative = pair_grid(outcomes), np.empty(len(outcomes.time))
+    for _ in range(_ROUNDS):
+        assert stage.hazards.entry is not None
+        at_entry = grid.gather(stage.hazards.entry)
+        grid.scatter(np.maximum(at_entry, at_entry[::-1]), cumulative)
+        entry = np.maximum(margins.inverse(cumulative, outcomes), outcomes.entry)
+        later = replace(outcomes, entry=entry).keep(outcomes.time > entry)
+        margins = fit_margins(specification.margins, later, shared=specification.shared)
+        stage = specification.stage_of(margins, outcomes)
+    return stage
 
 
 def _unbiased_stage(result: Result) -> FirstStage:

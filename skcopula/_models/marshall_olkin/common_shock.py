@@ -95,13 +95,11 @@ class CommonShockResult(ShockResult):
 
     def parameters(self) -> Parameters:
         positive = self.rates > 0
-        log_rates = (
-            np.log(np.where(positive, self.rates, 1.0)) - self.shape * self.log_unit
-        )
+        log_rates = np.log(np.where(positive, self.rates, 1.0))
         shocks = Parameters(
             ["shock_rate_1", "shock_rate_2", "shock_rate_3"],
             [POSITIVE if rate else REAL for rate in self.rates],
-            np.where(positive, log_rates, 0.0),
+            np.where(positive, log_rates - self.shape * self.log_unit, 0.0),
             np.eye(3),
         )
         return Parameters.stack([super().parameters(), shocks])
@@ -181,15 +179,12 @@ class CommonShockSpecification(ShockSpecification):
         outcomes, distribution = outcomes.keep(outcomes.informative), self.margins
         require_clusters(outcomes)
         # Separate margins refuse data that have no finite estimate, and give a start.
-        stage, likelihood = (
-            self.first_stage(outcomes),
-            _likelihood(outcomes, distribution),
-        )
+        stage = self.first_stage(outcomes)
+        likelihood = _likelihood(outcomes, distribution)
         assert stage.margins is not None
         rates, shape, n_iter, converged = likelihood.maximize(stage.margins)
-        model = shock_model(
-            distribution, rates, shape, likelihood.log_unit, outcomes.names
-        )
+        log_unit = likelihood.log_unit
+        model = shock_model(distribution, rates, shape, log_unit, outcomes.names)
         total = float(weighted_sum(model.log_likelihood(outcomes), outcomes.weight))
         result = CommonShockResult(
             model,
@@ -203,7 +198,7 @@ class CommonShockSpecification(ShockSpecification):
             distribution=distribution,
             rates=rates,
             shape=shape,
-            log_unit=likelihood.log_unit,
+            log_unit=log_unit,
         )
         FIRST_STAGES[result] = stage
         return result

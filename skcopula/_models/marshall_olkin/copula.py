@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._combinations import CopulaCan
 from ..._copulas.base import Boundary, Copula, Params, TailDependence, Terms
-from ..._copulas.likelihood_terms import fill, has_upper_end
+from ..._copulas.likelihood_terms import Shape, fill, has_upper_end
 from ..._copulas.numerics.log_scale import TINY
 from ..._data.hazards import HazardGradient, Hazards
 from ..._inference.model.likelihood import Part
@@ -18,6 +18,10 @@ from ..._storage.registry import stored
 from ..._utils import Array, weighted_sum
 from .rectangles import rectangle_log_likelihood, rectangle_terms
 from .ties import classify
+
+LINK = Link(
+    lambda x: np.sin(x) ** 2, lambda y: np.arcsin(np.sqrt(y)), lambda x: np.sin(2 * x)
+).within(0.0, np.pi / 2)
 
 
 def _log(x: float) -> float:
@@ -43,15 +47,7 @@ class MarshallOlkin(Copula):
     """
 
     name = "Marshall-Olkin"
-    links = {
-        "theta": Link(
-            lambda link_value: np.sin(link_value) ** 2,
-            lambda theta: np.arcsin(np.sqrt(theta)),
-            lambda link_value: np.sin(2 * link_value),
-            0.0,
-            np.pi / 2,
-        )
-    }
+    links = {"theta": LINK}
     ranges = {"theta": "0 <= theta <= 1, where 0 is independence"}
     max_members = 2
     continuous = False
@@ -96,53 +92,39 @@ class MarshallOlkin(Copula):
         tie = (_log(shares[0]) + _log(shares[1]) - rows.log_hazard.sum(axis=0)) / 2
         return value + np.where(shocks.common, tie, 0.0)
 
-    def point_terms(self, params: Params, rows: Hazards) -> Terms:
-        return self._terms(params, rows)
-
-    def _terms(self, params: Params, rows: Hazards) -> Terms:
+    def _terms(self, params: Params, block: Hazards) -> Terms:
         (theta,) = params
         tilt = np.array(self.tilt)
-        minimum, d_minimum = self._minimum(tilt[:, None] * rows.cumulative, rows)
-        shocks = classify(rows.failure_order, rows.event)
+        minimum, d_minimum = self._minimum(tilt[:, None] * block.cumulative, block)
+        shocks = classify(block.failure_order, block.event)
         individual_cost = tilt / np.maximum(1 - self.shares(theta), 1e-100)
-        return Terms(
-            self._value(params, rows),
-            [
-                minimum
-                - individual_cost @ shocks.individual
-                + shocks.common / max(theta, 1e-100)
-            ],
-            HazardGradient(
-                theta * tilt[:, None] * d_minimum - 1,
-                np.tile(-0.5 * shocks.common, (2, 1)),
-            ),
-        )
+        d_theta = minimum - individual_cost @ shocks.individual
+        d_theta += shocks.common / max(theta, 1e-100)
+        d_log_hazard = np.tile(-0.5 * shocks.common, (2, 1))
+        gradient = HazardGradient(theta * tilt[:, None] * d_minimum - 1, d_log_hazard)
+        return Terms(self._value(params, block), [d_theta], gradient)
+
+    point_terms = _terms
 
     def _interval_terms(self, params: Params, rows: Hazards) -> Terms:
         terms, in_interval = self._terms(params, rows), has_upper_end(rows).any(axis=0)
         gradient = terms.gradient._replace(increment=np.zeros(rows.event.shape))
         terms, tilt = terms._replace(gradient=gradient), np.array(self.tilt)
-        fill(
-            terms,
-            in_interval,
-            rectangle_terms(params[0], tilt, rows.take(in_interval), self.smoothing),
-        )
+        part = rectangle_terms(params[0], tilt, rows.take(in_interval), self.smoothing)
+        fill(terms, in_interval, part)
         return terms
 
     def log_likelihood(self, params: Params, rows: Hazards) -> Array:
         value = self._value(params, rows)
         if (in_interval := has_upper_end(rows).any(axis=0)).any():
-            tilt = np.array(self.tilt)
             value[in_interval] = rectangle_log_likelihood(
-                params[0], tilt, rows.take(in_interval), self.smoothing
+                params[0], np.array(self.tilt), rows.take(in_interval), self.smoothing
             )
         if rows.entry is not None:
             value -= self._value(params, rows.at_entry())
         return value
 
-    def _sample(
-        self, params: Params, shape: tuple[int, int], rng: np.random.Generator
-    ) -> Array:
+    def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         (theta,), n_rows = params, shape[1]
         waits = rng.standard_exponential((3, n_rows))
         shares = self.shares(theta)[:, None]

@@ -92,9 +92,8 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
         # The margins must be Weibull with one shape, which their H shows.
         cumulative = log_times = np.array([[0.1, 1.0, 3.0]] * 2)
         if margins.has_density:
-            log_times = np.log(
-                [margins.member_inverse(j, cumulative[j]) for j in (0, 1)]
-            )
+            times = [margins.member_inverse(j, cumulative[j]) for j in (0, 1)]
+            log_times = np.log(times)
         shapes = np.diff(np.log(cumulative)) / np.diff(log_times)
         if not margins.has_density or np.ptp(shapes) > 1e-8 * shapes.max():
             raise NotAvailableError(

@@ -19,10 +19,7 @@ from ..._inference.fit.copula_stage import CopulaOptimum
 from ..._inference.fit.estimating_equations import EstimatingEquations
 from ..._inference.fit.full_likelihood import JointLikelihood
 from ..._inference.fit.result import Result, Uncertainty
-from ..._inference.fit.specification import (
-    FirstStage,
-    FitSpecification,
-)
+from ..._inference.fit.specification import FirstStage, FitSpecification
 from ..._inference.model.joint import JointModel
 from ..._inference.uncertainty.bootstrap import (
     N_RESAMPLES,
@@ -42,16 +39,15 @@ from .checks import (
     explain_few_ties,
     needs_ties,
     shocks_are_visible,
+    without_selection,
 )
-from .copula import MarshallOlkin, OrderedByTime, Smoothed
-from .left_truncation import without_selection
+from .copula import LINK, MarshallOlkin, OrderedByTime, Smoothed
 from .model import ShockModel
 from .ties import has_ties, moment_estimate, shows_shocks
 
 # The joint likelihood has kinks, so it is maximised under less and less smoothing.
 _SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-5, 1e-7)
 _SMOOTHING_OF_SCORES = 1e-2
-_LINK = MarshallOlkin.links["theta"]
 
 
 def _with_copula(model: JointModel, copula: MarshallOlkin) -> JointModel:
@@ -120,7 +116,7 @@ class MomentsResult(ShockResult):
         hazards = self.model.known_margins.hazards(self.outcomes)
         theta, se = moment_estimate(self.outcomes, hazards)
         length = min(norm.ppf((1 + level) / 2) * se * self.design_effect**0.5, 1.0)
-        return _LINK.linked(length if theta == 0 else 1 - length)
+        return LINK.linked(length if theta == 0 else 1 - length)
 
 
 @analytic_uncertainty.register(MomentsResult)
@@ -167,11 +163,9 @@ class ShockSpecification(FitSpecification):
             specification = replace(self, method="moments")
             stage = without_selection(self, stage)
         else:
-            joint = outcomes.entry is not None or (
-                outcomes.upper is not None
-                and stage.has_full_likelihood
-                and staged is None
-            )
+            has_margins = stage.has_full_likelihood and staged is None
+            joint_intervals = outcomes.upper is not None and has_margins
+            joint = outcomes.entry is not None or joint_intervals
             specification = replace(self, method="mle" if joint else "ifm")
         result = specification.second_stage(stage)
         if specification.method == "moments" and estimate:
@@ -226,7 +220,7 @@ def _best_theta(likelihood: DependenceLikelihood) -> float:
     """The maximum where intervals leave it no closed form. A tie goes to 0 or 1."""
 
     def value(theta: float) -> float:
-        return likelihood.value(np.array([_LINK.linked(theta)]))
+        return likelihood.value(np.array([LINK.linked(theta)]))
 
     inside = minimize_scalar(
         lambda theta: -max(value(theta), -1e100), bounds=(0, 1), options={"xatol": 1e-9}

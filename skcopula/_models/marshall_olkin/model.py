@@ -75,9 +75,8 @@ class ShockModel(JointModel):
         if margins.shared or not self.simultaneous or np.ptp(self.shares):
             return recorded
         failure_order = margins.cumulative_hazard(drawn)
-        grid.scatter(
-            np.clip(_snap(grid.gather(failure_order)), 1e-300, 1e300), failure_order
-        )
+        snapped = np.clip(_snap(grid.gather(failure_order)), 1e-300, 1e300)
+        grid.scatter(snapped, failure_order)
         if hazards is not None:
             failure_order = np.where(drawn.event, hazards, failure_order)
         # A fit takes ties from rounding for shocks too.
@@ -111,10 +110,9 @@ class ShockModel(JointModel):
             if (beside_interval := clusters & (upper[1 - member] < np.inf)).any():
                 chosen = np.flatnonzero(beside_interval)
                 among = waiting[outcomes.records_of(chosen)]
-                survival = super().conditional_survival(
-                    outcomes.take(chosen), among, times
-                )
-                result[position[grid.index[member, chosen]]] = survival
+                subset = outcomes.take(chosen)
+                places = position[grid.index[member, chosen]]
+                result[places] = super().conditional_survival(subset, among, times)
         return result
 
     def complete(self, outcomes: Outcomes, rng: np.random.Generator) -> Array:
@@ -197,8 +195,7 @@ class ShockModel(JointModel):
         shares = self.shares
         cleared = shares[1 - member] * rows.cumulative[1 - member]
         # The inverse of `_exposure`, which is the larger of two lines.
-        cumulative = np.minimum(
-            target / max(1 - shares[member], 1e-100), target + cleared
-        )
+        individual = max(1 - shares[member], 1e-100)
+        cumulative = np.minimum(target / individual, target + cleared)
         time = self.known_margins.member_inverse(member, cumulative)
         return np.where(at_atom, atom, cumulative), np.where(at_atom, atom_time, time)

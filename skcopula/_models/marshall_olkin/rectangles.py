@@ -59,9 +59,8 @@ def _survival_and_chance(
     spared = _share_below(lead, length, blur)
     hazard = increment - theta * length * spared
     alone = np.where(bounded, -np.expm1(-hazard), 1.0)
-    overlap = length[0] * (
-        _share_below(lead[0] + length[1], length[0], blur) - spared[0]
-    )
+    reached = _share_below(lead[0] + length[1], length[0], blur)
+    overlap = length[0] * (reached - spared[0])
     overlap = np.where(overlap.real > 0, overlap, 0.0)
     shock = theta * overlap
     together = np.exp(shock - hazard.sum(axis=0)) * -np.expm1(-shock)
@@ -104,8 +103,6 @@ def rectangle_terms(
         np.array([derivative(field, unit) for unit in np.eye(2)[:, :, None]])
         for field in ("cumulative", "increment")
     )
-    return Terms(
-        rectangle_log_likelihood(theta, tilt, rows, smoothing),
-        [complex_step(lambda step: linearized(theta + step, rows))],
-        HazardGradient(d_cumulative, increment=d_increment),
-    )
+    value = rectangle_log_likelihood(theta, tilt, rows, smoothing)
+    d_theta = complex_step(lambda step: linearized(theta + step, rows))
+    return Terms(value, [d_theta], HazardGradient(d_cumulative, increment=d_increment))

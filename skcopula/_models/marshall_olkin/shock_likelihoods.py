@@ -83,9 +83,8 @@ class ExactLikelihood:
         self.log_time = np.log(np.where(self.present, time, 1.0)) - self.log_unit
         self.log_time[~self.present] = 0.0
         individual, common = classify(wide.time, wide.event)
-        kinds = np.vstack(
-            [individual, common, wide.event & ~individual & ~common]
-        ).astype(float)
+        late = wide.event & ~individual & ~common
+        kinds = np.vstack([individual, common, late], dtype=float)
         self.counts = weighted_sum(kinds, self.weight)
         event_times = kinds * self.log_time[[0, 1, 2, 0, 1]]
         self.sum_log_times = float(weighted_sum(event_times, self.weight).sum())
@@ -154,30 +153,23 @@ class ExactLikelihood:
                 low -= 0.3
             while self.shape_score(high) > 0:
                 high += 0.3
-            root, optimum = brentq(
-                self.shape_score, low, high, xtol=1e-12, full_output=True
-            )
+            score = self.shape_score
+            root, optimum = brentq(score, low, high, xtol=1e-12, full_output=True)
             shape, n_iter = math.exp(root), optimum.iterations
         return self.best_rates(self.exposures(shape, 0)[0]), shape, n_iter, True
 
     def profile(self, theta: float, near_rates: Array, near_shape: float) -> float:
         """The log-likelihood at theta and the best rates and shape, less a constant."""
-        counts, total = self.counts, self.counts.sum()
+        total, has_shape = self.counts.sum(), self.distribution == "weibull"
 
         def loss(point: Array) -> float:
             rates = _rates_with(theta, point[0])
-            shape = (
-                near_shape * math.exp(point[1])
-                if self.distribution == "weibull"
-                else 1.0
-            )
+            shape = near_shape * math.exp(point[1]) if has_shape else 1.0
             # The rates' common factor has a closed form.
             exposure = rates @ self.exposures(shape, 0)[0]
-            return -(
-                xlogy(counts, self.causes @ rates).sum()
-                + total * math.log(shape / exposure)
-                + shape * self.sum_log_times
-            )
+            value = xlogy(self.counts, self.causes @ rates).sum()
+            value += total * math.log(shape / exposure)
+            return -(value + shape * self.sum_log_times)
 
         if not np.isfinite(loss(np.zeros(2))):
             return -np.inf
@@ -196,11 +188,8 @@ class GeneralLikelihood:
         self.log_unit = float(np.log(outcomes.last_observed).mean())
 
     def value(self, rates: Array, shape: float) -> float:
-        """The log-likelihood."""
-        outcomes = self.outcomes
-        model = shock_model(
-            self.distribution, rates, shape, self.log_unit, outcomes.names
-        )
+        outcomes, names = self.outcomes, self.outcomes.names
+        model = shock_model(self.distribution, rates, shape, self.log_unit, names)
         with np.errstate(all="ignore"):  # a trial may overflow, and is then refused
             total = weighted_sum(model.log_likelihood(outcomes), outcomes.weight)
         return float(total) if np.isfinite(total) else -np.inf
@@ -238,9 +227,11 @@ class GeneralLikelihood:
         # Logs never reach a rate of 0, so those ends are tried one by one.
         for shock in np.argsort(rates)[:2].tolist():
             without = np.where(np.arange(3) == shock, 0.0, rates)
-            if not (without[:2] + without[2]).all():
-                continue
-            if self.value(without, shape) >= self.value(rates, shape) - 1e-7:
+            possible = (without[:2] + without[2]).all()
+            if (
+                possible
+                and self.value(without, shape) >= self.value(rates, shape) - 1e-7
+            ):
                 rates = without
         return rates, shape, n_iter, converged
 

@@ -72,10 +72,8 @@ def untied_order(outcomes: Outcomes) -> Array:
 
 def paired_rows(outcomes: Outcomes, hazards: Hazards) -> Hazards:
     """The hazards as one block without log hazards, with their `failure_order`."""
-    return gather(
-        pair_grid(outcomes),
-        hazards._replace(failure_order=order_of(outcomes), log_hazard=None),
-    )
+    ordered = hazards._replace(failure_order=order_of(outcomes), log_hazard=None)
+    return gather(pair_grid(outcomes), ordered)
 
 
 # A fit asks several times of the same outcomes.
