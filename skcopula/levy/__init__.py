@@ -1,10 +1,10 @@
 """Stable processes joined by a Clayton Levy copula: the prior of `NTRLevyCopula`."""
 
-from ._paths import sample_paths
 from ._prior import (
     clayton_levy_copula,
     laplace_exponent,
     prior_survival,
+    sample_paths,
     stable_tail_integral,
 )
 

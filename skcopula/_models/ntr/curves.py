@@ -2,27 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._data.outcomes import Outcomes
+from ..._margins.registry import fit_margins
 from ..._numerics.bisection import bisect
 from ..._utils import Array
 from .effects.model import EffectsModel
 from .levy_copula.model import NTRModel
-from .levy_copula.refits import LastRefits, Refit, refits
 from .levy_copula.selection import Choices
+from .process.kernel import Coupling
 from .process.risk_table import RiskTable
+from .shared.baselines import baseline_or, is_linear, make_processes
 from .shared.bins import log_bin_probability
-from .shared.margin_clocks import MarginClocks
+from .shared.hyperparameters import Priors, ProcessLikelihood, integrate
+from .shared.margin_clocks import MarginClocks, on_clocks
 from .shared.queries import Queries
-from .shared.records import check_readable, groups_of, tally
+from .shared.records import check_readable, groups_of, sorted_by_group, tally
 
 # Pointwise intervals are read from this many drawn numbers at a time.
 DRAWS_AT_ONCE = 2**24
 LATEST_TIME = 1e100
+# Each refit may hold a copy of the data, so those of more records are not kept.
+_MOST_RECORDS_KEPT = 20_000
+# A model, its clocks, and its share of the draws.
+Refit = tuple[NTRModel, MarginClocks | None, int]
 
 
 class Curves(NamedTuple):
@@ -32,7 +43,8 @@ class Curves(NamedTuple):
     choices: Choices
     clocks: MarginClocks | None  # those of a margins step
     training: Outcomes
-    last_refits: LastRefits
+    last_refits: dict[tuple[int, int | None], list[Refit]]  # several calls share them
+    is_seeded: bool  # if not, refits from any seeds will do
 
     @property
     def table(self) -> RiskTable:
@@ -81,43 +93,23 @@ class Curves(NamedTuple):
         if isinstance(self.model, EffectsModel):
             return self.model.draw_hazards(queries, n_draws, rng, refit)
         parts: Iterable[Refit] = [(self.model, self.clocks, n_draws)]
-        if refit and (self.clocks or self.choices.depend_on_data):
+        is_fitted = self.choices.n_candidates > 1 or not is_linear(self.choices.spec)
+        if refit and (self.clocks or is_fitted):
             seeds = rng.integers(2**63, size=n_draws)
             parts = refits(self.choices, self.clocks, self.training, seeds, rng)
-            if self.clocks is None:  # else they draw from `rng` as they go
-                parts = self.last_refits.recall(parts, seeds, self.choices.table)
+            # Refits of clocks draw from `rng` as they go, so they cannot be kept.
+            if not self.clocks and len(self.table.count) <= _MOST_RECORDS_KEPT:
+                key = n_draws, int(seeds[0]) if self.is_seeded else None
+                if (kept := self.last_refits.get(key)) is None:
+                    self.last_refits.clear()
+                    kept = self.last_refits[key] = list(parts)
+                parts = kept
         hazards = [
             model.draw_hazards(_on(clocks, queries), size, rng)
             for model, clocks, size in parts
         ]
         # Refits come sorted by model, and any part of the draws must be a fair sample.
         return rng.permutation(np.vstack(hazards))
-
-    def credible_interval(
-        self,
-        queries: Queries,
-        level: float,
-        n_draws: int,
-        refit: bool,
-        rng: np.random.Generator,
-        since: Queries | None = None,
-    ) -> Array:
-        """The equal-tailed credible interval of each query's survival, (2, queries).
-
-        With `since`, the survival is conditional on having outlived those times.
-        """
-        tails, size = [(1 - level) / 2, (1 + level) / 2], DRAWS_AT_ONCE // n_draws
-        bounds = np.empty((2, queries.n_queries))
-        for start in range(0, queries.n_queries, size):
-            part = slice(start, start + size)
-            asked = queries.take(part)
-            if since is not None:
-                asked = asked.followed_by(since.take(part))
-            hazards = self.draw_hazards(asked, n_draws, refit, rng)
-            if since is not None:
-                hazards = np.maximum(np.subtract(*np.hsplit(hazards, 2)), 0.0)
-            bounds[:, part] = np.quantile(np.exp(-hazards), tails, axis=0)
-        return bounds
 
     def log_scores(self, outcomes: Outcomes) -> Array:
         """The log probability of each record's bin, given survival to its entry."""
@@ -147,3 +139,66 @@ def _on(clocks: MarginClocks | None, queries: Queries) -> Queries:
     if clocks is None:
         return queries
     return queries._replace(time=clocks.cumulative_hazard(queries.group, queries.time))
+
+
+def refits(
+    choices: Choices,
+    clocks: MarginClocks | None,
+    outcomes: Outcomes,
+    seeds: Array,
+    rng: np.random.Generator,
+) -> Iterator[Refit]:
+    """Refitted models for as many draws as there are seeds.
+
+    The baseline, sigma and theta are fitted to the data, and a posterior that takes
+    them as known is too narrow. So each batch of draws refits them under the weights of
+    a Bayesian bootstrap (Rubin 1981). The posterior given them reads the data
+    unweighted: weights there would count the sampling error twice, and repeated rows
+    would pass for ties.
+    """
+    spec = choices.spec
+    for (priors, coupling), count, n_draws in _batches(choices, seeds):
+        table = choices.table
+        if clocks is not None:
+            clocks, table = _refit_clocks(clocks, outcomes, rng)
+            count = table.count
+        pooled = baseline_or(choices.pooled, spec, table, count)
+        processes = make_processes(table, spec, pooled, coupling, count)
+        posterior, _ = integrate(ProcessLikelihood(processes), priors)
+        yield NTRModel(processes, posterior, choices.bins), clocks, n_draws
+
+
+def _batches(
+    choices: Choices, seeds: Array
+) -> Iterator[tuple[tuple[Priors, Coupling], Array, int]]:
+    """Each batch's winner, weights under which it won, and number of draws.
+
+    An interval can hinge on a candidate that wins one time in forty. Choosing is cheap,
+    so every draw has its own winner, and only draws that agree share a refit.
+    """
+    scores, frequency = choices.scores(), choices.table.count
+
+    def weights(seed: int) -> Array:
+        return np.random.default_rng(seed).standard_gamma(frequency)
+
+    seeds_of = defaultdict(list)
+    for seed in seeds.tolist():
+        seeds_of[choices.choose(scores @ (weights(seed) / frequency))].append(seed)
+    # This size balances the noise between refits against their cost.
+    size = max(isqrt(len(seeds)) // 3, 1)
+    for winner, agreeing in seeds_of.items():
+        for start in range(0, len(agreeing), size):
+            yield winner, weights(agreeing[start]), min(size, len(agreeing) - start)
+
+
+def _refit_clocks(
+    clocks: MarginClocks, outcomes: Outcomes, rng: np.random.Generator
+) -> tuple[MarginClocks, RiskTable]:
+    weighted = replace(outcomes, weight=rng.standard_gamma(outcomes.weight_or_ones))
+    margins = clocks.margins
+    # Weights can leave a tiny group without an estimate. It keeps the last one.
+    with suppress(ValueError):
+        margins = fit_margins(margins.spec, weighted, shared=margins.shared)
+    rescaled = on_clocks(outcomes, margins.hazards(outcomes))
+    refitted = MarginClocks(margins, clocks.times, sorted_by_group(rescaled))
+    return refitted, tally(rescaled)

@@ -8,7 +8,9 @@ from math import log
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import DensityMixin, clone
+from sklearn.utils.validation import check_is_fitted
 
 from ..._data.design.censoring import censor
 from ..._data.hazards import Hazards
@@ -17,25 +19,27 @@ from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_timeline, check_times
 from ..._data.size_limits import check_size
 from ..._data.weights import warn_if_reordered
+from ..._inference.reporting.report import check_style
 from ..._margins.collection import Margins
-from ..._utils import Array, check_count, check_flag
+from ..._utils import Array, check_count, check_flag, warn
+from ...exceptions import DataWarning, NotAvailableError
 from ..shared.availability import available_if, has
 from ..shared.base import SurvivalEstimator
 from ..shared.input import keeping_last_fit, read_input
+from .effects.model import EffectsModel
 from .fitting import fit_ntr
-from .long_tables import as_groups
-from .results import NTRResultsMixin
+from .predictor import DECIMALS, N_DRAWS, NTRPredictor
 from .settings import draw_count, read_settings
 from .shared.margin_clocks import MarginClocks, on_clocks
 from .shared.mcmc import describe_chain
 from .shared.queries import Queries
-from .shared.records import check_readable, sorted_by_group
+from .shared.records import as_groups, check_readable, sorted_by_group, without_rows
 
 _DEFAULT_A_PRIOR = (log(0.88), 3.5)
 
 
 @dataclass(eq=False, repr=False)
-class NTRLevyCopula(NTRResultsMixin, DensityMixin, SurvivalEstimator):
+class NTRLevyCopula(DensityMixin, SurvivalEstimator):
     """Survival curves for related groups, each borrowing strength from the others.
 
     Each group's cumulative hazard is a stable process, which makes its survival curve
@@ -155,18 +159,14 @@ class NTRLevyCopula(NTRResultsMixin, DensityMixin, SurvivalEstimator):
             self._fit_outcomes(*self._read(X, True, sample_weight))
         return self
 
-    def _read(
-        self, X: Any, reset: bool, sample_weight: Any = None
-    ) -> tuple[Outcomes, Hazards | None]:
-        return read_input(
-            self, X, reset=reset, sample_weight=sample_weight, paired=False
-        )
+    def _read(self, X: Any, reset: bool, weight: Any = None) -> tuple[Outcomes, Any]:
+        return read_input(self, X, reset=reset, sample_weight=weight, paired=False)
 
     def _fit_outcomes(self, outcomes: Outcomes, staged: Hazards | None = None) -> None:
         check_readable(outcomes)
         fit = fit_ntr(outcomes, staged, read_settings(self))
         posterior, priors = fit.model.hyperparameters, fit.priors
-        mean_A = posterior.mean_A
+        mean_A = (posterior.A * posterior.A_weight).sum(axis=2) @ posterior.weight
         if fit.coupling.value == 0:
             mean_A = np.resize(mean_A, fit.model.n_groups)
         self.sigma_ = priors.sigma or posterior.mean_sigma
@@ -175,12 +175,12 @@ class NTRLevyCopula(NTRResultsMixin, DensityMixin, SurvivalEstimator):
         self.log_marginal_likelihood_ = fit.log_marginal_likelihood
         # Plain values, as pandas objects may not survive in a pickle.
         self._chain = fit.chain and describe_chain(fit.chain, priors, outcomes.names)
-        self._model = fit.model
-        self._training, self._choices = outcomes, fit.choices
-        self._follows_margins_step, self._training_clock = staged is not None, None
+        self._model, self._training, self._choices = fit.model, outcomes, fit.choices
+        self._follows_margins_step = staged is not None
+        self._training_clock: Array | None = None
         if staged is not None:
             self._training_clock = sorted_by_group(on_clocks(outcomes, staged))
-        self._clocks = None
+        self._clocks: MarginClocks | None = None
         self._reset()
 
     def _fit_records(self, schema: Schema, outcomes: Outcomes) -> NTRLevyCopula:
@@ -194,8 +194,7 @@ class NTRLevyCopula(NTRResultsMixin, DensityMixin, SurvivalEstimator):
         """A copy of this pipeline step that works on raw pairs."""
         assert self._training_clock is not None
         whole, times = copy.copy(self), sorted_by_group(self._training)
-        readings = np.sort(self._training_clock)
-        whole._clocks = MarginClocks(margins, times, readings)
+        whole._clocks = MarginClocks(margins, times, np.sort(self._training_clock))
         whole._training = replace(self._training, names=outcomes.names)
         whole.__dict__.pop("feature_names_in_", None)
         whole.n_features_in_, whole._follows_margins_step = 2 * outcomes.max_size, False
@@ -374,3 +373,127 @@ class NTRLevyCopula(NTRResultsMixin, DensityMixin, SurvivalEstimator):
         if self._clocks is not None:
             lifetimes = self._clocks.invert(lifetimes)
         return censor(lifetimes, censoring, rng)
+
+    @property
+    def _predictor(self) -> NTRPredictor:
+        return NTRPredictor(
+            cache=self._results,  # first, as it raises NotFittedError
+            title=type(self).__name__,
+            model=self._model,
+            choices=self._choices,
+            training=self._training,
+            training_clock=self._training_clock,
+            clocks=self._clocks,
+            sigma=self.sigma_,
+            theta=self.theta_,
+            random_state=self.random_state,
+        )
+
+    @property
+    def group_effects_(self) -> bool:
+        """Whether the groups have clocks of their own."""
+        return isinstance(self._predictor.model, EffectsModel)
+
+    def _results_to_keep(self) -> dict[str, Any]:
+        return {}
+
+    def _drop_records(self) -> None:
+        self._training = without_rows(self._training)
+        if self._training_clock is not None:
+            self._training_clock = np.sort(self._training_clock)
+        warn(
+            "The curves of NTRLevyCopula change course at every member's time, so the "
+            "model still holds each group's times and events. remove_data has dropped "
+            "only their rows and their order. Where no time may leave your hands, "
+            "share summary() and a table of predictions instead.",
+            DataWarning,
+        )
+
+    def _of_chain(self, part: str) -> dict[str, Any]:
+        check_is_fitted(self)
+        if not self._chain:
+            raise NotAvailableError(
+                "Quadrature leaves no chain to describe. Fit with inference='mcmc'."
+            )
+        return self._chain[part]
+
+    @property
+    def trace_(self) -> pd.DataFrame:
+        """MCMC only: the draws of ``sigma`` and ``A`` (or ``A_<group>``)."""
+        return pd.DataFrame(self._of_chain("trace"))
+
+    @property
+    def acceptance_rate_(self) -> pd.Series:
+        """MCMC only: the share of accepted steps, for each sampled parameter."""
+        return pd.Series(self._of_chain("rates"), dtype=float)
+
+    @property
+    def effective_sample_size_(self) -> pd.Series:
+        """MCMC only: the independent draws that each parameter's trace is worth."""
+        return pd.Series(self._of_chain("sizes"), dtype=float)
+
+    @available_if(has("margins"))
+    def summary(
+        self, level: float = 0.95, *, n_draws: int = N_DRAWS, random_state: Any = None
+    ) -> pd.DataFrame:
+        """Tabulate each group's counts, median and hazard ratio, with intervals.
+
+        The hazard ratio is the number of events that the group's curve expects in its
+        members' follow-up, over what the typical curve expects. That is the mean of
+        the middle half of the groups' cumulative hazards, scaled to give those groups
+        a ratio of 1. Follow-up counts until nine in ten members, or the groups of half
+        of them, have left. A median, or an end of its interval, past everyone's
+        follow-up is inf.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The coverage of each interval, taken alone.
+        n_draws : int, default=2000
+            The number of draws that the intervals are read from.
+        random_state : int, Generator or RandomState, optional
+            The seed. The default is the estimator's, or else a fixed one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per group, and the columns ``size``, ``events``, ``median`` and
+            ``hazard_ratio``. The last two have their ``_lower`` and ``_upper``.
+
+        Examples
+        --------
+        >>> from skcopula import NTRLevyCopula
+        >>> from skcopula.datasets import load_lung
+        >>> summary = NTRLevyCopula().fit(load_lung().data).summary()
+        >>> summary.loc["1", ["size", "events", "hazard_ratio"]].round(1).tolist()
+        [36.0, 27.0, 1.0]
+        """
+        return self._predictor.summary(level, "auto", n_draws, random_state)
+
+    @available_if(has("margins"))
+    def print_summary(
+        self, level: float = 0.95, *, decimals: int = DECIMALS, style: str | None = None
+    ) -> None:
+        """Print the model, the size of the data, and a row for each group.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            As in `summary`, which returns the same numbers as a table.
+        decimals : int, default=2
+            The digits after the decimal point.
+        style : {"ascii", "html"}, optional
+            By default HTML in a notebook, and text elsewhere.
+
+        Examples
+        --------
+        >>> from skcopula import NTRLevyCopula
+        >>> from skcopula.datasets import load_lung
+        >>> NTRLevyCopula().fit(load_lung().data).print_summary()  # doctest: +ELLIPSIS
+        NTRLevyCopula
+        groups         18
+        records        227
+        ...
+        """
+        style, decimals = check_style(style), check_count(decimals, "decimals")
+        self._predictor.report(type(self).__name__, level, "auto", decimals).show(style)

@@ -23,16 +23,15 @@ from ..shared.predictor import (
     Predictor,
     map_answer,
 )
-from .curves import LATEST_TIME, Curves
+from .curves import DRAWS_AT_ONCE, LATEST_TIME, Curves
 from .effects.model import EffectsModel
 from .levy_copula.model import NTRModel
-from .levy_copula.refits import LastRefits
 from .levy_copula.selection import Choices
 from .settings import check_interval
 from .shared.margin_clocks import MarginClocks, align, on_clocks
 from .shared.queries import Queries
 from .shared.records import check_readable, groups_of
-from .summary import as_frame, group_report, group_table
+from .summary import group_report, group_table
 
 N_DRAWS, DECIMALS = 2000, 2
 
@@ -92,8 +91,10 @@ class NTRPredictor(Predictor):
     def curves(self, random_state: Any = None) -> Curves:
         """The groups' curves. Under a seed they reuse the last refits."""
         is_seeded = self._seed(random_state) is not None
-        refits = LastRefits(self.cache.setdefault("refits", {}), is_seeded)
-        return Curves(self.model, self.choices, self.clocks, self.training, refits)
+        refits = self.cache.setdefault("refits", {})
+        return Curves(
+            self.model, self.choices, self.clocks, self.training, refits, is_seeded
+        )
 
     def credible_interval(
         self,
@@ -108,7 +109,18 @@ class NTRPredictor(Predictor):
         level, n_draws = check_interval(level, n_draws)
         refit, rng = check_flag(refit, "refit"), self.generator(random_state)
         curves = self.curves(random_state)
-        return curves.credible_interval(queries, level, n_draws, refit, rng, since)
+        tails, size = [(1 - level) / 2, (1 + level) / 2], DRAWS_AT_ONCE // n_draws
+        bounds = np.empty((2, queries.n_queries))
+        for start in range(0, queries.n_queries, size):
+            part = slice(start, start + size)
+            asked = queries.take(part)
+            if since is not None:
+                asked = asked.followed_by(since.take(part))
+            hazards = curves.draw_hazards(asked, n_draws, refit, rng)
+            if since is not None:
+                hazards = np.maximum(np.subtract(*np.hsplit(hazards, 2)), 0.0)
+            bounds[:, part] = np.quantile(np.exp(-hazards), tails, axis=0)
+        return bounds
 
     def _survival(
         self,
@@ -138,19 +150,17 @@ class NTRPredictor(Predictor):
             answer = self._survival(queries, level, errors)
             return map_answer(lambda survival: survival[which], answer)
         asked = time > 0
-        queries = Queries(
-            group[asked], time[asked], query.cluster[asked], query.n_clusters
-        )
+        owner = query.cluster[asked]
+        queries = Queries(group[asked], time[asked], owner, query.n_clusters)
         return self._survival(queries, level, errors)
 
     def marginal_survival(
         self, design: Outcomes, times: Array, level: float | None, errors: str = "auto"
     ) -> Answer:
         groups, which = np.unique(groups_of(design), return_inverse=True)
-        return map_answer(
-            lambda survival: survival.reshape(len(groups), len(times))[which],
-            self._survival(Queries.marginal(groups[:, None], times), level, errors),
-        )
+        answer = self._survival(Queries.marginal(groups[:, None], times), level, errors)
+        shape = len(groups), len(times)
+        return map_answer(lambda survival: survival.reshape(shape)[which], answer)
 
     def conditional_survival(
         self,
@@ -226,10 +236,9 @@ class NTRPredictor(Predictor):
         def compute() -> dict[str, Array]:
             return group_table(self.curves(seed), level, n_draws, as_generator(seed))
 
-        if random_state is not None:
-            return as_frame(compute(), self.names)
-        name = f"summary {level} {n_draws} {seed}"
-        return as_frame(self.cache.get_or_compute(name, compute), self.names)
+        name, keep = f"summary {level} {n_draws} {seed}", random_state is None
+        columns = self.cache.get_or_compute(name, compute) if keep else compute()
+        return pd.DataFrame(columns, pd.Index(self.names, name="group"), copy=True)
 
     def report(
         self, title: str, level: float, errors: str, decimals: int | None

@@ -36,15 +36,16 @@ class Settings(NamedTuple):
 
 def read_settings(estimator: Any) -> Settings:
     """Check all the parameters that do not depend on the data."""
+    theta = estimator.theta
     return Settings(
         sigma_candidates(estimator.sigma),
-        coupling_candidates(estimator.theta),
+        COUPLINGS if _is_word(theta, "auto") else (check_theta(theta, " or 'auto'"),),
         read_priors(estimator.A, estimator.sigma_prior, estimator.A_prior),
         estimator.baseline,
         chain_size(estimator.inference, estimator.n_iter, estimator.n_inner),
         as_generator(estimator.random_state),
         estimator.verbose,
-        wants_effects(estimator.group_effects, estimator.theta),
+        wants_effects(estimator.group_effects, theta),
     )
 
 
@@ -77,11 +78,6 @@ def sigma_candidates(sigma: Any) -> tuple[float, ...] | None:
         return None
     other = ", 'auto' to choose it, or None to integrate over sigma_prior"
     return (check_sigma(sigma, other),)
-
-
-def coupling_candidates(theta: Any) -> tuple[Coupling, ...]:
-    """The values to choose theta from."""
-    return COUPLINGS if _is_word(theta, "auto") else (check_theta(theta, " or 'auto'"),)
 
 
 def _mean_and_variance(value: Any, name: str) -> tuple[float, float]:
@@ -178,7 +174,8 @@ def check_interval(level: Any, n_draws: Any) -> tuple[float, int]:
 
 def check_coupling(coupling: Coupling, table: RiskTable) -> None:
     """Refuse a theta under which the data are too improbable to compute with."""
-    if 0 < coupling.value < SMALLEST_THETA and table.ties_groups:
+    groups_tie = (np.bincount(table.knot[table.event]) > 1).any()
+    if 0 < coupling.value < SMALLEST_THETA and groups_tie:
         raise ValueError(
             f"At theta={coupling.value:g} two groups all but never jump together, yet "
             "they have events at the same time. Pass theta=0, which fits each group "

@@ -86,11 +86,6 @@ def _draw(
     return np.split(draw(curves, times), [reference.shape[1]], axis=2)
 
 
-def as_frame(columns: dict[str, Array], names: tuple[str, ...]) -> pd.DataFrame:
-    """The summary as users get it."""
-    return pd.DataFrame(columns, pd.Index(names, name="group"), copy=True)
-
-
 def group_report(
     title: str, table: pd.DataFrame, fit: dict[str, str], level: float, decimals: int
 ) -> Report:

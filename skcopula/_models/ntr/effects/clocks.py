@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,21 +22,6 @@ _EXTRAPOLATION_SD = 1.2
 # With few events a log hazard is less certain below than above. This matches the 2.5%
 # quantile of the log of a gamma variable.
 _SKEW = 0.25
-
-
-class DrawnClocks(NamedTuple):
-    """Draws of the clocks."""
-
-    splines: HazardSpline  # a row for each draw
-    effects: Array  # (draws, groups, 2)
-    last_x: Array
-    extrapolation: Array  # (draws, groups): the factor on x past `last_x`
-
-    def cumulative_hazard(self, group: Array, x: Array) -> Array:
-        """Each draw's clock, for flat groups and x: (draws, elements)."""
-        beyond = np.maximum(x - self.last_x[group], 0.0)
-        x = x + (self.extrapolation[:, group] - 1) * beyond
-        return self.splines.evaluate(rescale(self.effects[:, group], x))[2]
 
 
 @stored(
@@ -90,8 +75,11 @@ class GroupClocks:
         log_gamma = u / np.exp(log_power) - log_frailty + self.origin
         return self.baseline.inverse(np.exp(np.minimum(log_gamma, np.log(END_OF_TIME))))
 
-    def draw(self, scale: Array, rng: np.random.Generator) -> DrawnClocks:
-        """One draw for each `scale`, which multiplies its departure from the fit."""
+    def draw(self, scale: Array, rng: np.random.Generator) -> Callable[..., Array]:
+        """One draw for each `scale`, which multiplies its departure from the fit.
+
+        The result gives the drawn clocks at flat groups and x, as (draws, elements).
+        """
         n_draws, covariance = len(scale), self.covariance
         coef = rng.standard_normal((n_draws, len(self.coef_root))) @ self.coef_root
         coef += self.coef_offset
@@ -106,7 +94,12 @@ class GroupClocks:
         effects = self.effects + scale[:, None, None] * moves
         factor = np.exp(_EXTRAPOLATION_SD * rng.standard_normal(frailty.shape))
         splines = HazardSpline(self.spline.nodes, log_hazard)
-        return DrawnClocks(splines, effects, self.last_x, factor)
+
+        def cumulative_hazard(group: Array, x: Array) -> Array:
+            x = x + (factor[:, group] - 1) * np.maximum(x - self.last_x[group], 0.0)
+            return splines.evaluate(rescale(effects[:, group], x))[2]
+
+        return cumulative_hazard
 
 
 def scale_records(table: RiskTable, baseline: Baseline, origin: float) -> ScaledRecords:

@@ -36,7 +36,6 @@ class EffectsModel:
 
     @property
     def n_groups(self) -> int:
-        """The number of groups."""
         return len(self.clocks.effects)
 
     def without_extrapolation_noise(self) -> EffectsModel:
@@ -93,7 +92,7 @@ class EffectsModel:
             steps = _draw_steps(increments, A[:, None], rng)
             if redrawn is not None:
                 # A drawn clock rescales each increment by its ratio to the fitted one.
-                drawn = redrawn.cumulative_hazard(group[part], x[part])
+                drawn = redrawn(group[part], x[part])
                 fitted = np.maximum(_rises(clock[part], first[part]), EARLIEST)
                 steps *= np.minimum(_rises(drawn, first[part]), 1e100 * fitted) / fitted
             curves[:, part] = _add_up(np.minimum(steps, 5 * _FATAL), first[part])

@@ -45,15 +45,6 @@ class GroupPrior(NamedTuple):
         spread, share, odd, centre = self
         return GroupPrior(unit * spread, share, unit * odd, unit * centre)
 
-    @property
-    def shares(self) -> Array:
-        """The probability of each component. The first is the ordinary one."""
-        return np.append(1 - self.odd_share, self.odd_share * _ODD_SHARES)
-
-    def variances(self, spread: Array) -> Array:
-        """The variance V of each component, (components, spreads)."""
-        return np.append(0.0, self.odd_scale**2 * _ODD_VARIANCES)[:, None] + spread**2
-
 
 @stored("Shrinkage")
 @dataclass(frozen=True, eq=False)
@@ -70,7 +61,6 @@ class Shrinkage:
 
     @classmethod
     def fit(cls, estimate: Array, noise: Array, prior: GroupPrior) -> Shrinkage:
-        """Find the posterior."""
         finest = 0.1 * min(np.sqrt(np.median(noise)), prior.spread)
         widest = max(4 * prior.odd_scale, 2 * np.median(np.abs(estimate)))
         edges = np.append(0.0, np.geomspace(finest, widest, _N_SPREADS))
@@ -87,7 +77,9 @@ class Shrinkage:
         cls, estimate: Array, noise: Array, prior: GroupPrior, edges: Array
     ) -> Shrinkage:
         """Each cell between the `edges` of the spread has its own nodes of centres."""
-        shares, variances = prior.shares, prior.variances((edges[1:] + edges[:-1]) / 2)
+        shares = np.append(1 - prior.odd_share, prior.odd_share * _ODD_SHARES)
+        tau_squared = np.append(0.0, prior.odd_scale**2 * _ODD_VARIANCES)
+        variances = tau_squared[:, None] + ((edges[1:] + edges[:-1]) / 2) ** 2
         middle, se = _locate_centre(estimate, noise, shares, variances)
         centre = middle[:, None] + se[:, None] * np.sinh(_CENTRE_STEPS)
         spread_mass = np.diff(np.arctan(edges / prior.spread))
@@ -146,9 +138,8 @@ class Shrinkage:
     ) -> Array:
         """The draws at one spread, whose components have these `variances`."""
         noise, precision = self.noise, 1 / (variances[..., None] + self.noise)
-        chance = _mixture(self.estimate, noise, self.shares, variances, np.r_[centre])[
-            0
-        ]
+        at_centre = np.array([centre])
+        chance = _mixture(self.estimate, noise, self.shares, variances, at_centre)[0]
         weight = (chance * precision).sum(axis=(0, 1))  # of each group in the centre
         error = np.sqrt(noise) * rng.standard_normal((n_draws, len(noise)))
         centres = centre + error @ weight / weight.sum()
@@ -157,9 +148,8 @@ class Shrinkage:
         new_chance = _mixture(estimate, noise, self.shares, variances, centres)[0]
         shrinkage = (new_chance * precision).sum(axis=0) * noise
         longest = _MOST_TRANSLATION * np.sqrt(noise)
-        estimate += np.clip(
-            shrinkage * (centres[:, None] - estimate), -longest, longest
-        )
+        translation = shrinkage * (centres[:, None] - estimate)
+        estimate += np.clip(translation, -longest, longest)
         # A group whose data say less than the prior does is drawn from the posterior.
         uniform = rng.random(error.shape)
         component = sum(uniform > bound for bound in chance.cumsum(axis=0)[:-1])

@@ -33,7 +33,6 @@ class NTRModel:
 
     @property
     def n_groups(self) -> int:
-        """The number of groups."""
         return len(self.bins.edges)
 
     def _parts(self, group: Array) -> Iterator[tuple[int, Array]]:
@@ -56,9 +55,8 @@ class NTRModel:
         starts = np.flatnonzero(np.diff(cells.cumsum() // _BATCH_CELLS, prepend=-1))
         result = np.empty(finite.n_queries)
         for start, stop in pairwise([*starts.tolist(), finite.n_queries]):
-            given_sigma = self._log_survival_given_sigma(
-                finite.take(slice(start, stop))
-            )
+            batch = finite.take(slice(start, stop))
+            given_sigma = self._log_survival_given_sigma(batch)
             result[start:stop] = logsumexp(given_sigma + np.log(weight), axis=1)
         return queries.settle(np.minimum(result, 0.0), -np.inf)
 

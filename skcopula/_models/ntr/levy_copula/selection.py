@@ -58,11 +58,6 @@ class Choices:
         """The number of pairs of sigma and theta to choose from."""
         return len(self.couplings) * len(self.sigmas or [None])
 
-    @property
-    def depend_on_data(self) -> bool:
-        """Whether other data could have led to another baseline, sigma or theta."""
-        return self.n_candidates > 1 or not is_linear(self.spec)
-
     def scores(self) -> Array:
         """The scores to choose by. A lone candidate needs none, and gets zeros."""
         if self.n_candidates == 1:

@@ -15,17 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel, logsumexp
 
+from ...._copulas.frailty.base import log_failure
 from ...._numerics.bisection import bisect
 from ...._utils import Array, chunks
 
 # Any larger jump leaves no survivor in double precision.
 _LOG_FATAL = 7.0
-
-
-def log_failure(log_jump: Array) -> Array:
-    """The log probability to fail in a jump, log(1 - exp(-s)), from log s."""
-    bounded = np.clip(log_jump, -40.0, _LOG_FATAL)
-    return np.log(-np.expm1(-np.exp(bounded))) + np.minimum(log_jump + 40.0, 0.0)
 
 
 class JumpDistribution(NamedTuple):
@@ -37,7 +32,6 @@ class JumpDistribution(NamedTuple):
     log_z: Array
 
     def take(self, which: Array | slice) -> JumpDistribution:
-        """Select distributions."""
         shape, survivors, events, log_z = self
         return JumpDistribution(shape, survivors[which], events[which], log_z[which])
 
@@ -118,9 +112,7 @@ class _Envelope:
 
     def sample(self, which: Array, rng: np.random.Generator) -> Array:
         """Draw by rejection, in pieces that fit the processor's cache."""
-        u = np.concatenate(
-            [self._draw(which[part], rng) for part in chunks(len(which))]
-        )
+        u = np.hstack([self._draw(which[part], rng) for part in chunks(len(which))])
         log_jump = self._jumps.log_z[which] + u / self._jumps.shape
         return np.exp(np.minimum(log_jump, _LOG_FATAL))
 
@@ -131,9 +123,8 @@ class _Envelope:
             low, high = self._ends[0][index], self._ends[1][index]
             offset = low + (high - low) * rng.random(len(index))
             height = self._top[index]
-            in_tail = np.flatnonzero(
-                (offset < -self._reach[0][index]) | (offset > self._reach[1][index])
-            )
+            left, right = self._reach[0][index], self._reach[1][index]
+            in_tail = np.flatnonzero((offset < -left) | (offset > right))
             side = (offset[in_tail] > 0).astype(int), index[in_tail]
             fall = self._drop[side] + rng.standard_exponential(len(in_tail))
             distance = self._reach[side] * fall / self._drop[side]

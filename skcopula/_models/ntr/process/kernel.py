@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from ...._copulas.frailty.base import log_failure
 from ...._storage.registry import stored
 from ...._utils import Array
-from .jump_distribution import JumpDistribution, log_failure
+from .jump_distribution import JumpDistribution
 from .quadrature import Accuracy, Extent, ScaleRule, trapezoid_step
 
 # Below this theta, joint jumps are rarer than 2 ** -200 and their integrals underflow.
@@ -38,23 +39,20 @@ class Coupling(NamedTuple):
     over_sigma: bool = False
 
     def theta(self, sigma: float) -> float:
-        """Theta at one sigma."""
         return self.value / sigma if self.over_sigma else self.value
-
-    def shapes(self, sigma: Array) -> Array:
-        """The Weibull shape sigma * theta at each sigma."""
-        if self.over_sigma:
-            return np.full(len(sigma), self.value)
-        shapes = sigma * max(self.value, SMALLEST_THETA)
-        return np.where(shapes > 1e10, np.inf, shapes)
 
 
 def kernels(
     coupling: Coupling, sigma: Array, extent: Extent, accuracy: Accuracy
 ) -> Iterator[tuple[Array, Kernel]]:
-    """One kernel for each distinct shape, with the positions of its sigmas."""
-    # A lone group has the same prior under every theta, so it takes the cheapest.
-    shapes = coupling.shapes(sigma) if extent.n_groups > 1 else np.ones(len(sigma))
+    """A kernel for each distinct shape sigma * theta, and its sigmas' positions."""
+    if extent.n_groups <= 1:  # it has one prior under every theta, so take the cheapest
+        shapes = np.ones(len(sigma))
+    elif coupling.over_sigma:
+        shapes = np.full(len(sigma), coupling.value)
+    else:
+        shapes = sigma * max(coupling.value, SMALLEST_THETA)
+        shapes[shapes > 1e10] = np.inf
     for shape in np.unique(shapes):
         columns = np.flatnonzero(shapes == shape)
         yield columns, Kernel(float(shape), sigma[columns], extent, accuracy)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -11,7 +10,7 @@ import numpy as np
 from ...._storage.registry import stored
 from ...._utils import Array
 from .kernel import Coupling, Kernel, kernels
-from .posterior_block import CELLS_AT_ONCE, ONE_MORE, PosteriorBlock, sweep
+from .posterior_block import CELLS_AT_ONCE, ONE_MORE, sweep
 from .quadrature import EXACT, Accuracy
 from .risk_table import RiskTable
 
@@ -161,7 +160,10 @@ class Posterior:
         for knots, block in sweep(self.table, kernel, ONE_MORE, stop=last.max() + 1):
             due = order[slice(*np.searchsorted(in_order, [knots.start, knots.stop]))]
             active = np.flatnonzero((first < knots.stop) & (last >= knots.start))
-            for batch in _batches(active, block):
+            per_subset = len(block.tilt) * max(kernel.weights.shape)
+            size = max(CELLS_AT_ONCE // per_subset, 4)
+            for start in range(0, len(active), size):
+                batch = active[start : start + size]
                 rates, atoms = block.hazards(spans.subsets[batch])
                 steps = np.stack([atoms, rates * lengths[knots, None]])
                 totals = np.concatenate([running[:, batch, None], steps], axis=2)
@@ -179,9 +181,3 @@ class Posterior:
 def evaluate_at_knots(baseline: Baseline, knots: Array) -> Array:
     """A baseline at 0 and at each knot, kept monotone despite rounding errors."""
     return np.maximum.accumulate(np.append(0.0, baseline(knots)))
-
-
-def _batches(subsets: Array, block: PosteriorBlock) -> Iterator[Array]:
-    per_subset = len(block.tilt) * max(block.kernel.weights.shape)
-    size = max(CELLS_AT_ONCE // per_subset, 4)
-    return (subsets[start : start + size] for start in range(0, len(subsets), size))

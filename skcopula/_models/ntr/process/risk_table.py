@@ -36,16 +36,16 @@ class RiskTable:
         time: Array,
         event: Array,
         count: Array,
-        entry: Array | None = None,
+        entry: Array,
     ) -> RiskTable:
         """Merge equal observations. The result does not depend on their order."""
-        delayed = np.empty(0) if entry is None else entry[entry > 0]
+        delayed = entry[entry > 0]
         knots, knot = np.unique(np.append(time, delayed), return_inverse=True)
         size = len(knots) + 1
         keys = (group.astype(np.int64) * size + knot[: len(time)]) * 2 + event
         keys, record = np.unique(keys, return_inverse=True)
         entered = None
-        if entry is not None and len(delayed):
+        if len(delayed):
             after = np.searchsorted(knots, entry, side="right")
             split, record = np.unique(record * size + after, return_inverse=True)
             keys, entered = keys[split // size], split % size - 1
@@ -56,7 +56,6 @@ class RiskTable:
 
     @property
     def time(self) -> Array:
-        """The time of each record."""
         return self.knots[self.knot]
 
     @property
@@ -86,11 +85,6 @@ class RiskTable:
         """What a quadrature rule has to resolve."""
         return Extent(self.n_groups, float(self.count.sum()), int(self.n_events.max()))
 
-    @property
-    def ties_groups(self) -> bool:
-        """Whether two groups have an event at the same time."""
-        return bool(np.bincount(self.knot[self.event], minlength=1).max() > 1)
-
     def at_risk(self, group: int, times: Array) -> Array:
         """How many of a group are under observation just before each time."""
         records = self.records_of(group)
@@ -109,11 +103,9 @@ class RiskTable:
     def alone(self, group: int) -> RiskTable:
         """The table of one group."""
         records = self.records_of(group)
-        time = self.knots[self.knot[records]]
-        group_zero, entry = np.zeros(len(time), int), self._entry_times(records)
-        return self.tally(
-            1, group_zero, time, self.event[records], self.count[records], entry
-        )
+        time, entry = self.knots[self.knot[records]], self._entry_times(records)
+        event, count = self.event[records], self.count[records]
+        return self.tally(1, np.zeros(len(time), int), time, event, count, entry)
 
     def with_knots(self, times: Array) -> RiskTable:
         """The same data, with intervals cut at further times."""

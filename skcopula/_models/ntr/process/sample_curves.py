@@ -40,11 +40,9 @@ def sample_cumulative_hazards(
     stop = int(np.searchsorted(table.knots, times[-1], side="right"))
     distinct, which = np.unique(sigma, return_inverse=True)
     increments = np.zeros((len(A), table.n_groups, len(times)))
-    for columns, kernel in kernels(
-        posterior.coupling, distinct, table.extent, SAMPLING
-    ):
+    coupling, shifts = posterior.coupling, [*ONE_MORE, (0, 2)]
+    for columns, kernel in kernels(coupling, distinct, table.extent, SAMPLING):
         draws = [np.flatnonzero(which == position) for position in columns]
-        shifts = [*ONE_MORE, (0, 2)]
         for knots, block in sweep(table, kernel, shifts, stop=stop, longest=256):
             steps = step_of_knot[knots]
             fewest = 1 + _FEWEST_JUMPS / np.arange(knots.start + 1, knots.stop + 1)
@@ -111,9 +109,7 @@ class _BlockSampler:
 
         h and c h are the integrals of 1 - exp(-s) and of its square over the jumps.
         """
-        moments = [
-            np.einsum("gjz,jz->gj", moment, intensity) for moment in self._moments
-        ]
+        moments = [np.einsum("gjz,jz->gj", each, intensity) for each in self._moments]
         hazard, variance = np.add.reduceat(moments, self._step_starts, axis=2)
         scale = np.maximum(variance / np.maximum(hazard, 1e-300), 1e-30)
         return rng.standard_gamma(A[:, None, None] * (hazard / np.log1p(scale))) * scale
@@ -151,8 +147,6 @@ class _BlockSampler:
         q, n = np.array([block.survivors[state], block.events[state]], dtype=float)
         draw = JumpDistribution(kernel.shape, q, n, kernel.log_z[node]).sampler()
         flat = np.ravel_multi_index(place, target[:, 0].shape)
-        for group, which_of_group in enumerate(distribution.reshape(-1, len(column))):
-            jumps = np.bincount(
-                flat, draw(which_of_group[cell], rng), target[:, 0].size
-            )
+        for group, which in enumerate(distribution.reshape(-1, len(column))):
+            jumps = np.bincount(flat, draw(which[cell], rng), target[:, 0].size)
             target[:, group] += jumps.reshape(len(target), -1)

@@ -82,12 +82,8 @@ class _Rows:
             self.alive[rows] &= ~failed
             self._threshold[rows] = self._rng.standard_exponential(len(rows))
             more = self.alive[rows].any(axis=1)
-            rows, sigma, piece, share = (
-                rows[more],
-                sigma[more],
-                piece[more],
-                share[more],
-            )
+            rows, sigma = rows[more], sigma[more]
+            piece, share = piece[more], share[more]
 
     def _who_fails(
         self, rows: Array, sigma: Array, column: Array, block: PosteriorBlock

@@ -75,9 +75,8 @@ def censoring_survival(
         lost = np.bincount(alone.knot, alone.count * ~alone.event, len(alone.knots))
         staying = 1 - lost / np.maximum(at_risk[0] - events[0], 1)
         passed = np.append(0.0, np.log(np.maximum(staying, 1e-30)).cumsum())
-        start, end = np.searchsorted(
-            alone.knots, [table.knots[knot[rows]], until[rows]]
-        )
+        span = table.knots[knot[rows]], until[rows]
+        start, end = np.searchsorted(alone.knots, span)
         chance[rows] = np.exp(passed[end] - passed[start])
     return chance
 

@@ -69,13 +69,7 @@ class Hyperparameters:
 
     @property
     def mean_sigma(self) -> float:
-        """The posterior mean of sigma."""
         return float(self.sigma @ self.weight)
-
-    @property
-    def mean_A(self) -> Array:
-        """The posterior mean of each process's A."""
-        return (self.A * self.A_weight).sum(axis=2) @ self.weight
 
     def log_laplace(self, process: int, rate: Array) -> Array:
         """The log Laplace transform log E[exp(-A rate) | sigma], (queries, sigmas)."""
@@ -121,7 +115,6 @@ class ProcessLikelihood:
         self.n_jumps = np.array([[len(process.jump_times)] for process in processes])
 
     def terms(self, sigma: Array) -> Array:
-        """See `Likelihood`."""
         terms = [each.likelihood_terms(sigma, self.accuracy) for each in self.processes]
         constants, exposures = zip(*terms, strict=True)
         return np.array([sum(constants), *exposures])

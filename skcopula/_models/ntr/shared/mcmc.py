@@ -71,9 +71,7 @@ def run_chain(
     draws, accepted = np.empty((n_iter, len(state))), np.zeros(len(state))
     for iteration in progress(range(n_iter), n_iter, "MCMC", verbose):
         if priors.A is None:
-            for column, n_jumps in enumerate(
-                likelihood.n_jumps[:, 0].tolist(), start=1
-            ):
+            for column, n_jumps in enumerate(likelihood.n_jumps[:, 0].tolist(), 1):
                 state[column], n_moves = _update_A(
                     state[column], n_jumps, float(terms[column]), priors, n_inner, rng
                 )

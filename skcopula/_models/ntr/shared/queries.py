@@ -46,9 +46,8 @@ class Queries(NamedTuple):
         """Select a run of queries."""
         start, stop, _ = queries.indices(self.n_queries)
         part = slice(*np.searchsorted(self.owner, [start, stop]))
-        return Queries(
-            self.group[part], self.time[part], self.owner[part] - start, stop - start
-        )
+        owner = self.owner[part] - start
+        return Queries(self.group[part], self.time[part], owner, stop - start)
 
     def followed_by(self, more: Queries) -> Queries:
         """These queries, and then others."""
@@ -61,10 +60,9 @@ class Queries(NamedTuple):
 
     def finite(self) -> Queries:
         """The same queries, with only their positive and finite times."""
-        kept = (self.time > 0) & (self.time < np.inf)
-        return Queries(
-            self.group[kept], self.time[kept], self.owner[kept], self.n_queries
-        )
+        group, time, owner, n_queries = self
+        kept = (time > 0) & (time < np.inf)
+        return Queries(group[kept], time[kept], owner[kept], n_queries)
 
     def settle(self, answers: Array, never: float) -> Array:
         """Put in the answers that need no model: for times of 0 or inf."""
