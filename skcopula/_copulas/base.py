@@ -1,8 +1,8 @@
-"""What a copula family supplies, and what follows from that alone.
+"""The base of all families, with their left truncation and conditional predictions.
 
 A family gives l and its derivatives for exact and right-censored members (the notation
-is in `__init__.py`). Interval censoring, left truncation and conditional predictions
-are built from that here. Source: Joe (2014), Dependence Modeling with Copulas.
+is in `__init__.py`). From that, `Copula.terms` builds interval censoring and left
+truncation. Source: Joe (2014), Dependence Modeling with Copulas.
 """
 
 from __future__ import annotations

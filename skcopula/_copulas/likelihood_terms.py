@@ -43,7 +43,7 @@ def has_upper_end(block: Hazards) -> Array:
 
 
 def increments(block: Hazards) -> Array:
-    """H(upper) - H(lower), kept above 0. It is inf where there is no upper end."""
+    """Each interval's increment H(upper) - H(lower) > 0; inf with no upper end."""
     given = np.inf if block.increment is None else np.maximum(block.increment, TINY)
     return np.where(has_upper_end(block), given, np.inf)
 
@@ -80,20 +80,21 @@ def recompute(
 def by_routes(
     params: Params, block: Hazards, routes: Iterable[tuple[Array, Route]]
 ) -> Terms:
-    """Send each cluster down the one route whose flag it has."""
+    """Compute each cluster's terms by the route whose mask selects it."""
     terms = None
     for chosen, route in routes:
         if chosen.all():
             return route(params, block)
         if chosen.any():
-            terms = terms or blank_terms(params, block)
+            if terms is None:
+                terms = blank_terms(params, block)
             recompute(terms, chosen, route, params, block)
     assert terms is not None
     return terms
 
 
 def in_chunks(route: Route, params: Params, block: Hazards, cost: int) -> Terms:
-    """Take a route that holds `cost` numbers for each cluster, a few at a time."""
+    """Apply `route` in chunks, to bound memory. It needs `cost` numbers a cluster."""
     terms = blank_terms(params, block)
     for part in chunks(len(terms.value), cost):
         fill(terms, part, route(take_params(params, part), block.take(part)))
