@@ -61,7 +61,7 @@ def cox_margins(result: Result, request: str) -> Margins:
     if result.model.terminal and result.model.copula.links:
         raise ValueError(
             f"{request} takes censoring to be independent, which under terminal= it is "
-            "not, so it would find a of_c where the margins have none. Compare the "
+            "not, so it would find a drift where the margins have none. Compare the "
             "fit by aic_ with one that is stratified by the covariate in doubt, or "
             "test the cause-specific hazards with IndependenceCopula."
         )

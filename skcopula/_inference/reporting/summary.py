@@ -22,7 +22,7 @@ _DOMINANT_SHARE, _DOMINANT_SIZE = 0.25, 50
 
 
 def _warn_if_one_cluster_dominates(result: Result, uncertainty: Uncertainty) -> None:
-    """Such a cluster draws the first stage to itself, and so hides its split error."""
+    """Such a cluster draws the first stage to itself, and so hides its own error."""
     counts, model = result.counts, result.model
     share = counts.max_size / counts.records
     if (
@@ -34,7 +34,7 @@ def _warn_if_one_cluster_dominates(result: Result, uncertainty: Uncertainty) -> 
     ):
         warn(
             f"One cluster holds {min(share, 1):.0%} of the records. Margins that are "
-            "fitted first follow that cluster's split luck, so the estimates may be "
+            "fitted first follow that cluster's own luck, so the estimates may be "
             "further off than their standard errors say. Use method='mle' with "
             "parametric margins, or errors='jackknife'.",
             InferenceWarning,
