@@ -81,14 +81,10 @@ class BootstrapResult:
         """
         tail, samples = (1 - check_level(level)) / 2, self.samples
         endless = np.isinf(samples)
-        table = pd.DataFrame(
-            {
-                "estimate": self.estimate,
-                "se": samples.mask(endless).std().mask(endless.any(), np.inf),
-                "lower": _quantile(samples, tail),
-                "upper": _quantile(samples, 1 - tail),
-            }
-        )
+        table = self.estimate.to_frame("estimate")
+        table["se"] = samples.mask(endless).std().mask(endless.any(), np.inf)
+        table["lower"] = _quantile(samples, tail)
+        table["upper"] = _quantile(samples, 1 - tail)
         table.loc[_is_constant(samples), ["se", "lower", "upper"]] = np.nan
         return table.rename_axis(columns=f"bootstrap, {len(samples)} resamples")
 
@@ -107,18 +103,16 @@ def _is_constant(samples: pd.DataFrame) -> pd.Series:
 def _refit_clusters(result: Result, rng: np.random.Generator) -> Result:
     """A drawn cluster keeps a sampling weight, and sheds a frequency."""
     drawn = result.outcomes.take(draw_clusters(result.outcomes, rng))
-    return result.specification.fit(
-        drawn if drawn.sampling else replace(drawn, weight=None)
-    )
+    weight = drawn.weight if drawn.sampling else None
+    return result.specification.fit(replace(drawn, weight=weight))
 
 
 def _refit_pipeline(
     pipeline: Any, X: Any, y: Any, weight: Array | None, rng: np.random.Generator
 ) -> Result:
     rows = rng.integers(X.shape[0], size=X.shape[0])
-    fitted = fit_copy(
-        pipeline, take_rows(X, rows), take_rows(y, rows), take(weight, rows)
-    )
+    X, y = take_rows(X, rows), take_rows(y, rows)
+    fitted = fit_copy(pipeline, X, y, take(weight, rows))
     return unwrap(fitted).require_result("bootstrap")
 
 
@@ -137,7 +131,6 @@ def _refit_record_pipeline(
 
 
 def _make_refit(fitted: Any, X: Any, y: Any, sample_weight: Any) -> _Refit:
-    """What fits the model to one resample."""
     unwrapped = unwrap(fitted)
     result = unwrapped.require_result("bootstrap")
     if (weight := result.outcomes.weight) is not None and not result.outcomes.sampling:
@@ -149,10 +142,8 @@ def _make_refit(fitted: Any, X: Any, y: Any, sample_weight: Any) -> _Refit:
         outcomes = replace(read.outcomes, sampling=result.outcomes.sampling)
         read = read._replace(outcomes=outcomes)
         return partial(_refit_record_pipeline, clone_best(fitted), as_rows(X), read)
-    X, y = as_rows(X), as_rows(y)
-    weight = (
-        check_weights(sample_weight, X.shape[0]) if result.counts.sampling else None
-    )
+    X, y, sampling = as_rows(X), as_rows(y), result.counts.sampling
+    weight = check_weights(sample_weight, X.shape[0]) if sampling else None
     return partial(_refit_pipeline, clone_best(fitted), X, y, weight)
 
 
@@ -173,19 +164,15 @@ def _resample(
 
 def _warn_of_boundaries(result: Result, samples: pd.DataFrame) -> None:
     dependence = result.model.dependence
-    for name in (*result.boundaries, *dependence.infinite):
+    on_boundary = [*result.boundaries, *dependence.infinite]
+    for name in on_boundary:
         warn(
             f"{name}={estimates(result)[name]:.6g} is on the boundary of its range, "
             "where the bootstrap's error and interval are not valid. Use the "
             "estimator's summary(), or skcopula.diagnostics.independence_test.",
             BoundaryWarning,
         )
-    expected = [
-        *result.boundaries,
-        *dependence.infinite,
-        *dependence.fixed,
-        *dependence.derived(),
-    ]
+    expected = [*on_boundary, *dependence.fixed, *dependence.derived()]
     stuck = samples.columns[_is_constant(samples)].drop(expected, errors="ignore")
     if len(stuck):
         warn(

@@ -38,12 +38,11 @@ def partial_derivatives(
 ) -> Array:
     """Central differences in each coordinate of a point, along a new first axis."""
     steps = np.broadcast_to(steps, len(point))
-    return np.array(
-        [
-            (function(point + shift) - function(point - shift)) / (2 * step)
-            for shift, step in zip(np.diag(steps), steps, strict=True)
-        ]
-    )
+    derivatives = [
+        (function(point + shift) - function(point - shift)) / (2 * step)
+        for shift, step in zip(np.diag(steps), steps, strict=True)
+    ]
+    return np.array(derivatives)
 
 
 def difference_information(

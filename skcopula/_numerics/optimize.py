@@ -80,14 +80,10 @@ def _room(point: Array, step: Array, bounds: Array) -> float:
 
 
 def bfgs_update(information: Array, step: Array, change: Array) -> Array:
-    """I + y y' / (y's) - I s s' I / (s' I s).
-
-    Here s is the step, and y the fall in the gradient. The update is skipped unless it
-    keeps I positive definite.
-    """
+    """I + y y' / (y's) - I s s' I / (s' I s), for step s and fall y in the gradient."""
     expected = information @ step
     actual, predicted = change @ step, expected @ step
-    if min(actual, predicted) < 1e-100:
+    if min(actual, predicted) < 1e-100:  # I would not stay positive definite
         return information
     gain = np.outer(change, change) / actual - np.outer(expected, expected) / predicted
     return information + gain

@@ -77,6 +77,5 @@ def at_most(n_clusters: int, outcomes: Outcomes) -> Outcomes:
     """A subsample for a quick check: evenly spaced, as tables are often sorted."""
     if outcomes.n_clusters <= n_clusters:
         return outcomes
-    return outcomes.take(
-        np.linspace(0, outcomes.n_clusters - 1, n_clusters).astype(int)
-    )
+    kept = np.linspace(0, outcomes.n_clusters - 1, n_clusters).astype(int)
+    return outcomes.take(kept)

@@ -8,12 +8,11 @@ from math import nan
 from ..._utils import warn
 from ..fit.result import Result
 from ..uncertainty.replicates import quietly
+from . import estimates
 from .base import Check, Finding, When
 from .dependent_censoring import DEPENDENT_CENSORING
-from .estimates import BOUNDARY, COMPETING_RISKS, CONVERGENCE, FINITE_COEFFICIENTS
 from .margin_fit import margin_form
 from .rounding import ROUNDING
-from .small_strata import SMALL_STRATA
 
 
 def checklist(result: Result, tau_se: float = nan) -> list[Check]:
@@ -24,12 +23,12 @@ def checklist(result: Result, tau_se: float = nan) -> list[Check]:
     """
     return [
         *getattr(result, "further_checks", ()),
-        BOUNDARY,
-        FINITE_COEFFICIENTS,
-        CONVERGENCE,
+        estimates.BOUNDARY,
+        estimates.FINITE_COEFFICIENTS,
+        estimates.CONVERGENCE,
         ROUNDING,
-        COMPETING_RISKS,
-        SMALL_STRATA,
+        estimates.COMPETING_RISKS,
+        estimates.SMALL_STRATA,
         DEPENDENT_CENSORING,
         margin_form(tau_se),
     ]
@@ -45,7 +44,6 @@ def run_checks(
 
 
 def warn_of(findings: Iterable[Finding]) -> None:
-    """Issue a warning for each check that failed."""
     for finding in findings:
         if finding.message:
             warn(finding.message, finding.category)

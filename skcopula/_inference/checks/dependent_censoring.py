@@ -41,9 +41,8 @@ def _ends_at(time: Array, event: Array, member: int, other: int) -> bool:
     ended = tied & event[other] & ~event[member]
     if np.count_nonzero(ended) < _FEWEST_CASES:
         return False
-    return _keeps_ending(
-        time[other, ended], int(np.sum(event[other] & (gap > 0) & ~tied))
-    )
+    outlived = event[other] & (gap > 0) & ~tied
+    return _keeps_ending(time[other, ended], int(outlived.sum()))
 
 
 def _are_gap_times(time: Array, event: Array, first: int, second: int) -> bool:
@@ -54,11 +53,8 @@ def _are_gap_times(time: Array, event: Array, first: int, second: int) -> bool:
     # Either the second gap never starts in clusters whose first is censored,
     censored = (time[first] > 0) & ~event[first]
     started = event[second] | (time[second] > 0.02 * time[first])
-    awaited = np.count_nonzero(censored)
-    if (
-        awaited >= _FEWEST_CASES
-        and np.count_nonzero(started & censored) <= 0.05 * awaited
-    ):
+    awaited, n_started = np.count_nonzero(censored), np.sum(started & censored)
+    if awaited >= _FEWEST_CASES and n_started <= 0.05 * awaited:
         return bool(started[event[first]].mean() > 0.6 + 1.5 / awaited)
     # or the two add up to one length of study.
     totals = (time[first] + time[second])[cut_short]
@@ -69,9 +65,8 @@ def _are_gap_times(time: Array, event: Array, first: int, second: int) -> bool:
 
 def _first_event_ends_all(outcomes: Outcomes) -> bool:
     """Whether follow-up keeps ending at a cluster's first event, whoever has it."""
-    first = np.minimum.reduceat(
-        np.where(outcomes.event, outcomes.time, np.inf), outcomes.offsets[:-1]
-    )[outcomes.cluster]
+    event_times = np.where(outcomes.event, outcomes.time, np.inf)
+    first = np.minimum.reduceat(event_times, outcomes.offsets[:-1])[outcomes.cluster]
     outlived = outcomes.time > first * (1 + _ROUND_OFF)
     ended = ~outcomes.event & ~outlived & (outcomes.time >= first * (1 - _ROUND_OFF))
     if np.count_nonzero(ended) < _FEWEST_CASES:

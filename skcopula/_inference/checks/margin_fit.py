@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -23,6 +22,7 @@ from ..._utils import Array, Index, chunks, weighted_sum
 from ...exceptions import MisfitWarning
 from ..fit.dependence_regression import with_one_theta
 from ..fit.result import Result
+from ..uncertainty.refits import warm_start
 from .base import Check, Finding, Requirement, at_most
 
 _QUANTILES = np.array([0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
@@ -65,9 +65,8 @@ def _largest_z_score(
     # Fitting the margin has removed the part of the excess that its scores explain.
     projection = np.linalg.pinv(weighted @ scores.T) @ scores
     # A very large cluster draws that fit to itself, so each is judged as if left out.
-    leverage = np.einsum(
-        "pn,pn->n", projection, weighted if outcomes.sampling else scores
-    )
+    left_out = weighted if outcomes.sampling else scores
+    leverage = np.einsum("pn,pn->n", projection, left_out)
     scale = 1 / np.maximum(1 - leverage, 1e-9) ** 2
     if outcomes.weight is not None:
         scale *= outcomes.weight ** (2 if outcomes.sampling else 1)
@@ -102,9 +101,7 @@ def _against_splines(result: Result, least_shift: float) -> Finding:
         return Finding(None, "Competing risks do not identify the margins.")
     if result.counts.events < 2 * _FEWEST_EVENTS:
         return Finding(None, f"There are fewer than {2 * _FEWEST_EVENTS} events.")
-    specification = replace(
-        result.specification, start=result.model.dependence, nearby=True
-    )
+    specification = warm_start(result)
     outcomes = at_most(_CLUSTERS_READ, result.outcomes)
     flexible = replace(specification, margins="spline")
     stages = specification.first_stage(outcomes), flexible.first_stage(outcomes)
@@ -140,19 +137,16 @@ def _enough_of(outcomes: Outcomes) -> Outcomes:
     samples = outcomes.by_margin(shared=False)
     fewest = min(int(np.count_nonzero(data.event)) for _, data in samples)
     stride = min(fewest, outcomes.n_clusters) // _ENOUGH_EVENTS
-    # An odd stride meets both kinds of rows where two kinds alternate.
-    return (
-        outcomes.take(slice(None, None, (stride - 1) | 1)) if stride > 2 else outcomes
-    )
+    odd = (stride - 1) | 1  # so it meets both kinds of rows where two kinds alternate
+    return outcomes.take(slice(None, None, odd)) if stride > 2 else outcomes
 
 
 def _z_scores(margins: Margins, outcomes: Outcomes) -> dict[str, float]:
     """`_largest_z_score` of each margin that allows it, by its name in a message."""
     owners = [f"the margin of member {name!r}" for name in margins.names]
+    owners = ["the margin"] if margins.shared else owners
     return {
-        "the margin" if margins.shared else owners[position]: _largest_z_score(
-            margin, data, outcomes, where
-        )
+        owners[position]: _largest_z_score(margin, data, outcomes, where)
         for position, (margin, where, data) in enumerate(margins.serving(outcomes))
         if isinstance(margin, ParametricMargin)
         and margin.converged
@@ -164,9 +158,7 @@ def _fitted_and_rank_tau(result: Result) -> tuple[float, float]:
     """Tau from two stages: on the fitted margins, and on their residuals' ranks."""
     margins, outcomes = result.model.known_margins, result.outcomes
     method = "ifm" if result.method == "mle" else result.method
-    specification = replace(
-        result.specification, start=result.model.dependence, method=method, nearby=True
-    )
+    specification = replace(warm_start(result), method=method)
     residuals = replace(
         outcomes,
         time=np.maximum(margins.cumulative_hazard(outcomes), 1e-300),
@@ -181,10 +173,6 @@ def _fitted_and_rank_tau(result: Result) -> tuple[float, float]:
     return _tau(fitted), _tau(by_rank.fit(residuals))
 
 
-def _all_parametric(margins: Margins) -> bool:
-    return all(isinstance(margin, ParametricMargin) for margin in margins.margins)
-
-
 def _better_margin(result: Result) -> str:
     """Advice that names the margin of least AIC; empty if that is the one in use."""
     outcomes, current = result.outcomes, result.model.known_margins
@@ -195,7 +183,7 @@ def _better_margin(result: Result) -> str:
     half_aic = {
         name: len(margins.params) - _marginal_log_likelihood(margins, outcomes)
         for name, margins in candidates.items()
-        if _all_parametric(margins)
+        if all(isinstance(margin, ParametricMargin) for margin in margins.margins)
     }
     best = min(half_aic, key=half_aic.__getitem__, default=None)
     if isinstance(current.spec, str) and best == current.spec != "spline":
@@ -219,7 +207,7 @@ def _against_ranks(result: Result, least_shift: float) -> Finding:
     fitted, by_rank = _fitted_and_rank_tau(result)
     advice = "" if abs(by_rank - fitted) < least_shift else _better_margin(result)
     return Finding.unless(
-        bool(advice),
+        advice,
         f"The data depart from {' and '.join(wrong[:2])} by enough to move theta: "
         f"Kendall's tau is {fitted:.3f} on these margins, and {by_rank:.3f} on margins "
         "of no given form.",
@@ -231,12 +219,6 @@ def _against_ranks(result: Result, least_shift: float) -> Finding:
 
 def _has_residuals(result: Result) -> bool:
     return result.outcomes.is_right_censored and not result.model.terminal
-
-
-def _margin_form(result: Result, tau_se: float) -> Finding:
-    compare = _against_ranks if _has_residuals(result) else _against_splines
-    least_shift = np.fmax(_SHARE_OF_SE * tau_se, _TAU_THAT_MATTERS)
-    return compare(with_one_theta(result), least_shift)
 
 
 def _has_parametric_margins(result: Result) -> bool:
@@ -260,5 +242,10 @@ _REQUIREMENTS = (
 
 def margin_form(tau_se: float) -> Check:
     """The check, for a Kendall's tau with this standard error, which may be NaN."""
-    judge = partial(_margin_form, tau_se=tau_se)
+    least_shift = np.fmax(_SHARE_OF_SE * tau_se, _TAU_THAT_MATTERS)
+
+    def judge(result: Result) -> Finding:
+        compare = _against_ranks if _has_residuals(result) else _against_splines
+        return compare(with_one_theta(result), least_shift)
+
     return Check("form of the margins", judge, _REQUIREMENTS, MisfitWarning, "summary")

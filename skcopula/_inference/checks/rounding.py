@@ -11,12 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..._copulas.dependence import Dependence
-from ..._data.outcomes import Outcomes
 from ..._data.wide import Wide
 from ..._data.wide_format.rounded import as_intervals
 from ...exceptions import MisfitWarning
 from ..fit.result import Result
-from ..fit.specification import FitSpecification
 from ..nonparametric.rounding_unit import find_lattice, tied_share
 from .base import NO_INTERVALS, Check, Finding, Requirement
 
@@ -29,13 +27,6 @@ _RECORDS_REFITTED, _CLUSTERS_REFITTED = 4_000, 30
 _LEAST_SHIFT, _LEAST_SCALED_SHIFT = 0.005, 0.15
 # The same under a terminal event, where the second is about half a standard error.
 _LEAST_TERMINAL_SHIFT, _LEAST_SCALED_TERMINAL_SHIFT = 0.015, 0.4
-
-
-def _some_events(outcomes: Outcomes) -> Wide:
-    """Evenly spaced event times, as those of one member."""
-    every = len(outcomes.time) // _RECORDS_REFITTED | 1
-    times = outcomes.time[::every][outcomes.event[::every]][None]
-    return Wide(times, np.ones(times.shape, dtype=bool), ("",))
 
 
 def _under_terminal(share: float, n_clusters: float) -> Finding:
@@ -54,35 +45,31 @@ def _under_terminal(share: float, n_clusters: float) -> Finding:
     )
 
 
-def _quick_specification(result: Result) -> FitSpecification:
-    """Refit theta alone, from its estimate. A pipeline's margins become Weibull."""
+def _shift_in_tau(result: Result, unit: float, rounding: str) -> float:
+    """How far Kendall's tau moves when a subsample's times are read as intervals.
+
+    Theta alone is refitted, from its estimate. A pipeline's margins become Weibull.
+    """
     dependence, outcomes = result.model.dependence, result.outcomes
-    plain = outcomes.cluster_covariates is None
-    if plain:
+    if plain := outcomes.cluster_covariates is None:
         start = replace(dependence, fixed=frozenset(dependence.names[1:]))
     else:
         start = Dependence.given(dependence.copula, {}, outcomes.max_size)
-    return replace(result.specification, start=start, method="auto", nearby=plain)
-
-
-def _shift_in_tau(result: Result, unit: float, rounding: str) -> float:
-    """How far Kendall's tau moves when a subsample's times are read as intervals."""
-    outcomes, specification = result.outcomes, _quick_specification(result)
-    every = min(
-        len(outcomes.time) // _RECORDS_REFITTED,
-        outcomes.n_clusters // _CLUSTERS_REFITTED,
-    )
+    quick = replace(result.specification, start=start, method="auto", nearby=plain)
+    every = len(outcomes.time) // _RECORDS_REFITTED
+    every = min(every, outcomes.n_clusters // _CLUSTERS_REFITTED)
     part = outcomes.take(slice(None, None, every | 1))
     part = replace(part, cluster_covariates=None, cluster_covariate_names=())
-    fits = map(specification.fit, (part, as_intervals(part, unit, rounding)))
-    before, after = (
-        np.array([*fit.model.dependence.derived().values()]) for fit in fits
-    )
-    return float(max(after - before, key=abs, default=0.0))
+    fits = map(quick.fit, (part, as_intervals(part, unit, rounding)))
+    before, after = ([*fit.model.dependence.derived().values()] for fit in fits)
+    return float(max(np.subtract(after, before), key=abs, default=0.0))
 
 
 def _rounding(result: Result) -> Finding:
-    events, n_clusters = _some_events(result.outcomes), result.counts.clusters
+    outcomes, n_clusters = result.outcomes, result.counts.clusters
+    every = len(outcomes.time) // _RECORDS_REFITTED | 1
+    times = outcomes.time[::every][outcomes.event[::every]][None]
+    events = Wide(times, np.ones(times.shape, dtype=bool), ("",))  # as of one member
     if events.time.size < _FEWEST_EVENTS:
         return Finding(None, f"There are fewer than {_FEWEST_EVENTS} events to read.")
     share = tied_share(events)

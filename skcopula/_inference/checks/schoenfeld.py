@@ -32,7 +32,7 @@ from ..fit.result import Result
 from ..uncertainty.replicates import quietly
 from ..uncertainty.sandwich import weighted_products
 
-_TRANSFORMS = ("km", "identity", "log")
+_TRANSFORMS = ["km", "identity", "log"]
 # Score residuals understate the variance where clusters are few. Each is then left out
 # in turn, up to so many clusters, and so many clusters times records.
 _MOST_LEFT_OUT, _MOST_WORK = 500, 5e7
@@ -42,7 +42,7 @@ def transform_time(transform: object, data: MarginData, times: Array) -> Array:
     """g(t). For "km" it is the share of the sample that has failed before then."""
     if not isinstance(transform, str) or transform not in _TRANSFORMS:
         raise ValueError(
-            f"transform={transform!r} is not known. Use one of {[*_TRANSFORMS]}."
+            f"transform={transform!r} is not known. Use one of {_TRANSFORMS}."
         )
     if transform != "km":
         return np.log(times) if transform == "log" else times

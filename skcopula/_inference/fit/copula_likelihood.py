@@ -38,9 +38,7 @@ class PreparedPairs(NamedTuple):
         total: Any = 0.0
         for formula, weight in self.groups:
             value, score = formula(theta)
-            total = total + weighted_sum(
-                np.array([value, score, score * score]), weight
-            )
+            total += weighted_sum(np.array([value, score, score * score]), weight)
         return total
 
 
@@ -82,9 +80,7 @@ class DependenceLikelihood:
             _, rows, weight, _ = self._part(block)
             if (formulas := self.start.copula.pair_formulas(rows)) is None:
                 return None
-            groups = [
-                (formula, take(weight, where)) for where, formula in formulas.groups
-            ]
+            groups = [(formula, take(weight, at)) for at, formula in formulas.groups]
             return PreparedPairs(groups, formulas.holds)
 
         blocks = in_threads(prepare, outcomes.blocks)
@@ -108,7 +104,6 @@ class DependenceLikelihood:
         return value, score * stretch, squares * stretch**2
 
     def value(self, params: Array) -> float:
-        """The log-likelihood alone."""
         dependence = self.start.with_params(params)
 
         def of_part(part: Part) -> float:
@@ -119,12 +114,7 @@ class DependenceLikelihood:
         return float(sum(in_threads(of_part, self.parts)))
 
     def __call__(self, params: Array) -> tuple[float, Array, Array]:
-        """The value, the gradient, and the sums of the clusters' squared scores."""
-        value, gradient, products = self.with_products(params)
-        return value, gradient, products.diagonal()
-
-    def with_products(self, params: Array) -> tuple[float, Array, Array]:
-        """The same, with the sums of all the products of the scores."""
+        """The value, the gradient, and the sums of the scores' products."""
         self.n_calls += 1
         dependence = self.start.with_params(params)
 

@@ -87,7 +87,7 @@ def _quasi_newton(
     likelihood: DependenceLikelihood, start: Array, free: Array, tolerance: float
 ) -> tuple[Array, float]:
     """BFGS within the bounds, from the scores' outer product as the information."""
-    at_start, unit = likelihood.with_products(start), likelihood.mean_weight
+    at_start, unit = likelihood(start), likelihood.mean_weight
 
     def objective(point: Array) -> tuple[float, Array, None]:
         params = with_values(start, free, point)

@@ -34,7 +34,7 @@ def informative_design(outcomes: Outcomes) -> Array:
 
 
 def _null_space(design: Array) -> tuple[Array, int]:
-    """Orthonormal columns, of which so many of the last are orthogonal to a design."""
+    """An orthonormal basis that ends with a design's null space, and its dimension."""
     padded = np.hstack([design, np.zeros((len(design),) * 2)])
     axes, sizes, _ = np.linalg.svd(padded, full_matrices=False)
     return axes, int(np.sum(sizes <= _RANK_TOLERANCE * sizes[0]))
@@ -131,7 +131,7 @@ def _maximize(
             finite = np.isfinite(value) and np.isfinite(gradient).all()
             return value if finite else -np.inf, gradient[:size], None
 
-        squares = likelihood(near.params)[2][:size]
+        squares = likelihood(near.params)[2].diagonal()[:size]
         information = np.eye(size) * max(squares.mean(), 1e-8)
         optimum = maximize(objective, near.working, information)
         return near.with_params(np.append(optimum.point, further))

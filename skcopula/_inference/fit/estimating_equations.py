@@ -17,16 +17,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._copulas.dependence import Dependence
 from ..._data.blocks import Block
 from ..._data.hazards import HazardGradient
 from ..._data.outcomes import Outcomes
-from ..._numerics.derivatives import central_difference
 from ..._numerics.optimize import invert_information
 from ..._threads import in_threads
 from ..._utils import Array, weighted_sum
 from ..model.joint import JointModel
 from ..model.likelihood import part_of, scatter_gradient
-from .full_likelihood import JointLikelihood
 
 _STEP = 1e-5
 
@@ -60,16 +59,6 @@ class Jacobians(NamedTuple):
     on_boundary: Array  # the mask of reported parameters that have no standard error
 
 
-def one_stage_equations(
-    model: JointModel, outcomes: Outcomes, free: Array, solved: bool
-) -> EstimatingEquations:
-    """U_i is the gradient of a cluster's log-likelihood, and A is minus the Hessian."""
-    likelihood = JointLikelihood(model, outcomes, free)
-    return EstimatingEquations(
-        likelihood.information(), likelihood.scores, is_hessian=True, solved=solved
-    )
-
-
 def two_stage_equations(
     model: JointModel, outcomes: Outcomes, free: Array
 ) -> EstimatingEquations:
@@ -98,9 +87,8 @@ def two_stage_equations(
     scores, sensitivities, information = _second_stage(model, outcomes, free)
     on_margins = []
     for margin, where, data in model.known_margins.serving(outcomes):
-        on_params, on_scores = margin.influence(
-            data, [gradient.take(where) for gradient in sensitivities]
-        )
+        by_record = [gradient.take(where) for gradient in sensitivities]
+        on_params, on_scores = margin.influence(data, by_record)
         on_margins.append(outcomes.sum_by_cluster(on_params, where))
         scores += outcomes.sum_by_cluster(on_scores, where)
     mean_weight = outcomes.total_weight / outcomes.n_clusters
@@ -122,40 +110,30 @@ def _second_stage(
     scores = np.empty((len(positions), outcomes.n_clusters))
     sensitivities = [{"cumulative": np.zeros(len(outcomes.time))} for _ in positions]
     perturbed = [
-        {
-            shift: dependence.with_params(params + shift * axis)
-            for shift in (step, -step)
-        }
-        for step, axis in zip(steps, np.eye(len(params))[free], strict=True)
+        (dependence.with_params(params + shift), dependence.with_params(params - shift))
+        for shift in steps[:, None] * np.eye(len(params))[free]
     ]
 
     def differentiate(block: Block) -> Array:
         """Fill in a block's scores and sensitivities, and return its information."""
         _, rows, weight, covariates = part_of(block, dependence, outcomes, hazards)
+
+        def gradients_at(moved: Dependence) -> tuple[Array, HazardGradient]:
+            terms = dependence.copula.terms(moved.at(covariates), rows)
+            return np.array(moved.pull_back(terms.d_params, covariates)), terms.gradient
+
         information = np.empty((len(positions),) * 2)
-        for row, (position, step) in enumerate(zip(positions, steps, strict=True)):
-            in_params, in_hazards = {}, {}
-            for shift, moved in perturbed[row].items():
-                terms = dependence.copula.terms(moved.at(covariates), rows)
-                in_params[shift] = np.array(moved.pull_back(terms.d_params, covariates))
-                in_hazards[shift] = terms.gradient
-            above, below = in_params.values()
+        for row, (position, span) in enumerate(zip(positions, 2 * steps, strict=True)):
+            (above, dh_above), (below, dh_below) = map(gradients_at, perturbed[row])
             scores[row, block.clusters] = (above[position] + below[position]) / 2
-            hessians = central_difference(in_params.get, step)
-            information[row] = -weighted_sum(hessians, weight)[free]
-            scatter_gradient(block, _derivative(in_hazards, step), sensitivities[row])
+            information[row] = -weighted_sum((above - below) / span, weight)[free]
+            sensitivity = HazardGradient._make(
+                None if up is None else (up - down) / span
+                for up, down in zip(dh_above, dh_below, strict=True)
+            )
+            scatter_gradient(block, sensitivity, sensitivities[row])
         return information
 
     information = np.sum(in_threads(differentiate, outcomes.blocks), axis=0)
     gradients = [HazardGradient(**fields) for fields in sensitivities]
     return scores, gradients, (information + information.T) / 2
-
-
-def _derivative(by_shift: dict[float, HazardGradient], step: float) -> HazardGradient:
-    """The central difference of each field that the gradients have."""
-    return HazardGradient._make(
-        None
-        if above is None
-        else central_difference({step: above, -step: below}.get, step)
-        for above, below in zip(by_shift[step], by_shift[-step], strict=True)
-    )

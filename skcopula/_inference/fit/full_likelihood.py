@@ -44,12 +44,10 @@ class JointLikelihood:
         self.free, self.n_free = free, int(free.sum())
         self.low, self.high = model.dependence.bounds(outcomes.max_size)[free].T
         self.parts = [outcomes.take(block.clusters) for block in outcomes.blocks]
-        self.start = np.append(
-            model.dependence.params[free], model.known_margins.params
-        )
+        of_margins = model.known_margins.params
+        self.start = np.append(model.dependence.params[free], of_margins)
 
     def dependence_at(self, point: Array) -> Dependence:
-        """The dependence at a vector of parameters."""
         start, values = self.model.dependence, point[: self.n_free]
         return start.with_params(with_values(start.params, self.free, values))
 
@@ -59,9 +57,8 @@ class JointLikelihood:
         margins = self.model.known_margins.with_params(of_margins)
         if margins is None or (params < self.low).any() or (params > self.high).any():
             return None
-        return replace(
-            self.model, dependence=self.dependence_at(point), margins=margins
-        )
+        dependence = self.dependence_at(point)
+        return replace(self.model, dependence=dependence, margins=margins)
 
     def scores(self) -> Array:
         """(p, n): each cluster's gradient at the start."""
@@ -74,10 +71,8 @@ class JointLikelihood:
         if (model := self.model_at(point)) is not None:
 
             def sums(part: Outcomes) -> Array:
-                values, scores = _evaluate(model, part, self.free)
-                return np.append(
-                    weighted_sum(values, part.weight), weighted_sum(scores, part.weight)
-                )
+                terms = _evaluate(model, part, self.free)
+                return np.hstack([weighted_sum(term, part.weight) for term in terms])
 
             # A trial step may overflow. It is then refused, as one out of range is.
             with np.errstate(all="ignore"):
@@ -113,9 +108,8 @@ def _evaluate(model: JointModel, part: Outcomes, free: Array) -> tuple[Array, Ar
     through_copula = 0.0 if gradient.log_hazard is None else gradient.log_hazard
     gradient = gradient._replace(log_hazard=hazards.event + through_copula)
     scores = [of_dependence[free]]
-    for margin, (where, data) in zip(
-        margins.parametric(), part.by_margin(margins.shared), strict=True
-    ):
+    samples = part.by_margin(margins.shared)
+    for margin, (where, data) in zip(margins.parametric(), samples, strict=True):
         by_record = margin.scores(data, gradient.take(where))
         scores.append(part.sum_by_cluster(by_record, where))
     value += part.sum_by_cluster(event_log_hazards(hazards))
@@ -152,20 +146,17 @@ def maximize_locally(
 
 
 def maximize_jointly(
-    model: JointModel,
-    outcomes: Outcomes,
-    search: Search,
-    maximize_locally: LocalMaximizer,
+    model: JointModel, outcomes: Outcomes, search: Search, to_nearest: LocalMaximizer
 ) -> tuple[JointModel, int, bool]:
     """Maximise from the two-stage fit. Also returns the iterations and the success."""
     if not model.dependence.estimated.any():
-        return maximize_locally(model, outcomes, model.dependence.estimated)
+        return to_nearest(model, outcomes, model.dependence.estimated)
     max_size, n_iter = outcomes.max_size, 0
     for _ in range(_MAX_ROUNDS):
         if not is_attained(model.dependence, outcomes):
             break
         free = model.dependence.interior(max_size)
-        model, steps, converged = maximize_locally(model, outcomes, free)
+        model, steps, converged = to_nearest(model, outcomes, free)
         n_iter += steps
         if model.dependence.is_perfect(max_size):
             break

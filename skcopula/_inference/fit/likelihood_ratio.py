@@ -30,7 +30,6 @@ LogRatio = Callable[[Dependence, Array], float]
 
 
 def ratio_at_fixed_margins(model: JointModel, outcomes: Outcomes) -> LogRatio:
-    """The log ratio with the margins as they are."""
     hazards = model.hazards(outcomes)
     likelihood = DependenceLikelihood(model.dependence, outcomes, hazards)
     maximum = likelihood.value(model.dependence.params)
@@ -50,10 +49,9 @@ def ratio_with_refitted_margins(
     """The log ratio with the margins maximised out too."""
 
     def log_ratio(dependence: Dependence, params: Array) -> float:
-        start = replace(model, dependence=dependence.with_params(params))
-        best = maximize(start, outcomes, start.dependence.interior(outcomes.max_size))[
-            0
-        ]
+        start = dependence.with_params(params)
+        free = start.interior(outcomes.max_size)
+        best, _, _ = maximize(replace(model, dependence=start), outcomes, free)
         value = weighted_sum(best.log_likelihood(outcomes), outcomes.weight)
         return float(np.fmax(value - maximum, -np.inf))  # NaN counts as impossible
 

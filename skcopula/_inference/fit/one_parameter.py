@@ -18,9 +18,7 @@ from ..model.parameter_layout import with_values
 from .copula_likelihood import DependenceLikelihood
 
 _GRID = np.array([0, 0.05, 0.25, 0.6, 1.1, 1.7, 2.5, 3.5, 5, 7.5, 11])
-_FINE_GRID = np.concatenate(
-    [[0, 0.003, 0.02], np.arange(0.1, 4, 0.2), np.arange(4, 14, 0.75)]
-)
+_FINE_GRID = np.r_[0, 0.003, 0.02, np.arange(0.1, 4, 0.2), np.arange(4, 14, 0.75)]
 _FINE_BELOW_EVENTS = 150
 # With many events, a scan goes no further once the log-likelihood has fallen this far.
 _HOPELESS = 25.0
@@ -56,7 +54,6 @@ class Line:
         self.points: dict[float, Point] = {}
 
     def params_at(self, link_value: float) -> Array:
-        """All the working parameters at a point of the line."""
         return with_values(self.params, self.position, link_value)
 
     def __call__(self, link_value: float) -> Point:
@@ -64,8 +61,9 @@ class Line:
             if self.likelihood.is_fast(link_value):
                 sums = self.likelihood.fast_sums(link_value)
             else:
-                value, gradient, squares = self.likelihood(self.params_at(link_value))
-                sums = value, gradient[self.position], squares[self.position]
+                value, gradient, products = self.likelihood(self.params_at(link_value))
+                position = self.position
+                sums = value, gradient[position], products[position, position]
             self.points[link_value] = Point(link_value, *sums)
         return self.points[link_value]
 
@@ -80,7 +78,6 @@ class Line:
                 self.points[link_value] = Point(link_value, *of_point)
 
     def slope(self, link_value: float) -> float:
-        """The derivative of the log-likelihood."""
         return self(link_value).slope
 
 

@@ -22,12 +22,8 @@ from ..._utils import Array, weighted_sum
 from ...exceptions import NotAvailableError
 from ..model.joint import JointModel
 from ..model.parameter_layout import ParameterLayout
-from .estimating_equations import (
-    EstimatingEquations,
-    Jacobians,
-    one_stage_equations,
-    two_stage_equations,
-)
+from .estimating_equations import EstimatingEquations, Jacobians, two_stage_equations
+from .full_likelihood import JointLikelihood
 from .likelihood_ratio import (
     invert_ratio,
     ratio_at_fixed_margins,
@@ -49,22 +45,15 @@ class Counts(NamedTuple):
 
     @classmethod
     def of(cls, outcomes: Outcomes) -> Counts:
-        """Count informative outcomes."""
         records: float = len(outcomes.time)
         events: float = int(np.count_nonzero(outcomes.failed))
         if outcomes.weight is not None and not outcomes.sampling:
             records = float(outcomes.sizes @ outcomes.weight)
             events = float(outcomes.sum_by_cluster(outcomes.failed) @ outcomes.weight)
         whole = outcomes.sampling or are_counts(outcomes.weight)
-        return cls(
-            outcomes.total_weight,
-            records,
-            events,
-            outcomes.max_size,
-            outcomes.sampling,
-            whole,
-            outcomes.entry is not None,
-        )
+        clusters, max_size = outcomes.total_weight, outcomes.max_size
+        sampling, delayed = outcomes.sampling, outcomes.entry is not None
+        return cls(clusters, records, events, max_size, sampling, whole, delayed)
 
 
 @stored("Uncertainty")
@@ -130,7 +119,6 @@ class Result:
 
     @property
     def method(self) -> str:
-        """How the model was fitted."""
         return self.specification.method
 
     @property
@@ -174,7 +162,6 @@ class Result:
 
     @property
     def n_parameters(self) -> int:
-        """The number of estimated parameters."""
         return int(self.parameters().estimated.sum())
 
     @property
@@ -193,10 +180,13 @@ class Result:
 
     def estimating_equations(self) -> EstimatingEquations:
         """The scores and information of the `free` and the margins' parameters."""
-        model, outcomes = self.model, self.outcomes
-        if self.method == "mle":
-            return one_stage_equations(model, outcomes, self.free, self.converged)
-        return two_stage_equations(model, outcomes, self.free)
+        if self.method != "mle":
+            return two_stage_equations(self.model, self.outcomes, self.free)
+        # U_i is the gradient of a cluster's log-likelihood, and A is minus the Hessian.
+        joint = JointLikelihood(self.model, self.outcomes, self.free)
+        return EstimatingEquations(
+            joint.information(), joint.scores, is_hessian=True, solved=self.converged
+        )
 
     def jacobians(self) -> Jacobians:
         """How the parameters of those equations give the ones that users read."""
@@ -236,11 +226,8 @@ class Result:
 
     @property
     def has_profile(self) -> bool:
-        """Whether there is a `profile`."""
         margins = self.model.known_margins.margins
-        return not (
-            self.has_full_likelihood and any(margin.penalized for margin in margins)
-        )
+        return not (self.has_full_likelihood and any(m.penalized for m in margins))
 
     def with_dependence(self, dependence: Dependence) -> JointModel:
         """The model with another dependence, on the margins that then follow."""
@@ -264,20 +251,14 @@ class Result:
         """
         if not self.boundaries[name].attained:
             return np.nan
-        model, outcomes = self.model, self.outcomes
+        model, outcomes, max_size = self.model, self.outcomes, self.outcomes.max_size
         if self._margins_follow:
-            log_ratio = ratio_with_refitted_margins(
-                model,
-                outcomes,
-                self.log_likelihood,
-                self.specification.maximize_locally,
-            )
+            maximum, maximize = self.log_likelihood, self.specification.maximize_locally
+            log_ratio = ratio_with_refitted_margins(model, outcomes, maximum, maximize)
         else:
             log_ratio = ratio_at_fixed_margins(model, outcomes)
         cutoff = self.design_effect * chi2.ppf(level, 1) / 2
-        return invert_ratio(
-            log_ratio, model.dependence, name, cutoff, outcomes.max_size
-        )
+        return invert_ratio(log_ratio, model.dependence, name, cutoff, max_size)
 
     def without_dependence(self) -> JointModel:
         """The best model of independent members."""
@@ -304,15 +285,11 @@ class Result:
 
         Margins without a density stay as they are.
         """
-        model, outcomes = self.model, self.outcomes
-        start = replace(
-            model.dependence,
-            values=(theta, *model.dependence.values[1:]),
-            fixed=model.dependence.fixed | {model.dependence.names[0]},
-        )
+        dependence, margins = self.model.dependence, self.model.known_margins
+        fixed = dependence.fixed | {dependence.names[0]}
+        start = replace(dependence, values=(theta, *dependence.values[1:]), fixed=fixed)
         method = "mle" if self.has_full_likelihood else "ifm"
         specification = replace(self.specification, start=start, method=method)
-        best = specification.second_stage(
-            specification.stage_of(model.known_margins, outcomes)
-        )
+        stage = specification.stage_of(margins, self.outcomes)
+        best = specification.second_stage(stage)
         return best.log_likelihood if best.converged else -np.inf

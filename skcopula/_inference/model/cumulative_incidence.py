@@ -26,13 +26,11 @@ from .likelihood import copula_log_likelihood
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 # Panels end where any rival's cumulative hazard has one of these values, so each curve
 # moves little within one, whatever its shape and the unit of time.
-_PANEL_HAZARDS = np.concatenate(
-    [
-        np.geomspace(1e-13, 0.005, 28),
-        -np.log1p(-np.arange(1, 80) / 80),
-        np.geomspace(5, 36, 10),
-    ]
-)
+_PANEL_HAZARDS = np.r_[
+    np.geomspace(1e-13, 0.005, 28),
+    -np.log1p(-np.arange(1, 80) / 80),
+    np.geomspace(5, 36, 10),
+]
 
 
 class CompetingRisks(NamedTuple):
@@ -48,9 +46,8 @@ def _at(design: Outcomes, times: Array, members: list[int]) -> Outcomes:
     repeated = design.take(np.repeat(np.arange(design.n_clusters), times.shape[1]))
     assert repeated.member is not None
     present = np.isin(repeated.member, members)
-    return replace(
-        repeated, time=np.where(present, times.ravel()[repeated.cluster], 0.0)
-    )
+    time = np.where(present, times.ravel()[repeated.cluster], 0.0)
+    return replace(repeated, time=time)
 
 
 def _panel_ends(risks: CompetingRisks, design: Outcomes, times: Array) -> Array:
@@ -86,12 +83,9 @@ def _escapes_smoothly(risks: CompetingRisks, design: Outcomes, ends: Array) -> A
     cumulative = np.minimum(hazards.cumulative, 700.0)
     cumulative[failing] = np.maximum(cumulative[failing], 1e-300)
     at_nodes = Hazards(cumulative, failing, subcluster=nodes.subcluster)
-    log_escape = (
-        copula_log_likelihood(dependence, nodes, at_nodes) + cumulative[failing]
-    )
-    log_density = np.nan_to_num(
-        hazards.log_hazard[failing] - cumulative[failing], neginf=-1e300
-    )
+    of_failing = cumulative[failing]
+    log_escape = copula_log_likelihood(dependence, nodes, at_nodes) + of_failing
+    log_density = np.nan_to_num(hazards.log_hazard[failing] - of_failing, neginf=-1e300)
     log_density = log_density.reshape(logs.shape) + logs
     # As a weighted mean it stays right where a hazard jumps inside the panel.
     weight = _WEIGHTS * np.exp(log_density - log_density.max(axis=2, keepdims=True))
@@ -123,7 +117,6 @@ def incidence(risks: CompetingRisks, design: Outcomes, times: Array) -> Array:
             after = np.exp(-rivals).reshape(ends.shape)
             escape = (after + np.hstack([np.ones((len(after), 1)), after[:, :-1]])) / 2
         totals = (np.diff(failed, prepend=0.0) * escape).cumsum(axis=1)
-        result[part] = np.take_along_axis(
-            totals, order.argsort(axis=1)[:, : len(times)], 1
-        )
+        asked = order.argsort(axis=1)[:, : len(times)]
+        result[part] = np.take_along_axis(totals, asked, 1)
     return np.clip(result, 0.0, 1.0)

@@ -43,7 +43,6 @@ class JointModel:
 
     @property
     def copula(self) -> Copula:
-        """The family."""
         return self.dependence.copula
 
     @property
@@ -58,7 +57,6 @@ class JointModel:
         return self.known_margins.margins
 
     def with_curves(self, curves: Sequence[Margin]) -> JointModel:
-        """The model with other `curves`."""
         return replace(self, margins=replace(self.known_margins, margins=tuple(curves)))
 
     def moved(
@@ -89,12 +87,10 @@ class JointModel:
         layout = ParameterLayout.working(len(self.dependence.names), margins)
         of_dependence, of_margins, _ = layout.split(working)
         curves = [*map(shifted, margins.margins, of_margins)]
-        return self.moved(
-            of_dependence, [*curves, *self.curves[len(curves) :]], max_size
-        )
+        curves += self.curves[len(curves) :]
+        return self.moved(of_dependence, curves, max_size)
 
     def incidence(self, design: Outcomes, member: int, times: Array) -> Array:
-        """The (n, k) cumulative incidence of a member's event."""
         rivals = [other for other in self.terminal if other != member]
         risks = CompetingRisks(self.dependence, self.known_margins, [member, *rivals])
         return incidence(risks, design, times)
@@ -143,9 +139,8 @@ class JointModel:
         draws = np.empty(len(design.time))
         for block in design.blocks:
             params = self.dependence.at(take(design.cluster_covariates, block.clusters))
-            subcluster = (
-                None if design.subcluster is None else block.gather(design.subcluster)
-            )
+            nested = design.subcluster
+            subcluster = None if nested is None else block.gather(nested)
             shape = block.max_size, len(design.offsets[:-1][block.clusters])
             block.scatter(self.copula.sample(params, shape, rng, subcluster), draws)
         return draws

@@ -36,34 +36,26 @@ class Part(NamedTuple):
 
 def gather(block: Block, hazards: Hazards) -> Hazards:
     """Lay flat hazards out as a block. Padding is an absent member."""
+    fills = (np.inf if name == "increment" else 0 for name in Hazards._fields)
     return Hazards._make(
-        [
-            None
-            if flat is None
-            else block.gather(flat, np.inf if name == "increment" else 0)
-            for name, flat in zip(Hazards._fields, hazards, strict=True)
-        ]
+        None if flat is None else block.gather(flat, fill)
+        for flat, fill in zip(hazards, fills, strict=True)
     )
 
 
 def part_of(
     block: Block, dependence: Dependence, outcomes: Outcomes, hazards: Hazards
 ) -> Part:
-    """The data of one block."""
     if dependence.copula.continuous:
         hazards = hazards._replace(log_hazard=None)
-    return Part(
-        block,
-        gather(block, hazards),
-        take(outcomes.weight, block.clusters),
-        take(outcomes.cluster_covariates, block.clusters),
-    )
+    weight = take(outcomes.weight, block.clusters)
+    covariates = take(outcomes.cluster_covariates, block.clusters)
+    return Part(block, gather(block, hazards), weight, covariates)
 
 
 def parts(
     dependence: Dependence, outcomes: Outcomes, hazards: Hazards
 ) -> Iterator[Part]:
-    """The data, block by block."""
     return (part_of(block, dependence, outcomes, hazards) for block in outcomes.blocks)
 
 

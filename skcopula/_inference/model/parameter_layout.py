@@ -42,7 +42,6 @@ class ParameterLayout(NamedTuple):
 
     @property
     def margin_slices(self) -> list[slice]:
-        """Where each margin's parameters are."""
         ends = accumulate(self.margin_sizes, initial=self.n_dependence)
         return [slice(start, end) for start, end in pairwise(ends)]
 

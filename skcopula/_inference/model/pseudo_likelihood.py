@@ -13,7 +13,18 @@ from ..._copulas.dependence import Dependence
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._utils import Array, weighted_sum
-from .strata import count_by_stratum
+
+
+def count_by_stratum(outcomes: Outcomes) -> tuple[Array, ...]:
+    """Each stratum's records, clusters, and pairs of records from one cluster."""
+    assert outcomes.stratum is not None
+    size = max(len(outcomes.stratum_names), outcomes.stratum.max() + 1)
+    codes = outcomes.cluster * size + outcomes.stratum
+    keys, counts = np.unique(codes, return_counts=True)
+    cluster, stratum = np.divmod(keys, size)
+    weight = outcomes.weight_or_ones[cluster]
+    numbers = counts, 1, counts * (counts - 1) / 2
+    return tuple(np.bincount(stratum, weight * number, size) for number in numbers)
 
 
 def event_lift(
@@ -43,11 +54,9 @@ def open_ties(hazards: Hazards) -> Hazards:
         return hazards
     assert hazards.increment is not None
     assert hazards.log_hazard is not None
-    log_probability = (
-        np.log(-np.expm1(-hazards.increment[tied])) - hazards.cumulative[tied]
-    )
+    log_jump = np.log(-np.expm1(-hazards.increment[tied])) - hazards.cumulative[tied]
     log_hazard = hazards.log_hazard.copy()
-    log_hazard[tied] = -log_probability
+    log_hazard[tied] = -log_jump
     return hazards._replace(event=hazards.event & ~tied, log_hazard=log_hazard)
 
 
@@ -55,10 +64,9 @@ def close_ties(hazards: Hazards, outcomes: Outcomes) -> Hazards:
     """Keep such events as points, for a copula that has ties of its own to read."""
     if hazards.tied is None or hazards.increment is None:
         return hazards
-    increment = np.where(hazards.tied, np.inf, hazards.increment)
-    return hazards._replace(
-        increment=None if outcomes.upper is None else increment, tied=None
-    )
+    points = np.where(hazards.tied, np.inf, hazards.increment)
+    increment = None if outcomes.upper is None else points
+    return hazards._replace(increment=increment, tied=None)
 
 
 def lift_events(hazards: Hazards, step: Array | float) -> Hazards:
@@ -71,6 +79,5 @@ def lift_events(hazards: Hazards, step: Array | float) -> Hazards:
         return hazards
     assert hazards.log_hazard is not None
     lift = step * (hazards.event & hazards.no_density)
-    return hazards._replace(
-        cumulative=hazards.cumulative + lift, log_hazard=hazards.log_hazard + lift
-    )
+    cumulative, log_hazard = hazards.cumulative + lift, hazards.log_hazard + lift
+    return hazards._replace(cumulative=cumulative, log_hazard=log_hazard)

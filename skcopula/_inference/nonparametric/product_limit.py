@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import nullcontext
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -67,9 +67,8 @@ def _on_knots(time: Array, event: Array, max_knots: int) -> tuple[Array, Array, 
     knots = np.unique(time[event])
     if len(knots) > max_knots:
         knots = knots[np.linspace(0, len(knots) - 1, max_knots).round().astype(int)]
-    reached = np.where(
-        event, np.searchsorted(knots, time) + 1, np.searchsorted(knots, time, "right")
-    )
+    up_to = np.searchsorted(knots, time, "right")
+    reached = np.where(event, np.searchsorted(knots, time) + 1, up_to)
     size = len(knots) + 1
     at_risk = _reverse_cumsum(np.bincount(reached, minlength=size), 0)
     return knots, reached, (1 - np.bincount(reached, event, size) / at_risk).cumprod()
@@ -99,17 +98,13 @@ def dabrowska(time: Array, event: Array, max_knots: int = MAX_KNOTS) -> Surface:
     R rows are at risk at (u, v). Of these, L1 outlive u, L2 outlive v, and B do both.
     Without censoring it is the empirical survival function.
     """
-    knots, reached, margins = zip(
-        *(_on_knots(time[j], event[j], max_knots) for j in (0, 1)), strict=True
-    )
+    by_member = (_on_knots(time[j], event[j], max_knots) for j in (0, 1))
+    knots, reached, margins = zip(*by_member, strict=True)
     shape = len(margins[0]), len(margins[1])
-    at_risk, first_lives, second_lives, both_live = _at_risk_and_living(
-        reached, event, shape
-    )
-    expected = first_lives * second_lives
-    ratio = np.divide(
-        at_risk * both_live, expected, out=np.ones(shape), where=expected > 0
-    )
+    counts = _at_risk_and_living(reached, event, shape)
+    at_risk, first_lives, second_lives, both_live = counts
+    expected, ratio = first_lives * second_lives, np.ones(shape)
+    np.divide(at_risk * both_live, expected, out=ratio, where=expected > 0)
     ratio[0] = ratio[:, 0] = 1.0
     survival = ratio.cumprod(axis=0).cumprod(axis=1) * np.outer(*margins)
     return Surface((knots[0], knots[1]), survival)
@@ -129,10 +124,8 @@ def dabrowska_influence(time: Array, event: Array, gradient: Array) -> Array:
     adjoint = _reverse_cumsum(_reverse_cumsum(gradient, 0), 1)
     total = np.zeros(time.shape[1])
     # The first column and row hold the margins, whose factors are living over at risk.
-    for member, border, living in (
-        (0, np.s_[:, 0], first_lives),
-        (1, np.s_[0], second_lives),
-    ):
+    for member, living in enumerate((first_lives, second_lives)):
+        border: Any = np.s_[:, 0] if member == 0 else np.s_[0]
         for sign, count, last in ((1, living, lived), (-1, at_risk, reached)):
             per_row = adjoint[border] / np.maximum(count[border], 1)
             total += sign * per_row.cumsum()[last[member]]

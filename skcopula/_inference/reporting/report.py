@@ -19,13 +19,7 @@ _RATIOS = ("hazard_ratio", "time_ratio")
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
-def _in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-
-
 def check_style(style: str | None) -> str | None:
-    """Validate the style that a user asks a report to be shown in."""
     if style not in (None, "ascii", "html"):
         raise ValueError(f"style={style!r} is not known. Use 'ascii' or 'html'.")
     return style
@@ -40,7 +34,6 @@ class Report(NamedTuple):
     fit: dict[str, str]
 
     def to_text(self) -> str:
-        """The report for a terminal."""
         padding = max(map(len, self.facts | self.fit))
         head, foot = (
             "\n".join(f"{name:<{padding}}  {value}" for name, value in lines.items())
@@ -65,9 +58,10 @@ class Report(NamedTuple):
 
     def show(self, style: str | None) -> None:
         """Print the report; by default as HTML in a notebook, and as text elsewhere."""
-        if style != "ascii" and _in_notebook():
+        ipython = sys.modules.get("IPython")
+        if style != "ascii" and ipython and hasattr(ipython.get_ipython(), "kernel"):
             bundle = {"text/html": self.to_html(), "text/plain": self.to_text()}
-            sys.modules["IPython"].display.display(bundle, raw=True)
+            ipython.display.display(bundle, raw=True)
         else:
             print(self.to_html() if style == "html" else self.to_text())
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -86,12 +87,8 @@ def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) ->
             InferenceWarning,
         )
     unknown = np.isnan(uncertainty.covariance.diagonal())
-    missing = [
-        name
-        for name, lacks_se in zip(parameters.names, unknown, strict=True)
-        if lacks_se and name not in (*boundaries, *alone, *infinite)
-    ]
-    if missing:
+    unknown &= ~np.isin(parameters.names, [*boundaries, *alone, *infinite])
+    if missing := [*compress(parameters.names, unknown)]:
         warn(
             f"The standard errors of {missing[:8]} are NaN: the Hessian is singular, "
             "an estimate is on a boundary, or there are too few distinct rows. Use "
@@ -163,10 +160,8 @@ def _derived_rows(
             reached = [moved(j, end)[row] for j in places for end in ends[:, j]]
             interval = np.array([np.min(reached), np.max(reached)])
         elif moving.any():
-            half_width = quantile * se / (1 - estimate**2)
-            interval = np.tanh(
-                np.arctanh(estimate) + np.array([-half_width, half_width])
-            )
+            reach = quantile * se / (1 - estimate**2)
+            interval = np.tanh(np.arctanh(estimate) + np.array([-reach, reach]))
         else:
             se, interval = np.nan, np.full(2, np.nan)
         rows.append([se, *interval])
@@ -217,12 +212,9 @@ def summary_table(
             ends[:, position] = parameters.linked[position], end
     ends = np.array([parameters.clip(end) for end in ends])
     lower, upper = np.sort([parameters.values_at(end) for end in ends], axis=0)
-    columns = {
-        "se": se * np.abs(parameters.link_derivatives),
-        "lower": lower,
-        "upper": upper,
-        **_ratio_columns(parameters, se, ends, uncertainty.finite_df),
-    }
+    natural_se = se * np.abs(parameters.link_derivatives)
+    columns = {"se": natural_se, "lower": lower, "upper": upper}
+    columns |= _ratio_columns(parameters, se, ends, uncertainty.finite_df)
     split = len(result.model.dependence.names)
     covariance = uncertainty.covariance[:split, :split]
     derived = np.reshape(_derived_rows(result, covariance, ends, quantile), (-1, 3))

@@ -13,9 +13,9 @@ With the cross ratio r(s) at the joint survival s where a pair is decided (Oakes
 Its score U is a U-statistic. A cluster's score is dU / dw_i, which counts its own pairs
 and its effect on the estimate of s. The information is -dU / dtheta.
 
-They drop the pairs that tie. But two events that fall in one short interval come in
-either order about equally often, so dropping many overstates the dependence. Where ties
-are common, a pair that ties in one time therefore counts half each way.
+Fine et al. drop the pairs that tie. But two events in one short interval come in either
+order about equally often, so dropping many overstates the dependence. Where ties are
+common, a pair that ties in one time therefore counts half each way.
 """
 
 from __future__ import annotations
@@ -32,11 +32,7 @@ from ..._copulas.dependence import Dependence
 from ..._copulas.generator import HasGenerator
 from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.nonparametric.risk_sets import PRODUCT_LIMIT, RiskSets
-from ..._numerics.derivatives import (
-    central_difference,
-    difference_information,
-    forward_difference,
-)
+from ..._numerics.derivatives import central_difference, difference_information
 from ..._utils import Array
 from ..fit.estimating_equations import EstimatingEquations
 from ..model.parameter_layout import with_values
@@ -76,60 +72,46 @@ class Orders:
     @property
     def deaths(self) -> Array:
         """The deaths that someone outlived."""
-        return np.flatnonzero(
-            self.death.event & (self.death.time < self.death.time.max())
-        )
-
-    @property
-    def has_ties(self) -> bool:
-        """Whether two events of one kind share a time."""
-        times = (data.time[data.event] for data in (self.recurrence, self.death))
-        return any(len(np.unique(time)) < len(time) for time in times)
+        time, event = self.death[:2]
+        return np.flatnonzero(event & (time < time.max()))
 
     def compare(self) -> Comparisons:
-        """Count the comparable pairs."""
         (x, recurred), y = self.recurrence[:2], self.death.time
         weight, deaths = self.death.frequencies, self.deaths
-        later = sums_beyond((y, x), weight, (y[deaths], x[deaths]))
-        earlier = sums_beyond((y, -x), weight * recurred, (y[deaths], -x[deaths]))
-        sets = RiskSets(self.death)
+        x_dead, y_dead, sets = x[deaths], y[deaths], RiskSets(self.death)
+        later = sums_beyond((y, x), weight, (y_dead, x_dead))
+        earlier = sums_beyond((y, -x), weight * recurred, (y_dead, -x_dead))
         hazards = sets.up_to(sets.jumps(np.ones(len(y)), PRODUCT_LIMIT).size)
-        hazard, at_risk = (
-            hazards[sets.time_index[deaths]],
-            sums_above(y, weight, y[deaths]),
-        )
+        hazard = hazards[sets.time_index[deaths]]
+        at_risk = sums_above(y, weight, y_dead)
         if self.split_ties:
             died = weight * self.death.event
-            either = sums_tied((x, y), weight * recurred, (x[deaths], y[deaths]))
-            later += (either + sums_tied((y, x), died, (y[deaths], x[deaths]))) / 2
-            sooner = sums_tied((y, -x), died * recurred, (y[deaths], -x[deaths]))
+            either = sums_tied((x, y), weight * recurred, (x_dead, y_dead))
+            later += (either + sums_tied((y, x), died, (y_dead, x_dead))) / 2
+            sooner = sums_tied((y, -x), died * recurred, (y_dead, -x_dead))
             earlier += (either + sooner) / 2
-            at_risk += _sums_at(y, died, y[deaths]) / 2
+            at_risk += _sums_at(y, died, y_dead) / 2
             hazard = (hazard + hazards[sets.time_index[deaths] - 1]) / 2
-        return Comparisons(
-            later * recurred[deaths], np.maximum(earlier, 0), at_risk, hazard
-        )
+        concordant, discordant = later * recurred[deaths], np.maximum(earlier, 0)
+        return Comparisons(concordant, discordant, at_risk, hazard)
 
     def pull_back(self, adjoint: Comparisons) -> Array:
         """The derivative in each cluster's weight of a sum with this adjoint."""
         (x, recurred), y, deaths = self.recurrence[:2], self.death.time, self.deaths
+        x_dead, y_dead = x[deaths], y[deaths]
         concordant = adjoint.concordant * recurred[deaths]
-        total = sums_beyond((-y[deaths], -x[deaths]), concordant, (-y, -x))
-        total += recurred * sums_beyond(
-            (-y[deaths], x[deaths]), adjoint.discordant, (-y, x)
-        )
-        total += sums_above(-y[deaths], adjoint.at_risk, -y)
+        total = sums_beyond((-y_dead, -x_dead), concordant, (-y, -x))
+        total += recurred * sums_beyond((-y_dead, x_dead), adjoint.discordant, (-y, x))
+        total += sums_above(-y_dead, adjoint.at_risk, -y)
         sets, ones = RiskSets(self.death), np.ones(len(y))
         on_hazards = sets.add_up(adjoint.hazard, sets.time_index[deaths])
         on_jumps = sets.onwards(on_hazards)
         if self.split_ties:
             either = concordant + adjoint.discordant
-            total += recurred * sums_tied((x[deaths], -y[deaths]), either, (x, -y)) / 2
-            beside = sums_tied((y[deaths], -x[deaths]), concordant, (y, -x))
-            beside += recurred * sums_tied(
-                (y[deaths], x[deaths]), adjoint.discordant, (y, x)
-            )
-            beside += _sums_at(y[deaths], adjoint.at_risk, y)
+            total += recurred * sums_tied((x_dead, -y_dead), either, (x, -y)) / 2
+            beside = sums_tied((y_dead, -x_dead), concordant, (y, -x))
+            beside += recurred * sums_tied((y_dead, x_dead), adjoint.discordant, (y, x))
+            beside += _sums_at(y_dead, adjoint.at_risk, y)
             total += self.death.event * beside / 2
             on_jumps -= on_hazards / 2
         return total + sets.influence(on_jumps, sets.jumps(ones, PRODUCT_LIMIT), ones)
@@ -152,9 +134,8 @@ def _pair_logs(dependence: Dependence, pairs: Comparisons) -> Array:
 
 def _sum_pairs(values: Array, pairs: Comparisons) -> Array:
     """Add up, for each death, values that are laid out as `_pair_logs`."""
-    return pairs.concordant * values[-1] + pairs.discordant * (
-        _WEIGHTS / 2 @ values[:-1]
-    )
+    mean_discordant = _WEIGHTS / 2 @ values[:-1]
+    return pairs.concordant * values[-1] + pairs.discordant * mean_discordant
 
 
 class Concordance:
@@ -165,15 +146,14 @@ class Concordance:
         self.weights = [kind.death.frequencies[kind.deaths] for kind in orders]
         self.orders = orders
         self.comparisons, self.n_pairs = self._compare(orders)
-        if any(kind.has_ties for kind in orders):
+        samples = [data for kind in orders for data in (kind.recurrence, kind.death)]
+        event_times = (data.time[data.event] for data in samples)
+        if any(len(np.unique(time)) < len(time) for time in event_times):
             split = [replace(kind, split_ties=True) for kind in orders]
             comparisons, n_pairs = self._compare(split)
             if 1e-9 < self.n_pairs < (1 - _HARMLESS_TIES) * n_pairs:
-                self.orders, self.comparisons, self.n_pairs = (
-                    split,
-                    comparisons,
-                    n_pairs,
-                )
+                self.orders, self.comparisons = split, comparisons
+                self.n_pairs = n_pairs
         if self.n_pairs < 1e-9:
             raise ValueError(
                 "No two rows can be ordered in both the terminal event and another "
@@ -220,11 +200,9 @@ class Concordance:
 
     def _pair_scores(self, params: Array, axis: Array, pairs: Comparisons) -> Array:
         """The derivative of `_pair_logs` along one parameter's axis."""
+        at = self.start.with_params
         return central_difference(
-            lambda step: _pair_logs(
-                self.start.with_params(params + step * axis), pairs
-            ),
-            _STEP,
+            lambda step: _pair_logs(at(params + step * axis), pairs), _STEP
         )
 
     def _cluster_scores(self, params: Array, axis: Array, outcomes: Outcomes) -> Array:
@@ -239,9 +217,8 @@ class Concordance:
             return _sum_pairs(self._pair_scores(params, axis, pairs), pairs)
 
         total, with_itself = np.zeros(outcomes.n_clusters), 0.0
-        for orders, weight, pairs in zip(
-            self.orders, self.weights, self.comparisons, strict=True
-        ):
+        kinds = zip(self.orders, self.weights, self.comparisons, strict=True)
+        for orders, weight, pairs in kinds:
             scores = by_death(pairs)
             adjoint = weight * _partial_derivatives(by_death, pairs, scores)
             total[orders.rows[orders.deaths]] += scores
@@ -251,9 +228,8 @@ class Concordance:
                 death = orders.death._replace(weight=orders.death.frequencies**2)
                 weight, pairs = weight**2, replace(orders, death=death).compare()
             with_itself += 2 * weight @ _sum_pairs(squares, pairs)
-        kept = 1 - with_itself / (
-            weighted_products(total[None], outcomes)[0, 0] + 1e-300
-        )
+        products = weighted_products(total[None], outcomes)[0, 0]
+        kept = 1 - with_itself / (products + 1e-300)
         return total * np.sqrt(max(kept, _LEAST_KEPT))
 
     def estimating_equations(
@@ -266,15 +242,12 @@ class Concordance:
 
         def gradient(values: Array) -> Array:
             point = with_values(params, free, values)
-            return np.array(
-                [self._total(partial(self._pair_scores, point, axis)) for axis in axes]
-            )
+            pair_scores = (partial(self._pair_scores, point, axis) for axis in axes)
+            return np.array([*map(self._total, pair_scores)])
 
         return EstimatingEquations(
             difference_information(gradient, params[free], _STEP),
-            lambda: np.array(
-                [self._cluster_scores(params, axis, outcomes) for axis in axes]
-            ),
+            lambda: np.array([self._cluster_scores(params, a, outcomes) for a in axes]),
         )
 
 
@@ -282,17 +255,10 @@ def _partial_derivatives(
     function: Callable[[Comparisons], Array], pairs: Comparisons, value: Array
 ) -> Array:
     """By death, the derivatives of a function in the fields of its comparisons."""
-
-    def moved(name: str, step: Array) -> Array:
-        return function(pairs._replace(**{name: getattr(pairs, name) + step}))
-
     # Downwards in the discordant, whose share cannot pass 1.
-    steps = 1e-6 * np.array(
-        [pairs.at_risk, -pairs.at_risk, pairs.at_risk, pairs.hazard]
-    )
-    return np.array(
-        [
-            forward_difference(partial(moved, name), step, value)
-            for name, step in zip(Comparisons._fields, steps, strict=True)
-        ]
-    )
+    sizes = pairs.at_risk, -pairs.at_risk, pairs.at_risk, pairs.hazard
+    derivatives = []
+    for name, step in zip(pairs._fields, 1e-6 * np.array(sizes), strict=True):
+        moved = pairs._replace(**{name: getattr(pairs, name) + step})
+        derivatives.append((function(moved) - value) / step)
+    return np.array(derivatives)

@@ -13,7 +13,7 @@ Sources: Zheng and Klein (1995); Rivest and Wells (2001) for this closed form.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import cast
 
 import numpy as np
 
@@ -27,19 +27,6 @@ from ..._utils import Array, chunks
 _NEAREST = 1e-9  # to independence, where generators divide by 0
 
 
-class Scale(Protocol):
-    """A rising function phi of the cumulative hazard, from phi(0) = 0."""
-
-    def log_value(self, hazard: Array) -> Array:
-        """log phi, for hazards from 0 to inf."""
-
-    def log_slope(self, hazard: Array) -> Array:
-        """The log of its derivative, for hazards that are positive and finite."""
-
-    def inverse(self, log_value: Array) -> Array:
-        """The hazard at which log phi has a finite value."""
-
-
 @dataclass(frozen=True)
 class GeneratorScale:
     """The generator of an Archimedean copula, or the identity at independence."""
@@ -49,10 +36,8 @@ class GeneratorScale:
     @property
     def _copula(self) -> HasGenerator | None:
         copula = self.dependence.copula
-        if copula.is_independent(self.dependence.values, _NEAREST):
-            return None
-        assert isinstance(copula, HasGenerator)
-        return copula
+        is_identity = copula.is_independent(self.dependence.values, _NEAREST)
+        return None if is_identity else cast("HasGenerator", copula)
 
     def log_value(self, hazard: Array) -> Array:
         if self._copula is not None:
@@ -86,6 +71,11 @@ class IncidenceScale:
             return -np.log(np.maximum(-np.expm1(log_value), 0.0))
 
 
+# A rising function phi of the cumulative hazard, from phi(0) = 0. It gives log phi for
+# hazards from 0 to inf, log phi' for those in between, and the inverse of log phi.
+Scale = GeneratorScale | IncidenceScale
+
+
 class FirstEvents:
     """The race of one member against others, from (g, n) arrays with it in row 0.
 
@@ -100,9 +90,7 @@ class FirstEvents:
         self.sets = RiskSets(MarginData(order, struck.any(axis=0), weight))
         self.jumps = self.sets.jumps(np.ones(len(first)), PRODUCT_LIMIT)
         self.hazard = self.sets.up_to(self.jumps.size)  # by event-time index
-        self.indices = (
-            np.flatnonzero(self.sets.times % 3 == 0) + 1
-        )  # the member's events
+        self.indices = np.flatnonzero(self.sets.times % 3 == 0) + 1  # of its events
         self.knots = times[self.sets.times[self.indices - 1].astype(int) // 3]
         self.tied = self.sets.n_records[self.indices] > 1
         self.last_time = float(times[-1])
@@ -128,11 +116,8 @@ class FirstEvents:
             counted = np.arange(len(indices)) <= knots[part, None]
             adjoint = np.zeros((len(counted), self.sets.n_indices))
             for where, sign in ((indices, 1.0), (indices - 1, -1.0)):
-                logs = np.where(
-                    counted, log_slope[where] - at_knots[part, None], -np.inf
-                )
-                adjoint[:, where] += sign * np.exp(logs)
-            result[part] = self.sets.influence(
-                self.sets.onwards(adjoint), self.jumps, ones
-            )
+                logs = log_slope[where] - at_knots[part, None]
+                adjoint[:, where] += sign * np.exp(np.where(counted, logs, -np.inf))
+            on_jumps = self.sets.onwards(adjoint)
+            result[part] = self.sets.influence(on_jumps, self.jumps, ones)
         return result

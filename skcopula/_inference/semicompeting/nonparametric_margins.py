@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,7 +23,6 @@ from ..._data.outcomes import MarginData, Outcomes
 from ..._data.terminal import Terminal
 from ..._margins.base import Margin
 from ..._margins.nonparametric.fixed_curve import FixedCurve
-from ..._numerics.derivatives import forward_difference
 from ..._storage.registry import stored
 from ..._utils import Array, take, warn, weighted_sum
 from ...exceptions import InferenceWarning, NotAvailableError
@@ -82,17 +81,14 @@ class _Study:
 
     def curve(self, member: int, scale: Scale) -> FixedCurve:
         """A member's curve on a generator's scale."""
-        races = [race for _, race in self.first_events(member)]
-        return FixedCurve.join(
-            [
-                (race.knots, race.cumulative_hazards(scale), race.tied, race.last_time)
-                for race in races
-            ],
-            None if self.outcomes.stratum is None else self.outcomes.stratum_names,
-        )
+        steps = [
+            (race.knots, race.cumulative_hazards(scale), race.tied, race.last_time)
+            for _, race in self.first_events(member)
+        ]
+        names = None if self.outcomes.stratum is None else self.outcomes.stratum_names
+        return FixedCurve.join(steps, names)
 
     def curves(self, scale: Scale) -> tuple[FixedCurve, ...]:
-        """That of each member."""
         return tuple(self.curve(member, scale) for member in range(len(self.time)))
 
     def curve_influence(self, member: int, scale: Scale, query: MarginData) -> Array:
@@ -113,13 +109,10 @@ class _Study:
         died = by_the_end[self.terminal].any(axis=0)
         for member in sorted(set(range(len(self.time))) - set(self.terminal)):
             for rows in self._rows([member, *self.terminal]):
-                death = MarginData(
-                    ends[rows], died[rows], take(self.outcomes.weight, rows)
-                )
-                recurrence = MarginData(
-                    self.time[member, rows], self.event[member, rows]
-                )
-                orders.append(Orders(rows, recurrence, death))
+                weight = take(self.outcomes.weight, rows)
+                death = MarginData(ends[rows], died[rows], weight)
+                time, event = self.time[member, rows], self.event[member, rows]
+                orders.append(Orders(rows, MarginData(time, event), death))
         return Concordance(start, orders, self.outcomes.max_size)
 
 
@@ -141,12 +134,9 @@ class GraphicModel(JointModel):
         return replace(self, margins=margins, incidences=tuple(curves[size:]))
 
     def incidence(self, design: Outcomes, member: int, times: Array) -> Array:
-        crude = JointModel(
-            self.dependence, replace(self.known_margins, margins=self.incidences)
-        )
-        return -np.expm1(
-            -crude.later_hazards(design, design.of_member(member), times).T
-        )
+        margins = replace(self.known_margins, margins=self.incidences)
+        crude, asked = JointModel(self.dependence, margins), design.of_member(member)
+        return -np.expm1(-crude.later_hazards(design, asked, times).T)
 
 
 @stored("GraphicResult")
@@ -171,27 +161,18 @@ class GraphicResult(Result):
         return self._equations(self.free)
 
     def influence(self, queries: Sequence[MarginData]) -> Array:
-        dependence, study, size = (
-            self.model.dependence,
-            self._study,
-            self.counts.max_size,
-        )
-
-        def hazard_along(axis: Array, member: int, step: float) -> Array:
-            moved = dependence.with_params(dependence.params + step * axis)
-            curve = study.curve(member, GeneratorScale(moved))
-            return curve.cumulative_hazard(queries[member])
-
+        dependence, study = self.model.dependence, self._study
+        size = self.counts.max_size
         on_dependence = self.estimating_equations().influence()
         rows, axes = [on_dependence], np.eye(len(self.free))[self.free]
         for member, query in enumerate(queries[:size]):
             on_curve = study.curve_influence(member, GeneratorScale(dependence), query)
             hazard = self.model.known_margins[member].cumulative_hazard(query)
             for axis, on_parameter in zip(axes, on_dependence, strict=True):
-                along = partial(hazard_along, axis, member)
-                on_curve += np.outer(
-                    forward_difference(along, _STEP, hazard), on_parameter
-                )
+                moved = dependence.with_params(dependence.params + _STEP * axis)
+                curve = study.curve(member, GeneratorScale(moved))
+                derivative = (curve.cumulative_hazard(query) - hazard) / _STEP
+                on_curve += np.outer(derivative, on_parameter)
             rows.append(on_curve)
         for member, query in enumerate(queries[size:]):
             rows.append(study.curve_influence(member, IncidenceScale(), query))
@@ -268,15 +249,14 @@ def fit_nonparametric_margins(
         terminal=specification.terminal,
         incidences=study.curves(IncidenceScale()),
     )
+    total = weighted_sum(model.log_likelihood(outcomes), outcomes.weight)
     return GraphicResult(
         model,
         outcomes,
         replace(specification, method=METHOD),
         Counts.of(outcomes),
         has_full_likelihood=False,
-        log_likelihood=float(
-            weighted_sum(model.log_likelihood(outcomes), outcomes.weight)
-        ),
+        log_likelihood=float(total),
         n_iter=n_iter,
         converged=is_attained(dependence, outcomes),
     )

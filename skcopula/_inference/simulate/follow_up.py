@@ -34,9 +34,8 @@ class FollowUp:
         censored, last = present & ~wide.event, time.max(axis=0)
         censored_pairs = censored.any(axis=0) & (present.sum(axis=0) > 1)
         outlived = (censored & (time < last)).any(axis=0)
-        if weighted_sum(outlived, weight) < _EXCEPTIONS * weighted_sum(
-            censored_pairs, weight
-        ):
+        allowed = _EXCEPTIONS * weighted_sum(censored_pairs, weight)
+        if weighted_sum(outlived, weight) < allowed:
             ended = (censored & (time == last)).any(axis=0)
             curve = kaplan_meier(last, ~ended, weight, reverse=True)
             time = np.where(censored, time, last)
@@ -65,8 +64,6 @@ class FollowUp:
         """The probability that each member's follow-up lasts until (d, n) times."""
         chance = np.zeros(time.shape)
         for member, curve in enumerate(self.curves):
-            start = curve.before(self.time[member])
-            np.divide(
-                curve.before(time[member]), start, chance[member], where=start > 0
-            )
+            start, end = curve.before(self.time[member]), curve.before(time[member])
+            np.divide(end, start, chance[member], where=start > 0)
         return np.where(time <= self.time, 1.0, np.where(self.known, 0.0, chance))

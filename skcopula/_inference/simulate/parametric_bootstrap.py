@@ -41,7 +41,6 @@ class IntervalBootstrap:
     outcomes: Outcomes
 
     def draw(self, rng: np.random.Generator) -> Outcomes:
-        """One data set."""
         data, size = self.outcomes, len(self.outcomes.time)
         start = np.zeros(size) if data.entry is None else data.entry
         imputed = self.model.complete(replace(data, entry=None), rng)
@@ -53,12 +52,9 @@ class IntervalBootstrap:
             lower[where], upper[where], exact[where] = _borrow_records(
                 (lifetimes - start)[where], real[:, where], data.event[where], rng
             )
-        drawn = replace(
-            data,
-            time=np.where(exact, lifetimes, start + lower),
-            event=exact,
-            upper=None if data.upper is None else start + upper,
-        )
+        time = np.where(exact, lifetimes, start + lower)
+        drawn_ends = None if data.upper is None else start + upper
+        drawn = replace(data, time=time, event=exact, upper=drawn_ends)
         return self.model.with_failure_order(drawn, drawn, None)
 
 
@@ -87,8 +83,6 @@ def _borrow_records(
     gap_lower = np.where(above > 0, last, 0.0)
     gap_upper = np.where(above < len(order), lower[near[1]], np.inf)
     gap_upper[lifetimes == np.inf] = np.inf
-    return (
-        np.where(has_donor, lower[donor], gap_lower),
-        np.where(has_donor, upper[donor], gap_upper),
-        has_donor & exact[donor],
-    )
+    lower = np.where(has_donor, lower[donor], gap_lower)
+    upper = np.where(has_donor, upper[donor], gap_upper)
+    return lower, upper, has_donor & exact[donor]

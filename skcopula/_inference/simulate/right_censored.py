@@ -83,15 +83,13 @@ class RightCensoredBootstrap:
         draws = model.draw_hazards(self.outcomes, rng)
         lifetimes = np.empty(len(draws))
         for margin, where, data in margins.serving(self.outcomes):
-            lifetimes[where] = (
-                margin.interpolated_inverse(draws[where], data)
-                if isinstance(margin, NonparametricMargin)
-                else margin.inverse_anywhere(draws[where], data)
-            )
+            if isinstance(margin, NonparametricMargin):
+                lifetimes[where] = margin.interpolated_inverse(draws[where], data)
+            else:
+                lifetimes[where] = margin.inverse_anywhere(draws[where], data)
         return lifetimes, draws
 
     def draw(self, rng: np.random.Generator) -> Outcomes:
-        """One data set."""
         lifetimes, hazards = self._lifetimes(rng)
         grid, terminal = self.outcomes.grid, self.model.terminal
         limit = self.follow_up.draw(rng)
@@ -109,9 +107,8 @@ class RightCensoredBootstrap:
             if terminal:  # those whom it cut off are recorded at its rounded time
                 cut = time >= terminal_times(drawn, terminal)
                 ends = terminal_times(recorded, terminal)
-                recorded = replace(
-                    drawn, time=np.where(cut, ends, np.minimum(recorded.time, ends))
-                )
+                rounded = np.where(cut, ends, np.minimum(recorded.time, ends))
+                recorded = replace(drawn, time=rounded)
         return self.model.with_failure_order(drawn, recorded, hazards)
 
 

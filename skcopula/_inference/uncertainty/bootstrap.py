@@ -53,7 +53,6 @@ def seeded_resamples(
 
 
 def bootstrap_refits(result: Result) -> Refits:
-    """The models of resampled clusters."""
     fit = warm_start(result).fit
     models = seeded_resamples(result.outcomes, lambda drawn: fit(drawn).model)
     return Refits(models, np.ones(len(models)), len(models) / max(len(models) - 1, 1))

@@ -44,19 +44,14 @@ class Question(NamedTuple):
     whole: bool = False  # and at all earlier ones
 
 
-def parametric_variance(result: Result, covariance: Array, change: Change) -> Array:
-    """The variance of an answer, from the covariance of `Result.parameters`."""
-    return _variance(change, result.moved, np.nan_to_num(covariance))
-
-
 def nonparametric_variance(result: Result, question: Question, change: Change) -> Array:
-    """The same from the sandwich of the parameters and the curves together."""
+    """The variance of an answer, from the sandwich of the parameters and the curves."""
     points = _evaluation_points(result, question)
     nothing = MarginData.of_times(np.empty(0))
     queries = [nothing if on_curve is None else on_curve.query for on_curve in points]
     influence = np.nan_to_num(result.influence(queries))
     covariance = weighted_products(influence, result.outcomes)
-    return _variance(change, partial(_perturb_curves, result, points), covariance)
+    return delta_variance(change, partial(_perturb_curves, result, points), covariance)
 
 
 def directional_derivatives(
@@ -72,18 +67,15 @@ def directional_derivatives(
             yield np.array(np.nan)
 
 
-def _variance(change: Change, perturb: Perturb, covariance: Array) -> Array:
-    derivatives = directional_derivatives(change, perturb, _square_root(covariance))
-    return sum((derivative**2 for derivative in derivatives), np.array(0.0))
-
-
-def _square_root(covariance: Array) -> Array:
-    """Rows whose outer products add up to a covariance, whatever its units."""
+def delta_variance(change: Change, perturb: Perturb, covariance: Array) -> Array:
+    """The directions r_k are the correlation matrix's eigenvectors, scaled back."""
     scale = np.sqrt(covariance.diagonal())
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     kept = values > 1e-12
-    return (vectors[:, kept] * np.sqrt(values[kept])).T * scale
+    directions = (vectors[:, kept] * np.sqrt(values[kept])).T * scale
+    derivatives = directional_derivatives(change, perturb, directions)
+    return sum((derivative**2 for derivative in derivatives), np.array(0.0))
 
 
 def _evaluation_points(
@@ -95,10 +87,9 @@ def _evaluation_points(
     most = int(np.clip(most, _FEWEST_POINTS, _MOST_POINTS))
     everyone = np.ones(len(asked.time), dtype=bool)
     data = [data for _, data in asked.by_margin(model.known_margins.shared, everyone)]
+    times, whole = question.times, question.whole
     return [
-        EvaluationPoints.of(
-            curve, data[j % len(data)], question.times, question.whole, most
-        )
+        EvaluationPoints.of(curve, data[j % len(data)], times, whole, most)
         if isinstance(curve, NonparametricMargin)
         else None
         for j, curve in enumerate(model.curves)
@@ -115,12 +106,10 @@ def _perturb_curves(
     of_dependence[free], of_margins, of_points = layout.split(shift)
     of_margins += [np.empty(0)] * (len(points) - len(of_margins))  # curves of no margin
     curves = []
-    for curve, on_curve, of_params in zip(
-        model.curves, points, of_margins, strict=True
-    ):
-        if on_curve is None:
+    for curve, at, of_params in zip(model.curves, points, of_margins, strict=True):
+        if at is None:
             curves.append(shifted(curve, of_params))
         else:
-            of_hazards, of_points = np.split(of_points, [len(on_curve.knots)])
-            curves.append(on_curve.moved(of_params, of_hazards))
+            of_hazards, of_points = np.split(of_points, [len(at.knots)])
+            curves.append(at.moved(of_params, of_hazards))
     return model.moved(of_dependence, curves, result.counts.max_size)

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..._copulas.regression import DependenceRegression
-from ..._numerics.derivatives import forward_difference
 from ..._utils import Array
 from ..fit.result import Result, Uncertainty
 from ..model.parameter_layout import with_values
@@ -23,14 +21,11 @@ def kendall_taus(dependence: DependenceRegression, predictor: Array) -> Array:
     """Kendall's tau at values of the linear predictor, which may be NaN."""
     copula, further = dependence.copula, dependence.values[1:]
     link, known = copula.links["theta"], ~np.isnan(predictor)
-    thetas, position = np.unique(
-        dependence.theta_at(predictor[known]), return_inverse=True
-    )
+    by_cluster = dependence.theta_at(predictor[known])
+    thetas, position = np.unique(by_cluster, return_inverse=True)
 
     def exact(values: Array) -> Array:
-        return np.array(
-            [copula.kendall_tau((theta, *further)) for theta in values.tolist()]
-        )
+        return np.array([copula.kendall_tau((at, *further)) for at in values.tolist()])
 
     if len(thetas) <= _MOST_TAUS or np.ptp(link_values := link.linked(thetas)) < 1e-9:
         taus = exact(thetas)
@@ -47,10 +42,8 @@ def on_working_axes(result: Result, design: Array) -> tuple[Result, Array]:
     dependence, outcomes = result.model.dependence, result.outcomes
     assert isinstance(dependence, DependenceRegression)
     assert outcomes.cluster_covariates is not None
-    basis = dependence.basis
-    model = replace(
-        result.model, dependence=replace(dependence, basis=np.eye(len(basis)))
-    )
+    basis, identity = dependence.basis, np.eye(len(dependence.basis))
+    model = replace(result.model, dependence=replace(dependence, basis=identity))
     data = replace(outcomes, cluster_covariates=basis.T @ outcomes.cluster_covariates)
     turned = basis.T @ design
     turned[np.abs(turned) < 1e-7 * np.abs(turned).max(axis=0)] = 0.0
@@ -67,40 +60,27 @@ def _reach(gradients: Array, uncertainty: Uncertainty, level: float) -> Array:
 
 
 def predictor_interval(
-    dependence: DependenceRegression,
-    design: Array,
-    uncertainty: Uncertainty,
-    level: float,
+    fitted: DependenceRegression, design: Array, uncertainty: Uncertainty, level: float
 ) -> Array:
     """The (2, n) Wald intervals of the linear predictor at a (q, n) design."""
     reach = _reach(design, uncertainty, level)
-    return dependence.coefficients @ design + np.outer([-1, 1], reach)
+    return fitted.coefficients @ design + np.outer([-1, 1], reach)
 
 
 def tau_interval(
-    dependence: DependenceRegression,
-    design: Array,
-    uncertainty: Uncertainty,
-    level: float,
+    fitted: DependenceRegression, design: Array, uncertainty: Uncertainty, level: float
 ) -> Array:
     """The (2, n) intervals of tau: theta's, unless a further estimate moves it too."""
-    predictor, size = dependence.coefficients @ design, len(design)
-    tau = kendall_taus(dependence, predictor)
-
-    def taus_with(position: int, step: float) -> Array:
-        params = with_values(
-            dependence.params, position, dependence.params[position] + step
-        )
-        return kendall_taus(dependence.with_params(params), predictor)
-
-    further = np.zeros((len(dependence.names) - size, len(tau)))
-    for row in np.flatnonzero(dependence.interior(dependence.max_size)[size:]).tolist():
-        further[row] = forward_difference(partial(taus_with, size + row), _STEP, tau)
+    predictor, size, params = fitted.coefficients @ design, len(design), fitted.params
+    tau = kendall_taus(fitted, predictor)
+    further = np.zeros((len(fitted.names) - size, len(tau)))
+    for row in np.flatnonzero(fitted.interior(fitted.max_size)[size:]).tolist():
+        moved = with_values(params, size + row, params[size + row] + _STEP)
+        moved_tau = kendall_taus(fitted.with_params(moved), predictor)
+        further[row] = (moved_tau - tau) / _STEP
     if not further.any():
-        ends = predictor_interval(dependence, design, uncertainty, level)
-        return np.sort(kendall_taus(dependence, ends), axis=0)
-    slope = forward_difference(
-        lambda step: kendall_taus(dependence, predictor + step), _STEP, tau
-    )
+        ends = predictor_interval(fitted, design, uncertainty, level)
+        return np.sort(kendall_taus(fitted, ends), axis=0)
+    slope = (kendall_taus(fitted, predictor + _STEP) - tau) / _STEP
     reach = _reach(np.vstack([design * slope, further]), uncertainty, level)
     return np.tanh(np.arctanh(tau) + np.outer([-1, 1], reach / (1 - tau**2)))

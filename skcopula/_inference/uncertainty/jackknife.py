@@ -65,7 +65,6 @@ def _fit_without(
 
 
 def leave_one_out(result: Result) -> LeaveOneOut:
-    """Fit the model once without each cluster."""
     outcomes = result.outcomes
     if not outcomes.sampling and not are_counts(outcomes.weight):
         raise ValueError(
@@ -74,9 +73,8 @@ def leave_one_out(result: Result) -> LeaveOneOut:
         )
     remedy = "With so many, use errors='sandwich'."
     check_limit(outcomes.n_clusters, _MAX_REFITS, "clusters to leave out", remedy)
-    counts: Array = np.ones(outcomes.n_clusters)
-    if outcomes.weight is not None and not outcomes.sampling:
-        counts = np.round(outcomes.weight)
+    weight = outcomes.weight_or_ones
+    counts = np.ones(len(weight)) if outcomes.sampling else np.round(weight)
     margins = result.model.known_margins.pinned(result.specification.margins)
     specification = replace(warm_start(result), margins=margins)
     with quietly():
@@ -96,7 +94,6 @@ def leave_one_out(result: Result) -> LeaveOneOut:
 
 
 def jackknife_uncertainty(result: Result, jackknife: LeaveOneOut) -> Uncertainty:
-    """The jackknife's covariance, with its degrees of freedom."""
     (refits, estimates), parameters = jackknife, result.parameters()
     covariance, theta_scale = np.full((len(parameters.names),) * 2, np.nan), None
     if len(estimates) > 1:
@@ -105,10 +102,8 @@ def jackknife_uncertainty(result: Result, jackknife: LeaveOneOut) -> Uncertainty
         unknown |= np.isin(parameters.names, [*result.boundaries])
         covariance = blank(deviations.T @ deviations, unknown & parameters.estimated)
         theta_scale = _theta_scale(result, jackknife)
-    by_margin, df = (
-        margin_covariances(result.model, covariance),
-        max(refits.inflation, 1),
-    )
+    by_margin = margin_covariances(result.model, covariance)
+    df = max(refits.inflation, 1)
     return Uncertainty(covariance, "jackknife", by_margin, df, theta_scale=theta_scale)
 
 

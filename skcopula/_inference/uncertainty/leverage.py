@@ -72,16 +72,17 @@ def _lost_columns(
 
     Also says in which strata the baseline, at covariates of 0, is lost with them.
     """
-    if _full_rank_at_both_ends(covariates, cluster, stratum):
-        return np.zeros(len(covariates), bool), np.zeros(stratum.max() + 1, bool)
+    lost = np.zeros(len(covariates), bool)
+    baselines_lost = np.zeros(stratum.max() + 1, bool)
+    if not len(covariates) or _full_rank_at_both_ends(covariates, cluster, stratum):
+        return lost, baselines_lost
     scaled = covariates / np.maximum(covariates.std(axis=1, keepdims=True), 1e-300)
-    design, means = _within_strata(scaled, stratum)
+    design = _within_strata(scaled, stratum)[0]
     inverse = np.linalg.pinv(design @ design.T, hermitian=True)
     sizes = np.bincount(stratum)[stratum]
     # A stratum that lies wholly in one cluster loses its baseline, and no covariate.
     alone = _in_one_cluster(cluster, stratum)[stratum]
     leverage = np.sum(inverse @ design * design, axis=0) + ~alone / sizes
-    lost, baselines_lost = np.zeros(len(design), bool), np.zeros(means.shape[1], bool)
     # Leverages add up to the number of columns, so few clusters reach 1.
     for suspect in np.flatnonzero(np.bincount(cluster, leverage) > 1 - 1e-6):
         rest = cluster != suspect
@@ -89,9 +90,8 @@ def _lost_columns(
         spreads, directions = np.linalg.eigh(centred @ centred.T)
         null_space = directions[:, spreads < _ROUNDING * len(cluster)]
         lost |= (np.abs(null_space) > 1e-6).any(axis=1)
-        baselines_lost[: means.shape[1]] |= (np.abs(means.T @ null_space) > 1e-6).any(
-            axis=1
-        )
+        moves_baseline = np.abs(means.T @ null_space) > 1e-6
+        baselines_lost[: means.shape[1]] |= moves_baseline.any(axis=1)
     return lost, baselines_lost
 
 
@@ -117,21 +117,13 @@ def _clusters_behind(design: Array) -> Array:
 
 def _resting_on_one_cluster(margins: Margins, outcomes: Outcomes) -> Array:
     """The mask of such parameters among the margins'."""
-    masks: list[Array] = []
-    for parameters, (_, where, data) in zip(
-        margins.parameters_by_margin(), margins.serving(outcomes), strict=True
-    ):
-        mask, cluster = (
-            np.zeros(len(parameters.names), dtype=bool),
-            outcomes.cluster[where],
-        )
+    masks, by_margin = [], margins.parameters_by_margin()
+    for position, (_, where, data) in enumerate(margins.serving(outcomes)):
+        parameters, cluster = by_margin[position], outcomes.cluster[where]
         stratum = np.zeros_like(cluster) if data.stratum is None else data.stratum
-        lost, baselines_lost = (
-            np.zeros(0, dtype=bool),
-            np.zeros(stratum.max() + 1, bool),
-        )
-        if data.covariates is not None and len(data.covariates):
-            lost, baselines_lost = _lost_columns(data.covariates, cluster, stratum)
+        covariates = np.empty((0, 0)) if data.covariates is None else data.covariates
+        lost, baselines_lost = _lost_columns(covariates, cluster, stratum)
+        mask = np.zeros(len(parameters.names), dtype=bool)
         if data.stratum is None:
             mask[:] = baselines_lost[0]
         else:
@@ -142,7 +134,7 @@ def _resting_on_one_cluster(margins: Margins, outcomes: Outcomes) -> Array:
         if parameters.is_coefficient.sum() == len(lost):
             mask[parameters.is_coefficient] = lost
         elif lost.any():  # a fitter that spreads a covariate over several parameters
-            names = np.array(margins.covariate_names[len(masks)])[lost]
+            names = np.array(margins.covariate_names[position])[lost]
             mask |= [name.split(":", 1)[-1] in names for name in parameters.names]
         masks.append(mask)
     return np.concatenate(masks)

@@ -40,9 +40,8 @@ def survival_interval(
         error = variance.relative_error(question, estimate)
         hazard = -np.log(estimate)
         inside = (estimate > 0) & (hazard > _ROUND_OFF)
-        reach = np.where(
-            inside, variance.uncertainty.quantile(level) * error / hazard, 0.0
-        )
+        quantile = variance.uncertainty.quantile(level)
+        reach = np.where(inside, quantile * error / hazard, 0.0)
         reach[np.isnan(error) & (estimate > 0) & (estimate < 1)] = np.nan
         # An estimate on a boundary can be wrong on one side only.
         down, up = reach**2, reach**2
@@ -81,9 +80,7 @@ def median_interval(
     for margin, where, data in margins.serving(design, known):
         time[where] = np.minimum(time[where], margin.horizons(data))
     asked = replace(design, time=time)
-    question = Question(
-        lambda model: model.known_margins.cumulative_hazard(asked), asked
-    )
+    question = Question(lambda fit: fit.known_margins.cumulative_hazard(asked), asked)
     with quietly():
         hazard = question.answer(variance.result.model)
         error = variance.relative_error(question, hazard)
@@ -91,7 +88,6 @@ def median_interval(
     missing = known & np.isnan(error)
     _warn_if_missing(missing)
     reach = variance.uncertainty.quantile(level) * np.nan_to_num(error)
-    lower, upper = (
-        margins.inverse(np.log(2) * exp(side * reach), design) for side in (-1, 1)
-    )
+    lower = margins.inverse(np.log(2) * exp(-reach), design)
+    upper = margins.inverse(np.log(2) * exp(reach), design)
     return np.where(missing, np.nan, lower), np.where(missing, np.nan, upper)

@@ -49,10 +49,9 @@ def profile_curve(
             "there is no profile around it. Fit with another theta, or more data."
         )
     window = _window(profile, start, ends, drop)
+    floor = profile(start) - 1e6
     peak = minimize_scalar(
-        lambda at: -max(profile(at), profile(start) - 1e6),
-        bounds=window,
-        method="bounded",
+        lambda at: -max(profile(at), floor), bounds=window, method="bounded"
     ).x
     peak = max(peak, start, key=profile)
     if thetas is None:

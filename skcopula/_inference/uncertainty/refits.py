@@ -62,11 +62,5 @@ def margin_covariances(model: JointModel, covariance: Array) -> list[Array]:
     """Each margin's, in its working parameters, from that of all the reported ones."""
     margins = model.known_margins
     layout = ParameterLayout.reported(len(model.dependence.names), margins)
-    return [
-        propagate(np.linalg.pinv(parameters.jacobian), block)
-        for parameters, block in zip(
-            margins.parameters_by_margin(),
-            layout.margin_blocks(covariance),
-            strict=True,
-        )
-    ]
+    inverses = [np.linalg.pinv(one.jacobian) for one in margins.parameters_by_margin()]
+    return [*map(propagate, inverses, layout.margin_blocks(covariance))]

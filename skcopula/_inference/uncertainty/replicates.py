@@ -31,7 +31,6 @@ class Replicates(NamedTuple):
 
     @property
     def n_failed(self) -> int:
-        """The number of replicates without a value."""
         return sum(self.failures.values())
 
     def pvalue(self, observed: Array | float) -> Any:
@@ -41,7 +40,6 @@ class Replicates(NamedTuple):
 
 
 def check_resamples(n_resamples: Any, minimum: int = 1) -> int:
-    """Validate the number of replicates."""
     count = check_count(n_resamples, "n_resamples", minimum)
     check_limit(count, MAX_RESAMPLES, "resamples", "Ask for fewer; 10,000 is ample.")
     return count
@@ -86,12 +84,8 @@ def run_replicates(
     """
     entropy = as_generator(random_state).integers(2**32, size=4).tolist()
     size = math.ceil(n_resamples / _TASKS)
-    tasks = (
-        delayed(_run_task)(
-            replicate, entropy, range(n_resamples)[start : start + size], unbounded
-        )
-        for start in range(0, n_resamples, size)
-    )
+    batches = (range(n_resamples)[i : i + size] for i in range(0, n_resamples, size))
+    tasks = (delayed(_run_task)(replicate, entropy, b, unbounded) for b in batches)
     try:
         parallel = Parallel(n_jobs, return_as="generator" if verbose else "list")
     except ValueError:  # this backend hands over all its results at the end

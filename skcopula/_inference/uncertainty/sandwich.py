@@ -1,14 +1,11 @@
 """The covariances that need no refits: the inverse Hessian and the sandwich.
 
-Each kind of fit supplies its `EstimatingEquations`, with scores U_i and information A.
-With the influence IF_i = A^-1 U_i of a cluster of weight w_i, the covariance is
+From a fit's `EstimatingEquations`, with each cluster's influence IF_i = A^-1 U_i:
 
     model-based:  A^-1
     sandwich:     sum_i w_i IF_i IF_i'   (w_i^2 for sampling weights)
 
-The delta method, J V J', then carries it to the parameters that users read. The
-two-stage (Godambe) sandwich is written out at `two_stage_equations`.
-
+The delta method, J V J', then carries it to the parameters that users read.
 Sources: Huber (1967); White (1982); Binder (1983) for sampling weights.
 """
 

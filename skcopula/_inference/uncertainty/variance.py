@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,20 +10,53 @@ import numpy as np
 from ..._margins.perturbation import without_separation
 from ..._threads import threads
 from ..._utils import Array
+from ..fit.likelihood_ratio import ratio_at_fixed_margins
 from ..fit.result import Result, Uncertainty
 from ..model.joint import JointModel
+from ..model.parameter_layout import with_values
 from .bootstrap import bootstrap_refits, bootstrap_uncertainty
 from .delta_method import (
     Question,
+    delta_variance,
     directional_derivatives,
     nonparametric_variance,
-    parametric_variance,
 )
 from .jackknife import LeaveOneOut, jackknife_uncertainty, leave_one_out
 from .leverage import without_standard_errors
 from .refits import Refits
 from .sandwich import analytic_uncertainty, blank
-from .skewness import stretches
+
+_REACH = 2.0  # in standard errors
+_MOST_CLUSTERS = 5_000  # beyond these the likelihood is as good as quadratic
+_WIDEST = 2.0
+
+
+def stretches(result: Result, covariance: Array) -> Array | None:
+    """The (2, p) factors that widen Wald intervals where the likelihood is skewed.
+
+    A few extreme clusters carry most of the information on some parameters. A sample
+    that lacks them has too small a standard error, but its likelihood is still flat on
+    that side. Two standard errors out, a quadratic has fallen by 2. If the profile has
+    fallen by only D, that half of the interval is stretched by 2 / sqrt(2 D).
+    """
+    dependence, outcomes = result.model.dependence, result.outcomes
+    skewed = np.isin(dependence.names, dependence.copula.skewed) & result.free
+    is_small = outcomes.n_clusters <= _MOST_CLUSTERS
+    if not (skewed.any() and result.has_profile and is_small):
+        return None
+    log_ratio, peak = ratio_at_fixed_margins(result.model, outcomes), dependence.params
+    factors = np.ones((2, len(covariance)))
+    skewed &= covariance.diagonal()[: len(peak)] > 0
+    for position in np.flatnonzero(skewed).tolist():
+        se, name = np.sqrt(covariance[position, position]), dependence.names[position]
+        constrained = replace(dependence, fixed=dependence.fixed | {name})
+        low, high = dependence.bounds(outcomes.max_size)[position]
+        for side, sign in enumerate((-1, 1)):
+            if low < (end := peak[position] + sign * _REACH * se) < high:
+                fall = -log_ratio(constrained, with_values(peak, position, end))
+                root = np.sqrt(max(2 * fall / result.design_effect, 1e-12))
+                factors[side, position] = np.clip(_REACH / root, 1.0, _WIDEST)
+    return factors
 
 
 class VarianceEstimate:
@@ -63,10 +97,8 @@ class VarianceEstimate:
 
     def _without_unknowable(self, uncertainty: Uncertainty) -> Uncertainty:
         """Blank the variances that the data cannot give, and record why."""
-        names, robust = (
-            np.array(self.result.parameters().names),
-            self.method != "hessian",
-        )
+        names = np.array(self.result.parameters().names)
+        robust = self.method != "hessian"
         infinite, alone, few = without_standard_errors(self.result, robust)
         return uncertainty._replace(
             covariance=blank(uncertainty.covariance, alone | infinite),
@@ -84,7 +116,7 @@ class VarianceEstimate:
             return (question.answer(model) - estimate) / unit
 
         if result.model.known_margins.has_density:
-            variance = parametric_variance(result, covariance, change)
+            variance = delta_variance(change, result.moved, np.nan_to_num(covariance))
         elif self.method in ("jackknife", "bootstrap") or not result.has_influence:
             variance = self._refits.variance(change)
         else:
@@ -100,9 +132,8 @@ class VarianceEstimate:
             error = np.where(unmoved, error, np.nan)
         # Under separation a coefficient is so far out that a small step moves nothing.
         if result.model.known_margins.separated:
-            model = result.model.with_curves(
-                [*map(without_separation, result.model.curves)]
-            )
+            curves = [*map(without_separation, result.model.curves)]
+            model = result.model.with_curves(curves)
             error = np.where(np.abs(change(model)) < 1e-6, error, np.nan)
         return error
 
