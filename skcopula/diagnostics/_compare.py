@@ -229,14 +229,11 @@ def compare(
             "compare fits every model, which would discard one made by from_params. "
             "Score that with skcopula.metrics.binned_log_score."
         )
-    data = [_data_for(model, X, y) for model in models]
-    fits = [
-        unwrap(clone(model).fit(*table))
-        for model, table in zip(models, data, strict=True)
-    ]
+    tasks = [(model, _data_for(model, X, y)) for model in models]
+    fits = [unwrap(clone(model).fit(*table)) for model, table in tasks]
 
     # The first model's reading of the data lays the grid for all.
-    first, (first_X, first_y) = fits[0], data[0]
+    first, (first_X, first_y) = fits[0], tasks[0][1]
     prepared = first.prepare(first_X)
     outcomes = first.outcomes(prepared, first_y)
     lifetimes = _lifetimes(first, prepared, first_y)
@@ -257,7 +254,7 @@ def compare(
     with quietly():
         scores = Parallel(n_jobs)(
             delayed(_held_out_scores)(model, *table, lifetimes, cells.take(test), *rows)
-            for model, table in zip(models, data, strict=True)
+            for model, table in tasks
             for (_, test), rows in zip(folds, row_folds, strict=True)
         )
 
@@ -272,18 +269,14 @@ def compare(
     best = means.argmax()
     differences, se = _mean_and_se(by_cluster - by_cluster[best], outcomes, kept)
     se[best] = np.nan
-    table = pd.DataFrame(
-        {
-            "binned_log_score": means,
-            "difference": differences,
-            "difference_se": se,
-            "theta": [_scalar(fit, "theta_") for fit in fits],
-            "kendall_tau": [_scalar(fit, "kendall_tau_") for fit in fits],
-            "aic": _comparable_aic(fits),
-            "n_parameters": [
-                fit.result.n_parameters if fit.result else np.nan for fit in fits
-            ],
-        },
-        index=pd.Index(list(named), name="model", tupleize_cols=False),
-    )
+    columns = {
+        "binned_log_score": means,
+        "difference": differences,
+        "difference_se": se,
+        "theta": [_scalar(fit, "theta_") for fit in fits],
+        "kendall_tau": [_scalar(fit, "kendall_tau_") for fit in fits],
+        "aic": _comparable_aic(fits),
+        "n_parameters": [getattr(fit.result, "n_parameters", np.nan) for fit in fits],
+    }
+    table = pd.DataFrame(columns, pd.Index([*named], name="model", tupleize_cols=False))
     return table.sort_values("binned_log_score", ascending=False, kind="stable")

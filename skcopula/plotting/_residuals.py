@@ -54,9 +54,8 @@ def _trend(
     weight = 1.0 if events.weight is None else events.weight[events.cluster]
     projection = np.linalg.pinv(basis * weight @ basis.T) @ basis
     coefficients = projection @ (weight * residuals.values)
-    influence = events.sum_by_cluster(
-        projection * (residuals.values - coefficients @ basis)
-    )
+    errors = residuals.values - coefficients @ basis
+    influence = events.sum_by_cluster(projection * errors)
     variance = np.sum(covariance_of(influence, events) @ on_grid * on_grid, axis=0)
     quantile = stats.t.ppf((1 + level) / 2, max(events.total_weight - 1, 1))
     return grid, coefficients @ on_grid, quantile * np.sqrt(np.maximum(variance, 0.0))
@@ -118,9 +117,8 @@ def plot_schoenfeld_residuals(
 
     ax, shown = get_axes(ax), slice(None, None, -(-len(times) // _MAX_POINTS))
     ax.scatter(along[shown], residuals.values[shown], s=8, color="0.6", linewidths=0)
-    ax.fill_between(
-        grid, trend - half_width, trend + half_width, color="C0", alpha=0.25, lw=0
-    )
+    lower, upper = trend - half_width, trend + half_width
+    ax.fill_between(grid, lower, upper, color="C0", alpha=0.25, lw=0)
     ax.plot(grid, trend, color="C0", lw=2)
     ax.axhline(residuals.estimate, color="k", linestyle="--", lw=1)
     if transform != "identity":

@@ -150,11 +150,9 @@ class LongTableMixin:
             The medians, which are inf where a curve never falls to one half.
         """
         read = self._records(records, observed=False, grouped=False)
-
-        def label(medians: Array) -> pd.Series:
-            return pd.Series(read.by_record(medians), read.index, name="median")
-
-        return map_answer(label, self._predictor.median(read.outcomes, level, errors))
+        answer = self._predictor.median(read.outcomes, level, errors)
+        label = partial(pd.Series, index=read.index, name="median")
+        return map_answer(label, map_answer(read.by_record, answer))
 
     def _predict_dependence(
         self, quantity: str, records: Any, level: float | None, errors: str

@@ -226,8 +226,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n, n_features)
-            Covariates.
+        <covariates>
         y : array-like of shape (n, 2d)
             (time, event) pairs.
 
@@ -243,8 +242,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n, n_features)
-            Covariates.
+        <covariates>
         y : array-like of shape (n, 2d)
             (time, event) pairs.
         sample_weight : array-like of shape (n,), optional
@@ -266,8 +264,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n, n_features)
-            Covariates.
+        <covariates>
         <level, errors>
 
         Returns
@@ -288,8 +285,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n, n_features)
-            Covariates.
+        <covariates>
         <level, errors>
 
         Returns
@@ -308,8 +304,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n, n_features)
-            Covariates.
+        <covariates>
         <level, errors>
 
         Returns
@@ -386,8 +381,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n, n_features)
-            Covariates.
+        <covariates>
         <member, times>
         <level, errors>
 
@@ -419,8 +413,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n, n_features)
-            Covariates.
+        <covariates>
         y : array-like of shape (n, 2d)
             What is known of each row. Mark the member as absent to condition on the
             others alone.

@@ -88,19 +88,6 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
         """The estimator that gives subclusters a dependence of their own, if any."""
         return self
 
-    def _check_params(self, staged: bool) -> None:
-        if not isinstance(self.method, str) or self.method not in self._methods:
-            raise ValueError(
-                f"method={self.method!r} is not known. Use one of {[*self._methods]}."
-            )
-        shared = check_flag(self.shared_margins, "shared_margins")
-        if staged and (shared or self.margins != "auto"):
-            raise ValueError(
-                "A SurvivalMargins step has fitted the margins, so the copula's "
-                "margins and shared_margins would have no effect. Set them on that "
-                "step (margins__fitter, margins__shared), or drop the step."
-            )
-
     def _terminal(self, names: tuple[str, ...]) -> Terminal:
         if self.terminal is not None:
             family = self._family
@@ -118,7 +105,17 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
     def _estimate(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         """Fit validated data, leaving the estimator as it is."""
         in_pipeline = staged is not None
-        self._check_params(in_pipeline)
+        if not isinstance(self.method, str) or self.method not in self._methods:
+            raise ValueError(
+                f"method={self.method!r} is not known. Use one of {[*self._methods]}."
+            )
+        shared = check_flag(self.shared_margins, "shared_margins")
+        if in_pipeline and (shared or self.margins != "auto"):
+            raise ValueError(
+                "A SurvivalMargins step has fitted the margins, so the copula's "
+                "margins and shared_margins would have no effect. Set them on that "
+                "step (margins__fitter, margins__shared), or drop the step."
+            )
         outcomes = with_weight_type(outcomes, self.weight_type)
         warn_unless_counts(outcomes)
         check_terminal(outcomes, self._terminal(outcomes.names))

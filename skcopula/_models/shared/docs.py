@@ -77,6 +77,9 @@ level : float, default=0.95
     The coverage of each interval.
 errors : str, default="auto"
     How the intervals are found, as in `summary`.""",
+    "covariates": """\
+X : array-like of shape (n, n_features)
+    Covariates.""",
     "censoring": """\
 censoring : float or frozen scipy distribution, optional
     The length of each member's follow-up, or its distribution, counted from any entry
