@@ -2,9 +2,9 @@
 
 For two independent rows, tau-b (Kendall 1945) is
 
-    tau = (C - D) / sqrt((C + D + T1) (C + D + T2)),
+    tau = (C - D) / sqrt((C + D + tied_1) (C + D + tied_2)),
 
-where C and D are the probabilities that they are concordant and discordant, and T_j
+where C and D are the probabilities that they are concordant and discordant, and tied_j
 that they are tied in member j alone. Under censoring these come from Dabrowska's (1988)
 estimate. The infinitesimal jackknife (Jaeckel 1972) gives
 
@@ -42,7 +42,7 @@ class KendallTauResult:
     statistic : float
         The estimate of Kendall's tau.
     coverage : float
-        The share of the population's pairs of rows that it describes.
+        The share of pairs of rows that follow-up can compare; not the interval's level.
     se, lower, upper : float
         Its standard error and confidence interval. They are NaN if the estimate is 1 or
         -1, as the rows then show no spread.
@@ -87,9 +87,14 @@ def _complete_tau(time: Array) -> tuple[float, Array]:
 def _surface_tau(survival: Array) -> tuple[float, float, Array]:
     """Tau-b of a joint survival, the share of pairs that it covers, and its gradient.
 
-    At each point of the grid `both` members fail, or the first only and the second
-    later, or the reverse, or `neither` has yet. Sums of their products are C, D and T_j
-    up to a factor of 2, which cancels in tau.
+    With sums over the points (s, t) of the grid,
+
+        both = P(T1 = s, T2 = t),         first_only  = P(T1 = s, T2 > t),
+        neither = P(T1 > s, T2 > t),      second_only = P(T1 > s, T2 = t),
+        C = 2 sum both neither,           D = 2 sum first_only second_only,
+        tied_1 = 2 sum both first_only,   tied_2 = 2 sum both second_only.
+
+    The factor of 2 cancels in tau. The share is C + D + tied_1 + tied_2 + sum both^2.
     """
     neither = survival[1:, 1:]
     first_only, second_only = survival[:-1, 1:] - neither, survival[1:, :-1] - neither

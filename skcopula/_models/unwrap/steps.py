@@ -14,7 +14,7 @@ from ..shared.results import CopulaResultsMixin
 
 def flat_steps(estimator: Any) -> list[Any]:
     """The steps of nested pipelines in order, with each fitted search's winner."""
-    # A frozen model is taken apart like any other. Other frozen steps stay as they are.
+    # Unwrap a FrozenEstimator that holds a model. Keep one that holds a transformer.
     inner = thawed(estimator)
     if inner is not estimator:
         return [estimator] if hasattr(inner, "transform") else flat_steps(inner)
