@@ -50,23 +50,6 @@ class Block:
         return records.reshape(-1, self.max_size).T
 
 
-def equal_blocks(n_clusters: int, max_size: int) -> list[Block]:
-    """Blocks of clusters that all have `max_size` records."""
-    return [
-        Block(part, slice(part.start * max_size, part.stop * max_size), max_size)
-        for part in chunks(n_clusters, max_size)
-    ]
-
-
-def block_by_member(offsets: Array, member: Array, max_size: int) -> Block:
-    """One block of all clusters, in which each member has a fixed row."""
-    n_clusters = len(offsets) - 1
-    records = np.full((max_size, n_clusters), -1)
-    cluster = np.repeat(np.arange(n_clusters), np.diff(offsets))
-    records[member, cluster] = np.arange(len(member))
-    return Block(slice(0, n_clusters), records, max_size)
-
-
 def padded_block(offsets: Array, clusters: Array, max_size: int) -> Block:
     """One block of some clusters, whose records fill the rows from the top."""
     records = offsets[clusters] + np.arange(max_size)[:, None]

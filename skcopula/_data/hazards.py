@@ -56,5 +56,4 @@ class HazardGradient(NamedTuple):
     entry: Array | None = None
 
     def take(self, index: Any) -> HazardGradient:
-        """Select records."""
         return HazardGradient._make(take(array, index) for array in self)

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._storage.registry import stored
 from .._utils import Array, Index, chunks, take
-from .blocks import Block, block_by_member, blocks_by_size, equal_blocks, padded_block
+from .blocks import Block, blocks_by_size, padded_block
 from .size_limits import check_size
 from .wide import Wide
 
@@ -54,7 +54,6 @@ class MarginData(NamedTuple):
         return cls(time, np.zeros(len(time), dtype=bool))
 
     def take(self, index: Any) -> MarginData:
-        """Select records."""
         *arrays, sampling = self
         return MarginData._make([*(take(array, index) for array in arrays), sampling])
 
@@ -64,7 +63,6 @@ class MarginData(NamedTuple):
 
     @property
     def frequencies(self) -> Array:
-        """The weights, as ones where there are none."""
         return np.ones(len(self.time)) if self.weight is None else self.weight
 
     @property
@@ -130,7 +128,6 @@ class Outcomes:
 
     @property
     def n_clusters(self) -> int:
-        """The number of clusters, whatever their weights."""
         return len(self.offsets) - 1
 
     @property
@@ -140,17 +137,14 @@ class Outcomes:
 
     @property
     def weight_or_ones(self) -> Array:
-        """Each cluster's weight, which is 1 where there are none."""
         return np.ones(self.n_clusters) if self.weight is None else self.weight
 
     @property
     def sizes(self) -> Array:
-        """The number of records in each cluster."""
         return np.diff(self.offsets)
 
     @property
     def cluster(self) -> Array:
-        """Each record's cluster."""
         return np.repeat(np.arange(self.n_clusters), self.sizes)
 
     @property
@@ -187,7 +181,6 @@ class Outcomes:
         return len(self.time) == self.n_clusters * self.max_size
 
     def of_member(self, member: int) -> Array:
-        """Which records belong to a named member."""
         assert self.member is not None
         return self.member == member
 
@@ -212,10 +205,9 @@ class Outcomes:
         return self._select(records, self.cluster[records[offsets[:-1]]], offsets)
 
     def _select(self, records: Index, clusters: Index, offsets: Array) -> Outcomes:
-        fields: dict[str, Any] = {"offsets": offsets}
-        fields |= {name: take(getattr(self, name), records) for name in _PER_RECORD}
+        fields = {name: take(getattr(self, name), records) for name in _PER_RECORD}
         fields |= {name: take(getattr(self, name), clusters) for name in _PER_CLUSTER}
-        return replace(self, **fields)
+        return replace(self, offsets=offsets, **fields)
 
     def keep(self, records: Array) -> Outcomes:
         """Keep the records of a mask, and the clusters that still have any."""
@@ -274,26 +266,27 @@ class Outcomes:
     @cached_property
     def blocks(self) -> list[Block]:
         """The clusters as dense blocks, whose size follows the number of records."""
-        if self.is_full and self.max_size > 1:
-            return equal_blocks(self.n_clusters, self.max_size)
-        if self.member is None or not 1 < self.max_size <= MAX_PLACED_MEMBERS:
+        size = self.max_size
+        parts = chunks(self.n_clusters, size)
+        if self.is_full and size > 1:
+            return [Block(part, self.records_of(part), size) for part in parts]
+        if self.member is None or not 1 < size <= MAX_PLACED_MEMBERS:
             return blocks_by_size(self.offsets)
         index = self.grid.index
-        return [
-            Block(part, index[:, part], self.max_size)
-            for part in chunks(self.n_clusters, self.max_size)
-        ]
+        return [Block(part, index[:, part], size) for part in parts]
 
     @property
     def grid(self) -> Block:
         """All clusters as one block, padded to the largest."""
+        n_clusters, size = self.n_clusters, self.max_size
         if self.is_full:
-            everything = slice(0, len(self.time))
-            return Block(slice(0, self.n_clusters), everything, self.max_size)
-        check_size(self.n_clusters * self.max_size, "A table with a column per member")
-        if self.member is not None:
-            return block_by_member(self.offsets, self.member, self.max_size)
-        return padded_block(self.offsets, np.arange(self.n_clusters), self.max_size)
+            return Block(slice(0, n_clusters), slice(0, len(self.time)), size)
+        check_size(n_clusters * size, "A table with a column per member")
+        if self.member is None:
+            return padded_block(self.offsets, np.arange(n_clusters), size)
+        records = np.full((size, n_clusters), -1)  # each member has a fixed row
+        records[self.member, self.cluster] = np.arange(len(self.member))
+        return Block(slice(0, n_clusters), records, size)
 
     def require_right_censored(self, request: str) -> None:
         """Refuse intervals and entry times, which a `request` cannot read."""

@@ -64,13 +64,13 @@ def check_terminal(
     """Refuse records that cannot occur. `describe` names the clusters of a mask."""
     if not terminal:
         return
-    assert outcomes.member is not None
-    cluster, is_terminal = outcomes.cluster, np.isin(outcomes.member, terminal)
+    members = outcomes.member
+    assert members is not None
+    cluster, is_terminal = outcomes.cluster, np.isin(members, terminal)
 
     def where(records: Array) -> str:
-        assert outcomes.member is not None
-        member = outcomes.member[records.argmax()]
-        rows = outcomes.sum_by_cluster(records & (outcomes.member == member)) > 0
+        member = members[records.argmax()]
+        rows = outcomes.sum_by_cluster(records & (members == member)) > 0
         return f"Member {outcomes.names[member]!r} in {describe(rows)}"
 
     if (inexact := is_terminal & outcomes.failed & ~outcomes.event).any():

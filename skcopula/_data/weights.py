@@ -12,8 +12,6 @@ from .._utils import Array, warn
 from ..exceptions import DataWarning
 from .outcomes import Outcomes
 
-_TYPES = ("frequency", "sampling")
-
 
 def are_counts(weight: Array | None) -> bool:
     """Whether weights are whole numbers, up to round-off."""
@@ -22,7 +20,7 @@ def are_counts(weight: Array | None) -> bool:
 
 def with_weight_type(outcomes: Outcomes, weight_type: Any) -> Outcomes:
     """Mark sampling weights as such, and scale them to a mean of 1."""
-    if not isinstance(weight_type, str) or weight_type not in _TYPES:
+    if not isinstance(weight_type, str) or weight_type not in ("frequency", "sampling"):
         raise ValueError(
             f"weight_type={weight_type!r} is not known. Use 'frequency' for counts of "
             "identical clusters, or 'sampling' for survey and inverse-probability "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,12 +20,10 @@ class Wide:
 
     @property
     def n_members(self) -> int:
-        """The number of members in a full row."""
         return self.time.shape[0]
 
     @property
     def n_rows(self) -> int:
-        """The number of rows, whatever their weights."""
         return self.time.shape[1]
 
     @property
@@ -34,11 +32,8 @@ class Wide:
         return self.time > 0
 
     def take(self, rows: Index) -> Wide:
-        """Select rows."""
         weight = None if self.weight is None else self.weight[rows]
-        return replace(
-            self, time=self.time[:, rows], event=self.event[:, rows], weight=weight
-        )
+        return Wide(self.time[:, rows], self.event[:, rows], self.names, weight)
 
     def informative_rows(self) -> Index:
         """Index the rows that hold a member and have weight, for `take`."""

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from importlib import resources
 
 import pandas as pd
 from sklearn.utils import Bunch
 
 from .._data.long_format.to_wide import from_long
+
+_from_long = partial(from_long, time="time", event="status")
 
 
 def _read(name: str) -> pd.DataFrame:
@@ -22,13 +25,14 @@ def _describe(bunch: Bunch, frame: pd.DataFrame, loader: Callable[[], Bunch]) ->
     return Bunch(**bunch, frame=frame, DESCR=description)
 
 
-def _complete_pairs(frame: pd.DataFrame) -> Bunch:
+def _complete_pairs(frame: pd.DataFrame, loader: Callable[[], Bunch]) -> Bunch:
     """A table of uncensored times, with an event column added to each."""
     data = pd.DataFrame(index=frame.index)
     for name in frame:
         data[f"time_{name}"] = frame[name].astype(float)
         data[f"event_{name}"] = 1.0
-    return Bunch(data=data, covariates=pd.DataFrame(index=frame.index))
+    bunch = Bunch(data=data, covariates=pd.DataFrame(index=frame.index))
+    return _describe(bunch, frame, loader)
 
 
 def load_retinopathy() -> Bunch:
@@ -52,13 +56,10 @@ def load_retinopathy() -> Bunch:
     ['time_treated', 'event_treated', 'time_untreated', 'event_untreated']
     """
     frame = _read("retinopathy")
-    bunch = from_long(
-        frame.assign(arm=frame["trt"].map({1: "treated", 0: "untreated"})),
-        time="futime",
-        event="status",
-        cluster="id",
-        member="arm",
-        covariates=["laser", "eye", "age", "type", "trt", "risk"],
+    records = frame.assign(arm=frame["trt"].map({1: "treated", 0: "untreated"}))
+    columns = ["laser", "eye", "age", "type", "trt", "risk"]
+    bunch = _from_long(
+        records, time="futime", cluster="id", member="arm", covariates=columns
     )
     return _describe(bunch, frame, load_retinopathy)
 
@@ -84,10 +85,7 @@ def load_kidney() -> Bunch:
     ['age_1', 'age_2', 'sex', 'disease']
     """
     frame = _read("kidney")
-    columns = ["age", "sex", "disease"]
-    bunch = from_long(
-        frame, time="time", event="status", cluster="id", covariates=columns
-    )
+    bunch = _from_long(frame, cluster="id", covariates=["age", "sex", "disease"])
     return _describe(bunch, frame, load_kidney)
 
 
@@ -112,9 +110,7 @@ def load_rats() -> Bunch:
     (100, 6)
     """
     frame = _read("rats")
-    bunch = from_long(
-        frame, time="time", event="status", cluster="litter", covariates=["rx", "sex"]
-    )
+    bunch = _from_long(frame, cluster="litter", covariates=["rx", "sex"])
     return _describe(bunch, frame, load_rats)
 
 
@@ -140,14 +136,9 @@ def load_colon() -> Bunch:
     """
     frame = _read("colon")
     outcome = pd.Categorical.from_codes(frame["etype"] - 1, ["recurrence", "death"])
-    bunch = from_long(
-        frame.assign(outcome=outcome),
-        time="time",
-        event="status",
-        cluster="id",
-        member="outcome",
-        covariates=frame.columns.drop(["id", "study", "status", "time", "etype"]),
-    )
+    records = frame.assign(outcome=outcome)
+    columns = frame.columns.drop(["id", "study", "status", "time", "etype"])
+    bunch = _from_long(records, cluster="id", member="outcome", covariates=columns)
     return _describe(bunch, frame, load_colon)
 
 
@@ -173,14 +164,9 @@ def load_lung() -> Bunch:
     (36, 36)
     """
     frame = _read("lung")
-    bunch = from_long(
-        frame.dropna(subset="inst"),
-        time="time",
-        event="status",
-        member="inst",
-        covariates=frame.columns.drop(["inst", "time", "status"]),
-        event_value=2,
-    )
+    records = frame.dropna(subset="inst")
+    columns = frame.columns.drop(["inst", "time", "status"])
+    bunch = _from_long(records, member="inst", covariates=columns, event_value=2)
     return _describe(bunch, frame, load_lung)
 
 
@@ -201,8 +187,7 @@ def load_elevators() -> Bunch:
     >>> load_elevators().data.shape
     (20, 4)
     """
-    frame = _read("elevators")
-    return _describe(_complete_pairs(frame), frame, load_elevators)
+    return _complete_pairs(_read("elevators"), load_elevators)
 
 
 def load_uefa() -> Bunch:
@@ -227,5 +212,4 @@ def load_uefa() -> Bunch:
     >>> load_uefa().data.shape
     (37, 4)
     """
-    frame = _read("uefa")
-    return _describe(_complete_pairs(frame), frame, load_uefa)
+    return _complete_pairs(_read("uefa"), load_uefa)

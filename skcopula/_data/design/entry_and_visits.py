@@ -51,11 +51,6 @@ def draw_entry(
     return np.broadcast_to(times[:, None] if times.ndim == 1 else times, shape).ravel()
 
 
-def _around_regular(step: float, age: Array) -> tuple[Array, Array]:
-    count = np.maximum(np.ceil(age / step), 1)
-    return (count - 1) * step, count * step
-
-
 def _around_listed(visits: Array, cluster: Array, age: Array) -> tuple[Array, Array]:
     """The visits around each age. `visits` has a row for each cluster."""
     before, after = np.zeros(len(age)), np.full(len(age), np.inf)
@@ -101,7 +96,9 @@ def _around(
     if not visits.any():
         raise ValueError("inspections has no time after 0. Pass a positive time.")
     if visits.ndim == 0:
-        return _around_regular(float(visits), age)
+        step = float(visits)
+        count = np.maximum(np.ceil(age / step), 1)
+        return (count - 1) * step, count * step
     if visits.shape[:-1] not in ((), (1,), (n_clusters,)):
         raise ValueError(
             f"inspections has the shape {visits.shape}. Pass one list of times for "

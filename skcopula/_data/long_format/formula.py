@@ -30,16 +30,14 @@ _SPLINE_REACH = 0.1
 
 
 @stateful_transform
-def _extrapolating_spline(
-    x: Any, *args: Any, _state: Any = None, **options: Any
-) -> Any:
+def _extrapolating_bs(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     """Formulaic's `bs`, extrapolated: a test fold may hold the oldest patient."""
     options.setdefault("extrapolation", "extend")
     return basis_spline(x, *args, _state=_state, **options)
 
 
 # A formula sees the table's columns, formulaic's transforms, and nothing of its caller.
-_CONTEXT = {"bs": _extrapolating_spline}
+_CONTEXT = {"bs": _extrapolating_bs}
 
 
 def _parse(text: Any, argument: str) -> Any:
@@ -214,10 +212,9 @@ class Encoding:
         if "(" not in self.text:
             return
         few = slice(min(len(frame) // 2 + 1, 25))
-        again = np.asarray(self._evaluate(frame.iloc[few]), dtype=float).T
-        for name, first, second in zip(
-            self.names, values, again[self.has_baseline :], strict=True
-        ):
+        matrix = self._evaluate(frame.iloc[few])
+        again = np.asarray(matrix, dtype=float).T[self.has_baseline :]
+        for name, first, second in zip(self.names, values, again, strict=True):
             if not np.allclose(first[few], second, 1e-9, 1e-9 * np.abs(first).max()):
                 raise ValueError(
                     f"The term {name!r} depends on the other records in the table, so "

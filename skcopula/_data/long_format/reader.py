@@ -67,6 +67,11 @@ class Roles(NamedTuple):
             )
         return list(self.time)
 
+    @property
+    def interval_ends(self) -> list[Any]:
+        """The columns in which a missing value means censoring."""
+        return self.lifetime if self.has_intervals else []
+
     def columns(
         self, *, observed: bool, grouped: bool, weighted: bool = False
     ) -> dict[Any, str]:
@@ -143,7 +148,6 @@ def _series(table: Any, name: Any) -> pd.Series:
 
 
 def as_pandas(table: Any) -> pd.DataFrame:
-    """A copy of all the records, as a pandas frame."""
     if isinstance(table, pd.DataFrame):
         return table.copy()
     return pd.DataFrame({name: _series(table, name) for name in column_names(table)})
@@ -179,13 +183,10 @@ def select(
 ) -> pd.DataFrame:
     """The named columns, indexed by position. Only `may_miss` can have gaps."""
     require_columns(table, names)
-    frame = pd.DataFrame(
-        {name: decode_column(_series(table, name)) for name in names},
-        pd.RangeIndex(len(table)),
-    )
-    _require_complete(
-        {name: is_missing(frame[name]) for name in names if name not in may_miss}
-    )
+    columns = {name: decode_column(_series(table, name)) for name in names}
+    frame = pd.DataFrame(columns, pd.RangeIndex(len(table)))
+    required = [name for name in names if name not in may_miss]
+    _require_complete({name: is_missing(frame[name]) for name in required})
     return frame
 
 
@@ -228,10 +229,8 @@ def _read_term(column: pd.Series, categorical: bool) -> Any:
 def formula_frame(frame: pd.DataFrame, text: str, argument: str) -> pd.DataFrame:
     """The columns that a formula reads, as numbers or categories."""
     columns = columns_of(text, argument).items()
-    return pd.DataFrame(
-        {name: _read_term(frame[name], declared) for name, declared in columns},
-        frame.index,
-    )
+    terms = {name: _read_term(frame[name], declared) for name, declared in columns}
+    return pd.DataFrame(terms, frame.index)
 
 
 def read_record_lifetimes(
@@ -266,14 +265,13 @@ def read_lifetimes(
     frame: pd.DataFrame, roles: Roles, *, training: bool
 ) -> ObservedLifetimes:
     """The lifetime of every record, in the table's order. None may be missing."""
-    if roles.has_intervals:
-        neither = frame[roles.lifetime].isna().all(axis=1).to_numpy()
-        if neither.any():
-            raise ValueError(
-                f"{neither.sum():,} records have neither end of their interval: "
-                f"{describe_rows(neither)}. Leave them out with "
-                f"records.dropna(subset={roles.lifetime}, how='all')."
-            )
+    ends = roles.interval_ends
+    if ends and (neither := frame[ends].isna().all(axis=1).to_numpy()).any():
+        raise ValueError(
+            f"{neither.sum():,} records have neither end of their interval: "
+            f"{describe_rows(neither)}. Leave them out with "
+            f"records.dropna(subset={ends}, how='all')."
+        )
     names = [*as_list(roles.entry), *roles.lifetime]
     layout = layout_of(intervals=roles.has_intervals, entry=roles.entry is not None)
     lifetimes = read_record_lifetimes(
@@ -292,9 +290,8 @@ def warn_of_unread_events(table: Any, roles: Roles, outcomes: Outcomes) -> None:
     """Warn of censoring intervals that may really be start-stop records."""
     if not roles.has_intervals or not outcomes.failed.all():
         return
-    if column_names(table).count(roles.event) != 1:
-        return
-    if (_series(table, roles.event) == 0).any():
+    has_column = column_names(table).count(roles.event) == 1
+    if has_column and (_series(table, roles.event) == 0).any():
         start, end = roles.lifetime
         warn(
             f"The records have no open interval, but column {roles.event!r} marks some "

@@ -23,16 +23,9 @@ from ..parse.categories import known_positions, label_names, number_labels
 from ..parse.columns import describe_positions, describe_rows
 from ..parse.containers import column_values
 from ..parse.lifetimes import ObservedLifetimes
+from . import reader
 from .formula import Encoding, columns_of
-from .reader import (
-    Roles,
-    as_list,
-    column_names,
-    formula_frame,
-    read_lifetimes,
-    select,
-    warn_of_unread_events,
-)
+from .reader import Roles, as_list, formula_frame, select
 
 
 class Records(NamedTuple):
@@ -74,7 +67,7 @@ class Schema:
         """Learn the levels and the encodings from the training records."""
         roles.check()
         names = roles.columns(observed=True, grouped=True, weighted=True)
-        frame = _select(table, roles, names)
+        frame = select(table, names, roles.interval_ends)
         members = _labels_in(frame, roles.member, "member")
         strata = _labels_in(frame, roles.strata, "strata")
         terms = formula_frame(frame, roles.formula, "formula")
@@ -92,9 +85,9 @@ class Schema:
             )
         regression = regression or bool(formula.names)
         schema = cls(roles, formula, dependence, members, strata, regression)
-        lifetimes = read_lifetimes(frame, roles, training=True)
+        lifetimes = reader.read_lifetimes(frame, roles, training=True)
         records = schema._assemble(table, frame, lifetimes, covariates)
-        warn_of_unread_events(table, roles, records.outcomes)
+        reader.warn_of_unread_events(table, roles, records.outcomes)
         return schema, records
 
     def read(
@@ -108,15 +101,15 @@ class Schema:
         """Read new records. Only the columns that the request needs must be there.
 
         With `observed=False` the lifetimes are not read, and all are censored at 0.
-        With `grouped=False` each record is a cluster by itself. The weights are read only
-        if `weighted`.
+        With `grouped=False` each record is a cluster by itself. The weights are read
+        only if `weighted`.
         """
         roles = self.roles
         names = roles.columns(observed=observed, grouped=grouped, weighted=weighted)
-        frame = _select(table, roles, names)
+        frame = select(table, names, roles.interval_ends)
         covariates = self.formula.encode(formula_frame(frame, roles.formula, "formula"))
         if observed:
-            lifetimes = read_lifetimes(frame, roles, training=False)
+            lifetimes = reader.read_lifetimes(frame, roles, training=False)
         else:
             zeros = np.zeros(len(frame))
             lifetimes = ObservedLifetimes(zeros, zeros.astype(bool))
@@ -128,7 +121,7 @@ class Schema:
         Without the clusters' columns, each record stands for a cluster.
         """
         keys = as_list(self.roles.cluster)
-        keys = keys if set(keys) <= set(column_names(table)) else []
+        keys = keys if set(keys) <= set(reader.column_names(table)) else []
         terms = columns_of(self.roles.dependence, "dependence")
         names = dict.fromkeys(terms, "dependence") | dict.fromkeys(keys, "cluster")
         frame = select(table, names)
@@ -137,12 +130,10 @@ class Schema:
 
     def _theta_design(self, frame: pd.DataFrame, cluster: Array) -> Array:
         terms = formula_frame(frame, self.roles.dependence, "dependence")
-        pairs = zip(self.dependence.encode(terms), self.dependence.names, strict=True)
-        design = [
-            _per_cluster(term, cluster, f"The term {name!r} of dependence")
-            for term, name in pairs
-        ]
-        return np.array(design)
+        design = self.dependence.encode(terms)
+        labels = (f"The term {name!r} of dependence" for name in self.dependence.names)
+        pairs = zip(design, labels, strict=True)
+        return np.array([_per_cluster(term, cluster, label) for term, label in pairs])
 
     def _assemble(
         self,
@@ -202,7 +193,6 @@ class Schema:
 
 
 def _record_labels(table: Any) -> pd.Index:
-    """The index of a pandas frame, or else the records' positions."""
     return table.index if isinstance(table, pd.DataFrame) else pd.RangeIndex(len(table))
 
 
@@ -213,11 +203,6 @@ def _number_clusters(
     if keys:
         return number_labels(frame, keys, "cluster")
     return np.arange(len(frame)), _record_labels(table)
-
-
-def _select(table: Any, roles: Roles, names: dict[Any, str]) -> pd.DataFrame:
-    # An interval's missing end is censoring.
-    return select(table, names, may_miss=roles.lifetime if roles.has_intervals else [])
 
 
 def _labels_in(frame: pd.DataFrame, columns: Any, role: str) -> tuple[str, ...]:

@@ -92,16 +92,14 @@ def from_long(
             "interval, such as time=('left', 'right')."
         )
     layout = layout_of(intervals=len(ends) == 2, entry=entry is not None)
-    fields = [entry, *ends] if entry is not None else ends
-    fields = fields if "upper" in layout else [*fields, event]
+    fields = [entry] if entry is not None else []
+    fields += ends if "upper" in layout else [*ends, event]
     clusters = [] if cluster is None else _split_labels(cluster, frame)
     frame = _select(from_arrow(frame), [*fields, *clusters, member, *covariates])
     lifetimes = read_record_lifetimes(frame, fields, layout, event_value)
     warn_of_missing_code(lifetimes.time, repr(ends[0]))
     records = Outcomes(offsets=np.arange(len(frame) + 1), **lifetimes._asdict())
-    source, index, labels = _locate_records(
-        _without_empty_rows(frame), clusters, member
-    )
+    source, index, labels = _locate_records(frame, clusters, member)
     by_member = [column[source] for column in flat_columns(records, layout)]
     values = interleave(*by_member, absent=source < 0)
     data = pd.DataFrame(values, index, labels_for(layout, labels))
@@ -158,6 +156,7 @@ def _locate_records(
     frame: pd.DataFrame, clusters: list[Any], member: Hashable | None
 ) -> tuple[Array, pd.Index, tuple[str, ...]]:
     """The (d, n) positions of records (-1 if absent), row index and member names."""
+    frame = _without_empty_rows(frame)
     if clusters:
         rows, index = number_labels(frame, clusters, "cluster", sort=False)
     if member is None:

@@ -103,13 +103,10 @@ def known_positions(
     return positions[codes]
 
 
-def _plain(label: Any) -> str:
-    return "".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
-
-
 def _warn_of_misspelling(labels: pd.Index, column: Any, role: str) -> None:
     """Warn of labels that differ only in case or spaces, or that spell "missing"."""
-    plain = [_plain(label) for label in labels]
+    texts = (unicodedata.normalize("NFKC", str(label)) for label in labels)
+    plain = ["".join(text.casefold().split()) for text in texts]
     bare = pd.Index([text.rstrip(".") for text in plain])
     if bare.has_duplicates:
         twins = list(labels[bare == bare[bare.duplicated()][0]])

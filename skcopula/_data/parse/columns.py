@@ -23,26 +23,14 @@ from .sas_stata import (
 )
 
 _EVENT_WORDS = {
-    **dict.fromkeys(
-        [
-            *("true", "t", "yes", "y", "event", "observed", "uncensored"),
-            *("dead", "death", "died", "deceased", "failed", "failure", "fail"),
-        ],
-        1.0,
-    ),
-    **dict.fromkeys(
-        [
-            *("false", "f", "no", "n", "no event", "censored", "censor"),
-            *("right censored", "right-censored", "alive", "living", "survived"),
-            *("suspended", "suspension"),
-        ],
-        0.0,
-    ),
+    *("true", "t", "yes", "y", "event", "observed", "uncensored"),
+    *("dead", "death", "died", "deceased", "failed", "failure", "fail"),
 }
-# A single letter may stand for a cause.
-_CENSORED_CAUSES = {
-    word for word, code in _EVENT_WORDS.items() if not code and len(word) > 1
+_CENSORED_WORDS = {
+    *("false", "f", "no", "n", "no event", "censored", "censor", "right censored"),
+    *("right-censored", "alive", "living", "survived", "suspended", "suspension"),
 }
+_CENSORED_CAUSES = _CENSORED_WORDS - {"f", "n"}  # a letter may stand for a cause
 _COMMA_NUMBER = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*(e[+-]?\d+)?")
 _DATE_TEXT = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ t].*)?")
 _NUMERIC_CELLS = ("floating", "integer", "mixed-integer-float")  # as pandas infers
@@ -60,7 +48,6 @@ def describe_rows(mask: Any) -> str:
 
 
 def describe_positions(positions: Any) -> str:
-    """Name the first few rows among some positions."""
     return describe_rows(np.bincount(positions))
 
 
@@ -102,9 +89,8 @@ def _read_time(cell: Any) -> float:
     cell = _tidy(cell)
     if isinstance(cell, datetime.timedelta | np.timedelta64):
         return pd.Timedelta(cell) / _DAY
-    if isinstance(cell, datetime.date | np.datetime64 | pd.Period) or (
-        isinstance(cell, str) and _DATE_TEXT.fullmatch(cell)
-    ):
+    is_date = isinstance(cell, datetime.date | np.datetime64 | pd.Period)
+    if is_date or (isinstance(cell, str) and _DATE_TEXT.fullmatch(cell)):
         raise _BadCell(
             "a date where a duration belongs. Subtract each member's start date first"
         )
@@ -115,8 +101,8 @@ def _read_event(cell: Any) -> float:
     cell = _tidy(cell)
     if isinstance(cell, float):
         return cell
-    if isinstance(cell, str) and cell in _EVENT_WORDS:
-        return _EVENT_WORDS[cell]
+    if isinstance(cell, str) and cell in _EVENT_WORDS | _CENSORED_WORDS:
+        return float(cell in _EVENT_WORDS)
     raise _BadCell(
         "not a known event code. Use 1 for an event and 0 for censored, in the order "
         "time, event, time, event; or name your code with event_value= in make_pairs "
@@ -181,7 +167,6 @@ def read_times(column: Array, label: str) -> Array:
 
 
 def read_covariate(column: Array, label: str) -> Array:
-    """Read a numeric covariate."""
     return _to_floats(column, label, _read_covariate)
 
 
@@ -193,9 +178,8 @@ def read_events(column: Array, label: str, event_value: Any = None) -> Array:
 
     def matches(cell: Any) -> float:
         cell = _tidy(cell)
-        if isinstance(cell, Real) and np.isnan(float(cell)):
-            return np.nan
-        return float(cell in wanted)
+        missing = isinstance(cell, Real) and np.isnan(float(cell))
+        return np.nan if missing else float(cell in wanted)
 
     return _convert(column, label, matches)
 
@@ -211,10 +195,8 @@ def holds_events(column: Array) -> bool:
 
 def recode_events(columns: Any, labels: list[str], event_value: Any) -> list[Array]:
     """Read event columns, refusing an `event_value` that matches nothing."""
-    events = [
-        read_events(column, label, event_value)
-        for column, label in zip(columns, labels, strict=True)
-    ]
+    pairs = zip(columns, labels, strict=True)
+    events = [read_events(column, label, event_value) for column, label in pairs]
     if event_value is not None and not any((codes == 1).any() for codes in events):
         raise ValueError(
             f"event_value={event_value!r} occurs nowhere in column {labels[0]}, which "
@@ -222,28 +204,24 @@ def recode_events(columns: Any, labels: list[str], event_value: Any) -> list[Arr
             "that marks an event."
         )
     if np.size(event_value) > 1:
-        _warn_of_unused_codes(columns, labels[0], event_value)
+        cells = _distinct_cells(columns, labels[0])
+        wanted = np.array(event_value, object).ravel()
+        unused = [code for code in wanted if _tidy(code) not in cells]
+        censored = cells - {_tidy(code) for code in wanted}
+        # Codes that plainly mean censoring cannot be what was misspelt.
+        if unused and censored - {0, *_CENSORED_CAUSES}:
+            warn(
+                f"event_value has {unused[0]!r}, which occurs nowhere in column "
+                f"{labels[0]}. The codes {sorted(censored, key=str)[:8]} are read as "
+                "censored: check the spelling, or take it out.",
+                DataWarning,
+            )
     return events
 
 
 def _distinct_cells(columns: Any, label: str) -> set[Any]:
     cells = {_tidy(cell) for part in columns for cell in _factorize(part, label)[1]}
     return {cell for cell in cells if not pd.isna(cell)}
-
-
-def _warn_of_unused_codes(columns: Any, label: str, event_value: Any) -> None:
-    cells = _distinct_cells(columns, label)
-    wanted = np.array(event_value, object).ravel()
-    unused = [code for code in wanted if _tidy(code) not in cells]
-    censored = cells - {_tidy(code) for code in wanted}
-    # Codes that plainly mean censoring cannot be what was misspelt.
-    if unused and censored - {0, *_CENSORED_CAUSES}:
-        warn(
-            f"event_value has {unused[0]!r}, which occurs nowhere in column {label}. "
-            f"The codes {sorted(censored, key=str)[:8]} are read as censored: check "
-            "the spelling, or take it out.",
-            DataWarning,
-        )
 
 
 def warn_of_censoring_flag(column: Array, label: str, time_label: str = "") -> None:

@@ -23,11 +23,9 @@ class Table(NamedTuple):
 
     @property
     def n_rows(self) -> int:
-        """The length of the columns."""
         return len(self.columns[0]) if len(self.columns) else 0
 
     def select(self, positions: Sequence[int]) -> Table:
-        """Some of the columns."""
         names = self.names and [self.names[position] for position in positions]
         return Table([self.columns[position] for position in positions], names)
 
@@ -123,12 +121,6 @@ def _split_records(records: Array, position: int) -> tuple[Array, Array]:
     return records[time], records[flags[0]]
 
 
-def _pad(column: Array, length: int) -> Array:
-    if len(column) == length:
-        return column
-    return np.array([*column, *[None] * (length - len(column))], dtype=object)
-
-
 def read_pair_table(
     X: Any, what: str = "X", *, paired: bool = True, layout: Any = "auto"
 ) -> Table:
@@ -148,11 +140,11 @@ def read_pair_table(
                 f"The members' arrays have different lengths, {lengths}, so their "
                 "rows cannot be paired. Use from_long with a cluster label."
             )
-        columns = [
-            _pad(column, max(lengths))
-            for position, records in enumerate(X)
-            for column in _split_records(records, position)
-        ]
+        columns = []
+        for position, records in enumerate(X):
+            padding = [None] * (max(lengths) - len(records))
+            for cells in _split_records(records, position):
+                columns += [np.array([*cells, *padding], object) if padding else cells]
         return Table(columns, None)
     array = as_array(X, what)
     if array.ndim == 3:

@@ -22,7 +22,6 @@ _LABEL = re.compile(
 
 
 def layout_of(*, intervals: bool, entry: bool) -> Layout:
-    """The layout that holds such data."""
     fields = INTERVALS if intervals else PAIRS
     return ("entry", *fields) if entry else fields
 
@@ -92,10 +91,9 @@ def member_names(
     if names is None or [*names] == [str(position) for position in range(len(names))]:
         return numbered(n_members)
     time_labels = names[len(layout) - 2 :: len(layout)]
+    members = []
     if layout != PAIRS and labelled_layout(names):
         members = [_parse(name)[1] for name in time_labels]
     elif "time" in layout:
         members = [TIME_WORD.sub("", name) for name in time_labels]
-    else:
-        members = []
     return tuple(members) if len(set(members)) == n_members else numbered(n_members)

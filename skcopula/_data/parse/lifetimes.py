@@ -1,4 +1,4 @@
-"""Read one lifetime per row: exact, censored, in an interval, or left-truncated."""
+"""Read lifetimes: exact, censored, in an interval, or left-truncated."""
 
 from __future__ import annotations
 
@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._threads import in_threads
 from ..._utils import Array, warn
 from ...exceptions import DataWarning
-from .columns import describe_rows, read_events, read_times
-from .layout import Layout
+from ..outcomes import Outcomes
+from ..size_limits import check_member_count
+from .columns import describe_rows, holds_events, read_events, read_times
+from .containers import Table, check_split
+from .layout import PAIRS, Layout, member_names
 
 COLUMN_ORDER = "time 1, event 1, time 2, event 2, ..."
 # Ends that are closer than this, relative to their size, differ by round-off alone.
@@ -30,10 +34,9 @@ class ObservedLifetimes(NamedTuple):
 
 
 def read_observed(
-    columns: Sequence[Array] | Array,
-    labels: Sequence[str],
+    columns: list[Array],
+    labels: list[str],
     layout: Layout,
-    *,
     events_at_zero: bool = False,
 ) -> ObservedLifetimes:
     """Validate the unread columns that `layout` names. Errors use their `labels`."""
@@ -41,13 +44,10 @@ def read_observed(
         observed = _read_interval(columns[-2], columns[-1], *labels[-2:])
     else:
         observed = _read_pair(columns[-2], columns[-1], labels, events_at_zero)
-    if "entry" in layout:
-        return _with_entry(observed, columns[0], labels)
-    return observed
+    return _with_entry(observed, columns[0], labels) if "entry" in layout else observed
 
 
 def _copy_times(column: Array, label: str) -> Array:
-    """A copy of a column of times, which may be written to."""
     return np.array(read_times(column, label), dtype=float)
 
 
@@ -63,23 +63,18 @@ def _read_pair(
     if coded.all() and time.min() > 0 and time.max() < np.inf:
         return ObservedLifetimes(time, event)
     no_time, no_event = np.isnan(time), np.isnan(codes)
-    _check_codes(codes, ~coded & ~no_event, event_label)
+    if (wrong := ~coded & ~no_event).any():
+        _refuse_codes(codes, wrong, event_label)
     check_durations(time, time_label)
-    for wrong, message in (
-        (
-            no_event & (time > 0),
-            f"Column {time_label} has a time but column {event_label} has no event",
-        ),
-        (
-            no_time & ~no_event,
-            f"Column {event_label} has an event code but column {time_label} has no "
-            "time",
-        ),
+    for wrong, label, holds, other_label, lacks in (
+        (no_event & (time > 0), time_label, "a time", event_label, "event"),
+        (no_time & ~no_event, event_label, "an event code", time_label, "time"),
     ):
         if wrong.any():
             raise ValueError(
-                f"{message} in {describe_rows(wrong)}. Fill in the missing value, or "
-                "leave both missing to mark the member as absent."
+                f"Column {label} has {holds} but column {other_label} has no {lacks} "
+                f"in {describe_rows(wrong)}. Fill in the missing value, or leave both "
+                "missing to mark the member as absent."
             )
     if not events_at_zero and (wrong := event & (time == 0)).any():
         raise ValueError(
@@ -155,12 +150,10 @@ def _with_entry(
     entry[~present] = 0.0
     # A left-censored member is known to have outlived its entry time.
     time = np.where((observed.time == 0) & ~observed.event, entry, observed.time)
+    no_room = entry >= upper * (1 - _NARROWEST)
     for wrong, cause in (
         (entry > time, f"after the time in column {time_label}"),
-        (
-            entry >= upper * (1 - _NARROWEST),
-            f"at or after the upper end in column {upper_label}",
-        ),
+        (no_room, f"at or after the upper end in column {upper_label}"),
     ):
         if wrong.any():
             raise ValueError(
@@ -171,9 +164,7 @@ def _with_entry(
     return observed._replace(time=time, entry=entry if entry.any() else None)
 
 
-def _check_codes(codes: Array, wrong: Array, label: str) -> None:
-    if not wrong.any():
-        return
+def _refuse_codes(codes: Array, wrong: Array, label: str) -> None:
     remedy = (
         "If 1 is censored and 2 is an event, recode by subtracting 1, or pass "
         "event_value=2 to make_pairs or from_long."
@@ -216,3 +207,71 @@ def warn_of_missing_code(time: Array, label: str) -> None:
             "code for a missing value, replace it with NaN.",
             DataWarning,
         )
+
+
+def read_members(
+    table: Table, layout: Layout, *, events_at_zero: bool = False
+) -> Outcomes:
+    """Validate columns that repeat a layout, member after member."""
+    n_members = _count_members(table, layout)
+    shape = table.n_rows, n_members
+    time, event = np.empty(shape), np.empty(shape, dtype=bool)
+    optional: dict[str, Array] = {}
+
+    def read(member: int) -> None:
+        positions = range(member * len(layout), (member + 1) * len(layout))
+        columns = [table.columns[position] for position in positions]
+        labels = [table.label(position) for position in positions]
+        try:
+            observed = read_observed(columns, labels, layout, events_at_zero)
+        except ValueError:
+            if layout == PAIRS:
+                _explain_column_order(table)
+            raise
+        time[:, member], event[:, member] = observed.time, observed.event
+        for field, blank in (("upper", np.inf), ("entry", 0.0)):
+            if (values := getattr(observed, field)) is not None:
+                if field not in optional:  # if two threads get here, one array stays
+                    optional.setdefault(field, np.full(time.size, blank))
+                optional[field][member::n_members] = values
+
+    in_threads(read, range(n_members))
+    names = member_names(table.names, layout, n_members)
+    return Outcomes.from_rows(time, event, names, **optional)
+
+
+def _count_members(table: Table, layout: Layout) -> int:
+    n_members, spare = divmod(len(table.columns), len(layout))
+    if spare or not n_members:
+        check_split(table.names)
+        listing = f" Their names are {table.names[:9]}." if table.names else ""
+        needed = (
+            f"an even number: {COLUMN_ORDER}"
+            if layout == PAIRS
+            else f"{len(layout)} for each member: {', '.join(layout)}."
+        )
+        raise ValueError(
+            f"The data have {len(table.columns)} column(s), but need {needed}{listing} "
+            "Drop identifiers and covariates, or build the table with make_pairs, "
+            "make_intervals or from_long."
+        )
+    if not table.n_rows:
+        raise ValueError("The data have no rows (0 samples). Pass at least one.")
+    check_member_count(n_members)
+    return n_members
+
+
+def _explain_column_order(table: Table) -> None:
+    """Raise if the columns look valid in another order."""
+    flags = [holds_events(column) for column in table.columns]
+    half = len(flags) // 2
+    if half > 1 and flags == [False] * half + [True] * half:
+        order = "all times first and all events last (t1, t2, e1, e2)"
+    elif flags == [True, False] * half:
+        order = "each event before its time (e1, t1, e2, t2)"
+    else:
+        return
+    raise ValueError(
+        f"Column {table.label(1)} should hold events, but the columns seem to have "
+        f"{order}. Reorder them as t1, e1, t2, e2, or use make_pairs(times, events)."
+    ) from None

@@ -43,7 +43,7 @@ def decode_cell(cell: Any) -> Any:
 
 
 def is_sas_zero(number: Any) -> Any:
-    """The test allows for the digits that a text file drops."""
+    """Whether a number is SAS's zero, up to the digits that a text file drops."""
     return (number > 0.999 * _SAS_ZERO) & (number < 1.001 * _SAS_ZERO)
 
 
@@ -57,18 +57,14 @@ def decode_numbers(column: Array) -> Array:
     if not (column >= _STATA_LONGS[0]).any():
         return column
     numbers = column.astype(float)
-    missing, longs = np.zeros(len(column), bool), _between(numbers, *_STATA_LONGS)
-    for ends in _STATA_FLOATS:
-        missing |= _between(numbers, *ends)
+    ends = _STATA_LONGS, *_STATA_FLOATS
+    longs, floats, doubles = ((a <= numbers) & (numbers <= b) for a, b in ends)
+    missing = floats | doubles
     # Identifiers and times in seconds may pass through the longs' codes.
     others = numbers[~missing & ~longs & np.isfinite(numbers)]
     if others.size and others.max() < _STATA_LONGS[0] / 2:
         missing |= longs
     return np.where(missing, np.nan, numbers) if missing.any() else column
-
-
-def _between(numbers: Array, low: float, high: float) -> Array:
-    return (low <= numbers) & (numbers <= high)
 
 
 def decode_column(column: pd.Series) -> pd.Series:
@@ -84,7 +80,6 @@ def decode_column(column: pd.Series) -> pd.Series:
             return column
         column = column.map(decode_cell)
     if column.dtype.kind in "if":
-        return pd.Series(
-            decode_numbers(column.to_numpy()), column.index, name=column.name
-        )
+        numbers = decode_numbers(column.to_numpy())
+        return pd.Series(numbers, column.index, name=column.name)
     return column

@@ -14,9 +14,8 @@ from ..outcomes import Outcomes, numbered
 from ..parse.columns import read_causes, recode_events, warn_of_censoring_flag
 from ..parse.containers import Table, as_array, is_frame, read_table
 from ..parse.labels import check_pairing
-from ..parse.layout import Layout, layout_of
-from ..parse.lifetimes import read_observed, warn_of_missing_code
-from ..parse.members import read_members
+from ..parse.layout import PAIRS, Layout, layout_of
+from ..parse.lifetimes import read_members, read_observed, warn_of_missing_code
 from ..size_limits import check_member_count, check_size
 from .writer import index_of, to_frame
 
@@ -116,11 +115,10 @@ def make_pairs(
             warn_of_censoring_flag(column, *names)
     recoded = recode_events(flags.columns, labels, event_value)
     tables["events"] = Table(recoded, flags.names)
-    layout = layout_of(intervals=False, entry=entry is not None)
-    outcomes = _join(tables, layout)
     if entry is None:
-        return outcomes.to_array()
-    return to_frame(outcomes, layout, index_of(times, events, entry))
+        return _join(tables, PAIRS).to_array()
+    layout = ("entry", *PAIRS)
+    return to_frame(_join(tables, layout), layout, index_of(times, events, entry))
 
 
 def make_intervals(lower: Any, upper: Any, entry: Any = None) -> pd.DataFrame:
@@ -195,11 +193,9 @@ def make_competing(time: Any, cause: Any) -> pd.DataFrame:
         raise ValueError("Every row is censored. In cause, 0 is for those rows alone.")
     check_member_count(len(names))
     check_size(2 * len(times) * len(names), "The table")
-    layout = layout_of(intervals=False, entry=False)
-    observed = read_observed(
-        [times, np.minimum(codes, 1)], ["'time'", "'cause'"], layout
-    )
+    columns = [times, np.minimum(codes, 1)]
+    observed = read_observed(columns, ["'time'", "'cause'"], PAIRS)
     event: Array = codes[:, None] == np.arange(1, len(names) + 1)
     by_cause = np.tile(observed.time[:, None], len(names))
     outcomes = Outcomes.from_rows(by_cause, event, names)
-    return to_frame(outcomes, layout, index_of(time, cause))
+    return to_frame(outcomes, PAIRS, index_of(time, cause))

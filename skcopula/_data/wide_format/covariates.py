@@ -12,7 +12,6 @@ from .features import Positions
 
 
 def name_features(table: Table, positions: Positions) -> tuple[tuple[str, ...], ...]:
-    """The names of each member's columns."""
     names = table.names or [f"x{column}" for column in range(len(table.columns))]
     return tuple(tuple(names[j] for j in columns) for columns in positions)
 
@@ -35,8 +34,7 @@ def read_covariates(
         nobody = ~np.any(list(complete.values()), axis=0)
         needed = np.array([complete[columns] | nobody for columns in positions])
     for columns, rows in zip(positions, needed, strict=True):
-        wrong = ~np.isfinite(arrays[columns]) & rows
-        if wrong.any():
+        if (wrong := ~np.isfinite(arrays[columns]) & rows).any():
             row = wrong.any(axis=1).argmax()
             raise ValueError(
                 f"Covariate column {table.label(columns[row])} is missing (NaN) or "

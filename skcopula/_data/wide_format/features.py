@@ -39,9 +39,8 @@ def resolve_features(
         or any(isinstance(keys, str) or not np.iterable(keys) for keys in features)
     ):
         raise ValueError(
-            "features must be None, one list of distinct columns such as "
-            "['age', 'dose'], or "
-            f"{len(members)} lists of columns, one per member, such as "
+            "features must be None, one list of distinct columns such as ['age', "
+            f"'dose'], or {len(members)} lists of columns, one per member, such as "
             f"[['age', 'dose_1'], ['age', 'dose_2']]; got {features!r}."
         )
     return tuple(tuple(find_column(key, table) for key in keys) for keys in features)
@@ -101,9 +100,8 @@ def _member_columns(table: Table, members: tuple[str, ...]) -> dict[str, list[in
             columns = [names.index(label) for label in labels]
             if members == numbered(len(members)):
                 beyond = (f"{before}{n}{after}" for n in (0, len(members) + 1))
-                if _NAMELESS.fullmatch(stem) or not {*beyond}.isdisjoint(names):
-                    continue
-                if _are_dummies(table, columns):
+                is_counter = _NAMELESS.fullmatch(stem) or {*beyond} & {*names}
+                if is_counter or _are_dummies(table, columns):
                     continue
             by_stem[stem] = columns
     return by_stem

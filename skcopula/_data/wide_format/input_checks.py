@@ -24,9 +24,8 @@ _FIRST_LOOK = 64
 def check_meaning(table: Table, layout: Layout, outcomes: Outcomes) -> None:
     """Warn or refuse where labels or values contradict how the table is read."""
     start, stride = len(layout) - 2, len(layout)
-    named = table.names is not None and labelled_layout(table.names) is None
     unrelated = False
-    if table.names and named:
+    if table.names and labelled_layout(table.names) is None:
         first, second = table.names[start::stride], table.names[start + 1 :: stride]
         check_pairing(first, second)
         if "event" in layout:
@@ -51,17 +50,8 @@ def _counts_rows(time: Array) -> bool:
     """Whether the times are consecutive whole numbers, as identifiers are."""
     if len(time) < _FEWEST_ROWS or (time[:_FIRST_LOOK] % 1).any():
         return False
-    if time.min() == 0 or time.max() - time.min() != len(time) - 1:
-        return False
-    return len(np.unique(time)) == len(time)
-
-
-def _rise_within_clusters(outcomes: Outcomes) -> tuple[Array, Array]:
-    """The log ratios of consecutive members' times, and the first one's record."""
-    linked = (outcomes.time[:-1] > 0) & (outcomes.time[1:] > 0)
-    linked &= np.diff(outcomes.cluster) == 0
-    first = np.flatnonzero(linked)
-    return np.log(outcomes.time[first + 1] / outcomes.time[first]), first
+    spans_rows = time.min() != 0 and time.max() - time.min() == len(time) - 1
+    return bool(spans_rows) and len(np.unique(time)) == len(time)
 
 
 def warn_if_sorted_by_time(outcomes: Outcomes) -> None:
@@ -70,7 +60,10 @@ def warn_if_sorted_by_time(outcomes: Outcomes) -> None:
     if len(outcomes.names) < 2 or len(stems) > 1:
         return
     for part in (outcomes.take(slice(_FIRST_LOOK)), outcomes):
-        rise, first = _rise_within_clusters(part)
+        # The log ratios of the times of consecutive members of one cluster.
+        both = (part.time[:-1] > 0) & (part.time[1:] > 0)
+        first = np.flatnonzero(both & (np.diff(part.cluster) == 0))
+        rise = np.log(part.time[first + 1] / part.time[first])
         if (rise > 0).any() and (rise < 0).any():
             return
     gaps = np.abs(rise[rise != 0])
@@ -81,10 +74,8 @@ def warn_if_sorted_by_time(outcomes: Outcomes) -> None:
         return
     # So is a member that another's event censors, as death does a recurrence.
     cut_short = (rise == 0) & (outcomes.event[first] != outcomes.event[first + 1])
-    if (
-        cut_short.sum() > 1 + len(gaps) / 100
-        and len(np.unique(outcomes.time)) > 2 * _FEWEST_ROWS
-    ):
+    varied = len(np.unique(outcomes.time)) > 2 * _FEWEST_ROWS
+    if varied and cut_short.sum() > 1 + len(gaps) / 100:
         return
     warn(
         "In every cluster the members are in the order of their times. If they were "

@@ -31,14 +31,9 @@ def write_pipeline_intervals(
     if hazards.tied is not None:
         spanning |= hazards.tied
     increment = np.inf if hazards.increment is None else hazards.increment
-    table = np.column_stack(
-        [
-            *flat_columns(outcomes, INTERVALS),
-            hazards.cumulative,
-            hazards.log_hazard,
-            np.where(spanning, increment, np.nan),
-        ]
-    )
+    ends = flat_columns(outcomes, INTERVALS)
+    spanned = np.where(spanning, increment, np.nan)
+    table = np.column_stack([*ends, hazards.cumulative, hazards.log_hazard, spanned])
     table[~outcomes.present] = np.nan
     labels = labels_for(INTERVAL_FIELDS, names)
     return pd.DataFrame(table.reshape(outcomes.n_clusters, -1), index, labels)
@@ -46,10 +41,9 @@ def write_pipeline_intervals(
 
 def is_pipeline_intervals(table: Table) -> bool:
     """Whether `write_pipeline_intervals` made this table."""
-    if not table.names:
-        return False
-    members = [name.removeprefix("lower_") for name in table.names[::_STRIDE]]
-    return table.names == labels_for(INTERVAL_FIELDS, members)
+    names = table.names or []
+    members = [name.removeprefix("lower_") for name in names[::_STRIDE]]
+    return bool(names) and names == labels_for(INTERVAL_FIELDS, members)
 
 
 def read_pipeline_intervals(

@@ -33,32 +33,13 @@ _ROWS_INSPECTED = 1_000
 _TIE_CODE, _TIE_REACH = 1000.0, 200.0
 
 
-def _encode_ties(hazards: Hazards) -> Array:
-    """The column of log hazards, with the jumps of tied events coded into it."""
-    assert hazards.log_hazard is not None
-    if hazards.tied is None or hazards.increment is None:
-        return hazards.log_hazard
-    log_jump = np.clip(np.log(hazards.increment), -_TIE_REACH, _TIE_REACH)
-    return np.where(hazards.tied, _TIE_CODE + log_jump, hazards.log_hazard)
-
-
-def _decode_ties(hazards: Hazards) -> Hazards:
-    """Take the jumps of tied events out of the log hazards again."""
-    assert hazards.log_hazard is not None
-    log_jump = hazards.log_hazard - _TIE_CODE
-    tied = hazards.event & (np.abs(log_jump) < _TIE_REACH + 1) & ~lacks_density(hazards)
-    if not tied.any():
-        return hazards
-    increment = np.full(len(tied), np.inf)
-    finite = tied & (log_jump < _TIE_REACH)
-    increment[finite] = np.exp(log_jump[finite])
-    log_hazard = np.where(tied, hazards.cumulative, hazards.log_hazard)
-    return hazards._replace(log_hazard=log_hazard, increment=increment, tied=tied)
-
-
 def write_pipeline_table(outcomes: Outcomes, hazards: Hazards) -> Array:
     """Write the (n, 4d) table, with NaN for absent members."""
-    log_hazard = _encode_ties(hazards)
+    log_hazard = hazards.log_hazard
+    assert log_hazard is not None
+    if hazards.tied is not None and hazards.increment is not None:
+        log_jump = np.clip(np.log(hazards.increment), -_TIE_REACH, _TIE_REACH)
+        log_hazard = np.where(hazards.tied, _TIE_CODE + log_jump, log_hazard)
     nudged = log_hazard + np.maximum(np.abs(log_hazard) * 1e-15, 1e-300)
     log_hazard = np.where(log_hazard == np.round(log_hazard), nudged, log_hazard)
     fields = outcomes.time, outcomes.event, hazards.cumulative, log_hazard
@@ -110,7 +91,15 @@ def read_pipeline_table(
 ) -> tuple[Outcomes, Hazards]:
     """Read the table that `write_pipeline_table` made."""
     outcomes, hazards = split_pipeline_table(table, len(FIELDS), sample_weight)
-    hazards = _decode_ties(hazards)
+    assert hazards.log_hazard is not None
+    log_jump = hazards.log_hazard - _TIE_CODE
+    tied = hazards.event & (np.abs(log_jump) < _TIE_REACH + 1) & ~lacks_density(hazards)
+    if tied.any():  # take their jumps out of the log hazards again
+        increment = np.full(len(tied), np.inf)
+        finite = tied & (log_jump < _TIE_REACH)
+        increment[finite] = np.exp(log_jump[finite])
+        plain = np.where(tied, hazards.cumulative, hazards.log_hazard)
+        hazards = hazards._replace(log_hazard=plain, increment=increment, tied=tied)
     return outcomes, hazards._replace(no_density=lacks_density(hazards))
 
 

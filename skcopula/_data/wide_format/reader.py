@@ -9,7 +9,7 @@ from ..outcomes import Outcomes
 from ..parse.arguments import check_weights
 from ..parse.containers import Table, read_pair_table
 from ..parse.layout import find_layout
-from ..parse.members import read_members
+from ..parse.lifetimes import read_members
 from ..weights import warn_if_reordered
 from .input_checks import check_meaning
 

@@ -12,7 +12,7 @@ from ..outcomes import Outcomes
 from ..parse.arguments import check_timeline
 from ..parse.containers import read_pair_table
 from ..parse.layout import find_layout
-from ..parse.members import read_members
+from ..parse.lifetimes import read_members
 from .input_checks import check_meaning
 from .writer import index_of, needed_layout, to_frame
 
@@ -68,17 +68,6 @@ def from_rounded(X: Any, unit: Any, rounding: str = "up") -> pd.DataFrame:
         raise ValueError(
             f"rounding={rounding!r} is not known. Use one of {[*_REACH_BELOW]}."
         )
-    step, table = _check_unit(unit), read_pair_table(X, paired=False)
-    layout = find_layout(table.names)
-    if "lower" in layout:
-        raise ValueError("X already holds intervals. Fit it as it is.")
-    outcomes = read_members(table, layout, events_at_zero=rounding != "up")
-    check_meaning(table, layout, outcomes)
-    rounded = as_intervals(outcomes, step, rounding)
-    return to_frame(rounded, needed_layout(rounded, layout), index_of(X))
-
-
-def _check_unit(unit: Any) -> float:
     try:
         (step,) = check_timeline(unit)
     except ValueError:
@@ -88,4 +77,11 @@ def _check_unit(unit: Any) -> float:
             f"unit={unit!r} is not a positive time. Pass what the event times were "
             "rounded to, such as 1 for whole years."
         )
-    return float(step)
+    table = read_pair_table(X, paired=False)
+    layout = find_layout(table.names)
+    if "lower" in layout:
+        raise ValueError("X already holds intervals. Fit it as it is.")
+    outcomes = read_members(table, layout, events_at_zero=rounding != "up")
+    check_meaning(table, layout, outcomes)
+    rounded = as_intervals(outcomes, float(step), rounding)
+    return to_frame(rounded, needed_layout(rounded, layout), index_of(X))

@@ -62,7 +62,6 @@ class StrataColumns:
 
     @property
     def stratum_columns(self) -> set[int]:
-        """The positions of all columns that hold strata."""
         return {column for columns in self.strata for column in columns}
 
     def _read_labels(self, table: Table, needed: Array) -> tuple[Array, pd.Index]:
@@ -80,15 +79,6 @@ class StrataColumns:
                 )
         return number_labels(pd.DataFrame(by_name), [*by_name], "strata")
 
-    def _strata(self, table: Table, needed: Array) -> Array:
-        codes, labels = self._read_labels(table, needed)
-        rows = np.flatnonzero(needed) // len(self.strata)
-        stratum = np.full(len(needed), -1)
-        stratum[needed] = known_positions(codes, labels, self.labels, "strata", rows)
-        # Records that are not needed borrow a stratum that their member has.
-        by_row = stratum.reshape(-1, len(self.strata))
-        return np.where(by_row < 0, by_row.max(axis=0, initial=0), by_row).ravel()
-
     def theta_design(self, table: Table) -> Array:
         """The (q, n) covariates of theta, the intercept first."""
         design = np.ones((len(self.dependence) + 1, table.n_rows))
@@ -105,12 +95,17 @@ class StrataColumns:
     def add_to(self, outcomes: Outcomes, table: Table, needed: Array) -> Outcomes:
         """Add the strata of the `needed` records, and the covariates of theta."""
         if self.strata:
-            stratum = self._strata(table, needed)
+            codes, labels = self._read_labels(table, needed)
+            rows = np.flatnonzero(needed) // len(self.strata)
+            known = np.full(len(needed), -1)
+            known[needed] = known_positions(codes, labels, self.labels, "strata", rows)
+            # Records that are not needed borrow a stratum that their member has.
+            grid = known.reshape(-1, len(self.strata))
+            stratum = np.where(grid < 0, grid.max(axis=0, initial=0), grid).ravel()
             outcomes = replace(outcomes, stratum=stratum, stratum_names=self.labels)
         if not self.dependence:
             return outcomes
+        design, names = self.theta_design(table), (INTERCEPT, *self.dependence_names)
         return replace(
-            outcomes,
-            cluster_covariates=self.theta_design(table),
-            cluster_covariate_names=(INTERCEPT, *self.dependence_names),
+            outcomes, cluster_covariates=design, cluster_covariate_names=names
         )
