@@ -6,11 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from .._copulas.dependence import Dependence
 from .._data.outcomes import Outcomes, numbered
-from .._data.wide_format.covariates import shared_names
+from .._data.wide_format.covariates import by_record, shared_names
 from .._inference.fit.result import Counts
 from .._margins.collection import Margins
 from .._storage.registry import build
@@ -64,17 +62,13 @@ def upgrade(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _outcomes(pairs: dict[str, Any]) -> Outcomes:
-    time, covariates = pairs["time"], None
-    if blocks := pairs["covariates"]:
-        covariates = np.zeros((max(map(len, blocks)), time.size))
-        for member, block in enumerate(blocks):
-            covariates[: len(block), member :: len(blocks)] = block
+    blocks = pairs["covariates"]
     return Outcomes.from_rows(
-        time.T,
+        pairs["time"].T,
         pairs["event"].T,
         pairs["names"],
         weight=pairs["weight"],
-        covariates=covariates,
+        covariates=by_record(blocks) if blocks else None,
         covariate_names=pairs["covariate_names"] or (),
     )
 
@@ -85,13 +79,8 @@ def _margins(fields: dict[str, Any], pairs: Any) -> Margins:
     covariate_names = getattr(pairs, "covariate_names", None) or ()
     if shared and covariate_names:
         covariate_names = (shared_names(covariate_names),)
-    return Margins(
-        margins,
-        numbered(n_members) if pairs is None else pairs.names,
-        shared=shared,
-        covariate_names=covariate_names,
-        spec=fields["spec"],
-    )
+    names = numbered(n_members) if pairs is None else pairs.names
+    return Margins(margins, names, shared, covariate_names, fields["spec"])
 
 
 def _model(name: str, fields: dict[str, Any], estimated: bool) -> Any:

@@ -100,20 +100,12 @@ class Released:
     """The fields of an inner object of 0.1.0, until its estimator upgrades it."""
 
 
-def _stand_in(module: str, name: str) -> type:
-    bases: tuple[type, ...] = (Released,)
-    if name in _TUPLE_FIELDS_0_1:
-        bases = (namedtuple(name, _TUPLE_FIELDS_0_1[name]), Released)
-    return type(name, bases, {"__module__": module})
-
-
 class ReleasedPaths:
     """Finds and loads the modules, as `importlib` asks."""
 
     def find_spec(
         self, name: str, path: Any = None, target: Any = None
     ) -> ModuleSpec | None:
-        """Describe a released module."""
         if name not in _MODULES:
             return None
         return ModuleSpec(name, self, is_package=name.count(".") == 1)  # type: ignore[arg-type]
@@ -127,7 +119,10 @@ class ReleasedPaths:
         for name in _PUBLIC_0_1.get(path, "").split():
             setattr(module, name, getattr(importlib.import_module(package), name))
         for name in _STORED_0_1.get(path, "").split():
-            setattr(module, name, _stand_in(module.__name__, name))
+            bases: tuple[type, ...] = (Released,)
+            if name in _TUPLE_FIELDS_0_1:
+                bases = (namedtuple(name, _TUPLE_FIELDS_0_1[name]), Released)
+            setattr(module, name, type(name, bases, {"__module__": module.__name__}))
         for name in _TAGGED_0_2.get(path, "").split():
             setattr(module, name, class_of(name))
         vars(module).update(_SUCCESSORS.get(path, {}))

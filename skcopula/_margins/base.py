@@ -25,6 +25,7 @@ from .._numerics.optimize import Objective, invert_information
 from .._parameters import Parameters
 from .._utils import Array, chunks, weighted_sum
 
+Names = tuple[str, ...]  # of covariates, or of strata
 # The difference of two values of H keeps 12 digits while it is this share of them.
 _NARROW = 1e-4
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -82,18 +83,15 @@ class Margin(ABC):
     def inverse(self, cumulative: Array, data: MarginData) -> Array:
         """The first time at which H reaches each value; inf if it never does."""
 
-    def parameters(self, names: tuple[str, ...]) -> Parameters:
+    def parameters(self, names: Names) -> Parameters:
         """The estimated parameters, given the covariates' names."""
         return Parameters.none()
 
-    def infinite(self, names: tuple[str, ...]) -> Array:
-        """Which of `parameters` have no finite estimate on their link scales.
-
-        A single False stands for all.
-        """
+    def infinite(self, names: Names) -> Array:
+        """Which `parameters` are infinite on their link scales; one False if none."""
         return np.zeros(1, dtype=bool)
 
-    def separating_terms(self, names: tuple[str, ...]) -> list[str]:
+    def separating_terms(self, names: Names) -> list[str]:
         """The covariates that have an `infinite` coefficient."""
         if not (infinite := self.infinite(names)).any():
             return []
@@ -184,9 +182,8 @@ class Margin(ABC):
         """
         assert data.upper is not None
         length = data.upper - data.time
-        narrow = np.flatnonzero(
-            (difference < _NARROW * at_lower) | (length < _NARROW * data.time)
-        )
+        cancels = (difference < _NARROW * at_lower) | (length < _NARROW * data.time)
+        narrow = np.flatnonzero(cancels)
         times = data.time[narrow] + np.outer((1 + _NODES) / 2, length[narrow])
         if not len(narrow):
             return narrow, times, times

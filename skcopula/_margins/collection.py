@@ -48,17 +48,14 @@ class Margins:
 
     @property
     def n_members(self) -> int:
-        """The number of named members."""
         return len(self.names)
 
     @property
     def has_density(self) -> bool:
-        """Whether every margin has a hazard function."""
         return all(margin.has_density for margin in self.margins)
 
     @property
     def abilities(self) -> MarginCan:
-        """What every margin can do."""
         return reduce(and_, (margin.abilities for margin in self.margins))
 
     @property
@@ -87,7 +84,11 @@ class Margins:
         """`serving`, in pieces that fit the processor's cache."""
         for margin, where, data in self.serving(outcomes, among):
             for chunk in chunks(len(data.time)):
-                part = _within(where, chunk, len(outcomes.time))
+                if isinstance(where, slice):
+                    records = range(len(outcomes.time))[where][chunk]
+                    part: Index = slice(records.start, records.stop, records.step)
+                else:
+                    part = where[chunk]
                 yield margin, part, data.take(chunk)
 
     def hazards(self, outcomes: Outcomes) -> Hazards:
@@ -138,7 +139,6 @@ class Margins:
 
     @property
     def params(self) -> Array:
-        """All working parameters."""
         return np.concatenate([margin.params for margin in self.parametric()])
 
     def with_params(self, params: Array) -> Margins | None:
@@ -181,10 +181,8 @@ class Margins:
     @property
     def separated(self) -> bool:
         """Whether a covariate separates the events from the censored times."""
-        return any(
-            margin.separating_terms(names)
-            for margin, names in zip(self.margins, self.covariate_names, strict=False)
-        )
+        named = self._with_names()
+        return any(margin.separating_terms(names) for margin, names in named)
 
     def pinned(self, spec: Any) -> Any:
         """The `spec` that gave these margins, with any knots fixed where they are."""
@@ -208,11 +206,3 @@ class Margins:
             )
         ]
         return for_users(fitters * max(self.n_members, 1) if self.shared else fitters)
-
-
-def _within(where: Index, chunk: slice, size: int) -> Index:
-    """Index a chunk of the records that `where` selects among so many."""
-    if not isinstance(where, slice):
-        return where[chunk]
-    positions = range(size)[where][chunk]
-    return slice(positions.start, positions.stop, positions.step)

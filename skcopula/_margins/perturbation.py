@@ -91,9 +91,8 @@ class EvaluationPoints:
         if margin.knot_strata is not None and asked.stratum is not None:
             stratum = asked.stratum
         codes = np.unique(stratum)
-        grid = _last_knots(
-            margin, np.tile(times, len(codes)), codes.repeat(len(times)), "right"
-        )
+        every_time, its_stratum = np.tile(times, len(codes)), codes.repeat(len(times))
+        grid = _last_knots(margin, every_time, its_stratum, "right")
         read = [grid, _last_knots(margin, asked.time, stratum, "left")]
         for time in (asked.time, asked.upper):
             if time is not None:
@@ -130,7 +129,6 @@ class EvaluationPoints:
             return margin
         cumulative = margin.cumulative.copy()
         between = np.arange(self.knots[0], self.knots[-1] + 1)
-        cumulative[margin.knot_indices[between]] += np.interp(
-            between, self.knots, of_baseline
-        )
+        shift = np.interp(between, self.knots, of_baseline)
+        cumulative[margin.knot_indices[between]] += shift
         return replace(margin, cumulative=cumulative)

@@ -19,7 +19,7 @@ from .._data.size_limits import check_member_count
 from .._data.wide_format.covariates import check_identifiable, shared_names
 from .._utils import warn
 from ..exceptions import BoundaryWarning
-from .base import Margin, ParametricMargin
+from .base import Margin, Names, ParametricMargin
 from .collection import Margins
 from .lifelines_adapter.cox import fit_cox
 from .lifelines_adapter.nonparametric import fit_curve, wrap_curve
@@ -54,31 +54,24 @@ def fit_margins(spec: Any, outcomes: Outcomes, *, shared: bool = False) -> Margi
     margins = []
     for j, (_, data) in enumerate(outcomes.by_margin(shared, outcomes.informative)):
         owner = "the members" if shared else f"member {names[j]!r}"
-        _require_any_event(data, owner, shared)
+        if not data.failed.any():
+            raise ValueError(
+                "There are no events at all, so no margin can be fitted. Check the "
+                "coding: 1 is an event and 0 is censored."
+                if shared
+                else f"There are no events for {owner}, so its margin cannot be "
+                "fitted. Check that 1 means an event; otherwise drop the member, or "
+                "pool the members with shared_margins=True (shared=True in "
+                "SurvivalMargins)."
+            )
         terms = covariate_names[j] if covariate_names else ()
         margins.append(_fit(spec[j], data, terms, outcomes.stratum_names, owner))
         _warn_of_no_maximum(margins[-1], terms, owner, data.covariates is not None)
     return Margins(tuple(margins), names, shared, covariate_names, given)
 
 
-def _require_any_event(data: MarginData, owner: str, shared: bool) -> None:
-    if not data.failed.any():
-        raise ValueError(
-            "There are no events at all, so no margin can be fitted. Check the coding: "
-            "1 is an event and 0 is censored."
-            if shared
-            else f"There are no events for {owner}, so its margin cannot be fitted. "
-            "Check that 1 means an event; otherwise drop the member, or pool the "
-            "members with shared_margins=True (shared=True in SurvivalMargins)."
-        )
-
-
 def _fit(
-    spec: Any,
-    data: MarginData,
-    names: tuple[str, ...],
-    strata: tuple[str, ...],
-    owner: str,
+    spec: Any, data: MarginData, names: Names, strata: Names, owner: str
 ) -> Margin:
     """Fit one margin. `names` are the covariates', and messages call it `owner`'s."""
     check_identifiable(data, names, owner)
@@ -101,7 +94,15 @@ def _fit(
         return fit_curve(fitter, data, strata)
     if (name == "cox" or isinstance(fitter, CoxPHFitter)) and regression:
         return fit_cox(fitter, data, names, strata, owner)
-    raise ValueError(_unknown_margin(spec, regression))
+    choices = (
+        f"With covariates, use one of {[*NAMES, 'cox']} or an instance of a lifelines "
+        "regression fitter, such as WeibullAFTFitter()."
+        if regression
+        else f"Use one of {[*NAMES, 'kaplan-meier']} or an instance of a lifelines "
+        "univariate fitter, such as WeibullFitter(). For covariates, use "
+        "CopulaRegressor; for known distributions, from_params."
+    )
+    raise ValueError(f"The margin {spec!r} cannot be fitted here. {choices}")
 
 
 def is_regression(spec: Any) -> bool:
@@ -114,7 +115,7 @@ def is_regression(spec: Any) -> bool:
 
 
 def _warn_of_no_maximum(
-    margin: Margin, names: tuple[str, ...], owner: str, regression: bool
+    margin: Margin, names: Names, owner: str, regression: bool
 ) -> None:
     """Warn of separation, of a parameter on its boundary, and of no convergence."""
     problem = f"The margin of {owner} is not at a finite maximum of its likelihood"
@@ -144,18 +145,6 @@ def _warn_of_no_maximum(
             "rescale the times to about 1, or name a margin such as 'spline'."
         )
         warn(f"{problem}. {remedy}", ConvergenceWarning)
-
-
-def _unknown_margin(spec: Any, regression: bool) -> str:
-    choices = (
-        f"With covariates, use one of {[*NAMES, 'cox']} or an instance of a lifelines "
-        "regression fitter, such as WeibullAFTFitter()."
-        if regression
-        else f"Use one of {[*NAMES, 'kaplan-meier']} or an instance of a lifelines "
-        "univariate fitter, such as WeibullFitter(). For covariates, use "
-        "CopulaRegressor; for known distributions, from_params."
-    )
-    return f"The margin {spec!r} cannot be fitted here. {choices}"
 
 
 def ready_margins(margins: Any) -> Margins:

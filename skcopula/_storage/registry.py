@@ -53,14 +53,12 @@ def upgrade_on_loading(kind: type, upgrade: Callable[[Any], Any]) -> None:
 
 
 def tag_of(kind: type) -> str:
-    """The name under which a class is stored."""
     if kind not in _TAGS:
         raise pickle.PicklingError(f"{kind.__name__} needs a tag: give it @stored.")
     return _TAGS[kind]
 
 
 def class_of(tag: str) -> type:
-    """The class that has a tag, or has it as an alias."""
     if tag not in _CLASSES:
         raise _unreadable(tag)
     return _CLASSES[tag]
@@ -122,7 +120,6 @@ def build(tag: str, stored_fields: dict[str, Any]) -> Any:
 
 
 def defaults_of(kind: type) -> dict[str, Any]:
-    """The defaults of a class's constructor."""
     return {
         name: default
         for name, default in _constructor_arguments(kind).items()

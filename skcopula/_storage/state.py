@@ -79,21 +79,18 @@ def _with_fields(host: Any, fields: dict[str, Any]) -> Any:
     return twin
 
 
-def _encode_guests(host: Any, visit: Callable[[Any], Any]) -> Any:
-    """Store apart the inner objects that another library's object holds."""
-    fields = getattr(host, "__dict__", {}).items()
-    guests = {name: value for name, value in fields if _is_inner(type(value))}
-    if not guests:
-        return host
-    return {_HOST: _with_fields(host, dict.fromkeys(guests)), _FIELDS: visit(guests)}
-
-
 def _encode(item: Any, visit: Callable[[Any], Any]) -> Any:
     kind = type(item)
-    if not _is_inner(kind):
-        stores_itself = any(map(is_ours, kind.__mro__)) or isinstance(item, type)
-        return item if stores_itself else _encode_guests(item, visit)
-    return {_CLASS: tag_of(kind), _FIELDS: visit(fields_of(item))}
+    if _is_inner(kind):
+        return {_CLASS: tag_of(kind), _FIELDS: visit(fields_of(item))}
+    if any(map(is_ours, kind.__mro__)) or isinstance(item, type):  # it stores itself
+        return item
+    # The inner objects that another library's object holds are stored apart from it.
+    fields = getattr(item, "__dict__", {}).items()
+    inner = {name: value for name, value in fields if _is_inner(type(value))}
+    if not inner:
+        return item
+    return {_HOST: _with_fields(item, dict.fromkeys(inner)), _FIELDS: visit(inner)}
 
 
 def _decode(item: Any, visit: Callable[[Any], Any]) -> Any:

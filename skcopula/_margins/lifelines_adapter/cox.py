@@ -16,6 +16,7 @@ from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
 from ..._data.outcomes import MarginData
 from ..._storage.registry import PickledByTag, stored
 from ..._utils import Array
+from ..base import Names
 from ..nonparametric.cox import CoxMargin, is_penalized
 from .export import fit_regression, naming_failure, replacing
 from .nonparametric import spell_out
@@ -32,34 +33,15 @@ class CoxEstimates(NamedTuple):
     curves: dict[Any, tuple[Array, Array]]  # each stratum's knots and H
 
 
-def _check_options(template: Any) -> None:
-    """Refuse the options of a CoxPHFitter that a margin cannot honour."""
-    if template.strata:
-        raise ValueError(
-            "A CoxPHFitter's own strata name columns that a margin does not see. Pass "
-            "strata= to ClusteredSurvivalModel, or use shared_margins=False for a "
-            "baseline per member."
-        )
-    if (method := template.baseline_estimation_method) != "breslow":
-        raise ValueError(
-            f"A CoxPHFitter with baseline_estimation_method={method!r} has a "
-            f"parametric baseline, and cannot be a margin. Use margins={method!r}."
-        )
-
-
 def _fit(
-    fitter: Any, data: MarginData, names: tuple[str, ...], strata: Any, **options: Any
+    fitter: Any, data: MarginData, names: Names, strata: Any, **options: Any
 ) -> Any:
     options |= {} if strata is None else {"strata": strata}
     return fit_regression(fitter, data.at(data.time), names, **options)
 
 
 def fit_cox(
-    template: Any,
-    data: MarginData,
-    names: tuple[str, ...],
-    strata: tuple[str, ...],
-    owner: str,
+    template: Any, data: MarginData, names: Names, strata: Names, owner: str
 ) -> CoxMargin:
     """Fit Cox's margin. A penalised fitter or a subclass finds its own coefficients."""
 
@@ -71,11 +53,21 @@ def fit_cox(
             fitter = _fit(fitter, scaled, names, scaled.stratum, fit_options=precise)
         return fitter.params_.to_numpy(), np.asarray(fitter.variance_matrix_)
 
-    if template is not None:
-        _check_options(template)
-        if type(template) is not CoxPHFitter or is_penalized(template):
-            return CoxMargin.fit(template, data, strata, by_template)
-    return CoxMargin.fit(template, data, strata)
+    if template is None:
+        return CoxMargin.fit(None, data, strata)
+    if template.strata:
+        raise ValueError(
+            "A CoxPHFitter's own strata name columns that a margin does not see. Pass "
+            "strata= to ClusteredSurvivalModel, or use shared_margins=False for a "
+            "baseline per member."
+        )
+    if (method := template.baseline_estimation_method) != "breslow":
+        raise ValueError(
+            f"A CoxPHFitter with baseline_estimation_method={method!r} has a "
+            f"parametric baseline, and cannot be a margin. Use margins={method!r}."
+        )
+    is_plain = type(template) is CoxPHFitter and not is_penalized(template)
+    return CoxMargin.fit(template, data, strata, None if is_plain else by_template)
 
 
 @stored("_GivenModel", renamed={"given": None})
@@ -86,13 +78,11 @@ class _GivenModel(PickledByTag, SemiParametricPHFitter):
 
     def _fit_model(self, X: Any, T: Any, *args: Any, **kwargs: Any) -> Any:
         given, times = self.given, np.unique(T)
-        cumulative = pd.DataFrame(
-            {
-                name: curve[np.searchsorted(knots, times, "right")]
-                for name, (knots, curve) in given.curves.items()
-            },
-            index=times,
-        )
+        curves = {
+            name: curve[np.searchsorted(knots, times, "right")]
+            for name, (knots, curve) in given.curves.items()
+        }
+        cumulative = pd.DataFrame(curves, index=times)
         hazard = cumulative - cumulative.shift(fill_value=0.0)
         if not self.strata:
             hazard.columns = pd.Index(["baseline hazard"])
@@ -121,7 +111,7 @@ class _GivenModel(PickledByTag, SemiParametricPHFitter):
 def holding_cox(
     template: Any,
     data: MarginData,
-    names: tuple[str, ...],
+    names: Names,
     labels: list[Any],
     estimates: CoxEstimates,
 ) -> Any:

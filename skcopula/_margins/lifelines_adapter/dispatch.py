@@ -13,7 +13,7 @@ from ..._data.outcomes import MarginData
 from ..._numerics.derivatives import complex_step_jacobian
 from ..._parameters import POSITIVE
 from ..._utils import Array
-from ..base import Margin, ParametricMargin
+from ..base import Margin, Names, ParametricMargin
 from ..nonparametric.cox import CoxMargin, covariates_of
 from ..nonparametric.kaplan_meier import NonparametricMargin
 from ..parametric.fitting import maximize_locally
@@ -48,11 +48,10 @@ _AFT_FITTERS = {
 }
 # The variance that a fitter shows in a direction of separation.
 _VAST = 1e8
-_Names = tuple[str, ...]
 
 
 def to_lifelines(
-    margin: Margin, data: MarginData | None, names: _Names, covariance: Array | None
+    margin: Margin, data: MarginData | None, names: Names, covariance: Array | None
 ) -> Any:
     """A fitter, or a dict of them by stratum. `names` are the covariates'.
 
@@ -94,7 +93,7 @@ def to_lifelines(
     return regression(fitter, keys, data, names, estimates)
 
 
-def _lifelines_params(margin: ParametricMargin, names: _Names) -> tuple[Array, Array]:
+def _lifelines_params(margin: ParametricMargin, names: Names) -> tuple[Array, Array]:
     """The parameters as the fitter has them, and their Jacobian in the working ones."""
     if isinstance(margin, FitterMargin):
         return margin.params * margin.scale, np.diag(margin.scale)
@@ -126,7 +125,7 @@ def _univariate_fitter(margin: ParametricMargin) -> Any:
 
 
 def _regression_fitter(
-    margin: ParametricMargin, data: MarginData, names: _Names
+    margin: ParametricMargin, data: MarginData, names: Names
 ) -> tuple[Any, list[tuple[str, str]], float | None]:
     """A new fitter, its keys for `_lifelines_params`, and the null log-likelihood."""
     if isinstance(margin, RegressionFitterMargin):
@@ -165,7 +164,7 @@ def _curves(margin: NonparametricMargin, data: MarginData) -> Any:
 
 
 def _cox(
-    margin: CoxMargin, data: MarginData, names: _Names, covariance: Array | None
+    margin: CoxMargin, data: MarginData, names: Names, covariance: Array | None
 ) -> Any:
     likelihood = margin.partial_likelihood(data)
     if covariance is None:

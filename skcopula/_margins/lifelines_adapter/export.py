@@ -23,6 +23,7 @@ from ..._filters import local_filters
 from ..._numerics.optimize import invert_information
 from ..._utils import Array, is_silenced, warn
 from ...exceptions import InferenceWarning
+from ..base import Names
 
 _HOOK = "_fit_model"
 _COX_WARNINGS = "weights are not integers", "very low variance", "complete separation"
@@ -79,8 +80,7 @@ def fit_univariate(fitter: Any, data: MarginData, *ignored: str) -> Any:
         return fitter.fit_interval_censoring(lower, upper, timeline=timeline, **options)
 
 
-def covariate_frame(covariates: Array, names: tuple[str, ...]) -> pd.DataFrame:
-    """Covariates as lifelines takes them."""
+def covariate_frame(covariates: Array, names: Names) -> pd.DataFrame:
     if "Intercept" in names:
         raise ValueError(
             "lifelines keeps the name 'Intercept' for its own constant, so its fitters "
@@ -89,9 +89,7 @@ def covariate_frame(covariates: Array, names: tuple[str, ...]) -> pd.DataFrame:
     return pd.DataFrame(covariates.T, columns=list(names), copy=True)
 
 
-def fit_regression(
-    fitter: Any, data: MarginData, names: tuple[str, ...], **options: Any
-) -> Any:
+def fit_regression(fitter: Any, data: MarginData, names: Names, **options: Any) -> Any:
     """Call a regression fitter's `fit`, or its `fit_interval_censoring`."""
     assert data.covariates is not None
     frame = covariate_frame(data.covariates, names)
@@ -111,18 +109,12 @@ def fit_regression(
         fit, ends = fitter.fit_interval_censoring, ["(lower)", "(upper)"]
     # The checks concern lifelines' own variances and optimiser, on unscaled columns.
     if isinstance(fitter, ParametricRegressionFitter):
+        unchecked = replacing(fitter, _check_values_pre_fitting=lambda *_: None)
         # lifelines also warns that it approximates medians, which nobody asked for.
-        with (
-            calling_lifelines("Approximating using"),
-            replacing(fitter, _check_values_pre_fitting=_skip),
-        ):
+        with calling_lifelines("Approximating using"), unchecked:
             return fit(frame, *ends, "(event)", **options)
     with calling_lifelines(*_COX_WARNINGS):
         return fit(frame, *ends, "(event)", **options)
-
-
-def _skip(*args: Any) -> None:
-    """Stand in for a check of data that have been validated already."""
 
 
 @contextmanager
@@ -136,13 +128,13 @@ def replacing(fitter: Any, **attributes: Any) -> Iterator[None]:
             delattr(fitter, name)
 
 
-def _fit_with(fitter: Any, answer: Callable[..., Any], fit: Callable[[], Any]) -> bool:
+def _fit_with(fitter: Any, answer: Callable[[], Any], fit: Callable[[], Any]) -> bool:
     """Fit with an answer in the optimiser's place. Says whether it was taken."""
     calls = []
 
     def hook(*args: Any, **kwargs: Any) -> Any:
         calls.append(True)
-        return answer(*args)
+        return answer()
 
     with replacing(fitter, **{_HOOK: hook}):
         fit()
@@ -160,7 +152,7 @@ def univariate(fitter: Any, data: MarginData, estimates: Estimates) -> Any:
     """Fit a univariate fitter to the data, with the given outcome."""
     # lifelines would invert the information, which need not exist.
     answer = estimates.values, estimates.log_likelihood, np.eye(len(estimates.values))
-    if _fit_with(fitter, lambda *_: answer, lambda: fit_univariate(fitter, data)):
+    if _fit_with(fitter, lambda: answer, lambda: fit_univariate(fitter, data)):
         fitter._hessian_ = invert_information(estimates.covariance)
         fitter.variance_matrix_.iloc[:, :] = estimates.covariance
     return fitter
@@ -180,12 +172,12 @@ def regression(
     fitter: Any,
     keys: list[tuple[str, str]],
     data: MarginData,
-    names: tuple[str, ...],
+    names: Names,
     estimates: Estimates,
 ) -> Any:
     """Fit a regression fitter, with the given outcome for the parameters in `keys`."""
 
-    def answer(*_: Any) -> Any:
+    def answer() -> Any:
         scale = fitter._norm_std  # the optimiser works on columns divided by this
         values = estimates.values[[keys.index(key) for key in scale.index]] * scale
         params = {group: values[group].to_numpy() for group, _ in scale.index}

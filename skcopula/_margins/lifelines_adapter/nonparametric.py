@@ -12,6 +12,7 @@ from lifelines.utils import median_survival_times
 from ..._data.outcomes import MarginData
 from ..._data.size_limits import check_size
 from ..._utils import Array
+from ..base import Names
 from ..nonparametric.kaplan_meier import (
     COARSE_FROM,
     NonparametricMargin,
@@ -52,9 +53,7 @@ def wrap_curve(fitter: Any) -> NonparametricMargin:
     return NonparametricMargin(fitter, times[jumps], curve, times[-1], **ties)
 
 
-def fit_curve(
-    template: Any, data: MarginData, strata: tuple[str, ...]
-) -> NonparametricMargin:
+def fit_curve(template: Any, data: MarginData, strata: Names) -> NonparametricMargin:
     """Fit a nonparametric fitter's curve; for None, Kaplan-Meier's or Turnbull's."""
     NonparametricMargin.require_suitable(data)
     if has_intervals(data):

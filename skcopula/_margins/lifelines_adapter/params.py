@@ -10,7 +10,6 @@ from lifelines.fitters import BaseFitter
 
 
 def is_fitter(value: Any) -> bool:
-    """Whether a value is a lifelines fitter."""
     return isinstance(value, BaseFitter)
 
 

@@ -161,27 +161,27 @@ def _patches_of(fitter: Any) -> list[str]:
     return [name for name, value in state.items() if isinstance(value, _Patch)]
 
 
-def _patched(fitter: Any) -> Any:
-    if not is_fitter(fitter) or _patches_of(fitter):
-        return fitter
-    twin = _twin(fitter)
-    vars(twin).update(patches := _patches_for(twin, fitter))
-    return twin if patches else fitter
-
-
-def _unpatched(fitter: Any) -> Any:
-    if patches := _patches_of(fitter):
-        fitter = _twin(fitter)
-        for name in patches:
-            delattr(fitter, name)
-    return fitter
-
-
 def for_users(fitters: Any) -> Any:
     """Patch the fitters in lists and dicts. If all are patched, nothing is copied."""
-    return rewrite(fitters, lambda item, _: _patched(item))
+
+    def patch(fitter: Any, _: Any) -> Any:
+        if not is_fitter(fitter) or _patches_of(fitter):
+            return fitter
+        twin = _twin(fitter)
+        vars(twin).update(patches := _patches_for(twin, fitter))
+        return twin if patches else fitter
+
+    return rewrite(fitters, patch)
 
 
 def unpatched(fitters: Any) -> Any:
     """A fitter, or a list of them, without what `for_users` adds."""
-    return rewrite(fitters, lambda item, _: _unpatched(item))
+
+    def unpatch(fitter: Any, _: Any) -> Any:
+        if patches := _patches_of(fitter):
+            fitter = _twin(fitter)
+            for name in patches:
+                delattr(fitter, name)
+        return fitter
+
+    return rewrite(fitters, unpatch)

@@ -12,18 +12,11 @@ import pandas as pd
 from .params import is_fitter
 from .patches import unpatched
 
-_RECORDS = frozenset(
-    {
-        *("durations", "event_observed", "entry", "entries", "weights"),
-        *("lower_bound", "upper_bound", "event_table", "_event_table"),
-        *("_central_values", "_clusters"),
-    }
-)
-_STEP_CURVES = (
-    "baseline_cumulative_hazard_",
-    "cumulative_hazard_",
-    "survival_function_",
-)
+_RECORDS = {
+    *("durations", "event_observed", "entry", "entries", "weights", "lower_bound"),
+    *("upper_bound", "event_table", "_event_table", "_central_values", "_clusters"),
+}
+_STEPS = "baseline_cumulative_hazard_", "cumulative_hazard_", "survival_function_"
 _SMOOTH_CURVES = (
     *("survival_function", "cumulative_hazard", "cumulative_density"),
     *("hazard", "density"),
@@ -81,7 +74,7 @@ def _move_to_grid(fitter: Any) -> list[str]:
 def _keep_steps(state: dict[str, Any]) -> list[str]:
     """Drop the censoring times from step functions. Returns the curves' names."""
     curves = [name for name, value in state.items() if _is_curve(value)]
-    name = next((name for name in _STEP_CURVES if name in curves), None)
+    name = next((name for name in _STEPS if name in curves), None)
     if name is None:
         state.pop("timeline", None)
         return []

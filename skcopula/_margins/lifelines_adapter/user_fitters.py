@@ -18,13 +18,13 @@ from lifelines.fitters import ParametericAFTRegressionFitter
 from ..._data.outcomes import MarginData
 from ..._numerics.optimize import maximize
 from ..._utils import Array, weighted_sum
-from ..base import ParametricMargin, positions_by_stratum
+from ..base import Names, ParametricMargin, positions_by_stratum
 from ..parametric.separation import SeparatedMargin, separating_directions
 from ..parametric.smooth import at_midpoints
 from ..parametric.stratified import StratifiedMargin
 from . import export
 from .dispatch import to_lifelines
-from .wrapped import RegressionFitterMargin, UnivariateFitterMargin
+from .wrapped import FitterMargin, RegressionFitterMargin, UnivariateFitterMargin
 
 _UNSUITABLE = {
     lifelines.AalenJohansenFitter: (
@@ -61,7 +61,7 @@ def _require_arguments(fitter: Any, data: MarginData) -> None:
             )
 
 
-def _regressors(fitter: Any, names: tuple[str, ...]) -> Any:
+def _regressors(fitter: Any, names: Names) -> Any:
     """Choose the columns of each parameter, and see that it has an intercept."""
     if isinstance(fitter, ParametericAFTRegressionFitter):
         return None  # its `fit` chooses
@@ -76,9 +76,7 @@ def _regressors(fitter: Any, names: tuple[str, ...]) -> Any:
     return None
 
 
-def _by_lifelines(
-    template: Any, data: MarginData, names: tuple[str, ...], owner: str
-) -> Any:
+def _by_lifelines(template: Any, data: MarginData, names: Names, owner: str) -> Any:
     """The margin as lifelines fits it, to right-censored data."""
     fitter = copy.deepcopy(template)
     if data.covariates is None:
@@ -107,13 +105,6 @@ def _at_maximum(margin: ParametricMargin, data: MarginData) -> bool:
     return bool(abs(gradient @ covariance @ gradient) < 0.01)
 
 
-def _polished(margin: ParametricMargin, data: MarginData) -> ParametricMargin | None:
-    tolerance = 1e-4 * float(data.frequencies.mean()) ** 0.5
-    objective = margin.objective(data)
-    optimum = maximize(objective, margin.params, tolerance=tolerance, max_iter=40)
-    return margin.with_params(optimum.point) if optimum.converged else None
-
-
 def _separation(margin: RegressionFitterMargin, data: MarginData) -> Array:
     """The directions in which a separating covariate leaves each parameter free."""
     index, directions = margin.fitter.params_.index, []
@@ -129,31 +120,8 @@ def _separation(margin: RegressionFitterMargin, data: MarginData) -> Array:
     return np.reshape(directions, (-1, len(index))).T / margin.scale[:, None]
 
 
-def _stratified(
-    margin: Any, separation: Array, data: MarginData, labels: tuple[str, ...]
-) -> tuple[StratifiedMargin, Array]:
-    """Start every stratum at the pooled fit, with its directions of separation."""
-    parts = {code: margin for code, _ in positions_by_stratum(data)}
-    whole = StratifiedMargin.join(parts, labels)
-    directions = np.zeros((len(whole.params), separation.shape[1]))
-    for place in whole.places.values():
-        directions[place] = separation
-    return whole, directions
-
-
-def _finished(margin: Any, data: MarginData) -> Any:
-    """The margin with a fitter that holds its estimates and their covariance."""
-    covariance = ParametricMargin.stand_alone_covariance(margin, data)
-    names = getattr(margin, "covariate_names", ())
-    return replace(margin, fitter=to_lifelines(margin, data, names, covariance))
-
-
 def fit_user_fitter(
-    template: Any,
-    data: MarginData,
-    names: tuple[str, ...],
-    labels: tuple[str, ...],
-    owner: str,
+    template: Any, data: MarginData, names: Names, labels: Names, owner: str
 ) -> ParametricMargin:
     """Fit a copy of a user's fitter. `labels` name the strata."""
     _require_arguments(template, data)
@@ -179,10 +147,22 @@ def fit_user_fitter(
         return margin
     start = margin
     if data.stratum is not None:
-        start, separation = _stratified(margin, separation, data, labels)
-    best = _polished(SeparatedMargin.around(start, separation), data)
+        # Every stratum starts at the pooled fit, with its directions of separation.
+        parts = {code: margin for code, _ in positions_by_stratum(data)}
+        start, pooled = StratifiedMargin.join(parts, labels), separation
+        separation = np.zeros((len(start.params), pooled.shape[1]))
+        for place in start.places.values():
+            separation[place] = pooled
+    start = SeparatedMargin.around(start, separation)
+    tolerance = 1e-4 * float(data.frequencies.mean()) ** 0.5
+    objective = start.objective(data)
+    optimum = maximize(objective, start.params, tolerance=tolerance, max_iter=40)
+    best = start.with_params(optimum.point) if optimum.converged else None
+    if isinstance(best, FitterMargin):  # its fitter must hold the new estimates
+        covariance = ParametricMargin.stand_alone_covariance(best, data)
+        return replace(best, fitter=to_lifelines(best, data, names, covariance))
     if best is not None:
-        return _finished(best, data) if type(best) is type(margin) else best
+        return best
     if plain and weighed:
         return SeparatedMargin.around(replace(margin, converged=False), separation)
     raise ValueError(

@@ -21,7 +21,7 @@ from ..._numerics.derivatives import partial_derivatives
 from ..._parameters import HAZARD_RATIO, POSITIVE, REAL, TIME_RATIO, Parameters
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import ParametricMargin
+from ..base import Names, ParametricMargin
 from . import export
 from .extra_fitters import ProportionalHazardsFitter
 
@@ -43,20 +43,19 @@ class FitterMargin(ParametricMargin):
     converged: bool = True
 
     @abstractmethod
-    def _bind(self, time: Array, covariates: Array | None) -> _Evaluator:
-        """Prepare to evaluate the fitter's methods at some times."""
+    def _bind(self, data: MarginData) -> _Evaluator:
+        """Prepare to evaluate the fitter's methods at the data's times."""
 
     def cumulative_hazard(self, data: MarginData) -> Array:
         if not len(data.time):
             return data.time
-        evaluate = self._bind(data.time, data.covariates)
-        return evaluate("_cumulative_hazard", self.params)
+        return self._bind(data)("_cumulative_hazard", self.params)
 
     def _terms_of(self, data: MarginData) -> Callable[[Array], Array]:
         """H and the log hazard, (2, m), as a function of the working parameters."""
         if not len(data.time):
             return lambda params: np.empty((2, 0))
-        evaluate = self._bind(data.time, data.covariates)
+        evaluate = self._bind(data)
         methods = ("_cumulative_hazard", "_log_hazard")
         return lambda params: np.array([evaluate(name, params) for name in methods])
 
@@ -131,15 +130,14 @@ class UnivariateFitterMargin(FitterMargin):
 
     @classmethod
     def wrap(cls, fitter: Any) -> UnivariateFitterMargin:
-        """Take over a fitted fitter."""
         values = np.array(fitter._fitted_parameters_, dtype=float)
         room = np.fmin(*np.abs(_bounds(fitter) - values))
         scale = np.fmin(_natural_scale(fitter, values), np.maximum(room, 1e-9))
         return cls(fitter, values / scale, scale)
 
-    def _bind(self, time: Array, covariates: Array | None) -> _Evaluator:
+    def _bind(self, data: MarginData) -> _Evaluator:
         return lambda method, params: np.broadcast_to(
-            getattr(self.fitter, method)(params * self.scale, time), time.shape
+            getattr(self.fitter, method)(params * self.scale, data.time), len(data.time)
         )
 
     def with_params(self, params: Array) -> UnivariateFitterMargin | None:
@@ -147,23 +145,19 @@ class UnivariateFitterMargin(FitterMargin):
         outside = (params * self.scale < lower) | (params * self.scale > upper)
         return None if outside.any() else replace(self, params=params)
 
-    def parameters(self, names: tuple[str, ...]) -> Parameters:
+    def parameters(self, names: Names) -> Parameters:
         lower, upper = _bounds(self.fitter)
         positive = (lower >= 0) & (lower < 1e-6) & np.isnan(upper)
         values = self.params * self.scale
         divisor = np.where(positive, values, 1.0)
+        ranges = zip(np.fmax(lower, -np.inf), np.fmin(upper, np.inf), strict=True)
         links = [
-            POSITIVE
-            if flag
-            else REAL.within(np.fmax(low, -np.inf), np.fmin(high, np.inf))
-            for flag, low, high in zip(positive, lower, upper, strict=True)
+            POSITIVE if is_positive else REAL.within(*ends)
+            for is_positive, ends in zip(positive, ranges, strict=True)
         ]
-        return Parameters(
-            list(self.fitter._fitted_parameter_names),
-            links,
-            np.where(positive, np.log(divisor), values),
-            np.diag(self.scale / divisor),
-        )
+        labels = list(self.fitter._fitted_parameter_names)
+        linked = np.where(positive, np.log(divisor), values)
+        return Parameters(labels, links, linked, np.diag(self.scale / divisor))
 
 
 @stored("RegressionFitterMargin")
@@ -171,15 +165,12 @@ class UnivariateFitterMargin(FitterMargin):
 class RegressionFitterMargin(FitterMargin):
     """A fitted parametric regression fitter, such as WeibullAFTFitter."""
 
-    covariate_names: tuple[str, ...] = ()
+    covariate_names: Names = ()
     regressors: Any = None  # the columns of each parameter, as `fit` took them
     null_log_likelihood: float | None = None
 
     @classmethod
-    def wrap(
-        cls, fitter: Any, names: tuple[str, ...], regressors: Any
-    ) -> RegressionFitterMargin:
-        """Take over a fitted fitter."""
+    def wrap(cls, fitter: Any, names: Names, regressors: Any) -> RegressionFitterMargin:
         values = fitter.params_.to_numpy()
         # Under separation a standard error is vast, and says nothing of the scale.
         widest = 30 * (1 / fitter._norm_std.to_numpy() + np.abs(values))
@@ -194,22 +185,22 @@ class RegressionFitterMargin(FitterMargin):
     def penalized(self) -> bool:
         return bool(np.any(self.fitter.penalizer))
 
-    def _bind(self, time: Array, covariates: Array | None) -> _Evaluator:
-        assert covariates is not None
-        frame = export.covariate_frame(covariates, self.covariate_names)
+    def _bind(self, data: MarginData) -> _Evaluator:
+        assert data.covariates is not None
+        frame = export.covariate_frame(data.covariates, self.covariate_names)
         design = DataframeSlicer(self.fitter.regressors.transform_df(frame))
         groups = self.fitter.params_.index.get_level_values(0)
 
         def evaluate(method: str, params: Array) -> Array:
             values = {key: (params * self.scale)[groups == key] for key in set(groups)}
-            return np.asarray(getattr(self.fitter, method)(values, time, design))
+            return np.asarray(getattr(self.fitter, method)(values, data.time, design))
 
         return evaluate
 
     def with_params(self, params: Array) -> RegressionFitterMargin:
         return replace(self, params=params)
 
-    def parameters(self, names: tuple[str, ...]) -> Parameters:
+    def parameters(self, names: Names) -> Parameters:
         index = self.fitter.params_.index
         primary = getattr(self.fitter, "_primary_parameter_name", None)
         proportional = isinstance(self.fitter, ProportionalHazardsFitter)
@@ -219,9 +210,7 @@ class RegressionFitterMargin(FitterMargin):
         effects = [(primary, name) for name in names if (primary, name) in index]
         keys = [key for key in index if key not in effects] + effects
         order = [list(index).index(key) for key in keys]
-        return Parameters(
-            [key[1] if key in effects else ":".join(key) for key in keys],
-            [effect if key in effects else REAL for key in keys],
-            (self.params * self.scale)[order],
-            np.diag(self.scale)[order],
-        )
+        labels = [key[1] if key in effects else ":".join(key) for key in keys]
+        links = [effect if key in effects else REAL for key in keys]
+        values = self.params * self.scale
+        return Parameters(labels, links, values[order], np.diag(self.scale)[order])

@@ -163,7 +163,7 @@ class CoxMargin(NonparametricMargin):
 
     def partial_likelihood(self, data: MarginData) -> PartialLikelihood:
         """The likelihood of the working parameters in the data that were fitted."""
-        return PartialLikelihood(self._risk_sets(data), self._standardise(data))
+        return PartialLikelihood(RiskSets(data, self.n_strata), self._standardise(data))
 
     def parameters(self, names: tuple[str, ...]) -> Parameters:
         links = [HAZARD_RATIO] * len(names)

@@ -23,7 +23,7 @@ from ..._data.hazards import HazardGradient, Hazards
 from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
 from ..._utils import Array, Index
-from ..base import Margin, positions_by_stratum
+from ..base import Margin, Names, positions_by_stratum
 from .risk_sets import BRESLOW, EFRON, PRODUCT_LIMIT, RiskSets, search, step_keys
 
 _Self = TypeVar("_Self", bound="NonparametricMargin")
@@ -53,12 +53,12 @@ def has_intervals(data: MarginData) -> bool:
     return data.upper is not None and bool((data.upper < np.inf).any())
 
 
-def count_strata(data: MarginData, names: tuple[str, ...]) -> int:
+def count_strata(data: MarginData, names: Names) -> int:
     """The number of strata, which is 1 where there are none."""
     return 1 if data.stratum is None else max(len(names), data.stratum.max() + 1)
 
 
-def follow_up_fields(data: MarginData, names: tuple[str, ...]) -> dict[str, Any]:
+def follow_up_fields(data: MarginData, names: Names) -> dict[str, Any]:
     """The fields of a margin that say how long each stratum was followed."""
     time = data.time
     if data.upper is not None:
@@ -91,7 +91,7 @@ class NonparametricMargin(Margin):
     coarse: Array | None = None  # likewise, for `COARSE_FROM`; None stands for `tied`
     knot_strata: Array | None = None
     stratum_ends: Array | None = None  # each stratum's last time
-    stratum_names: tuple[str, ...] = ()
+    stratum_names: Names = ()
     has_density = False
     takes = MarginCan.TAKE_INTERVALS
 
@@ -99,10 +99,8 @@ class NonparametricMargin(Margin):
     def require_suitable(cls, data: MarginData) -> None:
         """Refuse kinds of data that this margin does not take."""
         truncated = data.entry is not None and data.entry.any()
-        kinds = {
-            Choice.INTERVALS: has_intervals(data),
-            Choice.LEFT_TRUNCATION: truncated,
-        }
+        intervals = has_intervals(data)
+        kinds = {Choice.INTERVALS: intervals, Choice.LEFT_TRUNCATION: truncated}
         require_sound(chosen(kinds), cls.takes)
 
     @property
@@ -114,7 +112,7 @@ class NonparametricMargin(Margin):
 
     @classmethod
     def fit(
-        cls, fitter: Any, data: MarginData, strata: tuple[str, ...] = ()
+        cls, fitter: Any, data: MarginData, strata: Names = ()
     ) -> NonparametricMargin:
         """Fit the curve of a fitter that `is_stock`; Kaplan-Meier's for None."""
         sets = RiskSets(data, count_strata(data, strata))
@@ -126,7 +124,7 @@ class NonparametricMargin(Margin):
         cls: type[_Self],
         fitter: Any,
         data: MarginData,
-        strata: tuple[str, ...],
+        strata: Names,
         sets: RiskSets,
         jumps: Array,
         **fields: Any,
@@ -183,7 +181,6 @@ class NonparametricMargin(Margin):
             yield stratum, where, self.knots[start:end], curve
 
     def _risk(self, data: MarginData) -> Array:
-        """Each record's relative hazard."""
         return np.ones(len(data.time))
 
     def cumulative_hazard(self, data: MarginData) -> Array:
@@ -255,9 +252,6 @@ class NonparametricMargin(Margin):
             times[where] = np.where(baseline[where] > curve[-1], beyond, within)
         return times
 
-    def _risk_sets(self, data: MarginData) -> RiskSets:
-        return RiskSets(data, self.n_strata)
-
     def _adjoint(
         self,
         sets: RiskSets,
@@ -292,12 +286,12 @@ class NonparametricMargin(Margin):
     def influence(
         self, data: MarginData, sensitivities: Sequence[HazardGradient]
     ) -> tuple[Array, Array]:
-        sets = self._risk_sets(data)
+        sets = RiskSets(data, self.n_strata)
         lower, upper, _ = self._ends(data, sets.time_index)
         adjoint = self._adjoint(sets, lower, upper, data.frequencies, sensitivities)
         on_sums = self._through_jumps(sets, adjoint)
         return on_sums[:0], on_sums
 
     def hazard_influence(self, data: MarginData, query: MarginData) -> Array:
-        sets = self._risk_sets(data)
+        sets = RiskSets(data, self.n_strata)
         return self._through_jumps(sets, self._query_adjoint(sets, query))

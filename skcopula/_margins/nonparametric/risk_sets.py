@@ -140,7 +140,6 @@ class RiskSets:
 
     @cached_property
     def terms(self) -> EfronTerms:
-        """The terms of Efron's rule."""
         return EfronTerms.of(self.n_records)
 
     @cached_property

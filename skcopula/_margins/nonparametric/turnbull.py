@@ -18,11 +18,8 @@ from ..._data.hazards import HazardGradient
 from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
 from ..._utils import Array
-from .kaplan_meier import (
-    NonparametricMargin,
-    count_strata,
-    follow_up_fields,
-)
+from ..base import Names
+from .kaplan_meier import NonparametricMargin, count_strata, follow_up_fields
 
 # At the maximum no mass has a derivative above the total weight. The largest relative
 # excess bounds what the mean log-likelihood can still gain.
@@ -50,11 +47,9 @@ class _IntervalLikelihood(NamedTuple):
 
     def value(self, cdf: Array) -> float:
         probabilities = self.probabilities(cdf)
-        return (
-            float(self.weight @ np.log(probabilities))
-            if probabilities.min() > 0
-            else -np.inf
-        )
+        if probabilities.min() > 0:
+            return float(self.weight @ np.log(probabilities))
+        return -np.inf
 
     def at_ends(self, values: Array) -> tuple[Array, Array]:
         """Sum values over the observations that start, and that stop, at each point."""
@@ -135,9 +130,7 @@ class TurnbullMargin(NonparametricMargin):
     has_influence = False
 
     @classmethod
-    def fit(
-        cls, fitter: Any, data: MarginData, strata: tuple[str, ...] = ()
-    ) -> TurnbullMargin:
+    def fit(cls, fitter: Any, data: MarginData, strata: Names = ()) -> TurnbullMargin:
         """Maximise the likelihood over all distributions, in each stratum."""
         parts = [data]
         if data.stratum is not None:

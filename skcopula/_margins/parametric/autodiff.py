@@ -71,7 +71,6 @@ class Jet(NamedTuple):
         return Jet(value, lambda weight: self.gradients(weight * first), hessian)
 
     def plus(self, other: Jet) -> Jet:
-        """The sum of two jets."""
         return Jet(
             self.value + other.value,
             lambda weight: self.gradients(weight) + other.gradients(weight),
@@ -79,7 +78,6 @@ class Jet(NamedTuple):
         )
 
     def negative(self) -> Jet:
-        """Minus the values."""
         return Jet(
             -self.value,
             lambda weight: self.gradients(-weight),
@@ -96,7 +94,6 @@ class Jet(NamedTuple):
         return self.through(value, value, value)
 
     def log(self) -> Jet:
-        """The logarithm."""
         first = 1 / self.value
         return self.through(np.log(self.value), first, -first * first)
 
@@ -111,9 +108,8 @@ class Jet(NamedTuple):
 
         def hessian(weight: Any) -> Array:
             result = self.hessian(weight)
-            result[position, position] -= (
-                np.broadcast_to(weight, size).sum() / parameter**2
-            )
+            total = np.broadcast_to(weight, size).sum()
+            result[position, position] -= total / parameter**2
             return result
 
         return Jet(self.value + np.log(parameter), gradients, hessian)

@@ -24,27 +24,19 @@ def pilot_of(data: MarginData) -> MarginData | None:
     return pilot if varied and np.count_nonzero(pilot.failed) > 100 else None
 
 
-def _piloted(margin: ParametricMargin, data: MarginData) -> ParametricMargin:
-    """The margin fitted to a pilot sample, if that fit is well determined."""
-    if (pilot := pilot_of(data)) is None:
-        return margin
-    objective = margin.objective(pilot)
-    optimum = maximize(objective, margin.params, short_step=0.02, max_iter=15)
-    sure = np.linalg.eigvalsh(optimum.information)[0] > 0.5 * pilot.frequencies.mean()
-    if not (optimum.converged and sure):
-        return margin
-    return margin.with_params(optimum.point) or margin
-
-
 def maximize_locally(
     margin: ParametricMargin, data: MarginData
 ) -> ParametricMargin | None:
     """The margin at its maximum, or under separation far towards it; else None."""
-    short_step = 0.0
-    if len(data.time) > _PILOT_ABOVE:
-        short_step = 3e-4  # Newton's method leaves an error of about its square
+    # Newton's method leaves an error of about the square of its last step.
+    short_step = 3e-4 if len(data.time) > _PILOT_ABOVE else 0.0
+    if (pilot := pilot_of(data)) is not None:
         with threads(None):  # a pilot has too few rows to gain from them
-            margin = _piloted(margin, data)
+            objective = margin.objective(pilot)
+            guess = maximize(objective, margin.params, short_step=0.02, max_iter=15)
+        least_information = np.linalg.eigvalsh(guess.information)[0]
+        if guess.converged and least_information > 0.5 * pilot.frequencies.mean():
+            margin = margin.with_params(guess.point) or margin
     unit = 1.0 if data.weight is None else float(data.weight.mean())
     objective = margin.objective(data)
     optimum = maximize(

@@ -10,7 +10,7 @@ import numpy as np
 from ..._data.outcomes import MarginData
 from ..._utils import warn
 from ...exceptions import MisfitWarning
-from ..base import ParametricMargin
+from ..base import Names, ParametricMargin
 from .distributions import DISTRIBUTIONS
 from .fitting import maximize_locally
 from .gompertz_cure import GompertzMargin, WeibullCureMargin
@@ -49,7 +49,7 @@ def _parse(spec: str) -> tuple[str, int | None]:
     )
 
 
-def _start(name: str, df: int, data: MarginData, labels: tuple[str, ...]) -> Any:
+def _start(name: str, df: int, data: MarginData, labels: Names) -> Any:
     """A first guess. All strata standardise the covariates alike."""
     pooled: AFTMargin | ProportionalHazardsMargin
     if name in DISTRIBUTIONS:
@@ -58,14 +58,13 @@ def _start(name: str, df: int, data: MarginData, labels: tuple[str, ...]) -> Any
         pooled = _BASELINES[name].start(data, df)
     if data.stratum is None:
         return pooled
-
-    def for_stratum(part: MarginData) -> ParametricMargin:
+    parts: dict[int, ParametricMargin] = {}
+    for code, _, part in by_stratum(data):
         if isinstance(pooled, AFTMargin):
-            return pooled.for_stratum(at_midpoints(part))
-        guess = pooled.start(part, df)
-        return replace(guess, center=pooled.center, scale=pooled.scale)
-
-    parts = {code: for_stratum(part) for code, _, part in by_stratum(data)}
+            parts[code] = pooled.for_stratum(at_midpoints(part))
+        else:
+            guess = pooled.start(part, df)
+            parts[code] = replace(guess, center=pooled.center, scale=pooled.scale)
     return StratifiedMargin.join(parts, labels)
 
 
@@ -86,7 +85,7 @@ def _require_two_times(name: str, data: MarginData, owner: str) -> None:
 
 
 def fit_named(
-    spec: str, data: MarginData, labels: tuple[str, ...], owner: str
+    spec: str, data: MarginData, labels: Names, owner: str
 ) -> ParametricMargin:
     """Maximise the likelihood. `labels` name the strata, and `owner` the member."""
     name, asked = _parse(spec)

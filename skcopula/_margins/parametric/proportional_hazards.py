@@ -12,9 +12,9 @@ from ..._data.outcomes import MarginData
 from ..._numerics.derivatives import complex_step_jacobian
 from ..._parameters import HAZARD_RATIO, Link, Parameters
 from ..._storage.registry import stored
-from ..._utils import Array, weighted_sum
+from ..._utils import Array
 from .autodiff import Formula, Jet
-from .smooth import SmoothMargin, at_midpoints
+from .smooth import SmoothMargin
 
 
 @stored("BaselineMargin", renamed={"spread": "scale"})
@@ -58,7 +58,6 @@ class ProportionalHazardsMargin(SmoothMargin):
 
     @property
     def n_baseline(self) -> int:
-        """The number of the baseline's parameters."""
         return len(self.params) - len(self.center)
 
     @property
@@ -80,7 +79,6 @@ class ProportionalHazardsMargin(SmoothMargin):
         return design
 
     def linear(self, data: MarginData, rows: Any, *, effects: bool = True) -> Formula:
-        """The parameters times that design."""
         design = self.design(data, rows, effects=effects)
         return lambda params: Jet.linear(design, params)
 
@@ -100,34 +98,7 @@ class ProportionalHazardsMargin(SmoothMargin):
 
     def parameters(self, names: tuple[str, ...]) -> Parameters:
         baseline = self.baseline_links()
-        return Parameters(
-            [*baseline, *names],
-            [*baseline.values(), *[HAZARD_RATIO] * len(names)],
-            self._linked(self.params),
-            complex_step_jacobian(self._linked, self.params),
-        )
-
-
-def log_event_rate(data: MarginData, unit: float) -> float:
-    """The log of the events per `unit` of time at risk, about."""
-    data = at_midpoints(data)
-    at_risk = data.time if data.entry is None else data.time - data.entry
-    exposure = max(weighted_sum(at_risk / unit, data.weight), 1e-100)
-    return float(np.log(weighted_sum(data.event, data.weight) / exposure))
-
-
-def failure_quantiles(data: MarginData, shares: Any) -> Array:
-    """Quantiles of the times by which failures were known. Each is such a time."""
-    ends = data.time
-    if data.upper is not None:
-        ends = np.where(data.event, data.time, data.upper)
-    ends, weight = ends[data.failed], data.frequencies[data.failed]
-    if data.weight is None:
-        ends = np.sort(ends)
-    else:
-        order = np.argsort(ends)
-        ends, weight = ends[order], weight[order]
-    reached = weight.cumsum()
-    # The allowance for rounding keeps the scale of the weights from moving a knot.
-    targets = np.multiply(shares, reached[-1] * (1 - 1e-10))
-    return ends[np.searchsorted(reached, targets)]
+        links = [*baseline.values(), *[HAZARD_RATIO] * len(names)]
+        jacobian = complex_step_jacobian(self._linked, self.params)
+        labels = [*baseline, *names]
+        return Parameters(labels, links, self._linked(self.params), jacobian)

@@ -87,10 +87,8 @@ class SmoothMargin(ParametricMargin):
             return terms
         ended, at_upper = data.upper < np.inf, data.at(data.upper)
         two_sided = ended & (data.time > 0)
-        left_censored, closed = (
-            at_upper.take(ended & ~two_sided),
-            at_upper.take(two_sided),
-        )
+        left_censored = at_upper.take(ended & ~two_sided)
+        closed = at_upper.take(two_sided)
         from_zero, upper = map(self.cumulative_formula, (left_censored, closed))
         lower = self.cumulative_formula(data.take(two_sided))
 

@@ -12,17 +12,30 @@ from ..._data.outcomes import MarginData
 from ..._numerics.bisection import bisect
 from ..._parameters import POSITIVE, REAL, Link
 from ..._storage.registry import stored
-from ..._utils import Array
+from ..._utils import Array, weighted_sum
 from .autodiff import Formula, Jet
-from .proportional_hazards import (
-    ProportionalHazardsMargin,
-    failure_quantiles,
-    log_event_rate,
-)
+from .proportional_hazards import ProportionalHazardsMargin
 from .smooth import at_midpoints
 from .weibull_aft import AFTMargin
 
 _BISECTIONS = 56
+
+
+def _failure_quantiles(data: MarginData, shares: Any) -> Array:
+    """Quantiles of the times by which failures were known. Each is such a time."""
+    ends = data.time
+    if data.upper is not None:
+        ends = np.where(data.event, data.time, data.upper)
+    ends, weight = ends[data.failed], data.frequencies[data.failed]
+    if data.weight is None:
+        ends = np.sort(ends)
+    else:
+        order = np.argsort(ends)
+        ends, weight = ends[order], weight[order]
+    reached = weight.cumsum()
+    # The allowance for rounding keeps the scale of the weights from moving a knot.
+    targets = np.multiply(shares, reached[-1] * (1 - 1e-10))
+    return ends[np.searchsorted(reached, targets)]
 
 
 def _restricted_cubics(x: Array, knots: Array) -> tuple[Array, Array]:
@@ -49,7 +62,7 @@ class RoystonParmarMargin(ProportionalHazardsMargin):
 
     @classmethod
     def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
-        knots = np.unique(failure_quantiles(data, np.linspace(0, 1, df + 1)))
+        knots = np.unique(_failure_quantiles(data, np.linspace(0, 1, df + 1)))
         if len(knots) == 1:
             knots = knots * [0.5, 1.0]
         plain = at_midpoints(data)._replace(covariates=None)
@@ -120,10 +133,14 @@ class PiecewiseExponentialMargin(ProportionalHazardsMargin):
 
     @classmethod
     def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
-        knots = np.unique(failure_quantiles(data, np.arange(1, df + 1) / df))
+        knots = np.unique(_failure_quantiles(data, np.arange(1, df + 1) / df))
         # lifelines would split an event at a knot between two pieces.
         knots *= 1 + 1e-12
-        return np.full(len(knots), log_event_rate(data, knots[-1])), knots
+        data = at_midpoints(data)
+        at_risk = data.time if data.entry is None else data.time - data.entry
+        exposure = max(weighted_sum(at_risk / knots[-1], data.weight), 1e-100)
+        log_rate = np.log(weighted_sum(data.event, data.weight) / exposure)
+        return np.full(len(knots), log_rate), knots
 
     def _time_in_pieces(self, lower: Array | float, upper: Array) -> Array:
         """The (k, m) time that intervals spend in each piece."""

@@ -42,9 +42,8 @@ def check_within_strata(data: MarginData, names: tuple[str, ...], owner: str) ->
     some = np.zeros(data.stratum.max() + 1, dtype=int)
     some[data.stratum] = np.arange(len(data.stratum))
     within = data.covariates - data.covariates[:, some[data.stratum]]
-    check_identifiable(
-        data._replace(covariates=within), names, f"{owner} within each stratum"
-    )
+    owner = f"{owner} within each stratum"
+    check_identifiable(data._replace(covariates=within), names, owner)
 
 
 @stored("StratifiedMargin")

@@ -16,7 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,11 +107,11 @@ class AFTMargin(SmoothMargin):
     def _free(self, rows: Array) -> Array:
         return rows if self._has_shape else np.delete(rows, 1, axis=0)
 
-    def _design(self, log_time: Array, covariates: Array | None) -> Array:
-        design = np.empty((len(self.center) + 1, len(log_time)))
-        design[0], design[1] = 1.0, log_time
-        if covariates is not None:
-            design[2:] = covariates
+    def _design(self, data: MarginData) -> Array:
+        design = np.empty((len(self.center) + 1, len(data.time)))
+        design[0], design[1] = 1.0, np.log(data.time)
+        if data.covariates is not None:
+            design[2:] = data.covariates
         design[1:] -= self.center[:, None]
         design[1:] *= 1 / self.scale[:, None]
         return design
@@ -124,18 +124,15 @@ class AFTMargin(SmoothMargin):
             intercept = intercept + unscaled[1:] @ (covariates - self.center[1:, None])
         return intercept, unscaled[0]
 
-    def _evaluate(self, time: Array, covariates: Array | None) -> tuple[Array, Array]:
-        log_time = np.log(time)
-        intercept, shape = self._linear_terms(covariates)
+    def cumulative_hazard(self, data: MarginData) -> Array:
+        return self.likelihood_terms(data)[0]
+
+    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+        log_time = np.log(data.time)
+        intercept, shape = self._linear_terms(data.covariates)
         z = shape * (log_time - self.center[0]) + intercept
         cumulative, log_g = self._G.value(z)
         return cumulative, log_g - log_time + np.log(shape)
-
-    def cumulative_hazard(self, data: MarginData) -> Array:
-        return self._evaluate(data.time, data.covariates)[0]
-
-    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
-        return self._evaluate(data.time, data.covariates)
 
     def inverse(self, cumulative: Array, data: MarginData) -> Array:
         intercept, shape = self._linear_terms(data.covariates)
@@ -150,7 +147,7 @@ class AFTMargin(SmoothMargin):
         self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
         G, coefficients = self._G, self._coefficients(self.params)
-        design = self._design(np.log(data.time), data.covariates)
+        design = self._design(data)
         z = coefficients @ design
         g, _, d_log_g, _ = G.derivatives(z, G.value(z)[0])
         design *= d_cumulative * g + d_log_hazard * d_log_g
@@ -166,7 +163,7 @@ class AFTMargin(SmoothMargin):
         return None if self._proportional else 1
 
     def _z_formula(self, data: MarginData) -> Formula:
-        design = self._design(np.log(data.time), data.covariates)
+        design = self._design(data)
         offset = 0.0 if self._has_shape else self.scale[0] * design[1]
         design = self._free(design)
         return lambda params: Jet.linear(design, params).shift(offset)
@@ -199,9 +196,7 @@ class AFTMargin(SmoothMargin):
         if data.upper is not None or data.entry is not None:
             return super().objective(data)
         # The commonest data take a path that is written out, and twice as fast.
-        parts = in_threads(
-            lambda chunk: self._prepare(data.take(chunk)), chunks(len(data.time))
-        )
+        parts = in_threads(partial(self._prepare, data), chunks(len(data.time)))
         event_sums: Any = sum(part.event_sums for part in parts)
         n_events = event_sums[0]
 
@@ -226,8 +221,9 @@ class AFTMargin(SmoothMargin):
 
         return objective
 
-    def _prepare(self, data: MarginData) -> _Rows:
-        design = self._design(np.log(data.time), data.covariates)
+    def _prepare(self, data: MarginData, chunk: slice) -> _Rows:
+        data = data.take(chunk)
+        design = self._design(data)
         weighted = design if data.weight is None else design * data.weight
         event_sums = np.einsum("pm,m->p", weighted, data.event.astype(float))
         return _Rows(design, weighted, data.event, event_sums)
@@ -243,7 +239,7 @@ class AFTMargin(SmoothMargin):
         scores = np.empty((len(coefficients), len(data.time)))
 
         def sums(chunk: slice) -> Array:
-            rows = self._prepare(data.take(chunk))
+            rows = self._prepare(data, chunk)
             cumulative = self._G.value(rows.z(coefficients))[0]
             np.multiply(rows.design, rows.event - cumulative, out=scores[:, chunk])
             scores[1, chunk] += rows.event / coefficients[1]
