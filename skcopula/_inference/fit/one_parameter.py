@@ -137,7 +137,7 @@ def secant_search(line: Line, start: float) -> Point | None:
     """The maximum near a start; None if the steps do not settle on one.
 
     Each step is Newton's, slope / curvature. The first curvature is the sum of the
-    squared scores, and each later one is the secant through the last two slopes.
+    squared scores, and each later one is the secant through the last two gradients.
     """
     point = line(start)
     curvature, last_step = point.squared_scores, 1.0
@@ -173,7 +173,7 @@ def secant_search(line: Line, start: float) -> Point | None:
 def _peak_of_cubic(before: Point, last: Point) -> Point | None:
     """The maximum of the Hermite cubic through two points, if it is accurate enough."""
     span = last.link_value - before.link_value
-    if abs(span) < 1e-3:  # the two values differ by too little to add to the slopes
+    if abs(span) < 1e-3:  # the two values differ by too little to add to the gradients
         return None
     chord = (last.value - before.value) / span
     second = (2 * before.slope + 4 * last.slope - 6 * chord) / span

@@ -6,8 +6,9 @@ If the members in E have events, with hazards h_j, and the others are right-cens
     log L = log[ (-1)^|E| d^|E| S / prod_{j in E} dH_j ] + sum_{j in E} log h_j
 
 The first term is `copula_log_likelihood`, and the second `event_log_hazards`. For an
-interval-censored member a difference replaces the derivative. Under left truncation,
-log S at the entry times is subtracted. Source: Shih and Louis (1995), for pairs.
+interval-censored member a difference replaces the derivative. Under left truncation at
+the entry times e_j, `Copula.terms` gives  log L - log S(H_1(e_1), ..., H_d(e_d)).
+Source: Shih and Louis (1995), for pairs.
 """
 
 from __future__ import annotations

@@ -1,9 +1,9 @@
 """The copula-graphic curve of a member that competes with others to come first.
 
-With a generator phi, phi(H_j) rises at each event of member j by as much as phi(A),
-where A is the cumulative hazard of the first event of any kind, by Kaplan-Meier. With
-phi(H) = H that is Kaplan-Meier's curve, and with phi(H) = 1 - exp(-H) it is the
-cumulative incidence of Aalen and Johansen.
+Write the generator phi in H = -log u. Then phi(H_j) rises at each event of member j by
+as much as phi(A), for the Kaplan-Meier cumulative hazard A of the first event of any
+kind. With phi(H) = H that is Kaplan-Meier's curve, and with phi(H) = 1 - exp(-H) it is
+the cumulative incidence of Aalen and Johansen.
 
     phi(H_j(t)) = sum over j's event times s <= t of phi(A(s)) - phi(A(s-))
 
@@ -77,7 +77,7 @@ Scale = GeneratorScale | IncidenceScale
 
 
 class FirstEvents:
-    """The race of one member against others, from (g, n) arrays with it in row 0.
+    """Kaplan-Meier for the first event among (g, n) members; row 0 is of interest.
 
     At a tied time that member's events come first, then the others', then censoring.
     """
@@ -86,6 +86,7 @@ class FirstEvents:
         first = time.min(axis=0)
         struck = event & (time <= first * (1 + 1e-9))
         times, rank = np.unique(first, return_inverse=True)
+        # 3 * rank + code: 0 for the member's event, 1 for another's, 2 for censoring.
         order = 3.0 * rank + np.where(struck[0], 0, np.where(struck.any(axis=0), 1, 2))
         self.sets = RiskSets(MarginData(order, struck.any(axis=0), weight))
         self.jumps = self.sets.jumps(np.ones(len(first)), PRODUCT_LIMIT)

@@ -73,7 +73,7 @@ class _Study:
             yield rows
 
     def first_events(self, member: int) -> Iterator[tuple[Array, FirstEvents]]:
-        """In each stratum, the member's race against the terminal events."""
+        """In each stratum, the first of the member's event and the terminal ones."""
         members = [member, *(other for other in self.terminal if other != member)]
         for rows in self._rows(members):
             time, event = self.time[members][:, rows], self.event[members][:, rows]

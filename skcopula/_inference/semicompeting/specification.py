@@ -1,8 +1,12 @@
 """Choose and make the fit under semi-competing or competing risks.
 
 A terminal event censors the other members and depends on them, so their margins cannot
-be fitted alone. The joint likelihood needs no change, and parametric margins take it.
-Kaplan-Meier margins take the copula-graphic estimator.
+be fitted alone. With X = min(T1, T2, C), Y = min(T2, C) and event indicators d1 and d2,
+
+    L = (-1)^(d1 + d2) d^(d1 + d2) S(X, Y) / dX^d1 dY^d2
+
+which identifies S only where t1 <= t2. Parametric margins maximise this joint
+likelihood. Kaplan-Meier margins take the copula-graphic estimator.
 """
 
 from __future__ import annotations

@@ -52,7 +52,7 @@ def censor_in_grid(
     terminal: Terminal,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """Censor (d, n) lifetimes at their limits, and at any terminal event."""
+    """Cut (d, n) lifetimes at their censoring times, and at any terminal event."""
     time, event = np.empty(len(design.time)), np.empty(len(design.time), dtype=bool)
     observed, grid = follow_until_terminal(lifetimes, limit, terminal, rng), design.grid
     grid.scatter(observed[0], time)
@@ -67,7 +67,7 @@ def _follow(
     limit: Array,
     rng: np.random.Generator,
 ) -> Outcomes:
-    """Watch members up to their limits. A lifetime of NaN is an absent member."""
+    """Follow members to their censoring times. A NaN lifetime is an absent member."""
     time, event = np.minimum(lifetimes, limit), lifetimes <= limit
     if model.terminal:
         grid = design.grid

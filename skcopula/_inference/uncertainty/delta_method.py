@@ -4,7 +4,8 @@ For a prediction g(psi) and a covariance V = sum_k r_k r_k' of the estimates,
 
     Var(g) = grad(g)' V grad(g) = sum_k (derivative of g along r_k)^2
 
-So each direction r_k costs one perturbed model, and g needs no gradient of its own.
+Each derivative is a forward difference, (g(psi + h r_k) - g(psi)) / h. So a direction
+costs one perturbed model, and g needs no gradient of its own.
 Under nonparametric margins, psi includes the curves' values at evaluation points.
 """
 
@@ -22,7 +23,7 @@ from ..._margins.perturbation import EvaluationPoints, shifted
 from ..._utils import Array
 from ..fit.result import Result
 from ..model.joint import JointModel
-from ..model.parameter_layout import ParameterLayout
+from ..model.parameter_layout import ParameterLayout, with_values
 from .sandwich import weighted_products
 
 _STEP = 1e-4  # in standard errors
@@ -36,16 +37,16 @@ Perturb = Callable[[Array], "JointModel | None"]
 
 
 class Question(NamedTuple):
-    """What is asked of a model, and where that reads the margins."""
+    """A prediction g(model), and the times at which it evaluates the margins."""
 
     answer: Callable[[JointModel], Array]
     asked: Outcomes  # the margins are read at the times of these records
     times: Array = np.empty(0)  # and at these
-    whole: bool = False  # and at all earlier ones
+    reads_earlier_times: bool = False
 
 
 def nonparametric_variance(result: Result, question: Question, change: Change) -> Array:
-    """The variance of an answer, from the sandwich of the parameters and the curves."""
+    """Var(g), for the sandwich V of the parameters and the curves' values together."""
     points = _evaluation_points(result, question)
     nothing = MarginData.of_times(np.empty(0))
     queries = [nothing if on_curve is None else on_curve.query for on_curve in points]
@@ -68,7 +69,7 @@ def directional_derivatives(
 
 
 def delta_variance(change: Change, perturb: Perturb, covariance: Array) -> Array:
-    """The directions r_k are the correlation matrix's eigenvectors, scaled back."""
+    """Var(g). The r_k come from the correlation matrix, so that units do not matter."""
     scale = np.sqrt(covariance.diagonal())
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
@@ -86,10 +87,12 @@ def _evaluation_points(
     most = _MOST_INFLUENCES // result.outcomes.n_clusters
     most = int(np.clip(most, _FEWEST_POINTS, _MOST_POINTS))
     everyone = np.ones(len(asked.time), dtype=bool)
-    data = [data for _, data in asked.by_margin(model.known_margins.shared, everyone)]
-    times, whole = question.times, question.whole
+    by_margin = [*asked.by_margin(model.known_margins.shared, everyone)]
+    times, earlier = question.times, question.reads_earlier_times
     return [
-        EvaluationPoints.of(curve, data[j % len(data)], times, whole, most)
+        EvaluationPoints.of(
+            curve, by_margin[j % len(by_margin)][1], times, earlier, most
+        )
         if isinstance(curve, NonparametricMargin)
         else None
         for j, curve in enumerate(model.curves)
@@ -102,8 +105,8 @@ def _perturb_curves(
     """Shift the model by a vector laid out as the rows of `Result.influence`."""
     model, free = result.model, result.free
     layout = ParameterLayout.working(int(free.sum()), model.known_margins)
-    of_dependence = np.zeros(len(free))
-    of_dependence[free], of_margins, of_points = layout.split(shift)
+    of_free, of_margins, of_points = layout.split(shift)
+    of_dependence = with_values(np.zeros(len(free)), free, of_free)
     of_margins += [np.empty(0)] * (len(points) - len(of_margins))  # curves of no margin
     curves = []
     for curve, at, of_params in zip(model.curves, points, of_margins, strict=True):

@@ -55,8 +55,8 @@ def _reach(gradients: Array, uncertainty: Uncertainty, level: float) -> Array:
     covariance = uncertainty.covariance[: len(gradients), : len(gradients)]
     variance = np.sum(np.nan_to_num(covariance) @ gradients * gradients, axis=0)
     unknown = gradients[np.isnan(covariance.diagonal())].any(axis=0)
-    error = np.sqrt(np.where(unknown, np.nan, np.maximum(variance, 0.0)))
-    return uncertainty.quantile(level) * error
+    se = np.sqrt(np.where(unknown, np.nan, np.maximum(variance, 0.0)))
+    return uncertainty.quantile(level) * se
 
 
 def predictor_interval(

@@ -125,17 +125,17 @@ def _theta_scale(
     offset = min(0.5 * counts.clusters / counts.events, 1.0)
     estimate = np.log(np.expm1(dependence.params[0]) + offset)
     values = np.log(np.expm1(estimates[:, 0]) + offset)
-    error = float(np.linalg.norm(refits.deviations(values)))
+    se = float(np.linalg.norm(refits.deviations(values)))
     mean = np.average(values, weights=refits.counts)
     bias = refits.inflation * (mean - estimate)
-    return offset, float(estimate - np.clip(bias, -error, error)), error
+    return offset, float(estimate - np.clip(bias, -se, se)), se
 
 
 def theta_interval(result: Result, uncertainty: Uncertainty, quantile: float) -> Array:
     """Theta's link-scale interval from `theta_scale`. It holds the estimate."""
     assert uncertainty.theta_scale is not None
-    offset, centre, error = uncertainty.theta_scale
-    scaled = exp(centre + np.array([-quantile, quantile]) * error)
+    offset, centre, se = uncertainty.theta_scale
+    scaled = exp(centre + np.array([-quantile, quantile]) * se)
     lower, upper = np.log1p(np.maximum(scaled - offset, 0.0))
     link_value = result.model.dependence.params[0]
     return np.array([min(lower, link_value), max(upper, link_value)])

@@ -17,7 +17,7 @@ from ..fit.result import Result
 
 _ROUNDING = 1e-9
 _GLANCE = 1_000  # records, which mostly spare a large sample the whole search
-# A coefficient of theta that rests on fewer clusters has a doubtful robust error.
+# With fewer clusters, the robust standard error of theta's coefficient is unreliable.
 _FEWEST_FOR_THETA = 10
 
 

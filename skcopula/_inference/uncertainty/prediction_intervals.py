@@ -37,12 +37,11 @@ def survival_interval(
     Source: Kalbfleisch and Prentice (2002), section 1.4.
     """
     with quietly():
-        error = variance.relative_error(question, estimate)
+        se = variance.relative_se(question, estimate)
         hazard = -np.log(estimate)
         inside = (estimate > 0) & (hazard > _ROUND_OFF)
-        quantile = variance.uncertainty.quantile(level)
-        reach = np.where(inside, quantile * error / hazard, 0.0)
-        reach[np.isnan(error) & (estimate > 0) & (estimate < 1)] = np.nan
+        reach = np.where(inside, variance.uncertainty.quantile(level) * se / hazard, 0)
+        reach[np.isnan(se) & (estimate > 0) & (estimate < 1)] = np.nan
         # An estimate on a boundary can be wrong on one side only.
         down, up = reach**2, reach**2
         for model in variance.far_from_boundaries(level):
@@ -59,12 +58,12 @@ def difference_interval(
     variance: VarianceEstimate, question: Question, estimate: Array, level: float
 ) -> tuple[Array, Array]:
     """Wald intervals for a difference of two probabilities."""
-    # The relative error of the exponential is the plain error of the difference.
+    # By the delta method, se(exp(d)) / exp(d) = se(d).
     positive = question._replace(answer=lambda model: np.exp(question.answer(model)))
     with quietly():
-        error = variance.relative_error(positive, np.exp(estimate))
-    _warn_if_missing(np.isnan(error))
-    reach = variance.uncertainty.quantile(level) * error
+        se = variance.relative_se(positive, np.exp(estimate))
+    _warn_if_missing(np.isnan(se))
+    reach = variance.uncertainty.quantile(level) * se
     return np.maximum(estimate - reach, -1.0), np.minimum(estimate + reach, 1.0)
 
 
@@ -83,11 +82,11 @@ def median_interval(
     question = Question(lambda fit: fit.known_margins.cumulative_hazard(asked), asked)
     with quietly():
         hazard = question.answer(variance.result.model)
-        error = variance.relative_error(question, hazard)
+        se = variance.relative_se(question, hazard)
     # A curve that falls straight to 0 at its median says nothing of its variance.
-    missing = known & np.isnan(error)
+    missing = known & np.isnan(se)
     _warn_if_missing(missing)
-    reach = variance.uncertainty.quantile(level) * np.nan_to_num(error)
+    reach = variance.uncertainty.quantile(level) * np.nan_to_num(se)
     lower = margins.inverse(np.log(2) * exp(-reach), design)
     upper = margins.inverse(np.log(2) * exp(reach), design)
     return np.where(missing, np.nan, lower), np.where(missing, np.nan, upper)

@@ -66,7 +66,8 @@ def weighted_products(influence: Array, outcomes: Outcomes) -> Array:
     if outcomes.weight is None:
         return influence @ influence.T
     # A frequency stands for independent copies, and a sampling weight scales one.
-    return influence * outcomes.weight ** (2 if outcomes.sampling else 1) @ influence.T
+    weight = outcomes.weight**2 if outcomes.sampling else outcomes.weight
+    return (influence * weight) @ influence.T
 
 
 def covariance_of(influence: Array, outcomes: Outcomes) -> Array:

@@ -107,7 +107,7 @@ class VarianceEstimate:
             on_few_clusters=tuple(names[few].tolist()),
         )
 
-    def relative_error(self, question: Question, estimate: Array) -> Array:
+    def relative_se(self, question: Question, estimate: Array) -> Array:
         """The standard error of an answer as a share of it; NaN if there is none."""
         result, covariance = self.result, self.uncertainty.covariance
         parameters, unit = result.parameters(), np.where(estimate > 0, estimate, 1.0)
@@ -121,7 +121,7 @@ class VarianceEstimate:
             variance = self._refits.variance(change)
         else:
             variance = nonparametric_variance(result, question, change)
-        error = np.sqrt(variance + np.zeros(estimate.shape))
+        se = np.sqrt(variance + np.zeros(estimate.shape))
         # An estimate on the boundary counts as fixed here. If any other lacks a
         # standard error, so does every answer that moves with it.
         lacking = np.isnan(covariance.diagonal())
@@ -129,13 +129,13 @@ class VarianceEstimate:
         axes = np.diag(np.abs(parameters.jacobian).max(axis=1, initial=0.0))[lacking]
         for derivative in directional_derivatives(change, result.moved, axes):
             unmoved = np.abs(derivative) <= 1e-5 * np.abs(np.log(unit))
-            error = np.where(unmoved, error, np.nan)
+            se = np.where(unmoved, se, np.nan)
         # Under separation a coefficient is so far out that a small step moves nothing.
         if result.model.known_margins.separated:
             curves = [*map(without_separation, result.model.curves)]
             model = result.model.with_curves(curves)
-            error = np.where(np.abs(change(model)) < 1e-6, error, np.nan)
-        return error
+            se = np.where(np.abs(change(model)) < 1e-6, se, np.nan)
+        return se
 
     def far_from_boundaries(self, level: float) -> list[JointModel]:
         """For each estimate on a boundary, the model at the far end of its interval."""
