@@ -53,10 +53,8 @@ def records_task(n_clusters, margins, predict=False):
     """Clusters of one to nine records, with times in days and a text column."""
     rng = np.random.default_rng(0)
     cluster = np.repeat(np.arange(n_clusters), rng.integers(1, 10, n_clusters))
-    frailty, dose = (
-        rng.gamma(1, size=n_clusters)[cluster],
-        rng.normal(size=len(cluster)),
-    )
+    frailty = rng.gamma(1, size=n_clusters)[cluster]
+    dose = rng.normal(size=len(cluster))
     hazard = np.log1p(rng.exponential(size=len(cluster)) / frailty)
     days = np.ceil(900 * hazard * np.exp(-0.5 * dose))
     records = pd.DataFrame({"cluster": cluster, "time": np.minimum(days, 1500)})
