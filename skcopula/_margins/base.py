@@ -118,7 +118,7 @@ class Margin(ABC):
     ) -> tuple[Array, Array]:
         """The influence function: how the fitted margin moves with each weight w_i.
 
-        Returns da/dw_i for the working parameters a, (p, m), and the effect through
+        Returns db/dw_i for the working parameters b, (p, m), and the effect through
         the margin on k sums Q = sum_l w_l q_l, (k, m). q_l is a function of record l's
         `hazards` z_l, and `sensitivities` holds its gradient in them:
 
@@ -214,7 +214,7 @@ class Margin(ABC):
 
 
 class ParametricMargin(Margin):
-    """A margin that is smooth in working parameters a, of about unit scale."""
+    """A margin that is smooth in working parameters b, of about unit scale."""
 
     params: Array
 
@@ -226,7 +226,7 @@ class ParametricMargin(Margin):
     def pull_back(
         self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
-        """(p, m): d_cumulative dH/da + d_log_hazard dlog(h)/da, at each time."""
+        """(p, m): d_cumulative dH/db + d_log_hazard dlog(h)/db, at each time."""
 
     @property
     def effects(self) -> Array:
@@ -268,10 +268,10 @@ class ParametricMargin(Margin):
         return invert_information(information)
 
     def scores(self, data: MarginData, gradient: HazardGradient) -> Array:
-        """(p, m): the scores dq_i/da, given the gradient g of q_i in `hazards`.
+        """(p, m): the scores dq_i/db, given the gradient g of q_i in `hazards`.
 
-        dq_i/da = g.cumulative dH(t)/da + g.log_hazard dlog(h(t))/da
-                  + g.increment (dH(upper)/da - dH(t)/da) + g.entry dH(entry)/da
+        dq_i/db = g.cumulative dH(t)/db + g.log_hazard dlog(h(t))/db
+                  + g.increment (dH(upper)/db - dH(t)/db) + g.entry dH(entry)/db
         """
         d_log_hazard = 0.0 if gradient.log_hazard is None else gradient.log_hazard
         if data.upper is None and data.entry is None:
@@ -315,7 +315,7 @@ class ParametricMargin(Margin):
         return short[narrow], times, shares
 
     def marginal_scores(self, data: MarginData) -> Array:
-        """(p, m): U_i = dl_i/da, each record's score in the margin's likelihood."""
+        """(p, m): U_i = dl_i/db, each record's score in the margin's likelihood."""
         ones, d_increment = np.ones(len(data.time)), None
         increment = None if data.upper is None else self.hazards(data).increment
         if increment is not None:
@@ -337,7 +337,7 @@ class ParametricMargin(Margin):
     def influence(
         self, data: MarginData, sensitivities: Sequence[HazardGradient]
     ) -> tuple[Array, Array]:
-        """da/dw_i = I^-1 U_i, and dQ/dw_i = (sum_l w_l dq_l/da)' da/dw_i."""
+        """db/dw_i = I^-1 U_i, and dQ/dw_i = (sum_l w_l dq_l/db)' db/dw_i."""
         covariance = self.stand_alone_covariance(data)
         on_params = np.empty((len(self.params), len(data.time)))
         gradients = np.zeros((len(sensitivities), len(self.params)))
@@ -350,6 +350,6 @@ class ParametricMargin(Margin):
         return on_params, gradients @ on_params
 
     def hazard_influence(self, data: MarginData, query: MarginData) -> Array:
-        """(dH(t | x)/da)' da/dw_i, by the delta method."""
+        """(dH(t | x)/db)' db/dw_i, by the delta method."""
         gradients = self.pull_back(query, np.ones(len(query.time)), 0.0)
         return gradients.T @ self.influence(data, [])[0]

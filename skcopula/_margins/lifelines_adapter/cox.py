@@ -108,7 +108,7 @@ class _GivenModel(PickledByTag, SemiParametricPHFitter):
         )
 
 
-def holding_cox(
+def fitted_cox_fitter(
     template: Any,
     data: MarginData,
     names: Names,

@@ -1,4 +1,4 @@
-"""Hand any fitted margin out as the lifelines fitter that `margins_` holds."""
+"""Convert a fitted margin to the lifelines fitter that `margins_` holds."""
 
 from __future__ import annotations
 
@@ -28,14 +28,14 @@ from ..parametric.spline_piecewise import (
 )
 from ..parametric.stratified import StratifiedMargin, by_stratum
 from ..parametric.weibull_aft import AFTMargin
-from .cox import CoxEstimates, holding_cox
+from .cox import CoxEstimates, fitted_cox_fitter
 from .export import Estimates, regression, univariate
 from .extra_fitters import (
     CureRegressionFitter,
     GompertzFitter,
     ProportionalHazardsFitter,
 )
-from .nonparametric import holding_curve, holding_turnbull
+from .nonparametric import fitted_curve_fitter, fitted_turnbull_fitter
 from .wrapped import FitterMargin, RegressionFitterMargin
 
 # An AFT margin's fitter without covariates, and with them. lifelines has no exponential
@@ -47,7 +47,7 @@ _AFT_FITTERS = {
     "loglogistic": (lifelines.LogLogisticFitter, lifelines.LogLogisticAFTFitter),
 }
 # The variance that a fitter shows in a direction of separation.
-_VAST = 1e8
+_SEPARATION_VARIANCE = 1e8
 
 
 def to_lifelines(
@@ -72,7 +72,7 @@ def to_lifelines(
         covariance = margin.stand_alone_covariance(data)
     if isinstance(margin, SeparatedMargin):
         covariance = margin.basis @ covariance @ margin.basis.T
-        covariance += _VAST * margin.separation @ margin.separation.T
+        covariance += _SEPARATION_VARIANCE * margin.separation @ margin.separation.T
         return to_lifelines(margin.inner, data, names, covariance)
     if isinstance(margin, StratifiedMargin):
         fitters = {}
@@ -102,7 +102,8 @@ def _lifelines_params(margin: ParametricMargin, names: Names) -> tuple[Array, Ar
         return margin.as_accelerated(margin.params), jacobian
     reported = margin.parameters(names)
     if isinstance(margin, AFTMargin) and reported.links[0] is POSITIVE:
-        reported.linked[0] = min(reported.linked[0], 700)  # lifelines takes no inf
+        # Cap the log scale, so that its exponential stays finite.
+        reported.linked[0] = min(reported.linked[0], 700)
     return reported.values, reported.jacobian * reported.link_derivatives[:, None]
 
 
@@ -154,10 +155,11 @@ def _regression_fitter(
 
 def _curves(margin: NonparametricMargin, data: MarginData) -> Any:
     # Greenwood's confidence interval would be wrong for Turnbull's or a fixed curve.
-    holding = holding_curve if type(margin) is NonparametricMargin else holding_turnbull
+    is_plain = type(margin) is NonparametricMargin
+    fitted = fitted_curve_fitter if is_plain else fitted_turnbull_fitter
     labels = margin.stratum_names or range(margin.n_strata)
     fitters = {
-        labels[stratum]: holding(margin.fitter, data.take(where), knots, curve)
+        labels[stratum]: fitted(margin.fitter, data.take(where), knots, curve)
         for stratum, where, knots, curve in margin.curves(data)
     }
     return fitters[labels[0]] if margin.knot_strata is None else fitters
@@ -169,8 +171,8 @@ def _cox(
     likelihood = margin.partial_likelihood(data)
     if covariance is None:
         covariance = margin.inverse_information
-    if margin.separation is not None:
-        covariance = covariance + _VAST * margin.separation @ margin.separation.T
+    if (separation := margin.separation) is not None:
+        covariance = covariance + _SEPARATION_VARIANCE * separation @ separation.T
     # lifelines' baseline is that of the unweighted mean of the covariates.
     at_mean = np.exp(margin.params @ likelihood.x.mean(axis=1))
     labels = margin.stratum_names or range(margin.n_strata)
@@ -182,4 +184,4 @@ def _cox(
         {labels[j]: (knots, H * at_mean) for j, _, knots, H in margin.curves(data)},
     )
     data = data._replace(covariates=covariates_of(data))
-    return holding_cox(margin.fitter, data, names, [*labels], estimates)
+    return fitted_cox_fitter(margin.fitter, data, names, [*labels], estimates)

@@ -113,7 +113,9 @@ def _custom_jumps(template: Any, data: MarginData, sets: RiskSets) -> Array:
     return np.append(0.0, np.diff(at_events, prepend=0.0))
 
 
-def holding_curve(template: Any, data: MarginData, knots: Array, curve: Array) -> Any:
+def fitted_curve_fitter(
+    template: Any, data: MarginData, knots: Array, curve: Array
+) -> Any:
     """A fitted copy of a fitter, whose curve has these steps."""
     if not is_stock(template):
         return _fit(template, spell_out(data))
@@ -140,7 +142,7 @@ def holding_curve(template: Any, data: MarginData, knots: Array, curve: Array) -
     return fitter
 
 
-def holding_turnbull(
+def fitted_turnbull_fitter(
     template: Any, data: MarginData, knots: Array, curve: Array
 ) -> Any:
     """A KaplanMeierFitter whose curve has these steps, and no confidence interval."""

@@ -12,9 +12,9 @@ Breslow's (1974) rule for ties lets each of the d_j events see the whole risk se
 Efron's (1977) takes them in turn: the k-th sees S_jk, from which a share k / d_j of
 every tied record has gone. The cumulative hazard H jumps at t_j by
 
-    PRODUCT   -log(1 - W_j / R_j)          Kaplan and Meier's (1958) product limit
-    BRESLOW   W_j / R_j                    the Breslow estimator; Nelson-Aalen if r = 1
-    EFRON     (W_j / d_j) sum_k 1 / S_jk   the same under Efron's rule
+    PRODUCT_LIMIT  -log(1 - W_j / R_j)         Kaplan and Meier's (1958) estimator
+    BRESLOW        W_j / R_j                   Breslow's; Nelson-Aalen if r = 1
+    EFRON          (W_j / d_j) sum_k 1 / S_jk  the same under Efron's rule
 
 The influence function of record i on Q = sum_j a_j dH_j is, by the chain rule,
 

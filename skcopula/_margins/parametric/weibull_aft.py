@@ -1,8 +1,15 @@
 """Weibull, exponential, log-normal and log-logistic accelerated failure time margins.
 
 All have H = G(z), for a G in `distributions.py`. z = c' v is linear in the design
-v = (1, log t, x), whose last two parts are standardised. With g = G', and for exact and
-right-censored times, the log-likelihood, the score and the information are
+v = (1, log t, x), whose last two parts are standardised by their means m and standard
+deviations s. So c_0 is the intercept, and c_1 the coefficient of log t. The Weibull
+margin, with G = exp, is the textbook's
+
+    H(t | x) = (t / lambda_)^rho_ exp(beta' x),    rho_ = c_1 / s_t,
+    beta_j = c_(1+j) / s_j,    log lambda_ = m_t + (beta' m_x - c_0) / rho_
+
+With g = G' and e_1 the unit vector at c_1, and for exact and right-censored times, the
+log-likelihood, the score and the information are
 
     l = sum_i w_i [delta_i (log g(z_i) + log c_1) - G(z_i)] + constant
     U = sum_i w_i [delta_i (log g)'(z_i) - g(z_i)] v_i + (D / c_1) e_1
@@ -234,7 +241,7 @@ class AFTMargin(SmoothMargin):
         plain = data.upper is None and data.entry is None
         if not (plain and self._proportional and self.converged):
             return super().influence(data, sensitivities)
-        # As in `ParametricMargin`, for G = exp: one H serves I, the U_i and dQ/da.
+        # As in `ParametricMargin`, for G = exp: one H serves I, the U_i and dQ/db.
         coefficients = self._coefficients(self.params)
         scores = np.empty((len(coefficients), len(data.time)))
 
