@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,6 @@ from .shared.base import SurvivalEstimator
 from .shared.input import keeping_last_fit, looks_staged, read_raw
 
 
-@dataclass(eq=False, repr=False)
 class SurvivalMargins(TransformerMixin, SurvivalEstimator):
     """Fit each member's margin, and pass on what a copula needs of it.
 
@@ -69,11 +67,18 @@ class SurvivalMargins(TransformerMixin, SurvivalEstimator):
     3.0494
     """
 
-    fitter: Any = "weibull"
-    shared: bool = False
-    _: KW_ONLY
-    weight_type: str = "frequency"
-    layout: Any = "auto"
+    def __init__(
+        self,
+        fitter: Any = "weibull",
+        shared: bool = False,
+        *,
+        weight_type: str = "frequency",
+        layout: Any = "auto",
+    ) -> None:
+        self.fitter = fitter
+        self.shared = shared
+        self.weight_type = weight_type
+        self.layout = layout
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -15,6 +15,11 @@ from .._utils import Array
 _COMPLEX_STEP = 1e-60
 
 
+def difference_quotient(above: Any, below: Any, distance: Any) -> Any:
+    """(f(b) - f(a)) / (b - a), for a caller that needs the two values too."""
+    return (above - below) / distance
+
+
 def central_difference(moved_by: Callable[[Any], Any], step: Any) -> Any:
     """The derivative at 0 of a function of a shift: (f(h) - f(-h)) / 2h."""
     return (moved_by(step) - moved_by(-step)) / (2 * step)

@@ -85,7 +85,7 @@ def plain(value):
     """The value as JSON could hold it. Labelled parts become dicts."""
     if isinstance(value, pd.DataFrame | pd.Series | dict):
         return {str(label): plain(part) for label, part in value.items()}
-    if dataclasses.is_dataclass(value) and not hasattr(value, "get_params"):
+    if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value)]
         return {name: plain(getattr(value, name)) for name in names}
     if isinstance(value, np.ndarray | np.generic):

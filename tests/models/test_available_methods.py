@@ -180,3 +180,9 @@ def test_shared_docstrings_are_filled_in_as_whole_entries(cls):
             assert f"<{name}>" not in text, item
             assert not re.search(f".{re.escape(part)}", text), item
     assert "``trt_<member>``" in CopulaRegressor.__doc__
+
+
+def test_a_call_through_the_class_is_checked_too(eyes):
+    family = skcopula.ClaytonSurvivalCopula
+    with pytest.raises(NotAvailableError, match="Pass terminal="):
+        family.predict_cumulative_incidence(family().fit(eyes), 0, [24])

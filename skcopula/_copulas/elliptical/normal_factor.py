@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from ..._numerics.derivatives import difference_quotient
 from ..._utils import Array, chunks, take
 from .normal import Rectangle, log_density
 
@@ -115,7 +116,8 @@ class _Integrand:
         step = 1e-3 * self.residual
         # One pass gives both gradients of the difference, as this is the hottest loop.
         value, (gradient, ahead) = self(np.array([w, w + step]))
-        return value[0], gradient, np.maximum((gradient - ahead) / step, 1.0)
+        curvature = -difference_quotient(ahead, gradient, step)
+        return value[0], gradient, np.maximum(curvature, 1.0)
 
 
 def _mode(integrand: _Integrand) -> tuple[Array, Array, Array]:

@@ -21,6 +21,7 @@ from ..._copulas.dependence import Dependence
 from ..._data.blocks import Block
 from ..._data.hazards import HazardGradient
 from ..._data.outcomes import Outcomes
+from ..._numerics.derivatives import difference_quotient
 from ..._numerics.optimize import invert_information
 from ..._threads import in_threads
 from ..._utils import Array, weighted_sum
@@ -126,9 +127,10 @@ def _second_stage(
         for row, (position, span) in enumerate(zip(positions, 2 * steps, strict=True)):
             (above, dh_above), (below, dh_below) = map(gradients_at, perturbed[row])
             scores[row, block.clusters] = (above[position] + below[position]) / 2
-            information[row] = -weighted_sum((above - below) / span, weight)[free]
+            hessians = difference_quotient(above, below, span)
+            information[row] = -weighted_sum(hessians, weight)[free]
             sensitivity = HazardGradient._make(
-                None if up is None else (up - down) / span
+                None if up is None else difference_quotient(up, down, span)
                 for up, down in zip(dh_above, dh_below, strict=True)
             )
             scatter_gradient(block, sensitivity, sensitivities[row])

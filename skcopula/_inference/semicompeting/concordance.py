@@ -32,7 +32,11 @@ from ..._copulas.dependence import Dependence
 from ..._copulas.generator import HasGenerator
 from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.nonparametric.risk_sets import PRODUCT_LIMIT, RiskSets
-from ..._numerics.derivatives import central_difference, difference_information
+from ..._numerics.derivatives import (
+    central_difference,
+    difference_information,
+    difference_quotient,
+)
 from ..._utils import Array
 from ..fit.estimating_equations import EstimatingEquations
 from ..model.parameter_layout import with_values
@@ -260,5 +264,5 @@ def _partial_derivatives(
     derivatives = []
     for name, step in zip(pairs._fields, 1e-6 * np.array(sizes), strict=True):
         moved = pairs._replace(**{name: getattr(pairs, name) + step})
-        derivatives.append((function(moved) - value) / step)
+        derivatives.append(difference_quotient(function(moved), value, step))
     return np.array(derivatives)

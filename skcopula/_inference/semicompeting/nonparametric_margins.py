@@ -23,6 +23,7 @@ from ..._data.outcomes import MarginData, Outcomes
 from ..._data.terminal import Terminal
 from ..._margins.base import Margin
 from ..._margins.nonparametric.fixed_curve import FixedCurve
+from ..._numerics.derivatives import difference_quotient
 from ..._storage.registry import stored
 from ..._utils import Array, take, warn, weighted_sum
 from ...exceptions import InferenceWarning, NotAvailableError
@@ -171,7 +172,8 @@ class GraphicResult(Result):
             for axis, on_parameter in zip(axes, on_dependence, strict=True):
                 moved = dependence.with_params(dependence.params + _STEP * axis)
                 curve = study.curve(member, GeneratorScale(moved))
-                derivative = (curve.cumulative_hazard(query) - hazard) / _STEP
+                above = curve.cumulative_hazard(query)
+                derivative = difference_quotient(above, hazard, _STEP)
                 on_curve += np.outer(derivative, on_parameter)
             rows.append(on_curve)
         for member, query in enumerate(queries[size:]):

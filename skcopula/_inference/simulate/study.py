@@ -10,18 +10,15 @@ import numpy as np
 from ..._data.design.censoring import draw_follow_up, require_an_end
 from ..._data.design.entry_and_visits import (
     censor_by_inspections,
-    draw_entry,
     last_inspection,
 )
 from ..._data.outcomes import Outcomes
-from ..._data.parse.layout import find_layout
 from ..._data.terminal import (
     Terminal,
     follow_until_terminal,
     terminal_times,
     with_implied_survival,
 )
-from ..._data.wide_format.writer import to_table
 from ..._utils import Array
 from ..model.joint import JointModel
 
@@ -117,22 +114,6 @@ def draw_study(
         limit = np.minimum(limit, terminal_times(followed, model.terminal))
     limit = np.where(followed.event, limit, followed.time)
     return censor_by_inspections(followed, limit, inspections, watched, rng)
-
-
-def draw_table(
-    model: JointModel,
-    design: Outcomes,
-    layout: Any,
-    entry: Any,
-    censoring: Any,
-    inspections: Any,
-    rng: np.random.Generator,
-) -> Any:
-    """`draw_study` for a wide design, as a table that an estimator's `layout` reads."""
-    shape = design.n_clusters, design.max_size
-    entry = draw_entry(entry, shape, bool(model.terminal), rng)
-    drawn = draw_study(model, design, entry, censoring, inspections, rng)
-    return to_table(drawn, find_layout(None, layout))
 
 
 def draw_unseen(

@@ -20,6 +20,7 @@ import numpy as np
 from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
 from ..._margins.perturbation import EvaluationPoints, shifted
+from ..._numerics.derivatives import difference_quotient
 from ..._utils import Array
 from ..fit.result import Result
 from ..model.joint import JointModel
@@ -58,11 +59,11 @@ def nonparametric_variance(result: Result, question: Question, change: Change) -
 def directional_derivatives(
     change: Change, perturb: Perturb, directions: Array
 ) -> Iterator[Array]:
-    """The derivative of the answer along each direction, as change / step."""
+    """The derivative of the answer along each direction. Unmoved, its change is 0."""
     for direction in directions:
         for step in (_STEP, -_STEP):  # one of them may leave a parameter's range
             if (model := perturb(step * direction)) is not None:
-                yield change(model) / step
+                yield difference_quotient(change(model), 0.0, step)
                 break
         else:
             yield np.array(np.nan)

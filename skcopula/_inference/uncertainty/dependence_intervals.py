@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ..._copulas.regression import DependenceRegression
+from ..._numerics.derivatives import difference_quotient, forward_difference
 from ..._utils import Array
 from ..fit.result import Result, Uncertainty
 from ..model.parameter_layout import with_values
@@ -77,10 +78,12 @@ def tau_interval(
     for row in np.flatnonzero(fitted.interior(fitted.max_size)[size:]).tolist():
         moved = with_values(params, size + row, params[size + row] + _STEP)
         moved_tau = kendall_taus(fitted.with_params(moved), predictor)
-        further[row] = (moved_tau - tau) / _STEP
+        further[row] = difference_quotient(moved_tau, tau, _STEP)
     if not further.any():
         ends = predictor_interval(fitted, design, uncertainty, level)
         return np.sort(kendall_taus(fitted, ends), axis=0)
-    slope = (kendall_taus(fitted, predictor + _STEP) - tau) / _STEP
+    slope = forward_difference(
+        lambda h: kendall_taus(fitted, predictor + h), _STEP, tau
+    )
     reach = _reach(np.vstack([design * slope, further]), uncertainty, level)
     return np.tanh(np.arctanh(tau) + np.outer([-1, 1], reach / (1 - tau**2)))

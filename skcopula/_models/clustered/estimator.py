@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,6 @@ from .queries import check_records_terminal
 
 
 @with_shared_docs
-@dataclass(eq=False, repr=False)
 class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimator):
     """Fit a copula model to a table with one record per member.
 
@@ -102,19 +100,34 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
     __metadata_request__score = {"sample_weight": UNUSED, "records": UNUSED}
     __metadata_request__predict = {"records": UNUSED}
 
-    copula: Any
-    formula: str = "1"
-    _: KW_ONLY
-    time: Any = "time"
-    event: Any = "event"
-    cluster: Any = "cluster"
-    member: Any = None
-    event_value: Any = None
-    entry: Any = None
-    strata: Any = None
-    weights: Any = None
-    dependence: str = "1"
-    subcluster: Any = None
+    def __init__(
+        self,
+        copula: Any,
+        formula: str = "1",
+        *,
+        time: Any = "time",
+        event: Any = "event",
+        cluster: Any = "cluster",
+        member: Any = None,
+        event_value: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        weights: Any = None,
+        dependence: str = "1",
+        subcluster: Any = None,
+    ) -> None:
+        self.copula = copula
+        self.formula = formula
+        self.time = time
+        self.event = event
+        self.cluster = cluster
+        self.member = member
+        self.event_value = event_value
+        self.entry = entry
+        self.strata = strata
+        self.weights = weights
+        self.dependence = dependence
+        self.subcluster = subcluster
 
     @property
     def _predictor(self) -> Predictor:

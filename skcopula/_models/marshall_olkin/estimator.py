@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from .model import ShockModel
 
 
 @with_shared_docs
-@dataclass(eq=False, repr=False)
 class MarshallOlkinCopula(BaseSurvivalCopula):
     """Two members that one shock can end together.
 
@@ -64,7 +63,30 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
     _family = MarshallOlkin()
     _methods = ("auto", "ifm", "moments", "mle")
 
-    symmetric: bool = field(default=True, kw_only=True)
+    def __init__(
+        self,
+        theta: float | None = None,
+        *,
+        margins: Any = "auto",
+        shared_margins: bool = False,
+        method: str = "auto",
+        symmetric: bool = True,
+        weight_type: str = "frequency",
+        layout: Any = "auto",
+        terminal: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        super().__init__(
+            theta,
+            margins=margins,
+            shared_margins=shared_margins,
+            method=method,
+            weight_type=weight_type,
+            layout=layout,
+            terminal=terminal,
+            n_jobs=n_jobs,
+        )
+        self.symmetric = symmetric
 
     @property
     def _could_share_margins(self) -> bool:

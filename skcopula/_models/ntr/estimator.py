@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import replace
 from math import log
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import DensityMixin, clone
-from sklearn.utils.validation import check_is_fitted
 
 from ..._data.design.censoring import censor
 from ..._data.hazards import Hazards
@@ -22,10 +21,11 @@ from ..._data.weights import warn_if_reordered
 from ..._inference.reporting.report import check_style
 from ..._margins.collection import Margins
 from ..._utils import Array, check_count, check_flag, warn
-from ...exceptions import DataWarning, NotAvailableError
+from ...exceptions import DataWarning
 from ..shared.availability import available_if, has
 from ..shared.base import SurvivalEstimator
 from ..shared.input import keeping_last_fit, read_input
+from .chain_attributes import ChainAttributesMixin
 from .effects.model import EffectsModel
 from .fitting import fit_ntr
 from .predictor import DECIMALS, N_DRAWS, NTRPredictor
@@ -38,8 +38,7 @@ from .shared.records import as_groups, check_readable, sorted_by_group, without_
 _DEFAULT_A_PRIOR = (log(0.88), 3.5)
 
 
-@dataclass(eq=False, repr=False)
-class NTRLevyCopula(DensityMixin, SurvivalEstimator):
+class NTRLevyCopula(ChainAttributesMixin, DensityMixin, SurvivalEstimator):
     """Survival curves for related groups, each borrowing strength from the others.
 
     Each group's cumulative hazard is a stable process, which makes its survival curve
@@ -117,20 +116,36 @@ class NTRLevyCopula(DensityMixin, SurvivalEstimator):
     array([0.63, 0.66])
     """
 
-    sigma: float | str | None = "auto"
-    A: float | None = None
-    theta: float | str = "auto"
-    _: KW_ONLY
-    baseline: Any = "weibull"
-    sigma_prior: tuple[float, float] = (0.4, 0.1)
-    A_prior: tuple[float, float] = _DEFAULT_A_PRIOR
-    inference: str = "quadrature"
-    n_iter: int = 1000
-    n_inner: int = 100
-    random_state: Any = None
-    verbose: bool = False
-    group_effects: bool | str = "auto"
-    layout: Any = "auto"
+    def __init__(
+        self,
+        sigma: float | str | None = "auto",
+        A: float | None = None,
+        theta: float | str = "auto",
+        *,
+        baseline: Any = "weibull",
+        sigma_prior: tuple[float, float] = (0.4, 0.1),
+        A_prior: tuple[float, float] = _DEFAULT_A_PRIOR,
+        inference: str = "quadrature",
+        n_iter: int = 1000,
+        n_inner: int = 100,
+        random_state: Any = None,
+        verbose: bool = False,
+        group_effects: bool | str = "auto",
+        layout: Any = "auto",
+    ) -> None:
+        self.sigma = sigma
+        self.A = A
+        self.theta = theta
+        self.baseline = baseline
+        self.sigma_prior = sigma_prior
+        self.A_prior = A_prior
+        self.inference = inference
+        self.n_iter = n_iter
+        self.n_inner = n_inner
+        self.random_state = random_state
+        self.verbose = verbose
+        self.group_effects = group_effects
+        self.layout = layout
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -408,29 +423,6 @@ class NTRLevyCopula(DensityMixin, SurvivalEstimator):
             "share summary() and a table of predictions instead.",
             DataWarning,
         )
-
-    def _of_chain(self, part: str) -> dict[str, Any]:
-        check_is_fitted(self)
-        if not self._chain:
-            raise NotAvailableError(
-                "Quadrature leaves no chain to describe. Fit with inference='mcmc'."
-            )
-        return self._chain[part]
-
-    @property
-    def trace_(self) -> pd.DataFrame:
-        """MCMC only: the draws of ``sigma`` and ``A`` (or ``A_<group>``)."""
-        return pd.DataFrame(self._of_chain("trace"))
-
-    @property
-    def acceptance_rate_(self) -> pd.Series:
-        """MCMC only: the share of accepted steps, for each sampled parameter."""
-        return pd.Series(self._of_chain("rates"), dtype=float)
-
-    @property
-    def effective_sample_size_(self) -> pd.Series:
-        """MCMC only: the independent draws that each parameter's trace is worth."""
-        return pd.Series(self._of_chain("sizes"), dtype=float)
 
     @available_if(has("margins"))
     def summary(

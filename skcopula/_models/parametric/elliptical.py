@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -44,7 +43,6 @@ def _correlations(theta: Any, max_size: int) -> tuple[float, ...]:
 
 
 @with_shared_docs
-@dataclass(eq=False, repr=False)
 class GaussianCopula(BaseSurvivalCopula):
     """The Gaussian copula: the members' normal scores are jointly normal.
 
@@ -80,9 +78,32 @@ class GaussianCopula(BaseSurvivalCopula):
     0.36
     """
 
-    structure: str = "exchangeable"
-
     _family = Gaussian()
+
+    def __init__(
+        self,
+        theta: Any = None,
+        structure: str = "exchangeable",
+        *,
+        margins: Any = "auto",
+        shared_margins: bool = False,
+        method: str = "auto",
+        weight_type: str = "frequency",
+        layout: Any = "auto",
+        terminal: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        super().__init__(
+            theta,
+            margins=margins,
+            shared_margins=shared_margins,
+            method=method,
+            weight_type=weight_type,
+            layout=layout,
+            terminal=terminal,
+            n_jobs=n_jobs,
+        )
+        self.structure = structure
 
     @property
     def _is_unstructured(self) -> bool:
@@ -148,7 +169,6 @@ class _Nested(BaseSurvivalCopula):
 
 
 @with_shared_docs
-@dataclass(eq=False, repr=False)
 class StudentCopula(BaseSurvivalCopula):
     """Student's copula, for two members with either sign of dependence.
 
@@ -182,6 +202,29 @@ class StudentCopula(BaseSurvivalCopula):
     0.36
     """
 
-    df: float | None = None
-
     _family = Student()
+
+    def __init__(
+        self,
+        theta: float | None = None,
+        df: float | None = None,
+        *,
+        margins: Any = "auto",
+        shared_margins: bool = False,
+        method: str = "auto",
+        weight_type: str = "frequency",
+        layout: Any = "auto",
+        terminal: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        super().__init__(
+            theta,
+            margins=margins,
+            shared_margins=shared_margins,
+            method=method,
+            weight_type=weight_type,
+            layout=layout,
+            terminal=terminal,
+            n_jobs=n_jobs,
+        )
+        self.df = df

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from typing import Any
 
 from ..._copulas.archimedean.ali_mikhail_haq import AliMikhailHaq
@@ -17,9 +16,37 @@ from ..shared.docs import with_shared_docs
 from .wide import BaseSurvivalCopula
 
 
+class RotatableCopula(BaseSurvivalCopula):
+    """An estimator whose family ties one tail, and may be rotated to tie another."""
+
+    def __init__(
+        self,
+        theta: float | None = None,
+        *,
+        rotation: int = 0,
+        margins: Any = "auto",
+        shared_margins: bool = False,
+        method: str = "auto",
+        weight_type: str = "frequency",
+        layout: Any = "auto",
+        terminal: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        super().__init__(
+            theta,
+            margins=margins,
+            shared_margins=shared_margins,
+            method=method,
+            weight_type=weight_type,
+            layout=layout,
+            terminal=terminal,
+            n_jobs=n_jobs,
+        )
+        self.rotation = rotation
+
+
 @with_shared_docs
-@dataclass(eq=False, repr=False)
-class ClaytonSurvivalCopula(BaseSurvivalCopula):
+class ClaytonSurvivalCopula(RotatableCopula):
     """The Clayton copula of survival functions, for any number of members.
 
     It is the marginal form of a shared gamma frailty. One member's failure multiplies
@@ -47,8 +74,6 @@ class ClaytonSurvivalCopula(BaseSurvivalCopula):
     >>> round(model.theta_, 4)
     0.8973
     """
-
-    rotation: int = field(default=0, kw_only=True)
 
     _family = Clayton()
 
@@ -85,8 +110,7 @@ class PlackettCopula(BaseSurvivalCopula):
 
 
 @with_shared_docs
-@dataclass(eq=False, repr=False)
-class GumbelHougaardCopula(BaseSurvivalCopula):
+class GumbelHougaardCopula(RotatableCopula):
     """The Gumbel-Hougaard copula, for any number of members.
 
     It is the marginal form of a shared positive stable frailty. Early failures are
@@ -114,8 +138,6 @@ class GumbelHougaardCopula(BaseSurvivalCopula):
     >>> round(model.theta_, 4)
     0.801
     """
-
-    rotation: int = field(default=0, kw_only=True)
 
     _family = GumbelHougaard()
 
@@ -152,8 +174,7 @@ class FrankCopula(BaseSurvivalCopula):
 
 
 @with_shared_docs
-@dataclass(eq=False, repr=False)
-class JoeCopula(BaseSurvivalCopula):
+class JoeCopula(RotatableCopula):
     """The Joe copula, for any number of members.
 
     Its dependence lies in the early failures even more than Gumbel-Hougaard's.
@@ -181,13 +202,10 @@ class JoeCopula(BaseSurvivalCopula):
     1.3288
     """
 
-    rotation: int = field(default=0, kw_only=True)
-
     _family = Joe()
 
 
 @with_shared_docs
-@dataclass(eq=False, repr=False)
 class BB1Copula(BaseSurvivalCopula):
     """The BB1 copula, for any number of members.
 
@@ -221,9 +239,32 @@ class BB1Copula(BaseSurvivalCopula):
     (0.43, 1.14)
     """
 
-    delta: float | None = None
-
     _family = BB1()
+
+    def __init__(
+        self,
+        theta: float | None = None,
+        delta: float | None = None,
+        *,
+        margins: Any = "auto",
+        shared_margins: bool = False,
+        method: str = "auto",
+        weight_type: str = "frequency",
+        layout: Any = "auto",
+        terminal: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        super().__init__(
+            theta,
+            margins=margins,
+            shared_margins=shared_margins,
+            method=method,
+            weight_type=weight_type,
+            layout=layout,
+            terminal=terminal,
+            n_jobs=n_jobs,
+        )
+        self.delta = delta
 
 
 @with_shared_docs
@@ -259,7 +300,6 @@ class AliMikhailHaqCopula(BaseSurvivalCopula):
 
 
 @with_shared_docs
-@dataclass(eq=False, repr=False)
 class IndependenceCopula(BaseSurvivalCopula):
     """Independent members: the baseline to compare the other families with.
 
@@ -282,9 +322,26 @@ class IndependenceCopula(BaseSurvivalCopula):
     -836.33
     """
 
-    theta: None = field(default=None, init=False)
-
     _family = Independence()
+
+    def __init__(
+        self,
+        *,
+        margins: Any = "auto",
+        shared_margins: bool = False,
+        method: str = "auto",
+        weight_type: str = "frequency",
+        layout: Any = "auto",
+        terminal: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.margins = margins
+        self.shared_margins = shared_margins
+        self.method = method
+        self.weight_type = weight_type
+        self.layout = layout
+        self.terminal = terminal
+        self.n_jobs = n_jobs
 
     @classmethod
     def from_params(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,6 @@ from .wide import BaseSurvivalCopula, require_two_members
 
 
 @with_shared_docs
-@dataclass(eq=False, repr=False)
 class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
     """Regress the members' times on covariates, allowing for their dependence.
 
@@ -93,13 +92,20 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
     0.458
     """
 
-    copula: Any
-    _: KW_ONLY
-    features: Any = None
-    strata: Any = None
-    dependence_features: Any = None
-
     _columns = StrataColumns()  # for stored models of release 0.1.0, which had none
+
+    def __init__(
+        self,
+        copula: Any,
+        *,
+        features: Any = None,
+        strata: Any = None,
+        dependence_features: Any = None,
+    ) -> None:
+        self.copula = copula
+        self.features = features
+        self.strata = strata
+        self.dependence_features = dependence_features
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

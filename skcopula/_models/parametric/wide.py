@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -48,25 +48,32 @@ _Copula = TypeVar("_Copula", bound="BaseSurvivalCopula")
 
 
 @with_shared_docs
-@dataclass(eq=False, repr=False)
 class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
-    """Fit, score, predict and sample wide tables, for the family in `_family`.
-
-    A family with further arguments is a dataclass too, and lists only those.
-    """
-
-    theta: Any = None
-    _: KW_ONLY
-    margins: Any = "auto"
-    shared_margins: bool = False
-    method: str = "auto"
-    weight_type: str = "frequency"
-    layout: Any = "auto"
-    terminal: Any = None
-    n_jobs: int | None = None
+    """Fit, score, predict and sample wide tables, for the family in `_family`."""
 
     _family: ClassVar[Copula]
     _methods: ClassVar[tuple[str, ...]] = ("auto", "ifm", "mle")
+
+    def __init__(
+        self,
+        theta: float | None = None,
+        *,
+        margins: Any = "auto",
+        shared_margins: bool = False,
+        method: str = "auto",
+        weight_type: str = "frequency",
+        layout: Any = "auto",
+        terminal: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.theta = theta
+        self.margins = margins
+        self.shared_margins = shared_margins
+        self.method = method
+        self.weight_type = weight_type
+        self.layout = layout
+        self.terminal = terminal
+        self.n_jobs = n_jobs
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

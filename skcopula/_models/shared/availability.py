@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import update_wrapper
+from functools import update_wrapper, wraps
 from types import MethodType
 from typing import Any, TypeVar, cast
 
@@ -16,11 +16,16 @@ Check = Callable[[Any, str], None]
 
 class _ConditionalMethod:
     def __init__(self, method: Callable[..., Any], check: Check) -> None:
-        self.__func__, self._check = method, check
+        @wraps(method)
+        def checked(estimator: Any, *args: Any, **options: Any) -> Any:
+            check(estimator, method.__name__)
+            return method(estimator, *args, **options)
+
+        self.__func__, self._check = checked, check
         update_wrapper(self, method)  # type: ignore[arg-type]
 
     def __get__(self, estimator: Any, owner: type | None = None) -> Callable[..., Any]:
-        if estimator is None:  # help() and the reference read the class
+        if estimator is None:  # help(), the reference and subclasses read the class
             return self.__func__
         self._check(estimator, self.__func__.__name__)
         return MethodType(self.__func__, estimator)

@@ -79,10 +79,7 @@ class StorageMixin:
 
 
 class SurvivalEstimator(StorageMixin, BaseEstimator):
-    """The base of our estimators. Results are cached, so each fit must `_reset`.
-
-    Each estimator is a dataclass, whose fields are the arguments of its constructor.
-    """
+    """The base of our estimators. Results are cached, so each fit must `_reset`."""
 
     _cache: dict[str, Any]
     # The lazy results that `remove_data` computed while it could. Pickles hold these.
