@@ -154,6 +154,10 @@ class Margins:
 
     def parameters_by_margin(self) -> list[Parameters]:
         """The estimated parameters of each distinct margin."""
+        return self._parameters_by_margin
+
+    @cached_property
+    def _parameters_by_margin(self) -> list[Parameters]:
         return [margin.parameters(names) for margin, names in self._with_names()]
 
     def parameters(self) -> Parameters:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,7 +122,7 @@ class Result:
     def method(self) -> str:
         return self.specification.method
 
-    @property
+    @cached_property
     def boundaries(self) -> dict[str, Boundary]:
         """The estimates that lie at an end of their range."""
         return self.model.dependence.boundaries(self.counts.max_size)
@@ -131,7 +132,7 @@ class Result:
         """Whether an estimate lies at the end of its range that is independence."""
         return any(end.meaning == INDEPENDENCE for end in self.boundaries.values())
 
-    @property
+    @cached_property
     def free(self) -> Array:
         """The mask of the dependence's parameters that are estimated and interior."""
         return self.model.dependence.interior(self.counts.max_size)
@@ -143,6 +144,10 @@ class Result:
 
     def parameters(self) -> Parameters:
         """The dependence's parameters, and then the margins'."""
+        return self._parameters
+
+    @cached_property
+    def _parameters(self) -> Parameters:
         dependence = self.model.dependence.parameters(self.counts.max_size)
         margins = self.model.known_margins.parameters()
         # Results are looked up by name, so a column may not take that of a parameter.
@@ -192,11 +197,12 @@ class Result:
         """How the parameters of those equations give the ones that users read."""
         free, jacobian = self.free, self.parameters().jacobian
         layout = ParameterLayout.working(len(free), self.model.known_margins)
-        selection = np.delete(np.eye(jacobian.shape[1]), np.flatnonzero(~free), axis=1)
+        moved = np.ones(jacobian.shape[1], dtype=bool)
+        moved[: len(free)] = free
         at_boundary = np.flatnonzero(self.model.dependence.estimated & ~free)
         return Jacobians(
-            np.delete(jacobian, np.flatnonzero(~free), axis=1),
-            layout.split(selection)[1],
+            jacobian[:, moved],
+            layout.split(np.eye(len(moved))[:, moved])[1],
             np.count_nonzero(jacobian[:, at_boundary], axis=1) > 0,
         )
 

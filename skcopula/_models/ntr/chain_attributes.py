@@ -11,7 +11,7 @@ from ...exceptions import NotAvailableError
 class ChainAttributesMixin:
     """They exist only under inference="mcmc"."""
 
-    _chain: dict[str, Any]
+    _chain: dict[str, Any] | None
 
     def _of_chain(self, part: str) -> dict[str, Any]:
         check_is_fitted(self)

@@ -21,14 +21,14 @@ class _ConditionalMethod:
             check(estimator, method.__name__)
             return method(estimator, *args, **options)
 
-        self.__func__, self._check = checked, check
+        self.__func__, self._method, self._check = checked, method, check
         update_wrapper(self, method)  # type: ignore[arg-type]
 
     def __get__(self, estimator: Any, owner: type | None = None) -> Callable[..., Any]:
         if estimator is None:  # help(), the reference and subclasses read the class
             return self.__func__
         self._check(estimator, self.__func__.__name__)
-        return MethodType(self.__func__, estimator)
+        return MethodType(self._method, estimator)
 
 
 def available_if(check: Check) -> Callable[[_Method], _Method]:

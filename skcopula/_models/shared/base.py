@@ -125,7 +125,8 @@ class SurvivalEstimator(StorageMixin, BaseEstimator):
     @property
     def _results(self) -> Cache:
         """The lazy results of a fitted estimator."""
-        check_is_fitted(self)
+        if "_cache" not in vars(self):
+            check_is_fitted(self)
         return Cache(self._cache, self._kept or {})
 
     def _results_to_keep(self) -> dict[str, Any]:
