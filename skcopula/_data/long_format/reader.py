@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Mapping, Sequence
-from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._storage.registry import stored
-from ..._utils import Array, warn
+from ..._utils import warn
 from ...exceptions import DataWarning
 from ..outcomes import INTERCEPT, Outcomes
-from ..parse.categories import encode_labels, is_missing
+from ..parse.categories import is_missing
 from ..parse.columns import (
     describe_rows,
     holds_events,
-    read_covariate,
     read_events,
     read_times,
     recode_events,
@@ -29,9 +27,7 @@ from ..parse.layout import PAIRS, Layout, layout_of
 from ..parse.lifetimes import ObservedLifetimes, read_observed, warn_of_missing_code
 from ..parse.sas_stata import decode_column
 from .formula import columns_of
-
-# Text with more distinct values than this, most of them numbers, is a number mistyped.
-_MOST_NUMERIC_LEVELS = 10
+from .missing import require_complete
 
 
 @stored("Roles")
@@ -186,51 +182,8 @@ def select(
     columns = {name: decode_column(_series(table, name)) for name in names}
     frame = pd.DataFrame(columns, pd.RangeIndex(len(table)))
     required = [name for name in names if name not in may_miss]
-    _require_complete({name: is_missing(frame[name]) for name in required})
+    require_complete({name: is_missing(frame[name]) for name in required})
     return frame
-
-
-def _require_complete(missing: Mapping[Any, Array]) -> None:
-    if gapped := [name for name, rows in missing.items() if rows.any()]:
-        rows = np.any([missing[name] for name in gapped], axis=0)
-        raise ValueError(
-            f"{rows.sum():,} of the {len(rows):,} records have a missing value in "
-            f"{gapped}: {describe_rows(rows)}. Fill them in, or leave those records "
-            f"out with records.dropna(subset={gapped}), once any blank text is NaN."
-        )
-
-
-def _holds_numbers(column: pd.Series) -> bool:
-    distinct = pd.Series(column.unique())
-    if all(isinstance(cell, Number | np.bool_) for cell in distinct):
-        return True
-    if len(distinct) <= _MOST_NUMERIC_LEVELS:
-        return False
-    text = distinct.astype(str).str.replace(",", ".")
-    return bool(pd.to_numeric(text, errors="coerce").notna().mean() > 0.5)
-
-
-def _read_term(column: pd.Series, categorical: bool) -> Any:
-    """A column as numbers, or as a pandas Categorical of the levels that occur."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        values = column_values(column)
-        if values.dtype.kind == "m":
-            return read_times(values, repr(column.name))
-        if values.dtype.kind in "biuf":  # small integers would overflow in a product
-            return values.astype(np.int64) if values.dtype.kind in "iu" else values
-        if values.dtype.kind == "M" or (not categorical and _holds_numbers(column)):
-            numbers = read_covariate(values, repr(column.name))
-            _require_complete({column.name: np.isnan(numbers)})
-            return numbers
-    codes, levels = encode_labels(column, "level", sort=True)
-    return pd.Categorical.from_codes(codes, levels.tolist())
-
-
-def formula_frame(frame: pd.DataFrame, text: str, argument: str) -> pd.DataFrame:
-    """The columns that a formula reads, as numbers or categories."""
-    columns = columns_of(text, argument).items()
-    terms = {name: _read_term(frame[name], declared) for name, declared in columns}
-    return pd.DataFrame(terms, frame.index)
 
 
 def read_record_lifetimes(
@@ -280,7 +233,7 @@ def read_lifetimes(
     # Text such as "n/a" has been read as an absent member, whose time is 0.
     if not roles.has_intervals and not lifetimes.time.all():
         times = read_times(column_values(frame[roles.time]), repr(roles.time))
-        _require_complete({roles.time: np.isnan(times)})
+        require_complete({roles.time: np.isnan(times)})
     if training:
         warn_of_missing_code(lifetimes.time, repr(roles.lifetime[0]))
     return lifetimes

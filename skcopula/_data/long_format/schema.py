@@ -25,7 +25,7 @@ from ..parse.containers import column_values
 from ..parse.lifetimes import ObservedLifetimes
 from . import reader
 from .formula import Encoding, columns_of
-from .reader import Roles, as_list, formula_frame, select
+from .reader import Roles, as_list, select
 
 
 class Records(NamedTuple):
@@ -70,13 +70,11 @@ class Schema:
         frame = select(table, names, roles.interval_ends)
         members = _labels_in(frame, roles.member, "member")
         strata = _labels_in(frame, roles.strata, "strata")
-        terms = formula_frame(frame, roles.formula, "formula")
         formula, covariates = Encoding.learn(
-            roles.formula, terms, "formula", has_baseline=True
+            roles.formula, frame, "formula", has_baseline=True
         )
-        terms = formula_frame(frame, roles.dependence, "dependence")
         dependence, _ = Encoding.learn(
-            roles.dependence, terms, "dependence", has_baseline=False
+            roles.dependence, frame, "dependence", has_baseline=False
         )
         if not dependence.names:
             raise ValueError(
@@ -107,7 +105,7 @@ class Schema:
         roles = self.roles
         names = roles.columns(observed=observed, grouped=grouped, weighted=weighted)
         frame = select(table, names, roles.interval_ends)
-        covariates = self.formula.encode(formula_frame(frame, roles.formula, "formula"))
+        covariates = self.formula.encode(frame)
         if observed:
             lifetimes = reader.read_lifetimes(frame, roles, training=False)
         else:
@@ -129,8 +127,7 @@ class Schema:
         return self._theta_design(frame, cluster), clusters
 
     def _theta_design(self, frame: pd.DataFrame, cluster: Array) -> Array:
-        terms = formula_frame(frame, self.roles.dependence, "dependence")
-        design = self.dependence.encode(terms)
+        design = self.dependence.encode(frame)
         labels = (f"The term {name!r} of dependence" for name in self.dependence.names)
         pairs = zip(design, labels, strict=True)
         return np.array([_per_cluster(term, cluster, label) for term, label in pairs])

@@ -16,11 +16,12 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.transforms import basis_spline, stateful_transform
 
-from ..._filters import local_filters
-from ..._storage.registry import stored
-from ..._utils import Array, warn
-from ...exceptions import ExtrapolationWarning
-from ..parse.columns import describe_positions
+from ...._filters import local_filters
+from ...._storage.registry import stored
+from ...._utils import Array, warn
+from ....exceptions import ExtrapolationWarning
+from ...parse.columns import describe_positions
+from .columns import formula_frame
 
 _QUOTED = re.compile(r"`([^`]*)`")
 _NAMESPACES = ("np", "contr")
@@ -115,6 +116,7 @@ class Encoding:
         cls, text: str, frame: pd.DataFrame, argument: str, *, has_baseline: bool
     ) -> tuple[Encoding, Array]:
         """Learn the encoding of some records, and give their (p, m) covariates."""
+        frame = formula_frame(frame, columns_of(text, argument))
         blank = cls(text, argument, has_baseline, (), {}, {}, {})
         matrix = blank._evaluate(frame)
         spec = matrix.model_spec
@@ -143,6 +145,7 @@ class Encoding:
 
     def encode(self, frame: pd.DataFrame) -> Array:
         """The (p, m) covariates of records."""
+        frame = formula_frame(frame, columns_of(self.text, self.argument))
         for factor, known in self.levels.items():
             if factor in frame and (unseen := ~frame[factor].isin(known)).any():
                 rows = describe_positions(frame.index[unseen])
