@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._inference.fit.result import Uncertainty
+from .._inference.fit.covariance import Uncertainty
 from .._inference.reporting.summary import warn_of_missing_standard_errors
 from .._models.unwrap.fitted import unwrap
 from .._utils import Array, warn

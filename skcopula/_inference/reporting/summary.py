@@ -14,7 +14,8 @@ from ..._numerics.derivatives import difference_within
 from ..._parameters import Parameters, exp
 from ..._utils import Array, warn
 from ...exceptions import BoundaryWarning, InferenceWarning
-from ..fit.result import Result, Uncertainty
+from ..fit.covariance import Uncertainty
+from ..fit.result import Result
 from ..uncertainty.jackknife import profile_interval_end, theta_interval
 
 _STEP = 1e-5

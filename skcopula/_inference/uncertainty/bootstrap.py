@@ -14,7 +14,8 @@ import numpy as np
 
 from ..._data.outcomes import Outcomes
 from ..._utils import Array
-from ..fit.result import Result, Uncertainty
+from ..fit.covariance import Uncertainty
+from ..fit.result import Result
 from .refits import Refits, margin_covariances, warm_start
 from .replicates import FIT_FAILURES, quietly, run_replicates
 from .sandwich import blank

@@ -10,7 +10,8 @@ from scipy.interpolate import CubicSpline
 from ..._copulas.regression import DependenceRegression
 from ..._numerics.derivatives import difference_quotient, forward_difference
 from ..._utils import Array
-from ..fit.result import Result, Uncertainty
+from ..fit.covariance import Uncertainty
+from ..fit.result import Result
 from ..model.parameter_layout import with_values
 
 _STEP = 1e-5

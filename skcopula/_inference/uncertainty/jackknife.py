@@ -24,7 +24,8 @@ from ..._data.weights import are_counts
 from ..._parameters import exp
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
-from ..fit.result import Result, Uncertainty
+from ..fit.covariance import Uncertainty
+from ..fit.result import Result
 from ..fit.specification import FitSpecification
 from .refits import Refits, margin_covariances, warm_start
 from .replicates import FIT_FAILURES, quietly

@@ -20,8 +20,9 @@ from ..._copulas.independence import Independence
 from ..._data.outcomes import Outcomes
 from ..._margins.collection import Margins
 from ..._utils import Array
+from ..fit.covariance import Uncertainty
 from ..fit.estimating_equations import two_stage_equations
-from ..fit.result import Result, Uncertainty
+from ..fit.result import Result
 from ..model.joint import JointModel
 from ..model.parameter_layout import ParameterLayout
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ..._combinations import Choice, FitCan, require_sound
-from ..fit.result import Result, Uncertainty
+from ..fit.covariance import Uncertainty
+from ..fit.result import Result
 from .variance import VarianceEstimate
 
 _CHOICES = {

@@ -10,8 +10,9 @@ import numpy as np
 from ..._margins.perturbation import without_separation
 from ..._threads import threads
 from ..._utils import Array
+from ..fit.covariance import Uncertainty
 from ..fit.likelihood_ratio import ratio_at_fixed_margins
-from ..fit.result import Result, Uncertainty
+from ..fit.result import Result
 from ..model.joint import JointModel
 from ..model.parameter_layout import with_values
 from .bootstrap import bootstrap_refits, bootstrap_uncertainty

@@ -16,9 +16,10 @@ from ..._inference.checks.base import Check
 from ..._inference.checks.checklist import warn_of
 from ..._inference.fit.copula_likelihood import DependenceLikelihood
 from ..._inference.fit.copula_stage import CopulaOptimum
+from ..._inference.fit.covariance import Uncertainty
 from ..._inference.fit.estimating_equations import EstimatingEquations
 from ..._inference.fit.full_likelihood import JointLikelihood
-from ..._inference.fit.result import Result, Uncertainty
+from ..._inference.fit.result import Result
 from ..._inference.fit.specification import FirstStage, FitSpecification
 from ..._inference.model.joint import JointModel
 from ..._inference.uncertainty.bootstrap import (

@@ -14,7 +14,8 @@ from ..._data.hazards import Hazards
 from ..._data.outcomes import INTERCEPT, Outcomes
 from ..._data.terminal import Terminal, check_terminal, with_implied_survival
 from ..._inference.checks.checklist import misfit_message
-from ..._inference.fit.result import Result, Uncertainty
+from ..._inference.fit.covariance import Uncertainty
+from ..._inference.fit.result import Result
 from ..._inference.model.joint import JointModel
 from ..._inference.reporting.report import Report, make_report
 from ..._inference.reporting.summary import (

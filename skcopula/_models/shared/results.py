@@ -17,7 +17,8 @@ from sklearn import get_config
 from ..._copulas.base import TailDependence
 from ..._copulas.regression import PREFIX, DependenceRegression
 from ..._inference.checks.checklist import run_checks, warn_of
-from ..._inference.fit.result import Result, Uncertainty
+from ..._inference.fit.covariance import Uncertainty
+from ..._inference.fit.result import Result
 from ..._inference.model.joint import JointModel
 from ..._inference.reporting.report import check_style, make_report, point_estimates
 from ..._inference.reporting.summary import (
