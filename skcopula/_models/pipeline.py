@@ -233,6 +233,10 @@ class IFMPipeline(StorageMixin, Pipeline):
         """
         join_steps(self).print_summary(*args, **options)
 
+    def check_assumptions(self) -> pd.DataFrame:
+        """Check both stages' assumptions; see the copula's `check_assumptions`."""
+        return join_steps(self).check_assumptions()
+
     @available_if(_copula_has)
     def remove_data(self) -> IFMPipeline:
         """Drop the records from the margins and the copula; see its `remove_data`."""

@@ -14,7 +14,7 @@ from skcopula import (
     MarshallOlkinCopula,
     from_rounded,
 )
-from skcopula._inference.checks import checklist
+from skcopula._inference.checks import checklist, follow_up
 from skcopula._inference.checks.base import Check, Finding, Requirement
 from skcopula.datasets import load_elevators, load_retinopathy
 from skcopula.exceptions import MisfitWarning
@@ -39,7 +39,7 @@ def broken(result):
 )
 def test_a_check_that_raises_cannot_fail_a_fit(monkeypatch, check):
     theta = ClaytonSurvivalCopula().fit(PAIRS).theta_
-    monkeypatch.setattr(checklist, "ROUNDING", check)
+    monkeypatch.setattr(follow_up, "ROUNDING", check)
     model = ClaytonSurvivalCopula().fit(PAIRS)
     assert model.theta_ == theta
     finding = findings_of(model)["broken"]

@@ -8,12 +8,16 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..._data.outcomes import Outcomes
+from ..._storage.registry import stored
 from ...exceptions import InferenceWarning
 from ..fit.result import Result
 
-When = Literal["fit", "summary"]
+# `fit` and `summary` warn of what their checks find. Those that are slower still, or
+# that never warn, wait for a "request" by `check_assumptions`.
+When = Literal["fit", "summary", "request"]
 
 
+@stored("Finding")
 class Finding(NamedTuple):
     """What a check found. If it could not be made, `passed` is None."""
 
@@ -21,9 +25,9 @@ class Finding(NamedTuple):
     finding: str = ""  # what is wrong, or why the check could not be made
     remedy: str = ""
     figures: Mapping[str, float] = {}
-    # `Check.run` fills these in.
-    check: str = ""
-    category: type[Warning] = InferenceWarning
+    check: str = ""  # the name of its row; by default, that of the check
+    category: type[Warning] = InferenceWarning  # `Check.run` fills this in
+    warns: bool = True  # false for a failure that moves no estimate
 
     @classmethod
     def unless(cls, failed: object, what: str, fix: str, **figures: float) -> Finding:
@@ -32,8 +36,9 @@ class Finding(NamedTuple):
 
     @property
     def message(self) -> str:
-        """The text of the warning; empty unless the check failed."""
-        return f"{self.finding} {self.remedy}".strip() if self.passed is False else ""
+        """The text of the warning; empty if there is nothing to warn of."""
+        failed = self.passed is not None and not self.passed
+        return f"{self.finding} {self.remedy}".strip() if failed and self.warns else ""
 
 
 class Requirement(NamedTuple):
@@ -50,7 +55,7 @@ class Check(NamedTuple):
     judge: Callable[[Result], Finding | list[Finding]]
     requirements: tuple[Requirement, ...] = ()  # each may rely on those before it
     category: type[Warning] = InferenceWarning
-    when: When = "fit"  # a check that is slow waits for "summary"
+    when: When = "fit"
 
     def run(self, result: Result) -> list[Finding]:
         """At least one finding, whatever the data and whatever goes wrong."""
@@ -61,7 +66,10 @@ class Check(NamedTuple):
             reason = f"The check stopped with {type(error).__name__}: {error}"
             answer = Finding(None, reason)
         findings = answer if isinstance(answer, list) else [answer]
-        return [f._replace(check=self.name, category=self.category) for f in findings]
+        return [
+            finding._replace(check=finding.check or self.name, category=self.category)
+            for finding in findings
+        ]
 
 
 ESTIMATED_DEPENDENCE = Requirement(

@@ -3,53 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from math import nan
 
 from ..._utils import warn
+from ..fit.covariance import Uncertainty
 from ..fit.result import Result
 from ..uncertainty.replicates import quietly
-from . import estimates
+from . import estimates, follow_up, margins, one_stage, sample_size
 from .base import Check, Finding, When
-from .dependent_censoring import DEPENDENT_CENSORING
-from .margin_fit import margin_form
-from .rounding import ROUNDING
 
 
-def checklist(result: Result, tau_se: float = nan) -> list[Check]:
+def checklist(
+    result: Result | None, uncertainty: Uncertainty | None = None
+) -> list[Check]:
     """Every check, in the order of the warnings.
 
-    A result lists those that only its model needs as `further_checks`. `tau_se` is the
-    standard error of Kendall's tau, against which a bias is measured.
+    A result lists those that only its model needs as `further_checks`. A bias is
+    measured against the `uncertainty`, which is None during a fit, and where the fit
+    has no standard errors.
     """
-    return [
-        *getattr(result, "further_checks", ()),
-        estimates.BOUNDARY,
-        estimates.FINITE_COEFFICIENTS,
-        estimates.CONVERGENCE,
-        ROUNDING,
-        estimates.COMPETING_RISKS,
-        estimates.SMALL_STRATA,
-        DEPENDENT_CENSORING,
-        margin_form(tau_se),
-    ]
+    areas = estimates, follow_up, margins, one_stage, sample_size
+    listed = [check for area in areas for check in area.checks(uncertainty)]
+    return [*getattr(result, "further_checks", ()), *listed]
 
 
 def run_checks(
-    result: Result, when: When | None = None, tau_se: float = nan
+    result: Result, when: When | None = None, uncertainty: Uncertainty | None = None
 ) -> list[Finding]:
     """The findings of the checks that are due `when`; by default, of all."""
-    due = [check for check in checklist(result, tau_se) if when in (None, check.when)]
+    due = [c for c in checklist(result, uncertainty) if when in (None, c.when)]
     with quietly():
         return [finding for check in due for finding in check.run(result)]
+
+
+def not_made(
+    reason: str, result: Result | None = None, when: When | None = None
+) -> list[Finding]:
+    """The same `reason` in place of the finding of each check that is due `when`."""
+    due = [check for check in checklist(result) if when in (None, check.when)]
+    return [Finding(None, reason, check=check.name) for check in due]
 
 
 def warn_of(findings: Iterable[Finding]) -> None:
     for finding in findings:
         if finding.message:
             warn(finding.message, finding.category)
-
-
-def misfit_message(result: Result, tau_se: float) -> str:
-    """The warning of `summary`, as text that a model can keep without its data."""
-    findings = run_checks(result, "summary", tau_se)
-    return " ".join(finding.message for finding in findings if finding.message)

@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..._utils import weighted_sum
 from ...exceptions import BoundaryWarning
+from ..fit.covariance import Uncertainty
 from ..fit.result import Result
 from ..model.pseudo_likelihood import count_by_stratum
 from .base import ESTIMATED_DEPENDENCE, Check, Finding, Requirement
@@ -96,3 +97,7 @@ FINITE_COEFFICIENTS = Check(
 CONVERGENCE = Check("convergence", _convergence, _JOINT_INTERIOR, ConvergenceWarning)
 COMPETING_RISKS = Check("competing risks", _competing_risks, (ESTIMATED_DEPENDENCE,))
 SMALL_STRATA = Check("small strata", _small_strata, (ESTIMATED_DEPENDENCE, _STRATIFIED))
+
+
+def checks(uncertainty: Uncertainty | None) -> list[Check]:
+    return [BOUNDARY, FINITE_COEFFICIENTS, CONVERGENCE, COMPETING_RISKS]

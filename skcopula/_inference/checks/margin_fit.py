@@ -20,8 +20,10 @@ from ..._margins.collection import Margins
 from ..._margins.registry import fit_margins
 from ..._utils import Array, Index, chunks, weighted_sum
 from ...exceptions import MisfitWarning
+from ..fit.covariance import Uncertainty
 from ..fit.dependence_regression import with_one_theta
 from ..fit.result import Result
+from ..reporting.summary import summary_table
 from ..uncertainty.refits import warm_start
 from .base import Check, Finding, Requirement, at_most
 
@@ -240,11 +242,13 @@ _REQUIREMENTS = (
 )
 
 
-def margin_form(tau_se: float) -> Check:
-    """The check, for a Kendall's tau with this standard error, which may be NaN."""
-    least_shift = np.fmax(_SHARE_OF_SE * tau_se, _TAU_THAT_MATTERS)
-
+def margin_form(uncertainty: Uncertainty | None) -> Check:
     def judge(result: Result) -> Finding:
+        tau_se = np.nan
+        if uncertainty is not None:
+            errors = summary_table(result, uncertainty, 0.95)["se"]
+            tau_se = errors.get("kendall_tau", np.nan)
+        least_shift = np.fmax(_SHARE_OF_SE * tau_se, _TAU_THAT_MATTERS)
         compare = _against_ranks if _has_residuals(result) else _against_splines
         return compare(with_one_theta(result), least_shift)
 

@@ -22,6 +22,7 @@ from ..._inference.reporting.report import check_style
 from ..._margins.collection import Margins
 from ..._utils import Array, check_count, check_flag, warn
 from ...exceptions import DataWarning
+from ..shared.assumptions import AssumptionsMixin
 from ..shared.availability import available_if, has
 from ..shared.base import SurvivalEstimator
 from ..shared.input import keeping_last_fit, read_input
@@ -38,7 +39,9 @@ from .shared.records import as_groups, check_readable, sorted_by_group, without_
 _DEFAULT_A_PRIOR = (log(0.88), 3.5)
 
 
-class NTRLevyCopula(ChainAttributesMixin, DensityMixin, SurvivalEstimator):
+class NTRLevyCopula(
+    AssumptionsMixin, ChainAttributesMixin, DensityMixin, SurvivalEstimator
+):
     """Survival curves for related groups, each borrowing strength from the others.
 
     Each group's cumulative hazard is a stable process, which makes its survival curve

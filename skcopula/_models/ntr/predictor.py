@@ -11,6 +11,8 @@ import pandas as pd
 from ..._data.design.censoring import draw_follow_up
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
+from ..._inference.checks.base import Finding
+from ..._inference.checks.checklist import not_made
 from ..._inference.reporting.report import Report
 from ..._utils import Array, as_generator, check_flag
 from ...exceptions import NotAvailableError
@@ -239,6 +241,12 @@ class NTRPredictor(Predictor):
         name, keep = f"summary {level} {n_draws} {seed}", random_state is None
         columns = self.cache.get_or_compute(name, compute) if keep else compute()
         return pd.DataFrame(columns, pd.Index(self.names, name="group"), copy=True)
+
+    def findings(self) -> list[Finding]:
+        return not_made(
+            f"The check is for parametric copulas. {self.title} takes all lifetimes "
+            "to be unrelated given their groups' curves, which have no fixed form."
+        )
 
     def report(
         self, title: str, level: float, errors: str, decimals: int | None

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ from ..._copulas.regression import DependenceRegression
 from ..._data.hazards import Hazards
 from ..._data.outcomes import INTERCEPT, Outcomes
 from ..._data.terminal import Terminal, check_terminal, with_implied_survival
-from ..._inference.checks.checklist import misfit_message
+from ..._inference.checks.base import Finding, When
+from ..._inference.checks.checklist import not_made, run_checks, warn_of
 from ..._inference.fit.covariance import Uncertainty
 from ..._inference.fit.result import Result
 from ..._inference.model.joint import JointModel
@@ -34,6 +36,7 @@ from ..._inference.uncertainty.prediction_intervals import (
     median_interval,
     survival_interval,
 )
+from ..._inference.uncertainty.replicates import quietly
 from ..._inference.uncertainty.select import choose_variance_method, find_uncertainty
 from ..._inference.uncertainty.variance import VarianceEstimate
 from ..._margins.extrapolation import warn_if_far
@@ -43,6 +46,11 @@ from .base import Cache
 from .predictor import NEEDS_MARGINS, Answer, Part, Prediction, Predictor
 
 DECIMALS = 3
+FINDINGS = "findings"  # how their names in the cache begin
+_REMOVED = (
+    "remove_data has dropped the records. Call check_assumptions before it, and the "
+    "findings are kept."
+)
 
 
 def survival_curves(model: JointModel, design: Outcomes, times: Array) -> Array:
@@ -148,12 +156,38 @@ class CopulaPredictor(Predictor):
         level, uncertainty = check_level(level), self.variance(errors).uncertainty
         warn_of_missing_standard_errors(self.result, uncertainty)
         table = self.summary_table(uncertainty, level)
-        tau_error = table["se"].get("kendall_tau", np.nan)
-        if misfit := self.cache.get_or_compute(
-            "misfit", lambda: misfit_message(self.result, tau_error)
-        ):
+        warn_of(self.findings_due("summary", uncertainty))
+        if misfit := self.cache.get("misfit"):  # as earlier releases' remove_data kept
             warn(misfit, MisfitWarning)
         return table
+
+    def findings_due(
+        self, when: When, uncertainty: Uncertainty | None
+    ) -> list[Finding]:
+        """The findings of some checks, which are made once for each variance method."""
+        result = self.result
+        method = "" if uncertainty is None else uncertainty.method
+        name = f"{FINDINGS} {when} {method}"
+        if result.data is None and name not in self.cache:
+            return not_made(result.without_data or _REMOVED, result, when)
+        return self.cache.get_or_compute(
+            name, lambda: run_checks(result, when, uncertainty)
+        )
+
+    def findings(self) -> list[Finding]:
+        if self.fit is None:
+            return not_made("A model made by from_params has no data to check.")
+        uncertainty = None
+        if self.model.margins is not None:
+            with quietly(), suppress(ValueError):  # not every fit has standard errors
+                uncertainty = self.variance().uncertainty
+        return [
+            finding
+            for when in get_args(When)
+            for finding in self.findings_due(
+                when, None if when == "fit" else uncertainty
+            )
+        ]
 
     def report(
         self, title: str, level: float, errors: str, decimals: int | None

@@ -17,6 +17,7 @@ from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_weights
 from ..._data.terminal import Terminal
+from ..._inference.checks.base import Finding
 from ..._inference.reporting.report import Report
 from ..._utils import Array, take
 
@@ -173,6 +174,10 @@ class Predictor(ABC):
     @abstractmethod
     def summary(self, level: float, errors: str) -> pd.DataFrame:
         """The estimates, with their intervals."""
+
+    @abstractmethod
+    def findings(self) -> list[Finding]:
+        """What each check of the model's assumptions finds. It never warns."""
 
     @abstractmethod
     def report(

@@ -31,9 +31,10 @@ from ..._margins.collection import Margins
 from ..._margins.lifelines_adapter.patches import for_users
 from ..._utils import Array, check_count
 from ...exceptions import NotAvailableError
+from .assumptions import AssumptionsMixin
 from .availability import available_if, has
 from .base import Cache
-from .copula_predictor import DECIMALS, CopulaPredictor
+from .copula_predictor import DECIMALS, FINDINGS, CopulaPredictor
 from .predictor import Part, Predictor
 
 Terms = dict[str, tuple[str, ...]]  # each term's rows in the summary
@@ -67,7 +68,7 @@ def join_terms(of_margins: Terms, of_theta: Terms) -> Terms:
     }
 
 
-class CopulaResultsMixin:
+class CopulaResultsMixin(AssumptionsMixin):
     """What can be read from a `SurvivalEstimator` that holds a joint model."""
 
     _model: JointModel
@@ -115,7 +116,9 @@ class CopulaResultsMixin:
         return {
             name: value
             for name, value in self._results.items()
-            if name == "margins" or isinstance(value, kinds)
+            if name == "margins"
+            or name.startswith(FINDINGS)
+            or isinstance(value, kinds)
         }
 
     def _compute_while_there_are_data(self) -> None:
@@ -126,9 +129,12 @@ class CopulaResultsMixin:
                 predictor.variance(errors)
         with quietly(), suppress(ValueError):  # summary() will warn when it is called
             self.summary()
+        predictor.findings_due("fit", None)
         with suppress(NotAvailableError):
             predictor.cache["margins"] = self.margins_
         for value in [*predictor.cache.values()]:
+            if isinstance(value, Uncertainty):
+                predictor.findings_due("summary", value)
             if isinstance(value, Uncertainty) and predictor.result.boundaries:
                 for level in _USUAL_LEVELS:
                     table = predictor.summary_table(value, level)
