@@ -1,0 +1,212 @@
+"""Fit simulated studies of every kind, and hold each against its truth.
+
+A study draws an option from each axis of `truth_sweep_axes.py`, and its data from a
+simulator that shares no code with skcopula. It passes in one of three ways:
+
+- It is right: the 99.99% intervals hold the true Kendall's tau, the coefficients and a
+  survival probability. A study has at most nine of these, so chance fails at most about
+  1 in 1,000.
+- It is refused, by a row of the table of what combines that applies to it.
+- It has a planted fault or few clusters, and a warning or a refusal names that.
+
+Anything else fails. One study cannot show a bias of one standard error, so the report
+also pools the 95% intervals and the errors of tau for each option.
+"""
+
+import argparse
+import re
+import time
+import traceback
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from truth_sweep_axes import ALL_OPTIONS, AXES, Design, draw_design
+from truth_sweep_simulator import simulate
+from truth_sweep_tables import Analysis
+
+LEVEL = 0.9999
+PASSES = ("right", "refused", "warned")
+FAULTS = [option.reason for option in AXES["fault"].values() if option.reason]
+
+
+@dataclass
+class Study:
+    number: int
+    design: Design
+    verdict: str = ""
+    detail: str = ""
+    warnings: list = field(default_factory=list)
+    failed_checks: list = field(default_factory=list)
+    answers: pd.DataFrame | None = None  # with 95% intervals
+    seconds: float = 0.0
+
+    @property
+    def passed(self):
+        return self.verdict in PASSES
+
+    @property
+    def is_sound(self):
+        return not self.design.reasons() and not self.design.broken_rules()
+
+    def __str__(self):
+        lines = [
+            f"Study {self.number}, {self.verdict}: {self.detail}",
+            str(self.design),
+        ]
+        lines += [f"warning: {message}" for message in self.warnings]
+        lines += [f"failed check: {name}" for name in self.failed_checks]
+        return "\n    ".join(lines)
+
+
+def names_any(reasons, messages):
+    return any(re.search(reason, text) for reason in reasons for text in messages)
+
+
+def judge_refusal(design, message):
+    if any(message.endswith(rule.remedy) for rule in design.broken_rules()):
+        return "refused"
+    return "refused" if names_any(design.reasons(), [message]) else "wrongly refused"
+
+
+def judge_fit(design, answers, messages):
+    """The verdict on a fit, and the answers that miss the truth."""
+    holds = answers["truth"].between(answers["lower"], answers["upper"])
+    # A boundary leaves an estimate without an interval, and must be announced.
+    if names_any(["boundary"], messages):
+        holds |= answers["lower"].isna() & answers["estimate"].notna()
+    missed = "; ".join(
+        "{}: truth {:.3f}, estimate {:.3f} ({:.3f} to {:.3f})".format(name, *row)
+        for name, row in answers[~holds].iterrows()
+    )
+    if design.broken_rules():
+        return "not refused", design.broken_rules()[0].cause
+    if names_any(design.reasons(), messages):
+        return "warned", missed
+    if design["fault"] != "none" and names_any(FAULTS, messages):
+        return "wrong reason", missed
+    return "wrong" if missed else "right", missed
+
+
+def _analyse(study, rng):
+    design, plan = study.design, study.design.plan()
+    records, truth = simulate(plan, rng)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            analysis = Analysis(plan, design.call(), records, rng)
+        except ValueError as error:
+            return judge_refusal(design, str(error)), str(error)
+        study.answers = analysis.answers(truth, 0.95)
+        study.warnings = [*dict.fromkeys(str(warning.message) for warning in caught)]
+        answers = analysis.answers(truth, LEVEL)
+        if hasattr(analysis.model, "check_assumptions"):
+            passed = analysis.model.check_assumptions()["passed"]
+            study.failed_checks = [*map(str, passed.index[~passed.fillna(True)])]
+    return judge_fit(design, answers, study.warnings)
+
+
+def run_design(design, rng, number=0):
+    study, start = Study(number, design), time.process_time()
+    try:
+        study.verdict, study.detail = _analyse(study, rng)
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        study.verdict, study.detail = "crash", f"{error!r} in {place.name}"
+    study.seconds = time.process_time() - start
+    return study
+
+
+def run_study(seed, number, fixed=None):
+    rng = np.random.default_rng([seed, number])
+    return run_design(draw_design(number, rng, fixed or {}), rng, number)
+
+
+def pooled(studies):
+    """Counts; and of the fits with no fault, the coverage and the mean error of tau."""
+    row = {
+        "studies": len(studies),
+        **{name: sum(s.verdict == name for s in studies) for name in PASSES},
+        "failed": sum(not study.passed for study in studies),
+        "mean seconds": np.mean([study.seconds for study in studies]),
+    }
+    fits = [s.answers for s in studies if s.design["fault"] == "none"]
+    if fits := [answers for answers in fits if answers is not None]:
+        answers = pd.concat(fits).dropna()
+        holds = answers["truth"].between(answers["lower"], answers["upper"])
+        se = (answers["upper"] - answers["lower"]) / (2 * 1.96)
+        error = (answers["estimate"] - answers["truth"]) / se
+        is_tau, is_survival = (
+            answers.index.str.match("tau"),
+            answers.index == "survival",
+        )
+        row["tau, %"] = 100 * holds[is_tau].mean()
+        row["coefficients, %"] = 100 * holds[~is_tau & ~is_survival].mean()
+        row["survival, %"] = 100 * holds[is_survival].mean()
+        row["tau's bias / se"] = error[is_tau].mean()
+    return row
+
+
+def print_share(title, target, studies, findings_of):
+    findings = [findings_of(study) for study in studies]
+    count = sum(map(bool, findings))
+    share = count / max(len(studies), 1)
+    print(
+        f"\n{title}: {count} of {len(studies)}, {share:.1%} (target: at most {target})"
+    )
+    for finding, n in Counter(
+        text for texts in findings for text in texts
+    ).most_common():
+        print(f"{n:6}  {finding}")
+
+
+def report(studies):
+    rows = {("all", ""): pooled(studies)}
+    for axis, name in ALL_OPTIONS:
+        if chosen := [study for study in studies if study.design[axis] == name]:
+            rows[axis, name] = pooled(chosen)
+    table = pd.DataFrame([*rows.values()], pd.MultiIndex.from_tuples(rows))
+    print(table.round(2).to_string(na_rep=""))
+    print("\nVerdicts:", dict(Counter(study.verdict for study in studies)))
+    sound = [study for study in studies if study.is_sound and study.answers is not None]
+    print_share(
+        "Sound studies with a warning",
+        "2%",
+        sound,
+        lambda study: {re.sub(r"\d[\d.]*", "#", text)[:70] for text in study.warnings},
+    )
+    print_share(
+        "Sound studies that fail a check", "5%", sound, lambda s: s.failed_checks
+    )
+    slowest = max(studies, key=lambda study: study.seconds)
+    print(f"\nCPU time: {sum(study.seconds for study in studies):.0f} s")
+    print(f"The slowest is study {slowest.number}, with {slowest.seconds:.1f} s")
+    for study in studies:
+        if not study.passed:
+            print(f"\n{study}")
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="two studies")
+    parser.add_argument("--studies", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--only", type=int, help="print this one study in full")
+    parser.add_argument("--fix", nargs="+", default=[], metavar="AXIS=OPTION")
+    options = parser.parse_args(argv)
+    fixed = dict(pair.split("=") for pair in options.fix)
+    if options.only is not None:
+        study = run_study(options.seed, options.only, fixed)
+        print(study, study.answers, f"{study.seconds:.1f} s", sep="\n")
+        return
+    numbers = range(2 if options.quick else options.studies)
+    runs = (delayed(run_study)(options.seed, number, fixed) for number in numbers)
+    report(Parallel(options.jobs)(runs))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,238 @@
+"""Studies whose truth is known. Nothing here comes from skcopula.
+
+A `Plan` describes a study, and `simulate` returns its records, with times in days.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+from truth_sweep_copulas import independence
+
+SCALE = 1500  # days
+# Each baseline takes a cumulative hazard to its time, in units of the scale.
+BASELINES = {
+    "exponential": lambda hazard: hazard,
+    "weibull": lambda hazard: hazard ** (1 / 1.5),
+    "lognormal": lambda hazard: np.exp(0.8 * stats.norm.isf(np.exp(-hazard)) - 0.3),
+    "loglogistic": lambda hazard: 0.75 * np.expm1(np.minimum(hazard, 500)) ** 0.5,
+    "gompertz": lambda hazard: np.log1p(3 * hazard) / 1.5,
+    "peaked": lambda hazard: 0.5 * np.expm1(np.minimum(hazard, 500)) ** 0.3,
+    "two waves": lambda hazard: np.interp(
+        hazard, [0, 0.1, 0.6, 0.7, 2, 1000], [0, 0.15, 0.3, 1.2, 1.5, 500]
+    ),
+}
+# Each takes the number of clusters that was asked for to the clusters' sizes.
+SIZES = {
+    "pairs": lambda n, rng: np.full(n, 2),
+    "unequal": lambda n, rng: rng.choice([1, 1, 2, 2, 3, 5], n),
+    "log-normal": lambda n, rng: np.ceil(rng.lognormal(0.7, 1, n // 2)).astype(int),
+    "few large": lambda n, rng: rng.integers(15, 45, 15),
+}
+COEFFICIENTS = {
+    "age": 0.03,
+    "dose": -0.4,
+    "arm[T.low]": 0.3,
+    "arm[T.placebo]": 0.6,
+    "smoker": 0.5,
+}
+# In sorted order, which is how a long table numbers them for a rotation.
+ROLES = ("illness", "mortality")
+
+
+@dataclass
+class Plan:
+    family: Callable = independence
+    tau: float = 0.0
+    tau_factor: float = 1.0  # for a family with a narrow range
+    tau_by_kind: bool = False
+    reflected: tuple = ()  # the members whose early and late failures change places
+    baseline: str = "weibull"
+    time_ratios: bool = False
+    n_clusters: int = 300
+    sizes: str = "pairs"
+    roles: bool = False  # each member of a pair has its own margin
+    covariates: tuple = ()
+    strata: bool = False
+    unit: float = 0  # times are rounded up to it
+    visits: bool = False
+    truncated: bool = False
+    terminal: bool = False
+    weights: str | None = None
+    # Planted faults
+    curvature: float = 0.0  # of the effect of age
+    smokers_shape: float = 1.0  # any other value makes their hazard not proportional
+    death_is_progression: bool = False
+    noise_covariates: int = 0
+
+
+@dataclass
+class Truth:
+    taus: dict  # by kind of cluster, or under None
+    coefficients: dict = field(default_factory=dict)  # by the name of the row
+    time: float = 0.0
+    survival: float = 1.0  # of the first record, at that time
+
+
+def _covariates(plan, rng):
+    oversampling = (2 if plan.truncated else 1) * (2 if plan.weights else 1)
+    sizes = SIZES[plan.sizes](plan.n_clusters * oversampling, rng)
+    n, cluster = len(sizes), np.repeat(np.arange(len(sizes)), sizes)
+    position = np.arange(len(cluster)) - (np.cumsum(sizes) - sizes)[cluster]
+
+    def balanced(*levels):
+        return rng.permutation(np.resize(levels, n))[cluster]
+
+    columns = {
+        "cluster": cluster,
+        "position": position,
+        "age": np.round(rng.normal(60, 10, n))[cluster],
+        "dose": rng.normal(size=len(cluster)),
+        "arm": balanced("high", "low", "placebo"),
+        "smoker": rng.random(len(cluster)) < 0.4,
+        "site": balanced("north", "south"),
+        "kind": balanced("fraternal", "identical"),
+    }
+    for number in range(plan.noise_covariates):
+        columns[f"noise{number}"] = rng.normal(size=n)[cluster]
+    return pd.DataFrame(columns)
+
+
+def term_values(records, term):
+    """The column of the design for a term such as "age" or "arm[T.low]"."""
+    column, _, level = term.removesuffix("]").partition("[T.")
+    return (records[column] == level if level else records[column]).astype(float)
+
+
+def terms_of(plan):
+    return [term for term in COEFFICIENTS if term.split("[")[0] in plan.covariates]
+
+
+def _lifetimes(plan, records, hazard):
+    """The times at which the records' cumulative hazards reach these values."""
+    centred = records.assign(age=records["age"] - 60)
+    effect = np.zeros(len(records))
+    for term in terms_of(plan):
+        effect += COEFFICIENTS[term] * term_values(centred, term).to_numpy()
+    effect += plan.curvature * ((centred["age"].to_numpy() / 10) ** 2 - 1)
+    scale = np.full(len(records), float(SCALE))
+    if plan.roles:
+        # Death comes later, and its coefficients are half as large.
+        is_second = records["position"].to_numpy() == 1
+        scale[is_second] *= 1.3
+        effect[is_second] /= 2
+    if plan.strata:
+        scale[records["site"].to_numpy() == "south"] *= 0.7
+    if plan.time_ratios:
+        scale, effect = scale * np.exp(effect), 0
+    shape = np.where(records["smoker"], plan.smokers_shape, 1)
+    return scale * BASELINES[plan.baseline]((hazard / np.exp(effect)) ** (1 / shape))
+
+
+def _cumulative_hazards(plan, records, taus, rng):
+    survival = np.empty(len(records))
+    for kind, tau in taus.items():
+        chosen = ((records["kind"] == kind) | (kind is None)).to_numpy()
+        cluster = pd.factorize(records["cluster"][chosen])[0]
+        survival[chosen] = plan.family(tau, cluster, rng)
+    survival = np.where(
+        records["position"].isin(plan.reflected), 1 - survival, survival
+    )
+    return -np.log(np.clip(survival, 1e-300, 1 - 1e-15))
+
+
+def _observe(plan, records, lifetime, rng):
+    """Add the entry, the time and event, and the interval that holds the lifetime."""
+    cluster, n = records["cluster"].to_numpy(), records["cluster"].iloc[-1] + 1
+
+    def rounded_up(times):
+        return np.ceil(times / plan.unit) * plan.unit if plan.unit else times
+
+    entry = plan.truncated * rounded_up(SCALE * rng.uniform(-0.2, 0.4, n).clip(0))
+    entry = entry[cluster]
+    stop = entry + rounded_up(SCALE * rng.uniform(0.4, 2.5, n))[cluster]
+    if plan.terminal:
+        stop[::2] = np.minimum(stop[::2], lifetime[1::2])
+    else:
+        # Some members drop out before their cluster's follow-up ends.
+        dropout = entry + rounded_up(rng.exponential(8 * SCALE, len(cluster)))
+        stop = np.minimum(stop, dropout)
+    event, time = lifetime <= stop, rounded_up(np.minimum(lifetime, stop))
+    if plan.death_is_progression:
+        event[::2] |= event[1::2]
+    lower, upper = np.where(event, time - plan.unit, time), time.copy()
+    if plan.visits:
+        # Each cluster has its own gap between visits, and a last one at the end.
+        gap = SCALE * rng.uniform(0.1, 0.4, n)[cluster]
+        before = entry + np.floor((time - entry) / gap) * gap
+        hidden = event & ~(plan.terminal & (records["position"].to_numpy() == 1))
+        lower[hidden] = before[hidden]
+        upper[hidden] = np.minimum(before + gap, stop)[hidden]
+    upper[~event] = np.inf
+    records = records.assign(
+        entry=entry, time=time, event=event.astype(int), lower=lower, upper=upper
+    )
+    is_lost = np.bincount(cluster, lifetime <= entry) > 0
+    return records[~is_lost[cluster]]
+
+
+def _weigh(plan, records, rng):
+    clusters = records.groupby("cluster")
+    if plan.weights == "sampling":
+        # Clusters in which all had events are three times as likely to be sampled.
+        chance = np.where(clusters["event"].transform("min") == 1, 0.9, 0.3)
+        draw = rng.random(records["cluster"].max() + 1)[records["cluster"]]
+        return records.assign(weight=1 / chance)[draw < chance]
+    if plan.weights == "frequency":
+        # Pairs that are alike in all that the model reads are listed once.
+        columns = ["entry", "time", "event", *plan.covariates]
+        columns += ["site"] * plan.strata + ["kind"] * plan.tau_by_kind
+        pairs = records.groupby(columns).ngroup().to_numpy().reshape(-1, 2)
+        _, first, count = np.unique(pairs, True, return_counts=True, axis=0)
+        weight = np.bincount(first, count, len(pairs)).astype(int).repeat(2)
+        return records.assign(weight=weight)[weight > 0]
+    return records
+
+
+def _true_coefficients(plan):
+    # A covariate whose effect has the wrong form has no true coefficient.
+    misspecified = {"age": plan.curvature != 0, "smoker": plan.smokers_shape != 1}
+    terms = [term for term in terms_of(plan) if not misspecified.get(term)]
+    factors = {f"[{ROLES[0]}]": 1, f"[{ROLES[1]}]": 0.5} if plan.roles else {"": 1}
+    return {
+        term + suffix: COEFFICIENTS[term] * factor
+        for term in terms
+        for suffix, factor in factors.items()
+    }
+
+
+def _true_survival(plan, record):
+    """A time that can be recorded, near the record's median, and its survival."""
+
+    def time_at(hazard):
+        return _lifetimes(plan, record, np.array([hazard]))[0]
+
+    step = plan.unit or 1
+    time = np.ceil(min(time_at(0.5), SCALE) / step) * step
+    hazard = optimize.brentq(
+        lambda hazard: time_at(hazard) - time, 1e-9, 400, xtol=1e-6
+    )
+    return time, np.exp(-hazard)
+
+
+def simulate(plan, rng):
+    """The records of one study, cluster by cluster, and the truth behind them."""
+    tau = plan.tau * plan.tau_factor
+    taus = (
+        {"fraternal": 0.7 * tau, "identical": tau} if plan.tau_by_kind else {None: tau}
+    )
+    records = _covariates(plan, rng)
+    lifetime = _lifetimes(plan, records, _cumulative_hazards(plan, records, taus, rng))
+    records = _weigh(plan, _observe(plan, records, lifetime, rng), rng)
+    records = records.reset_index(drop=True)
+    sign = (-1) ** len(plan.reflected)
+    taus = {kind: sign * tau for kind, tau in taus.items() if tau}
+    truth = Truth(taus, _true_coefficients(plan), *_true_survival(plan, records[:1]))
+    return records, truth
