@@ -21,12 +21,12 @@ from .._data.wide_format.pipeline_intervals import (
 )
 from .._data.wide_format.pipeline_table import FIELDS, write_pipeline_table
 from .._data.wide_format.writer import index_of
-from .._inference.uncertainty.sandwich import margin_sandwiches
 from .._margins.lifelines_adapter.patches import for_users
 from .._margins.registry import fit_margins
 from .._utils import Array, check_flag
 from .shared.base import SurvivalEstimator
 from .shared.input import keeping_last_fit, looks_staged, read_raw
+from .shared.margin_fitters import fitters_of_first_stage
 
 
 class SurvivalMargins(TransformerMixin, SurvivalEstimator):
@@ -137,12 +137,7 @@ class SurvivalMargins(TransformerMixin, SurvivalEstimator):
         return for_users(self._results.get_or_compute("margins", self._public_margins))
 
     def _public_margins(self) -> list[Any]:
-        margins, covariances = self._margins, None
-        outcomes = self._training.keep(self._training.informative)
-        # Lifelines' standard errors ignore the clusters, and read weights as counts.
-        if (margins.shared or outcomes.sampling) and margins.has_density:
-            covariances = margin_sandwiches(margins, outcomes)
-        return margins.to_lifelines(outcomes, covariances)
+        return fitters_of_first_stage(self._margins, self._training)
 
     def _results_to_keep(self) -> dict[str, Any]:
         return {"margins": self.margins_}
