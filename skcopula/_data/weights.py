@@ -12,6 +12,10 @@ from .._utils import Array, warn
 from ..exceptions import DataWarning
 from .outcomes import Outcomes
 
+# Counts below this may come from resampling, and are not doubted.
+_LARGE_COUNT = 10
+_FEWEST_TIMES = 30
+
 
 def are_counts(weight: Array | None) -> bool:
     """Whether weights are whole numbers, up to round-off."""
@@ -29,21 +33,52 @@ def with_weight_type(outcomes: Outcomes, weight_type: Any) -> Outcomes:
     if weight_type == "frequency" or outcomes.weight is None:
         return outcomes
     counted = outcomes.sum_by_cluster(outcomes.informative) > 0
-    weight = outcomes.weight / outcomes.weight.max()
+    weight = outcomes.weight / outcomes.weight.max(initial=0)  # removed data have none
     scale = weight[counted].mean() if counted.any() else 1.0
     return replace(outcomes, weight=weight / scale, sampling=True)
 
 
 def warn_unless_counts(outcomes: Outcomes) -> None:
-    """Warn of frequencies that are not whole numbers."""
-    if not outcomes.sampling and not are_counts(outcomes.weight):
-        warn(
-            "The sample weights are not whole numbers, but are read as counts of "
-            f"identical clusters, {outcomes.total_weight:.6g} in all. For survey or "
-            "inverse-probability weights that gives wrong standard errors: pass "
-            "weight_type='sampling'.",
-            DataWarning,
-        )
+    """Warn of frequencies that cannot be counts of identical clusters."""
+    if outcomes.sampling or outcomes.weight is None:
+        return
+    if not are_counts(outcomes.weight):
+        cause = "are not whole numbers"
+    elif _too_fine_for_copies(outcomes):
+        cause = "are large, on times so fine that few clusters can be alike"
+    else:
+        return
+    warn(
+        f"The sample weights {cause}, but are read as counts of identical clusters, "
+        f"{outcomes.total_weight:.6g} in all. For survey or inverse-probability "
+        "weights that gives wrong standard errors: pass weight_type='sampling'.",
+        DataWarning,
+    )
+
+
+def _too_fine_for_copies(outcomes: Outcomes) -> bool:
+    """Whether large counts stand in a table most of whose cells are empty.
+
+    Where clusters are so many that most rows have ten copies, they also fill the cells
+    between those rows, and some rows occur just once.
+    """
+    weight = outcomes.weight_or_ones
+    if weight.max() < _LARGE_COUNT:
+        return False
+    failed = outcomes.failed & outcomes.informative
+    n_failed = outcomes.sum_by_cluster(failed)
+    counts = weight[n_failed > 0]
+    if not len(counts) or np.median(counts) < _LARGE_COUNT:
+        return False
+    times = np.unique(outcomes.last_observed[failed])
+    if len(times) < _FEWEST_TIMES or np.mean(counts == 1) > 0.1:
+        return False
+    # Two failures have a cell for each pair of times.
+    if (n_rows := np.count_nonzero(n_failed > 1)) >= _FEWEST_TIMES / 2:
+        return bool(n_rows < 0.05 * len(times) ** 2)
+    # One has a cell for each step of the times' grid, which a life table fills.
+    n_steps = np.ptp(times) / np.diff(times).min()
+    return bool(len(times) > 0.9 * failed.sum() and len(times) < 0.05 * n_steps)
 
 
 def warn_if_reordered(X: Any, sample_weight: Any) -> None:

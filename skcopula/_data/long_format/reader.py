@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..._storage.registry import stored
-from ..._utils import warn
-from ...exceptions import DataWarning
-from ..outcomes import INTERCEPT, Outcomes
+from ..outcomes import INTERCEPT
 from ..parse.categories import is_missing
+from ..parse.coding import Coding, check_coding
 from ..parse.columns import (
     describe_rows,
     holds_events,
@@ -28,6 +27,7 @@ from ..parse.lifetimes import ObservedLifetimes, read_observed, warn_of_missing_
 from ..parse.sas_stata import decode_column
 from .formula import columns_of
 from .missing import require_complete
+from .unread_events import warn_of_unread_events
 
 
 @stored("Roles")
@@ -131,7 +131,7 @@ def column_names(table: Any) -> list[Any]:
     return list(getattr(table, "column_names", table.columns))
 
 
-def _series(table: Any, name: Any) -> pd.Series:
+def column_series(table: Any, name: Any) -> pd.Series:
     """One column, indexed by position, with the order of any levels kept."""
     column = table[name]
     if isinstance(column, pd.Series):
@@ -146,7 +146,9 @@ def _series(table: Any, name: Any) -> pd.Series:
 def as_pandas(table: Any) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
         return table.copy()
-    return pd.DataFrame({name: _series(table, name) for name in column_names(table)})
+    return pd.DataFrame(
+        {name: column_series(table, name) for name in column_names(table)}
+    )
 
 
 def require_columns(table: Any, names: Mapping[Any, str]) -> None:
@@ -179,7 +181,7 @@ def select(
 ) -> pd.DataFrame:
     """The named columns, indexed by position. Only `may_miss` can have gaps."""
     require_columns(table, names)
-    columns = {name: decode_column(_series(table, name)) for name in names}
+    columns = {name: decode_column(column_series(table, name)) for name in names}
     frame = pd.DataFrame(columns, pd.RangeIndex(len(table)))
     required = [name for name in names if name not in may_miss]
     require_complete({name: is_missing(frame[name]) for name in required})
@@ -193,9 +195,11 @@ def read_record_lifetimes(
     event_value: Any,
     *,
     training: bool = True,
+    fitted: Coding | None = None,
 ) -> ObservedLifetimes:
     """Read the columns `names`, which hold the fields of `layout`. Gaps are allowed."""
-    columns = [column_values(frame[name]) for name in names]
+    unread = [column_values(frame[name]) for name in names]
+    columns = [*unread]
     labels = [repr(str(name)) for name in names]
     if "event" in layout and training:
         if event_value is None:
@@ -204,7 +208,7 @@ def read_record_lifetimes(
     elif "event" in layout:  # new records may all be censored
         columns[-1] = read_events(columns[-1], labels[-1], event_value)
     try:
-        return read_observed(columns, labels, layout)
+        lifetimes = read_observed(columns, labels, layout)
     except ValueError:
         if layout == PAIRS and [*map(holds_events, columns)] == [True, False]:
             raise ValueError(
@@ -212,10 +216,17 @@ def read_record_lifetimes(
                 "Check that time= and event= are not swapped."
             ) from None
         raise
+    check_coding(unread, labels, layout, event_value, fitted)
+    return lifetimes
+
+
+def _lifetime_columns(roles: Roles) -> tuple[list[Any], Layout]:
+    layout = layout_of(intervals=roles.has_intervals, entry=roles.entry is not None)
+    return [*as_list(roles.entry), *roles.lifetime], layout
 
 
 def read_lifetimes(
-    frame: pd.DataFrame, roles: Roles, *, training: bool
+    frame: pd.DataFrame, roles: Roles, *, training: bool, fitted: Coding | None = None
 ) -> ObservedLifetimes:
     """The lifetime of every record, in the table's order. None may be missing."""
     ends = roles.interval_ends
@@ -225,10 +236,9 @@ def read_lifetimes(
             f"{describe_rows(neither)}. Leave them out with "
             f"records.dropna(subset={ends}, how='all')."
         )
-    names = [*as_list(roles.entry), *roles.lifetime]
-    layout = layout_of(intervals=roles.has_intervals, entry=roles.entry is not None)
+    names, layout = _lifetime_columns(roles)
     lifetimes = read_record_lifetimes(
-        frame, names, layout, roles.event_value, training=training
+        frame, names, layout, roles.event_value, training=training, fitted=fitted
     )
     # Text such as "n/a" has been read as an absent member, whose time is 0.
     if not roles.has_intervals and not lifetimes.time.all():
@@ -239,17 +249,20 @@ def read_lifetimes(
     return lifetimes
 
 
-def warn_of_unread_events(table: Any, roles: Roles, outcomes: Outcomes) -> None:
-    """Warn of censoring intervals that may really be start-stop records."""
-    if not roles.has_intervals or not outcomes.failed.all():
-        return
-    has_column = column_names(table).count(roles.event) == 1
-    if has_column and (_series(table, roles.event) == 0).any():
-        start, end = roles.lifetime
-        warn(
-            f"The records have no open interval, but column {roles.event!r} marks some "
-            f"as censored. It is not read: each event is taken to lie between "
-            f"{start!r} and {end!r}. If those are the start and end of follow-up, pass "
-            f"entry={start!r} and time={end!r}. If not, pass event=None.",
-            DataWarning,
-        )
+def learn_coding(
+    frame: pd.DataFrame, roles: Roles, lifetimes: ObservedLifetimes
+) -> Coding:
+    """How the records' lifetimes are written. They have passed no builder."""
+    names, layout = _lifetime_columns(roles)
+    columns = [column_values(frame[name]) for name in names]
+    coding = Coding.learn(columns, layout, lifetimes.time, roles.event_value)
+    return coding._replace(may_be_days=False)
+
+
+def check_unread_events(
+    table: Any, event: Any, ends: list[Any], event_value: Any, read: ObservedLifetimes
+) -> None:
+    """Hold the intervals in `ends`, if any, against the table's event column."""
+    if ends and event is not None and column_names(table).count(event) == 1:
+        column = column_values(column_series(table, event))
+        warn_of_unread_events(column, event, ends, event_value, read)

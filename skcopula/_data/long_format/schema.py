@@ -9,7 +9,7 @@ A table takes one path, in a fit (`Schema.learn`) and afterwards (`Schema.read`)
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +19,25 @@ from ..._storage.registry import stored
 from ..._utils import Array, take
 from ..outcomes import Outcomes
 from ..parse.arguments import read_weights
-from ..parse.categories import known_positions, label_names, number_labels
+from ..parse.categories import known_positions, label_keys, label_names, number_labels
+from ..parse.coding import Coding
 from ..parse.columns import describe_positions, describe_rows
 from ..parse.containers import column_values
 from ..parse.lifetimes import ObservedLifetimes
 from . import reader
 from .formula import Encoding, columns_of
 from .reader import Roles, as_list, select
+
+_ONE_TERM = (
+    "Use a column that describes the cluster, such as the mean of its records' values."
+)
+_ONE_WEIGHT = (
+    "If whole clusters were sampled or counted, give each record its cluster's weight. "
+    "Do not average weights that belong to records, such as inverse probabilities of "
+    "treatment: that brings back the bias which they remove. Leave them out and put "
+    "the covariates that they were made from in the formula, or fit the margin alone "
+    "with lifelines' CoxPHFitter, whose fit takes weights_col= and cluster_col=."
+)
 
 
 class Records(NamedTuple):
@@ -35,6 +47,7 @@ class Records(NamedTuple):
     order: Array  # the row of the table that each record of `outcomes` came from
     index: pd.Index  # the records' labels
     clusters: pd.Index  # the clusters' labels
+    coding: Coding | None = None  # that of the fit, against which times are held
 
     @property
     def cluster(self) -> Array:
@@ -59,6 +72,8 @@ class Schema:
     members: tuple[str, ...]
     strata: tuple[str, ...]
     regression: bool  # whether the margins are regressions, even without covariates
+    stratum_keys: tuple[str, ...] = ()  # their `label_keys`
+    coding: Coding | None = None
 
     @classmethod
     def learn(
@@ -68,8 +83,9 @@ class Schema:
         roles.check()
         names = roles.columns(observed=True, grouped=True, weighted=True)
         frame = select(table, names, roles.interval_ends)
-        members = _labels_in(frame, roles.member, "member")
-        strata = _labels_in(frame, roles.strata, "strata")
+        members = label_names(_labels_in(frame, roles.member, "member"))
+        stratum_labels = _labels_in(frame, roles.strata, "strata")
+        strata = label_names(stratum_labels)
         formula, covariates = Encoding.learn(
             roles.formula, frame, "formula", has_baseline=True
         )
@@ -84,8 +100,12 @@ class Schema:
         regression = regression or bool(formula.names)
         schema = cls(roles, formula, dependence, members, strata, regression)
         lifetimes = reader.read_lifetimes(frame, roles, training=True)
+        coding = reader.learn_coding(frame, roles, lifetimes)
+        schema = replace(schema, stratum_keys=label_keys(stratum_labels), coding=coding)
         records = schema._assemble(table, frame, lifetimes, covariates)
-        reader.warn_of_unread_events(table, roles, records.outcomes)
+        reader.check_unread_events(
+            table, roles.event, roles.interval_ends, roles.event_value, lifetimes
+        )
         return schema, records
 
     def read(
@@ -107,7 +127,9 @@ class Schema:
         frame = select(table, names, roles.interval_ends)
         covariates = self.formula.encode(frame)
         if observed:
-            lifetimes = reader.read_lifetimes(frame, roles, training=False)
+            lifetimes = reader.read_lifetimes(
+                frame, roles, training=False, fitted=self.coding
+            )
         else:
             zeros = np.zeros(len(frame))
             lifetimes = ObservedLifetimes(zeros, zeros.astype(bool))
@@ -130,7 +152,9 @@ class Schema:
         design = self.dependence.encode(frame)
         labels = (f"The term {name!r} of dependence" for name in self.dependence.names)
         pairs = zip(design, labels, strict=True)
-        return np.array([_per_cluster(term, cluster, label) for term, label in pairs])
+        return np.array(
+            [_per_cluster(term, cluster, label, _ONE_TERM) for term, label in pairs]
+        )
 
     def _assemble(
         self,
@@ -150,7 +174,9 @@ class Schema:
 
         # The fields of records, in the table's order.
         by_record: dict[str, Any] = {**lifetimes._asdict(), "member": member}
-        by_record["stratum"] = _positions(frame, roles.strata, "strata", self.strata)
+        by_record["stratum"] = _positions(
+            frame, roles.strata, "strata", self.strata, self.stratum_keys
+        )
         if grouped and (keys := as_list(roles.subcluster)):
             by_record["subcluster"] = number_labels(frame, keys, "subcluster")[0]
         fields = {name: take(values, order) for name, values in by_record.items()}
@@ -162,7 +188,7 @@ class Schema:
         if weighted and roles.weights is not None:
             weight = read_weights(column_values(frame[roles.weights]), roles.weights)
             what = f"The weight in column {roles.weights!r}"
-            fields["weight"] = _per_cluster(weight, cluster, what)
+            fields["weight"] = _per_cluster(weight, cluster, what, _ONE_WEIGHT)
         if grouped and self.dependence.terms:
             fields["cluster_covariates"] = self._theta_design(frame, cluster)
             fields["cluster_covariate_names"] = self.dependence.names
@@ -171,7 +197,7 @@ class Schema:
         outcomes = Outcomes(
             offsets=offsets, names=self.members, stratum_names=self.strata, **fields
         )
-        return Records(outcomes, order, _record_labels(table), clusters)
+        return Records(outcomes, order, _record_labels(table), clusters, self.coding)
 
     def _sort_records(self, cluster: Array, member: Array | None) -> Array:
         """The order by cluster and then member. A member has at most one record."""
@@ -202,23 +228,28 @@ def _number_clusters(
     return np.arange(len(frame)), _record_labels(table)
 
 
-def _labels_in(frame: pd.DataFrame, columns: Any, role: str) -> tuple[str, ...]:
+def _labels_in(frame: pd.DataFrame, columns: Any, role: str) -> pd.Index:
     """The sorted labels in the columns that an argument names; none if it is None."""
     keys = as_list(columns)
-    return label_names(number_labels(frame, keys, role)[1]) if keys else ()
+    return number_labels(frame, keys, role)[1] if keys else pd.Index([])
 
 
 def _positions(
-    frame: pd.DataFrame, columns: Any, role: str, known: tuple[str, ...]
+    frame: pd.DataFrame,
+    columns: Any,
+    role: str,
+    known: tuple[str, ...],
+    keys: tuple[str, ...] = (),
 ) -> Array | None:
     """Each record's position among the labels that were `known` in the fit."""
     if not known:
         return None
     codes, labels = number_labels(frame, as_list(columns), role)
-    return known_positions(codes, labels, known, f"{role}={columns!r}", frame.index)
+    what = f"{role}={columns!r}"
+    return known_positions(codes, labels, known, what, frame.index, keys)
 
 
-def _per_cluster(values: Array, cluster: Array, what: str) -> Array:
+def _per_cluster(values: Array, cluster: Array, what: str, remedy: str) -> Array:
     """The value that all the records of each cluster must have."""
     common = np.empty(cluster.max() + 1)
     common[cluster] = values
@@ -227,6 +258,6 @@ def _per_cluster(values: Array, cluster: Array, what: str) -> Array:
         rows = describe_rows(cluster == cluster[differs.argmax()])
         raise ValueError(
             f"{what} differs within a cluster, in {rows}, but it belongs to the "
-            "cluster as a whole. Give all its records one value, such as their mean."
+            f"cluster as a whole. {remedy}"
         )
     return common

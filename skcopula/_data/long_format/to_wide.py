@@ -13,13 +13,18 @@ from ..._utils import Array
 from ..outcomes import Outcomes, interleave
 from ..parse.categories import encode_labels, label_name, number_labels
 from ..parse.columns import describe_positions
-from ..parse.containers import column_values, from_arrow
+from ..parse.containers import from_arrow
 from ..parse.layout import labels_for, layout_of
 from ..parse.lifetimes import warn_of_missing_code
 from ..parse.sas_stata import decode_column
 from ..size_limits import check_member_count, check_size
 from ..wide_format.writer import flat_columns
-from .reader import read_record_lifetimes, require_columns
+from .reader import (
+    check_unread_events,
+    column_series,
+    read_record_lifetimes,
+    require_columns,
+)
 
 
 def from_long(
@@ -43,13 +48,15 @@ def from_long(
         The duration (timedeltas are converted to days), or the lower and the upper end
         of an interval, as in `make_intervals`.
     event : column label
-        The event code. With intervals it is not read.
+        The event code. With intervals it is not read, but a warning says where it
+        contradicts them.
     cluster : column label, or a list of them, optional
         The unit that a record belongs to. Rows follow the clusters' first
         appearance. Without `member`, members are numbered from 1 as they appear.
     member : column label, optional
-        The record's role; members follow its sorted labels. Without `cluster`, the
-        groups are set side by side, unpaired, for `NTRLevyCopula`.
+        The record's role; members follow its sorted labels, or the order of its
+        categories. Without `cluster`, the groups are set side by side, unpaired, for
+        `NTRLevyCopula`.
     covariates : list of column labels, default=()
         Columns to carry along. One that is constant within every cluster keeps its
         name. Any other becomes one column per member, ``<covariate>_<member>``.
@@ -95,8 +102,11 @@ def from_long(
     fields = [entry] if entry is not None else []
     fields += ends if "upper" in layout else [*ends, event]
     clusters = [] if cluster is None else _split_labels(cluster, frame)
-    frame = _select(from_arrow(frame), [*fields, *clusters, member, *covariates])
+    table = from_arrow(frame)
+    frame = _select(table, [*fields, *clusters, member, *covariates])
     lifetimes = read_record_lifetimes(frame, fields, layout, event_value)
+    if "upper" in layout:
+        check_unread_events(table, event, ends, event_value, lifetimes)
     warn_of_missing_code(lifetimes.time, repr(ends[0]))
     records = Outcomes(offsets=np.arange(len(frame) + 1), **lifetimes._asdict())
     source, index, labels = _locate_records(frame, clusters, member)
@@ -129,7 +139,7 @@ def _select(frame: Any, columns: list[Any]) -> pd.DataFrame:
     if isinstance(frame, pd.DataFrame):
         selected = frame[[*names]].reset_index(drop=True)
     else:
-        selected = pd.DataFrame({name: column_values(frame[name]) for name in names})
+        selected = pd.DataFrame({name: column_series(frame, name) for name in names})
     for name in names:
         selected[name] = decode_column(selected[name])
     return selected

@@ -10,6 +10,7 @@ import numpy as np
 from ..._utils import Array, warn
 from ...exceptions import DataWarning
 from ..outcomes import numbered
+from .coding import Coding
 from .columns import describe_rows, read_covariate, read_times
 from .containers import Table, as_array, is_frame, read_table
 from .layout import TIME_WORD
@@ -44,7 +45,7 @@ def check_weights(sample_weight: Any, n_rows: int) -> Array | None:
     return read_weights(weight, "sample_weight")
 
 
-def _read_query(table: Table, what: str) -> Array:
+def _read_query(table: Table, what: str, fitted: Coding | None) -> Array:
     times = np.empty((len(table.columns), table.n_rows))
     for position, column in enumerate(table.columns):
         label = f"{table.label(position)} of {what}"
@@ -55,10 +56,14 @@ def _read_query(table: Table, what: str) -> Array:
                 f"Column {label} has no time in {describe_rows(missing)}. Use a time "
                 "of 0 to leave a member out."
             )
+    if fitted is not None:
+        fitted.check_unit(table.columns)
     return times
 
 
-def check_times(T: Any, n_members: int, names: tuple[str, ...] = ()) -> Array:
+def check_times(
+    T: Any, n_members: int, names: tuple[str, ...] = (), fitted: Coding | None = None
+) -> Array:
     """Validate (m, d) query times, or one row of d, and return them as (d, m).
 
     Columns that carry the members' `names` must be in their order.
@@ -81,17 +86,17 @@ def check_times(T: Any, n_members: int, names: tuple[str, ...] = ()) -> Array:
             f"T has the columns {table.names}, but the members are in the order "
             f"{[*names]}. Reorder the columns."
         )
-    return _read_query(table, "T")
+    return _read_query(table, "T", fitted)
 
 
-def check_timeline(times: Any) -> Array:
+def check_timeline(times: Any, fitted: Coding | None = None) -> Array:
     """Validate a one-dimensional grid of query times."""
     times = np.atleast_1d(as_array(times, "times"))
     if times.ndim != 1:
         raise ValueError(
             f"times has the shape {times.shape}. Pass a flat list of times."
         )
-    return _read_query(Table([times], None), "times")[0]
+    return _read_query(Table([times], None), "times", fitted)[0]
 
 
 def _warn_if_ambiguous(member: Any, names: tuple[str, ...], labelled: bool) -> None:

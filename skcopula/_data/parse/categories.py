@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,8 @@ def encode_labels(
     labels = pd.Index(labels, name=column.name)
     missing = codes < 0
     if textual := not pd.api.types.is_numeric_dtype(labels):
-        bare = labels.astype(str).str.strip()
+        mixed = labels.inferred_type.startswith("mixed")
+        bare = (labels.map(label_name) if mixed else labels).astype(str).str.strip()
         missing |= np.isin(codes, np.flatnonzero(bare == ""))
         if bare.has_duplicates and not missing.any():
             twins = list(labels[bare == bare[bare.duplicated()][0]])
@@ -54,6 +56,8 @@ def encode_labels(
             f"{describe_positions(column.index[missing])}. Fill it in, or drop "
             "those records."
         )
+    if column.dtype == object:
+        _warn_of_merged_flags(column, role)
     if textual:
         _warn_of_misspelling(labels, column.name, role)
     return codes, labels
@@ -81,17 +85,42 @@ def label_name(label: Any) -> str:
     return f"{label:.0f}" if whole else str(label)
 
 
+def _joined(labels: pd.Index, name: Callable[[Any], str]) -> tuple[str, ...]:
+    return tuple(
+        ", ".join(map(name, label)) if isinstance(label, tuple) else label_name(label)
+        for label in labels
+    )
+
+
+def _quoted_name(label: Any) -> str:
+    name = label_name(label)
+    return repr(name) if {*name} & {*",'\""} else name
+
+
+def label_keys(labels: pd.Index) -> tuple[str, ...]:
+    """Labels as text that tells ("x, y", "z") from ("x", "y, z"), by quotes."""
+    return _joined(labels, _quoted_name)
+
+
 def label_names(labels: pd.Index) -> tuple[str, ...]:
-    """Labels as text. Those that combine several columns are joined by commas."""
-    parts = (label if isinstance(label, tuple) else [label] for label in labels)
-    return tuple(", ".join(map(label_name, part)) for part in parts)
+    """Labels as text. Several columns' are joined by commas, and quoted if need be."""
+    names = _joined(labels, label_name)
+    return names if len(set(names)) == len(names) else label_keys(labels)
 
 
 def known_positions(
-    codes: Array, labels: pd.Index, known: tuple[str, ...], what: str, rows: Any
+    codes: Array,
+    labels: pd.Index,
+    known: tuple[str, ...],
+    what: str,
+    rows: Any,
+    keys: tuple[str, ...] = (),
 ) -> Array:
-    """Renumber labels as the fit did, refusing new ones. `rows` locates each code."""
-    names = label_names(labels)
+    """Renumber labels as the fit did, refusing new ones. `rows` locates each code.
+
+    The fit's `label_keys` are matched if it kept them, and else its `known` names.
+    """
+    names, known = (label_keys(labels), keys) if keys else (label_names(labels), known)
     positions = pd.Index(known).get_indexer(list(names))
     if (positions < 0).any():
         new = int(positions.argmin())
@@ -101,6 +130,21 @@ def known_positions(
             f"one of {[*known[:10]]}, or fit again with such records."
         )
     return positions[codes]
+
+
+def _warn_of_merged_flags(column: pd.Series, role: str) -> None:
+    """Warn of True beside 1, or False beside 0, which Python holds to be equal."""
+    if not pd.api.types.infer_dtype(column).startswith("mixed"):
+        return
+    is_flag = np.array([isinstance(cell, bool | np.bool_) for cell in column])
+    if merged := set(column[is_flag]) & set(column[~is_flag]):
+        flag = bool(merged.pop())
+        warn(
+            f"Column {column.name!r} has the {role} labels {flag} and {flag:d}, which "
+            "are read as one. If they are one, write them alike. If not, convert the "
+            "column with .astype(str).",
+            DataWarning,
+        )
 
 
 def _warn_of_misspelling(labels: pd.Index, column: Any, role: str) -> None:

@@ -15,22 +15,21 @@ from ..._utils import Array, warn
 from ...exceptions import DataWarning
 from .labels import flags_censoring
 from .sas_stata import (
-    as_text,
     decode_cell,
     decode_numbers,
     is_missing_text,
     is_sas_zero,
 )
 
-_EVENT_WORDS = {
+EVENT_WORDS = {
     *("true", "t", "yes", "y", "event", "observed", "uncensored"),
     *("dead", "death", "died", "deceased", "failed", "failure", "fail"),
 }
-_CENSORED_WORDS = {
+CENSORED_WORDS = {
     *("false", "f", "no", "n", "no event", "censored", "censor", "right censored"),
     *("right-censored", "alive", "living", "survived", "suspended", "suspension"),
 }
-_CENSORED_CAUSES = _CENSORED_WORDS - {"f", "n"}  # a letter may stand for a cause
+CENSORED_CAUSES = CENSORED_WORDS - {"f", "n"}  # a letter may stand for a cause
 _COMMA_NUMBER = re.compile(r"[+-]?[\d. ]*\d,\d[\d,.]*(e[+-]?\d+)?")
 _DATE_TEXT = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ t].*)?")
 _NUMERIC_CELLS = ("floating", "integer", "mixed-integer-float")  # as pandas infers
@@ -101,12 +100,12 @@ def _read_event(cell: Any) -> float:
     cell = _tidy(cell)
     if isinstance(cell, float):
         return cell
-    if isinstance(cell, str) and cell in _EVENT_WORDS | _CENSORED_WORDS:
-        return float(cell in _EVENT_WORDS)
+    if isinstance(cell, str) and cell in EVENT_WORDS | CENSORED_WORDS:
+        return float(cell in EVENT_WORDS)
     raise _BadCell(
         "not a known event code. Use 1 for an event and 0 for censored, in the order "
-        "time, event, time, event; or name your code with event_value= in make_pairs "
-        "or from_long"
+        "time, event, time, event; or name your code with event_value= in make_pairs, "
+        "from_long or ClusteredSurvivalModel"
     )
 
 
@@ -120,7 +119,7 @@ def _read_covariate(cell: Any) -> float:
         ) from None
 
 
-def _factorize(column: Array, label: str) -> tuple[Array, Array]:
+def factorize(column: Array, label: str) -> tuple[Array, Array]:
     """Each cell's position among the distinct ones, or -1 if it is missing."""
     if column.dtype.kind in "if":
         column = decode_numbers(column)
@@ -136,7 +135,7 @@ def _factorize(column: Array, label: str) -> tuple[Array, Array]:
 
 def _convert(column: Array, label: str, read: Callable[[Any], float]) -> Array:
     """Apply `read` once per distinct value."""
-    codes, distinct = _factorize(column, label)
+    codes, distinct = factorize(column, label)
     values = np.full(len(distinct) + 1, np.nan)  # code -1 is a missing cell
     for position, cell in enumerate(distinct):
         try:
@@ -170,11 +169,16 @@ def read_covariate(column: Array, label: str) -> Array:
     return _to_floats(column, label, _read_covariate)
 
 
+def as_codes(values: Any) -> list[Any]:
+    """One code or several, in the form in which cells are compared with them."""
+    return [_tidy(value) for value in np.atleast_1d(np.array(values, object))]
+
+
 def read_events(column: Array, label: str, event_value: Any = None) -> Array:
     """Read event codes; with `event_value`, every other code is censored."""
     if event_value is None:
         return _to_floats(column, label, _read_event)
-    wanted = [_tidy(value) for value in np.atleast_1d(np.array(event_value, object))]
+    wanted = as_codes(event_value)
 
     def matches(cell: Any) -> float:
         cell = _tidy(cell)
@@ -200,16 +204,16 @@ def recode_events(columns: Any, labels: list[str], event_value: Any) -> list[Arr
     if event_value is not None and not any((codes == 1).any() for codes in events):
         raise ValueError(
             f"event_value={event_value!r} occurs nowhere in column {labels[0]}, which "
-            f"holds {list(_factorize(columns[0], labels[0])[1][:5])}. Pass the code "
+            f"holds {list(factorize(columns[0], labels[0])[1][:5])}. Pass the code "
             "that marks an event."
         )
     if np.size(event_value) > 1:
-        cells = _distinct_cells(columns, labels[0])
+        cells = distinct_codes(columns, labels[0])
         wanted = np.array(event_value, object).ravel()
         unused = [code for code in wanted if _tidy(code) not in cells]
         censored = cells - {_tidy(code) for code in wanted}
         # Codes that plainly mean censoring cannot be what was misspelt.
-        if unused and censored - {0, *_CENSORED_CAUSES}:
+        if unused and censored - {0, *CENSORED_CAUSES}:
             warn(
                 f"event_value has {unused[0]!r}, which occurs nowhere in column "
                 f"{labels[0]}. The codes {sorted(censored, key=str)[:8]} are read as "
@@ -219,8 +223,9 @@ def recode_events(columns: Any, labels: list[str], event_value: Any) -> list[Arr
     return events
 
 
-def _distinct_cells(columns: Any, label: str) -> set[Any]:
-    cells = {_tidy(cell) for part in columns for cell in _factorize(part, label)[1]}
+def distinct_codes(columns: Any, label: str) -> set[Any]:
+    """The codes that occur in some columns, as numbers or bare text."""
+    cells = {_tidy(cell) for part in columns for cell in factorize(part, label)[1]}
     return {cell for cell in cells if not pd.isna(cell)}
 
 
@@ -229,7 +234,7 @@ def warn_of_censoring_flag(column: Array, label: str, time_label: str = "") -> N
     if not flags_censoring(label, time_label):
         return
     # Words such as "dead" and "censored" say what they mean under any label.
-    cells = _distinct_cells([column], repr(label))
+    cells = distinct_codes([column], repr(label))
     if cells <= {0, 1, "true", "false", *"tfyn", "yes", "no"}:
         warn(
             f"Column {label!r} is named like a flag of censoring, but 1 (or 'yes') is "
@@ -238,27 +243,3 @@ def warn_of_censoring_flag(column: Array, label: str, time_label: str = "") -> N
             "marks an event, pass event_value=1 or rename the column.",
             DataWarning,
         )
-
-
-def read_causes(column: Array, label: str) -> tuple[Array, tuple[str, ...]]:
-    """Number the sorted causes from 1, with 0 for censored, and name them."""
-    codes, cells = _factorize(column, label)
-    keys = [_tidy(cell) for cell in cells]
-    names: dict[Any, str] = {}
-    numbers: dict[Any, float] = {}
-    for position, (cell, key) in enumerate(zip(cells, keys, strict=True)):
-        if key == 0 or key in _CENSORED_CAUSES:
-            numbers[key] = 0.0
-        elif isinstance(key, str):
-            names.setdefault(key, as_text(cell).strip())
-        elif not isinstance(key, float) or key < 0 or key % 1 > 0:
-            raise ValueError(
-                f"Column {label} has {cell!r} in {describe_rows(codes == position)}. "
-                "Use 0 for censored, and a name or a positive whole number for a cause."
-            )
-        elif not np.isnan(key):
-            names[key] = f"{key:.0f}"
-    order = sorted(names, key=lambda key: (isinstance(key, str), key))
-    numbers |= {key: number for number, key in enumerate(order, start=1)}
-    values = np.array([*(numbers.get(key, np.nan) for key in keys), np.nan])
-    return values[codes], tuple(names[key] for key in order)

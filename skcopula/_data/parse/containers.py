@@ -68,6 +68,8 @@ def as_array(X: Any, what: str) -> Array:
     """Convert without turning the numbers of a mixed list into text."""
     if sparse.issparse(X):
         raise ValueError(f"{what} is sparse, which is not supported. Use .toarray().")
+    if hasattr(X, "collect"):
+        raise ValueError(f"{what} is a lazy table. Call collect() on it first.")
     if isinstance(X, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(X), None, X.data)  # type: ignore[call-overload]
     try:

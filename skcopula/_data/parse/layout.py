@@ -74,7 +74,8 @@ def find_layout(names: Sequence[str] | None, layout: Any = "auto") -> Layout:
             "not in an order that can be read. Give every member the same columns, "
             "side by side: entry_<m> if any, then lower_<m>, upper_<m> or time_<m>, "
             "event_<m>. Drop all others, or use make_intervals, make_pairs or "
-            "from_long."
+            "from_long. Before you drop an event column beside an interval, give each "
+            "censored member its last time as lower_<m>, and no upper_<m>."
         )
     if given and labelled and given != labelled:
         raise ValueError(

@@ -12,6 +12,7 @@ from ..._utils import Array, warn
 from ...exceptions import DataWarning
 from ..outcomes import Outcomes
 from ..size_limits import check_member_count
+from .coding import Coding, check_coding
 from .columns import describe_rows, holds_events, read_events, read_times
 from .containers import Table, check_split
 from .layout import PAIRS, Layout, member_names
@@ -210,7 +211,11 @@ def warn_of_missing_code(time: Array, label: str) -> None:
 
 
 def read_members(
-    table: Table, layout: Layout, *, events_at_zero: bool = False
+    table: Table,
+    layout: Layout,
+    *,
+    events_at_zero: bool = False,
+    fitted: Coding | None = None,
 ) -> Outcomes:
     """Validate columns that repeat a layout, member after member."""
     n_members = _count_members(table, layout)
@@ -236,6 +241,8 @@ def read_members(
                 optional[field][member::n_members] = values
 
     in_threads(read, range(n_members))
+    labels = [table.label(position) for position in range(len(table.columns))]
+    check_coding(table.columns, labels, layout, fitted=fitted)
     names = member_names(table.names, layout, n_members)
     return Outcomes.from_rows(time, event, names, **optional)
 

@@ -11,7 +11,9 @@ import pandas as pd
 
 from ..._utils import Array
 from ..outcomes import Outcomes, numbered
-from ..parse.columns import read_causes, recode_events, warn_of_censoring_flag
+from ..parse.causes import read_causes, warn_of_censoring_as_cause
+from ..parse.coding import check_coding, check_event_codes
+from ..parse.columns import recode_events, warn_of_censoring_flag
 from ..parse.containers import Table, as_array, is_frame, read_table
 from ..parse.labels import check_pairing
 from ..parse.layout import PAIRS, Layout, layout_of
@@ -114,6 +116,7 @@ def make_pairs(
         for column, *names in zip(flags.columns, flags.names, time_names, strict=True):
             warn_of_censoring_flag(column, *names)
     recoded = recode_events(flags.columns, labels, event_value)
+    check_event_codes(flags.columns, labels, event_value)
     tables["events"] = Table(recoded, flags.names)
     if entry is None:
         return _join(tables, PAIRS).to_array()
@@ -156,7 +159,7 @@ def make_intervals(lower: Any, upper: Any, entry: Any = None) -> pd.DataFrame:
     return to_frame(outcomes, layout, index_of(lower, upper, entry))
 
 
-def make_competing(time: Any, cause: Any) -> pd.DataFrame:
+def make_competing(time: Any, cause: Any, *, censored: Any = None) -> pd.DataFrame:
     """Turn the time and the cause of a first failure into one member per cause.
 
     Parameters
@@ -164,7 +167,11 @@ def make_competing(time: Any, cause: Any) -> pd.DataFrame:
     time : array-like of shape (n,)
         The time of the failure, or of censoring.
     cause : array-like of shape (n,)
-        The cause's number or name. 0 is censored, as is a word such as "censored".
+        The cause's number or name.
+    censored : scalar or list, optional
+        The code or codes that mark censoring, which may include NaN. Every other code
+        is then a cause, and ``[]`` says that every unit failed. By default they are 0
+        and words such as "censored" and "alive".
 
     Returns
     -------
@@ -180,6 +187,11 @@ def make_competing(time: Any, cause: Any) -> pd.DataFrame:
     0     5.0      1.0     5.0      0.0
     1     3.0      0.0     3.0      1.0
     2     8.0      0.0     8.0      0.0
+    >>> make_competing([5, 3, 8], ["wear", "cens", "leak"], censored="cens")
+       time_leak  event_leak  time_wear  event_wear
+    0        5.0         0.0        5.0         1.0
+    1        3.0         0.0        3.0         0.0
+    2        8.0         1.0        8.0         0.0
     """
     times, causes = as_array(time, "time"), as_array(cause, "cause")
     if times.ndim != 1 or times.shape != causes.shape or not len(times):
@@ -188,13 +200,16 @@ def make_competing(time: Any, cause: Any) -> pd.DataFrame:
             "columns of equal length, with a row per unit."
         )
     _require_one_index({"time": time, "cause": cause})
-    codes, names = read_causes(causes, "'cause'")
+    codes, names = read_causes(causes, "'cause'", censored)
     if not names:
         raise ValueError("Every row is censored. In cause, 0 is for those rows alone.")
     check_member_count(len(names))
     check_size(2 * len(times) * len(names), "The table")
-    columns = [times, np.minimum(codes, 1)]
-    observed = read_observed(columns, ["'time'", "'cause'"], PAIRS)
+    codes[pd.isna(times) & pd.isna(causes)] = np.nan  # an empty row is not censored
+    columns, labels = [times, np.minimum(codes, 1)], ["'time'", "'cause'"]
+    observed = read_observed(columns, labels, PAIRS)
+    check_coding(columns, labels, PAIRS)
+    warn_of_censoring_as_cause(codes, names, censored)
     event: Array = codes[:, None] == np.arange(1, len(names) + 1)
     by_cause = np.tile(observed.time[:, None], len(names))
     outcomes = Outcomes.from_rows(by_cause, event, names)

@@ -20,6 +20,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.stats import spearmanr
 
 from ..._utils import Array
 from ..hazards import Hazards
@@ -67,6 +68,40 @@ def is_pipeline_table(table: Table) -> bool:
         # Event codes in the third column would mean raw data out of order.
         fractional_hazards |= not np.isin(rising, (0, 1)).all()
     return fractional_hazards
+
+
+def refuse_altered_table(table: Table) -> None:
+    """Refuse what was a pipeline's table, but fails `is_pipeline_table`."""
+    columns = table.columns
+    if len(columns) % 4 or not len(columns):
+        return
+    labelled = "cumulative_hazard" in table.label(2) and "log_hazard" in table.label(3)
+    members = (columns[start : start + 4] for start in range(0, len(columns), 4))
+    if labelled or all(map(_resembles_member, members)):
+        raise ValueError(
+            "X looks like the output of SurvivalMargins, but was changed after that "
+            "step: cast to float32 or another type, rounded, or stacked from steps "
+            "that were fitted to different rows, such as two folds. Its hazards must "
+            "be the float64 output of one fitted step. Stack the raw (time, event) "
+            "pairs, transform them with one step, and pass that on as it is; or fit "
+            "make_ifm_pipeline to them."
+        )
+
+
+def _resembles_member(columns: Any) -> bool:
+    """Whether H rises with the time, more or less, and no events stand after it."""
+    try:
+        block = np.array([column[:_ROWS_INSPECTED] for column in columns], dtype=float)
+    except (TypeError, ValueError):
+        return False
+    time, event, cumulative, log_hazard = block[:, ~np.isnan(block).any(axis=0)]
+    if (
+        not (log_hazard != np.round(log_hazard)).any()
+        or not np.isin(event, (0, 1)).all()
+    ):
+        return False
+    varied = np.ptp(time) > 0 and np.ptp(cumulative) > 0
+    return bool(varied and spearmanr(time, cumulative).statistic > 0.7)
 
 
 def split_pipeline_table(

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..outcomes import Outcomes
 from ..parse.arguments import check_weights
+from ..parse.coding import Coding
 from ..parse.containers import Table, read_pair_table
 from ..parse.layout import find_layout
 from ..parse.lifetimes import read_members
@@ -29,15 +30,22 @@ def outcomes_from_table(
     layout: Any = "auto",
     *,
     input_checks: bool = True,
+    fitted: Coding | None = None,
 ) -> Outcomes:
     """Validate a wide table, read as its labels or an estimator's `layout` say.
 
-    The `input_checks` can be skipped for columns that have passed a fit.
+    The `input_checks` can be skipped for columns that have passed a fit. Their codes
+    and times are held against those that were `fitted`.
     """
     fields = find_layout(table.names, layout)
-    outcomes = read_members(table, fields)
+    outcomes = read_members(table, fields, fitted=fitted)
     if sample_weight is not None:
         outcomes = replace(outcomes, weight=check_weights(sample_weight, table.n_rows))
     if input_checks:
         check_meaning(table, fields, outcomes)
     return outcomes
+
+
+def learn_coding(table: Table, layout: Any, outcomes: Outcomes) -> Coding:
+    """How the lifetimes are written in a table that was read as `outcomes`."""
+    return Coding.learn(table.columns, find_layout(table.names, layout), outcomes.time)

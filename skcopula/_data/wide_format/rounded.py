@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..outcomes import Outcomes
 from ..parse.arguments import check_timeline
+from ..parse.coding import Coding
 from ..parse.containers import read_pair_table
 from ..parse.layout import find_layout
 from ..parse.lifetimes import read_members
@@ -83,5 +84,8 @@ def from_rounded(X: Any, unit: Any, rounding: str = "up") -> pd.DataFrame:
         raise ValueError("X already holds intervals. Fit it as it is.")
     outcomes = read_members(table, layout, events_at_zero=rounding != "up")
     check_meaning(table, layout, outcomes)
+    coding = Coding.learn(table.columns, layout, outcomes.time)
+    if not coding.timedeltas:  # one day may well be far below the mean time
+        check_timeline(unit, coding)
     rounded = as_intervals(outcomes, float(step), rounding)
     return to_frame(rounded, needed_layout(rounded, layout), index_of(X))

@@ -12,7 +12,13 @@ import pandas as pd
 from ..._storage.registry import stored
 from ..._utils import Array
 from ..outcomes import INTERCEPT, Outcomes
-from ..parse.categories import is_missing, known_positions, label_names, number_labels
+from ..parse.categories import (
+    is_missing,
+    known_positions,
+    label_keys,
+    label_names,
+    number_labels,
+)
 from ..parse.columns import describe_positions, describe_rows, read_covariate
 from ..parse.containers import Table
 from .covariates import name_features
@@ -39,6 +45,7 @@ class StrataColumns:
     labels: tuple[str, ...] = ()  # of the strata
     dependence: tuple[int, ...] = ()
     dependence_names: tuple[str, ...] = ()
+    keys: tuple[str, ...] = ()  # the strata's `label_keys`
 
     @classmethod
     def learn(
@@ -58,7 +65,7 @@ class StrataColumns:
         if not columns.strata:
             return columns
         labels = columns._read_labels(table, outcomes.informative)[1]
-        return replace(columns, labels=label_names(labels))
+        return replace(columns, labels=label_names(labels), keys=label_keys(labels))
 
     @property
     def stratum_columns(self) -> set[int]:
@@ -98,7 +105,9 @@ class StrataColumns:
             codes, labels = self._read_labels(table, needed)
             rows = np.flatnonzero(needed) // len(self.strata)
             known = np.full(len(needed), -1)
-            known[needed] = known_positions(codes, labels, self.labels, "strata", rows)
+            known[needed] = known_positions(
+                codes, labels, self.labels, "strata", rows, self.keys
+            )
             # Records that are not needed borrow a stratum that their member has.
             grid = known.reshape(-1, len(self.strata))
             stratum = np.where(grid < 0, grid.max(axis=0, initial=0), grid).ravel()

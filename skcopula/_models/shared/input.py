@@ -13,6 +13,7 @@ from sklearn.utils.validation import validate_data
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_member
+from ..._data.parse.coding import Coding
 from ..._data.parse.containers import Table, is_arrow, is_frame, read_pair_table
 from ..._data.parse.layout import PAIRS, find_layout, labelled_layout, member_names
 from ..._data.weights import warn_if_reordered
@@ -20,8 +21,12 @@ from ..._data.wide_format.pipeline_intervals import (
     is_pipeline_intervals,
     read_pipeline_intervals,
 )
-from ..._data.wide_format.pipeline_table import is_pipeline_table, read_pipeline_table
-from ..._data.wide_format.reader import outcomes_from_table
+from ..._data.wide_format.pipeline_table import (
+    is_pipeline_table,
+    read_pipeline_table,
+    refuse_altered_table,
+)
+from ..._data.wide_format.reader import learn_coding, outcomes_from_table
 
 
 @contextmanager
@@ -42,6 +47,11 @@ def record_columns(estimator: Any, X: Any, table: Table, *, reset: bool) -> None
     if is_frame(X):
         stand_in = pd.DataFrame(stand_in, columns=table.names) if is_arrow(X) else X
     validate_data(estimator, stand_in, reset=reset, skip_check_array=True)
+
+
+def coding_of(estimator: Any) -> Coding | None:
+    """How the lifetimes of the fit were written. Older models do not know."""
+    return getattr(estimator, "_coding", None)
 
 
 def find_member(estimator: Any, member: Any, names: tuple[str, ...]) -> int:
@@ -70,26 +80,34 @@ def read_raw(
     if reset:
         outcomes = outcomes_from_table(table, sample_weight, layout)
         record_columns(estimator, X, table, reset=True)
+        estimator._coding = learn_coding(table, layout, outcomes)
         return outcomes
     names = getattr(estimator, "feature_names_in_", None)
     names = None if names is None else list(names)
     fitted = find_layout(names, layout)
-    if fitted == find_layout(table.names, layout):
+    if same_layout := fitted == find_layout(table.names, layout):
         record_columns(estimator, X, table, reset=False)
-        return outcomes_from_table(table, sample_weight, layout, input_checks=False)
-    outcomes = outcomes_from_table(table, sample_weight, layout, input_checks=False)
+    outcomes = outcomes_from_table(
+        table, sample_weight, layout, input_checks=False, fitted=coding_of(estimator)
+    )
+    if same_layout:
+        return outcomes
     expected = member_names(names, fitted, estimator.n_features_in_ // len(fitted))
     require_members(outcomes.names, expected, bool(names and table.names))
     return outcomes
 
 
 def looks_staged(table: Table, layout: Any) -> bool:
-    """Whether a table came from a SurvivalMargins step."""
+    """Whether a table came from a SurvivalMargins step. A changed one is refused."""
     if is_pipeline_intervals(table):
         return True
     # Labels or a layout that say "intervals" outrank the contents.
     bare = labelled_layout(table.names) in (None, PAIRS)
-    return bare and find_layout(None, layout) == PAIRS and is_pipeline_table(table)
+    if not bare or find_layout(None, layout) != PAIRS:
+        return False
+    if not (staged := is_pipeline_table(table)):
+        refuse_altered_table(table)
+    return staged
 
 
 def read_input(
@@ -106,6 +124,7 @@ def read_input(
     table = read_pair_table(X, paired=paired, layout=layout)
     if reset:
         estimator._follows_margins_step = looks_staged(table, layout)
+        estimator._coding = None
     if not estimator._follows_margins_step:
         raw = read_raw(estimator, X, table, reset=reset, sample_weight=sample_weight)
         return raw, None
