@@ -35,7 +35,8 @@ n_jobs : int, optional
     "method": """\
 method : {"auto", "ifm", "mle"}, default="auto"
     "ifm" fits the margins and then theta. "mle" goes on to fit all at once. "auto" is
-    "ifm" wherever two stages are valid.""",
+    "ifm" wherever two stages are valid. Under `terminal`, "ifm" fits the terminal
+    member's margin alone and then the rest given it, and "auto" is "mle".""",
     "rotation": """\
 rotation : {0, 90, 180, 270}, default=0
     For two members: 180 swaps early failures with long lives. 90 does so for the first

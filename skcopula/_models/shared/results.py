@@ -35,6 +35,7 @@ from .assumptions import AssumptionsMixin
 from .availability import available_if, has
 from .base import Cache
 from .copula_predictor import DECIMALS, FINDINGS, CopulaPredictor
+from .margin_fitters import fitters_of_model
 from .predictor import Part, Predictor
 
 Terms = dict[str, tuple[str, ...]]  # each term's rows in the summary
@@ -186,24 +187,10 @@ class CopulaResultsMixin(AssumptionsMixin):
     def margins_(self) -> list[Any]:
         """One fitted lifelines fitter per member, holding the final estimates."""
         predictor = self._require("margins", "margins_")
-        margins, result = predictor.model.known_margins, predictor.fit
-
-        def build() -> list[Any]:
-            if result is None:
-                return margins.to_lifelines(None)
-            # The standard errors of a margin alone ignore the clusters and the other
-            # margins, and read weights as counts. Cox's assume proportional hazards.
-            covariances = None
-            if margins.parameters().names and (
-                margins.shared
-                or result.method == "mle"
-                or not result.has_full_likelihood
-                or result.counts.sampling
-            ):
-                covariances = predictor.variance().uncertainty.margin_covariances
-            return margins.to_lifelines(result.outcomes, covariances)
-
-        return for_users(predictor.cache.get_or_compute("margins", build))
+        fitters = predictor.cache.get_or_compute(
+            "margins", lambda: fitters_of_model(predictor)
+        )
+        return for_users(fitters)
 
     def _criterion(self, name: str, penalty: Callable[[float], float]) -> float:
         """penalty(n) p - 2 log L, for n clusters and p estimated parameters."""
