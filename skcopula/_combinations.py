@@ -21,6 +21,7 @@ class Choice(Flag):
     INTERVALS = auto()
     LEFT_TRUNCATION = auto()
     TERMINAL_EVENT = auto()
+    SEVERAL_TERMINAL_EVENTS = auto()
     COMPETING_RISKS = auto()  # every member's event is terminal
     SUBCLUSTERS = auto()
     EXCHANGEABLE_MEMBERS = auto()
@@ -92,10 +93,7 @@ _TRUNCATION_BIAS = (
     "With entry times, two stages are biased: a cluster is in the data only because "
     "all its members outlived theirs, so each member's selection depends on the others."
 )
-_TERMINAL_BIAS = (
-    "With terminal=, two stages are biased: the terminal event censors the other "
-    "members, and is not independent of them."
-)
+_TERMINAL_FIRST = "With terminal=, method='ifm' fits the terminal member's margin alone"
 _SHOCK_RATES = (
     "symmetric=False estimates three shock rates, and with them the margins and theta, "
     "by maximum likelihood."
@@ -199,7 +197,9 @@ RULES = (
     Rule(
         Choice.PIPELINE | Choice.TERMINAL_EVENT,
         None,
-        f"A SurvivalMargins step fits the margins first. {_TERMINAL_BIAS}",
+        "A SurvivalMargins step fits every margin alone. With terminal=, that is "
+        "biased: the terminal event censors the other members, and is not independent "
+        "of them.",
         "Use the copula without the pipeline.",
     ),
     Rule(
@@ -231,13 +231,26 @@ RULES = (
         "lack.",
         "Use method='ifm', or margins such as 'weibull'.",
     ),
+    *(
+        Rule(
+            choice | Choice.DEPENDENCE | Choice.PARAMETRIC_MARGINS,
+            MarginCan.SHARE_LIKELIHOOD,
+            f"With {words}, margins are fitted together with the copula, and that "
+            "would ignore the margin's penalizer.",
+            "Use penalizer=0.",
+        )
+        for choice, words in (
+            (Choice.TERMINAL_EVENT, "terminal="),
+            (Choice.LEFT_TRUNCATION, "entry times"),
+        )
+    ),
     Rule(
         Choice.ONE_STAGE,
         MarginCan.SHARE_LIKELIHOOD,
         "method='mle' would ignore the margin's penalizer.",
         "Use method='ifm', or penalizer=0.",
     ),
-    # Left truncation and semi-competing risks bias two stages
+    # Two stages need a margin that the data identify alone
     Rule(
         Choice.LEFT_TRUNCATION | _TWO_STAGES,
         None,
@@ -246,18 +259,30 @@ RULES = (
         "Kaplan-Meier or Cox margins, use margins='spline'.",
     ),
     Rule(
-        Choice.TERMINAL_EVENT | _TWO_STAGES | Choice.PARAMETRIC_MARGINS,
+        Choice.SEVERAL_TERMINAL_EVENTS | _TWO_STAGES | Choice.PARAMETRIC_MARGINS,
         None,
-        f"method='ifm' fits the margins first. {_TERMINAL_BIAS}",
+        f"{_TERMINAL_FIRST}. Several terminal events censor each other, and are not "
+        "independent, so none of their margins can be fitted alone.",
         "Leave method at 'auto', which fits everything at once.",
+    ),
+    Rule(
+        Choice.TERMINAL_EVENT
+        | Choice.SHARED_MARGINS
+        | _TWO_STAGES
+        | Choice.PARAMETRIC_MARGINS,
+        None,
+        f"{_TERMINAL_FIRST}, and a shared margin is also that of the members whom the "
+        "terminal event censors.",
+        "Give each member a margin of its own, or leave method at 'auto'.",
     ),
     # Under a terminal event, nonparametric margins need the copula-graphic estimator
     Rule(
         _COPULA_GRAPHIC,
         MarginCan.BE_COPULA_GRAPHIC,
-        "With terminal=, a margin cannot be fitted alone, as the terminal event "
-        "censors it informatively. Kaplan-Meier margins of exact and right-censored "
-        "times can be corrected for that, but Cox's and other curves cannot.",
+        "With terminal=, the margins cannot all be fitted alone, as the terminal event "
+        "censors the others informatively. Kaplan-Meier margins of exact and "
+        "right-censored times can be corrected for that, but Cox's and other curves "
+        "cannot.",
         _USE_SPLINES,
     ),
     Rule(

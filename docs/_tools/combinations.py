@@ -13,6 +13,7 @@ WORDS = {
     Choice.INTERVALS: "interval censoring",
     Choice.LEFT_TRUNCATION: "left truncation",
     Choice.TERMINAL_EVENT: "`terminal=`",
+    Choice.SEVERAL_TERMINAL_EVENTS: "several terminal members",
     Choice.COMPETING_RISKS: "competing risks",
     Choice.SUBCLUSTERS: "`subcluster=`",
     Choice.EXCHANGEABLE_MEMBERS: "no `member=`",

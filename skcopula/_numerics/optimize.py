@@ -32,6 +32,8 @@ Objective = Callable[[Array], Evaluation]
 _MAX_STEP = 5.0  # in any coordinate
 _MAX_HALVINGS = 50
 _ARMIJO = 1e-4
+# At a kink, each step shrinks to this share before it is taken, and gains nothing.
+_STALLED_SHARE, _MAX_STALLS = 1e-5, 3
 
 
 class Optimum(NamedTuple):
@@ -142,7 +144,7 @@ def maximize(
     than `short_step` in every coordinate, and takes that step too. The point may come
     to rest at its (k, 2) `bounds`. The search is given up at a `hopeless` point.
     """
-    point = start
+    point, n_stalls = start, 0
     value, gradient, exact = objective(point)
     information = information if exact is None else exact
     assert information is not None
@@ -161,7 +163,9 @@ def maximize(
         if length > _MAX_STEP:
             step *= _MAX_STEP / length
         accepted = line_search(objective, point, value, gradient, step, bounds)
-        if accepted is None:
+        taken = 0.0 if accepted is None else np.abs(accepted[0]).max()
+        n_stalls = n_stalls + 1 if taken < _STALLED_SHARE * min(length, 1.0) else 0
+        if accepted is None or n_stalls > _MAX_STALLS:
             return Optimum(point, value, information, n_iter, decrement < 1e-8)
         step, (value, new_gradient, exact) = accepted
         if exact is None:

@@ -234,7 +234,10 @@ def test_theta_under_competing_risks_is_refused_or_doubted():
             "'death' in .*after the terminal",
         ),
         (ClaytonSurvivalCopula(terminal="dead"), "terminal='dead' is not in the model"),
-        (ClaytonSurvivalCopula(terminal=1, method="ifm"), "Leave method at 'auto'"),
+        (
+            ClaytonSurvivalCopula(terminal=1, method="ifm", shared_margins=True),
+            "a shared margin is also",
+        ),
         (make_ifm_pipeline(ClaytonSurvivalCopula(terminal=1)), "without the pipeline"),
         (PlackettCopula(terminal=1, **STEPS), "need an Archimedean copula"),
         (MarshallOlkinCopula().set_params(terminal=1), "fail at one instant"),

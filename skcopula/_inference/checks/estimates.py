@@ -87,7 +87,7 @@ _STRATIFIED = Requirement(
     lambda result: result.outcomes.stratum is not None, "There are no strata."
 )
 _JOINT_INTERIOR = (
-    Requirement(lambda result: result.method == "mle", "The fit has two stages."),
+    Requirement(lambda result: result.fits_margins_jointly, "The fit has two stages."),
     Requirement(lambda result: not result.boundaries, "An estimate is on a boundary."),
 )
 BOUNDARY = Check("boundary", _boundary, (), BoundaryWarning)

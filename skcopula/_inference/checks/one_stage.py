@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from ..fit.covariance import Uncertainty
 from .base import Check
+from .moved_margins import MOVED_MARGINS
+from .terminal_events import SIMULTANEOUS_EVENTS, TERMINAL_FOLLOW_UP
 
 
 def checks(uncertainty: Uncertainty | None) -> list[Check]:
-    return []
+    return [SIMULTANEOUS_EVENTS, TERMINAL_FOLLOW_UP, MOVED_MARGINS]

@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._copulas.dependence import Dependence
+from ..._copulas.regression import DependenceRegression
 from ..._data.outcomes import Outcomes
 from ..._numerics.derivatives import difference_information
 from ..._numerics.optimize import maximize
@@ -22,10 +23,10 @@ from ..._threads import in_threads
 from ..._utils import Array, weighted_sum
 from ..model.joint import JointModel
 from ..model.likelihood import copula_log_likelihood, evaluate, event_log_hazards
-from ..model.parameter_layout import with_values
+from ..model.parameter_layout import ParameterLayout, with_values
 from .copula_stage import Search
 
-_MAX_ROUNDS = 6
+_MAX_ROUNDS, _MAX_ITERATIONS = 6, 200
 _DIFFERENCE_STEP = 1e-5
 
 # From a model and the mask of its dependence's free parameters, to a better model, the
@@ -122,13 +123,42 @@ def is_attained(dependence: Dependence, outcomes: Outcomes) -> bool:
     return all(boundary.attained for boundary in boundaries)
 
 
+def diverges(dependence: Dependence, outcomes: Outcomes) -> bool:
+    """Whether the fit has run off to perfect dependence, in all clusters or in some.
+
+    There the margins can line a cluster's failures up, and its density has no bound.
+    """
+    if dependence.is_perfect(outcomes.max_size):
+        return True
+    if not isinstance(dependence, DependenceRegression):
+        return False
+    assert outcomes.cluster_covariates is not None
+    with_events = outcomes.sum_by_cluster(outcomes.failed) > 1
+    predictor = dependence.coefficients @ outcomes.cluster_covariates[:, with_events]
+    if not predictor.size:
+        return False
+    extremes = dependence.theta_at(np.array([predictor.min(), predictor.max()]))
+    copula, further = dependence.copula, dependence.values[1:]
+    return any(
+        Dependence(copula, (theta, *further)).is_perfect(outcomes.max_size)
+        for theta in extremes.tolist()
+    )
+
+
 def maximize_locally(
-    model: JointModel, outcomes: Outcomes, free: Array
+    model: JointModel, outcomes: Outcomes, free: Array, fixed_margin: int | None = None
 ) -> tuple[JointModel, int, bool]:
-    """Find the nearest maximum. Also returns the iterations and the success."""
+    """Find the nearest maximum. Also returns the iterations and the success.
+
+    The margin at the position `fixed_margin` stays as it is.
+    """
     likelihood = JointLikelihood(model, outcomes, free)
     bounds = np.tile([-np.inf, np.inf], (len(likelihood.start), 1))
     bounds[: likelihood.n_free] = np.transpose([likelihood.low, likelihood.high])
+    if fixed_margin is not None:
+        layout = ParameterLayout.working(likelihood.n_free, model.known_margins)
+        rows = layout.margin_slices[fixed_margin]
+        bounds[rows] = likelihood.start[rows, None]
     with np.errstate(all="ignore"):
         information = likelihood.rough_information()
     if not np.isfinite(information).all():
@@ -136,10 +166,15 @@ def maximize_locally(
 
     def hopeless(point: Array) -> bool:
         moved = likelihood.dependence_at(point)
-        return bool(free.any()) and moved.is_perfect(outcomes.max_size)
+        return bool(free.any()) and diverges(moved, outcomes)
 
     optimum = maximize(
-        likelihood, likelihood.start, information, bounds=bounds, hopeless=hopeless
+        likelihood,
+        likelihood.start,
+        information,
+        max_iter=_MAX_ITERATIONS,
+        bounds=bounds,
+        hopeless=hopeless,
     )
     best = likelihood.model_at(optimum.point) or model
     return best, optimum.n_iter, optimum.converged
@@ -158,7 +193,7 @@ def maximize_jointly(
         free = model.dependence.interior(max_size)
         model, steps, converged = to_nearest(model, outcomes, free)
         n_iter += steps
-        if model.dependence.is_perfect(max_size):
+        if diverges(model.dependence, outcomes):
             break
         # A search of the whole range finds what a local one cannot: an end of the
         # range, or a higher peak.
@@ -168,7 +203,7 @@ def maximize_jointly(
         current = weighted_sum(values, outcomes.weight)
         gained = best.value - current > 1e-6 + 1e-11 * abs(current)
         to_an_end = (free & ~best.dependence.interior(max_size)).any()
-        if converged and not gained and not to_an_end:
-            return model, n_iter, True
+        if not gained and not to_an_end and (converged or steps < _MAX_ITERATIONS):
+            return model, n_iter, converged  # another round would only repeat this one
         model = replace(model, dependence=best.dependence)
     return model, n_iter, False

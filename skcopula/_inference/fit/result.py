@@ -96,6 +96,11 @@ class Result:
     def method(self) -> str:
         return self.specification.method
 
+    @property
+    def fits_margins_jointly(self) -> bool:
+        """Whether any margin was fitted together with the dependence."""
+        return self.specification.fits_margins_jointly
+
     @cached_property
     def boundaries(self) -> dict[str, Boundary]:
         """The estimates that lie at an end of their range."""
@@ -202,7 +207,7 @@ class Result:
     def _margins_follow(self) -> bool:
         """Whether the margins' estimates rest on the dependence, even near none."""
         selected = bool(self.model.terminal) or self.counts.delayed
-        return selected and self.method == "mle"
+        return selected and self.fits_margins_jointly
 
     @property
     def has_profile(self) -> bool:

@@ -70,6 +70,11 @@ class FitSpecification:
 
     kind = Choice.NONE  # what a subclass adds to a user's request
 
+    @property
+    def fits_margins_jointly(self) -> bool:
+        """Whether any margin is fitted together with the dependence."""
+        return self.method == "mle"
+
     def choices(self, outcomes: Outcomes) -> Choice:
         """This request, in the terms of the table of what combines."""
         explained = outcomes.covariates is not None or outcomes.stratum is not None
@@ -79,6 +84,7 @@ class FitSpecification:
                 Choice.INTERVALS: outcomes.upper is not None,
                 Choice.LEFT_TRUNCATION: outcomes.entry is not None,
                 Choice.TERMINAL_EVENT: self.terminal,
+                Choice.SEVERAL_TERMINAL_EVENTS: len(self.terminal) > 1,
                 Choice.COMPETING_RISKS: len(self.terminal) == outcomes.max_size,
                 Choice.SUBCLUSTERS: outcomes.subcluster is not None,
                 Choice.EXCHANGEABLE_MEMBERS: not outcomes.names,
@@ -167,7 +173,7 @@ class FitSpecification:
         return self.maximize_locally(model, outcomes, none_free)[0]
 
     def second_stage(self, stage: FirstStage) -> Result:
-        """Estimate the dependence; then, for "mle", everything together."""
+        """Estimate the dependence; then, in a joint fit, the margins with it."""
         outcomes, model = stage.outcomes, self.join(stage)
         margins = () if stage.margins is None else stage.margins.margins
         self.require_sound_at(stage)
@@ -177,7 +183,7 @@ class FitSpecification:
         dependence, value, n_iter = self.search(self.start, outcomes, hazards)
         model = replace(model, dependence=dependence)
         converged = all(margin.converged for margin in margins)
-        if self.method == "mle":
+        if self.fits_margins_jointly:
             model, n_iter, at_maximum = maximize_jointly(
                 model, outcomes, self.search, self.maximize_locally
             )

@@ -6,7 +6,8 @@ be fitted alone. With X = min(T1, T2, C), Y = min(T2, C) and event indicators d1
     L = (-1)^(d1 + d2) d^(d1 + d2) S(X, Y) / dX^d1 dY^d2
 
 which identifies S only where t1 <= t2. Parametric margins maximise this joint
-likelihood. Kaplan-Meier margins take the copula-graphic estimator.
+likelihood: all at once, or after the terminal member's margin is fitted alone ("ifm").
+Kaplan-Meier margins take the copula-graphic estimator.
 """
 
 from __future__ import annotations
@@ -19,9 +20,13 @@ from ..._combinations import MarginCan
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._storage.registry import stored
+from ..._utils import Array
+from ..fit.full_likelihood import maximize_locally
 from ..fit.result import Result
 from ..fit.specification import FirstStage, FitSpecification
+from ..model.joint import JointModel
 from .nonparametric_margins import fit_nonparametric_margins
+from .two_stage import TerminalFirstResult
 
 _FURTHER_STARTS = np.array([-1.0, 0.7, 1.8])  # of theta, on its link scale
 
@@ -29,7 +34,25 @@ _FURTHER_STARTS = np.array([-1.0, 0.7, 1.8])  # of theta, on its link scale
 @stored("SemiCompetingRecipe")
 @dataclass(frozen=True, eq=False)
 class SemiCompetingSpecification(FitSpecification):
-    """The first stage is only a start, unless the members are independent."""
+    """The first stage is only a start, but for a margin that can be fitted alone."""
+
+    @property
+    def _terminal_first(self) -> bool:
+        return self.method == "ifm" and bool(self.start.copula.links)
+
+    @property
+    def fits_margins_jointly(self) -> bool:
+        return self.method == "mle" or self._terminal_first
+
+    def maximize_locally(
+        self, model: JointModel, outcomes: Outcomes, free: Array
+    ) -> tuple[JointModel, int, bool]:
+        fixed_margin = self.terminal[0] if self._terminal_first else None
+        return maximize_locally(model, outcomes, free, fixed_margin)
+
+    def second_stage(self, stage: FirstStage) -> Result:
+        result = super().second_stage(stage)
+        return TerminalFirstResult.of(result) if self._terminal_first else result
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         stage = self.first_stage(outcomes, staged)
@@ -40,6 +63,9 @@ class SemiCompetingSpecification(FitSpecification):
             if is_graphic and not self.shared:
                 return fit_nonparametric_margins(self, stage)
             return replace(self, method="ifm").second_stage(stage)  # independence
+        penalized = MarginCan.SHARE_LIKELIHOOD not in stage.margins.abilities
+        if self._terminal_first or (penalized and self.method == "ifm"):
+            return self._fit_jointly(stage)
         return replace(self, method="mle")._fit_jointly(stage)
 
     def _fit_jointly(self, stage: FirstStage) -> Result:
@@ -47,6 +73,8 @@ class SemiCompetingSpecification(FitSpecification):
         result, outcomes = self.second_stage(stage), stage.outcomes
         competing = len(self.terminal) == outcomes.max_size
         doubtful = competing or result.boundaries or not result.converged
+        if self.nearby and not result.converged:
+            return result  # it began at a maximum of like data, and has run off
         if not doubtful or not self.start.estimated[:1].any():
             return result
         # Margins fitted alone favour independence, and can trap the optimiser there.
