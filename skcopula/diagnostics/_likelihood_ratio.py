@@ -6,7 +6,8 @@ If the smaller model puts one parameter on its boundary (Self and Liang 1987),
 
     p = [P(chi2(df) >= LR) + P(chi2(df - 1) >= LR)] / 2,   with chi2(0) = 0.
 
-If it puts several there, that is an upper bound (Kodde and Palm 1986).
+If it puts several there, that is an upper bound (Kodde and Palm 1986). A likelihood
+that takes the members of a cluster to be independent needs `_rao_scott`.
 """
 
 from __future__ import annotations
@@ -14,11 +15,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from scipy.stats import chi2
 
 from .._inference.fit.result import Result
+from .._inference.uncertainty.select import ignores_clusters
 from .._models.unwrap.fitted import unwrap
+from .._utils import warn
+from ..exceptions import InferenceWarning
 from ._nesting import dependence_within, margins_within, same_data
+from ._rao_scott import RaoScott, rao_scott
 
 _REQUEST = "likelihood_ratio_test"
 _ROUND_OFF = 1e-6
@@ -34,8 +40,10 @@ class LikelihoodRatioResult:
         Twice the gain in log-likelihood, and how often chance gives as much.
     df : int
         The number of parameters that the larger model adds.
-    method : {"chi-square", "boundary mixture", "boundary bound"}
+    method : {"chi-square", "boundary mixture", "boundary bound", "Rao-Scott"}
         The null distribution that gave the p-value.
+    design_effect : float
+        By how much the clusters inflate the statistic, if the models ignore them.
 
     Examples
     --------
@@ -51,6 +59,7 @@ class LikelihoodRatioResult:
     pvalue: float
     df: int
     method: str
+    design_effect: float = 1.0
 
 
 def _maximum_likelihood(estimator: Any) -> Result:
@@ -84,6 +93,24 @@ def _maximum_likelihood(estimator: Any) -> Result:
     return result
 
 
+def _allowing_for_clusters(smaller: Result, larger: Result, estimator: Any) -> RaoScott:
+    """The design effects; 1, with a warning, if the clusters cannot give them."""
+    predictor = unwrap(estimator).predictor
+    uncertainty = predictor.variance().uncertainty
+    if uncertainty.method == "inverse Hessian":
+        uncertainty = predictor.variance("sandwich").uncertainty
+    null = rao_scott(smaller, larger, uncertainty)
+    if null.design_effects.sum() > 0:
+        return null
+    warn(
+        "These models take the members of a cluster to be independent, and the larger "
+        "one lacks a standard error by which to correct for that. So the p-value may "
+        "be far too small. Its summary() names the estimate and the remedy.",
+        InferenceWarning,
+    )
+    return RaoScott(np.ones(len(null.design_effects)), np.inf)
+
+
 def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
     """Test a model against a larger one that contains it.
 
@@ -94,6 +121,9 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
     does in Clayton's copula and Clayton's does in BB1. The p-value is then from an
     equal mixture of the chi-square distributions with df and df - 1 degrees of freedom.
     If it lies on several boundaries, that mixture is an upper bound on the p-value.
+
+    If both models take the members of a cluster to be independent, the p-value allows
+    for the clusters by Rao and Scott's correction.
 
     Parameters
     ----------
@@ -118,8 +148,11 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
     >>> result.df, result.pvalue < 0.001
     (2, True)
     """
-    smaller, larger = sorted(
-        map(_maximum_likelihood, (first, second)), key=lambda fit: fit.n_parameters
+    fits = [
+        (_maximum_likelihood(estimator), estimator) for estimator in (first, second)
+    ]
+    (smaller, _), (larger, estimator) = sorted(
+        fits, key=lambda fit: fit[0].n_parameters
     )
     if not same_data(smaller.outcomes, larger.outcomes):
         raise ValueError(
@@ -154,9 +187,19 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
             "peak of its likelihood. Use fewer parameters."
         )
     statistic = 2 * gain if gain > _ROUND_OFF else 0.0
-    pvalue = float(chi2.sf(statistic, df))
+    design_effect = 1.0
+    if ignores_clusters(larger):
+        null = _allowing_for_clusters(smaller, larger, estimator)
+        design_effect = float(null.design_effects.mean())
+        if not n_boundaries:
+            pvalue = null.pvalue(statistic)
+            return LikelihoodRatioResult(
+                statistic, pvalue, df, "Rao-Scott", design_effect
+            )
+    pvalue = float(chi2.sf(statistic / design_effect, df))
     if not n_boundaries:
         return LikelihoodRatioResult(statistic, pvalue, df, "chi-square")
-    fewer = chi2.sf(statistic, df - 1) if df > 1 else statistic == 0
+    fewer = chi2.sf(statistic / design_effect, df - 1) if df > 1 else statistic == 0
     method = "boundary mixture" if n_boundaries == 1 else "boundary bound"
-    return LikelihoodRatioResult(statistic, float(pvalue + fewer) / 2, df, method)
+    pvalue = float(pvalue + fewer) / 2
+    return LikelihoodRatioResult(statistic, pvalue, df, method, design_effect)

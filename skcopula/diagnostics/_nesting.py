@@ -103,6 +103,19 @@ def margins_within(smaller: Result, larger: Result) -> Nesting | None:
         return _match(residuals, margins.params, bounds)
 
 
+def log_hazard_gradients(result: Result) -> Array:
+    """(records, p): d log H / d margins' parameters, in an order that fits share."""
+    query, order = _at_last_times(result.outcomes)
+    margins = result.model.known_margins
+
+    def log_hazards(params: Array) -> Array:
+        moved = margins.with_params(params) or margins
+        return np.log(moved.cumulative_hazard(query)[order])
+
+    with quietly():
+        return np.nan_to_num(_jacobian(log_hazards, margins.params), posinf=0, neginf=0)
+
+
 def _ordinary_params(result: Result) -> Array:
     """The dependence's estimate, moved off any point that all families share."""
     dependence = result.model.dependence

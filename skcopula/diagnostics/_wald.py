@@ -16,8 +16,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._inference.fit.covariance import Uncertainty
 from .._inference.reporting.summary import warn_of_missing_standard_errors
+from .._inference.uncertainty.degrees_of_freedom import joint_df
+from .._inference.uncertainty.prediction_intervals import warn_if_penalized
 from .._models.unwrap.fitted import unwrap
 from .._utils import Array, warn
 from ..exceptions import InferenceWarning
@@ -39,7 +40,7 @@ def _terms(
     return joint | apart
 
 
-def _test(estimate: Array, covariance: Array, uncertainty: Uncertainty) -> list[float]:
+def _test(estimate: Array, covariance: Array, df: float) -> list[float]:
     """The statistic and its p-value; NaN if the covariance cannot be inverted."""
     se, size = np.sqrt(covariance.diagonal()), len(estimate)
     if not (se > 0).all():
@@ -48,7 +49,7 @@ def _test(estimate: Array, covariance: Array, uncertainty: Uncertainty) -> list[
     if np.linalg.eigvalsh(correlation)[0] < 1e-10:
         return [np.nan, np.nan]
     statistic = float(scaled @ np.linalg.solve(correlation, scaled))
-    if (df := uncertainty.degrees_of_freedom) == np.inf:
+    if df == np.inf:
         return [statistic, stats.chi2.sf(statistic, size)]
     # For one coefficient this is the summary's t test.
     denominator_df = df - size + 1
@@ -80,8 +81,8 @@ def wald_test(
     pandas.DataFrame
         A row per term, with the columns ``statistic``, ``df`` and ``p``. If members
         have their own coefficients, a term has one row for all members and one for
-        each. The p-value is from the chi-square distribution or, with the jackknife,
-        from Hotelling's, which allows for the small number of clusters.
+        each. The p-value is from the chi-square distribution or, where a term rests on
+        few clusters, from Hotelling's, which allows for their number.
 
     Examples
     --------
@@ -120,13 +121,16 @@ def wald_test(
         chosen = dict.fromkeys(name for term in asked for name in known[term])
         tested = {" + ".join(asked): [*chosen]}
     uncertainty = fitted.predictor.variance(errors).uncertainty
-    if np.isnan(uncertainty.covariance.diagonal()[parameters.is_coefficient]).any():
+    unknown = np.isnan(uncertainty.covariance.diagonal()[parameters.is_coefficient])
+    if unknown.any() or set(names) & set(uncertainty.on_few_clusters):
         warn_of_missing_standard_errors(result, uncertainty)
+    else:
+        warn_if_penalized(result)
     rows, singular = [], []
     for term, columns in tested.items():
         at = [parameters.names.index(name) for name in columns]
         covariance = uncertainty.covariance[np.ix_(at, at)]
-        rows.append(_test(parameters.linked[at], covariance, uncertainty))
+        rows.append(_test(parameters.linked[at], covariance, joint_df(uncertainty, at)))
         if np.isnan(rows[-1][1]) and not np.isnan(covariance).any():
             singular.append(term)
     if singular:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,12 +26,46 @@ class Uncertainty(NamedTuple):
     infinite: tuple[str, ...] = ()  # the parameters that have no finite estimate
     on_few_clusters: tuple[str, ...] = ()  # these have a doubtful standard error
     stretches: Array | None = None  # (2, p): factors on a Wald interval's two halves
+    # (p,): the degrees of freedom of estimates that rest on few of the clusters, and
+    # inf for the others. None if there are no such estimates.
+    scarce_df: Array | None = None
+    baseline_df: Array | None = None  # the same, with baselines that follow from those
+    # Of all working parameters, if the reported ones are too collinear to predict from.
+    working_covariance: Array | None = None
 
     @property
-    def finite_df(self) -> float:
-        """The degrees of freedom, capped where Student's t is as good as normal."""
-        return min(self.degrees_of_freedom, 1e10)
+    def df(self) -> Array:
+        """(p,): each parameter's degrees of freedom."""
+        common = np.full(len(self.covariance), self.degrees_of_freedom)
+        df = self.scarce_df if self.baseline_df is None else self.baseline_df
+        return common if df is None else np.where(df < np.inf, df, common)
 
-    def quantile(self, level: float) -> float:
-        """How many standard errors an interval reaches on either side."""
-        return float(stdtrit(self.finite_df, (1 + level) / 2))
+    @property
+    def scarce(self) -> Array:
+        """The positions of the estimates that have degrees of freedom of their own."""
+        df = np.empty(0) if self.scarce_df is None else self.scarce_df
+        return np.flatnonzero(df < np.inf)
+
+    def df_of(self, variance: Array, covariances: Iterable[tuple[int, Array]]) -> Array:
+        """The degrees of freedom of other estimates, given how they move with these.
+
+        A parameter with the correlation R explains the share R^2 of the variance, which
+        by Satterthwaite (1946) leaves at most df / R^4 degrees of freedom.
+        """
+        least = np.full(np.shape(variance), self.degrees_of_freedom)
+        for position, covariance in covariances:
+            product = variance * self.covariance[position, position]
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                explained = np.minimum(covariance**2 / product, 1.0)
+                least = np.fmin(least, self.df[position] / explained**2)
+        return least
+
+
+def finite(df: Array | float) -> Array:
+    """Degrees of freedom, capped where Student's t is as good as normal."""
+    return np.minimum(df, 1e10)
+
+
+def t_quantile(level: float, df: Array | float) -> Array:
+    """How many standard errors an interval reaches on either side."""
+    return stdtrit(finite(df), (1 + level) / 2)

@@ -14,23 +14,27 @@ from ..._numerics.derivatives import difference_within
 from ..._parameters import Parameters, exp
 from ..._utils import Array, warn
 from ...exceptions import BoundaryWarning, InferenceWarning
-from ..fit.covariance import Uncertainty
+from ..fit.covariance import Uncertainty, finite, t_quantile
 from ..fit.result import Result
+from ..uncertainty.degrees_of_freedom import too_few_clusters
 from ..uncertainty.jackknife import profile_interval_end, theta_interval
+from ..uncertainty.partial_jackknife import METHOD as PARTIAL
+from ..uncertainty.prediction_intervals import warn_if_penalized
 
 _STEP = 1e-5
 # With this share of the records in one cluster, a 95% interval covers under 88%.
 _DOMINANT_SHARE, _DOMINANT_SIZE = 0.25, 50
 
 
-def _warn_if_one_cluster_dominates(result: Result, uncertainty: Uncertainty) -> None:
+def _warn_if_one_cluster_dominates(result: Result, uncertainty: Uncertainty) -> bool:
     """Such a cluster draws the first stage to itself, and so hides its own error."""
     counts, model = result.counts, result.model
     share = counts.max_size / counts.records
-    if (
+    if dominated := bool(
         counts.max_size >= _DOMINANT_SIZE
         and share > _DOMINANT_SHARE
-        and uncertainty.method == "two-stage sandwich"
+        and uncertainty.method in ("two-stage sandwich", PARTIAL)
+        and result.method != "mle"
         and model.known_margins.shared
         and model.dependence.estimated.any()
     ):
@@ -38,9 +42,10 @@ def _warn_if_one_cluster_dominates(result: Result, uncertainty: Uncertainty) -> 
             f"One cluster holds {min(share, 1):.0%} of the records. Margins that are "
             "fitted first follow that cluster's own luck, so the estimates may be "
             "further off than their standard errors say. Use method='mle' with "
-            "parametric margins, or errors='jackknife'.",
+            "parametric margins, which gives that cluster less weight.",
             InferenceWarning,
         )
+    return dominated
 
 
 def _coefficients_or_all(names: tuple[str, ...], parameters: Parameters) -> list[str]:
@@ -51,7 +56,8 @@ def _coefficients_or_all(names: tuple[str, ...], parameters: Parameters) -> list
 
 def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) -> None:
     """Say why some standard errors are NaN, or are not to be trusted."""
-    _warn_if_one_cluster_dominates(result, uncertainty)
+    dominated = _warn_if_one_cluster_dominates(result, uncertainty)
+    warn_if_penalized(result)
     parameters, boundaries = result.parameters(), result.boundaries
     values = dict(zip(parameters.names, parameters.values, strict=True))
     for name, boundary in boundaries.items():
@@ -72,12 +78,8 @@ def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) ->
             "another, or drop the term.",
             InferenceWarning,
         )
-    if few := uncertainty.on_few_clusters:
-        warn(
-            f"Fewer than 10 clusters inform {[*few[:8]]}, so their standard errors may "
-            "be far too small. Merge rare levels, or give theta fewer covariates.",
-            InferenceWarning,
-        )
+    if uncertainty.on_few_clusters and not dominated:
+        warn(" ".join(too_few_clusters(result, uncertainty)), InferenceWarning)
     if infinite := uncertainty.infinite:
         named = _coefficients_or_all(infinite, parameters)
         warn(
@@ -170,7 +172,7 @@ def _derived_rows(
 
 
 def _ratio_columns(
-    parameters: Parameters, se: Array, ends: Array, df: float
+    parameters: Parameters, se: Array, ends: Array, df: Array
 ) -> dict[str, Array]:
     """Each kind of coefficient as a ratio with its interval, and Wald's p-values."""
     columns = {}
@@ -182,7 +184,7 @@ def _ratio_columns(
     if (tested := parameters.is_coefficient).any():
         columns["p"] = np.full(len(se), np.nan)
         statistic = parameters.linked[tested] / se[tested]
-        columns["p"][tested] = 2 * stdtr(df, -np.abs(statistic))
+        columns["p"][tested] = 2 * stdtr(finite(df[tested]), -np.abs(statistic))
     return columns
 
 
@@ -193,32 +195,39 @@ def summary_table(
 
     An estimate on a boundary gets a one-sided likelihood-ratio interval.
     """
-    parameters, quantile = result.parameters(), uncertainty.quantile(level)
+    parameters, df = result.parameters(), uncertainty.df
+    quantile = t_quantile(level, df)
     variance = uncertainty.covariance.diagonal()
     se = np.where(parameters.estimated, np.sqrt(variance), np.nan)
-    half_width = np.outer([-quantile, quantile], se)
+    half_width = np.outer([-1, 1], quantile * se)
     if uncertainty.stretches is not None:
         half_width *= uncertainty.stretches
     ends = parameters.linked + half_width
     if uncertainty.theta_scale is not None and not np.isnan(se[0]):
-        ends[:, 0] = theta_interval(result, uncertainty, quantile)
+        ends[:, 0] = theta_interval(result, uncertainty, quantile[0])
     for name in result.boundaries:
         position = parameters.names.index(name)
         end = result.boundary_interval_end(name, level)
-        few = uncertainty.method == "jackknife" and result.model.copula.continuous
+        scarce = position in uncertainty.scarce
+        few = scarce or uncertainty.method == "jackknife"
+        few &= result.model.copula.continuous and uncertainty.method.endswith(
+            "jackknife"
+        )
         at_independence = name == "theta" and parameters.linked[position] == 0
         if few and at_independence and result.has_profile:
-            end = profile_interval_end(result, end, level)
+            n_clusters = df[position] + 1 if scarce else result.counts.clusters
+            end = profile_interval_end(result, end, level, n_clusters)
         if not np.isnan(end):
             ends[:, position] = parameters.linked[position], end
     ends = np.array([parameters.clip(end) for end in ends])
     lower, upper = np.sort([parameters.values_at(end) for end in ends], axis=0)
     natural_se = se * np.abs(parameters.link_derivatives)
     columns = {"se": natural_se, "lower": lower, "upper": upper}
-    columns |= _ratio_columns(parameters, se, ends, uncertainty.finite_df)
+    columns |= _ratio_columns(parameters, se, ends, df)
     split = len(result.model.dependence.names)
     covariance = uncertainty.covariance[:split, :split]
-    derived = np.reshape(_derived_rows(result, covariance, ends, quantile), (-1, 3))
+    widest = quantile[:split].max(initial=0.0)
+    derived = np.reshape(_derived_rows(result, covariance, ends, widest), (-1, 3))
     rows = np.array([*columns.values()]).T
     first, names = _named_estimates(result, parameters)
     table, after = np.full((len(names), 1 + len(columns)), np.nan), split + len(derived)

@@ -12,7 +12,7 @@ Under nonparametric margins, psi includes the curves' values at evaluation point
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from ..._utils import Array
 from ..fit.result import Result
 from ..model.joint import JointModel
 from ..model.parameter_layout import ParameterLayout, with_values
+from .refits import Spread
 from .sandwich import weighted_products
 
 _STEP = 1e-4  # in standard errors
@@ -46,14 +47,28 @@ class Question(NamedTuple):
     reads_earlier_times: bool = False
 
 
-def nonparametric_variance(result: Result, question: Question, change: Change) -> Array:
-    """Var(g), for the sandwich V of the parameters and the curves' values together."""
+def nonparametric_spread(
+    result: Result,
+    question: Question,
+    change: Change,
+    positions: Array,
+    among: Array | None = None,
+) -> Spread:
+    """Var(g), for the sandwich V of the parameters and the curves' values together.
+
+    Only the clusters in the mask `among` count; by default, all.
+    """
     points = _evaluation_points(result, question)
     nothing = MarginData.of_times(np.empty(0))
     queries = [nothing if on_curve is None else on_curve.query for on_curve in points]
     influence = np.nan_to_num(result.influence(queries))
+    if among is not None:
+        influence *= among
     covariance = weighted_products(influence, result.outcomes)
-    return delta_variance(change, partial(_perturb_curves, result, points), covariance)
+    rows = result.jacobians().reported[positions]
+    rows = np.pad(rows, [(0, 0), (0, len(covariance) - rows.shape[1])])
+    perturb = partial(_perturb_curves, result, points)
+    return delta_spread(change, perturb, covariance, rows)
 
 
 def directional_derivatives(
@@ -69,15 +84,21 @@ def directional_derivatives(
             yield np.array(np.nan)
 
 
-def delta_variance(change: Change, perturb: Perturb, covariance: Array) -> Array:
-    """Var(g). The r_k come from the correlation matrix, so that units do not matter."""
+def delta_spread(
+    change: Change, perturb: Perturb, covariance: Array, rows: Array
+) -> Spread:
+    """Var(g), and its covariance with each element of rows @ psi.
+
+    The r_k come from the correlation matrix, so that units do not matter.
+    """
     scale = np.sqrt(covariance.diagonal())
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     kept = values > 1e-12
     directions = (vectors[:, kept] * np.sqrt(values[kept])).T * scale
     derivatives = directional_derivatives(change, perturb, directions)
-    return sum((derivative**2 for derivative in derivatives), np.array(0.0))
+    terms = map(Spread.of, derivatives, directions @ rows.T)
+    return reduce(Spread.plus, terms, Spread.none(len(rows)))
 
 
 def _evaluation_points(

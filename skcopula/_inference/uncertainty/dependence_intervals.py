@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 from ..._copulas.regression import DependenceRegression
 from ..._numerics.derivatives import difference_quotient, forward_difference
 from ..._utils import Array
-from ..fit.covariance import Uncertainty
+from ..fit.covariance import Uncertainty, t_quantile
 from ..fit.result import Result
 from ..model.parameter_layout import with_values
 
@@ -52,20 +52,34 @@ def on_working_axes(result: Result, design: Array) -> tuple[Result, Array]:
     return replace(result, model=model, data=data), turned
 
 
-def _reach(gradients: Array, uncertainty: Uncertainty, level: float) -> Array:
-    """Half the intervals, z sqrt(g' V g), for (k, n) gradients g in the first k."""
-    covariance = uncertainty.covariance[: len(gradients), : len(gradients)]
-    variance = np.sum(np.nan_to_num(covariance) @ gradients * gradients, axis=0)
+def _reach(
+    fitted: DependenceRegression,
+    gradients: Array,
+    uncertainty: Uncertainty,
+    level: float,
+) -> Array:
+    """Half the intervals, t sqrt(g' V g), for (k, n) gradients g in the first k."""
+    size, jacobian = len(gradients), np.eye(len(gradients))
+    covariance = uncertainty.covariance[:size, :size]
     unknown = gradients[np.isnan(covariance.diagonal())].any(axis=0)
-    se = np.sqrt(np.where(unknown, np.nan, np.maximum(variance, 0.0)))
-    return uncertainty.quantile(level) * se
+    if uncertainty.working_covariance is not None:
+        jacobian = fitted.parameters(fitted.max_size).jacobian[:size, :size]
+        covariance = uncertainty.working_covariance[:size, :size]
+        gradients = jacobian.T @ gradients
+    products = np.nan_to_num(covariance) @ gradients
+    variance = np.maximum(np.sum(products * gradients, axis=0), 0.0)
+    scarce = uncertainty.scarce[uncertainty.scarce < size]
+    df = uncertainty.df_of(
+        variance, zip(scarce, jacobian[scarce] @ products, strict=True)
+    )
+    return t_quantile(level, df) * np.sqrt(np.where(unknown, np.nan, variance))
 
 
 def predictor_interval(
     fitted: DependenceRegression, design: Array, uncertainty: Uncertainty, level: float
 ) -> Array:
     """The (2, n) Wald intervals of the linear predictor at a (q, n) design."""
-    reach = _reach(design, uncertainty, level)
+    reach = _reach(fitted, design, uncertainty, level)
     return fitted.coefficients @ design + np.outer([-1, 1], reach)
 
 
@@ -86,5 +100,5 @@ def tau_interval(
     slope = forward_difference(
         lambda h: kendall_taus(fitted, predictor + h), _STEP, tau
     )
-    reach = _reach(np.vstack([design * slope, further]), uncertainty, level)
+    reach = _reach(fitted, np.vstack([design * slope, further]), uncertainty, level)
     return np.tanh(np.arctanh(tau) + np.outer([-1, 1], reach / (1 - tau**2)))

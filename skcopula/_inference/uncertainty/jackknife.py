@@ -27,9 +27,11 @@ from ...exceptions import InferenceWarning
 from ..fit.covariance import Uncertainty
 from ..fit.result import Result
 from ..fit.specification import FitSpecification
+from .effective_clusters import EffectiveClusters
 from .refits import Refits, margin_covariances, warm_start
 from .replicates import FIT_FAILURES, quietly
 from .sandwich import blank
+from .working_scale import has_far_origin, with_working, working_shifts
 
 _MAX_REFITS = 20_000
 # The share of its weight that a cluster keeps where the model cannot do without it.
@@ -41,6 +43,7 @@ class LeaveOneOut(NamedTuple):
 
     refits: Refits
     estimates: Array  # (n, p): their `Result.parameters`, on the link scales
+    clusters: Array  # (n,): the one that each lacks
 
 
 def _fit_without(
@@ -65,23 +68,25 @@ def _fit_without(
     return None
 
 
-def leave_one_out(result: Result) -> LeaveOneOut:
+def leave_one_out(result: Result, clusters: Array | None = None) -> LeaveOneOut:
+    """Refit without each of some `clusters`; by default, of all."""
     outcomes = result.outcomes
     if not outcomes.sampling and not are_counts(outcomes.weight):
         raise ValueError(
             "The jackknife leaves out one cluster at a time, but these frequencies are "
             "not whole numbers. Use weight_type='sampling', or errors='sandwich'."
         )
+    clusters = np.arange(outcomes.n_clusters) if clusters is None else clusters
     remedy = "With so many, use errors='sandwich'."
-    check_limit(outcomes.n_clusters, _MAX_REFITS, "clusters to leave out", remedy)
+    check_limit(len(clusters), _MAX_REFITS, "clusters to leave out", remedy)
     weight = outcomes.weight_or_ones
     counts = np.ones(len(weight)) if outcomes.sampling else np.round(weight)
     margins = result.model.known_margins.pinned(result.specification.margins)
     specification = replace(warm_start(result), margins=margins)
     with quietly():
-        refits = [_fit_without(result, specification, i) for i in range(len(counts))]
+        refits = [_fit_without(result, specification, i) for i in clusters.tolist()]
     fitted = [refit for refit in refits if refit is not None]
-    succeeded = np.array([refit is not None for refit in refits])
+    succeeded = np.array([refit is not None for refit in refits], dtype=bool)
     if len(fitted) > 1 and not succeeded.all():
         warn(
             f"Without {np.sum(~succeeded)} of the {len(refits)} clusters the model has "
@@ -89,32 +94,43 @@ def leave_one_out(result: Result) -> LeaveOneOut:
             "fewer parameters (shared or exponential margins), or more data.",
             InferenceWarning,
         )
-    models, counts = [refit.model for refit in fitted], counts[succeeded]
+    clusters = clusters[succeeded]
+    models, counts = [refit.model for refit in fitted], counts[clusters]
     estimates = np.array([refit.parameters().linked for refit in fitted])
-    return LeaveOneOut(Refits(models, counts, float(counts.sum()) - 1), estimates)
+    estimates = estimates.reshape(len(fitted), len(result.parameters().names))
+    return LeaveOneOut(Refits(models, counts, counts.sum() - 1.0), estimates, clusters)
 
 
-def jackknife_uncertainty(result: Result, jackknife: LeaveOneOut) -> Uncertainty:
-    (refits, estimates), parameters = jackknife, result.parameters()
-    covariance, theta_scale = np.full((len(parameters.names),) * 2, np.nan), None
+def jackknife_uncertainty(
+    result: Result, jackknife: LeaveOneOut, effective: EffectiveClusters
+) -> Uncertainty:
+    (refits, estimates, _), parameters = jackknife, result.parameters()
+    covariance, scale = np.full((len(parameters.names),) * 2, np.nan), None
     if len(estimates) > 1:
         deviations = refits.deviations(estimates)
         unknown = np.ptp(estimates, axis=0) <= 1e-9 * np.abs(parameters.linked)
         unknown |= np.isin(parameters.names, [*result.boundaries])
         covariance = blank(deviations.T @ deviations, unknown & parameters.estimated)
-        theta_scale = _theta_scale(result, jackknife)
+        if result.free.size:
+            size = effective.size if effective.scarce[0] else None
+            scale = theta_scale(result, refits, estimates[:, 0], size)
     by_margin = margin_covariances(result.model, covariance)
-    df = max(refits.inflation, 1)
-    return Uncertainty(covariance, "jackknife", by_margin, df, theta_scale=theta_scale)
+    df = max(float(refits.inflation), 1)
+    uncertainty = Uncertainty(covariance, "jackknife", by_margin, df, theta_scale=scale)
+    if len(estimates) <= 1 or not has_far_origin(result):
+        return uncertainty
+    deviations = refits.deviations(working_shifts(result, estimates))
+    return with_working(result, uncertainty, deviations.T @ deviations)
 
 
-def _theta_scale(
-    result: Result, jackknife: LeaveOneOut
+def theta_scale(
+    result: Result, refits: Refits, thetas: Array, size: float | None
 ) -> tuple[float, float, float] | None:
     """Theta, less its bias, on the scale log(expm1(link-scale theta) + offset).
 
     Few clusters underestimate theta, and its standard error then shrinks with it, down
-    to a floor that the events in a cluster set. This scale evens that out.
+    to a floor that the events in a cluster set. This scale evens that out. `size` is
+    that of the clusters behind theta, if it is not the mean size.
     """
     dependence, counts = result.model.dependence, result.counts
     if dependence.names[:1] != ["theta"] or not result.free[0]:
@@ -122,10 +138,10 @@ def _theta_scale(
     starts_at_independence = dependence.bounds(counts.max_size)[0, 0] == 0
     if not (starts_at_independence and dependence.copula.continuous):
         return None
-    refits, estimates = jackknife
-    offset = min(0.5 * counts.clusters / counts.events, 1.0)
+    clusters = counts.clusters if size is None else counts.records / size
+    offset = min(0.5 * clusters / counts.events, 1.0)
     estimate = np.log(np.expm1(dependence.params[0]) + offset)
-    values = np.log(np.expm1(estimates[:, 0]) + offset)
+    values = np.log(np.expm1(thetas) + offset)
     se = float(np.linalg.norm(refits.deviations(values)))
     mean = np.average(values, weights=refits.counts)
     bias = refits.inflation * (mean - estimate)
@@ -142,13 +158,13 @@ def theta_interval(result: Result, uncertainty: Uncertainty, quantile: float) ->
     return np.array([min(lower, link_value), max(upper, link_value)])
 
 
-def _cutoff(result: Result, level: float) -> float:
+def _cutoff(result: Result, level: float, size: float) -> float:
     """The likelihood ratio at the upper end of a normal variance component.
 
     The margins' mean uses up one of its degrees of freedom, and so does each covariate
     that is constant within the clusters.
     """
-    outcomes, size, used = result.outcomes, result.counts.clusters, 1
+    outcomes, used = result.outcomes, 1
     if (covariates := outcomes.covariates) is not None:
         firsts = covariates[:, outcomes.offsets[outcomes.cluster]]
         used += int((covariates == firsts).all(axis=1).sum())
@@ -156,14 +172,17 @@ def _cutoff(result: Result, level: float) -> float:
     return float(size * (share - 1 - np.log(share)))
 
 
-def profile_interval_end(result: Result, nearest: float, level: float) -> float:
+def profile_interval_end(
+    result: Result, nearest: float, level: float, n_clusters: float
+) -> float:
     """Widen the interval of a theta at independence, which kept the margins fixed.
 
     With few clusters the margins can take up much of the dependence, so they are
     fitted again at each theta, and the cutoff allows for them.
     """
     copula = result.model.copula
-    floor = result.log_likelihood - result.design_effect * _cutoff(result, level) / 2
+    cutoff = _cutoff(result, level, n_clusters)
+    floor = result.log_likelihood - result.design_effect * cutoff / 2
     high = result.model.dependence.bounds(result.counts.max_size)[0, 1]
 
     @cache

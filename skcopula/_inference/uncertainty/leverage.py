@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._data.outcomes import Outcomes
+from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.collection import Margins
 from ..._utils import Array
 from ..fit.dependence_regression import informative_design
@@ -50,6 +50,22 @@ def _within_strata(values: Array, stratum: Array) -> tuple[Array, Array]:
     sizes = np.maximum(np.bincount(stratum), 1)
     means = np.array([np.bincount(stratum, row, len(sizes)) / sizes for row in values])
     return values - means[:, stratum], means
+
+
+def least_squares(data: MarginData) -> tuple[Array, Array]:
+    """The covariates X, centred in their strata and scaled, and (X W X')^-1."""
+    assert data.covariates is not None
+    covariates, weight = data.covariates, data.frequencies
+    if data.stratum is None:
+        design = covariates - (covariates @ weight / weight.sum())[:, None]
+    else:
+        totals = np.maximum(np.bincount(data.stratum, weight), 1e-300)
+        means = [np.bincount(data.stratum, row * weight) / totals for row in covariates]
+        design = covariates - np.array(means)[:, data.stratum]
+    products = (design if data.weight is None else design * weight) @ design.T
+    norms = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1.0))
+    design /= norms[:, None]
+    return design, np.linalg.pinv(products / np.outer(norms, norms), hermitian=True)
 
 
 def _full_rank_at_both_ends(covariates: Array, cluster: Array, stratum: Array) -> bool:

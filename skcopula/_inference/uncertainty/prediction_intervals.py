@@ -10,6 +10,7 @@ from ..._data.outcomes import Outcomes
 from ..._parameters import exp
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
+from ..fit.result import Result
 from .delta_method import Question
 from .replicates import quietly
 from .variance import VarianceEstimate
@@ -18,7 +19,19 @@ from .variance import VarianceEstimate
 _ROUND_OFF = 1e-11
 
 
-def _warn_if_missing(missing: Array) -> None:
+def warn_if_penalized(result: Result) -> None:
+    if any(margin.penalized for margin in result.model.known_margins.margins):
+        warn(
+            "A margin is penalised. Its standard errors, confidence intervals and "
+            "p-values ignore the penalty's bias, so the intervals may miss the truth "
+            "far more often than their level says. For inference, fit without the "
+            "penalizer.",
+            InferenceWarning,
+        )
+
+
+def _warn_of_flaws(variance: VarianceEstimate, missing: Array) -> None:
+    warn_if_penalized(variance.result)
     if missing.any():
         warn(
             f"{missing.sum():,} of the {missing.size:,} predictions rest on an "
@@ -37,11 +50,11 @@ def survival_interval(
     Source: Kalbfleisch and Prentice (2002), section 1.4.
     """
     with quietly():
-        se = variance.relative_se(question, estimate)
+        relative = variance.relative_reach(question, estimate, level)
         hazard = -np.log(estimate)
         inside = (estimate > 0) & (hazard > _ROUND_OFF)
-        reach = np.where(inside, variance.uncertainty.quantile(level) * se / hazard, 0)
-        reach[np.isnan(se) & (estimate > 0) & (estimate < 1)] = np.nan
+        reach = np.where(inside, relative / hazard, 0)
+        reach[np.isnan(relative) & (estimate > 0) & (estimate < 1)] = np.nan
         # An estimate on a boundary can be wrong on one side only.
         down, up = reach**2, reach**2
         for model in variance.far_from_boundaries(level):
@@ -50,7 +63,7 @@ def survival_interval(
             down, up = down + np.minimum(moved, 0) ** 2, up + np.maximum(moved, 0) ** 2
         lower = np.exp(-hazard * exp(np.sqrt(up)))
         upper = np.exp(-hazard * exp(-np.sqrt(down)))
-    _warn_if_missing(np.isnan(lower) & ~np.isnan(estimate))
+    _warn_of_flaws(variance, np.isnan(lower) & ~np.isnan(estimate))
     return np.minimum(lower, estimate), np.maximum(upper, estimate)
 
 
@@ -61,9 +74,8 @@ def difference_interval(
     # By the delta method, se(exp(d)) / exp(d) = se(d).
     positive = question._replace(answer=lambda model: np.exp(question.answer(model)))
     with quietly():
-        se = variance.relative_se(positive, np.exp(estimate))
-    _warn_if_missing(np.isnan(se))
-    reach = variance.uncertainty.quantile(level) * se
+        reach = variance.relative_reach(positive, np.exp(estimate), level)
+    _warn_of_flaws(variance, np.isnan(reach))
     return np.maximum(estimate - reach, -1.0), np.minimum(estimate + reach, 1.0)
 
 
@@ -82,11 +94,11 @@ def median_interval(
     question = Question(lambda fit: fit.known_margins.cumulative_hazard(asked), asked)
     with quietly():
         hazard = question.answer(variance.result.model)
-        se = variance.relative_se(question, hazard)
+        reach = variance.relative_reach(question, hazard, level)
     # A curve that falls straight to 0 at its median says nothing of its variance.
-    missing = known & np.isnan(se)
-    _warn_if_missing(missing)
-    reach = variance.uncertainty.quantile(level) * np.nan_to_num(se)
+    missing = known & np.isnan(reach)
+    _warn_of_flaws(variance, missing)
+    reach = np.nan_to_num(reach)
     lower = margins.inverse(np.log(2) * exp(-reach), design)
     upper = margins.inverse(np.log(2) * exp(reach), design)
     return np.where(missing, np.nan, lower), np.where(missing, np.nan, upper)

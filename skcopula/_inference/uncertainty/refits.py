@@ -10,7 +10,7 @@ resamples. Source: Efron and Tibshirani (1993), chapters 6 and 11.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,6 +25,26 @@ from ..model.parameter_layout import ParameterLayout
 from .sandwich import propagate
 
 
+class Spread(NamedTuple):
+    """The variance of an answer, and its covariance with each of some parameters."""
+
+    variance: Array
+    covariances: list[Array]
+
+    @classmethod
+    def none(cls, size: int, value: float = 0.0) -> Spread:
+        return cls(np.array(value), [np.array(value)] * size)
+
+    @classmethod
+    def of(cls, change: Array, shifts: Array, count: float = 1.0) -> Spread:
+        """The products of a change in the answer, and the shifts that come with it."""
+        return cls(count * change**2, [count * shift * change for shift in shifts])
+
+    def plus(self, other: Spread) -> Spread:
+        pairs = zip(self.covariances, other.covariances, strict=True)
+        return Spread(self.variance + other.variance, [a + b for a, b in pairs])
+
+
 class Refits(NamedTuple):
     """The refitted models, without their data."""
 
@@ -37,20 +57,50 @@ class Refits(NamedTuple):
         centred = values - np.average(values, axis=0, weights=self.counts)
         return (centred.T * np.sqrt(self.counts * self.inflation / self.counts.sum())).T
 
-    def variance(self, quantity: Callable[[JointModel], Array]) -> Array:
-        """The variance of each element of a quantity that is near 0, in one pass."""
-        total = squares = np.array(0.0)
-        answered = []
+    def _changes(
+        self, change: Callable[[JointModel], Array], result: Result, positions: Array
+    ) -> Iterator[tuple[Array, Array, float]]:
+        """Each refit's change in an answer and in some parameters, and its count."""
         for model, count in zip(self.models, self.counts, strict=True):
-            # A refit's curve may end before a time that the quantity takes as given.
+            # A refit's curve may end before a time that the answer takes as given.
             with suppress(ValueError):
-                value = quantity(model)
-                total, squares = total + count * value, squares + count * value**2
-                answered.append(count)
+                shifts = np.empty(0)
+                if len(positions):
+                    linked = replace(result, model=model).parameters().linked
+                    shifts = (linked - result.parameters().linked)[positions]
+                yield change(model), shifts, count
+
+    def squares(
+        self, change: Callable[[JointModel], Array], result: Result, positions: Array
+    ) -> Spread:
+        """The sums of squares and products of the changes from a `result`."""
+        total, answered = Spread.none(len(positions)), 0
+        for terms in self._changes(change, result, positions):
+            total, answered = total.plus(Spread.of(*terms)), answered + 1
+        return (
+            total
+            if answered >= len(self.models) / 4
+            else Spread.none(len(positions), np.nan)
+        )
+
+    def spread(
+        self, change: Callable[[JointModel], Array], result: Result, positions: Array
+    ) -> Spread:
+        """The spread of an answer between the refits, in one pass."""
+        squares, answered = Spread.none(len(positions)), []
+        total, total_shifts = np.array(0.0), np.zeros(len(positions))
+        for value, shifts, count in self._changes(change, result, positions):
+            squares = squares.plus(Spread.of(value, shifts, count))
+            total, total_shifts = total + count * value, total_shifts + count * shifts
+            answered.append(count)
         if len(answered) < max(2, len(self.models) / 4):
-            return np.array(np.nan)
+            return Spread.none(len(positions), np.nan)
         size = sum(answered)
-        return self.inflation * np.maximum(squares / size - (total / size) ** 2, 0.0)
+        variance, covariances = squares.plus(Spread.of(total, total_shifts, -1 / size))
+        factor = self.inflation / size
+        return Spread(
+            factor * np.maximum(variance, 0), [factor * c for c in covariances]
+        )
 
 
 def warm_start(result: Result) -> FitSpecification:

@@ -25,6 +25,7 @@ from ..fit.estimating_equations import two_stage_equations
 from ..fit.result import Result
 from ..model.joint import JointModel
 from ..model.parameter_layout import ParameterLayout
+from .working_scale import has_far_origin, on_all_working
 
 
 @singledispatch
@@ -43,7 +44,10 @@ def analytic_uncertainty(result: Result, method: str = "auto") -> Uncertainty:
         working = covariance_of(influence, result.outcomes)
     covariance = blank(propagate(jacobians.reported, working), jacobians.on_boundary)
     by_margin = [propagate(jacobian, working) for jacobian in jacobians.by_margin]
-    return Uncertainty(covariance, name, by_margin)
+    uncertainty = Uncertainty(covariance, name, by_margin)
+    if has_far_origin(result):
+        return uncertainty._replace(working_covariance=on_all_working(result, working))
+    return uncertainty
 
 
 def cluster_influence(result: Result) -> Array:

@@ -3,29 +3,39 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..._margins.perturbation import without_separation
 from ..._threads import threads
 from ..._utils import Array
-from ..fit.covariance import Uncertainty
+from ..fit.covariance import Uncertainty, t_quantile
 from ..fit.likelihood_ratio import ratio_at_fixed_margins
 from ..fit.result import Result
 from ..model.joint import JointModel
 from ..model.parameter_layout import with_values
 from .bootstrap import bootstrap_refits, bootstrap_uncertainty
+from .degrees_of_freedom import with_degrees_of_freedom
 from .delta_method import (
+    Change,
     Question,
-    delta_variance,
+    delta_spread,
     directional_derivatives,
-    nonparametric_variance,
+    nonparametric_spread,
 )
+from .effective_clusters import EffectiveClusters, effective_clusters
 from .jackknife import LeaveOneOut, jackknife_uncertainty, leave_one_out
 from .leverage import without_standard_errors
-from .refits import Refits
+from .partial_jackknife import METHOD as PARTIAL
+from .partial_jackknife import (
+    PartialJackknife,
+    leave_weightiest_out,
+    partial_uncertainty,
+)
+from .refits import Refits, Spread
 from .sandwich import analytic_uncertainty, blank
+from .working_scale import moved_working
 
 _REACH = 2.0  # in standard errors
 _MOST_CLUSTERS = 5_000  # beyond these the likelihood is as good as quadratic
@@ -71,11 +81,21 @@ class VarianceEstimate:
         self, result: Result, method: str, uncertainty: Uncertainty | None = None
     ) -> None:
         self.result, self.method = result, method
-        self.uncertainty = uncertainty or self._without_unknowable(self._compute())
+        self.uncertainty = uncertainty or self._with_df(
+            self._without_unknowable(self._compute())
+        )
 
     @cached_property
     def _jackknife(self) -> LeaveOneOut:
         return leave_one_out(self.result)
+
+    @cached_property
+    def _effective(self) -> EffectiveClusters:
+        return effective_clusters(self.result)
+
+    @cached_property
+    def _partial(self) -> PartialJackknife:
+        return leave_weightiest_out(self.result, self._effective.share)
 
     @cached_property
     def _refits(self) -> Refits:
@@ -91,10 +111,19 @@ class VarianceEstimate:
             # Under parametric margins no prediction reads the refits: none are kept.
             parametric = result.model.known_margins.has_density
             jackknife = leave_one_out(result) if parametric else self._jackknife
-            return jackknife_uncertainty(result, jackknife)
+            return jackknife_uncertainty(result, jackknife, self._effective)
         with threads(result.specification.n_jobs, len(result.outcomes.time)):
-            analytic = analytic_uncertainty(result, self.method)
-            return analytic._replace(stretches=stretches(result, analytic.covariance))
+            if self.method == PARTIAL:
+                plain = partial_uncertainty(result, self._partial, self._effective)
+            else:
+                plain = analytic_uncertainty(result, self.method)
+            return plain._replace(stretches=stretches(result, plain.covariance))
+
+    def _with_df(self, uncertainty: Uncertainty) -> Uncertainty:
+        """The inverse Hessian trusts the model, and needs no spread between clusters."""
+        if self.method == "hessian" or not self._effective.any_scarce:
+            return uncertainty
+        return with_degrees_of_freedom(self.result, uncertainty, self._effective)
 
     def _without_unknowable(self, uncertainty: Uncertainty) -> Uncertainty:
         """Blank the variances that the data cannot give, and record why."""
@@ -108,20 +137,44 @@ class VarianceEstimate:
             on_few_clusters=tuple(names[few].tolist()),
         )
 
-    def relative_se(self, question: Question, estimate: Array) -> Array:
-        """The standard error of an answer as a share of it; NaN if there is none."""
-        result, covariance = self.result, self.uncertainty.covariance
+    def _spread_under_parametric_margins(self, change: Change) -> Spread:
+        result, uncertainty = self.result, self.uncertainty
+        scarce = uncertainty.scarce
+        if (working := uncertainty.working_covariance) is None:
+            covariance = np.nan_to_num(uncertainty.covariance)
+            rows = np.eye(len(covariance))[scarce]
+            return delta_spread(change, result.moved, covariance, rows)
+        perturb, rows = partial(moved_working, result), result.parameters().jacobian
+        return delta_spread(change, perturb, np.nan_to_num(working), rows[scarce])
+
+    def _spread(self, question: Question, change: Change) -> Spread:
+        """An answer's variance, and its covariances with the scarce estimates."""
+        result, scarce = self.result, self.uncertainty.scarce
+        if result.model.known_margins.has_density:
+            return self._spread_under_parametric_margins(change)
+        if self.method in ("jackknife", "bootstrap") or not result.has_influence:
+            return self._refits.spread(change, result, scarce)
+        if self.method != PARTIAL:
+            return nonparametric_spread(result, question, change, scarce)
+        left_out, others = self._partial
+        linear = nonparametric_spread(result, question, change, scarce, others)
+        return linear.plus(left_out.refits.squares(change, result, scarce))
+
+    def relative_reach(
+        self, question: Question, estimate: Array, level: float
+    ) -> Array:
+        """Half an answer's Wald interval, as a share of it; NaN if there is none."""
+        result, uncertainty = self.result, self.uncertainty
         parameters, unit = result.parameters(), np.where(estimate > 0, estimate, 1.0)
+        covariance = uncertainty.covariance
 
         def change(model: JointModel) -> Array:
             return (question.answer(model) - estimate) / unit
 
-        if result.model.known_margins.has_density:
-            variance = delta_variance(change, result.moved, np.nan_to_num(covariance))
-        elif self.method in ("jackknife", "bootstrap") or not result.has_influence:
-            variance = self._refits.variance(change)
-        else:
-            variance = nonparametric_variance(result, question, change)
+        variance, covariances = self._spread(question, change)
+        df = uncertainty.df_of(
+            variance, zip(uncertainty.scarce, covariances, strict=True)
+        )
         se = np.sqrt(variance + np.zeros(estimate.shape))
         # An estimate on the boundary counts as fixed here. If any other lacks a
         # standard error, so does every answer that moves with it.
@@ -136,7 +189,7 @@ class VarianceEstimate:
             curves = [*map(without_separation, result.model.curves)]
             model = result.model.with_curves(curves)
             se = np.where(np.abs(change(model)) < 1e-6, se, np.nan)
-        return se
+        return t_quantile(level, df) * se
 
     def far_from_boundaries(self, level: float) -> list[JointModel]:
         """For each estimate on a boundary, the model at the far end of its interval."""

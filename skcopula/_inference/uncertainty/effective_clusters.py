@@ -1,0 +1,192 @@
+"""The effective number of clusters behind each parameter, from the design alone.
+
+To first order an estimate is a sum of a_ik e_ik, over the records k of the clusters i,
+with the coefficients a of least squares on the covariates and strata. If the errors e
+have the correlation r within a cluster, that cluster adds
+
+    v_i = (1 - r) sum_k a_ik^2 + r (sum_k a_ik)^2
+
+to the variance. A robust variance then has about as many degrees of freedom as
+
+    K = (sum_i v_i)^2 / sum_i v_i^2
+
+equal clusters would give it. The residuals have no say: a number that is read from
+them is noisy, and is highest in just those samples whose standard error is too small.
+
+Sources: Satterthwaite (1946); Carter, Schnepel and Steigerwald (2017).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.outcomes import MarginData, Outcomes
+from ..._utils import Array
+from ..fit.result import Result
+from .leverage import least_squares, without_standard_errors
+
+_CORRELATION = 0.25
+# The sandwich is too small with up to so many clusters, if they have more than so many
+# members on average. Large clusters make the scores skewed.
+_FEW_CLUSTERS = ((29, 0), (50, 2), (100, 5))
+_FEW_FOR_COEFFICIENT = 15
+# An uneven design leaves a mean under half of its clusters, and a coefficient under a
+# quarter. A normal covariate leaves a third.
+_UNEVEN, _UNEVEN_FOR_COEFFICIENT = 1 / 2, 1 / 4
+
+
+def are_few(clusters: float, size: float) -> bool:
+    """Whether so many clusters of a mean size are too few for the sandwich."""
+    return any(round(clusters) <= most and size > low for most, low in _FEW_CLUSTERS)
+
+
+class EffectiveClusters(NamedTuple):
+    """An estimate is *scarce* if an uneven design rests it on few of the clusters."""
+
+    number: Array  # (p,) K, for each of `Result.parameters`
+    scarce: Array  # (p,)
+    of_curves: float  # K for the margins' curves if they are scarce, and else inf
+    share: Array  # (n,) each cluster's largest share of a scarce estimate's variance
+    size: float  # of the clusters behind theta, weighted by their shares
+
+    @property
+    def any_scarce(self) -> bool:
+        return bool(self.scarce.any()) or self.of_curves < np.inf
+
+
+class _Count:
+    """Turns shares of a variance into K, and notes who holds those that are scarce."""
+
+    def __init__(self, outcomes: Outcomes) -> None:
+        self.outcomes, self.share = outcomes, np.zeros(outcomes.n_clusters)
+        ones = np.ones(outcomes.n_clusters)
+        # A frequency stands for independent copies, and a sampling weight scales one.
+        self.copies = ones if outcomes.sampling else outcomes.weight_or_ones
+        self.scale = outcomes.weight_or_ones**2 if outcomes.sampling else ones
+
+    def shares(self, variances: Array) -> Array:
+        variances = variances * self.scale
+        return variances / max(variances @ self.copies, 1e-300)
+
+    def number(self, shares: Array) -> float:
+        squares = shares**2 @ self.copies
+        return float(1 / squares) if squares > 0 else np.inf
+
+    def size(self, shares: Array) -> float:
+        return float(shares * self.outcomes.sizes @ self.copies)
+
+    def is_scarce_mean(self, shares: Array) -> bool:
+        number = self.number(shares)
+        # Unequal weights skew the scores, as a third member does.
+        size = round(self.size(shares), 6) + self.outcomes.sampling
+        return number < _UNEVEN * self.copies.sum() and are_few(number, size)
+
+    def is_scarce_coefficient(self, shares: Array) -> bool:
+        uneven = _UNEVEN_FOR_COEFFICIENT * self.copies.sum()
+        return self.number(shares) < min(_FEW_FOR_COEFFICIENT, uneven)
+
+    def note(self, shares: Array) -> None:
+        np.maximum(self.share, shares, out=self.share)
+
+
+def _of_dependence(outcomes: Outcomes, correlation: float) -> tuple[Array, list[Array]]:
+    """v for a constant theta, and for each of its coefficients.
+
+    A cluster of m members weighs as its m - 1 partners of the first one.
+    """
+    partners = outcomes.sizes - 1.0
+    constant = partners * (1 + correlation * np.maximum(partners - 1, 0))
+    if (design := outcomes.cluster_covariates) is None:
+        return constant, []
+    root = np.sqrt(partners * outcomes.weight_or_ones)
+    design = design / np.maximum(np.linalg.norm(design, axis=1, keepdims=True), 1e-300)
+    pulls = np.linalg.pinv((design * root).T) / np.where(root > 0, root, np.inf)
+    return constant, [*(pulls**2 * constant)]
+
+
+def _variances(
+    pulls: Array | None, cluster: Array, n_clusters: int, correlation: float
+) -> Array:
+    """v, for the a of some records; None stands for those of a mean."""
+    sums = np.bincount(cluster, pulls, n_clusters).astype(float)
+    squares = sums if pulls is None else np.bincount(cluster, pulls**2, n_clusters)
+    return (1 - correlation) * squares + correlation * sums**2
+
+
+def _of_margin(
+    data: MarginData,
+    cluster: Array,
+    names: list[str],
+    coefficients: Array,
+    covariates: tuple[str, ...],
+    outcomes: Outcomes,
+    correlation: float,
+) -> Iterator[tuple[Array, Array]]:
+    """Masks of the parameters of a stratum's baseline or of a covariate, and v."""
+    n_clusters = outcomes.n_clusters
+    if data.stratum is not None and not coefficients.all():
+        for code in np.unique(data.stratum).tolist():
+            end = f"[{outcomes.stratum_names[code]}]"
+            mask = np.array([name.endswith(end) for name in names]) & ~coefficients
+            within = cluster[data.stratum == code]
+            yield mask, _variances(None, within, n_clusters, correlation)
+    if data.covariates is None or not coefficients.any():
+        return
+    design, inverse = least_squares(data)
+    columns = np.cumsum(coefficients) - 1
+    for column, row in enumerate(inverse):
+        if coefficients.sum() == len(inverse):
+            mask = coefficients & (columns == column)
+        else:  # a fitter that spreads a covariate over several parameters
+            mask = np.array([n.split(":", 1)[-1] == covariates[column] for n in names])
+        yield mask, _variances(row @ design, cluster, n_clusters, correlation)
+
+
+def effective_clusters(result: Result) -> EffectiveClusters:
+    outcomes, model, count = result.outcomes, result.model, _Count(result.outcomes)
+    margins, first = model.known_margins, len(model.dependence.names)
+    # A joint fit allows for the dependence, and so gives large clusters less weight.
+    is_joint = result.method == "mle" and model.copula.links
+    correlation = 0.0 if is_joint else _CORRELATION
+    number = np.empty(len(result.parameters().names))
+    scarce, eligible = np.zeros(len(number), bool), result.parameters().estimated
+    positions = np.arange(len(number))
+
+    def record(at: Array, shares: Array, is_scarce: bool) -> None:
+        number[at], scarce[at] = count.number(shares), is_scarce & eligible[at]
+        if scarce[at].any():
+            count.note(shares)
+
+    constant, by_term = _of_dependence(outcomes, correlation)
+    of_theta = count.shares(constant)
+    record(positions[:first], of_theta, few := count.is_scarce_mean(of_theta))
+    for term, shares in enumerate(map(count.shares, by_term)):
+        record(positions[[term]], shares, few or count.is_scarce_coefficient(shares))
+    of_curves, clusters = np.inf, outcomes.cluster
+    for j, (_, where, data) in enumerate(margins.serving(outcomes)):
+        parameters, cluster = margins.parameters_by_margin()[j], clusters[where]
+        at, first = (
+            first + np.arange(len(parameters.names)),
+            first + len(parameters.names),
+        )
+        mean = count.shares(_variances(None, cluster, len(constant), correlation))
+        record(at, mean, few := count.is_scarce_mean(mean))
+        if few:
+            of_curves = min(of_curves, count.number(mean))
+            count.note(mean)
+        covariates = margins.covariate_names[j] if margins.covariate_names else ()
+        labels = parameters.names, parameters.is_coefficient, covariates
+        for mask, variances in _of_margin(
+            data, cluster, *labels, outcomes, correlation
+        ):
+            shares = count.shares(variances)
+            record(at[mask], shares, few or count.is_scarce_coefficient(shares))
+    if scarce.any():  # no method gives these a standard error
+        infinite, alone, _ = without_standard_errors(result)
+        scarce &= ~(infinite | alone)
+    return EffectiveClusters(
+        number, scarce, of_curves, count.share, count.size(of_theta)
+    )
