@@ -1,6 +1,6 @@
 """How often the 95% intervals of summary() cover where clusters count unequally.
 
-Lifetimes have Weibull margins and Clayton's copula with theta = 1, drawn through a gamma
+Lifetimes have Weibull margins and Clayton's copula with theta = 1, drawn by a gamma
 frailty, and about 30% are censored. `own` is a normal covariate of the member, and
 `treated` a flag of the cluster: of every second one, or in the designs "rare" of the
 first few. "survival" is a treated record's prediction at time 5. "warned" is the share

@@ -88,4 +88,9 @@ def test_a_result_is_what_the_release_gave(name):
     with quietly():
         found = answer_again(CASES[name](), expected)
     # The margin is for where an optimiser stops, and for numerical derivatives.
-    assert list(differences(found, expected, rel=1e-4)) == []
+    changed = list(differences(found, expected, rel=1e-4))
+    if name == "grid independence shared mle absent weights":
+        # The release's inverse Hessian ignored that a row's members are dependent.
+        corrected = ("/summary/se/", "/summary/lower/", "/summary/upper/")
+        changed = [line for line in changed if not line.startswith(corrected)]
+    assert changed == []

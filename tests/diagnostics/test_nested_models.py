@@ -87,7 +87,8 @@ def test_wald_needs_covariates(eyes):
 
 
 def test_the_likelihood_ratio_of_independent_records_is_lifelines():
-    models = [fit(IndependenceCopula(), formula) for formula in ("trt * type", "1")]
+    apart = RECORDS.assign(id=range(len(RECORDS)))
+    models = [fit(IndependenceCopula(), terms, apart) for terms in ("trt * type", "1")]
     peer = WeibullAFTFitter().fit(RECORDS, "futime", "status", formula="trt * type")
     expected, result = peer.log_likelihood_ratio_test(), likelihood_ratio_test(*models)
     assert result.statistic == pytest.approx(expected.test_statistic, abs=1e-3)

@@ -50,7 +50,7 @@ def test_a_check_that_raises_cannot_fail_a_fit(monkeypatch, check):
 @pytest.mark.parametrize(
     ("estimator", "check", "reason"),
     [
-        (ClaytonSurvivalCopula(), "small strata", "no strata"),
+        (IndependenceCopula(), "number of coefficients", "No dependence"),
         (ClaytonSurvivalCopula(), "convergence", "two stages"),
         (ClaytonSurvivalCopula(1.0), "rounding", "not estimated"),
         (ClaytonSurvivalCopula(method="mle"), "dependent censoring", "allows for"),

@@ -52,7 +52,8 @@ def test_few_clusters_with_penalized_margins_get_a_limit_at_the_boundary():
         margins=WeibullAFTFitter(penalizer=0.1), shared_margins=True
     )
     model = CopulaRegressor(copula).fit(np.arange(12)[:, None] % 2, opposed(12))
-    row = model.summary().loc["theta"]
+    with pytest.warns(InferenceWarning, match="ignore the penalty's bias"):
+        row = model.summary().loc["theta"]
     assert row["estimate"] == 0 < row["upper"] < np.inf
 
 

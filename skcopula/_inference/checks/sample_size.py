@@ -81,8 +81,8 @@ def _number_of_coefficients(result: Result) -> Finding:
     least = max(_LEAST_SCALED_BIAS / n_clusters**0.5, _LEAST_BIAS)
     if outcomes.stratum is not None:
         bias, clusters = _taken_by_strata(outcomes), count_by_stratum(outcomes)[1]
-        held = clusters[clusters > 0]
-        terms += [f"{len(held)} strata hold only {held.mean():.3g} clusters on average"]
+        used = clusters[clusters > 0]
+        terms += [f"{len(used)} strata hold only {used.mean():.3g} clusters on average"]
     if outcomes.covariates is not None and margins is not None:
         n_coefficients = int(margins.parameters().is_coefficient.sum())
         # This is exact for equal clusters that share all covariates, and spares a
@@ -102,8 +102,9 @@ def _number_of_coefficients(result: Result) -> Finding:
     direction = "towards independence" if shared else "in either direction"
     return Finding.unless(
         bias >= least,
-        f"The {', and the '.join(terms)}. So the margins follow the clusters' own luck, "
-        f"and theta is biased {direction}, by up to about {bias:.2f} in Kendall's tau.",
+        f"The {', and the '.join(terms)}. So the margins follow the clusters' own "
+        f"luck, and theta is biased {direction}, by roughly {bias:.2f} in Kendall's "
+        "tau.",
         "Use fewer terms, or merge levels and strata. If those are units such as "
         "hospitals, make them the clusters.",
         coefficients=float(n_coefficients),

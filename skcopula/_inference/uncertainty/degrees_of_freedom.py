@@ -7,11 +7,9 @@ from itertools import compress
 import numpy as np
 
 from ..._utils import Array
-from ..fit.covariance import Uncertainty, t_quantile
+from ..fit.covariance import Uncertainty
 from ..fit.result import Result
-from ..model.parameter_layout import ParameterLayout
 from .effective_clusters import EffectiveClusters
-from .sandwich import propagate
 
 _LEAST_DF = 1.0
 # With fewer clusters in effect, a scarce estimate's interval is not to be trusted.
@@ -41,8 +39,7 @@ def with_degrees_of_freedom(
     fewest = _FEWEST_FOR_JACKKNIFE if refitted else _FEWEST
     few = compress(parameters.names, effective.scarce & (effective.number < fewest))
     named = tuple(dict.fromkeys([*uncertainty.on_few_clusters, *few]))
-    uncertainty = uncertainty._replace(baseline_df=reported, on_few_clusters=named)
-    return uncertainty._replace(margin_covariances=_widened(result, uncertainty))
+    return uncertainty._replace(baseline_df=reported, on_few_clusters=named)
 
 
 def too_few_clusters(result: Result, uncertainty: Uncertainty) -> tuple[str, str]:
@@ -56,27 +53,11 @@ def too_few_clusters(result: Result, uncertainty: Uncertainty) -> tuple[str, str
     if uncertainty.method.endswith("sandwich") and result.counts.whole:
         remedy += " errors='jackknife' is the safer choice."
     finding = (
-        f"Fewer than 10 clusters inform {[*uncertainty.on_few_clusters[:8]]} in effect, "
-        "so their standard errors may be far too small, and their intervals are "
-        "unreliable."
+        f"Fewer than 10 clusters inform {[*uncertainty.on_few_clusters[:8]]} in "
+        "effect, so their standard errors may be far too small, and their intervals "
+        "are unreliable."
     )
     return finding, remedy
-
-
-def _widened(result: Result, uncertainty: Uncertainty) -> list[Array]:
-    """Covariances with which lifelines' normal 95% intervals are as wide as these."""
-    margins = result.model.known_margins
-    factors = t_quantile(0.95, uncertainty.df) / t_quantile(0.95, np.inf)
-    by_margin = ParameterLayout.reported(len(result.free), margins).split(factors)[1]
-    blocks = margins.parameters_by_margin(), by_margin, uncertainty.margin_covariances
-    widened = []
-    for parameters, factor, covariance in zip(*blocks, strict=True):
-        unit = np.abs(parameters.jacobian).max(axis=1, initial=1e-300)
-        jacobian = parameters.jacobian / unit[:, None]
-        stretch = np.linalg.pinv(jacobian) * (factor - 1) @ jacobian
-        stretch[np.abs(stretch) < 1e-12] = 0.0
-        widened.append(propagate(np.eye(len(stretch)) + stretch, covariance))
-    return widened
 
 
 def joint_df(uncertainty: Uncertainty, positions: list[int]) -> float:

@@ -18,6 +18,7 @@ Sources: Satterthwaite (1946); Carter, Schnepel and Steigerwald (2017).
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ _FEW_FOR_COEFFICIENT = 15
 # An uneven design leaves a mean under half of its clusters, and a coefficient under a
 # quarter. A normal covariate leaves a third.
 _UNEVEN, _UNEVEN_FOR_COEFFICIENT = 1 / 2, 1 / 4
+_BASIS_NUMBER = re.compile(r"(?<=\))\[\d+\]")  # as in bs(age, 3)[2]
 
 
 def are_few(clusters: float, size: float) -> bool:
@@ -92,13 +94,19 @@ class _Count:
         np.maximum(self.share, shares, out=self.share)
 
 
-def _of_dependence(outcomes: Outcomes, correlation: float) -> tuple[Array, list[Array]]:
+def _of_mean(sizes: Array, is_joint: bool) -> Array:
+    """v for a mean of clusters' records. A joint fit gives large ones less weight."""
+    design_effect = 1 + _CORRELATION * np.maximum(sizes - 1, 0)
+    return sizes / design_effect if is_joint else sizes * design_effect
+
+
+def _of_dependence(outcomes: Outcomes, is_joint: bool) -> tuple[Array, list[Array]]:
     """v for a constant theta, and for each of its coefficients.
 
     A cluster of m members weighs as its m - 1 partners of the first one.
     """
     partners = outcomes.sizes - 1.0
-    constant = partners * (1 + correlation * np.maximum(partners - 1, 0))
+    constant = _of_mean(partners, is_joint)
     if (design := outcomes.cluster_covariates) is None:
         return constant, []
     root = np.sqrt(partners * outcomes.weight_or_ones)
@@ -107,13 +115,12 @@ def _of_dependence(outcomes: Outcomes, correlation: float) -> tuple[Array, list[
     return constant, [*(pulls**2 * constant)]
 
 
-def _variances(
-    pulls: Array | None, cluster: Array, n_clusters: int, correlation: float
-) -> Array:
-    """v, for the a of some records; None stands for those of a mean."""
-    sums = np.bincount(cluster, pulls, n_clusters).astype(float)
-    squares = sums if pulls is None else np.bincount(cluster, pulls**2, n_clusters)
-    return (1 - correlation) * squares + correlation * sums**2
+def _read_together(covariates: tuple[str, ...]) -> list[list[int]]:
+    """Each column alone, but those of a basis, which mean nothing apart, as one."""
+    groups: dict[str, list[int]] = {}
+    for column, name in enumerate(covariates):
+        groups.setdefault(_BASIS_NUMBER.sub("", name), []).append(column)
+    return [*groups.values()]
 
 
 def _of_margin(
@@ -123,7 +130,7 @@ def _of_margin(
     coefficients: Array,
     covariates: tuple[str, ...],
     outcomes: Outcomes,
-    correlation: float,
+    is_joint: bool,
 ) -> Iterator[tuple[Array, Array]]:
     """Masks of the parameters of a stratum's baseline or of a covariate, and v."""
     n_clusters = outcomes.n_clusters
@@ -132,25 +139,32 @@ def _of_margin(
             end = f"[{outcomes.stratum_names[code]}]"
             mask = np.array([name.endswith(end) for name in names]) & ~coefficients
             within = cluster[data.stratum == code]
-            yield mask, _variances(None, within, n_clusters, correlation)
+            yield mask, _of_mean(np.bincount(within, None, n_clusters), is_joint)
     if data.covariates is None or not coefficients.any():
         return
     design, inverse = least_squares(data)
-    columns = np.cumsum(coefficients) - 1
-    for column, row in enumerate(inverse):
+    correlation = 0.0 if is_joint else _CORRELATION
+    column_of = np.cumsum(coefficients) - 1
+    for columns in _read_together(covariates):
         if coefficients.sum() == len(inverse):
-            mask = coefficients & (columns == column)
+            mask = coefficients & np.isin(column_of, columns)
         else:  # a fitter that spreads a covariate over several parameters
-            mask = np.array([n.split(":", 1)[-1] == covariates[column] for n in names])
-        yield mask, _variances(row @ design, cluster, n_clusters, correlation)
+            wanted = [covariates[column] for column in columns]
+            mask = np.array([name.split(":", 1)[-1] in wanted for name in names])
+        # Uncorrelated combinations, so that a spline's choice of basis has no say.
+        spreads, axes = np.linalg.eigh(inverse[np.ix_(columns, columns)])
+        whitened = (axes / np.sqrt(np.maximum(spreads, 1e-300))).T @ inverse[columns]
+        variances = np.zeros(n_clusters)
+        for pulls in whitened @ design:
+            variances += (1 - correlation) * np.bincount(cluster, pulls**2, n_clusters)
+            variances += correlation * np.bincount(cluster, pulls, n_clusters) ** 2
+        yield mask, variances
 
 
 def effective_clusters(result: Result) -> EffectiveClusters:
     outcomes, model, count = result.outcomes, result.model, _Count(result.outcomes)
     margins, first = model.known_margins, len(model.dependence.names)
-    # A joint fit allows for the dependence, and so gives large clusters less weight.
-    is_joint = result.method == "mle" and model.copula.links
-    correlation = 0.0 if is_joint else _CORRELATION
+    is_joint = result.method == "mle" and bool(model.copula.links)
     number = np.empty(len(result.parameters().names))
     scarce, eligible = np.zeros(len(number), bool), result.parameters().estimated
     positions = np.arange(len(number))
@@ -160,7 +174,7 @@ def effective_clusters(result: Result) -> EffectiveClusters:
         if scarce[at].any():
             count.note(shares)
 
-    constant, by_term = _of_dependence(outcomes, correlation)
+    constant, by_term = _of_dependence(outcomes, is_joint)
     of_theta = count.shares(constant)
     record(positions[:first], of_theta, few := count.is_scarce_mean(of_theta))
     for term, shares in enumerate(map(count.shares, by_term)):
@@ -172,16 +186,16 @@ def effective_clusters(result: Result) -> EffectiveClusters:
             first + np.arange(len(parameters.names)),
             first + len(parameters.names),
         )
-        mean = count.shares(_variances(None, cluster, len(constant), correlation))
+        mean = count.shares(
+            _of_mean(np.bincount(cluster, None, len(constant)), is_joint)
+        )
         record(at, mean, few := count.is_scarce_mean(mean))
         if few:
             of_curves = min(of_curves, count.number(mean))
             count.note(mean)
         covariates = margins.covariate_names[j] if margins.covariate_names else ()
         labels = parameters.names, parameters.is_coefficient, covariates
-        for mask, variances in _of_margin(
-            data, cluster, *labels, outcomes, correlation
-        ):
+        for mask, variances in _of_margin(data, cluster, *labels, outcomes, is_joint):
             shares = count.shares(variances)
             record(at[mask], shares, few or count.is_scarce_coefficient(shares))
     if scarce.any():  # no method gives these a standard error

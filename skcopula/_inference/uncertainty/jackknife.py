@@ -79,6 +79,11 @@ def leave_one_out(result: Result, clusters: Array | None = None) -> LeaveOneOut:
     clusters = np.arange(outcomes.n_clusters) if clusters is None else clusters
     remedy = "With so many, use errors='sandwich'."
     check_limit(len(clusters), _MAX_REFITS, "clusters to leave out", remedy)
+    if result.method == "mle" and not result.converged and not result.boundaries:
+        # A fit without a maximum has no standard errors, and each refit would run away.
+        none = np.empty((0, len(result.parameters().names)))
+        refits_of_none = Refits([], np.empty(0), outcomes.total_weight - 1)
+        return LeaveOneOut(refits_of_none, none, clusters[:0])
     weight = outcomes.weight_or_ones
     counts = np.ones(len(weight)) if outcomes.sampling else np.round(weight)
     margins = result.model.known_margins.pinned(result.specification.margins)

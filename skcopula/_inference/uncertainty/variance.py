@@ -120,7 +120,7 @@ class VarianceEstimate:
             return plain._replace(stretches=stretches(result, plain.covariance))
 
     def _with_df(self, uncertainty: Uncertainty) -> Uncertainty:
-        """The inverse Hessian trusts the model, and needs no spread between clusters."""
+        """The inverse Hessian trusts the model, and so has no degrees of freedom."""
         if self.method == "hessian" or not self._effective.any_scarce:
             return uncertainty
         return with_degrees_of_freedom(self.result, uncertainty, self._effective)

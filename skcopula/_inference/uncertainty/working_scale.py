@@ -40,11 +40,11 @@ def _layout(result: Result) -> ParameterLayout:
 
 def on_all_working(result: Result, covariance: Array) -> Array:
     """A covariance of the estimating equations, with 0 for what is not `free`."""
-    size = result.parameters().jacobian.shape[1]
-    moved = np.append(result.free, np.ones(size - len(result.free), dtype=bool))
-    whole = np.zeros((size, size))
-    whole[np.ix_(moved, moved)] = covariance
-    return whole
+    margins = result.jacobians().by_margin
+    dependence = np.zeros((len(result.free), len(covariance)))
+    dependence[result.free, np.arange(result.free.sum())] = 1.0
+    rows = np.vstack([dependence, *margins])
+    return rows @ np.nan_to_num(covariance) @ rows.T
 
 
 def with_working(
@@ -64,7 +64,7 @@ def _linear_shift(parameters: Parameters, target: Array) -> Array:
 
 
 def _margin_shift(margin: ParametricMargin, names: tuple[str, ...], to: Array) -> Array:
-    """The shift that gives a margin the reported parameters `to`, by Newton's method."""
+    """The shift that gives a margin reported parameters `to`, by Newton's method."""
     moved = margin
     for _ in range(_NEWTON_STEPS):
         step = _linear_shift(moved.parameters(names), to)
