@@ -136,7 +136,7 @@ class CopulaPredictor(Predictor):
     def variance(self, errors: str = "auto") -> VarianceEstimate:
         """The covariance and any refits, computed once for each variance method."""
         self.require("fit", "A confidence interval")
-        method = choose_variance_method(self.result, errors)
+        method = choose_variance_method(self.result, errors, self.cache)
         variance = self.cache.get_or_compute(
             f"variance {method}",
             lambda: VarianceEstimate(self.result, method, self.cache.get(method)),

@@ -293,7 +293,9 @@ class CopulaResultsMixin(AssumptionsMixin):
         if result is None or self._model.margins is None:
             return None
         predictor = self._require("fit", "A report")
-        if uncertainty := predictor.cache.get(choose_variance_method(result, "auto")):
+        # A display leaves the cache as it is.
+        method = choose_variance_method(result, "auto", dict(predictor.cache))
+        if uncertainty := predictor.cache.get(method):
             table = predictor.summary_table(uncertainty, _LEVEL)
         else:
             table = point_estimates(result)
