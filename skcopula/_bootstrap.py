@@ -14,10 +14,17 @@ from ._data.long_format.reader import as_pandas
 from ._data.long_format.schema import Records
 from ._data.parse.arguments import check_weights
 from ._inference.fit.result import Result
+from ._inference.fit.specification import FitSpecification
 from ._inference.reporting.summary import estimates
-from ._inference.uncertainty.bootstrap import draw_clusters
+from ._inference.uncertainty.bootstrap import (
+    draw_clusters,
+    require_same_parameters,
+    require_same_strata,
+    with_fixed_knots,
+)
 from ._inference.uncertainty.leverage import without_standard_errors
 from ._inference.uncertainty.replicates import check_resamples, run_replicates
+from ._margins.collection import Margins
 from ._models.unwrap.fitted import is_from_params, unwrap
 from ._models.unwrap.refit import fit_copy, fit_parametric
 from ._models.unwrap.rows import as_rows, check_frequencies, repeat_rows, take_rows
@@ -100,11 +107,14 @@ def _is_constant(samples: pd.DataFrame) -> pd.Series:
     return samples.max() - samples.min() <= 1e-12 * samples.abs().max()
 
 
-def _refit_clusters(result: Result, rng: np.random.Generator) -> Result:
+def _refit_clusters(
+    result: Result, specification: FitSpecification, rng: np.random.Generator
+) -> Result:
     """A drawn cluster keeps a sampling weight, and sheds a frequency."""
     drawn = result.outcomes.take(draw_clusters(result.outcomes, rng))
     weight = drawn.weight if drawn.sampling else None
-    return result.specification.fit(replace(drawn, weight=weight))
+    require_same_strata(result.outcomes, drawn, result.model.known_margins)
+    return specification.fit(replace(drawn, weight=weight))
 
 
 def _refit_pipeline(
@@ -136,7 +146,8 @@ def _make_refit(fitted: Any, X: Any, y: Any, sample_weight: Any) -> _Refit:
     if (weight := result.outcomes.weight) is not None and not result.outcomes.sampling:
         check_frequencies(weight, "The column of weights")
     if not unwrapped.preparation:
-        return partial(_refit_clusters, result)
+        specification = with_fixed_knots(result, result.specification)
+        return partial(_refit_clusters, result, specification)
     if unwrapped.has_records:
         read = unwrapped.records(unwrapped.prepare(X), weighted=True)
         outcomes = replace(read.outcomes, sampling=result.outcomes.sampling)
@@ -148,14 +159,19 @@ def _make_refit(fitted: Any, X: Any, y: Any, sample_weight: Any) -> _Refit:
 
 
 def _resample(
-    refit: _Refit, names: list[str], separated: bool, rng: np.random.Generator
+    refit: _Refit, names: list[str], margins: Margins, rng: np.random.Generator
 ) -> Array:
     result = refit(rng)
-    if not result.converged or result.model.known_margins.separated > separated:
+    refitted = result.model.known_margins
+    if not result.converged or refitted.separated > margins.separated:
         raise ValueError("The likelihood was not at a finite maximum")
     values = estimates(result)
-    if list(values.index) != names:
+    if (
+        list(values.index) != names
+        and refitted.covariate_names != margins.covariate_names
+    ):
         raise ValueError("The preprocessing gave other columns")
+    require_same_parameters(names, list(values.index))
     # A range may end at infinity, as that of Student's df does.
     if np.isinf(values.drop([*result.boundaries], errors="ignore")).any():
         raise ValueError("The result was not finite")
@@ -270,7 +286,7 @@ def bootstrap(
         )
     refit = _make_refit(fitted, X, y, sample_weight)
     replicates = run_replicates(
-        partial(_resample, refit, names, result.model.known_margins.separated),
+        partial(_resample, refit, names, result.model.known_margins),
         n_resamples,
         label="Bootstrap",
         n_jobs=n_jobs,

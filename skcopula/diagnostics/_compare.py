@@ -72,13 +72,49 @@ def _data_for(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
 
 
 def _lifetimes(fitted: FittedModel, X: Any, y: Any) -> Array:
-    """The times and events that a model reads in each row of prepared data."""
-    if fitted.has_records:
-        read = fitted.records(X)
-        return read.by_record(np.array([read.outcomes.time, read.outcomes.failed]).T)
-    outcomes = fitted.outcomes(X, y)
-    fields = np.column_stack([outcomes.time, outcomes.failed])
-    return fields.reshape(outcomes.n_clusters, -1)
+    """All that a model reads of the lifetimes in each row of prepared data."""
+    read = fitted.records(X) if fitted.has_records else None
+    outcomes = fitted.outcomes(X, y) if read is None else read.outcomes
+    entry = np.zeros(len(outcomes.time)) if outcomes.entry is None else outcomes.entry
+    times = outcomes.time, outcomes.last_observed, entry
+    fields = np.column_stack([*times, outcomes.failed])
+    if read is None:
+        return fields.reshape(outcomes.n_clusters, -1)
+    return read.by_record(fields)
+
+
+def _common_lifetimes(fits: list[FittedModel], tables: list[tuple[Any, Any]]) -> Array:
+    """The lifetimes, which all models must read alike for their scores to compare."""
+    if fits[0].has_records:
+        units = {
+            repr((model.cluster, model.weights))
+            + repr(model.weights is not None and has_sampling_weights(model))
+            for model in (fit.estimator for fit in fits)
+        }
+        if len(units) > 1:
+            raise ValueError(
+                "The models differ in cluster= or weights=, or in weight_type=, so they "
+                "would be scored on different data. Give all the same; for no "
+                "dependence, use IndependenceCopula."
+            )
+    first, *others = (
+        _lifetimes(fit, fit.prepare(X), y)
+        for fit, (X, y) in zip(fits, tables, strict=True)
+    )
+    if not all(np.array_equal(first, other) for other in others):
+        raise ValueError(
+            "The models would be scored on different data: they differ in time=, "
+            "event=, event_value=, entry= or layout=, or a pipeline changes the times "
+            "or the members. Give all the same, and transform the data before calling "
+            "compare."
+        )
+    return first
+
+
+def _grid_rank(fitted: FittedModel) -> tuple[bool, str]:
+    """Which model lays the grid for all: named members first, whatever the order."""
+    member = fitted.estimator.member if fitted.has_records else None
+    return member is None, repr(member)
 
 
 def _split_clusters(cv: Any, cluster: Array) -> tuple[Folds, Folds]:
@@ -153,9 +189,9 @@ def _scalar(fitted: FittedModel, attribute: str) -> float:
 
 
 def _comparable_aic(fits: list[FittedModel]) -> list[float]:
-    """AIC of the ordinary densities or, if there are none, of the first other kind."""
+    """AIC of the ordinary densities or, if there are none, of one other kind."""
     kinds = [fit.result and fit.result.likelihood_kind for fit in fits]
-    shown = "density" if "density" in kinds else next(filter(None, kinds), "density")
+    shown = "density" if "density" in kinds else min(filter(None, kinds), default="")
     return [
         fit.estimator.aic_ if kind == shown else np.nan
         for fit, kind in zip(fits, kinds, strict=True)
@@ -173,7 +209,8 @@ def compare(
 ) -> pd.DataFrame:
     """Rank models by their cross-validated `skcopula.metrics.binned_log_score`.
 
-    All models have the same folds, and all folds the same grid.
+    All models have the same folds, and all folds the same grid. They must read the same
+    lifetimes, clusters and weights. Their order does not matter.
 
     Parameters
     ----------
@@ -232,21 +269,14 @@ def compare(
     tasks = [(model, _data_for(model, X, y)) for model in models]
     fits = [unwrap(clone(model).fit(*table)) for model, table in tasks]
 
-    # The first model's reading of the data lays the grid for all.
-    first, (first_X, first_y) = fits[0], tasks[0][1]
+    lifetimes = _common_lifetimes(fits, [table for _, table in tasks])
+    leader = min(range(len(fits)), key=lambda position: _grid_rank(fits[position]))
+    first, (first_X, first_y) = fits[leader], tasks[leader][1]
     prepared = first.prepare(first_X)
     outcomes = first.outcomes(prepared, first_y)
-    lifetimes = _lifetimes(first, prepared, first_y)
     outcomes = replace(outcomes, sampling=has_sampling_weights(first.estimator))
     cells, n_rows = cells_for(first, prepared, outcomes, bins), outcomes.n_clusters
     if first.has_records:
-        units = {repr((fit.estimator.cluster, fit.estimator.weights)) for fit in fits}
-        if len(units) > 1:
-            raise ValueError(
-                "The models differ in cluster= or weights=, so they would be scored on "
-                "different data. Give all the same; for no dependence, use "
-                "IndependenceCopula."
-            )
         folds, row_folds = _split_clusters(cv, first.records(prepared).cluster)
     else:
         folds = row_folds = list(check_cv(cv).split(np.empty((n_rows, 1))))

@@ -1,133 +1,254 @@
-"""Check for dependent censoring: one member's follow-up rests on another's event.
+"""Check for dependent censoring: one record's follow-up rests on another's event.
 
 A terminal event (semi-competing risks), competing risks and successive gap times each
-leave a pattern in the data, and each biases margins that are fitted alone.
+leave a pattern in the data, and each biases margins that are fitted alone. The full
+likelihood stays right, as the censoring rests only on what the cluster has shown.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import permutations
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..._combinations import CopulaCan, MarginCan
 from ..._data.outcomes import MAX_PLACED_MEMBERS, Outcomes
+from ..._data.terminal import Terminal, check_terminal
 from ..._utils import Array
 from ...exceptions import MisfitWarning
-from .base import NO_INTERVALS, Check, Finding, Requirement, at_most
+from ..fit.result import Result
+from .base import Check, Finding, at_most
+from .censoring_patterns import (
+    FEWEST_CASES,
+    ROUND_OFF,
+    are_successive_gaps,
+    are_two_gaps,
+    by_cluster,
+    ends_follow_up,
+)
 
-_CLUSTERS_READ = 4_000
-_FEWEST_CASES = 5
-_ROUND_OFF = 1e-9
-
-
-def _keeps_ending(times: Array, n_outlived: int) -> bool:
-    """Whether too many censorings fall on a partner's event `times` to be chance.
-
-    Rounded times tie by chance, but then they take few values, and many members
-    outlive their partner's event.
-    """
-    if len(times) < _FEWEST_CASES:
-        return False
-    n_distinct = len(np.unique(times))
-    if 2 * n_distinct > len(times) and n_distinct >= 20:
-        return 2 * len(times) >= n_outlived
-    return n_distinct >= 3 and len(times) >= 10 * n_outlived
+_CLUSTERS_READ, _RECORDS_READ, _FEWEST_CLUSTERS_READ = 4_000, 20_000, 100
+_KINDS_TRIED = 3
+_ONE_STAGE = "method='mle' and parametric margins (such as 'spline')"
 
 
-def _ends_at(time: Array, event: Array, member: int, other: int) -> bool:
-    """Whether a member's follow-up keeps ending at another's event."""
-    gap = time[member] - time[other]
-    tied = np.abs(gap) <= _ROUND_OFF * time[other]
-    ended = tied & event[other] & ~event[member]
-    if np.count_nonzero(ended) < _FEWEST_CASES:
-        return False
-    outlived = event[other] & (gap > 0) & ~tied
-    return _keeps_ending(time[other, ended], int(outlived.sum()))
+class Kinds(NamedTuple):
+    """What may tell a cluster's kinds of event apart."""
+
+    source: Literal["member", "strata", "formula"]
+    code: Array  # of each record
+    labels: list[str]  # of each code
 
 
-def _are_gap_times(time: Array, event: Array, first: int, second: int) -> bool:
-    """Whether the second time looks like a gap that starts at the first event."""
-    cut_short = event[first] & (time[second] > 0) & ~event[second]
-    if np.count_nonzero(cut_short) < _FEWEST_CASES:
-        return False
-    # Either the second gap never starts in clusters whose first is censored,
-    censored = (time[first] > 0) & ~event[first]
-    started = event[second] | (time[second] > 0.02 * time[first])
-    awaited, n_started = np.count_nonzero(censored), np.sum(started & censored)
-    if awaited >= _FEWEST_CASES and n_started <= 0.05 * awaited:
-        return bool(started[event[first]].mean() > 0.6 + 1.5 / awaited)
-    # or the two add up to one length of study.
-    totals = (time[first] + time[second])[cut_short]
-    at_end = totals >= totals.max() * (1 - 1e-6)
-    n_distinct = len(np.unique(time[first, cut_short][at_end]))
-    return bool(at_end.mean() > 0.8 and n_distinct >= _FEWEST_CASES)
+class Pattern(NamedTuple):
+    """A kind of dependent censoring, as found in the data."""
+
+    description: str
+    source: str = ""  # as in `Kinds`
+    gaps: bool = False
 
 
-def _first_event_ends_all(outcomes: Outcomes) -> bool:
-    """Whether follow-up keeps ending at a cluster's first event, whoever has it."""
-    event_times = np.where(outcomes.event, outcomes.time, np.inf)
-    first = np.minimum.reduceat(event_times, outcomes.offsets[:-1])[outcomes.cluster]
-    outlived = outcomes.time > first * (1 + _ROUND_OFF)
-    ended = ~outcomes.event & ~outlived & (outcomes.time >= first * (1 - _ROUND_OFF))
-    if np.count_nonzero(ended) < _FEWEST_CASES:
-        return False
-    went_on = outcomes.sum_by_cluster(outlived) > 0
-    stopped = (outcomes.sum_by_cluster(ended) > 0) & ~went_on
-    return _keeps_ending(first[outcomes.offsets[:-1]][stopped], int(went_on.sum()))
+def _kinds_by_covariates(outcomes: Outcomes) -> Iterator[Kinds]:
+    """Those of the columns with few values that vary inside nearly every cluster."""
+    if (design := outcomes.covariates) is None:
+        return
+    low, high = (by_cluster(f, design, outcomes) for f in (np.minimum, np.maximum))
+    varied = (low < high).sum(axis=1) > 0.8 * np.sum(outcomes.sizes > 1)
+    columns = [
+        column
+        for column in np.flatnonzero(varied)
+        if len(np.unique(design[column, :200])) <= MAX_PLACED_MEMBERS
+    ][:MAX_PLACED_MEMBERS]
+    if not columns:
+        return
+    code = np.zeros(len(outcomes.time), dtype=int)
+    for column in columns:
+        values, level = np.unique(design[column], return_inverse=True)
+        _, examples, code = np.unique(code * len(values) + level, True, True)
+    names = outcomes.covariate_names[0]
+    if len(examples) <= 10 * MAX_PLACED_MEMBERS:
+        terms = ([f"{names[j]} = {design[j, i]:g}" for j in columns] for i in examples)
+        labels = [f"the record with {' and '.join(values)}" for values in terms]
+        yield Kinds("formula", code, labels)
 
 
-def _find_pattern(outcomes: Outcomes, harmed: str = "a two-stage fit") -> Finding:
-    bias = f"That censoring is informative, and biases {harmed}."
-    outcomes = at_most(_CLUSTERS_READ, outcomes)
-    if outcomes.event.all() and outcomes.is_full:
-        return Finding(True)
-    if not 0 < len(names := outcomes.names) <= MAX_PLACED_MEMBERS:
-        return Finding.unless(
-            _first_event_ends_all(outcomes),
-            f"The follow-up of a cluster keeps ending at its first event. {bias}",
-            "Pass method='mle' with parametric margins, or name the members and pass "
-            "terminal='all'.",
-        )
-    time, event = map(outcomes.grid.gather, (outcomes.time, outcomes.event))
-    pairs = list(permutations(range(len(names)), 2))
-    if ends := [pair for pair in pairs if _ends_at(time, event, *pair)]:
-        member, other = ends[0]
-        terminal = other if names[other].isdecimal() else names[other]
-        terminal = "all" if (other, member) in ends else terminal
-        return Finding(
-            False,
-            f"The follow-up of member {names[member]!r} keeps ending at the event of "
-            f"member {names[other]!r}. {bias}",
-            f"Pass terminal={terminal!r} to the copula, outside any pipeline of "
-            "margins.",
-        )
-    for first, second in pairs:
-        if _are_gap_times(time, event, first, second):
-            return Finding(
-                False,
+def _kinds(outcomes: Outcomes) -> Iterator[Kinds]:
+    if outcomes.member is not None:
+        labels = [f"member {name!r}" for name in outcomes.names]
+        yield Kinds("member", outcomes.member, labels)
+        return
+    if (stratum := outcomes.stratum) is not None:
+        labels = [f"the record in stratum {name!r}" for name in outcomes.stratum_names]
+        yield Kinds("strata", stratum, labels)
+    yield from _kinds_by_covariates(outcomes)
+
+
+def _is_outlived(outcomes: Outcomes) -> Array:
+    """Which records end before another of their cluster does."""
+    last = outcomes.last_observed
+    latest = by_cluster(np.maximum, last, outcomes)[outcomes.cluster]
+    return latest > last * (1 + ROUND_OFF)
+
+
+def _terminal_kind(outcomes: Outcomes, kinds: Kinds, known: Terminal) -> Pattern | None:
+    """A kind of event, other than the `known`, that ends the others' follow-up."""
+    source, code, labels = kinds
+    final = outcomes.failed & ~_is_outlived(outcomes) & ~np.isin(code, known)
+    n_final = np.bincount(code, final)
+    for kind in np.argsort(-n_final, kind="stable")[:_KINDS_TRIED]:
+        # Under terminal=, only the terminal members' margins are fitted alone.
+        others = np.isin(code, known) if known else code != kind
+        if n_final[kind] >= FEWEST_CASES and ends_follow_up(
+            outcomes, code == kind, others
+        ):
+            ended = labels[1 - kind] if len(labels) == 2 else "a cluster"
+            what = f"keeps ending at, or just before, the event of {labels[kind]}"
+            return Pattern(f"The follow-up of {ended} {what}.", source)
+    return None
+
+
+def _among_members(outcomes: Outcomes) -> Pattern | None:
+    """A pattern between two named members, in which the others have no part."""
+    names, grid = outcomes.names, outcomes.grid
+    time, failed = grid.gather(outcomes.last_observed), grid.gather(outcomes.failed)
+    for first, second in permutations(range(len(names)), 2):
+        if are_two_gaps(time, failed, first, second):
+            return Pattern(
                 f"Members {names[first]!r} and {names[second]!r} look like successive "
                 "gaps within one follow-up, so that a long first gap cuts the second "
-                f"short. {bias}",
-                "Pass method='mle' with parametric margins, such as 'spline'.",
+                "short.",
+                gaps=True,
             )
-    return Finding(True)
+        unfailed = failed[first] & ~failed[second] & (time[second] > 0)
+        n_ended = np.sum(unfailed & (time[second] <= time[first] * (1 + ROUND_OFF)))
+        likely = len(names) > 2 and n_ended >= max(FEWEST_CASES, unfailed.sum() / 2)
+        masks = map(outcomes.of_member, (first, second))
+        if likely and ends_follow_up(outcomes, *masks):
+            return Pattern(
+                f"The follow-up of member {names[second]!r} keeps ending at, or just "
+                f"before, the event of member {names[first]!r}."
+            )
+    return None
+
+
+def _find_pattern(outcomes: Outcomes, known: Terminal = ()) -> Pattern | None:
+    affordable = _RECORDS_READ * outcomes.n_clusters // len(outcomes.time)
+    n_read = np.clip(affordable, _FEWEST_CLUSTERS_READ, _CLUSTERS_READ)
+    outcomes = at_most(int(n_read), outcomes)
+    if len(outcomes.time) == outcomes.n_clusters or outcomes.failed.all():
+        return None
+    for kinds in _kinds(outcomes):
+        if pattern := _terminal_kind(outcomes, kinds, known):
+            return pattern
+    if known:
+        return None
+    everyone = np.ones(len(outcomes.time), dtype=bool)
+    if ends_follow_up(outcomes, everyone, everyone):
+        what = "keeps ending at, or just before, its first event"
+        source = "member" if outcomes.names else ""
+        return Pattern(f"The follow-up of a cluster {what}.", source)
+    placed = 0 < len(outcomes.names) <= MAX_PLACED_MEMBERS
+    if placed and (pattern := _among_members(outcomes)):
+        return pattern
+    if are_successive_gaps(outcomes):
+        return Pattern(
+            "A cluster's records look like successive gaps within one follow-up, as "
+            "between recurrent events, so that long gaps cut the last one short.",
+            gaps=True,
+        )
+    return None
+
+
+def _terminal_argument(outcomes: Outcomes) -> str | int | list[str | int] | None:
+    """What to pass as terminal=; None if the data would be refused under it."""
+    assert outcomes.member is not None
+    failed, names = outcomes.failed, outcomes.names
+    outlived = outcomes.member[failed & _is_outlived(outcomes)]
+    terminal = np.setdiff1d(outcomes.member[failed], outlived).tolist()
+    try:
+        check_terminal(outcomes, tuple(terminal))
+    except ValueError:
+        return None
+    if not outlived.size:
+        return "all"
+    labels = [j if names[j].isdecimal() else names[j] for j in terminal]
+    return labels[0] if len(labels) == 1 else labels or None
+
+
+def _remedy(pattern: Pattern, outcomes: Outcomes, result: Result | None) -> str:
+    """A call that takes these data, with whatever else must change for it."""
+    terminal = _terminal_argument(outcomes) if pattern.source == "member" else None
+    call = _ONE_STAGE if terminal is None else f"terminal={terminal!r}"
+    receiver = "the copula"
+    if result is not None:
+        copula, margins = result.model.copula, result.model.margins
+        needed = CopulaCan.TAKE_TERMINAL_EVENT | CopulaCan.FIT_JOINTLY
+        if needed not in copula.abilities:
+            receiver = "a family such as GumbelHougaardCopula"
+        if margins is None:
+            receiver += ", outside any pipeline of margins"
+        elif terminal is not None:
+            single = isinstance(terminal, str | int) and terminal != "all"
+            graphic = (
+                MarginCan.BE_COPULA_GRAPHIC in margins.abilities
+                and CopulaCan.GIVE_GENERATOR in copula.abilities
+                and outcomes.is_right_censored
+                and outcomes.cluster_covariates is None
+                and not margins.shared
+            )
+            if not (result.has_full_likelihood or (single and graphic)):
+                call += " and margins='spline'"
+            if result.method == "moments" or not single:
+                call += " with method='auto'"
+    remedy = f"Pass {call} to {receiver}."
+    if terminal is not None or pattern.gaps:
+        return remedy
+    if outcomes.names:
+        return (
+            f"{remedy} If that event ends all follow-up, give it an exact time, censor "
+            "the other members by then, and name it in terminal=."
+        )
+    instead = {"strata": " in place of strata=", "formula": " in place of the formula"}
+    return (
+        f"{remedy} If a cluster has one record for each kind of event, name that "
+        f"column in member={instead.get(pattern.source, '')}, and the kind that ends "
+        "the follow-up in terminal= ('all' for competing risks)."
+    )
 
 
 def dependent_censoring(outcomes: Outcomes, harmed: str) -> str:
-    """The same warning for data that no model was fitted to."""
-    return _find_pattern(outcomes, harmed).message if outcomes.upper is None else ""
+    """The warning for data that no model was fitted to; empty if there is none."""
+    if (pattern := _find_pattern(outcomes)) is None:
+        return ""
+    bias = f"That censoring is informative, and biases {harmed}."
+    return f"{pattern.description} {bias} {_remedy(pattern, outcomes, None)}"
 
 
-_MARGINS_FIRST = Requirement(
-    lambda result: result.method != "mle" and not result.model.terminal,
-    "The fit allows for dependent censoring.",
-)
-_COPULA = Requirement(
-    lambda result: result.model.dependence.names, "The copula is independence."
-)
-DEPENDENT_CENSORING = Check(
-    "dependent censoring",
-    lambda result: _find_pattern(result.outcomes),
-    (_COPULA, _MARGINS_FIRST, NO_INTERVALS),
-    MisfitWarning,
-)
+def _judge(result: Result) -> Finding:
+    model, outcomes = result.model, result.outcomes
+    if model.terminal and result.method == "mle":
+        return Finding(True)
+    if (pattern := _find_pattern(outcomes, model.terminal)) is None:
+        return Finding(True)
+    if not model.dependence.names:
+        return Finding(
+            None,
+            f"{pattern.description} Under independence the margins are then hazards "
+            "among those still followed, which a family with dependence would correct.",
+        )
+    remedy = _remedy(pattern, outcomes, result)
+    if result.method != "mle":
+        bias = "That censoring is informative, and biases a two-stage fit."
+        return Finding(False, f"{pattern.description} {bias}", remedy)
+    if pattern.source != "member" or _terminal_argument(outcomes) is None:
+        return Finding(True)  # the likelihood is right, and there is no better call
+    harm = (
+        "One stage estimates this rightly, but its predictions and samples let the "
+        "other members fail after that event."
+    )
+    return Finding(False, f"{pattern.description} {harm}", remedy, warns=False)
+
+
+DEPENDENT_CENSORING = Check("dependent censoring", _judge, category=MisfitWarning)

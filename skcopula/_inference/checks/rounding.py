@@ -11,22 +11,26 @@ from dataclasses import replace
 import numpy as np
 
 from ..._copulas.dependence import Dependence
-from ..._data.wide import Wide
-from ..._data.wide_format.rounded import as_intervals
+from ..._data.outcomes import MAX_PLACED_MEMBERS, Outcomes
+from ..._utils import Array
 from ...exceptions import MisfitWarning
 from ..fit.result import Result
-from ..nonparametric.rounding_unit import find_lattice, tied_share
-from .base import NO_INTERVALS, Check, Finding, Requirement
+from ..nonparametric.recording_grid import Grid, Ties, find_grid
+from ..uncertainty.replicates import FIT_FAILURES
+from .base import Check, Finding, Requirement, at_most
 
 # Rounding is harmless where two events are less likely than this to tie.
 _HARMLESS_TIES = 0.02
 _FEWEST_EVENTS = 30
-_RECORDS_REFITTED, _CLUSTERS_REFITTED = 4_000, 30
+_RECORDS_REFITTED, _CLUSTERS_REFITTED = 6_000, 30
 # A shift in Kendall's tau matters if it reaches the first, and the second over the root
 # of the number of clusters, which is about a quarter of tau's standard error.
 _LEAST_SHIFT, _LEAST_SCALED_SHIFT = 0.005, 0.15
 # The same under a terminal event, where the second is about half a standard error.
 _LEAST_TERMINAL_SHIFT, _LEAST_SCALED_TERMINAL_SHIFT = 0.015, 0.4
+
+# The grid of each member whose times are coarse. The key None stands for all members.
+Grids = dict[int | None, Grid]
 
 
 def _under_terminal(share: float, n_clusters: float) -> Finding:
@@ -45,59 +49,133 @@ def _under_terminal(share: float, n_clusters: float) -> Finding:
     )
 
 
-def _shift_in_tau(result: Result, unit: float, rounding: str) -> float:
+def _events_of(outcomes: Outcomes, member: int | None) -> Array:
+    return outcomes.event & (True if member is None else outcomes.of_member(member))
+
+
+def _ties(outcomes: Outcomes, member: int | None = None) -> Ties:
+    events = _events_of(outcomes, member)
+    weight = outcomes.weight_or_ones[outcomes.cluster[events]]
+    return Ties.of(outcomes.time[events], weight)
+
+
+def _as_intervals(outcomes: Outcomes, grids: Grids) -> Outcomes:
+    lower = outcomes.time.copy()
+    upper = np.where(outcomes.failed, outcomes.last_observed, np.inf)
+    for member, grid in grids.items():
+        events = _events_of(outcomes, member)
+        lower[events], upper[events] = grid.intervals(outcomes.time[events])
+    if outcomes.entry is not None:
+        lower = np.maximum(lower, outcomes.entry)
+    exact = outcomes.event & (upper <= lower)
+    upper[exact] = np.inf
+    return replace(outcomes, time=lower, event=exact, upper=upper)
+
+
+def _shift_in_tau(result: Result, part: Outcomes, grids: Grids) -> float:
     """How far Kendall's tau moves when a subsample's times are read as intervals.
 
     Theta alone is refitted, from its estimate. A pipeline's margins become Weibull.
     """
-    dependence, outcomes = result.model.dependence, result.outcomes
-    if plain := outcomes.cluster_covariates is None:
+    dependence = result.model.dependence
+    if plain := part.cluster_covariates is None:
         start = replace(dependence, fixed=frozenset(dependence.names[1:]))
     else:
-        start = Dependence.given(dependence.copula, {}, outcomes.max_size)
+        start = Dependence.given(dependence.copula, {}, result.outcomes.max_size)
     quick = replace(result.specification, start=start, method="auto", nearby=plain)
-    every = len(outcomes.time) // _RECORDS_REFITTED
-    every = min(every, outcomes.n_clusters // _CLUSTERS_REFITTED)
-    part = outcomes.take(slice(None, None, every | 1))
     part = replace(part, cluster_covariates=None, cluster_covariate_names=())
-    fits = map(quick.fit, (part, as_intervals(part, unit, rounding)))
+    try:
+        fits = [quick.fit(part), quick.fit(_as_intervals(part, grids))]
+    except FIT_FAILURES:  # few distinct times, or a level that the subsample lacks
+        quick = replace(quick, margins="weibull")
+        part = replace(part, covariates=None, covariate_names=(), stratum=None)
+        fits = [quick.fit(part), quick.fit(_as_intervals(part, grids))]
     before, after = ([*fit.model.dependence.derived().values()] for fit in fits)
     return float(max(np.subtract(after, before), key=abs, default=0.0))
 
 
+def _describe(grid: Grid) -> tuple[str, str]:
+    """What was done to the times, and the interval that undoes it."""
+    shown = ", ".join(f"{time:.4g}" for time in grid.times[:5])
+    shown += ", ..." * (len(grid.times) > 5)
+    if grid.kind == "even":
+        return f"rounded to steps of {grid.unit:.4g}", "the step that holds it"
+    if grid.kind == "uneven":
+        return (
+            f"rounded to uneven steps ({shown})",
+            "all the time since the step or visit before it",
+        )
+    return (
+        f"heaped at round values ({shown})",
+        "all the times that were rounded to its heap, if it is on one",
+    )
+
+
+def _advice(outcomes: Outcomes, grids: Grids) -> tuple[str, str]:
+    """How the times were recorded, and the remedy."""
+    grid = next(iter(grids.values()))
+    what, interval = _describe(grid)
+    if None in grids and grid.kind == "even" and outcomes.upper is None:
+        return f"The event times are {what}", (
+            f"Fit from_rounded(X, unit={grid.unit:.10g}, rounding={grid.rounding!r}), "
+            "with the rule by which they were rounded: 'up', 'down' or 'nearest'. In a "
+            "long table, pass the intervals as time=('lower', 'upper')."
+        )
+    names = [outcomes.names[member] for member in grids if member is not None]
+    whose = f" of {', '.join(map(repr, names))}" if names else ""
+    if len({_describe(other)[0] for other in grids.values()}) > 1:
+        what, interval = "rounded, each in its own way", "the times that it stands for"
+    return f"The event times{whose} are {what}", (
+        f"Give each such event as an interval: {interval}. Where events are found at "
+        "visits, censor at the last visit. Fit make_intervals(lower, upper), or in a "
+        "long table time=('lower', 'upper')."
+    )
+
+
+def _coarse_grids(outcomes: Outcomes, terminal: tuple[int, ...]) -> Grids:
+    """One grid if the members share their steps, and else one for each."""
+    pooled: Grids = {}
+    if not terminal and (ties := _ties(outcomes)).share >= _HARMLESS_TIES:
+        pooled = {None: find_grid(ties)}
+    even = bool(pooled) and pooled[None].kind == "even"
+    if even or not 0 < len(outcomes.names) <= MAX_PLACED_MEMBERS:
+        return pooled
+    grids: Grids = {}
+    for member in sorted({*range(len(outcomes.names))} - {*terminal}):
+        ties = _ties(outcomes, member)
+        enough = ties.counts.sum() >= _FEWEST_EVENTS / 2
+        if enough and ties.share >= _HARMLESS_TIES:
+            grids[member] = find_grid(ties)
+    return grids or pooled
+
+
 def _rounding(result: Result) -> Finding:
     outcomes, n_clusters = result.outcomes, result.counts.clusters
-    every = len(outcomes.time) // _RECORDS_REFITTED | 1
-    times = outcomes.time[::every][outcomes.event[::every]][None]
-    events = Wide(times, np.ones(times.shape, dtype=bool), ("",))  # as of one member
-    if events.time.size < _FEWEST_EVENTS:
-        return Finding(None, f"There are fewer than {_FEWEST_EVENTS} events to read.")
-    share = tied_share(events)
-    if result.model.terminal:
-        return _under_terminal(share, n_clusters)
-    if share < _HARMLESS_TIES:
+    affordable = _RECORDS_REFITTED * outcomes.n_clusters // len(outcomes.time)
+    part = at_most(max(affordable, _CLUSTERS_REFITTED), outcomes)
+    ties, terminal = _ties(part), result.model.terminal
+    if ties.counts.sum() < _FEWEST_EVENTS:
+        return Finding(None, f"There are fewer than {_FEWEST_EVENTS} exact times.")
+    share = ties.share
+    if terminal:
+        coarse = any(_ties(part, j).share >= _HARMLESS_TIES for j in terminal)
+        if coarse or not result.has_full_likelihood:
+            return _under_terminal(share, n_clusters)
+    if not ties.pairs.any() or not (grids := _coarse_grids(part, terminal)):
         return Finding(True, figures={"tied_share": share})
-    if (lattice := find_lattice(events)) is None:
-        return Finding(None, "Events tie, but not at the multiples of one unit.")
-    # Times off the unit's multiples are midpoints, or stand in for a recorded 0.
-    unit = lattice.step
-    rounding = "up" if lattice.earliest > 0.99 * unit else "nearest"
-    shift = _shift_in_tau(result, unit, rounding)
+    shift = _shift_in_tau(result, part, grids)
+    what, remedy = _advice(outcomes, grids)
     return Finding.unless(
         abs(shift) >= max(_LEAST_SHIFT, _LEAST_SCALED_SHIFT / n_clusters**0.5),
-        f"The event times are rounded to steps of {unit:.4g}, which is coarse enough "
-        f"to move theta: as intervals they give a Kendall's tau about {abs(shift):.3f} "
-        f"{'higher' if shift > 0 else 'lower'}.",
-        f"Fit from_rounded(X, unit={unit:.10g}, rounding={rounding!r}), with the rule "
-        "by which they were rounded: 'up', 'down' or 'nearest'. In a long table, pass "
-        "the intervals as time=('lower', 'upper').",
+        f"{what}, which is coarse enough to move theta: as intervals they give a "
+        f"Kendall's tau about {abs(shift):.3f} {'higher' if shift > 0 else 'lower'}.",
+        remedy,
         tied_share=share,
         tau_shift=shift,
     )
 
 
 _REQUIREMENTS = (
-    NO_INTERVALS,
     Requirement(
         lambda result: result.model.dependence.estimated[:1].any(),
         "Theta is not estimated.",

@@ -115,7 +115,8 @@ class RightCensoredBootstrap:
 def refit_simulated(result: Result, outcomes: Outcomes) -> JointModel:
     """Fit data drawn from a result's model, seeking theta near its own first."""
     specification, dependence = result.specification, result.model.dependence
-    regular = result.method == "ifm" and result.likelihood_kind == "density"
+    two_stages = result.method == "ifm" and not result.model.terminal
+    regular = two_stages and result.likelihood_kind == "density"
     enough = outcomes.wide(_REQUEST).event.sum(axis=1).min() >= _EVENTS_FOR_ONE_PEAK
     if regular and enough and len(dependence.names) <= 1:
         stage = specification.first_stage(outcomes)

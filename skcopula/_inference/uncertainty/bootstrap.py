@@ -13,9 +13,11 @@ from typing import TypeVar
 import numpy as np
 
 from ..._data.outcomes import Outcomes
+from ..._margins.collection import Margins
 from ..._utils import Array
 from ..fit.covariance import Uncertainty
 from ..fit.result import Result
+from ..fit.specification import FitSpecification
 from .refits import Refits, margin_covariances, warm_start
 from .replicates import FIT_FAILURES, quietly, run_replicates
 from .sandwich import blank
@@ -42,6 +44,37 @@ def draw_clusters(outcomes: Outcomes, rng: np.random.Generator) -> Array:
     return rng.choice(size, round(weight.sum()), p=weight / weight.sum())
 
 
+def with_fixed_knots(
+    result: Result, specification: FitSpecification
+) -> FitSpecification:
+    """Keep the knots of the fit's margins, without which parameters change meaning."""
+    margins = result.model.known_margins.pinned(specification.margins)
+    return replace(specification, margins=margins)
+
+
+def require_same_parameters(names: list[str], refitted: list[str]) -> None:
+    """Refuse a refit whose estimates cannot be set beside those of the data."""
+    if refitted != names:
+        lost = [name for name in names if name not in refitted]
+        what = f"no estimate of {lost[0]}" if lost else "other parameters"
+        raise ValueError(
+            f"The resample gives {what}, as it has other strata, spline knots or pieces"
+        )
+
+
+def require_same_strata(outcomes: Outcomes, drawn: Outcomes, margins: Margins) -> None:
+    """Refuse a resample that says nothing of some parametric baseline."""
+    if outcomes.stratum is None or not margins.has_density:
+        return
+    samples = (o.by_margin(margins.shared, o.informative) for o in (outcomes, drawn))
+    for (_, whole), (_, part) in zip(*samples, strict=True):
+        assert whole.stratum is not None
+        assert part.stratum is not None
+        if (absent := np.setdiff1d(whole.stratum, part.stratum)).size:
+            name = outcomes.stratum_names[absent[0]]
+            raise ValueError(f"The resample has no record in stratum {name!r}")
+
+
 def seeded_resamples(
     outcomes: Outcomes, statistic: Callable[[Outcomes], _Value]
 ) -> list[_Value]:
@@ -54,21 +87,25 @@ def seeded_resamples(
 
 
 def bootstrap_refits(result: Result) -> Refits:
-    fit = warm_start(result).fit
+    fit = with_fixed_knots(result, warm_start(result)).fit
     models = seeded_resamples(result.outcomes, lambda drawn: fit(drawn).model)
     return Refits(models, np.ones(len(models)), len(models) / max(len(models) - 1, 1))
 
 
 def bootstrap_uncertainty(result: Result) -> Uncertainty:
     """The sample covariance of the estimates from resampled clusters."""
-    parameters, fit = result.parameters(), warm_start(result).fit
+    parameters = result.parameters()
+    specification = with_fixed_knots(result, warm_start(result))
+
+    def estimate(rng: np.random.Generator) -> Array:
+        refitted = specification.fit(resample(result.outcomes, rng)).parameters()
+        require_same_parameters(parameters.names, refitted.names)
+        return refitted.linked
+
     covariance, method = np.zeros((len(parameters.names),) * 2), "bootstrap"
     if parameters.estimated.any():
         draws = run_replicates(
-            lambda rng: fit(resample(result.outcomes, rng)).parameters().linked,
-            N_RESAMPLES,
-            label="Bootstrap",
-            random_state=0,
+            estimate, N_RESAMPLES, label="Bootstrap", random_state=0
         ).values
         unknown = np.ptp(draws, axis=0) < 1e-9
         unknown |= np.isin(parameters.names, [*result.boundaries])

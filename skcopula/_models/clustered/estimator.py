@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.metadata_routing import UNUSED
 
-from ..._data.long_format.schema import Roles, Schema
+from ..._data.long_format.schema import Records, Roles, Schema
 from ..._data.outcomes import Outcomes
 from ..._data.terminal import resolve_terminal
 from ..._margins.registry import is_regression
@@ -19,7 +19,7 @@ from ..shared.input import keeping_last_fit
 from ..shared.predictor import Predictor
 from ..shared.results import CopulaResultsMixin, Terms, coefficients, join_terms
 from .predictions import Fingerprints, LongTableMixin
-from .queries import check_records_terminal
+from .queries import check_records_terminal, warn_if_order_matters
 
 
 @with_shared_docs
@@ -187,7 +187,9 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
             )
         if outcomes.subcluster is not None:
             copula = copula._for_subclusters()
-        self._adopt_result(copula._estimate(outcomes))
+        result = copula._estimate(outcomes)
+        warn_if_order_matters(result.model.copula, outcomes)
+        self._adopt_result(result)
         names = self._schema.formula.names
         sets = coefficients(self._model.known_margins)
         if np.shape(sets[0] if isinstance(sets, list) else sets)[-1] != len(names):
@@ -196,6 +198,12 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
             self.coef_ = pd.Series(sets, list(names), name="coef")
         else:
             self.coef_ = pd.DataFrame(sets, list(outcomes.names), list(names))
+
+    def _records(self, records: Any, **needs: bool) -> Records:
+        read = super()._records(records, **needs)
+        if hasattr(self, "_model"):
+            warn_if_order_matters(self._model.copula, read.outcomes)
+        return read
 
     def _drop_records(self) -> None:
         super()._drop_records()  # a fitted `copula_` drops its own

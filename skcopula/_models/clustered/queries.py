@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._copulas.base import Copula
+from ..._copulas.rotation import Rotated
 from ..._data.long_format.reader import as_pandas, select
 from ..._data.long_format.schema import Records, Roles
 from ..._data.outcomes import Outcomes
@@ -17,7 +19,8 @@ from ..._data.parse.containers import column_values
 from ..._data.parse.layout import INTERVALS
 from ..._data.size_limits import check_size
 from ..._data.terminal import Terminal, check_terminal
-from ..._utils import Array
+from ..._utils import Array, warn
+from ...exceptions import DataWarning
 from ..shared.predictor import Answer, Prediction, map_answer
 
 
@@ -31,6 +34,20 @@ def _describe_clusters(read: Records, mask: Array) -> str:
 def check_records_terminal(read: Records, terminal: Terminal) -> None:
     """Refuse times after a terminal event, under the table's own labels."""
     check_terminal(read.outcomes, terminal, partial(_describe_clusters, read))
+
+
+def warn_if_order_matters(copula: Copula, outcomes: Outcomes) -> None:
+    """Warn if a copula tells apart members that the table does not name."""
+    asymmetric = isinstance(copula, Rotated) and copula.sign < 0
+    if asymmetric and not outcomes.names and outcomes.max_size > 1:
+        warn(
+            f"The {copula.name} copula treats its two members differently, and without "
+            "member= the first is whichever comes first in the table. So the result "
+            "depends on the order of the records. Name the column of the two roles in "
+            "member=, with shared_margins=True for one margin. If they have no roles, "
+            "use FrankCopula or GaussianCopula, which also take negative dependence.",
+            DataWarning,
+        )
 
 
 def require_competing_members(read: Records, members: list[int]) -> None:

@@ -120,7 +120,9 @@ class CommonShockResult(ShockResult):
         scores = partial(partial_derivatives, by_cluster, start, _STEP * start)
         likelihood = _likelihood(outcomes, self.distribution)
         information = likelihood.information(self.rates, self.shape, free)
-        return EstimatingEquations(information, scores, is_hessian=True)
+        return EstimatingEquations(
+            information, scores, is_hessian=True, solved=self.converged
+        )
 
     def jacobians(self) -> Jacobians:
         (point, free), parameters = self._working(), self.parameters()

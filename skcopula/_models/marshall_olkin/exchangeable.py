@@ -26,6 +26,7 @@ from ..._inference.uncertainty.bootstrap import (
     N_RESAMPLES,
     bootstrap_uncertainty,
     seeded_resamples,
+    with_fixed_knots,
 )
 from ..._inference.uncertainty.sandwich import (
     analytic_uncertainty,
@@ -126,8 +127,10 @@ def _moments_uncertainty(result: MomentsResult, method: str = "auto") -> Uncerta
     if result.outcomes.entry is not None:  # its margins are not those of one stage
         return bootstrap_uncertainty(result)
 
+    specification = with_fixed_knots(result, result.specification)
+
     def estimate(resampled: Outcomes) -> Array:
-        stage = result.specification.first_stage(resampled)
+        stage = specification.first_stage(resampled)
         assert stage.margins is not None
         theta, _ = moment_estimate(stage.outcomes, stage.hazards, clip=False)
         return np.append(theta, stage.margins.parameters().linked)

@@ -1,0 +1,148 @@
+"""The marks that dependent censoring leaves in the data, whatever their layout."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import bdtrc, gammainc
+
+from ..._data.outcomes import Outcomes
+from ..._utils import Array
+
+FEWEST_CASES = 5
+ROUND_OFF = 1e-9
+# How long before an event a follow-up may end, as shares of the median event time.
+_WINDOWS = 0.0, 0.02, 0.1, 0.4
+# A censored time below this share of its cluster's longest stands in for a 0.
+_PLACEHOLDER = 0.02
+
+
+def by_cluster(reduce: np.ufunc, values: Array, outcomes: Outcomes) -> Array:
+    """Reduce (..., m) values of the records to (..., n)."""
+    return reduce.reduceat(values, outcomes.offsets[:-1], axis=-1)
+
+
+def _frequencies(outcomes: Outcomes) -> Array:
+    """How many clusters each stands for, as evidence."""
+    counted = outcomes.weight is not None and not outcomes.sampling
+    return outcomes.weight_or_ones if counted else np.ones(outcomes.n_clusters)
+
+
+def _expected_censorings(
+    outcomes: Outcomes, followers: Array, start: Array, stop: Array
+) -> Array:
+    """Nelson-Aalen's hazard of censoring over each follower's [start, stop].
+
+    It counts only while the record is at risk. An event precedes a tied censoring.
+    """
+    time, weight = outcomes.time, _frequencies(outcomes)[outcomes.cluster] * followers
+    leaves = np.where(outcomes.event, np.nextafter(time, 0), time)
+    enters = np.zeros(len(time)) if outcomes.entry is None else outcomes.entry
+    censored = followers & ~outcomes.failed
+    knots, position = np.unique(time[censored], return_inverse=True)
+    first, past = (np.searchsorted(knots, t, side="right") for t in (enters, leaves))
+    size, lost = len(knots) + 1, np.bincount(position, weight[censored])
+    joined = np.bincount(first, weight, size) - np.bincount(past, weight, size)
+    at_risk = np.maximum(joined.cumsum()[:-1], lost)
+    cumulative = np.append(0.0, np.cumsum(lost / at_risk))
+    first = np.maximum(first, np.searchsorted(knots, start))
+    past = np.minimum(past, np.searchsorted(knots, stop, side="right"))
+    return np.maximum(cumulative[past] - cumulative[first], 0.0)
+
+
+def ends_follow_up(outcomes: Outcomes, enders: Array, followers: Array) -> bool:
+    """Whether `followers` keep being censored at, or just before, an ender's event.
+
+    Independent censoring has one hazard L, whenever the partner fails. So among the
+    followers of clusters with such an event at t, and for a window w,
+
+        O = the number censored in [t - w, t]
+        E = sum of the integrals of dL over [t - w, t], while at risk
+
+    agree, as in a log-rank test, and O is at most Poisson. A cluster counts once. Ties
+    from rounding and a common end of study are in L, and so raise E as much as O.
+    """
+    last, cluster = outcomes.last_observed, outcomes.cluster
+    ending = enders & outcomes.failed
+    ends = by_cluster(np.minimum, np.where(ending, last, np.inf), outcomes)
+    end = ends[cluster]
+    exposed = followers & (end < np.inf) & ~(ending & (last == end))
+    censored = exposed & ~outcomes.failed
+    if np.count_nonzero(censored) < FEWEST_CASES:
+        return False
+    frequency, stop = _frequencies(outcomes), end * (1 + ROUND_OFF)
+    typical = np.median(ends[ends < np.inf])
+
+    def clusters_with(records: Array) -> float:
+        return frequency @ by_cluster(np.logical_or, records, outcomes)
+
+    outlived = clusters_with(exposed & (last > stop))
+    censored_later = clusters_with(censored & (last > stop))
+    for window in np.multiply(_WINDOWS, typical):
+        start = end * (1 - ROUND_OFF) - window
+        ended = censored & (last >= start) & (last <= stop)
+        n_ended = clusters_with(ended)
+        if n_ended < max(FEWEST_CASES, outlived / 20, censored_later / 3):
+            continue
+        # Where many outlive the event, censoring must at least drop off after it.
+        nearly_always = n_ended >= 10 * outlived
+        soon_after = censored & (last > stop) & (last <= stop + window)
+        if not nearly_always and n_ended < 3 * clusters_with(soon_after):
+            continue
+        at_risk = exposed & (last >= start)
+        n_at_risk = np.bincount(cluster, at_risk, outcomes.n_clusters)
+        weight = (frequency / np.maximum(n_at_risk, 1))[cluster] * at_risk
+        observed = weight @ ended
+        expected = weight @ _expected_censorings(outcomes, followers, start, stop)
+        p, n_times = gammainc(observed, expected), len(np.unique(end[ended]))
+        if nearly_always and n_times >= 3 and p < 1e-3:
+            return True
+        if observed >= 5 * expected and n_times >= FEWEST_CASES and p < 1e-6:
+            return True
+    return False
+
+
+def are_two_gaps(time: Array, event: Array, first: int, second: int) -> bool:
+    """Whether the second of (d, n) times looks like a gap after the first event."""
+    cut_short = event[first] & (time[second] > 0) & ~event[second]
+    if np.count_nonzero(cut_short) < FEWEST_CASES:
+        return False
+    # Either the second gap never starts in clusters whose first is censored,
+    censored = (time[first] > 0) & ~event[first]
+    started = event[second] | (time[second] > _PLACEHOLDER * time[first])
+    awaited, n_started = np.count_nonzero(censored), np.sum(started & censored)
+    if awaited >= FEWEST_CASES and n_started <= 0.05 * awaited:
+        return bool(started[event[first]].mean() > 0.6 + 1.5 / awaited)
+    # or the two add up to one length of study.
+    totals = (time[first] + time[second])[cut_short]
+    return _fill_one_study(totals, time[second, cut_short])
+
+
+def _fill_one_study(totals: Array, last_gaps: Array) -> bool:
+    at_end = totals >= totals.max() * (1 - 1e-6)
+    n_distinct = len(np.unique(last_gaps[at_end]))
+    return bool(at_end.mean() > 0.8 and n_distinct >= FEWEST_CASES)
+
+
+def are_successive_gaps(outcomes: Outcomes) -> bool:
+    """Whether each cluster's records, in any order, are the gaps of one follow-up.
+
+    Only the last gap is censored, and it always is, unless the table keeps no more
+    gaps. If records were censored one by one with the chance q, a cluster of k would
+    have exactly one such with the chance k q (1 - q)^(k - 1).
+    """
+    time, censored = outcomes.last_observed, ~outcomes.failed
+    longest = by_cluster(np.maximum, time * censored, outcomes)
+    real = ~censored | (time > _PLACEHOLDER * longest[outcomes.cluster])
+    sizes, n_censored = (outcomes.sum_by_cluster(r) for r in (real, real & censored))
+    cut_short = (sizes > 1) & (n_censored == 1)
+    if cut_short.sum() < max(FEWEST_CASES, 20 * np.sum(n_censored > 1)):
+        return False
+    totals = outcomes.sum_by_cluster(time * real)
+    if _fill_one_study(totals[cut_short], longest[cut_short]):
+        return True
+    short, share = sizes < sizes.max(), n_censored.sum() / sizes.sum()
+    n_single = int(np.sum(n_censored[short] == 1))
+    if n_single < max(FEWEST_CASES, 0.9 * short.sum()):
+        return False
+    chance = np.mean(sizes[short] * share * (1 - share) ** (sizes[short] - 1))
+    return bool(bdtrc(n_single - 1, int(short.sum()), chance) < 1e-4)
