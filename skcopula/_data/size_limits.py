@@ -4,6 +4,8 @@ MAX_MEMBERS = 2_000
 MAX_NUMBERS = 500_000_000
 MAX_RESAMPLES = 1_000_000
 MAX_BINS = 1_000
+# A fit holds matrices of columns by columns, and inverts them at every step.
+MAX_DESIGN_COLUMNS = 2_000
 # Whole-number weights are spelled out as rows.
 MAX_REPEATED_ROWS = 20_000_000
 # The goodness-of-fit statistic has one surface for every two members.
@@ -39,3 +41,10 @@ def check_limit(size: float, limit: int, what: str, remedy: str) -> None:
         raise ValueError(
             f"{size:,.0f} {what} are above the limit of {limit:,}. {remedy}"
         )
+
+
+def check_design_columns(n_columns: int, n_records: int, what: str, remedy: str) -> None:
+    """Refuse a design with more coefficients or numbers than a fit can handle."""
+    check_limit(n_columns, MAX_DESIGN_COLUMNS, f"columns of {what}", remedy)
+    numbers = f"numbers in the {n_columns:,} columns of {what}"
+    check_limit(n_columns * n_records, MAX_NUMBERS, numbers, remedy)

@@ -3,12 +3,35 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from ..._utils import Array
 from ..outcomes import MarginData
-from ..parse.columns import describe_rows, read_covariate
+from ..parse.columns import describe_rows, read_covariate, read_times
 from ..parse.containers import Table
+from ..size_limits import MAX_DESIGN_COLUMNS, check_limit
 from .features import Positions
+
+_KINDS = dict.fromkeys(("datetime64", "datetime", "date", "time", "period"), "date")
+_KINDS |= dict.fromkeys(("timedelta64", "timedelta"), "duration")
+
+
+def cell_kind(column: Array) -> str:
+    """What pandas infers that a column holds, with "date" and "duration" for all such."""
+    kind = pd.api.types.infer_dtype(column)
+    return _KINDS.get(kind, kind)
+
+
+def read_quantity(column: Array, label: str) -> Array:
+    """Read a covariate as numbers. Timedeltas become days, and dates are refused."""
+    kind = cell_kind(column)
+    if kind == "date":
+        raise ValueError(
+            f"Covariate column {label} holds dates or times of day, which have no origin "
+            "or unit. Convert it to numbers, such as the years since the study began: "
+            "(dates - dates.min()).dt.days / 365.25. Use the same origin for new records."
+        )
+    return (read_times if kind == "duration" else read_covariate)(column, label)
 
 
 def name_features(table: Table, positions: Positions) -> tuple[tuple[str, ...], ...]:
@@ -28,7 +51,7 @@ def read_covariates(
     for columns in dict.fromkeys(positions):
         arrays[columns] = values = np.empty((len(columns), table.n_rows))
         for row, column in enumerate(columns):
-            values[row] = read_covariate(table.columns[column], table.label(column))
+            values[row] = read_quantity(table.columns[column], table.label(column))
         complete[columns] = ~np.isnan(values).any(axis=0)
     if needed is None:
         nobody = ~np.any(list(complete.values()), axis=0)
@@ -68,6 +91,8 @@ def check_identifiable(data: MarginData, names: tuple[str, ...], owner: str) -> 
     """Refuse covariates whose coefficients the data cannot tell apart."""
     if data.covariates is None or not len(names):
         return
+    remedy = "Drop columns, or merge rare levels before encoding them."
+    check_limit(len(names), MAX_DESIGN_COLUMNS, "covariate columns", remedy)
     values = data.covariates
     low, high = values.min(axis=1), values.max(axis=1)
     for name, span, size in zip(names, high - low, np.abs(high), strict=True):
