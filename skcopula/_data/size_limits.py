@@ -43,7 +43,9 @@ def check_limit(size: float, limit: int, what: str, remedy: str) -> None:
         )
 
 
-def check_design_columns(n_columns: int, n_records: int, what: str, remedy: str) -> None:
+def check_design_columns(
+    n_columns: int, n_records: int, what: str, remedy: str
+) -> None:
     """Refuse a design with more coefficients or numbers than a fit can handle."""
     check_limit(n_columns, MAX_DESIGN_COLUMNS, f"columns of {what}", remedy)
     numbers = f"numbers in the {n_columns:,} columns of {what}"

@@ -25,7 +25,7 @@ from ..parse.containers import check_split, column_values, is_arrow, is_frame
 from ..parse.layout import PAIRS, Layout, layout_of
 from ..parse.lifetimes import ObservedLifetimes, read_observed, warn_of_missing_code
 from ..parse.sas_stata import decode_column
-from .formula import columns_of
+from .formula import columns_of, expand_dot
 from .missing import require_complete
 from .unread_events import warn_of_unread_events
 
@@ -89,6 +89,17 @@ class Roles(NamedTuple):
             named["weights"] = as_list(self.weights)
         return {name: role for role, names in named.items() for name in names}
 
+    def spelled_out(self, table: Any) -> Roles:
+        """These roles, with a formula's `.` as the table's columns that have none."""
+        plain = self._replace(formula="1", dependence="1")
+        plain.check()
+        taken = [self.event, *plain.columns(observed=True, grouped=True, weighted=True)]
+        others = [name for name in column_names(table) if name not in taken]
+        return self._replace(
+            formula=expand_dot(self.formula, others),
+            dependence=expand_dot(self.dependence, others),
+        )
+
     def check(self) -> None:
         """Refuse arguments that no table could make sense of."""
         for role in ("event", "member", "entry", "weights"):
@@ -139,7 +150,8 @@ def column_series(table: Any, name: Any) -> pd.Series:
     if is_arrow(table):
         return column.to_pandas()
     if type(column.dtype).__name__ == "Enum":  # polars
-        return pd.Series(pd.Categorical(column.to_list(), [*column.dtype.categories]))
+        levels = [*column.dtype.categories]
+        return pd.Series(pd.Categorical(column.to_list(), levels, ordered=True))
     return pd.Series(column_values(column))
 
 

@@ -67,7 +67,7 @@ class Schema:
     """The encodings and labels learnt in a fit, so that new records are read alike."""
 
     roles: Roles
-    formula: Encoding
+    formula: Encoding  # or a ReleasedEncoding, which answers alike
     dependence: Encoding
     members: tuple[str, ...]
     strata: tuple[str, ...]
@@ -80,6 +80,7 @@ class Schema:
         cls, roles: Roles, table: Any, regression: bool
     ) -> tuple[Schema, Records]:
         """Learn the levels and the encodings from the training records."""
+        roles = roles.spelled_out(table)
         roles.check()
         names = roles.columns(observed=True, grouped=True, weighted=True)
         frame = select(table, names, roles.interval_ends)
@@ -87,7 +88,11 @@ class Schema:
         stratum_labels = _labels_in(frame, roles.strata, "strata")
         strata = label_names(stratum_labels)
         formula, covariates = Encoding.learn(
-            roles.formula, frame, "formula", has_baseline=True
+            roles.formula,
+            frame,
+            "formula",
+            has_baseline=True,
+            strata=as_list(roles.strata),
         )
         dependence, _ = Encoding.learn(
             roles.dependence, frame, "dependence", has_baseline=False

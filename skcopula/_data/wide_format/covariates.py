@@ -17,7 +17,7 @@ _KINDS |= dict.fromkeys(("timedelta64", "timedelta"), "duration")
 
 
 def cell_kind(column: Array) -> str:
-    """What pandas infers that a column holds, with "date" and "duration" for all such."""
+    """What pandas infers that a column holds, or else "date" or "duration"."""
     kind = pd.api.types.infer_dtype(column)
     return _KINDS.get(kind, kind)
 
@@ -27,9 +27,9 @@ def read_quantity(column: Array, label: str) -> Array:
     kind = cell_kind(column)
     if kind == "date":
         raise ValueError(
-            f"Covariate column {label} holds dates or times of day, which have no origin "
-            "or unit. Convert it to numbers, such as the years since the study began: "
-            "(dates - dates.min()).dt.days / 365.25. Use the same origin for new records."
+            f"Covariate column {label} holds dates or times of day, which have no "
+            "origin or unit. Convert it to numbers, such as the years since the study "
+            "began: (dates - start).dt.days / 365.25, with one start for all tables."
         )
     return (read_times if kind == "duration" else read_covariate)(column, label)
 

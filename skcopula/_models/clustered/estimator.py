@@ -163,7 +163,7 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
             check_records_terminal(read, terminal)
             self._fit_outcomes(read.outcomes)
             self._fingerprints = Fingerprints.of(read)
-            names = [*roles.columns(observed=True, grouped=True)]
+            names = [*self._schema.roles.columns(observed=True, grouped=True)]
             self.feature_names_in_ = np.array(names, dtype=object)
             self.n_features_in_ = len(names)
         return self

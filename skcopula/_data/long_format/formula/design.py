@@ -35,7 +35,9 @@ def term_label(term: Term) -> str:
     return ":".join(map(label, term))
 
 
-def with_baseline(terms: Sequence[Term], strata: Collection[Any]) -> tuple[list[Term], int]:
+def with_baseline(
+    terms: Sequence[Term], strata: Collection[Any]
+) -> tuple[list[Term], int]:
     """The terms, led by those that the baselines stand for, and the number of those.
 
     Those are the intercept, and the strata's own part in each interaction with them.
@@ -65,7 +67,11 @@ def _width(value: Any) -> tuple[int, bool]:
 
 
 def check_width(
-    terms: Sequence[Term], n_absorbed: int, values: Values, n_records: int, argument: str
+    terms: Sequence[Term],
+    n_absorbed: int,
+    values: Values,
+    n_records: int,
+    argument: str,
 ) -> None:
     """Refuse a design with too many columns, before any is built.
 
@@ -95,8 +101,8 @@ def check_width(
     else:
         remedy += (
             "If it identifies patients or centres, take it out and name it with "
-            "cluster=, or with strata= for a baseline each. If it is a quantity, convert "
-            "it to numbers. Otherwise merge rare levels."
+            "cluster=, or with strata= for a baseline each. If it is a quantity, "
+            "convert it to numbers. Otherwise merge rare levels."
         )
     check_design_columns(sum(counts), n_records, argument, remedy)
 

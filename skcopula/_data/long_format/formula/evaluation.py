@@ -72,7 +72,13 @@ class Evaluation:
                 "would mean something else in a prediction. Use center(), scale() or "
                 "cut(), which remember the fit's values, or add it as a column."
             ) from None
-        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as e:
+        except (
+            ArithmeticError,
+            AttributeError,
+            LookupError,
+            TypeError,
+            ValueError,
+        ) as e:
             raise ValueError(
                 f"The term {label!r} of {argument} cannot be applied to these records: "
                 f"{str(e).rstrip('.')}."
@@ -88,7 +94,9 @@ class Evaluation:
         if (name := column_name(node)) is not None:
             return self.frame[name]
         result = self._compute(node)
-        is_column = isinstance(result, np.ndarray) and result.shape == (len(self.frame),)
+        is_column = isinstance(result, np.ndarray) and result.shape == (
+            len(self.frame),
+        )
         if is_column and any(columns_in(node)):
             return pd.Series(np.asarray(result), self.frame.index).infer_objects()
         return result
@@ -123,9 +131,11 @@ class Evaluation:
             case ast.Call():
                 return self._call(node)
             case ast.Attribute():
-                return self._tested(node, getattr(self.value(node.value), node.attr))
+                return self._tested(node, getattr(self._owner(node.value), node.attr))
             case ast.Subscript():
-                return self._tested(node, self._owner(node.value)[self.value(node.slice)])
+                return self._tested(
+                    node, self._owner(node.value)[self.value(node.slice)]
+                )
             case ast.Slice(lower=lower, upper=upper, step=step):
                 return slice(*(end and self.value(end) for end in (lower, upper, step)))
         raise ValueError("a formula cannot hold such code. Add the term as a column")
@@ -176,6 +186,8 @@ class Evaluation:
         if isinstance(node.func, ast.Attribute):
             owner, method = self._owner(node.func.value), node.func.attr
             if isinstance(owner, pd.Series):
+                if method == "groupby":
+                    raise _ReadsOtherRecords
                 if method in _METHODS and not callable(arguments[0]):
                     return _METHODS[method](owner, *arguments, **options)
                 if method == "astype" and arguments == ["str"]:
@@ -201,14 +213,16 @@ class Evaluation:
             reach = REACH * (high - low)
             far = (x < low - reach) | (x > high + reach)
             if far.any() and not self.is_quiet:
-                columns = ", ".join(repr(used) for used in dict(columns_in(node.args[0])))
+                columns = ", ".join(
+                    repr(used) for used in dict(columns_in(node.args[0]))
+                )
                 is_bare = column_name(node.args[0]) is not None
                 warn(
                     f"{'Column' if is_bare else 'The function of'} {columns} lies far "
                     f"outside {low:g} to {high:g}, where the "
                     f"{'polynomial' if name == 'poly' else 'spline'} {name}() was "
-                    f"fitted, in {describe_positions(x.index[far])}. Do not rely on the "
-                    "results for those records.",
+                    f"fitted, in {describe_positions(x.index[far])}. Do not rely on "
+                    "the results for those records.",
                     ExtrapolationWarning,
                 )
         return result

@@ -99,10 +99,10 @@ class ReleasedEncoding:
         """A column as 0.2.0 read it, but in the type of its levels in the fit."""
         name = re.escape(str(column.name))
         for factor, known in self.levels.items():
-            if factor == column.name or (
-                declared and re.match(rf"C\(`?{name}`?[,)]", factor)
-            ):
-                if ((codes := level_positions(column, known)) >= 0).all():
+            in_call = declared and re.match(rf"C\(`?{name}`?[,)]", factor)
+            if factor == column.name or in_call:
+                codes = level_positions(column, known)
+                if (codes >= 0).all():
                     return pd.Categorical.from_codes(codes, pd.Index(known))
         return _read_term(column, declared)
 

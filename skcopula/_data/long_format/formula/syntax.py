@@ -116,8 +116,7 @@ def _label(code: str) -> str:
     def hide(token: re.Match[str]) -> str:
         if token[0][0] != "`":
             return token[0]
-        name = token[0][1:-1]
-        quoted.append(name if name.isidentifier() else token[0])
+        quoted.append(token[0])
         return f" _quoted_{len(quoted) - 1}_ "
 
     try:

@@ -141,8 +141,8 @@ def _read(text: str, argument: str) -> Formula:
         numbered = " ".join(pieces).replace("* *", "**")
         if _count_products(DefaultFormulaParser().get_ast(numbered)) > _MOST_PRODUCTS:
             raise ValueError(
-                f"{subject} expands to more than {_MOST_PRODUCTS:,} products, far above "
-                "the limit on a design's columns. Write only the interactions you need."
+                f"{subject} expands to more than {_MOST_PRODUCTS:,} products, far "
+                "above the limit on a design's columns. Write fewer interactions."
             )
         parsed: Any = formulaic.Formula(numbered)
     except (FormulaicError, SyntaxError) as cause:
@@ -192,7 +192,8 @@ def _count_products(node: Any) -> float:
 def _refuse_special(subject: str, code: str, factor: Expression) -> None:
     called = re.match(r"(\w+?)(\.(gamma|gaussian|t))?\s*\(", code)
     if called and called[1] in _SPECIALS:
-        column = next(columns_in(factor.tree), ("x",))[0]
+        used = (name for name, _ in columns_in(factor.tree) if name != called[1])
+        column = next(used, "x")
         remedy = _SPECIALS[called[1]].format(column)
         raise ValueError(f"{subject} calls {called[1]}(). {remedy}")
 
