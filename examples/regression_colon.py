@@ -1,7 +1,8 @@
 """Does chemotherapy delay the recurrence of colon cancer, when death can come first?
 
 Death ends the follow-up of recurrence, and those who die early were also likely to
-relapse. With terminal="death" the fit allows for that.
+relapse. With terminal="death" the fit allows for that. With method="ifm" it fits the
+margin of death alone, so that no copula can move the trial's effect on it.
 """
 
 import argparse
@@ -39,7 +40,7 @@ def without_a_law(pairs):
 
 def with_covariates(records):
     model = ClusteredSurvivalModel(
-        FrankCopula(margins="spline", terminal="death"),
+        FrankCopula(margins="spline", terminal="death", method="ifm"),
         "rx + node4",
         event="status",
         cluster="id",
@@ -72,8 +73,8 @@ def show_bias(n_patients):
         naive = ClaytonSurvivalCopula().fit(X)
     models = {"truth": truth, "terminal=1": ClaytonSurvivalCopula(terminal=1).fit(X)}
     rows = {
-        name: {"theta": own.theta_, "margin at 5": own.predict_survival([[5, 0]])[0]}
-        for name, own in (models | {"ignored": naive}).items()
+        name: {"theta": fit.theta_, "margin at 5": fit.predict_survival([[5, 0]])[0]}
+        for name, fit in (models | {"ignored": naive}).items()
     }
     show(f"{n_patients:,} simulated patients", pd.DataFrame(rows).T)
 
