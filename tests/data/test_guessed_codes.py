@@ -299,6 +299,12 @@ def test_labels_that_differ_only_in_type(role):
         fit(1, True, 2)
 
 
+def test_a_row_of_totals_is_not_silently_a_cluster():
+    total = RECORDS.sum().to_frame().T.assign(cluster="Total")
+    with pytest.warns(DataWarning, match="adds up the others"):
+        from_long(pd.concat([RECORDS, total]), **NAMES, event_value=1)
+
+
 def test_polars_lazy_frames_and_enums():
     pl = pytest.importorskip("polars")
     with pytest.raises(ValueError, match=r"collect\(\)"):

@@ -160,6 +160,14 @@ def _warn_of_misspelling(labels: pd.Index, column: Any, role: str) -> None:
             "make them equal, as with .str.strip().str.lower().",
             DataWarning,
         )
+    if role == "cluster":
+        for label in labels[bare.isin(["total", "totals", "grandtotal", "sum"])][:1]:
+            warn(
+                f"Column {column!r} has the cluster label {label!r}, which is fitted "
+                "like any other. If that row adds up the others, drop it. If not, "
+                "rename it.",
+                DataWarning,
+            )
     # "None" is as often a true level, as of a treatment.
     missing = [text != "none" and is_missing_text(text) for text in plain]
     for label in labels[missing][:1]:
