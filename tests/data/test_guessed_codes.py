@@ -332,6 +332,12 @@ def test_a_changed_pipeline_table_is_read_or_refused_for_that(fitter):
             Clayton().fit(X)
 
 
+def test_a_pipeline_table_of_intervals_needs_its_labels():
+    table = SurvivalMargins().fit_transform(from_rounded(np.ceil(WIDE), 1))
+    with pytest.raises(ValueError, match="SurvivalMargins.*without its column labels"):
+        Clayton().fit(np.vstack([table[:70], table[70:]]))
+
+
 def test_a_pipeline_with_sampling_weights_outlives_its_data():
     pipeline = make_ifm_pipeline(Clayton(weight_type="sampling"))
     pipeline.fit(WIDE, sample_weight=np.linspace(1, 3, len(WIDE)))

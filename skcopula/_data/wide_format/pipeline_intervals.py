@@ -15,7 +15,7 @@ from ..hazards import Hazards
 from ..outcomes import Outcomes
 from ..parse.containers import Table
 from ..parse.layout import INTERVALS, labels_for
-from .pipeline_table import flat_field, lacks_density, split_pipeline_table
+from .pipeline_table import flat_field, lacks_density, rises_with, split_pipeline_table
 from .writer import flat_columns
 
 INTERVAL_FIELDS = (*INTERVALS, "cumulative_hazard", "log_hazard", "hazard_width")
@@ -44,6 +44,26 @@ def is_pipeline_intervals(table: Table) -> bool:
     names = table.names or []
     members = [name.removeprefix("lower_") for name in names[::_STRIDE]]
     return bool(names) and names == labels_for(INTERVAL_FIELDS, members)
+
+
+def refuse_unlabelled_intervals(table: Table) -> None:
+    """Refuse what was such a frame, and has lost its labels."""
+    columns = table.columns
+    if len(columns) % _STRIDE or any(column.dtype.kind != "f" for column in columns):
+        return
+    for start in range(0, len(columns), _STRIDE):
+        lower, upper, cumulative = columns[start : start + 3]
+        could_be_events = not (upper > 1).any()
+        if could_be_events or (upper < lower).any():
+            return
+        if not rises_with(lower[lower >= 0], cumulative[lower >= 0]):
+            return
+    if len(columns):
+        raise ValueError(
+            "X looks like the output of SurvivalMargins for intervals, but without its "
+            "column labels, as after a cast to a float32 array or when folds are "
+            "stacked with NumPy. Pass on the frame of one fitted step as it is."
+        )
 
 
 def read_pipeline_intervals(

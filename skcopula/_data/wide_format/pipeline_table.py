@@ -100,7 +100,12 @@ def _resembles_member(columns: Any) -> bool:
         or not np.isin(event, (0, 1)).all()
     ):
         return False
-    varied = np.ptp(time) > 0 and np.ptp(cumulative) > 0
+    return rises_with(time, cumulative)
+
+
+def rises_with(time: Array, cumulative: Array) -> bool:
+    """Whether H follows the time as closely as that of several similar fits does."""
+    varied = len(time) > 1 and np.ptp(time) > 0 and np.ptp(cumulative) > 0
     return bool(varied and spearmanr(time, cumulative).statistic > 0.7)
 
 

@@ -20,6 +20,7 @@ from ..._data.weights import warn_if_reordered
 from ..._data.wide_format.pipeline_intervals import (
     is_pipeline_intervals,
     read_pipeline_intervals,
+    refuse_unlabelled_intervals,
 )
 from ..._data.wide_format.pipeline_table import (
     is_pipeline_table,
@@ -107,6 +108,7 @@ def looks_staged(table: Table, layout: Any) -> bool:
         return False
     if not (staged := is_pipeline_table(table)):
         refuse_altered_table(table)
+        refuse_unlabelled_intervals(table)
     return staged
 
 
