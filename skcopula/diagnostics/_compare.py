@@ -93,8 +93,8 @@ def _common_lifetimes(fits: list[FittedModel], tables: list[tuple[Any, Any]]) ->
         }
         if len(units) > 1:
             raise ValueError(
-                "The models differ in cluster= or weights=, or in weight_type=, so they "
-                "would be scored on different data. Give all the same; for no "
+                "The models differ in cluster= or weights=, or in weight_type=, so "
+                "they would be scored on different data. Give all the same; for no "
                 "dependence, use IndependenceCopula."
             )
     first, *others = (

@@ -15,6 +15,7 @@ from ..._data.long_format.reader import as_pandas, select
 from ..._data.long_format.schema import Records, Roles
 from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_timeline
+from ..._data.parse.columns import read_times
 from ..._data.parse.containers import column_values
 from ..._data.parse.layout import INTERVALS
 from ..._data.size_limits import check_size
@@ -72,7 +73,7 @@ def at_times(read: Records, table: Any, T: Any) -> Outcomes:
             "T and the records have different indexes, so their rows may not match. "
             "Align them, or pass an array to match them by position."
         )
-    times = check_timeline(T)
+    times = check_timeline(T, read.coding)
     if len(times) not in (1, len(read.order)):
         raise ValueError(
             f"T has {len(times)} times for {len(read.order)} records. Pass one time "
@@ -84,7 +85,7 @@ def at_times(read: Records, table: Any, T: Any) -> Outcomes:
 
 def timeline_for(times: Any, read: Records) -> Array:
     """Validate the times at which every record's curve is asked for."""
-    grid = check_timeline(times)
+    grid = check_timeline(times, read.coding)
     check_size(len(read.order) * len(grid), "The prediction")
     return grid
 
@@ -122,6 +123,12 @@ def write_records(
     """A copy of the table, with other outcomes."""
     time, event = read.by_record(outcomes.time), read.by_record(outcomes.event)
     frame, (first, second) = as_pandas(table), roles.lifetime
+    if roles.entry in frame and read.coding is not None and read.coding.timedeltas:
+        # The new times are plain days, and a table must not mix the two kinds.
+        frame[roles.entry] = read_times(column_values(frame[roles.entry]), "entry")
+    if roles.has_intervals and roles.event in frame:  # it must not contradict them
+        failed = read.by_record(outcomes.failed)
+        frame[roles.event] = _event_codes(failed, roles.event_value)
     if outcomes.upper is None and not roles.has_intervals:
         frame[first], frame[second] = time, _event_codes(event, roles.event_value)
         return frame

@@ -30,6 +30,7 @@ from ..shared.availability import available_if, has
 from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
 from ..shared.input import (
+    coding_of,
     find_member,
     keeping_last_fit,
     record_columns,
@@ -142,7 +143,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
                     f"X has 0 feature(s) (shape={(len(X), 0)}) while a minimum of 1 is "
                     "required. Without covariates, fit the copula itself."
                 )
-            outcomes, self._outcome_names = read_y(
+            outcomes, self._outcome_names, self._coding = read_y(
                 X, table, y, copula.layout, sample_weight, training=True
             )
             record_columns(self, X, table, reset=True)
@@ -203,7 +204,9 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
         """New rows, with the covariates of those present and of `member`."""
         table = self._table(X)
         expected, layout = self._outcome_names, self.copula.layout
-        outcomes, names = read_y(X, table, y, layout, None, training=False)
+        outcomes, names, _ = read_y(
+            X, table, y, layout, None, training=False, fitted=coding_of(self)
+        )
         labelled = bool(names and expected)
         if find_layout(names, layout) != find_layout(expected, layout):
             require_members(outcomes.names, self._predictor.names, labelled)
@@ -341,7 +344,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
             The joint survival.
         """
         table, names = self._table(X), self._predictor.names
-        times = check_times(T, len(names), names)
+        times = check_times(T, len(names), names, coding_of(self))
         n_rows = broadcast_rows(table.n_rows, times.shape[1])
         query = Outcomes.of_times(np.broadcast_to(times.T, (n_rows, len(names))), names)
         if table.n_rows == n_rows:
@@ -396,7 +399,7 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
         ndarray of shape (n, k)
             The cumulative incidence at each time.
         """
-        table, grid = self._table(X), check_timeline(times)
+        table, grid = self._table(X), check_timeline(times, coding_of(self))
         predictor, design = self._predictor, self._design(table)
         position = find_member(self, member, design.names)
         check_size(table.n_rows * len(grid), "The prediction")
@@ -432,7 +435,10 @@ class CopulaRegressor(CopulaResultsMixin, SurvivalEstimator):
             The probability of outliving each time.
         """
         position = find_member(self, member, self._predictor.names)
-        grid, outcomes = check_timeline(times), self._read(X, y, position)
+        grid, outcomes = (
+            check_timeline(times, coding_of(self)),
+            self._read(X, y, position),
+        )
         check_size(outcomes.n_clusters * len(grid), "The prediction")
         predictor, asked = self._predictor, outcomes.of_member(position)
         return predictor.conditional_survival(outcomes, asked, grid, level, errors)

@@ -7,22 +7,32 @@ from typing import Any
 import pandas as pd
 
 from ..._data.outcomes import Outcomes
+from ..._data.parse.coding import Coding
 from ..._data.parse.containers import Table, read_pair_table
 from ..._data.weights import warn_if_reordered
-from ..._data.wide_format.reader import outcomes_from_table
+from ..._data.wide_format.reader import learn_coding, outcomes_from_table
 
 
 def read_y(
-    X: Any, table: Table, y: Any, layout: Any, sample_weight: Any, *, training: bool
-) -> tuple[Outcomes, list[str] | None]:
-    """The outcomes, without the covariates in X's `table` yet, and y's column names."""
+    X: Any,
+    table: Table,
+    y: Any,
+    layout: Any,
+    sample_weight: Any,
+    *,
+    training: bool,
+    fitted: Coding | None = None,
+) -> tuple[Outcomes, list[str] | None, Coding | None]:
+    """The outcomes without X's covariates yet, y's column names, and the coding."""
     if y is None:
         raise ValueError(
             "CopulaRegressor requires y to be passed, but the target y is None. "
             "Pass the covariates as X and the (time, event) pairs as y."
         )
     pairs = read_pair_table(y, "y", layout=layout)
-    outcomes = outcomes_from_table(pairs, sample_weight, layout, input_checks=training)
+    outcomes = outcomes_from_table(
+        pairs, sample_weight, layout, input_checks=training, fitted=fitted
+    )
     if outcomes.n_clusters != table.n_rows:
         raise ValueError(
             f"X has {table.n_rows} rows and y has {outcomes.n_clusters}. Both "
@@ -40,7 +50,8 @@ def read_y(
             "by position. Align them with y.loc[X.index]."
         )
     warn_if_reordered(y, sample_weight)
-    return outcomes, pairs.names
+    coding = learn_coding(pairs, layout, outcomes) if training else fitted
+    return outcomes, pairs.names, coding
 
 
 def broadcast_rows(n_covariates: int, n_times: int) -> int:

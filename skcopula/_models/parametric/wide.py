@@ -39,7 +39,7 @@ from ..._utils import Array, as_generator, check_count, check_flag, check_level
 from ..shared.availability import available_if, has
 from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
-from ..shared.input import find_member, keeping_last_fit, read_input
+from ..shared.input import coding_of, find_member, keeping_last_fit, read_input
 from ..shared.predictor import Prediction, map_answer
 from ..shared.results import CopulaResultsMixin
 from .join_margins import with_margins
@@ -123,6 +123,9 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
                 "margins and shared_margins would have no effect. Set them on that "
                 "step (margins__fitter, margins__shared), or drop the step."
             )
+        if in_pipeline and self.terminal is not None:
+            family, request = self._family, Choice.PIPELINE | Choice.TERMINAL_EVENT
+            require_sound(request, family.abilities, copula=family.name)
         outcomes = with_weight_type(outcomes, self.weight_type)
         warn_unless_counts(outcomes)
         check_terminal(outcomes, self._terminal(outcomes.names))
@@ -298,7 +301,7 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
             The joint survival at each row of `T`.
         """
         predictor, names = self._predictor, self._model.known_margins.names
-        times = check_times(T, len(names), predictor.names)
+        times = check_times(T, len(names), predictor.names, coding_of(self))
         return predictor.survival(Outcomes.of_times(times.T, names), level, errors)
 
     @available_if(has("intervals"))
@@ -344,7 +347,10 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
             The cumulative incidence at each time.
         """
         predictor, design = self._predictor, self._design(1)
-        position, grid = find_member(self, member, design.names), check_timeline(times)
+        position, grid = (
+            find_member(self, member, design.names),
+            check_timeline(times, coding_of(self)),
+        )
         answer = predictor.cumulative_incidence(design, position, grid, level, errors)
         return map_answer(np.ravel, answer)
 
@@ -376,7 +382,7 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
         ndarray of shape (n, k)
             The probability of outliving each time.
         """
-        outcomes, grid = self._read(X)[0], check_timeline(times)
+        outcomes, grid = self._read(X)[0], check_timeline(times, coding_of(self))
         check_size(outcomes.n_clusters * len(grid), "The prediction")
         predictor = self._predictor
         position = find_member(self, member, predictor.names or outcomes.names)
