@@ -127,7 +127,7 @@ def _read(text: str, argument: str) -> Formula:
     subject = f"{argument}={text!r}" if len(text) < 200 else argument
     factors: dict[str, Expression] = {}
     keys: dict[str, str] = {}
-    pieces = []
+    pieces: list[str] = []
     try:
         for start, end in _pieces(text):
             piece = text[start:end]
