@@ -85,6 +85,7 @@ MEANINGS = {
     "I(arm.map({'new': 1, 'old': 2, 'usual': 5}))": lambda d: [
         d.arm.map({"new": 1, "old": 2, "usual": 5})
     ],
+    "pmax(age, 50)": lambda d: [d.age.clip(lower=50)],
     "(a + b)^2": lambda d: [d.a, d.b, d.a * d.b],
 }
 
@@ -137,6 +138,7 @@ def test_a_row_depends_on_the_records_values_alone(seed, text):
 @pytest.mark.parametrize(
     "text",
     [
+        "hashed(age, 3, spans_intercept=True)",
         "arm*stage + a:dose + arm/age + 2:b",
         "C(ph_ecog) + C(age//40) + C(np.floor(age/40)) + C(a > 0) + C(flag) + flag",
         "C(arm, contr.treatment(base='old')) + C(stage, contr.sum):dose",
@@ -146,7 +148,7 @@ def test_a_row_depends_on_the_records_values_alone(seed, text):
         "cr(age, df=3, constraints='center') + log(age) + {dose**2} + Q('ph.ecog')",
         "np.where(age > 50, dose, 0) + np.digitize(age, [50, 70]) + abs(dose - 1e-1)",
         "arm.isin(['new']) + arm.str.startswith('o') + I(age.values) + I(age & 4)",
-        "np.select([flag, age > 60], [1, 2]) + age.between(40, 50) + I(stage.cat.codes)",
+        "np.select([flag, age > 60], [1, 2]) + age.between(40,50) + I(stage.cat.codes)",
         "np.maximum(age, 50) + I((a == 1) & ~(age > 50)) + np.log(`ph.ecog` + 1)",
     ],
 )
@@ -169,7 +171,7 @@ def test_sound_formulas_keep_formulaics_names_and_columns(text):
         *("pd.cut(age, 3)", "age.cummax()", "I(age > np.median(age))", "lag(age)"),
         *("I(age - age[0])", "I(age + np.arange(60))", "arm.duplicated()"),
         *("age.groupby(arm).transform('mean')", "bs(age - age.min(), 3)"),
-        "np.add.accumulate(dose)",
+        *("np.add.accumulate(dose)", "scale(age, center=dose)"),
     ],
 )
 def test_a_term_that_reads_other_records_is_refused(term, ordered):
@@ -193,6 +195,9 @@ def test_a_term_that_reads_other_records_is_refused(term, ordered):
         ("pspline(age, df=4)", r"ns\(age, 4\)"),
         ("rcs(age, 4)", r"Did you mean ns\(\)"),
         ("a + (age > 60)", r"inside I\(\)"),
+        ("(age > 60).astype(int)", r"inside I\(\)"),
+        ("max(age, 50)", r"Write pmax\(\)"),
+        ("as.numeric(factor(a))", "values or their ranks"),
         ("as.numeric(stage)", r"stage\.map"),
         ("I(arm > 'new')", "ordered pandas Categorical"),
         ("I(age & dose)", "Compare first"),

@@ -29,7 +29,8 @@ def read_quantity(column: Array, label: str) -> Array:
         raise ValueError(
             f"Covariate column {label} holds dates or times of day, which have no "
             "origin or unit. Convert it to numbers, such as the years since the study "
-            "began: (dates - start).dt.days / 365.25, with one start for all tables."
+            "began: (pandas.to_datetime(dates) - start).dt.days / 365.25, with one "
+            "start for all tables."
         )
     return (read_times if kind == "duration" else read_covariate)(column, label)
 

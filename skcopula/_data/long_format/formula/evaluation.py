@@ -6,6 +6,7 @@ import ast
 import builtins
 import copy
 import difflib
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -179,6 +180,7 @@ class Evaluation:
         name = ast.unparse(node.func)
         if name in STATEFUL:
             return self._call_stateful(name, node)
+        _refuse_ambiguous(name, node)
         arguments, options = self._arguments(node)
         if name in ELEMENTWISE:
             return ELEMENTWISE[name](*arguments, **options)
@@ -204,6 +206,10 @@ class Evaluation:
     def _call_stateful(self, name: str, node: ast.Call) -> Any:
         x, code = self.value(node.args[0]), ast.unparse(node)
         arguments, options = replace(self, is_quiet=True)._arguments(node, start=1)
+        if self.is_fit and any(
+            isinstance(given, pd.Series) for given in (*arguments, *options.values())
+        ):
+            raise _ReadsOtherRecords  # the fit's records would be remembered
         state = self.states.setdefault(code, {})
         state = state if self.is_fit else copy.deepcopy(state)
         result = STATEFUL[name](state, x, *arguments, **options)
@@ -252,6 +258,17 @@ class Evaluation:
                 raise _ReadsOtherRecords from None
             if not _are_equal(whole[rows], again):
                 raise _ReadsOtherRecords
+
+
+def _refuse_ambiguous(name: str, node: ast.Call) -> None:
+    """Refuse the calls that R and Python read differently."""
+    if name in ("max", "min") and len(node.args) > 1 and any(columns_in(node)):
+        raise ValueError(f"{name}() is not taken record by record. Write p{name}()")
+    if re.match(r"as_(numeric|integer|double)\((as_)?factor\(", ast.unparse(node)):
+        raise ValueError(
+            "it may mean the levels' values or their ranks. Write the column itself, "
+            "or score its levels, as in I(stage.map({'I': 1, 'II': 2}))"
+        )
 
 
 def _look_up(name: str) -> Any:

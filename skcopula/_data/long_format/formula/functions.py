@@ -153,7 +153,7 @@ def _as_numeric(x: Any) -> Any:
     return numbers(x.values if isinstance(x, Coded) else x)
 
 
-def _as_text(x: pd.Series) -> pd.Series:
+def as_text(x: pd.Series) -> pd.Series:
     return x.astype(object).map(label_name)
 
 
@@ -168,7 +168,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "as_double": _as_numeric,
     "as_integer": lambda x: np.trunc(_as_numeric(x)),
     "as_logical": lambda x: numbers(x) != 0,
-    "as_character": _as_text,
+    "as_character": as_text,
     "ifelse": _ifelse,
     "np.where": _ifelse,
     "np.isin": is_in,

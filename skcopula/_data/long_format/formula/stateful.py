@@ -18,7 +18,7 @@ from scipy.interpolate import BSpline
 from ...._utils import Array
 from ...size_limits import check_design_columns
 from .columns import categorical, level_positions
-from .functions import factor, numbers
+from .functions import Coded, as_text, factor, numbers
 
 State = dict[str, Any]
 # A curve is extrapolated without a warning for this share of its range.
@@ -128,7 +128,7 @@ def _cut(
         return codes + 1
     if labels is None:
         intervals = zip(brackets, ends, ends[1:], strict=False)
-        labels = [f"{a}{low:g},{high:g}{b}" for (a, b), low, high in intervals]
+        labels = [f"{a}{low:.8g},{high:.8g}{b}" for (a, b), low, high in intervals]
     if len(labels) != len(brackets):
         raise ValueError(f"it needs one label for each of {len(brackets)} intervals")
     return categorical(codes, labels, x)
@@ -147,9 +147,16 @@ def _relevel(state: State, x: Any, ref: Any) -> pd.Series:
     return x
 
 
-def _hashed(state: State, x: Any, levels: int, *more: Any, **options: Any) -> Any:
+def _hashed(
+    state: State,
+    x: Any,
+    levels: int,
+    contrasts: Any = None,
+    spans_intercept: Any = False,
+) -> Coded:
     check_design_columns(levels, len(x), "hashed", "Use fewer levels.")
-    return TRANSFORMS["hashed"](x, levels, *more, **options)
+    bins = np.asarray(TRANSFORMS["hashed"](as_text(x), levels))
+    return Coded(pd.Series(bins, x.index), contrasts, spans_intercept)
 
 
 STATEFUL: dict[str, Callable[..., Any]] = {

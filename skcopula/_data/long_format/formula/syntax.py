@@ -28,7 +28,7 @@ _CONSTANTS = {"TRUE": "True", "FALSE": "False", "Inf": "np.inf", "NULL": "None"}
 _KEYWORDS = ("and", "or", "not", "in", "if", "else", "True", "False", "None")
 _CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _DOTTED_FUNCTION = re.compile(r"as\.\w+|pd\.q?cut")
-_ACCESSOR = re.compile(r"(.+?)(\.(?:values|iloc|loc|str|cat\.codes|dt\.\w+))?")
+_ACCESSOR = re.compile(r"(.*?)(\.(?:values|iloc|loc|str|cat\.codes|dt\.\w+))?")
 _DECLARES_LEVELS = ("C", "factor", "as_factor", "ordered", "relevel", "hashed")
 
 
