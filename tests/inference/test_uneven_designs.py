@@ -165,7 +165,9 @@ def test_the_corrected_likelihood_ratio_keeps_its_size():
 
 @pytest.mark.parametrize("kind", ["covariates", "factor"])
 def test_many_coefficients_of_the_cluster_are_warned_of(kind):
-    records = study([2] * 240).assign(site=lambda d: "s" + (d["cluster"] % 40).astype(str))
+    records = study([2] * 240).assign(
+        site=lambda d: "s" + (d["cluster"] % 40).astype(str)
+    )
     values = np.random.default_rng(1).normal(size=(240, 39))[records["cluster"]]
     noise = pd.DataFrame(values).add_prefix("z")
     formula = "site" if kind == "factor" else " + ".join(noise)

@@ -112,7 +112,8 @@ def test_predictions_have_no_limits_in_the_level_without_events(margins):
 
 def test_a_penalty_gives_the_level_a_finite_estimate():
     model = long_model(lifelines.CoxPHFitter(penalizer=0.1), "dose + site")
-    assert model.fit(with_barren_level()).summary()["se"].notna().all()
+    with pytest.warns(InferenceWarning, match="ignore the penalty's bias"):
+        assert model.fit(with_barren_level()).summary()["se"].notna().all()
 
 
 @pytest.mark.parametrize("margins", ["cox", "weibull"])

@@ -50,8 +50,9 @@ def too_few_clusters(result: Result, uncertainty: Uncertainty) -> tuple[str, str
     if result.counts.sampling:
         remedies.insert(0, "trim extreme weights")
     remedy = ", or ".join(remedies).capitalize() + "."
-    if uncertainty.method.endswith("sandwich") and result.counts.whole:
-        remedy += " errors='jackknife' is the safer choice."
+    asked_for = uncertainty.method.endswith("sandwich") and result.counts.whole
+    if asked_for and uncertainty.scarce.size:
+        remedy += " The default, errors='auto', is safer than the sandwich here."
     finding = (
         f"Fewer than 10 clusters inform {[*uncertainty.on_few_clusters[:8]]} in "
         "effect, so their standard errors may be far too small, and their intervals "

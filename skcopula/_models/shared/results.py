@@ -229,7 +229,8 @@ class CopulaResultsMixin(AssumptionsMixin):
         level : float, default=0.95
             The coverage of the intervals.
         errors : {"auto", "sandwich", "hessian", "jackknife"}, default="auto"
-            "auto" takes the jackknife where clusters are few. Otherwise it takes the
+            "auto" takes the jackknife where clusters are few, and a partial jackknife
+            where an estimate rests on a few of them. Otherwise it takes the
             inverse Hessian for a joint fit, and the sandwich for two stages or
             sampling weights. Under Turnbull's margins it takes the bootstrap.
 
