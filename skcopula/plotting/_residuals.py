@@ -1,18 +1,23 @@
-"""How a hazard ratio changes with time."""
+"""How a hazard ratio changes with time, and along a covariate."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import stats
 
+from .._data.outcomes import Outcomes
+from .._inference.checks.covariate_effects import continuous
+from .._inference.checks.residuals import Residuals, mid_ranks, residuals_of
 from .._inference.checks.schoenfeld import (
     SchoenfeldResiduals,
     cox_margins,
     transform_time,
 )
+from .._inference.fit.result import Result
 from .._inference.uncertainty.sandwich import covariance_of
 from .._models.unwrap.fitted import unwrap
 from .._utils import Array, check_level
@@ -24,41 +29,48 @@ _CURVE_POINTS = 100
 _MAX_POINTS = 5_000
 
 
-def _position(term: Any, names: list[str]) -> int:
+def _position(term: Any, names: list[str], kind: str = "coefficient") -> int:
     if isinstance(term, str) and term in names:
         return names.index(term)
     if isinstance(term, int | np.integer) and 0 <= term < len(names):
         return int(term)
     raise ValueError(
-        f"term={term!r} is not a coefficient. Pass its position, or one of "
-        f"{names[:12]}."
+        f"term={term!r} is not a {kind}. Pass its position, or one of {names[:12]}."
     )
 
 
 def _trend(
-    residuals: SchoenfeldResiduals, along: Array, level: float
+    records: Outcomes, residuals: Array, along: Array, level: float
 ) -> tuple[Array, Array, Array]:
     """A grid, a polynomial through the residuals r, and the half-width of its band.
 
-    The scaled residuals have the mean b(t) (Grambsch and Therneau 1994). With the basis
-    B, the least-squares coefficients are c = (B W B')^-1 B W r. Their sandwich
-    covariance sums the influences (B W B')^-1 B_i (r_i - c' B_i) within clusters.
+    With the basis B, the least-squares coefficients are c = (B W B')^-1 B W r. Their
+    sandwich sums the influences (B W B')^-1 B_i (r_i - c' B_i) within clusters.
     """
-    events, low, high = residuals.events, along.min(), along.max()
+    low, high = along.min(), along.max()
     grid = np.linspace(low, high, _CURVE_POINTS)
     degree = min(_DEGREE, len(np.unique(along)) - 1)
     basis, on_grid = (
         legvander(2 * (values - low) / (high - low or 1.0) - 1, degree).T
         for values in (along, grid)
     )
-    weight = 1.0 if events.weight is None else events.weight[events.cluster]
+    weight = 1.0 if records.weight is None else records.weight[records.cluster]
     projection = np.linalg.pinv(basis * weight @ basis.T) @ basis
-    coefficients = projection @ (weight * residuals.values)
-    errors = residuals.values - coefficients @ basis
-    influence = events.sum_by_cluster(projection * errors)
-    variance = np.sum(covariance_of(influence, events) @ on_grid * on_grid, axis=0)
-    quantile = stats.t.ppf((1 + level) / 2, max(events.total_weight - 1, 1))
+    coefficients = projection @ (weight * residuals)
+    errors = residuals - coefficients @ basis
+    influence = records.sum_by_cluster(projection * errors)
+    variance = np.sum(covariance_of(influence, records) @ on_grid * on_grid, axis=0)
+    quantile = stats.t.ppf((1 + level) / 2, max(records.total_weight - 1, 1))
     return grid, coefficients @ on_grid, quantile * np.sqrt(np.maximum(variance, 0.0))
+
+
+def _draw(
+    ax: Any, along: Array, residuals: Array, grid: Array, trend: Array, half: Array
+) -> None:
+    shown = slice(None, None, -(-len(along) // _MAX_POINTS))
+    ax.scatter(along[shown], residuals[shown], s=8, color="0.6", linewidths=0)
+    ax.fill_between(grid, trend - half, trend + half, color="C0", alpha=0.25, lw=0)
+    ax.plot(grid, trend, color="C0", lw=2)
 
 
 def plot_schoenfeld_residuals(
@@ -113,13 +125,11 @@ def plot_schoenfeld_residuals(
     residuals = SchoenfeldResiduals.of(margins, result.outcomes, position)
     times = residuals.events.time
     along = transform_time(transform, residuals.sample, times)
-    grid, trend, half_width = _trend(residuals, along, level)
+    # The scaled residuals have the mean b(t) (Grambsch and Therneau 1994).
+    grid, trend, half_width = _trend(residuals.events, residuals.values, along, level)
 
-    ax, shown = get_axes(ax), slice(None, None, -(-len(times) // _MAX_POINTS))
-    ax.scatter(along[shown], residuals.values[shown], s=8, color="0.6", linewidths=0)
-    lower, upper = trend - half_width, trend + half_width
-    ax.fill_between(grid, lower, upper, color="C0", alpha=0.25, lw=0)
-    ax.plot(grid, trend, color="C0", lw=2)
+    ax = get_axes(ax)
+    _draw(ax, along, residuals.values, grid, trend, half_width)
     ax.axhline(residuals.estimate, color="k", linestyle="--", lw=1)
     if transform != "identity":
         ticks = np.linspace(grid[0], grid[-1], 6)
@@ -127,4 +137,86 @@ def plot_schoenfeld_residuals(
         ax.set_xticks(ticks, [f"{float(f'{time:.3g}'):g}" for time in at_ticks])
     ax.set_xlabel("Time")
     ax.set_ylabel(f"Log hazard ratio of {names[position]}", parse_math=False)
+    return ax
+
+
+def _by_covariate(result: Result) -> dict[str, tuple[Residuals, Array]]:
+    """The residuals and the values of each continuous covariate, by summary's name."""
+    margins, covariates = result.model.known_margins, {}
+    for one in residuals_of(result, result.outcomes):
+        if one.data.covariates is not None:
+            names = margins.covariate_names[one.position]
+            member = "" if margins.shared else f"[{margins.names[one.position]}]"
+            columns = dict(zip(names, one.data.covariates, strict=True))
+            for name, values in continuous(columns).items():
+                covariates[name + member] = one, values
+    return covariates
+
+
+def plot_martingale_residuals(
+    estimator: Any, term: str | int = 0, *, level: float = 0.95, ax: Any = None
+) -> Any:
+    """Draw the martingale residuals against a continuous covariate.
+
+    A residual is a record's events less those that the model expects. If the effect of
+    the covariate is linear, their trend follows the dashed line at 0. Where it lies
+    above, the model's hazard is too low. The trend is a cubic in the covariate's ranks,
+    and its band allows for the clusters.
+
+    For an interval the residual is its mean given the interval. Under a terminal event
+    or delayed entry, it allows for the other members through the copula.
+
+    Parameters
+    ----------
+    estimator : estimator
+        A fitted `CopulaRegressor` or `ClusteredSurvivalModel`, or a pipeline or search
+        that ends in one.
+    term : str or int, default=0
+        A coefficient's name in `summary`, or its position among those of the
+        continuous covariates.
+    level : float, default=0.95
+        The coverage of the band at each value.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With up to 5,000 residuals, and their trend.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from skcopula import ClaytonSurvivalCopula, CopulaRegressor
+    >>> from skcopula.datasets import load_retinopathy
+    >>> from skcopula.plotting import plot_martingale_residuals
+    >>> eyes = load_retinopathy()
+    >>> model = CopulaRegressor(ClaytonSurvivalCopula(margins="cox"))
+    >>> model = model.fit(eyes.covariates[["age"]], eyes.data)
+    >>> ax = plot_martingale_residuals(model, "age[treated]", ax=Figure().subplots())
+    >>> ax.get_xlabel()
+    'age[treated]'
+    """
+    level, request = check_level(level), "plot_martingale_residuals"
+    covariates = _by_covariate(unwrap(estimator).require_result(request))
+    if not (names := [*covariates]):
+        raise ValueError(
+            f"{request} needs a continuous covariate that is no spline or interaction, "
+            "in a margin that has converged, and this model has none. Pass a fitted "
+            "CopulaRegressor or ClusteredSurvivalModel that has one."
+        )
+    name = names[_position(term, names, "continuous covariate")]
+    residuals, values = covariates[name]
+    is_used = np.zeros(len(residuals.outcomes.time), dtype=bool)
+    is_used[residuals.where] = True
+    records = replace(residuals.outcomes, covariates=None).keep(is_used)
+    ranks = mid_ranks(values, residuals.data.frequencies)
+    martingale = residuals.martingale()
+    grid, trend, half_width = _trend(records, martingale, ranks, level)
+
+    ax, at_grid = get_axes(ax), np.interp(grid, np.sort(ranks), np.sort(values))
+    _draw(ax, values, martingale, at_grid, trend, half_width)
+    ax.axhline(0, color="k", linestyle="--", lw=1)
+    ax.set_xlabel(name, parse_math=False)
+    ax.set_ylabel("Martingale residual")
     return ax

@@ -1,0 +1,295 @@
+"""What the checks of the margins share: is a misfit sure, and does it matter?
+
+A check fails if its score test rejects. It warns only if a model without that fault
+also moves an estimate, both by much of its standard error and by an amount that
+matters. So neither chance nor a large sample alone raises the alarm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._data.outcomes import MarginData, Outcomes
+from ..._margins.base import Margin, ParametricMargin
+from ..._margins.collection import Margins
+from ..._margins.parametric.separation import SeparatedMargin
+from ..._margins.parametric.spline_piecewise import PiecewiseExponentialMargin
+from ..._margins.parametric.stratified import StratifiedMargin
+from ..._utils import Array
+from ..fit.covariance import Uncertainty
+from ..fit.dependence_regression import with_one_theta
+from ..fit.result import Result
+from ..fit.specification import FitSpecification
+from ..reporting.summary import summary_table
+from ..uncertainty.refits import warm_start
+from .base import Finding
+from .residuals import Residuals, residuals_of
+
+LEVEL = 0.003  # the chance that a check fails a sound study, over all of its tests
+_DOUBT = 0.01
+_FEWEST_EVENTS, _FEWEST_CLUSTERS = 40, 15
+TOO_FEW = (
+    f"The test needs a fitted margin with {_FEWEST_EVENTS} events and "
+    f"{_FEWEST_CLUSTERS} clusters."
+)
+_ENOUGH_EVENTS = 10_000  # they show a hazard that is wrong by a few percent
+_SHARE_OF_SE = 0.6  # a bias of this size lowers a 95% interval's coverage to 91%
+_TAU_THAT_MATTERS, _SHARE_OF_COEFFICIENT = 0.015, 0.1
+_SURVIVAL_THAT_MATTERS, _SURVIVAL_QUANTILE = 0.05, 0.9
+_TAU, _SURVIVAL = "kendall_tau", "predicted survival"
+
+Columns = dict[str, Array]  # one margin's covariates, by name
+
+
+class Shift(NamedTuple):
+    """An estimate in the fitted model, and in one that is free of a fault."""
+
+    name: str
+    before: float
+    after: float
+    size: float  # as a multiple of the least shift that matters
+
+    def describe(self, fitted: str, freed: str) -> str:
+        subject, name = self.name, "it"
+        if self.name.startswith(_TAU):
+            subject, name = "theta", "Kendall's tau"
+        elif self.name == _SURVIVAL:
+            name = "one record's"
+        return (
+            f"by enough to move {subject}: {name} is {self.before:.3f} {fitted}, and "
+            f"{self.after:.3f} {freed}."
+        )
+
+
+def _coefficients(margins: Margins) -> dict[tuple[str, str], float]:
+    """The finite log ratios, by their name and their kind."""
+    parameters = margins.parameters()
+    rows = zip(parameters.names, parameters.links, parameters.linked, strict=True)
+    return {
+        (name, link.ratio): value
+        for (name, link, value), infinite in zip(rows, margins.infinite(), strict=True)
+        if link.ratio and not infinite
+    }
+
+
+def adjusted(p_value: float, n_tests: int) -> float:
+    """Bonferroni's bound on the chance of so small a p-value in any of the tests."""
+    return min(p_value * n_tests, 1.0)
+
+
+def smallest(p_values: Array) -> float:
+    """The least of the p-values that are not NaN, `adjusted` for their number."""
+    known = p_values[~np.isnan(p_values)]
+    return adjusted(float(known.min()), len(known)) if len(known) else np.nan
+
+
+def has_pieces(margin: Margin) -> bool:
+    if isinstance(margin, SeparatedMargin):
+        return has_pieces(margin.inner)
+    if isinstance(margin, StratifiedMargin):
+        return any(map(has_pieces, margin.parts.values()))
+    return isinstance(margin, PiecewiseExponentialMargin)
+
+
+def _suffices(residuals: Residuals) -> bool:
+    data = residuals.data
+    events: float = int(np.count_nonzero(data.failed))
+    if not data.sampling:
+        events = max(events, data.frequencies @ data.failed)
+    return events >= _FEWEST_EVENTS and residuals.test.n_clusters >= _FEWEST_CLUSTERS
+
+
+def verdict(
+    what: str, remedy: str, shift: Shift | None, sides: tuple[str, str], p: float
+) -> Finding:
+    """A failure, which warns if the `shift` between the two `sides` matters."""
+    figures = {"p": p}
+    if shift is not None and shift.name.startswith(_TAU):
+        figures["tau_shift"] = shift.after - shift.before
+    if shift is not None and shift.size >= 1:
+        return Finding(False, f"{what} {shift.describe(*sides)}", remedy, figures)
+    harmless = "" if shift is None else ", though that hardly moves the estimates"
+    return Finding(False, f"{what}{harmless}.", remedy, figures, warns=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A fit, with the work that several checks need."""
+
+    result: Result
+    uncertainty: Uncertainty | None
+
+    @property
+    def margins(self) -> Margins:
+        return self.result.model.known_margins
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        """Evenly spaced clusters, among which a misfit that matters is beyond doubt."""
+        outcomes = self.result.outcomes
+        if outcomes.n_clusters < 3 * _ENOUGH_EVENTS or outcomes.stratum is not None:
+            return outcomes
+        samples = outcomes.by_margin(shared=False)
+        fewest = min(int(np.count_nonzero(data.failed)) for _, data in samples)
+        stride = min(fewest, outcomes.n_clusters) // _ENOUGH_EVENTS
+        odd = (stride - 1) | 1  # so it meets both kinds of rows where two alternate
+        return outcomes.take(slice(None, None, odd)) if stride > 2 else outcomes
+
+    @cached_property
+    def residuals(self) -> list[Residuals]:
+        """Those of the margins that have enough data for a test."""
+        return [*filter(_suffices, residuals_of(self.result, self.outcomes))]
+
+    @cached_property
+    def baseline_p_values(self) -> dict[Residuals, float]:
+        """The test of each parametric margin's form, at one level over them all."""
+        tests = {}
+        for one in self.residuals:
+            if isinstance(one.margin, ParametricMargin):
+                scores = one.up_to_cuts
+                if has_pieces(one.margin):  # they follow steps, and miss a slope
+                    scores = np.vstack([scores, one.of_power()])
+                if not np.isnan(p := smallest(one.test.p_values(scores))):
+                    tests[one] = p
+        return {one: adjusted(p, len(tests)) for one, p in tests.items()}
+
+    @cached_property
+    def has_hazard_ratios(self) -> list[bool]:
+        return [
+            any(link.ratio == "hazard_ratio" for link in parameters.links)
+            for parameters in self.margins.parameters_by_margin()
+        ]
+
+    @property
+    def takes_any_margin(self) -> bool:
+        """Whether the data allow margins of no given form."""
+        return self.outcomes.is_right_censored and not self.result.model.terminal
+
+    @cached_property
+    def residuals_of_effects(self) -> list[Residuals]:
+        """Those on a free baseline, as a wrong one passes for a covariate's fault."""
+        in_doubt = any(p < _DOUBT for p in self.baseline_p_values.values())
+        if in_doubt and all(self.has_hazard_ratios):
+            free = "cox" if self.takes_any_margin else "spline:6"
+            with suppress(ValueError):
+                method = "ifm" if self.takes_any_margin else self.specification.method
+                freed = replace(self.specification, margins=free, method=method)
+                if (refit := freed.fit(self.sample)).converged:
+                    return [*filter(_suffices, residuals_of(refit, refit.outcomes))]
+        return self.residuals
+
+    def covariates(self, position: int, data: MarginData) -> Columns:
+        if data.covariates is None:
+            return {}
+        names = self.margins.covariate_names[position]
+        return dict(zip(names, data.covariates, strict=True))
+
+    @cached_property
+    def _plain(self) -> Result:
+        return with_one_theta(replace(self.result, data=self.outcomes))
+
+    @property
+    def specification(self) -> FitSpecification:
+        """That of refits. They have one theta, and so one Kendall's tau to compare."""
+        return warm_start(self._plain)
+
+    @property
+    def sample(self) -> Outcomes:
+        """The data of refits."""
+        return self._plain.outcomes
+
+    @cached_property
+    def fitted(self) -> Result:
+        """The fit to hold a refit against."""
+        whole = self.outcomes is self.result.outcomes
+        if whole and self.outcomes.cluster_covariates is None:
+            return self.result
+        return self.specification.fit(self.sample)
+
+    def with_covariates(self, change: Callable[[Columns], Columns]) -> Outcomes:
+        """The `sample`, with a change to each margin's covariates."""
+        sample, margins = self.sample, self.margins
+        changed = [
+            (where, change(self.covariates(position, data)))
+            for position, (_, where, data) in enumerate(margins.serving(sample))
+        ]
+        if not (size := max(len(columns) for _, columns in changed)):
+            return replace(sample, covariates=None, covariate_names=())
+        covariates = np.zeros((size, len(sample.time)))
+        for where, columns in changed:
+            for row, values in enumerate(columns.values()):
+                covariates[row, where] = values
+        names = tuple(tuple(columns) for _, columns in changed)
+        names *= len(sample.covariate_names) // len(names)
+        return replace(sample, covariates=covariates, covariate_names=names)
+
+    @cached_property
+    def standard_errors(self) -> Mapping[str, float]:
+        if self.uncertainty is None:
+            return {}
+        return summary_table(self.result, self.uncertainty, 0.95)["se"].to_dict()
+
+    def tau_shifts(self, before: Result, after: Result) -> list[Shift]:
+        if not before.model.dependence.estimated.any():
+            return []
+        shifts, taus = [], after.model.dependence.derived()
+        for name, tau in before.model.dependence.derived().items():
+            error = self.standard_errors.get(name, np.nan)
+            least = np.fmax(_SHARE_OF_SE * error, _TAU_THAT_MATTERS)
+            shifts.append(Shift(name, tau, taus[name], abs(taus[name] - tau) / least))
+        return shifts
+
+    def coefficient_shifts(
+        self, before: Margins, after: Margins, freed: Collection[str] = ()
+    ) -> list[Shift]:
+        """Those of the coefficients that both have, but for the `freed` covariates'."""
+        members = ["", *(f"[{member}]" for member in before.names)]
+        skipped = {name + member for name in freed for member in members}
+        shifts, refitted = [], _coefficients(after)
+        for (name, kind), value in _coefficients(before).items():
+            error = self.standard_errors.get(name, np.nan)
+            if (name, kind) in refitted and name not in skipped and error > 0:
+                other = refitted[name, kind]
+                least = max(error, _SHARE_OF_COEFFICIENT * abs(value))
+                shifts.append(Shift(name, value, other, abs(other - value) / least))
+        return shifts
+
+    def survival_shifts(self, after: Margins, outcomes: Outcomes) -> list[Shift]:
+        """The shift in a record's survival to its time that a tenth of them reach."""
+        pairs = (self.fitted.model.known_margins, self.sample), (after, outcomes)
+        fitted, freed = (
+            np.exp(-margins.cumulative_hazard(replace(data, time=data.last_observed)))
+            for margins, data in pairs
+        )
+        gaps = np.abs(freed - fitted)
+        record = np.argsort(gaps)[int(_SURVIVAL_QUANTILE * len(gaps))]
+        size = gaps[record] / _SURVIVAL_THAT_MATTERS
+        return [Shift(_SURVIVAL, fitted[record], freed[record], size)]
+
+    def shift_to(self, refit: Result, freed: Collection[str] = ()) -> Shift | None:
+        """The shift to report between the fit and a refit."""
+        margins = self.fitted.model.known_margins, refit.model.known_margins
+        return to_report(
+            self.tau_shifts(self.fitted, refit),
+            self.coefficient_shifts(*margins, freed),
+            self.survival_shifts(margins[1], refit.outcomes),
+        )
+
+    def shift_on(self, outcomes: Outcomes, freed: Collection[str]) -> Shift | None:
+        """The same for a refit with other covariates or strata, if they allow one."""
+        with suppress(ValueError):
+            if (refit := self.specification.fit(outcomes)).converged:
+                return self.shift_to(refit, freed)
+        return None
+
+
+def to_report(*kinds: list[Shift]) -> Shift | None:
+    """The largest shift of the first kind in which any matters, or else has any."""
+    largest = [max(shifts, key=lambda shift: shift.size) for shifts in kinds if shifts]
+    return min(largest, key=lambda shift: shift.size < 1, default=None)
