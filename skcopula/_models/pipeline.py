@@ -16,6 +16,7 @@ from ..exceptions import NotAvailableError
 from .margins_step import SurvivalMargins
 from .shared.availability import available_if
 from .shared.base import StorageMixin
+from .shared.input import coding_of
 from .shared.predictor import Prediction
 
 
@@ -45,6 +46,7 @@ def join_steps(pipeline: Pipeline) -> Any:
     if getattr(getattr(whole, "_result", None), "without_data", ""):
         whole._kept = (whole._kept or {}) | {"margins": stage.margins_}
     whole.layout, whole.n_features_in_ = stage.layout, stage.n_features_in_
+    whole._coding = coding_of(stage)
     if hasattr(stage, "feature_names_in_"):
         whole.feature_names_in_ = stage.feature_names_in_
     return whole

@@ -97,7 +97,10 @@ def test_each_fault_is_found_on_every_kind_of_data(kind, fault, row, words):
     assert any(re.search(words, message) for message in misfits)
 
 
-@pytest.mark.parametrize("margins", ["weibull", "cox", WeibullAFTFitter()], ids=str)
+@pytest.mark.parametrize(
+    "margins",
+    ["weibull", "cox", pytest.param(WeibullAFTFitter(), marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("shared_age", [False, True])
 def test_the_spline_that_is_advised_mends_tau(shared_age, margins):
     records = study(2, [1, 2, 5] * 150, effect=curved, shared_age=shared_age)
@@ -153,11 +156,13 @@ def test_pieces_are_not_carried_back_to_birth_in_silence():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*coefficients are many")
 def test_a_ruling_cluster_is_not_blamed_on_the_margin():
     fits = (fit(study(seed, [4000] + [2] * 300)) for seed in range(25))
     assert sum(MARGINS in failed(model) for model in fits) <= 1
 
 
+@pytest.mark.filterwarnings("ignore:.*coefficients are many")
 def test_a_misfit_is_found_beside_a_ruling_cluster():
     assert MARGINS in failed(fit(study(7, [4000] + [2] * 400, life=cured)))
 

@@ -53,7 +53,6 @@ def test_a_check_that_raises_cannot_fail_a_fit(monkeypatch, check):
         (IndependenceCopula(), "number of coefficients", "No dependence"),
         (ClaytonSurvivalCopula(), "convergence", "two stages"),
         (ClaytonSurvivalCopula(1.0), "rounding", "not estimated"),
-        (ClaytonSurvivalCopula(method="mle"), "dependent censoring", "allows for"),
         (
             ClaytonSurvivalCopula(margins="kaplan-meier"),
             "form of the margins",

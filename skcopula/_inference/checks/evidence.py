@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ..._margins.parametric.separation import SeparatedMargin
 from ..._margins.parametric.spline_piecewise import PiecewiseExponentialMargin
 from ..._margins.parametric.stratified import StratifiedMargin
 from ..._utils import Array
+from ..choose_fit import choose_specification
 from ..fit.covariance import Uncertainty
 from ..fit.dependence_regression import with_one_theta
 from ..fit.result import Result
@@ -152,10 +153,12 @@ class Evidence:
         tests = {}
         for one in self.residuals:
             if isinstance(one.margin, ParametricMargin):
-                scores = one.up_to_cuts
+                p_values = one.test.p_values(one.up_to_cuts, counts=True)
                 if has_pieces(one.margin):  # they follow steps, and miss a slope
-                    scores = np.vstack([scores, one.of_power()])
-                if not np.isnan(p := smallest(one.test.p_values(scores))):
+                    p_values = np.append(
+                        p_values, one.test.p_values(one.of_power()[None])
+                    )
+                if not np.isnan(p := smallest(p_values)):
                     tests[one] = p
         return {one: adjusted(p, len(tests)) for one, p in tests.items()}
 
@@ -177,11 +180,9 @@ class Evidence:
         in_doubt = any(p < _DOUBT for p in self.baseline_p_values.values())
         if in_doubt and all(self.has_hazard_ratios):
             free = "cox" if self.takes_any_margin else "spline:6"
-            with suppress(ValueError):
-                method = "ifm" if self.takes_any_margin else self.specification.method
-                freed = replace(self.specification, margins=free, method=method)
-                if (refit := freed.fit(self.sample)).converged:
-                    return [*filter(_suffices, residuals_of(refit, refit.outcomes))]
+            method = "ifm" if self.takes_any_margin else self.specification.method
+            if refit := self.refit(self.sample, margins=free, method=method):
+                return [*filter(_suffices, residuals_of(refit, refit.outcomes))]
         return self.residuals
 
     def covariates(self, position: int, data: MarginData) -> Columns:
@@ -211,6 +212,25 @@ class Evidence:
         if whole and self.outcomes.cluster_covariates is None:
             return self.result
         return self.specification.fit(self.sample)
+
+    def allows(self, margins: str) -> bool:
+        """Whether the model combines with a margin, which may then be advised."""
+        changed = replace(self.specification, margins=margins)
+        try:
+            choose_specification(changed, self.sample, in_pipeline=False)
+        except ValueError:
+            return False
+        return True
+
+    def refit(self, outcomes: Outcomes, **changes: Any) -> Result | None:
+        """The fit with some changes; None if it is refused, or finds no maximum."""
+        changed = replace(self.specification, **changes)
+        with suppress(ValueError):
+            fit = choose_specification(changed, outcomes, in_pipeline=False).fit(
+                outcomes
+            )
+            return fit if fit.converged else None
+        return None
 
     def with_covariates(self, change: Callable[[Columns], Columns]) -> Outcomes:
         """The `sample`, with a change to each margin's covariates."""
@@ -283,10 +303,8 @@ class Evidence:
 
     def shift_on(self, outcomes: Outcomes, freed: Collection[str]) -> Shift | None:
         """The same for a refit with other covariates or strata, if they allow one."""
-        with suppress(ValueError):
-            if (refit := self.specification.fit(outcomes)).converged:
-                return self.shift_to(refit, freed)
-        return None
+        refit = self.refit(outcomes)
+        return None if refit is None else self.shift_to(refit, freed)
 
 
 def to_report(*kinds: list[Shift]) -> Shift | None:

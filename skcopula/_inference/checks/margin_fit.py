@@ -29,7 +29,7 @@ _SPLINES = {
     "spline:6": "Use a 'spline' with more knots than usual: margins='spline:6'.",
     "spline:10": "Use a 'spline' with more knots than usual: margins='spline:10'.",
 }
-_BY_AIC = "Compare other margins by aic_."
+_COMPARE = "Compare other margins and families with skcopula.diagnostics.compare."
 # Pieces are carried back if they give this much cumulative hazard to the time before
 # the first entry. No test sees that time, so tau must move by two standard errors.
 _UNSEEN_HAZARD, _UNSEEN_SHIFT = 0.1, 2 / 0.6
@@ -45,9 +45,9 @@ def _is_parametric(margins: Margins) -> bool:
 
 
 def _fitted_alone(names: tuple[str, ...], evidence: Evidence) -> dict[str, Margins]:
-    """Those of the named margins that the data allow."""
+    """Those of the named margins that the model and the data allow."""
     fits, shared = {}, evidence.margins.shared
-    for name in names:
+    for name in filter(evidence.allows, names):
         with suppress(ValueError):
             fits[name] = fit_margins(name, evidence.sample, shared=shared)
     return fits
@@ -66,12 +66,9 @@ def _spline_fit(evidence: Evidence) -> tuple[Result | None, str]:
         value = _marginal_log_likelihood(margins, evidence.sample)
         if _is_sure_gain(value - most, len(margins.params) - size):
             best, most, size = name, value, len(margins.params)
-    if best is not None:
-        with suppress(ValueError):
-            refit = replace(evidence.specification, margins=best).fit(evidence.sample)
-            if refit.converged:
-                return refit, _SPLINES[best]
-    return None, _BY_AIC
+    if best is None or not (refit := evidence.refit(evidence.sample, margins=best)):
+        return None, _COMPARE
+    return refit, _SPLINES[best]
 
 
 def _against_splines(evidence: Evidence, sure: bool) -> tuple[Shift | None, str]:
@@ -83,7 +80,7 @@ def _against_splines(evidence: Evidence, sure: bool) -> tuple[Shift | None, str]
         gain = refit.log_likelihood - fitted.log_likelihood
         extra = refit.n_parameters - fitted.n_parameters
         if not (_is_sure_gain(gain, extra) if sure and extra > 0 else gain > extra):
-            return None, _BY_AIC
+            return None, _COMPARE
     return evidence.shift_to(refit), advice
 
 
@@ -110,7 +107,7 @@ def _tau_on_ranks(evidence: Evidence) -> list[Shift]:
 
 
 def _better_margin(evidence: Evidence) -> str:
-    """Advice that names the margin of least AIC, unless that is the one in use."""
+    """The name of the margin of least AIC; empty if that is the one in use."""
     current = evidence.margins
     half_aic = {
         name: len(margins.params) - _marginal_log_likelihood(margins, evidence.sample)
@@ -121,23 +118,27 @@ def _better_margin(evidence: Evidence) -> str:
         if _is_parametric(margins)
     }
     best = min(half_aic, key=half_aic.__getitem__, default="")
-    is_new = best and not (isinstance(current.spec, str) and best == current.spec)
-    return f"margins={best!r}, which fits better, or " if is_new else ""
+    return "" if isinstance(current.spec, str) and best == current.spec else best
 
 
 def _against_no_form(evidence: Evidence) -> tuple[Shift | None, str]:
     """The shift on margins of no given form, which take right-censored data only."""
-    sample, kinds = evidence.sample, []
-    with suppress(ValueError):  # not every copula takes such margins
-        kinds.append(_tau_on_ranks(evidence))
+    sample, fitted = evidence.sample, evidence.fitted.model.known_margins
     name = "kaplan-meier" if sample.covariates is None else "cox"
-    for free in _fitted_alone((name,), evidence).values():
-        fitted = evidence.fitted.model.known_margins
+    kinds, advice = [], _COMPARE
+    with suppress(ValueError):  # not every copula takes such margins
+        if evidence.allows(name):
+            kinds.append(_tau_on_ranks(evidence))
+            advice = f"Use margins={name!r}, which assumes no form."
+    with suppress(ValueError):
+        free = fit_margins(name, sample, shared=fitted.shared)
         kinds.append(evidence.coefficient_shifts(fitted, free))
         kinds.append(evidence.survival_shifts(free, sample))
     shift = to_report(*kinds)
-    better = _better_margin(evidence) if shift and shift.size >= 1 else ""
-    return shift, f"Use {better}margins={name!r}, which assumes no form."
+    if shift and shift.size >= 1 and (better := _better_margin(evidence)):
+        otherwise = advice[0].lower() + advice[1:]
+        advice = f"Use margins={better!r}, which fits better, or {otherwise}"
+    return shift, advice
 
 
 def _carries_pieces_back(evidence: Evidence) -> bool:

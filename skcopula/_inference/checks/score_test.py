@@ -23,6 +23,7 @@ from ..._data.outcomes import Outcomes
 from ..._utils import Array, Index, weighted_sum
 
 _DEPENDENT = 1e-10  # a row with less of its sum of squares left repeats the others
+_LEAST_SHARE, _LEAST_EVENTS = 0.005, 1.5
 _SMALL_LEVERAGE, _LARGEST_LEVERAGE = 0.02, 0.9
 
 
@@ -56,6 +57,7 @@ class ScoreTest:
         self.total_leverage = self.left_out * self._sum((self.basis**2).sum(axis=0))
         counts = outcomes.weight_or_ones[np.bincount(cluster, None, len(share)) > 0]
         are_copies = not outcomes.sampling and counts.min() >= 1
+        self.unit_weight = 1.0 if are_copies else counts.mean()
         self.n_clusters = counts.sum() if are_copies else len(counts)
 
     def _sum(self, values: Array) -> Array:
@@ -74,18 +76,25 @@ class ScoreTest:
         taken = [(self._sum(self.basis * row) ** 2).sum(axis=0) for row in efficient]
         return self.left_out * taken / np.maximum(self._sum(efficient**2), 1e-300)
 
-    def p_values(self, scores: Array) -> Array:
-        """Test each row of (k, records) scores; NaN if the model has that parameter."""
+    def p_values(self, scores: Array, counts: bool = False) -> Array:
+        """Test each row of (k, records) scores; NaN if the model has that parameter.
+
+        Scores that are `counts` of events must leave enough of them to show a spread.
+        """
         outcomes, weight, n_clusters = self.outcomes, self.weight, self.n_clusters
         if self.joint:
             scores = outcomes.sum_by_cluster(scores, self.where)
         efficient = scores - (scores * weight) @ self.basis.T @ self.basis
-        is_new = efficient**2 @ weight > _DEPENDENT * (scores**2 @ weight)
+        left, whole = efficient**2 @ weight, scores**2 @ weight
+        least = _DEPENDENT * whole
+        if counts:
+            one = self.unit_weight
+            least = np.maximum(_LEAST_SHARE * whole, _LEAST_EVENTS * one)
         sums = self._sum(efficient) * self.share
         total = weighted_sum(sums, outcomes.weight)
         sums /= 1 - np.minimum(self._leverage(efficient), _LARGEST_LEVERAGE)
         # A frequency stands for independent copies, and a sampling weight scales one.
         variance = sums**2 @ outcomes.weight_or_ones ** (2 if outcomes.sampling else 1)
-        statistic = total**2 / np.where(is_new, variance, np.nan)
+        statistic = total**2 / np.where(left > least, variance, np.nan)
         rest = np.maximum(1 - statistic / n_clusters, 0.0)
         return betainc((n_clusters - 1) / 2, 0.5, rest)

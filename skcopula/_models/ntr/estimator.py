@@ -25,7 +25,7 @@ from ...exceptions import DataWarning
 from ..shared.assumptions import AssumptionsMixin
 from ..shared.availability import available_if, has
 from ..shared.base import SurvivalEstimator
-from ..shared.input import keeping_last_fit, read_input
+from ..shared.input import coding_of, keeping_last_fit, read_input
 from .chain_attributes import ChainAttributesMixin
 from .effects.model import EffectsModel
 from .fitting import fit_ntr
@@ -220,7 +220,7 @@ class NTRLevyCopula(
 
     def _read_times(self, T: Any) -> Array:
         names = self._predictor.names
-        return check_times(T, len(names), names)
+        return check_times(T, len(names), names, coding_of(self))
 
     def score_samples(self, X: Any) -> Array:
         """Compute each row's log score on time bins.
@@ -354,7 +354,7 @@ class NTRLevyCopula(
             Each group's survival at each time.
         """
         curves = self._predictor.curves(random_state)
-        times, n_groups = check_timeline(times), curves.model.n_groups
+        times, n_groups = check_timeline(times, coding_of(self)), curves.model.n_groups
         n_draws = draw_count(n_draws, n_groups * len(times))
         queries = Queries.marginal(np.arange(n_groups)[:, None], times)
         refit, rng = check_flag(refit, "refit"), self._predictor.generator(random_state)
