@@ -33,7 +33,7 @@ from .base import Finding
 from .residuals import Residuals, residuals_of
 
 LEVEL = 0.003  # the chance that a check fails a sound study, over all of its tests
-_DOUBT = 0.01
+_BASELINE_LEVEL = 0.01  # below this, the covariates are judged on a free baseline
 _FEWEST_EVENTS, _FEWEST_CLUSTERS = 40, 15
 TOO_FEW = (
     f"The test needs a fitted margin with {_FEWEST_EVENTS} events and "
@@ -177,8 +177,8 @@ class Evidence:
     @cached_property
     def residuals_of_effects(self) -> list[Residuals]:
         """Those on a free baseline, as a wrong one passes for a covariate's fault."""
-        in_doubt = any(p < _DOUBT for p in self.baseline_p_values.values())
-        if in_doubt and all(self.has_hazard_ratios):
+        misfits = any(p < _BASELINE_LEVEL for p in self.baseline_p_values.values())
+        if misfits and all(self.has_hazard_ratios):
             free = "cox" if self.takes_any_margin else "spline:6"
             method = "ifm" if self.takes_any_margin else self.specification.method
             if refit := self.refit(self.sample, margins=free, method=method):
