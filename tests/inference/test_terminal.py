@@ -62,8 +62,9 @@ def given(curve, terminal):
     return BY_NAME[curve["family"]](theta, terminal=terminal, **STEPS)
 
 
-# The reference's Weibull margins do not suit this trial.
+# The reference's Weibull margins and copulas do not suit this trial.
 @pytest.mark.filterwarnings("ignore:The data depart from the margins")
+@pytest.mark.filterwarnings("ignore:The fit in one stage has moved a margin")
 @pytest.mark.parametrize("name", REFERENCE["colon"]["parametric"])
 def test_joint_fits_of_the_colon_trial(name):
     expected = REFERENCE["colon"]["parametric"][name]
