@@ -341,3 +341,11 @@ def test_a_released_model_keeps_the_columns_that_it_was_fitted_to():
     old = ReleasedEncoding(text, "formula", True, names, {}, {}, levels)
     expected = [table.age ^ 2, table.age / table.age.max(), table.a]
     assert_allclose(old.encode(table), expected)
+
+
+@pytest.mark.parametrize("text", ["age - 50", "age - a", "a + (age - 2.5)"])
+def test_a_difference_outside_i_is_noticed(text):
+    table = pd.DataFrame({"age": [40.0, 55, 61, 70], "a": [1.0, 0, 3, 2]})
+    with pytest.warns(DataWarning, match=r"minus only removes a term.*I\(x - "):
+        learn(text, table)
+    learn("age * a - a - 1", table)

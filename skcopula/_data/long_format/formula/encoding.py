@@ -49,11 +49,19 @@ class Encoding:
         strata: Sequence[Any] = (),
     ) -> tuple[Encoding, Array]:
         """Learn the encoding of some records, and give their (p, m) covariates."""
-        if (base := read_formula(text, argument).lost_power) is not None:
+        formula = read_formula(text, argument)
+        if (base := formula.lost_power) is not None:
             raise ValueError(
                 f"{argument}={text!r} multiplies {base} by itself outside I(), where "
                 f"that is an interaction and gives {base} again. For its square, write "
                 f"I({base}**2)."
+            )
+        if (absent := formula.lost_difference) is not None:
+            warn(
+                f"{argument}={text!r} subtracts {absent} outside I(), where a minus "
+                "only removes a term, so it has no effect. For a difference, write it "
+                f"inside I(), as in I(x - {absent}).",
+                DataWarning,
             )
         columns = {
             name: ColumnType.learn(frame[name], declared)

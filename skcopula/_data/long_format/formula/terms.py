@@ -49,6 +49,7 @@ class Formula(NamedTuple):
 
     terms: tuple[Term, ...]
     lost_power: str | None  # a factor that is multiplied by itself outside I()
+    lost_difference: str | None  # what is subtracted outside I(), and is no term
 
     @property
     def factors(self) -> list[Expression]:
@@ -159,7 +160,13 @@ def _read(text: str, argument: str) -> Formula:
     )
     bare = re.sub(r"(?:\( )+(f\d+)(?: \))+", _unbracket, numbered)
     power = re.search(r"\b(f\d+) (?:\*\*|\^|[:*] \1\b)", bare)
-    return Formula(terms, factors[power[1]].label if power else None)
+    absent = (
+        factors[key].label if key in factors else key
+        for key in re.findall(r"- ([\w.]+)", bare)
+        if key not in ("0", "1") and pieces.count(key) == 1
+    )
+    base = factors[power[1]].label if power else None
+    return Formula(terms, base, next(absent, None))
 
 
 def _unbracket(match: re.Match[str]) -> str:
