@@ -21,6 +21,7 @@ from .._utils import Array, Index, chunks
 from .base import Margin, ParametricMargin
 from .lifelines_adapter.dispatch import to_lifelines
 from .lifelines_adapter.patches import for_users
+from .lifelines_adapter.provenance import Provenance
 
 # What an absent member has in each array that a margin fills.
 _ABSENT = {
@@ -198,15 +199,20 @@ class Margins:
         return pinned[0] if self.shared else pinned
 
     def to_lifelines(
-        self, outcomes: Outcomes | None, covariances: list[Array] | None = None
+        self,
+        outcomes: Outcomes | None,
+        covariances: list[Array] | None = None,
+        facts: list[Provenance] | None = None,
     ) -> list[Any]:
         """One lifelines fitter per member, or one for all exchangeable members."""
-        serving = [] if outcomes is None else self.serving(outcomes)
-        parts = [data for _, _, data in serving]
-        fitters = [
-            to_lifelines(margin, data, names, covariance)
-            for (margin, names), data, covariance in zip_longest(
-                self._with_names(), parts, covariances or []
-            )
-        ]
+        parts = []
+        if outcomes is not None:
+            cluster = outcomes.cluster
+            parts = [(data, cluster[at]) for _, at, data in self.serving(outcomes)]
+        fitters = []
+        for (margin, names), part, covariance, known in zip_longest(
+            self._with_names(), parts, covariances or [], facts or []
+        ):
+            data, among = part or (None, None)
+            fitters.append(to_lifelines(margin, data, names, covariance, known, among))
         return for_users(fitters * max(self.n_members, 1) if self.shared else fitters)

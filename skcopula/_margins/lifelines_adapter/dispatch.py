@@ -29,13 +29,19 @@ from ..parametric.spline_piecewise import (
 from ..parametric.stratified import StratifiedMargin, by_stratum
 from ..parametric.weibull_aft import AFTMargin
 from .cox import CoxEstimates, fitted_cox_fitter
-from .export import Estimates, regression, univariate
+from .export import Estimates, central_values, covariate_frame, regression, univariate
 from .extra_fitters import (
     CureRegressionFitter,
     GompertzFitter,
     ProportionalHazardsFitter,
 )
-from .nonparametric import fitted_curve_fitter, fitted_turnbull_fitter
+from .nonparametric import (
+    fitted_curve_fitter,
+    fitted_turnbull_fitter,
+    set_confidence_intervals,
+)
+from .provenance import Provenance, stock
+from .record_methods import survival_ranks
 from .wrapped import FitterMargin, RegressionFitterMargin
 
 # An AFT margin's fitter without covariates, and with them. lifelines has no exponential
@@ -51,46 +57,74 @@ _SEPARATION_VARIANCE = 1e8
 
 
 def to_lifelines(
-    margin: Margin, data: MarginData | None, names: Names, covariance: Array | None
+    margin: Margin,
+    data: MarginData | None,
+    names: Names,
+    covariance: Array | None,
+    facts: Provenance | None = None,
+    cluster: Array | None = None,
 ) -> Any:
     """A fitter, or a dict of them by stratum. `names` are the covariates'.
 
     `covariance` is of the working parameters, and replaces the margin's stand-alone
     one. `data` is None for a margin that the user gave, which is handed back.
+    `facts` are those of the whole fit, and `cluster` holds each record's cluster.
     """
     if isinstance(margin, DistributionMargin):
         return margin.distribution
-    if data is None or (isinstance(margin, FitterMargin) and covariance is None):
+    if data is None:
         assert isinstance(margin, FitterMargin | NonparametricMargin)
         return margin.fitter
+    facts = facts or Provenance()
+    if margin.penalized or (isinstance(margin, StratifiedMargin) and names):
+        facts = facts._replace(stand_alone=False)
+    if isinstance(margin, FitterMargin) and covariance is None:
+        return facts.of(data).stamp(_described(margin.fitter, data, names))
     if isinstance(margin, CoxMargin):
-        return _cox(margin, data, names, covariance)
+        return _cox(margin, data, names, covariance, facts)
     if isinstance(margin, NonparametricMargin):
-        return _curves(margin, data)
+        return _curves(margin, data, facts, cluster)
     assert isinstance(margin, ParametricMargin)
     if covariance is None:
         covariance = margin.stand_alone_covariance(data)
     if isinstance(margin, SeparatedMargin):
         covariance = margin.basis @ covariance @ margin.basis.T
         covariance += _SEPARATION_VARIANCE * margin.separation @ margin.separation.T
-        return to_lifelines(margin.inner, data, names, covariance)
+        return to_lifelines(margin.inner, data, names, covariance, facts)
     if isinstance(margin, StratifiedMargin):
         fitters = {}
         for code, _, part in by_stratum(data):
             place = margin.places[code]
             jacobian = margin.local_params(code, margin.params)[1]
             block = jacobian @ covariance[np.ix_(place, place)] @ jacobian.T
-            fitter = to_lifelines(margin.parts[code], part, names, block)
+            fitter = to_lifelines(margin.parts[code], part, names, block, facts)
             fitters[margin.labels[code]] = fitter
         return fitters
     values, jacobian = _lifelines_params(margin, names)
     covariance = jacobian @ covariance @ jacobian.T  # the delta method
     estimates = Estimates(values, covariance, margin.log_likelihood(data))
     if not names and not isinstance(margin, RegressionFitterMargin):
-        return univariate(_univariate_fitter(margin), data, estimates)
+        fitter = univariate(_univariate_fitter(margin), data, estimates)
+        return facts.of(data).stamp(fitter)
     fitter, keys, null = _regression_fitter(margin, data, names)
     estimates = estimates._replace(null_log_likelihood=null)
-    return regression(fitter, keys, data, names, estimates)
+    fitter = _described(regression(fitter, keys, data, names, estimates), data, names)
+    n_fixed = len(values) - len(margin.params)  # an exponential's shape
+    return facts.of(data)._replace(n_fixed=n_fixed).stamp(fitter)
+
+
+def _described(fitter: Any, data: MarginData, names: Names) -> Any:
+    """A copy of a parametric fitter, with what it needs to know of the covariates."""
+    if not names:
+        return fitter
+    assert data.covariates is not None
+    fitter, table = stock(fitter), covariate_frame(data.covariates, names)
+    if data.weight is not None:
+        fitter._central_values = central_values(fitter, data, names)
+    medians = vars(fitter).get("_predicted_median")  # `concordance_index_` reads them
+    fitter._predicted_median = survival_ranks(fitter, table, medians)
+    vars(fitter).pop("_concordance_index_", None)
+    return fitter
 
 
 def _lifelines_params(margin: ParametricMargin, names: Names) -> tuple[Array, Array]:
@@ -153,28 +187,41 @@ def _regression_fitter(
     return fitter, keys, np.nan if null is None else null.log_likelihood(plain)
 
 
-def _curves(margin: NonparametricMargin, data: MarginData) -> Any:
-    # Greenwood's confidence interval would be wrong for Turnbull's or a fixed curve.
-    is_plain = type(margin) is NonparametricMargin
-    fitted = fitted_curve_fitter if is_plain else fitted_turnbull_fitter
-    labels = margin.stratum_names or range(margin.n_strata)
-    fitters = {
-        labels[stratum]: fitted(margin.fitter, data.take(where), knots, curve)
-        for stratum, where, knots, curve in margin.curves(data)
-    }
+def _curves(
+    margin: NonparametricMargin,
+    data: MarginData,
+    facts: Provenance,
+    cluster: Array | None,
+) -> Any:
+    if cluster is None:
+        cluster = np.arange(len(data.time))
+    labels, fitters = margin.stratum_names or range(margin.n_strata), {}
+    for stratum, where, knots, curve in margin.curves(data):
+        part = data.take(where)
+        if type(margin) is NonparametricMargin:
+            fitter = fitted_curve_fitter(margin.fitter, part, knots, curve)
+            set_confidence_intervals(fitter, part, cluster[where], knots, curve)
+        else:  # Turnbull's or a fixed curve, which has no such influence function
+            fitter = fitted_turnbull_fitter(margin.fitter, part, knots, curve)
+        fitters[labels[stratum]] = facts.of(part).stamp(fitter)
     return fitters[labels[0]] if margin.knot_strata is None else fitters
 
 
 def _cox(
-    margin: CoxMargin, data: MarginData, names: Names, covariance: Array | None
+    margin: CoxMargin,
+    data: MarginData,
+    names: Names,
+    covariance: Array | None,
+    facts: Provenance,
 ) -> Any:
     likelihood = margin.partial_likelihood(data)
     if covariance is None:
         covariance = margin.inverse_information
     if (separation := margin.separation) is not None:
         covariance = covariance + _SEPARATION_VARIANCE * separation @ separation.T
-    # lifelines' baseline is that of the unweighted mean of the covariates.
-    at_mean = np.exp(margin.params @ likelihood.x.mean(axis=1))
+    # lifelines' baseline is that of the mean of the covariates.
+    mean = likelihood.x @ data.frequencies / data.frequencies.sum()
+    at_mean = np.exp(margin.params @ mean)
     labels = margin.stratum_names or range(margin.n_strata)
     estimates = CoxEstimates(
         margin.params / margin.scale,
@@ -184,4 +231,9 @@ def _cox(
         {labels[j]: (knots, H * at_mean) for j, _, knots, H in margin.curves(data)},
     )
     data = data._replace(covariates=covariates_of(data))
-    return fitted_cox_fitter(margin.fitter, data, names, [*labels], estimates)
+    fitter = fitted_cox_fitter(margin.fitter, data, names, [*labels], estimates)
+    if data.weight is not None and names:
+        fitter._model._norm_mean[:] = margin.center + margin.scale * mean
+        fitter._model._central_values = central_values(fitter, data, names, [*labels])
+    naive = margin.inverse_information / np.outer(margin.scale, margin.scale)
+    return facts.of(data)._replace(inverse_information=naive).stamp(fitter)

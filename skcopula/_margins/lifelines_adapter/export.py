@@ -8,7 +8,7 @@ fitter, with its summary, intervals and plots. Only `cox.py` relies on that hook
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -87,6 +87,25 @@ def covariate_frame(covariates: Array, names: Names) -> pd.DataFrame:
             "cannot hold a covariate of that name. Rename the column, and fit again."
         )
     return pd.DataFrame(covariates.T, columns=list(names), copy=True)
+
+
+def central_values(
+    fitter: Any, data: MarginData, names: Names, strata: Sequence[Any] = ()
+) -> pd.DataFrame:
+    """A fitter's table of the covariates' medians, but with the records' weights."""
+    assert data.covariates is not None
+    table = fitter._central_values.copy()
+    for label in table.index:
+        part = data
+        if data.stratum is not None:
+            part = data.take(data.stratum == strata.index(label))
+        assert part.covariates is not None
+        for name, column in zip(names, part.covariates, strict=True):
+            order = np.argsort(column)
+            share = part.frequencies[order].cumsum() / part.frequencies.sum()
+            middle = np.searchsorted(share, [0.5 - 1e-12, 0.5 + 1e-12])
+            table.loc[label, name] = column[order[middle]].mean()
+    return table
 
 
 def fit_regression(fitter: Any, data: MarginData, names: Names, **options: Any) -> Any:

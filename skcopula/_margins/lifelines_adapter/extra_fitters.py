@@ -12,9 +12,8 @@ from lifelines.fitters import (
     ParametricRegressionFitter,
 )
 
-from ..._numerics.bisection import bisect
 from ..._storage.registry import PickledByTag, stored
-from ..._utils import Array
+from .curve_methods import predict_percentile
 
 
 @stored("GompertzFitter")
@@ -91,23 +90,7 @@ class ProportionalHazardsFitter(PickledByTag, ParametricRegressionFitter):
         self, df: Any, *, p: float = 0.5, conditional_after: Any = None
     ) -> pd.Series:
         """The time at which each subject's survival is p; inf if it never is."""
-        frame = df.to_frame().T.infer_objects() if isinstance(df, pd.Series) else df
-        Xs = self.regressors.transform_df(frame)
-        params = {key: self.params_[key].to_numpy() for key, _ in self.params_.index}
-        start = np.zeros(len(frame))
-        if conditional_after is not None:
-            start += np.asarray(conditional_after)
-        target = self._cumulative_hazard(params, start, Xs) - np.log(p)
-        middle = np.log(np.median(self.timeline[self.timeline > 0]))
-
-        def falls_short(log_time: Array) -> Any:
-            return self._cumulative_hazard(params, np.exp(log_time), Xs) < target
-
-        low = np.full(len(frame), middle - 40)
-        with np.errstate(all="ignore"):  # an overflow counts as beyond the target
-            _, high = bisect(falls_short, low, middle + 40, 60)
-        times = np.where(high < middle + 40, np.exp(high), np.inf)
-        return pd.Series(times - start, index=frame.index)
+        return predict_percentile(self, df, p=p, conditional_after=conditional_after)
 
 
 @stored("CureRegressionFitter")

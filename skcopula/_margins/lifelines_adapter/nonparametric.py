@@ -6,6 +6,7 @@ import copy
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from lifelines import KaplanMeierFitter, NelsonAalenFitter
 from lifelines.utils import median_survival_times
 
@@ -13,6 +14,7 @@ from ..._data.outcomes import MarginData
 from ..._data.size_limits import check_size
 from ..._utils import Array
 from ..base import Names
+from ..nonparametric.curve_variance import curve_variance
 from ..nonparametric.kaplan_meier import (
     COARSE_FROM,
     NonparametricMargin,
@@ -23,6 +25,7 @@ from ..nonparametric.kaplan_meier import (
 from ..nonparametric.risk_sets import EFRON, RiskSets, count_records
 from ..nonparametric.turnbull import TurnbullMargin
 from .export import calling_lifelines, fit_univariate
+from .inference_methods import interval_reach
 
 _MOST_REPEATED_RECORDS = 1_000_000
 
@@ -125,21 +128,43 @@ def fitted_curve_fitter(
         data = spell_out(data)
     if data.weight is None:
         return _fit(template, data)
-    # lifelines takes tied events in turn only without weights. Its confidence interval
-    # is moved along with the curve, in proportion.
+    # lifelines takes tied events in turn only without weights.
     plain = _fit(NelsonAalenFitter(template.alpha, False), data)
     hazard = curve[np.searchsorted(knots, plain.timeline, "right")][:, None]
-    ratio = hazard / np.maximum(plain.cumulative_hazard_.to_numpy(), 1e-300)
-    interval = plain.confidence_interval_.to_numpy() * ratio
     fitter = _fit(template, data._replace(weight=None))
     fitter.weights, fitter.event_table = plain.weights, plain.event_table
     if isinstance(fitter, NelsonAalenFitter):
         fitter.cumulative_hazard_.iloc[:] = hazard
-        fitter.confidence_interval_.iloc[:] = interval
     else:
         fitter.survival_function_.iloc[:] = np.exp(-hazard)
-        fitter.confidence_interval_.iloc[:] = np.exp(-interval)
     return fitter
+
+
+def set_confidence_intervals(
+    fitter: Any, data: MarginData, cluster: Array, knots: Array, curve: Array
+) -> None:
+    """Give a step curve pointwise intervals that allow for clusters and weights.
+
+    They are H exp(-+ t se / H), on the scale log H that lifelines uses.
+    """
+    is_textbook = type(fitter) in (KaplanMeierFitter, NelsonAalenFitter)
+    if is_textbook and data.weight is None and np.diff(cluster).all():
+        return  # lifelines' own are right
+    variance, df = curve_variance(data, cluster, jump_rule(fitter))
+    event_times = np.unique(data.time[data.event])
+    for name, table in list(vars(fitter).items()):
+        if not name.startswith("confidence_interval"):
+            continue
+        hazard = curve[np.searchsorted(knots, table.index, "right"), None]
+        se = variance[np.searchsorted(event_times, table.index, "right"), None] ** 0.5
+        reach = interval_reach(df, fitter.alpha) * se / np.where(hazard, hazard, 1.0)
+        with np.errstate(over="ignore"):
+            ends = hazard * np.exp(reach * [-1, 1])
+        if "density" in name:
+            ends = -np.expm1(-ends)
+        elif "hazard" not in name and hasattr(fitter, "survival_function_"):
+            ends = np.exp(-ends[:, ::-1])
+        setattr(fitter, name, pd.DataFrame(ends, table.index, table.columns))
 
 
 def fitted_turnbull_fitter(

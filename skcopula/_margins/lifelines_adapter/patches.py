@@ -1,175 +1,137 @@
-"""See that each public method of a fitter in `margins_` works, or says why it cannot.
+"""Apply the table in `members.py` to the fitters in `margins_`.
 
-The patches are attributes of a copy, which is still of lifelines' own class. They are
-added at the last moment, and an estimator's pickle does not hold them.
+An object's attribute cannot replace a property, so a patched fitter is a copy whose
+class is a subclass of lifelines', with the same name. It is made at the last moment: an
+estimator's pickle holds stock fitters, and a fitter's own pickle holds one too.
 """
 
 from __future__ import annotations
 
-import copy
-from dataclasses import dataclass
-from types import MethodType
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NoReturn, SupportsIndex
 
 import lifelines
-import numpy as np
-from lifelines.fitters import ParametricRegressionFitter, UnivariateFitter
-from lifelines.utils import CensoringType
+from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
 
-from ..._filters import local_filters
-from ..._storage.registry import PickledByTag, stored
+from ..._storage.registry import restore, stored, tag_of
 from ..._storage.state import rewrite
-from ..._utils import Array
+from .members import CHECKED, REFIT, Refusal, treatments
 from .params import is_fitter
+from .provenance import ATTRIBUTE, NotOfferedError, stock_class, twin
+from .released_patches import Patch
 
-# A nonparametric fitter inherits these, and they raise an error without a word.
-_CURVE_METHODS = (
-    *("survival_function_at_times", "cumulative_density_at_times", "percentile"),
-    *("cumulative_hazard_at_times", "hazard_at_times", "plot_survival_function"),
-    *("plot_cumulative_density", "plot_cumulative_hazard", "plot_hazard"),
-    "plot_density",
-)
-_TABLE_METHODS = (
-    *("score", "compute_residuals", "check_assumptions"),
-    "compute_followup_hazard_ratios",
-)
-_NO_RESIDUALS = (
-    "lifelines computes residuals for Cox models only. Use margins='cox', or take "
-    "Cox-Snell residuals from predict_cumulative_hazard."
-)
+_PACKAGES = ("lifelines", __name__.partition(".")[0])
+# A fit sets these, so a class does not show that its fitters will have them.
+_SET_BY_FIT = ("log_likelihood_", "confidence_intervals_", "event_table")
 
 
-class _Patch(PickledByTag):
-    """What takes a method's place."""
+@stored("PatchedFitter")
+class _Patched:
+    """The first base of every patched class."""
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        return restore, (tag_of(_Patched),), {"fitter": unpatched(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__class__ = _patched_class(stock_class(state["fitter"]))
+        vars(self).update(vars(state["fitter"]))
+
+    def __getattr__(self, name: str) -> Any:
+        # Python drops a property's AttributeError, and with it the reason, to ask this.
+        with _explaining_removal(self, name):
+            member = getattr(type(self), name, None)
+            if isinstance(member, property):
+                return member.__get__(self)
+            if hasattr(parent := super(), "__getattr__"):
+                return parent.__getattr__(name)
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
 
 
-@stored("_Unavailable")
-@dataclass(frozen=True, eq=False)
-class _Unavailable(_Patch):
-    reason: str
-
-    def __call__(self, *args: Any, **kwargs: Any) -> None:
-        raise NotImplementedError(self.reason)
-
-
-@stored("_Explained")
-@dataclass(frozen=True, eq=False)
-class _Explained(_Patch):
-    """A curve's method, with a reason if lifelines has none."""
-
-    fitter: Any
-    name: str
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        try:
-            return getattr(type(self.fitter), self.name)(self.fitter, *args, **kwargs)
-        except NotImplementedError as error:
-            raise NotImplementedError(
-                str(error)
-                or f"lifelines has no {self.name} for a {type(self.fitter).__name__}, "
-                "whose curve is a step function. Its predict gives that curve, and "
-                "the model's predict_survival the survival. For a hazard or a density, "
-                "use margins='spline'."
-            ) from None
+@contextmanager
+def _explaining_removal(fitter: Any, name: str) -> Iterator[None]:
+    """Say why a member fails, if that is for want of the records."""
+    try:
+        yield
+    except NotOfferedError:
+        raise
+    except AttributeError as error:
+        state = vars(vars(fitter).get("_model", fitter))
+        if "weights" in state or name not in treatments(type(fitter)):
+            raise
+        raise NotOfferedError(
+            f"{name} is not in this fitter, which remove_data has left without its "
+            "records. Ask before calling remove_data, or fit again."
+        ) from error
 
 
-@stored("_OnArrays")
-@dataclass(frozen=True, eq=False)
-class _OnArrays(_Patch):
-    """A derivative in time, which autograd takes as 0 if the times are a list."""
+def _refusing(name: str, reason: str) -> Any:
+    def refuse(*args: Any, **options: Any) -> NoReturn:
+        raise NotOfferedError(f"{name} is not offered. {reason}")
 
-    formula: Any  # a fitter of the same kind
-    name: str
-
-    def __call__(self, params: Any, times: Any) -> Any:
-        return getattr(self.formula, self.name)(params, np.asarray(times, dtype=float))
+    refuse.__doc__ = f"Not offered. {reason}"
+    return property(refuse) if name.endswith("_") else refuse
 
 
-@stored("_OnRecords")
-@dataclass(frozen=True, eq=False)
-class _OnRecords(_Patch):
-    """A method that reads a table of records, under the column names of the fit."""
+def _refitting(name: str) -> Callable[..., Any]:
+    def refit(fitter: Any, *args: Any, **options: Any) -> Any:
+        """Fit to other data as lifelines does, and forget the model."""
+        fitter.__class__ = stock_class(fitter)
+        for cached in (ATTRIBUTE, "_ll_null_", "_event_table", "_concordance_index_"):
+            vars(fitter).pop(cached, None)
+        return getattr(fitter, name)(*args, **options)
 
-    fitter: Any
-    name: str
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        fitter = self.fitter
-        owner = fitter if hasattr(type(fitter), self.name) else fitter._model
-        try:
-            with local_filters():  # lifelines' residuals would turn a warning off
-                return getattr(type(owner), self.name)(owner, *args, **kwargs)
-        except KeyError as error:
-            ends = ["duration_col"]
-            if CensoringType.is_interval_censoring(fitter):
-                ends = ["lower_bound_col", "upper_bound_col"]
-            roles = [*ends, "event_col", "weights_col", "entry_col", "strata"]
-            columns = [name for role in roles if (name := getattr(fitter, role, None))]
-            raise KeyError(
-                f"{self.name} did not find {error}. It reads one record per member, "
-                f"with the covariates and the columns {columns}. Rename yours so."
-            ) from error
+    return refit
 
 
-@stored("_MeanLoss")
-@dataclass(frozen=True, eq=False)
-class _MeanLoss(_Patch):
-    """What a regression fitter's `score` calls, with its parameters in their order."""
+def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A method with the name under which a pickle of it alone will look it up."""
 
-    fitter: Any
+    def method(fitter: Any, *args: Any, **options: Any) -> Any:
+        with _explaining_removal(fitter, name):
+            return function(fitter, *args, **options)
 
-    def __call__(self, values: Array, times: tuple[Any, Any], *data: Any) -> float:
-        groups = self.fitter.params_.index.get_level_values(0)
-        params = {group: values[groups == group] for group in groups}
-        if times[1] is None:
-            return -self.fitter._log_likelihood_right_censoring(params, times, *data)
-        times = times[0].clip(1e-25), times[1].clip(max=1e25)
-        return -self.fitter._log_likelihood_interval_censoring(params, times, *data)
+    method.__name__, method.__doc__ = name, function.__doc__
+    vars(method)["__wrapped__"] = function  # for its signature
+    return method
 
 
-def _patches_for(fitter: Any, plain: Any) -> dict[str, _Patch]:
-    """The methods for `fitter`, which is a copy of `plain`."""
-    methods: dict[str, _Patch] = {}
-    if isinstance(fitter, lifelines.ExponentialFitter | lifelines.MixtureCureFitter):
-        return {name: _OnArrays(plain, name) for name in ("_hazard", "_density")}
-    if isinstance(fitter, ParametricRegressionFitter | lifelines.CoxPHFitter):
-        known = [name for name in _TABLE_METHODS if hasattr(fitter, name)]
-        methods |= {name: _OnRecords(fitter, name) for name in known}
-    if isinstance(fitter, ParametricRegressionFitter):
-        methods["_neg_likelihood"] = _MeanLoss(fitter)
-        methods["compute_residuals"] = _Unavailable(_NO_RESIDUALS)
-    if isinstance(fitter, lifelines.PiecewiseExponentialRegressionFitter):
-        methods["predict_hazard"] = _Unavailable(
-            "lifelines cannot predict this fitter's hazard. Use margins='piecewise'."
-        )
-    if isinstance(fitter, UnivariateFitter) and not hasattr(fitter, "params_"):
-        methods |= {name: _Explained(fitter, name) for name in _CURVE_METHODS}
-    return methods
+@cache
+def _patched_class(kind: type) -> type:
+    namespace: dict[str, Any] = {"_stock_class": kind, "__doc__": kind.__doc__}
+    owners = kind.__mro__
+    if issubclass(kind, lifelines.CoxPHFitter):
+        owners += SemiParametricPHFitter.__mro__
+    for name, treatment in treatments(kind).items():
+        owner = next((owner for owner in owners if name in vars(owner)), None)
+        if treatment == CHECKED or (owner is None and name not in _SET_BY_FIT):
+            continue
+        if treatment == REFIT:
+            treatment = _refitting(name)
+        elif owner and owner.__module__.partition(".")[0] not in _PACKAGES:
+            continue  # a user's subclass has its own
+        elif isinstance(treatment, Refusal):
+            treatment = _refusing(name, treatment.reason)
+        namespace[name] = _named(name, treatment) if callable(treatment) else treatment
+    return type(kind.__name__, (_Patched, kind), namespace)
 
 
-def _twin(fitter: Any) -> Any:
-    """A shallow copy that keeps no hold on the original, through methods it stores."""
-    twin = copy.copy(fitter)
-    for name, value in getattr(fitter, "__dict__", {}).items():
-        if isinstance(value, MethodType) and value.__self__ is fitter:
-            setattr(twin, name, MethodType(value.__func__, twin))
-    return twin
-
-
-def _patches_of(fitter: Any) -> list[str]:
-    state = getattr(fitter, "__dict__", {})
-    return [name for name, value in state.items() if isinstance(value, _Patch)]
+def _as(fitter: Any, kind: type) -> Any:
+    copied = twin(fitter, kind)
+    for name, value in vars(fitter).items():
+        if isinstance(value, Patch):
+            del vars(copied)[name]
+    return copied
 
 
 def for_users(fitters: Any) -> Any:
     """Patch the fitters in lists and dicts. If all are patched, nothing is copied."""
 
     def patch(fitter: Any, _: Any) -> Any:
-        if not is_fitter(fitter) or _patches_of(fitter):
+        if not is_fitter(fitter) or isinstance(fitter, _Patched):
             return fitter
-        twin = _twin(fitter)
-        vars(twin).update(patches := _patches_for(twin, fitter))
-        return twin if patches else fitter
+        return _as(fitter, _patched_class(stock_class(fitter)))
 
     return rewrite(fitters, patch)
 
@@ -178,10 +140,9 @@ def unpatched(fitters: Any) -> Any:
     """A fitter, or a list of them, without what `for_users` adds."""
 
     def unpatch(fitter: Any, _: Any) -> Any:
-        if patches := _patches_of(fitter):
-            fitter = _twin(fitter)
-            for name in patches:
-                delattr(fitter, name)
+        parts = [fitter, *getattr(fitter, "__dict__", {}).values()]
+        if is_fitter(fitter) and any(isinstance(p, _Patched | Patch) for p in parts):
+            return _as(fitter, stock_class(fitter))
         return fitter
 
     return rewrite(fitters, unpatch)

@@ -16,19 +16,16 @@ from lifelines import CRCSplineFitter
 from lifelines.utils import CensoringType, DataframeSlicer
 
 from ..._data.outcomes import MarginData
-from ..._numerics.bisection import bisect
 from ..._numerics.derivatives import partial_derivatives
 from ..._parameters import HAZARD_RATIO, POSITIVE, REAL, TIME_RATIO, Parameters
 from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import Names, ParametricMargin
+from ..lifetime_summaries import LARGEST_BOUND, first_time
 from . import export
 from .extra_fitters import ProportionalHazardsFitter
 
 _STEP = 1e-5
-_BISECTIONS = 56
-# lifelines keeps survivals above 1e-12, so a bound past this is its clipping.
-_LARGEST_BOUND = 25.0
 # From the name of a fitter's method, and working parameters, to its values.
 _Evaluator = Callable[[str, Array], Array]
 
@@ -70,24 +67,14 @@ class FitterMargin(ParametricMargin):
                 self.cumulative_hazard(data.at(np.full(len(data.time), time)))
                 for time in (1e100 * typical, 1e200 * typical)
             )
-            bounded = (np.abs(farther - far) <= 1e-9 * far) & (farther < _LARGEST_BOUND)
+            bounded = (np.abs(farther - far) <= 1e-9 * far) & (farther < LARGEST_BOUND)
         return np.where(bounded, farther, np.inf)
 
     def inverse(self, cumulative: Array, data: MarginData) -> Array:
-        def short_of_target(log_time: Array) -> Array:
-            # Far from the data a user's formula may overflow; that counts as beyond.
-            with np.errstate(all="ignore"):
-                return self.cumulative_hazard(data.at(np.exp(log_time))) < cumulative
+        def at(times: Array) -> Array:
+            return self.cumulative_hazard(data.at(times))
 
-        # Widen a bracket around the data, since some models are not monotone far out.
-        middle = np.log(_typical_time(self.fitter))
-        low, high = np.full((2, len(cumulative)), middle)
-        for reach in 2.0 ** np.arange(9):
-            low = np.where(short_of_target(low), low, middle - reach)
-            high = np.where(short_of_target(high), middle + reach, high)
-        never = short_of_target(high)
-        _, high = bisect(short_of_target, low, high, _BISECTIONS)
-        return np.where(never, np.inf, np.exp(high))
+        return first_time(at, cumulative, _typical_time(self.fitter))
 
     def pull_back(
         self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float

@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from ..._copulas.independence import Independence
 from ..._data.outcomes import Outcomes
+from ..._inference.fit.result import Result
 from ..._inference.uncertainty.sandwich import margin_sandwiches
 from ..._margins.collection import Margins
+from ..._margins.lifelines_adapter.provenance import Provenance
+from ..._utils import Array
 from .copula_predictor import CopulaPredictor
 
 
@@ -17,15 +24,47 @@ def fitters_of_model(predictor: CopulaPredictor) -> list[Any]:
         return margins.to_lifelines(None)
     # The standard errors of a margin alone ignore the clusters and the other margins,
     # and read weights as counts. Cox's assume proportional hazards.
-    covariances = None
-    if margins.parameters().names and (
+    covariances, df = None, np.full(len(margins.parameters().names), np.inf)
+    if len(df) and (
         margins.shared
         or result.method == "mle"
+        or result.model.terminal
         or not result.has_full_likelihood
         or result.counts.sampling
     ):
-        covariances = predictor.variance().uncertainty.margin_covariances
-    return margins.to_lifelines(result.outcomes, covariances)
+        uncertainty = predictor.variance().uncertainty
+        covariances = uncertainty.margin_covariances
+        df[:] = uncertainty.degrees_of_freedom
+    return margins.to_lifelines(result.outcomes, covariances, [*_facts(result, df)])
+
+
+def _facts(result: Result, df: Array) -> Iterator[Provenance]:
+    """Each distinct margin's, given the degrees of freedom of all their parameters."""
+    model, margins = result.model, result.model.known_margins
+    dependent = not isinstance(model.copula, Independence)
+    joint = dependent and result.method != "ifm"
+    independent = _has_independent_records(margins, result.outcomes)
+    for member, block in enumerate(margins.parameters_by_margin()):
+        block_df, df = np.split(df, [len(block.names)])
+        is_effect = np.asarray(block.is_coefficient, dtype=bool)
+        names = np.array(block.names)[is_effect].tolist()
+        censored = dependent and any(
+            margins.shared or terminal != member for terminal in model.terminal
+        )
+        yield Provenance(
+            stand_alone=independent and not joint and not censored,
+            dependent_censoring=censored,
+            covariate_df=dict(zip(names, block_df[is_effect].tolist(), strict=True)),
+            baseline_df=float(block_df[~is_effect].min(initial=np.inf)),
+        )
+
+
+def _has_independent_records(margins: Margins, outcomes: Outcomes) -> bool:
+    """Whether no margin has two records of one cluster, or sampling weights."""
+    pooled = (
+        margins.shared and outcomes.sum_by_cluster(1.0 * outcomes.present).max() > 1
+    )
+    return not pooled and not outcomes.sampling
 
 
 def fitters_of_first_stage(margins: Margins, training: Outcomes) -> list[Any]:
@@ -34,4 +73,5 @@ def fitters_of_first_stage(margins: Margins, training: Outcomes) -> list[Any]:
     # lifelines' standard errors ignore the clusters, and read weights as counts.
     if (margins.shared or outcomes.sampling) and margins.has_density:
         covariances = margin_sandwiches(margins, outcomes)
-    return margins.to_lifelines(outcomes, covariances)
+    facts = Provenance(stand_alone=_has_independent_records(margins, outcomes))
+    return margins.to_lifelines(outcomes, covariances, [facts] * len(margins.margins))

@@ -1,0 +1,87 @@
+"""How the estimates in a fitter were found, which decides what else it can say."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from types import MethodType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._data.outcomes import MarginData
+from ..._utils import Array
+from ...exceptions import NotAvailableError
+from ..nonparametric.kaplan_meier import has_intervals
+
+ATTRIBUTE = "_provenance"
+
+
+class NotOfferedError(NotImplementedError, NotAvailableError):
+    """A member of a fitter whose value would be wrong. `hasattr` finds it missing."""
+
+
+class Provenance(NamedTuple):
+    """A fitter holds this as a dict, so that a pickle names no class for it."""
+
+    # Whether this is the fit that lifelines assumes: independent records, weights that
+    # are counts, and estimates that maximise this fitter's own likelihood.
+    stand_alone: bool = True
+    dependent_censoring: bool = False  # whether a terminal event censors this member
+    # Of Student's t, for each covariate by name, and for the other parameters.
+    covariate_df: Mapping[str, float] = {}
+    baseline_df: float = np.inf
+    n_records: float | None = None  # counted with their frequencies
+    n_fixed: int = 0  # parameters of the fitter that the margin does not estimate
+    plain_records: bool = True  # equal weights, right censoring and no truncation
+    intervals: bool = False
+    sampling: bool = False  # whether the weights are sampling weights
+    inverse_information: Array | None = None  # of Cox's partial likelihood
+
+    def of(self, data: MarginData) -> Provenance:
+        """These facts, with those of one fitter's records."""
+        weight, intervals = data.frequencies, has_intervals(data)
+        truncated = data.entry is not None and data.entry.any()
+        return self._replace(
+            n_records=float(weight.sum()),
+            plain_records=not (intervals or truncated or np.ptp(weight) > 0),
+            intervals=intervals,
+            sampling=data.sampling,
+        )
+
+    def stamp(self, fitter: Any) -> Any:
+        """A copy of the fitter that holds this."""
+        fitter = twin(fitter, type(fitter))
+        vars(fitter)[ATTRIBUTE] = self._asdict() | {
+            "covariate_df": dict(self.covariate_df)
+        }
+        return fitter
+
+
+def provenance_of(fitter: Any) -> Provenance:
+    """A fitter without one is a user's own, or lost its data in an older release."""
+    if ATTRIBUTE in vars(fitter):
+        return Provenance(**vars(fitter)[ATTRIBUTE])
+    return Provenance(stand_alone=hasattr(fitter, "weights"))
+
+
+def twin(fitter: Any, kind: type) -> Any:
+    """A shallow copy of some class, whose stored methods do not hold the original."""
+    copied: Any = object.__new__(kind)
+    for name, value in vars(fitter).items():
+        is_own = isinstance(value, MethodType) and value.__self__ is fitter
+        vars(copied)[name] = MethodType(value.__func__, copied) if is_own else value
+    return copied
+
+
+def stock_class(fitter: Any) -> Any:
+    """The class, lifelines' or a user's, of which a patched fitter's is a subclass."""
+    return vars(type(fitter)).get("_stock_class", type(fitter))
+
+
+def stock(fitter: Any) -> Any:
+    """A copy that answers as lifelines does. Its attributes may be set freely."""
+    copied = twin(fitter, stock_class(fitter))
+    if "_model" in vars(copied):  # Cox's fitter hands its work to this one
+        copied._model = copy.copy(copied._model)
+    return copied
