@@ -245,6 +245,7 @@ def test_cox_residuals_are_those_of_a_stock_fit(strata):
     assert np.allclose(ratios, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("margins", ["cox", "weibull", "kaplan-meier"])
 def test_frequency_weights_are_repeated_clusters(margins):
     formula = "1" if margins == "kaplan-meier" else BOTH
@@ -264,6 +265,32 @@ def test_frequency_weights_are_repeated_clusters(margins):
     if formula != "1":
         with pytest.raises(NotImplementedError, match="ignores weights"):
             _ = weighted.concordance_index_
+
+
+@pytest.mark.parametrize("margins", ["cox", "gompertz"])
+def test_a_stratums_typical_record_has_its_weighted_medians(margins):
+    (fitters,) = fit(margins, "age", weights="count", strata="site").margins_
+    part = RECORDS[RECORDS["site"] == "south"]
+    median = np.median(np.repeat(part["age"], part["count"].astype(int)))
+    if margins == "cox":
+        assert fitters._central_values.loc["south", "age"] == pytest.approx(median)
+    else:
+        expected = fitters["south"].predict_median(pd.DataFrame({"age": [median]}))
+        assert fitters["south"].median_survival_time_ == pytest.approx(expected.item())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")  # lifelines' notes on its optimiser
+def test_a_users_regression_has_a_hazard_and_a_mean():
+    years = RECORDS.assign(time=RECORDS["time"] / 365)
+    model = fit(lifelines.GeneralizedGammaRegressionFitter(), "treated", years)
+    (fitter,), survival = model.margins_, survival_of(model, NEW[:1])
+    slope = -np.diff(np.log(survival([0.999, 1.001]).ravel())).item() / 0.002
+    hazard = fitter.predict_hazard(NEW, times=[1]).iloc[0, 0]
+    assert hazard == pytest.approx(slope, rel=1e-4)
+    grid = np.geomspace(1e-6, 1e3, 5000)
+    mean = integrate.trapezoid(survival(grid).ravel(), grid)
+    assert fitter.predict_expectation(NEW)[0] == pytest.approx(mean, rel=1e-4)
 
 
 def curve_by_hand(records, weight, times, product):
@@ -375,7 +402,7 @@ def test_few_clusters_give_students_intervals(margins):
 
 
 def test_an_optimisers_start_is_not_tested_as_a_hypothesis():
-    assert fitted("weibull-cure", "1").margins_[0].summary["p"].isna().all()
+    assert fitted("piecewise", "1").margins_[0].summary["p"].isna().all()
     assert fitted("weibull", "1").margins_[0].summary.loc["rho_", "p"] < 0.05
 
 

@@ -95,20 +95,32 @@ def _subjects(table: Any, conditional_after: Any) -> tuple[pd.DataFrame, Array]:
     return table, start
 
 
-def _cumulative_hazard(fitter: Any, table: pd.DataFrame) -> CumulativeHazard:
-    """H of a parametric regression. Not every fitter takes a matrix of times."""
+def _curve(
+    fitter: Any, table: pd.DataFrame, formula: str = "_cumulative_hazard"
+) -> CumulativeHazard:
+    """A parametric regression's curve. Not every fitter takes a matrix of times."""
     design = fitter.regressors.transform_df(table)
     groups = fitter.params_.index.get_level_values(0)
     params = {group: fitter.params_.to_numpy()[groups == group] for group in groups}
 
-    def cumulative(times: Array) -> Array:
+    def curve(times: Array) -> Array:
         rows = design
         if times.ndim > 1:
             rows = design.iloc[np.tile(np.arange(len(design)), len(times))]
-        flat = fitter._cumulative_hazard(params, times.ravel(), DataframeSlicer(rows))
+        flat = getattr(fitter, formula)(params, times.ravel(), DataframeSlicer(rows))
         return np.array(flat, dtype=float).reshape(times.shape)
 
-    return cumulative
+    return curve
+
+
+def predict_hazard(
+    fitter: Any, df: Any, *, conditional_after: Any = None, times: Any = None
+) -> pd.DataFrame:
+    """Each subject's hazard, at times that count from `conditional_after`."""
+    table, start = _subjects(df, conditional_after)
+    times = np.ravel(fitter.timeline if times is None else times).astype(float)
+    hazard = _curve(fitter, table, "_hazard")(times[:, None] + start)
+    return pd.DataFrame(hazard, times, table.index)
 
 
 def predict_percentile(
@@ -121,7 +133,7 @@ def predict_percentile(
 ) -> pd.Series:
     """The remaining time at which each subject's survival is p; inf if it never is."""
     table, start = _subjects(df, conditional_after)
-    cumulative, survival = _cumulative_hazard(fitter, table), np.full(len(start), p)
+    cumulative, survival = _curve(fitter, table), np.full(len(start), p)
     times = remaining_quantile(cumulative, survival, start, _typical_time(fitter))
     return pd.Series(times, index=table.index)
 
@@ -132,7 +144,7 @@ def predict_expectation(fitter: Any, X: Any, conditional_after: Any = None) -> A
     means, typical = np.empty(len(start)), _typical_time(fitter)
     for first in range(0, len(start), _SUBJECTS_AT_ONCE):
         rows = slice(first, first + _SUBJECTS_AT_ONCE)
-        cumulative = _cumulative_hazard(fitter, table.iloc[rows])
+        cumulative = _curve(fitter, table.iloc[rows])
         means[rows] = remaining_mean(cumulative, start[rows], typical)
     return pd.Series(means, index=table.index).squeeze()
 

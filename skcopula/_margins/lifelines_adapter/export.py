@@ -97,7 +97,7 @@ def central_values(
     table = fitter._central_values.copy()
     for label in table.index:
         part = data
-        if data.stratum is not None:
+        if strata and data.stratum is not None:
             part = data.take(data.stratum == strata.index(label))
         assert part.covariates is not None
         for name, column in zip(names, part.covariates, strict=True):

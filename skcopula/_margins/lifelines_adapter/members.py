@@ -163,6 +163,9 @@ MEMBERS: dict[type, dict[str, Any]] = {
             "Use margins='cox', whose fitter has this method."
         ),
     },
+    lifelines.GeneralizedGammaRegressionFitter: {
+        "predict_hazard": curves.predict_hazard
+    },
     lifelines.PiecewiseExponentialRegressionFitter: {
         "predict_hazard": Refusal(
             "lifelines cannot predict this fitter's hazard. Use margins='piecewise'."

@@ -149,6 +149,11 @@ def cox_residuals(fitter: Any, training_dataframe: Any, kind: str) -> pd.DataFra
             squares = -2 * (values + xlogy(data.event, expected))
             values = np.sign(values) * np.sqrt(np.maximum(squares, 0.0))
         return table[outcome].astype({outcome[1]: bool}).assign(**{kind: values})
+    if params.empty:
+        raise NotOfferedError(
+            f"The {kind} residuals are those of covariates, and this model has none. "
+            "Use kind='martingale'."
+        )
     likelihood = _partial_likelihood(data)
     if kind == "score":
         values = likelihood.score_residuals(params.to_numpy()) * data.frequencies
@@ -177,6 +182,8 @@ def cox_followup_hazard_ratios(
     table = _read(fitter, training_df, "compute_followup_hazard_ratios")
     if is_penalized(fitter):
         return stock(fitter).compute_followup_hazard_ratios(table, followup_times)
+    if constant := [name for name in fitter.params_.index if table[name].nunique() < 2]:
+        raise ValueError(f"{constant} do not vary here. Pass all the fitted records.")
     data, ratios = _cox_data(fitter, table), {}
     for end in sorted(followup_times):
         event = data.event & (data.time <= end)

@@ -34,7 +34,7 @@ def fitters_of_model(predictor: CopulaPredictor) -> list[Any]:
     ):
         uncertainty = predictor.variance().uncertainty
         covariances = uncertainty.margin_covariances
-        df[:] = uncertainty.degrees_of_freedom
+        df = uncertainty.df[-len(df) :]  # the dependence's come first
     return margins.to_lifelines(result.outcomes, covariances, [*_facts(result, df)])
 
 
