@@ -56,9 +56,8 @@ def rao_scott(smaller: Result, larger: Result, uncertainty: Uncertainty) -> RaoS
         return RaoScott(np.full(n_tested, np.nan), np.inf)
     # The smaller model moves the cumulative hazards in some of the larger one's
     # directions. The constraint is what is orthogonal to those.
-    shared = np.linalg.lstsq(*map(log_hazard_gradients, (larger, smaller)), rcond=None)[
-        0
-    ]
+    of_larger, of_smaller = map(log_hazard_gradients, (larger, smaller))
+    shared = np.linalg.lstsq(of_larger, of_smaller, rcond=None)[0]
     tested = np.linalg.svd(shared)[0][:, -n_tested:]
     variance = tested.T @ robust @ tested
     effects = linalg.eigvalsh(variance, tested.T @ naive @ tested)

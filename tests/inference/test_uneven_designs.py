@@ -215,7 +215,7 @@ def test_intervals_do_not_depend_on_a_covariates_origin(margins, n_clusters, for
             model.predict_theta(asked, level=0.95),
         ]
         answers.append(np.concatenate([np.ravel(band) for band in bands]))
-    # Near 0, the jackknife is linear in other parameters, which differs at second order.
+    # Near 0 the jackknife is linear in other parameters: a second-order difference.
     assert answers[1] == pytest.approx(
         answers[0], rel=2e-3 if n_clusters > 100 else 2e-2
     )

@@ -30,7 +30,7 @@ def with_degrees_of_freedom(
     # A baseline rests on few clusters too, if the reference level of a factor does.
     parameters, covariance = result.parameters(), uncertainty.covariance
     coefficients = np.flatnonzero(effective.scarce & parameters.is_coefficient)
-    pairs = zip(coefficients, covariance[coefficients], strict=True)
+    pairs = zip(coefficients.tolist(), covariance[coefficients], strict=True)
     inherited = uncertainty.df_of(covariance.diagonal(), pairs)
     is_baseline = ~parameters.is_coefficient & (inherited < common)
     is_baseline[: len(result.free)] = False
