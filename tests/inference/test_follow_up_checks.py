@@ -76,6 +76,11 @@ def test_any_number_of_members(size):
         Model(Clayton(), member="kind").fit(until_death(150, size))
 
 
+def test_a_terminal_event_among_many_unlabelled_records():
+    with pytest.warns(MisfitWarning, match="its last event.*method='mle'"):
+        Model(Clayton()).fit(until_death(200, 6))
+
+
 def test_frequencies_count_as_evidence():
     records = until_death(2000).assign(time=lambda d: np.ceil(d.time / 365))
     X = records[["time", "event"]].to_numpy(float).reshape(-1, 4)
@@ -216,6 +221,16 @@ def test_rounding_is_noticed_in_every_kind_of_data(copula, roles):
     records = records.assign(arm=arm == 1, entry=arm * 1.0, weight=1 + 0.5 * arm)
     with pytest.warns(MisfitWarning, match="rounded to steps of 365"):
         Model(copula, **roles).fit(records)
+
+
+@pytest.mark.parametrize("member", [None, "kind"])
+def test_the_stated_bias_holds_in_larger_clusters(member):
+    life, end = lifetimes(600, 5)
+    exact = as_records(life, np.ceil(end / 365) * 365).sample(frac=0.9, random_state=0)
+    with pytest.warns(MisfitWarning, match="steps of 365") as caught:
+        biased = tau(exact.assign(time=np.ceil(exact.time / 365) * 365), member=member)
+    stated = float(re.search(r"about (\S+) higher", str(caught[0].message))[1])
+    assert stated == pytest.approx(tau(exact, member=member) - biased, rel=0.4)
 
 
 def test_one_coarse_member_beside_an_exact_one():

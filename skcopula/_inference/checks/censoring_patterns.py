@@ -49,7 +49,9 @@ def _expected_censorings(
     return np.maximum(cumulative[past] - cumulative[first], 0.0)
 
 
-def ends_follow_up(outcomes: Outcomes, enders: Array, followers: Array) -> bool:
+def ends_follow_up(
+    outcomes: Outcomes, enders: Array, followers: Array, tries: float = 1.0
+) -> bool:
     """Whether `followers` keep being censored at, or just before, an ender's event.
 
     Independent censoring has one hazard L, whenever the partner fails. So among the
@@ -60,6 +62,7 @@ def ends_follow_up(outcomes: Outcomes, enders: Array, followers: Array) -> bool:
 
     agree, as in a log-rank test, and O is at most Poisson. A cluster counts once. Ties
     from rounding and a common end of study are in L, and so raise E as much as O.
+    If each ender was picked from several events, E is multiplied by those `tries`.
     """
     last, cluster = outcomes.last_observed, outcomes.cluster
     ending = enders & outcomes.failed
@@ -93,12 +96,23 @@ def ends_follow_up(outcomes: Outcomes, enders: Array, followers: Array) -> bool:
         weight = (frequency / np.maximum(n_at_risk, 1))[cluster] * at_risk
         observed = weight @ ended
         expected = weight @ _expected_censorings(outcomes, followers, start, stop)
+        expected *= tries
         p, n_times = gammainc(observed, expected), len(np.unique(end[ended]))
         if nearly_always and n_times >= 3 and p < 1e-3:
             return True
         if observed >= 5 * expected and n_times >= FEWEST_CASES and p < 1e-6:
             return True
     return False
+
+
+def last_event_ends_all(outcomes: Outcomes) -> bool:
+    """The same for a terminal event that only its place in the cluster marks."""
+    failed, last = outcomes.failed, outcomes.last_observed
+    latest = by_cluster(np.maximum, last * failed, outcomes)
+    enders = failed & (last == latest[outcomes.cluster])
+    n_exposed = np.sum(by_cluster(np.logical_or, ~failed, outcomes) & (latest > 0))
+    tries = failed.sum() / max(n_exposed, 1)
+    return ends_follow_up(outcomes, enders, np.ones(len(last), dtype=bool), tries)
 
 
 def are_two_gaps(time: Array, event: Array, first: int, second: int) -> bool:

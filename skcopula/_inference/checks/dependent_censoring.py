@@ -27,6 +27,7 @@ from .censoring_patterns import (
     are_two_gaps,
     by_cluster,
     ends_follow_up,
+    last_event_ends_all,
 )
 
 _CLUSTERS_READ, _RECORDS_READ, _FEWEST_CLUSTERS_READ = 4_000, 20_000, 100
@@ -152,6 +153,9 @@ def _find_pattern(outcomes: Outcomes, known: Terminal = ()) -> Pattern | None:
     placed = 0 < len(outcomes.names) <= MAX_PLACED_MEMBERS
     if placed and (pattern := _among_members(outcomes)):
         return pattern
+    if not outcomes.names and outcomes.max_size > 2 and last_event_ends_all(outcomes):
+        what = "keeps ending at, or just before, its last event"
+        return Pattern(f"The follow-up of a cluster {what}.")
     if are_successive_gaps(outcomes):
         return Pattern(
             "A cluster's records look like successive gaps within one follow-up, as "

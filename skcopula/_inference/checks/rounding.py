@@ -72,6 +72,16 @@ def _as_intervals(outcomes: Outcomes, grids: Grids) -> Outcomes:
     return replace(outcomes, time=lower, event=exact, upper=upper)
 
 
+def _in_pairs(outcomes: Outcomes) -> Outcomes:
+    """Cut clusters into random pairs, which have the same tau and cheap intervals."""
+    cluster = outcomes.cluster
+    order = np.lexsort((outcomes.event, outcomes.time, cluster))  # not the table's
+    order = order[np.lexsort((np.random.default_rng(0).random(len(order)), cluster))]
+    first = (np.arange(len(order)) - outcomes.offsets[cluster]) % 2 == 0
+    order = order[np.lexsort((order, first.cumsum()))]  # named members stay in order
+    return outcomes.regroup(order, np.append(np.flatnonzero(first), len(order)))
+
+
 def _shift_in_tau(result: Result, part: Outcomes, grids: Grids) -> float:
     """How far Kendall's tau moves when a subsample's times are read as intervals.
 
@@ -84,6 +94,8 @@ def _shift_in_tau(result: Result, part: Outcomes, grids: Grids) -> float:
         start = Dependence.given(dependence.copula, {}, result.outcomes.max_size)
     quick = replace(result.specification, start=start, method="auto", nearby=plain)
     part = replace(part, cluster_covariates=None, cluster_covariate_names=())
+    if part.max_size > 2 and not result.model.terminal:
+        part = _in_pairs(part)
     try:
         fits = [quick.fit(part), quick.fit(_as_intervals(part, grids))]
     except FIT_FAILURES:  # few distinct times, or a level that the subsample lacks
