@@ -63,7 +63,7 @@ def given(curve, terminal):
 
 
 # The reference's Weibull margins and copulas do not suit this trial.
-@pytest.mark.filterwarnings("ignore:The data depart from the margins")
+@pytest.mark.filterwarnings("ignore:The data depart from the margin")
 @pytest.mark.filterwarnings("ignore:The fit in one stage has moved a margin")
 @pytest.mark.parametrize("name", REFERENCE["colon"]["parametric"])
 def test_joint_fits_of_the_colon_trial(name):

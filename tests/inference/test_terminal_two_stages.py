@@ -162,7 +162,7 @@ def test_patients_who_are_lost_at_relapse_need_one_stage():
     X = wide(trial(600, 5))
     lost = (X[:, 1] == 1) & (np.arange(600) % 2 == 0)
     X[lost, 2], X[lost, 3] = X[lost, 0], 0
-    with pytest.warns(MisfitWarning, match="keeps ending.*Pass method='mle'"):
+    with pytest.warns(MisfitWarning, match="keeps ending.*method='mle'"):
         ClaytonSurvivalCopula(terminal=1, method="ifm").fit(X)
     with allowing_own_warnings():
         model = ClaytonSurvivalCopula(terminal=1, method="mle").fit(X)

@@ -17,6 +17,7 @@ Sources: Hausman (1978); White (1982), section 5.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,9 @@ from ...exceptions import MisfitWarning
 from ..fit.result import Result
 from ..model.parameter_layout import ParameterLayout
 from .base import Check, Finding, Requirement
-from .dependent_censoring import dependent_censoring
-from .terminal_events import ends_at_other_events
+from .dependent_censoring import DEPENDENT_CENSORING
 
-# The quantities are highly correlated, and must also move by enough to matter. So far
+# The quantities are highly correlated, and must also move by enough to matter. So
 # fewer sound studies than this fail: docs/validation.md has the count.
 _LEVEL = 0.01
 _SHARE_OF_SE = 0.6  # a bias of this size lowers a 95% interval's coverage to 91%
@@ -189,9 +189,10 @@ def _hausman(result: Result) -> Finding:
 
 
 def _censored_independently(result: Result) -> bool:
-    if terminal := result.model.terminal:
-        return not ends_at_other_events(result.outcomes, terminal[0])
-    return not dependent_censoring(result.outcomes, "")
+    """Whether a fit in two stages would pass the check of dependent censoring."""
+    two_stages = replace(result.specification, method="ifm")
+    findings = DEPENDENT_CENSORING.run(replace(result, specification=two_stages))
+    return not any(finding.message for finding in findings)
 
 
 _NONE_ALONE = "so no margin is identified alone."

@@ -5,8 +5,8 @@ from __future__ import annotations
 from ..fit.covariance import Uncertainty
 from .base import Check
 from .moved_margins import MOVED_MARGINS
-from .terminal_events import SIMULTANEOUS_EVENTS, TERMINAL_FOLLOW_UP
+from .simultaneous_events import SIMULTANEOUS_EVENTS
 
 
 def checks(uncertainty: Uncertainty | None) -> list[Check]:
-    return [SIMULTANEOUS_EVENTS, TERMINAL_FOLLOW_UP, MOVED_MARGINS]
+    return [SIMULTANEOUS_EVENTS, MOVED_MARGINS]

@@ -1,4 +1,4 @@
-"""Check that a terminal event is recorded as the model takes it to be.
+"""Check for a composite endpoint, which counts another member's event as its own.
 
 Progression-free survival ends at progression or at death. Beside overall survival, a
 death without progression is then two events at one instant. A continuous copula gives
@@ -10,9 +10,9 @@ from __future__ import annotations
 from itertools import permutations
 
 import numpy as np
-from scipy.stats import binom, poisson
+from scipy.stats import poisson
 
-from ..._data.outcomes import MAX_PLACED_MEMBERS, Outcomes
+from ..._data.outcomes import MAX_PLACED_MEMBERS
 from ..._utils import Array
 from ...exceptions import MisfitWarning
 from ..fit.result import Result
@@ -107,53 +107,12 @@ def _simultaneous_events(result: Result) -> Finding:
     return Finding(True)
 
 
-def ends_at_other_events(outcomes: Outcomes, terminal: int) -> bool:
-    """Whether the terminal member's follow-up keeps ending at another's event.
-
-    Rounded times tie by chance, but then far more patients are followed on.
-    """
-    outcomes = at_most(_CLUSTERS_READ, outcomes)
-    cluster, is_terminal = outcomes.cluster, outcomes.of_member(terminal)
-    alive = is_terminal & ~outcomes.failed
-    followed_to = np.zeros(outcomes.n_clusters)
-    followed_to[cluster[alive]] = outcomes.time[alive]
-    events = outcomes.event & ~is_terminal & (followed_to[cluster] > 0)
-    gaps = followed_to[cluster[events]] - outcomes.time[events]
-    ended = gaps <= _ROUND_OFF * outcomes.time[events]
-    n_ended = int(ended.sum())
-    if n_ended < max(_FEWEST_CASES, 4 * _LEAST_SHARE * len(gaps)):
-        return False
-    chance = _ties_by_chance(gaps[~ended], outcomes.time.max())
-    return bool(binom.sf(n_ended - 1, n_ended + chance, 2 / 3) < _LEVEL)
-
-
-def _terminal_follow_up(result: Result) -> Finding:
-    terminal = result.model.terminal[0]
-    return Finding.unless(
-        ends_at_other_events(result.outcomes, terminal),
-        f"The follow-up of member {result.outcomes.names[terminal]!r} keeps ending at "
-        "another member's event. That censoring is informative, and biases its margin, "
-        "which method='ifm' fits alone.",
-        "Pass method='mle'.",
-    )
-
-
 _PLACED = Requirement(
     lambda result: (
         result.counts.max_size <= (MAX_PLACED_MEMBERS if result.outcomes.names else 2)
     ),
     f"It compares pairs, or up to {MAX_PLACED_MEMBERS} members that have names.",
 )
-_TERMINAL_FIRST = Requirement(
-    lambda result: result.method == "ifm" and result.fits_margins_jointly,
-    "No terminal margin is fitted first.",
-)
 SIMULTANEOUS_EVENTS = Check(
     "simultaneous events", _simultaneous_events, (_PLACED,), MisfitWarning
-)
-TERMINAL_FOLLOW_UP = Check(
-    "follow-up of the terminal member",
-    _terminal_follow_up,
-    (_TERMINAL_FIRST,),
-    MisfitWarning,
 )
