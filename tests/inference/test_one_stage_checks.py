@@ -135,3 +135,22 @@ def test_a_composite_is_noticed_at_some_sites_and_without_names():
 def test_the_few_ties_of_real_studies_pass(load, terminal):
     model = ClaytonSurvivalCopula(margins="kaplan-meier", terminal=terminal)
     assert finding(model, load().data, TIED)["passed"]
+
+
+def test_the_advice_holds_where_progression_is_seen_at_visits():
+    records = progression_free(trial(2000, 4))
+    end = records.groupby("cluster")["time"].transform("max")
+    found = (records["kind"] == "relapse") & (records["event"] == 1)
+    visit = np.floor(records["time"] / 90) * 90
+    upper = np.where(records["event"], records["time"], np.inf)
+    records = records.drop(columns=["time", "event"]).assign(
+        lower=records["time"].mask(found, visit),
+        upper=np.where(found, np.minimum(visit + 90, end), upper),
+    )
+    model = regression(roles={"time": ("lower", "upper")})
+    assert "last time that it was seen free" in finding(model, records, TIED)["remedy"]
+
+    deaths = records.query("kind == 'death'").set_index("cluster")["upper"]
+    at_death = found & (records["upper"] == records["cluster"].map(deaths))
+    records.loc[at_death, "upper"] = np.inf
+    assert_true_effects(model.fit(records).summary())
