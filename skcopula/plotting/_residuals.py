@@ -212,7 +212,9 @@ def plot_martingale_residuals(
     records = replace(residuals.outcomes, covariates=None).keep(is_used)
     ranks = mid_ranks(values, residuals.data.frequencies)
     martingale = residuals.martingale()
-    grid, trend, half_width = _trend(records, martingale, ranks, level)
+    # A rare lowest or highest value would lie far from the others' tied ranks.
+    along = np.clip(ranks, *np.quantile(ranks, [0.01, 0.99]))
+    grid, trend, half_width = _trend(records, martingale, along, level)
 
     ax, at_grid = get_axes(ax), np.interp(grid, np.sort(ranks), np.sort(values))
     _draw(ax, values, martingale, at_grid, trend, half_width)
