@@ -21,6 +21,7 @@ from ..._margins.collection import Margins
 from ..._margins.parametric.separation import SeparatedMargin
 from ..._margins.parametric.spline_piecewise import PiecewiseExponentialMargin
 from ..._margins.parametric.stratified import StratifiedMargin
+from ..._margins.registry import fit_margins
 from ..._utils import Array
 from ..choose_fit import choose_specification
 from ..fit.covariance import Uncertainty
@@ -102,7 +103,7 @@ def _suffices(residuals: Residuals) -> bool:
     data = residuals.data
     events: float = int(np.count_nonzero(data.failed))
     if not data.sampling:
-        events = max(events, data.frequencies @ data.failed)
+        events = max(events, float(data.frequencies @ data.failed))
     return events >= _FEWEST_EVENTS and residuals.test.n_clusters >= _FEWEST_CLUSTERS
 
 
@@ -178,12 +179,20 @@ class Evidence:
     def residuals_of_effects(self) -> list[Residuals]:
         """Those on a free baseline, as a wrong one passes for a covariate's fault."""
         misfits = any(p < _BASELINE_LEVEL for p in self.baseline_p_values.values())
-        if misfits and all(self.has_hazard_ratios):
-            free = "cox" if self.takes_any_margin else "spline:6"
-            method = "ifm" if self.takes_any_margin else self.specification.method
-            if refit := self.refit(self.sample, margins=free, method=method):
-                return [*filter(_suffices, residuals_of(refit, refit.outcomes))]
-        return self.residuals
+        if not misfits or not all(self.has_hazard_ratios):
+            return self.residuals
+        freed = None
+        if not self.takes_any_margin:
+            freed = self.refit(self.sample, margins="spline:6")
+        else:
+            with suppress(ValueError):  # these residuals need no refit of the copula
+                cox = fit_margins("cox", self.sample, shared=self.margins.shared)
+                freed = replace(
+                    self._plain, model=replace(self._plain.model, margins=cox)
+                )
+        if freed is None:
+            return self.residuals
+        return [*filter(_suffices, residuals_of(freed, freed.outcomes))]
 
     def covariates(self, position: int, data: MarginData) -> Columns:
         if data.covariates is None:

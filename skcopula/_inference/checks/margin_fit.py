@@ -15,6 +15,7 @@ from ..._margins.registry import fit_margins
 from ..fit.result import Result
 from .base import Finding
 from .evidence import LEVEL, TOO_FEW, Evidence, Shift, has_pieces, to_report, verdict
+from .rounding import _in_pairs
 
 _CANDIDATES = (
     "weibull",
@@ -92,6 +93,9 @@ def _tau_on_ranks(evidence: Evidence) -> list[Shift]:
         return []
     if specification.method == "mle":
         specification = replace(specification, method="ifm")
+    times = outcomes.time[outcomes.event]
+    if outcomes.max_size > 2 and len(np.unique(times)) < len(times):
+        outcomes = _in_pairs(outcomes)  # tied ranks are intervals, which are slow
     residuals = replace(
         outcomes,
         time=np.maximum(margins.cumulative_hazard(outcomes), 1e-300),
