@@ -51,6 +51,7 @@ def test_errors_agree_with_the_sandwich():
         IndependenceCopula(),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The data depart from the margin")  # the log-normal
 def test_every_row_of_the_summary_is_resampled(model):
     X = load_uefa().data
     table, expected = bootstrap(model, X, **FEW).summary(), model.fit(X).summary()

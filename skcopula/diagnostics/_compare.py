@@ -190,7 +190,7 @@ def _scalar(fitted: FittedModel, attribute: str) -> float:
 
 def _comparable_aic(fits: list[FittedModel]) -> list[float]:
     """AIC of the ordinary densities or, if there are none, of one other kind."""
-    kinds = [fit.result and fit.result.likelihood_kind for fit in fits]
+    kinds = [fit.result.likelihood_kind if fit.result else None for fit in fits]
     shown = "density" if "density" in kinds else min(filter(None, kinds), default="")
     return [
         fit.estimator.aic_ if kind == shown else np.nan

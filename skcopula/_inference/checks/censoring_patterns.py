@@ -76,7 +76,7 @@ def ends_follow_up(
     typical = np.median(ends[ends < np.inf])
 
     def clusters_with(records: Array) -> float:
-        return frequency @ by_cluster(np.logical_or, records, outcomes)
+        return float(frequency @ by_cluster(np.logical_or, records, outcomes))
 
     outlived = clusters_with(exposed & (last > stop))
     censored_later = clusters_with(censored & (last > stop))
@@ -146,7 +146,9 @@ def are_successive_gaps(outcomes: Outcomes) -> bool:
     """
     time, censored = outcomes.last_observed, ~outcomes.failed
     longest = by_cluster(np.maximum, time * censored, outcomes)
-    real = ~censored | (time > _PLACEHOLDER * longest[outcomes.cluster])
+    # Named members may each have a unit of their own, so no time of theirs is "small".
+    least = 0.0 if outcomes.names else _PLACEHOLDER * longest[outcomes.cluster]
+    real = ~censored | (time > least)
     sizes, n_censored = (outcomes.sum_by_cluster(r) for r in (real, real & censored))
     cut_short = (sizes > 1) & (n_censored == 1)
     if cut_short.sum() < max(FEWEST_CASES, 20 * np.sum(n_censored > 1)):

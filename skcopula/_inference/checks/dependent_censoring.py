@@ -125,7 +125,7 @@ def _among_members(outcomes: Outcomes) -> Pattern | None:
         unfailed = failed[first] & ~failed[second] & (time[second] > 0)
         n_ended = np.sum(unfailed & (time[second] <= time[first] * (1 + ROUND_OFF)))
         likely = len(names) > 2 and n_ended >= max(FEWEST_CASES, unfailed.sum() / 2)
-        masks = map(outcomes.of_member, (first, second))
+        masks = outcomes.of_member(first), outcomes.of_member(second)
         if likely and ends_follow_up(outcomes, *masks):
             return Pattern(
                 f"The follow-up of member {names[second]!r} keeps ending at, or just "
@@ -183,6 +183,8 @@ def _terminal_argument(outcomes: Outcomes) -> str | int | list[str | int] | None
 
 def _remedy(pattern: Pattern, outcomes: Outcomes, result: Result | None) -> str:
     """A call that takes these data, with whatever else must change for it."""
+    if result is not None and result.model.terminal:
+        return f"Keep terminal=, and pass {_ONE_STAGE}."
     terminal = _terminal_argument(outcomes) if pattern.source == "member" else None
     call = _ONE_STAGE if terminal is None else f"terminal={terminal!r}"
     receiver = "the copula"
