@@ -131,7 +131,9 @@ def test_parametric_fits(fit, table):
     )
     covariance = model.covariance_
     herds = "insemination" in fit["data"]  # whose times are far from Weibull's
-    with pytest.warns(MisfitWarning) if herds else nullcontext():
+    # One Weibull margin misfits the eyes too, which moves these two families' tau.
+    eyes = "CopulaCenR" in fit["peer"] and family in ("gumbel", "joe")
+    with pytest.warns(MisfitWarning) if herds or eyes else nullcontext():
         values = model.summary()["estimate"][covariance.index]
     found = in_peers_terms(values, fit, family, columns)
     assert model.converged_
