@@ -133,6 +133,7 @@ def test_parametric_fits(fit, table):
     herds = "insemination" in fit["data"]  # whose times are far from Weibull's
     # One Weibull margin misfits the eyes too, which moves these two families' tau.
     eyes = "CopulaCenR" in fit["peer"] and family in ("gumbel", "joe")
+    eyes = eyes and "kidney" not in fit["data"]
     with pytest.warns(MisfitWarning) if herds or eyes else nullcontext():
         values = model.summary()["estimate"][covariance.index]
     found = in_peers_terms(values, fit, family, columns)
