@@ -140,6 +140,7 @@ def test_working_independence_never_trusts_its_hessian():
 @pytest.mark.parametrize("term", ["arm", "rare"])
 def test_the_corrected_likelihood_ratio_of_one_term_uses_its_design_effect(term):
     records = study([5] * 150, theta=3.0)
+    records["time"] **= 1.3  # which makes the margin exponential
     small, large = (
         fit(records, formula, IndependenceCopula, margins="exponential", method="mle")
         for formula in ("dose", f"dose + {term}")
@@ -185,6 +186,13 @@ def test_as_many_coefficients_of_the_members_of_large_clusters_do_no_harm():
     assert model.kendall_tau_ == pytest.approx(
         fit(records, "dose").kendall_tau_, abs=0.02
     )
+
+
+def test_a_ruling_cluster_is_not_blamed_on_the_coefficients():
+    model = fit(study([2000] + [2] * 200), "dose + age + arm")
+    checks = model.check_assumptions()
+    assert checks.loc[COEFFICIENTS, "passed"]
+    assert not checks.loc[EFFECTIVE, "passed"]
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,11 @@ def _number_of_coefficients(result: Result) -> Finding:
     n_coefficients = 0
     paired = weighted_sum((outcomes.sizes > 1) * 1.0, outcomes.weight)
     n_clusters = np.count_nonzero(outcomes.sizes > 1) if outcomes.sampling else paired
-    least = max(_LEAST_SCALED_BIAS / n_clusters**0.5, _LEAST_BIAS)
+    # Kish's number for the standard error. Of a ruling cluster, summary() warns.
+    partners, weight = outcomes.sizes - 1.0, outcomes.weight_or_ones
+    squares = partners**2 @ (weight**2 if outcomes.sampling else weight)
+    in_effect = (partners @ weight) ** 2 / squares
+    least = max(_LEAST_SCALED_BIAS / in_effect**0.5, _LEAST_BIAS)
     if outcomes.stratum is not None:
         bias, clusters = _taken_by_strata(outcomes), count_by_stratum(outcomes)[1]
         used = clusters[clusters > 0]
@@ -101,7 +105,7 @@ def _number_of_coefficients(result: Result) -> Finding:
     shared = margins is not None and margins.shared
     direction = "towards independence" if shared else "in either direction"
     return Finding.unless(
-        bias >= least,
+        bias >= least and in_effect >= 2,
         f"The {', and the '.join(terms)}. So the margins follow the clusters' own "
         f"luck, and theta is biased {direction}, by roughly {bias:.2f} in Kendall's "
         "tau.",
