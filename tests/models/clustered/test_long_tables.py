@@ -38,6 +38,8 @@ def uneven():
 
 @pytest.mark.parametrize("named", [False, True])
 @pytest.mark.parametrize("options", [{}, {"method": "mle"}, {"margins": "cox"}])
+# Only 12 clusters have a fifth member, which is too few for its sandwich.
+@pytest.mark.filterwarnings("ignore:Fewer than 10 clusters inform")
 def test_uneven_clusters_in_any_order_give_the_wide_fit(uneven, options, named):
     X, y = widen(uneven)
     copula = ClaytonSurvivalCopula(shared_margins=not named, **options)
