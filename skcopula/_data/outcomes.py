@@ -17,12 +17,14 @@ import numpy as np
 from .._storage.registry import stored
 from .._utils import Array, Index, chunks, take
 from .blocks import Block, blocks_by_size, padded_block
+from .covariate_path import VARYING, CovariatePath, ragged_index
 from .size_limits import check_size
 from .wide import Wide
 
 _PER_RECORD = (
     *("time", "event", "member", "upper", "entry"),
     *("covariates", "stratum", "subcluster", "failure_order"),
+    *("offset", "record_weight"),
 )
 _PER_CLUSTER = ("weight", "cluster_covariates")
 # Up to this many named members, each keeps a fixed row in every block.
@@ -47,6 +49,8 @@ class MarginData(NamedTuple):
     upper: Array | None = None  # (k,) the upper end of an interval, or inf
     entry: Array | None = None  # (k,) the entry time
     sampling: bool = False  # whether the weights are sampling weights, not frequencies
+    offset: Array | None = None  # (k,) a term of the log hazard with a coefficient of 1
+    path: CovariatePath | None = None
 
     @classmethod
     def of_times(cls, time: Array) -> MarginData:
@@ -54,8 +58,38 @@ class MarginData(NamedTuple):
         return cls(time, np.zeros(len(time), dtype=bool))
 
     def take(self, index: Any) -> MarginData:
-        *arrays, sampling = self
-        return MarginData._make([*(take(array, index) for array in arrays), sampling])
+        *arrays, sampling, offset, path = self
+        chosen = [take(array, index) for array in arrays]
+        path = None if path is None else path.take(index)
+        return MarginData._make([*chosen, sampling, take(offset, index), path])
+
+    def episodes(self) -> tuple[MarginData, Array]:
+        """The follow-up as start-stop records without paths, and whose each one is.
+
+        An episode is (entry, time], cut to its record's. Only the last holds the event.
+        """
+        size, path = len(self.time), self.path
+        if path is None:
+            return self, np.arange(size)
+        # Each record's own values come after those of its changes.
+        lasts = path.starts[1:]
+        record = np.insert(path.record, lasts, np.arange(size))
+        stop = np.insert(path.until, lasts, np.inf)
+        start = np.insert(path.until, path.starts[:-1], 0.0)
+        whole = self._replace(path=None).take(record)
+        varying = {
+            name: np.insert(getattr(path, name), lasts, values, axis=-1)
+            for name in VARYING
+            if (values := getattr(self, name)) is not None
+        }
+        is_last = (start < whole.time) & (whole.time <= stop)
+        entry = start if whole.entry is None else np.maximum(start, whole.entry)
+        stop = np.minimum(stop, whole.time)
+        episodes = whole._replace(
+            time=stop, event=whole.event & is_last, entry=entry, **varying
+        )
+        kept = np.flatnonzero((entry < stop) | is_last)
+        return episodes.take(kept), record[kept]
 
     def at(self, time: Array) -> MarginData:
         """The same records, to be evaluated at other times."""
@@ -110,6 +144,14 @@ class Outcomes:
     sampling: bool = False  # whether the weights are sampling weights, not frequencies
     cluster_covariates: Array | None = None  # (q, n) the design of the copula's theta
     cluster_covariate_names: tuple[str, ...] = ()
+    offset: Array | None = None  # (m,) a term of the log hazard with a coefficient of 1
+    # Where covariates change with time, the fields above hold their last values.
+    path: CovariatePath | None = None
+    # (m,) Under independence, a factor on the cluster's weight, such as a record's
+    # inverse-probability weight.
+    record_weight: Array | None = None
+    # Whether each member was selected by its own entry time, and not the whole cluster.
+    truncated_by_member: bool = False
 
     @classmethod
     def from_rows(
@@ -191,8 +233,7 @@ class Outcomes:
             return slice(self.offsets[start], self.offsets[stop])
         starts = self.offsets[:-1][clusters]
         sizes = self.offsets[1:][clusters] - starts
-        shifts = np.repeat(starts - (sizes.cumsum() - sizes), sizes)
-        return np.arange(len(shifts)) + shifts
+        return ragged_index(starts, sizes)
 
     def take(self, clusters: Index) -> Outcomes:
         """Select clusters, which may repeat."""
@@ -207,7 +248,8 @@ class Outcomes:
     def _select(self, records: Index, clusters: Index, offsets: Array) -> Outcomes:
         fields = {name: take(getattr(self, name), records) for name in _PER_RECORD}
         fields |= {name: take(getattr(self, name), clusters) for name in _PER_CLUSTER}
-        return replace(self, offsets=offsets, **fields)
+        path = None if self.path is None else self.path.take(records)
+        return replace(self, offsets=offsets, path=path, **fields)
 
     def keep(self, records: Array) -> Outcomes:
         """Keep the records of a mask, and the clusters that still have any."""
@@ -242,13 +284,15 @@ class Outcomes:
             counts = np.bincount(self.member[records], minlength=self.max_size)
             indexes = [*np.split(records, counts.cumsum()[:-1])]
         weight = None if self.weight is None else np.repeat(self.weight, self.sizes)
+        if self.record_weight is not None:
+            weight = self.record_weight * (1.0 if weight is None else weight)
         others = self.stratum, self.upper, self.entry, self.sampling
         for member, where in enumerate(indexes):
             covariates = self.covariates
             if covariates is not None:
                 covariates = covariates[: len(self.covariate_names[member])]
             data = MarginData(self.time, self.event, weight, covariates, *others)
-            yield where, data.take(where)
+            yield where, data._replace(offset=self.offset, path=self.path).take(where)
 
     def sum_by_cluster(self, values: Array, where: Index = slice(None)) -> Array:
         """Add (..., k) values of the records at `where` up to (..., n)."""
