@@ -152,6 +152,8 @@ class Outcomes:
     record_weight: Array | None = None
     # Whether each member was selected by its own entry time, and not the whole cluster.
     truncated_by_member: bool = False
+    # Whether a named member may have several records, as under independence it can.
+    repeats_members: bool = False
 
     @classmethod
     def from_rows(
@@ -220,7 +222,8 @@ class Outcomes:
     @property
     def is_full(self) -> bool:
         """Whether every cluster has `max_size` records."""
-        return len(self.time) == self.n_clusters * self.max_size
+        n_places = self.n_clusters * self.max_size
+        return len(self.time) == n_places and not self.repeats_members
 
     def of_member(self, member: int) -> Array:
         assert self.member is not None
@@ -261,9 +264,12 @@ class Outcomes:
     @property
     def informative(self) -> Array:
         """Which records were observed and have weight, for `keep`."""
+        present = self.present
+        if self.record_weight is not None:
+            present = present & (self.record_weight > 0)
         if self.weight is None or self.weight.all():
-            return self.present
-        return self.present & np.repeat(self.weight > 0, self.sizes)
+            return present
+        return present & np.repeat(self.weight > 0, self.sizes)
 
     def by_margin(
         self, shared: bool, among: Array | None = None
@@ -314,7 +320,8 @@ class Outcomes:
         parts = chunks(self.n_clusters, size)
         if self.is_full and size > 1:
             return [Block(part, self.records_of(part), size) for part in parts]
-        if self.member is None or not 1 < size <= MAX_PLACED_MEMBERS:
+        is_placed = self.member is not None and not self.repeats_members
+        if not (is_placed and 1 < size <= MAX_PLACED_MEMBERS):
             return blocks_by_size(self.offsets)
         index = self.grid.index
         return [Block(part, index[:, part], size) for part in parts]
@@ -325,6 +332,12 @@ class Outcomes:
         n_clusters, size = self.n_clusters, self.max_size
         if self.is_full:
             return Block(slice(0, n_clusters), slice(0, len(self.time)), size)
+        if self.repeats_members:
+            raise ValueError(
+                "This request needs one lifetime per member, but a member has several "
+                "records in its cluster. If they are episodes of one lifetime, name it "
+                "in subject=. If not, name that column in strata= and not member=."
+            )
         check_size(n_clusters * size, "A table with a column per member")
         if self.member is None:
             return padded_block(self.offsets, np.arange(n_clusters), size)

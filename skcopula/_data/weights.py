@@ -30,12 +30,29 @@ def with_weight_type(outcomes: Outcomes, weight_type: Any) -> Outcomes:
             "identical clusters, or 'sampling' for survey and inverse-probability "
             "weights."
         )
+    if outcomes.record_weight is not None:
+        return _with_record_weights(outcomes, outcomes.record_weight, weight_type)
     if weight_type == "frequency" or outcomes.weight is None:
         return outcomes
     counted = outcomes.sum_by_cluster(outcomes.informative) > 0
     weight = outcomes.weight / outcomes.weight.max(initial=0)  # removed data have none
     scale = weight[counted].mean() if counted.any() else 1.0
     return replace(outcomes, weight=weight / scale, sampling=True)
+
+
+def _with_record_weights(outcomes: Outcomes, weight: Array, kind: str) -> Outcomes:
+    """Scale records' weights to a mean of 1 over the time at risk, as splits keep."""
+    if kind == "frequency":
+        raise ValueError(
+            "The weights differ within a cluster, so they cannot be counts of "
+            "identical clusters. For survey or inverse-probability weights, pass "
+            "IndependenceCopula(weight_type='sampling'). If they count identical "
+            "records, repeat each record that often."
+        )
+    entry = 0.0 if outcomes.entry is None else outcomes.entry
+    at_risk = (outcomes.last_observed - entry) * (weight > 0)
+    scale = np.average(weight, weights=at_risk) if at_risk.any() else 1.0
+    return replace(outcomes, record_weight=weight / scale, sampling=True)
 
 
 def warn_unless_counts(outcomes: Outcomes) -> None:

@@ -3,6 +3,7 @@
 from ._loaders import (
     load_colon,
     load_elevators,
+    load_heart,
     load_kidney,
     load_lung,
     load_rats,
@@ -13,6 +14,7 @@ from ._loaders import (
 __all__ = [
     "load_colon",
     "load_elevators",
+    "load_heart",
     "load_kidney",
     "load_lung",
     "load_rats",

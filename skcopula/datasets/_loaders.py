@@ -170,6 +170,31 @@ def load_lung() -> Bunch:
     return _describe(bunch, frame, load_lung)
 
 
+def load_heart() -> Bunch:
+    """Load the Stanford heart transplant study: 103 patients in 172 start-stop records.
+
+    Times are days from acceptance into the programme to death. A patient who got a
+    heart has two records (``start``, ``stop``], with ``transplant`` 0 and then 1.
+    ``age`` is the age in years less 48, ``year`` the time of acceptance in years after
+    1 November 1967, and ``surgery`` flags an earlier bypass.
+
+    Source: Crowley and Hu (1977), Journal of the American Statistical Association
+    72:27, as distributed in the R package survival 3.8-12 (LGPL >= 2).
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``frame`` and ``DESCR``. Start-stop records have no wide form.
+
+    Examples
+    --------
+    >>> from skcopula.datasets import load_heart
+    >>> load_heart().frame.shape
+    (172, 8)
+    """
+    return _describe(Bunch(), _read("heart"), load_heart)
+
+
 def load_elevators() -> Bunch:
     """Load the minutes between calls of two hotel elevators: 20 complete pairs.
 

@@ -45,6 +45,13 @@ class Roles(NamedTuple):
     weights: Any
     dependence: str
     subcluster: Any = None
+    subject: Any = None
+    truncation: str | None = None
+
+    @property
+    def cluster_keys(self) -> list[Any]:
+        """The columns that tell clusters apart. Without any, each record is one."""
+        return as_list(self.cluster) or as_list(self.subject)
 
     @property
     def has_intervals(self) -> bool:
@@ -78,6 +85,8 @@ class Roles(NamedTuple):
             "strata": as_list(self.strata),
         }
         if grouped:
+            if observed:
+                named["subject"] = as_list(self.subject)
             named["cluster"] = as_list(self.cluster)
             named["subcluster"] = as_list(self.subcluster)
             named["dependence"] = [*columns_of(self.dependence, "dependence")]
@@ -108,6 +117,16 @@ class Roles(NamedTuple):
                     f"{role} must be the name of one column. Add the values to the "
                     "table, and name that column."
                 )
+        if not isinstance(self.truncation, str | None) or (
+            self.truncation not in (None, "cluster", "member")
+        ):
+            raise ValueError(
+                f"truncation={self.truncation!r} is not known. Use 'cluster' if a "
+                "cluster is in the data only when all its members outlived their "
+                "entry, or 'member' if each member had to outlive its own only."
+            )
+        if self.subject is not None:
+            self._check_subject()
         for argument in ("formula", "dependence"):
             used = columns_of(getattr(self, argument), argument)
             if INTERCEPT in used:
@@ -120,6 +139,29 @@ class Roles(NamedTuple):
                     f"{argument} uses the column {outcome[0]!r}, which is the outcome "
                     "itself. Take it out."
                 )
+
+    def _check_subject(self) -> None:
+        if not as_list(self.subject) or not (
+            isinstance(self.subject, list | tuple) or np.ndim(self.subject) == 0
+        ):
+            raise ValueError(
+                "subject must be the name of a column, or a list of names. Add the "
+                "values to the table, and name that column."
+            )
+        if self.has_intervals:
+            first, second = self.lifetime
+            raise ValueError(
+                f"subject= joins episodes with exact or right-censored times, but "
+                f"time={self.time!r} is an interval that holds the event. If the two "
+                f"are an episode's start and stop, pass entry={first!r} and "
+                f"time={second!r}. If not, keep one record per member and no subject=."
+            )
+        if self.entry is None:
+            raise ValueError(
+                "subject= joins the episodes (entry, time] of a lifetime, so it needs "
+                "entry=, the column of their starts. If each record is a whole "
+                "lifetime, leave subject= out."
+            )
 
 
 def as_list(columns: Any) -> list[Any]:

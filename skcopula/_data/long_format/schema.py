@@ -4,7 +4,8 @@ A table takes one path, in a fit (`Schema.learn`) and afterwards (`Schema.read`)
 
 1. `select` picks the columns that the `Roles` name.
 2. `read_lifetimes` and the formula's `Encoding` read them, in the table's order.
-3. `Schema._assemble` sorts the records by cluster and member, and makes `Outcomes`.
+3. `Schema._assemble` joins any episodes of a subject into one record, sorts the records
+   by cluster and member, and makes `Outcomes`.
 """
 
 from __future__ import annotations
@@ -24,8 +25,9 @@ from ..parse.coding import Coding
 from ..parse.columns import describe_positions, describe_rows
 from ..parse.containers import column_values
 from ..parse.lifetimes import ObservedLifetimes
-from . import reader
-from .formula import Encoding, columns_of
+from . import reader, subjects
+from .episodes import Episodes
+from .formula import Encoding, columns_of, has_offset
 from .reader import Roles, as_list, select
 
 _ONE_TERM = (
@@ -35,19 +37,23 @@ _ONE_WEIGHT = (
     "If whole clusters were sampled or counted, give each record its cluster's weight. "
     "Do not average weights that belong to records, such as inverse probabilities of "
     "treatment: that brings back the bias which they remove. Leave them out and put "
-    "the covariates that they were made from in the formula, or fit the margin alone "
-    "with lifelines' CoxPHFitter, whose fit takes weights_col= and cluster_col=."
+    "the covariates that they were made from in the formula, or fit the margins alone "
+    "with IndependenceCopula(weight_type='sampling'), which takes a weight per record."
 )
 
 
 class Records(NamedTuple):
-    """A long table as `Outcomes`, with what restores its order and labels."""
+    """A long table as `Outcomes`, with what restores its order and labels.
+
+    Where `episodes` were joined, the table meant is one with a row per subject.
+    """
 
     outcomes: Outcomes
     order: Array  # the row of the table that each record of `outcomes` came from
     index: pd.Index  # the records' labels
     clusters: pd.Index  # the clusters' labels
     coding: Coding | None = None  # that of the fit, against which times are held
+    episodes: Episodes | None = None  # the rows that were joined, if any
 
     @property
     def cluster(self) -> Array:
@@ -74,10 +80,13 @@ class Schema:
     regression: bool  # whether the margins are regressions, even without covariates
     stratum_keys: tuple[str, ...] = ()  # their `label_keys`
     coding: Coding | None = None
+    # Whether the copula is independence, under which records need not be lifetimes.
+    independent: bool = False
+    nested_labels: bool = False  # whether subjects' labels recur in several clusters
 
     @classmethod
     def learn(
-        cls, roles: Roles, table: Any, regression: bool
+        cls, roles: Roles, table: Any, regression: bool, independent: bool = False
     ) -> tuple[Schema, Records]:
         """Learn the levels and the encodings from the training records."""
         roles = roles.spelled_out(table)
@@ -87,27 +96,46 @@ class Schema:
         members = label_names(_labels_in(frame, roles.member, "member"))
         stratum_labels = _labels_in(frame, roles.strata, "strata")
         strata = label_names(stratum_labels)
+        lifetimes = reader.read_lifetimes(frame, roles, training=True)
+        episodes = unit = None
+        if roles.subject is not None:
+            episodes = subjects.observed_episodes(table, roles, lifetimes, False)
+            unit = episodes.subject
+        elif independent and roles.entry is not None and not roles.has_intervals:
+            unit = _number_clusters(table, frame, roles.cluster_keys)[0]
+
+        def runs(text: str) -> pd.DataFrame:
+            if unit is None:
+                return frame
+            return subjects.first_of_runs(frame, text, unit, lifetimes)
+
         formula, covariates = Encoding.learn(
             roles.formula,
-            frame,
+            runs(roles.formula),
             "formula",
             has_baseline=True,
             strata=as_list(roles.strata),
         )
+        if covariates.shape[1] < len(frame):
+            covariates = formula.encode(frame)
         dependence, _ = Encoding.learn(
-            roles.dependence, frame, "dependence", has_baseline=False
+            roles.dependence, runs(roles.dependence), "dependence", has_baseline=False
         )
         if not dependence.names:
             raise ValueError(
                 f"dependence={roles.dependence!r} has no term. Pass '1' for one theta, "
                 "or use IndependenceCopula."
             )
-        regression = regression or bool(formula.names)
-        schema = cls(roles, formula, dependence, members, strata, regression)
-        lifetimes = reader.read_lifetimes(frame, roles, training=True)
-        coding = reader.learn_coding(frame, roles, lifetimes)
-        schema = replace(schema, stratum_keys=label_keys(stratum_labels), coding=coding)
-        records = schema._assemble(table, frame, lifetimes, covariates)
+        regression = regression or bool(formula.names) or has_offset(roles.formula)
+        schema = replace(
+            cls(roles, formula, dependence, members, strata, regression),
+            stratum_keys=label_keys(stratum_labels),
+            coding=reader.learn_coding(frame, roles, lifetimes),
+            independent=independent,
+            nested_labels=episodes is not None
+            and episodes.labels.nlevels > len(as_list(roles.subject)),
+        )
+        records = schema._assemble(table, frame, lifetimes, covariates, episodes)
         reader.check_unread_events(
             table, roles.event, roles.interval_ends, roles.event_value, lifetimes
         )
@@ -129,32 +157,43 @@ class Schema:
         """
         roles = self.roles
         names = roles.columns(observed=observed, grouped=grouped, weighted=weighted)
+        subject = as_list(roles.subject)
+        has_subjects = bool(subject) and {*subject} <= {*reader.column_names(table)}
+        if not has_subjects:
+            names = {name: role for name, role in names.items() if role != "subject"}
+        elif grouped:
+            names = dict.fromkeys(subject, "subject") | names
         frame = select(table, names, roles.interval_ends)
         covariates = self.formula.encode(frame)
+        episodes, nested = None, self.nested_labels
         if observed:
             lifetimes = reader.read_lifetimes(
                 frame, roles, training=False, fitted=self.coding
             )
+            if has_subjects:
+                episodes = subjects.observed_episodes(table, roles, lifetimes, nested)
         else:
             zeros = np.zeros(len(frame))
             lifetimes = ObservedLifetimes(zeros, zeros.astype(bool))
-        return self._assemble(table, frame, lifetimes, covariates, grouped, weighted)
+            if has_subjects:
+                episodes = subjects.planned_episodes(table, roles, nested, grouped)
+        needs = observed, grouped, weighted
+        return self._assemble(table, frame, lifetimes, covariates, episodes, *needs)
 
     def theta_design(self, table: Any) -> tuple[Array, pd.Index]:
         """The (q, n) covariates of theta, and the labels of the n clusters.
 
         Without the clusters' columns, each record stands for a cluster.
         """
-        keys = as_list(self.roles.cluster)
+        keys = self.roles.cluster_keys
         keys = keys if set(keys) <= set(reader.column_names(table)) else []
         terms = columns_of(self.roles.dependence, "dependence")
         names = dict.fromkeys(terms, "dependence") | dict.fromkeys(keys, "cluster")
         frame = select(table, names)
         cluster, clusters = _number_clusters(table, frame, keys)
-        return self._theta_design(frame, cluster), clusters
+        return self._theta_design(self.dependence.encode(frame), cluster), clusters
 
-    def _theta_design(self, frame: pd.DataFrame, cluster: Array) -> Array:
-        design = self.dependence.encode(frame)
+    def _theta_design(self, design: Array, cluster: Array) -> Array:
         labels = (f"The term {name!r} of dependence" for name in self.dependence.names)
         pairs = zip(design, labels, strict=True)
         return np.array(
@@ -167,57 +206,136 @@ class Schema:
         frame: pd.DataFrame,
         lifetimes: ObservedLifetimes,
         covariates: Array,
+        episodes: Episodes | None,
+        observed: bool = True,
         grouped: bool = True,
         weighted: bool = True,
     ) -> Records:
         """Gather the fields of records and of clusters into `Outcomes`."""
-        roles = self.roles
-        keys = as_list(roles.cluster) if grouped else []
+        roles, index = self.roles, _record_labels(table)
+        keys = roles.cluster_keys if grouped else []
+        keys = keys if {*keys} <= {*frame.columns} else []
         cluster, clusters = _number_clusters(table, frame, keys)
-        member = _positions(frame, roles.member, "member", self.members)
-        order = self._sort_records(cluster, member)
+        by_record = lifetimes._asdict() | self._read_fields(frame, covariates, grouped)
+        weight = design = None
+        if weighted and roles.weights is not None:
+            weight = read_weights(column_values(frame[roles.weights]), roles.weights)
+        if grouped and self.dependence.terms:
+            design = self.dependence.encode(frame)
+        takes_any = self.independent and observed
+        if episodes is not None:
+            obstacle = self._obstacle(episodes, by_record, weight, design)
+            if obstacle and not takes_any:
+                raise ValueError(obstacle)
+            episodes = None if obstacle else episodes
 
-        # The fields of records, in the table's order.
-        by_record: dict[str, Any] = {**lifetimes._asdict(), "member": member}
-        by_record["stratum"] = _positions(
+        # The fields of clusters, on which a cluster's records must agree.
+        fields: dict[str, Any] = {}
+        if weight is not None and takes_any and _varies(weight, cluster).any():
+            by_record["record_weight"] = weight
+        elif weight is not None:
+            what = f"The weight in column {roles.weights!r}"
+            fields["weight"] = _per_cluster(weight, cluster, what, _ONE_WEIGHT)
+        if design is not None:
+            fields["cluster_covariates"] = self._theta_design(design, cluster)
+            fields["cluster_covariate_names"] = self.dependence.names
+
+        rows = np.arange(len(frame))
+        if episodes is not None:
+            by_record, rows = episodes.join(by_record), episodes.last
+            index, cluster = episodes.labels, cluster[rows]
+            if not keys:
+                cluster, clusters = np.arange(len(index)), index
+        order, repeated = self._sort_records(cluster, by_record["member"])
+        if len(repeated):
+            self._check_repeats(rows[repeated], cluster, by_record, takes_any)
+        if (path := by_record.pop("path", None)) is not None:
+            fields["path"] = path.take(order)
+        fields |= {name: take(values, order) for name, values in by_record.items()}
+        if self.regression:
+            fields["covariate_names"] = (self.formula.names,) * (len(self.members) or 1)
+        outcomes = Outcomes(
+            offsets=np.append(0, np.bincount(cluster).cumsum()),
+            names=self.members,
+            stratum_names=self.strata,
+            truncated_by_member=roles.truncation == "member",
+            repeats_members=bool(len(repeated)),
+            **fields,
+        )
+        return Records(outcomes, order, index, clusters, self.coding, episodes)
+
+    def _read_fields(
+        self, frame: pd.DataFrame, covariates: Array, grouped: bool
+    ) -> dict[str, Any]:
+        """The fields of records other than their lifetimes, in the table's order."""
+        roles = self.roles
+        fields = {"member": _positions(frame, roles.member, "member", self.members)}
+        fields["stratum"] = _positions(
             frame, roles.strata, "strata", self.strata, self.stratum_keys
         )
         if grouped and (keys := as_list(roles.subcluster)):
-            by_record["subcluster"] = number_labels(frame, keys, "subcluster")[0]
-        fields = {name: take(values, order) for name, values in by_record.items()}
+            fields["subcluster"] = number_labels(frame, keys, "subcluster")[0]
         if self.regression:
-            fields["covariates"] = covariates[:, order]
-            fields["covariate_names"] = (self.formula.names,) * (len(self.members) or 1)
+            fields["covariates"] = covariates
+        if has_offset(roles.formula):
+            fields["offset"] = self.formula.offset(frame)
+        return fields
 
-        # The fields of clusters, on which a cluster's records must agree.
-        if weighted and roles.weights is not None:
-            weight = read_weights(column_values(frame[roles.weights]), roles.weights)
-            what = f"The weight in column {roles.weights!r}"
-            fields["weight"] = _per_cluster(weight, cluster, what, _ONE_WEIGHT)
-        if grouped and self.dependence.terms:
-            fields["cluster_covariates"] = self._theta_design(frame, cluster)
-            fields["cluster_covariate_names"] = self.dependence.names
+    def _obstacle(
+        self,
+        episodes: Episodes,
+        by_record: dict[str, Any],
+        weight: Array | None,
+        design: Array | None,
+    ) -> str | None:
+        """Why the episodes cannot be joined into lifetimes, if they cannot."""
+        roles = self.roles
+        constant = {
+            f"member={roles.member!r}": by_record["member"],
+            f"subcluster={roles.subcluster!r}": by_record.get("subcluster"),
+            f"A term of dependence={roles.dependence!r}": design,
+        }
+        given = {what: field for what, field in constant.items() if field is not None}
+        obstacle = episodes.obstacle(by_record["event"], given)
+        if obstacle or weight is None:
+            return obstacle
+        what = f"The weight in column {roles.weights!r}"
+        if changed := episodes.changing(weight):
+            return f"{what} changes between episodes: {changed}. {_ONE_WEIGHT}"
+        return None
 
-        offsets = np.append(0, np.bincount(cluster).cumsum())
-        outcomes = Outcomes(
-            offsets=offsets, names=self.members, stratum_names=self.strata, **fields
-        )
-        return Records(outcomes, order, _record_labels(table), clusters, self.coding)
-
-    def _sort_records(self, cluster: Array, member: Array | None) -> Array:
-        """The order by cluster and then member. A member has at most one record."""
+    def _sort_records(
+        self, cluster: Array, member: Array | None
+    ) -> tuple[Array, Array]:
+        """The order by cluster and then member, and the records that repeat one."""
         if member is None:
-            return np.argsort(cluster, kind="stable")
+            return np.argsort(cluster, kind="stable"), np.empty(0, dtype=int)
         key = cluster * len(self.members) + member
         order = np.argsort(key, kind="stable")
-        if len(repeated := order[1:][np.diff(key[order]) == 0]):
-            raise ValueError(
-                "A member occurs twice in its cluster: the pair "
-                f"{(self.roles.cluster, self.roles.member)} is a duplicate in "
-                f"{describe_positions(repeated)}. Drop the extra records, or leave "
-                "member= out and put that column in the formula."
+        return order, order[1:][np.diff(key[order]) == 0]
+
+    def _check_repeats(
+        self, rows: Array, cluster: Array, by_record: dict[str, Any], takes_any: bool
+    ) -> None:
+        """A member has one record, or under independence several without overlap."""
+        roles, entry = self.roles, by_record["entry"]
+        if takes_any and entry is not None and not roles.has_intervals:
+            key = cluster * len(self.members) + by_record["member"]
+            unit, labels = pd.factorize(key)
+            spells = Episodes.of(pd.Index(labels), unit, entry, by_record["time"])
+            if not len(spells.overlapping):
+                return
+        remedy = ""
+        if roles.entry is not None and roles.subject is None:
+            remedy = (
+                f" If they are episodes of one lifetime, pass subject={roles.member!r}."
             )
-        return order
+        raise ValueError(
+            "A member occurs twice in its cluster: the pair "
+            f"{(roles.cluster, roles.member)} is a duplicate in "
+            f"{describe_positions(rows)}. Drop the extra records, or leave "
+            f"member= out and put that column in the formula.{remedy}"
+        )
 
 
 def _record_labels(table: Any) -> pd.Index:
@@ -254,15 +372,25 @@ def _positions(
     return known_positions(codes, labels, known, what, frame.index, keys)
 
 
-def _per_cluster(values: Array, cluster: Array, what: str, remedy: str) -> Array:
-    """The value that all the records of each cluster must have."""
+def _common(values: Array, cluster: Array) -> Array:
+    """The value of one record of each cluster."""
     common = np.empty(cluster.max() + 1)
     common[cluster] = values
-    differs = ~np.isclose(values, common[cluster], 1e-12, 1e-12 * np.abs(values).max())
-    if differs.any():
+    return common
+
+
+def _varies(values: Array, cluster: Array) -> Array:
+    """Which records have another value than one of their cluster's."""
+    common = _common(values, cluster)[cluster]
+    return ~np.isclose(values, common, 1e-12, 1e-12 * np.abs(values).max())
+
+
+def _per_cluster(values: Array, cluster: Array, what: str, remedy: str) -> Array:
+    """The value that all the records of each cluster must have."""
+    if (differs := _varies(values, cluster)).any():
         rows = describe_rows(cluster == cluster[differs.argmax()])
         raise ValueError(
             f"{what} differs within a cluster, in {rows}, but it belongs to the "
             f"cluster as a whole. {remedy}"
         )
-    return common
+    return _common(values, cluster)

@@ -40,6 +40,7 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
     formula : str, default="1"
         The margins' covariates, such as ``"trt * type + bs(age, 3)"``. A formula is
         run as Python code, so never take one from a source that you do not trust.
+        A term ``offset(x)`` adds x to the log hazard, with no coefficient.
     time : column label or pair of them, default="time"
         The duration, or the two ends of the interval (left, right] that holds it.
     event : column label, default="event"
@@ -56,13 +57,25 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
     strata : column label or list of them, optional
         Each stratum has a baseline of its own.
     weights : column label, optional
-        The cluster's weight, equal in all its records.
+        The cluster's weight, equal in all its records. Under
+        ``IndependenceCopula(weight_type="sampling")`` each record may have its own.
     dependence : str, default="1"
         A formula for theta, on columns that are constant within a cluster.
     subcluster : column label or list of them, optional
         A unit inside the cluster, such as the patient between the eye and the hospital.
         It needs `GaussianCopula`. Theta is then the correlation between subclusters,
         and `subcluster_theta_` that inside one.
+    subject : column label or list of them, optional
+        Records of one cluster with the same value are the episodes (entry, time] of one
+        lifetime, and their covariates and strata may differ. With ``cluster=None``,
+        each subject is a cluster. Predictions then take a subject's episodes as its
+        covariate path, carry the last values forward, and answer once per subject.
+        `IndependenceCopula` takes any start-stop records, with or without it.
+    truncation : {"cluster", "member"}, optional
+        How `entry` selected the data. With "cluster", a cluster is in the data only if
+        all its members outlived their entry, as couples who buy an annuity are. With
+        "member", each member had to outlive its own only, as the patients of a centre
+        do. None fits as "cluster", and warns where the choice is in doubt and matters.
 
     Attributes
     ----------
@@ -115,6 +128,8 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
         weights: Any = None,
         dependence: str = "1",
         subcluster: Any = None,
+        subject: Any = None,
+        truncation: str | None = None,
     ) -> None:
         self.copula = copula
         self.formula = formula
@@ -128,6 +143,8 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
         self.weights = weights
         self.dependence = dependence
         self.subcluster = subcluster
+        self.subject = subject
+        self.truncation = truncation
 
     @property
     def _predictor(self) -> Predictor:
@@ -152,12 +169,14 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
         """
         roles = Roles._make(getattr(self, name) for name in Roles._fields)
         regression = is_regression(getattr(self.copula, "margins", None))
+        is_family = isinstance(self.copula, BaseSurvivalCopula)
+        independent = is_family and not self.copula._family.links
         with keeping_last_fit(self):
             # The last fit may have had another kind of copula.
             for name in [*vars(self)]:
                 if name.endswith("_") or name in ("_model", "_result"):
                     delattr(self, name)
-            self._schema, read = Schema.learn(roles, records, regression)
+            self._schema, read = Schema.learn(roles, records, regression, independent)
             terminal = getattr(self.copula, "terminal", None)
             terminal = resolve_terminal(terminal, read.outcomes.names)
             check_records_terminal(read, terminal)

@@ -11,6 +11,6 @@ A record's row of the design depends on its values alone:
 
 from . import released  # noqa: F401 (pickles find their class by its tag)
 from .encoding import Encoding
-from .terms import columns_of, expand_dot
+from .terms import columns_of, expand_dot, has_offset
 
-__all__ = ["Encoding", "columns_of", "expand_dot"]
+__all__ = ["Encoding", "columns_of", "expand_dot", "has_offset"]

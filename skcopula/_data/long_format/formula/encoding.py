@@ -69,6 +69,7 @@ class Encoding:
         }
         encoding = cls(text, argument, has_baseline, tuple(strata), columns)
         values, terms = encoding._design(frame, is_fit=True)
+        encoding.offset(frame, is_fit=True)
         names = sum(terms.values(), ())
         terms = {term: names for term, names in terms.items() if term != "1"}
         values = design.require_finite(values, names, frame.index)
@@ -78,6 +79,25 @@ class Encoding:
         """The (p, m) covariates of records."""
         values = self._design(frame, is_fit=False)[0]
         return design.require_finite(values, self.names, frame.index)
+
+    def offset(self, frame: pd.DataFrame, is_fit: bool = False) -> Array | None:
+        """The (m,) sum of the formula's offsets, if it has any."""
+        if not (parts := read_formula(self.text, self.argument).offsets):
+            return None
+        used = {name for part in parts for name, _ in columns_in(part.tree)}
+        typed = {name: self.columns[name].read(frame[name]) for name in used}
+        evaluation = Evaluation(pd.DataFrame(typed, frame.index), self.states, is_fit)
+        total = np.zeros(len(frame))
+        for part in parts:
+            value = evaluation.factor(part, self.argument)
+            if isinstance(value, Coded) or has_levels(value) or np.ndim(value) != 1:
+                raise ValueError(
+                    f"The term {part.label!r} must give one number per record. Convert "
+                    "its column to numbers."
+                )
+            values = np.asarray(value, dtype=float)[None]
+            total += design.require_finite(values, [part.label], frame.index)[0]
+        return total
 
     def _design(
         self, frame: pd.DataFrame, is_fit: bool

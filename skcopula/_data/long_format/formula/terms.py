@@ -33,10 +33,9 @@ _SPECIALS = {
     "cluster": _CLUSTER,
     "frailty": _CLUSTER + " ClaytonSurvivalCopula has the dependence of a gamma "
     "frailty, with coefficients that are averaged over the clusters.",
-    "offset": "An offset is not supported. Put {0!r} in as a covariate, whose "
-    "coefficient is then estimated.",
-    "tt": "Effects that change with time are not supported. Give each level of {0!r} "
-    "its own baseline with the argument strata=.",
+    "tt": "For an effect that changes with time, cut the records into periods with "
+    "split_records, and write '{0}:C(period)'. Or give each level of {0!r} its own "
+    "baseline with the argument strata=.",
     "pspline": "Penalised splines are not supported. Write ns({0}, 4), a natural "
     "spline with 4 degrees of freedom.",
     "ridge": "Penalised terms are not supported. Write the columns themselves, and "
@@ -50,10 +49,11 @@ class Formula(NamedTuple):
     terms: tuple[Term, ...]
     lost_power: str | None  # a factor that is multiplied by itself outside I()
     lost_difference: str | None  # what is subtracted outside I(), and is no term
+    offsets: tuple[Expression, ...] = ()  # what the calls of offset() hold
 
     @property
     def factors(self) -> list[Expression]:
-        return factors_of(self.terms)
+        return [*factors_of(self.terms), *self.offsets]
 
 
 def factors_of(terms: Sequence[Term]) -> list[Expression]:
@@ -75,6 +75,10 @@ def columns_of(text: Any, argument: str) -> dict[str, bool]:
         for name, declared in columns_in(factor.tree):
             columns[name] = columns.get(name, True) and declared
     return columns
+
+
+def has_offset(text: str) -> bool:
+    return "offset" in text and bool(read_formula(text, "formula").offsets)
 
 
 def expand_dot(text: Any, others: Sequence[Any]) -> Any:
@@ -166,7 +170,38 @@ def _read(text: str, argument: str) -> Formula:
         if key not in ("0", "1") and pieces.count(key) == 1
     )
     base = factors[power[1]].label if power else None
-    return Formula(terms, base, next(absent, None))
+    terms, offsets = _split_offsets(subject, argument, terms)
+    return Formula(terms, base, next(absent, None), offsets)
+
+
+def _split_offsets(
+    subject: str, argument: str, terms: Sequence[Term]
+) -> tuple[tuple[Term, ...], tuple[Expression, ...]]:
+    """The terms that have coefficients, and the arguments of the calls of offset()."""
+    others, offsets = [], []
+    for term in terms:
+        calls = [
+            (factor.label, factor.tree)
+            for factor in factors_of([term])
+            if isinstance(factor.tree, ast.Call)
+            and ast.unparse(factor.tree.func) == "offset"
+        ]
+        if not calls:
+            others.append(term)
+            continue
+        label, call = calls[0]
+        if argument == "dependence":
+            raise ValueError(
+                f"{subject} calls offset(), which only the margins' formula takes. "
+                "Write the column itself, whose coefficient is then estimated."
+            )
+        if len(term) > 1 or len(call.args) != 1 or call.keywords:
+            raise ValueError(
+                f"{subject} must have offset() as a term by itself, with one argument. "
+                "Put any product inside it, as in 'trt + offset(0.5 * log(dose))'."
+            )
+        offsets.append(Expression(label, call.args[0]))
+    return tuple(others), tuple(offsets)
 
 
 def _unbracket(match: re.Match[str]) -> str:
