@@ -19,7 +19,10 @@ class Choice(Flag):
     NONE = 0
     # What was observed
     INTERVALS = auto()
-    LEFT_TRUNCATION = auto()
+    LEFT_TRUNCATION = auto()  # of whole clusters, or of independent records
+    MEMBER_TRUNCATION = auto()  # of dependent members, one by one
+    COVARIATE_PATH = auto()  # covariates, strata or offsets that change with time
+    RECORD_WEIGHTS = auto()  # that differ within a cluster
     TERMINAL_EVENT = auto()
     SEVERAL_TERMINAL_EVENTS = auto()
     COMPETING_RISKS = auto()  # every member's event is terminal
@@ -27,6 +30,7 @@ class Choice(Flag):
     EXCHANGEABLE_MEMBERS = auto()
     # The margins
     COVARIATES = auto()  # or strata
+    OFFSET = auto()
     SHARED_MARGINS = auto()
     PARAMETRIC_MARGINS = auto()
     NONPARAMETRIC_MARGINS = auto()
@@ -56,6 +60,7 @@ class MarginCan(Flag):
     TAKE_LEFT_TRUNCATION = auto()
     SHARE_LIKELIHOOD = auto()  # it maximises a likelihood, without a penalty
     BE_COPULA_GRAPHIC = auto()  # it can be corrected for dependent censoring
+    TAKE_PATHS = auto()  # its hazards are proportional, as paths and offsets need
 
 
 class CopulaCan(Flag):
@@ -67,6 +72,7 @@ class CopulaCan(Flag):
     REGRESS_THETA = auto()
     FIT_JOINTLY = auto()
     GIVE_GENERATOR = auto()
+    TAKE_MEMBER_TRUNCATION = auto()
 
 
 class FitCan(Flag):
@@ -99,6 +105,15 @@ _SHOCK_RATES = (
     "by maximum likelihood."
 )
 _USE_SPLINES = "Use margins='spline', which is flexible too and is fitted jointly."
+_BY_MEMBER = (
+    "If members were lost one by one, and not whole clusters, pass "
+    "truncation='member' to ClusteredSurvivalModel."
+)
+_BY_PAIRS = "truncation='member' fits the margins alone, and then theta pair by pair"
+_NOT_PROPORTIONAL = (
+    "log-normal, log-logistic and cure margins, and parametric lifelines fitters, do "
+    "not have them."
+)
 _COPULA_GRAPHIC = (
     Choice.TERMINAL_EVENT | Choice.NONPARAMETRIC_MARGINS | Choice.DEPENDENCE
 )
@@ -113,6 +128,27 @@ RULES = (
         "The {copula} copula cannot take covariates or strata: they make the margins "
         "unequal, and its likelihood needs common shocks at equal times.",
         "Use GumbelHougaardCopula, which also has dependent early failures.",
+    ),
+    Rule(
+        Choice.OFFSET,
+        CopulaCan.TAKE_COVARIATES,
+        "The {copula} copula cannot take an offset: it makes the margins unequal, and "
+        "the likelihood needs common shocks at equal times.",
+        "Use GumbelHougaardCopula, which also has dependent early failures.",
+    ),
+    Rule(
+        Choice.MEMBER_TRUNCATION,
+        CopulaCan.TAKE_MEMBER_TRUNCATION,
+        f"{_BY_PAIRS}, which needs a smooth family. The {{copula}} copula lets members "
+        "fail at one instant.",
+        "With truncation='member', use a family such as GumbelHougaardCopula.",
+    ),
+    Rule(
+        Choice.MEMBER_TRUNCATION,
+        CopulaCan.FIT_JOINTLY,
+        "truncation='member' is not available for an unstructured matrix of more than "
+        "2 members.",
+        "Use structure='exchangeable', or fit 2 members at a time.",
     ),
     Rule(
         Choice.TERMINAL_EVENT,
@@ -187,6 +223,69 @@ RULES = (
         "Fit a parametric copula, which takes them; margins='spline' assumes little "
         "about the distribution.",
     ),
+    *(
+        Rule(
+            Choice.NTR | choice,
+            None,
+            f"NTRLevyCopula has no likelihood for {words}.",
+            remedy,
+        )
+        for choice, words, remedy in (
+            (
+                Choice.COVARIATE_PATH,
+                "covariates or strata that change with time",
+                "Use a family such as ClaytonSurvivalCopula(margins='cox').",
+            ),
+            (
+                Choice.OFFSET,
+                "an offset",
+                "Use a family such as ClaytonSurvivalCopula(margins='cox').",
+            ),
+            (
+                Choice.RECORD_WEIGHTS,
+                "weights that differ within a cluster",
+                "Give each cluster one weight, or use IndependenceCopula.",
+            ),
+        )
+    ),
+    # Weights by record need a likelihood that is a sum over the records
+    Rule(
+        Choice.RECORD_WEIGHTS | Choice.DEPENDENCE,
+        None,
+        "The weights differ within a cluster, but the {copula} copula has one "
+        "likelihood for the whole cluster, which takes one weight.",
+        "Give each cluster one weight, or use IndependenceCopula.",
+    ),
+    Rule(
+        Choice.RECORD_WEIGHTS | Choice.TERMINAL_EVENT,
+        None,
+        "With terminal=, a cluster's records describe one subject, so their weights "
+        "cannot differ.",
+        "Give each cluster one weight, or leave terminal out.",
+    ),
+    Rule(
+        Choice.RECORD_WEIGHTS | Choice.ONE_STAGE,
+        None,
+        "method='mle' maximises the clusters' likelihoods, which take one weight each, "
+        "and these weights differ within a cluster.",
+        "Leave method at 'auto'.",
+    ),
+    # Members that were lost one by one leave no likelihood of the whole cluster
+    Rule(
+        Choice.MEMBER_TRUNCATION | Choice.TERMINAL_EVENT,
+        None,
+        f"{_BY_PAIRS}. With terminal=, that is biased: the terminal event censors the "
+        "other members, and is not independent of them.",
+        "If a subject is in the data only when free of all its events at entry, pass "
+        "truncation='cluster'.",
+    ),
+    Rule(
+        Choice.MEMBER_TRUNCATION | Choice.ONE_STAGE,
+        None,
+        f"{_BY_PAIRS}. The members that were lost are unknown, so there is no "
+        "likelihood of a whole cluster for method='mle' to maximise.",
+        "Leave method at 'auto'.",
+    ),
     # A pipeline fits in two stages
     Rule(
         Choice.PIPELINE | Choice.LEFT_TRUNCATION,
@@ -218,11 +317,44 @@ RULES = (
         "Use margins='spline', which also gives hazard ratios on a flexible baseline.",
     ),
     Rule(
+        Choice.COVARIATE_PATH | Choice.DEPENDENCE,
+        MarginCan.TAKE_PATHS,
+        "Covariates that change with time need proportional hazards under a copula, "
+        f"and {_NOT_PROPORTIONAL}",
+        "Use margins='weibull', 'spline' or 'cox'.",
+    ),
+    Rule(
+        Choice.OFFSET,
+        MarginCan.TAKE_PATHS,
+        "An offset multiplies the hazard, so it needs proportional hazards, and "
+        f"{_NOT_PROPORTIONAL}",
+        "Use margins='weibull', 'spline' or 'cox', or make the offset a covariate.",
+    ),
+    Rule(
         Choice.LEFT_TRUNCATION,
         MarginCan.TAKE_LEFT_TRUNCATION,
-        "With entry times the margins must be fitted together with the copula, and "
-        "Kaplan-Meier, Turnbull and Cox margins have no likelihood for that.",
+        "Turnbull's curve of interval-censored times cannot take entry times.",
         _USE_SPLINES,
+    ),
+    Rule(
+        Choice.LEFT_TRUNCATION | Choice.DEPENDENCE | Choice.NONPARAMETRIC_MARGINS,
+        None,
+        "With entry times that select whole clusters, the margins must be fitted "
+        "together with the copula, and Kaplan-Meier, Turnbull and Cox margins have no "
+        "likelihood for that.",
+        f"{_USE_SPLINES} {_BY_MEMBER}",
+    ),
+    *(
+        Rule(
+            choice | Choice.TERMINAL_EVENT | Choice.NONPARAMETRIC_MARGINS,
+            None,
+            f"With terminal=, Kaplan-Meier and Cox margins cannot take {words}.",
+            _USE_SPLINES,
+        )
+        for choice, words in (
+            (Choice.LEFT_TRUNCATION, "entry times"),
+            (Choice.COVARIATE_PATH, "covariates or strata that change with time"),
+        )
     ),
     Rule(
         Choice.ONE_STAGE | Choice.NONPARAMETRIC_MARGINS,
@@ -256,7 +388,7 @@ RULES = (
         None,
         f"method='ifm' fits the margins first. {_TRUNCATION_BIAS}",
         "Leave method at 'auto', which fits everything at once. In place of "
-        "Kaplan-Meier or Cox margins, use margins='spline'.",
+        f"Kaplan-Meier or Cox margins, use margins='spline'. {_BY_MEMBER}",
     ),
     Rule(
         Choice.SEVERAL_TERMINAL_EVENTS | _TWO_STAGES | Choice.PARAMETRIC_MARGINS,

@@ -117,6 +117,7 @@ class Copula(ABC):
         CopulaCan.TAKE_COVARIATES
         | CopulaCan.TAKE_TERMINAL_EVENT
         | CopulaCan.FIT_JOINTLY
+        | CopulaCan.TAKE_MEMBER_TRUNCATION
     )
 
     @property

@@ -19,12 +19,13 @@ import numpy as np
 
 from ..._copulas.dependence import Dependence
 from ..._data.blocks import Block
-from ..._data.hazards import HazardGradient
+from ..._data.hazards import HazardGradient, Hazards
 from ..._data.outcomes import Outcomes
+from ..._margins.collection import Margins
 from ..._numerics.derivatives import difference_quotient
 from ..._numerics.optimize import invert_information
 from ..._threads import in_threads
-from ..._utils import Array, weighted_sum
+from ..._utils import Array, Index, weighted_sum
 from ..model.joint import JointModel
 from ..model.likelihood import part_of, scatter_gradient
 
@@ -60,6 +61,14 @@ class Jacobians(NamedTuple):
     on_boundary: Array  # the mask of reported parameters that have no standard error
 
 
+class SecondStageTerms(NamedTuple):
+    """The equations of the dependence's k free parameters, at fixed margins."""
+
+    scores: Array  # (k, n) U
+    sensitivities: list[HazardGradient]  # dU/dH, by record
+    information: Array  # (k, k) A_aa
+
+
 def two_stage_equations(
     model: JointModel, outcomes: Outcomes, free: Array
 ) -> EstimatingEquations:
@@ -85,13 +94,30 @@ def two_stage_equations(
     Sources: Godambe (1960); Shih and Louis (1995); Joe (2005); Glidden (2000) for Cox
     margins.
     """
-    scores, sensitivities, information = _second_stage(model, outcomes, free)
+    second = second_stage_terms(
+        model.dependence, outcomes, model.hazards(outcomes), free
+    )
+    return with_first_stage(second, model.known_margins, outcomes)
+
+
+def influence_of_clusters(outcomes: Outcomes, by_record: Array, where: Index) -> Array:
+    """Add up the (k, m) influence of the records at `where`, by their own weights."""
+    if outcomes.record_weight is not None:
+        by_record = by_record * outcomes.record_weight[where]
+    return outcomes.sum_by_cluster(by_record, where)
+
+
+def with_first_stage(
+    second: SecondStageTerms, margins: Margins, outcomes: Outcomes
+) -> EstimatingEquations:
+    """Add the price of estimating the margins to the scores of the second stage."""
+    scores, sensitivities, information = second
     on_margins = []
-    for margin, where, data in model.known_margins.serving(outcomes):
+    for margin, where, data in margins.serving(outcomes):
         by_record = [gradient.take(where) for gradient in sensitivities]
         on_params, on_scores = margin.influence(data, by_record)
-        on_margins.append(outcomes.sum_by_cluster(on_params, where))
-        scores += outcomes.sum_by_cluster(on_scores, where)
+        on_margins.append(influence_of_clusters(outcomes, on_params, where))
+        scores += influence_of_clusters(outcomes, on_scores, where)
     mean_weight = outcomes.total_weight / outcomes.n_clusters
     if (information.diagonal() <= 1e-10 * mean_weight).any():
         information[:] = np.nan
@@ -100,14 +126,13 @@ def two_stage_equations(
     )
 
 
-def _second_stage(
-    model: JointModel, outcomes: Outcomes, free: Array
-) -> tuple[Array, list[HazardGradient], Array]:
+def second_stage_terms(
+    dependence: Dependence, outcomes: Outcomes, hazards: Hazards, free: Array
+) -> SecondStageTerms:
     """U, dU/dH and A_aa, by central differences in a of the analytic gradients."""
-    dependence, positions = model.dependence, np.flatnonzero(free)
+    positions = np.flatnonzero(free)
     params, (low, high) = dependence.params, dependence.bounds(outcomes.max_size).T
     steps = np.minimum(_STEP, np.minimum(params - low, high - params) / 2)[free]
-    hazards = model.hazards(outcomes)
     scores = np.empty((len(positions), outcomes.n_clusters))
     sensitivities = [{"cumulative": np.zeros(len(outcomes.time))} for _ in positions]
     perturbed = [
@@ -138,4 +163,4 @@ def _second_stage(
 
     information = np.sum(in_threads(differentiate, outcomes.blocks), axis=0)
     gradients = [HazardGradient(**fields) for fields in sensitivities]
-    return scores, gradients, (information + information.T) / 2
+    return SecondStageTerms(scores, gradients, (information + information.T) / 2)

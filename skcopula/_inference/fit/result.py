@@ -22,7 +22,12 @@ from ..._utils import Array, weighted_sum
 from ...exceptions import NotAvailableError
 from ..model.joint import JointModel
 from ..model.parameter_layout import ParameterLayout
-from .estimating_equations import EstimatingEquations, Jacobians, two_stage_equations
+from .estimating_equations import (
+    EstimatingEquations,
+    Jacobians,
+    influence_of_clusters,
+    two_stage_equations,
+)
 from .full_likelihood import JointLikelihood
 from .likelihood_ratio import (
     invert_ratio,
@@ -47,7 +52,10 @@ class Counts(NamedTuple):
     def of(cls, outcomes: Outcomes) -> Counts:
         records: float = len(outcomes.time)
         events: float = int(np.count_nonzero(outcomes.failed))
-        if outcomes.weight is not None and not outcomes.sampling:
+        if outcomes.record_weight is not None and not outcomes.sampling:
+            copies = outcomes.weight_or_ones[outcomes.cluster] * outcomes.record_weight
+            records, events = float(copies.sum()), float(copies @ outcomes.failed)
+        elif outcomes.weight is not None and not outcomes.sampling:
             records = float(outcomes.sizes @ outcomes.weight)
             events = float(outcomes.sum_by_cluster(outcomes.failed) @ outcomes.weight)
         whole = outcomes.sampling or are_counts(outcomes.weight)
@@ -195,7 +203,7 @@ class Result:
         for (margin, where, data), query in zip(serving, queries, strict=True):
             if len(query.time):
                 by_record = margin.hazard_influence(data, query)
-                rows.append(outcomes.sum_by_cluster(by_record, where))
+                rows.append(influence_of_clusters(outcomes, by_record, where))
         return np.vstack(rows)
 
     def moved(self, shift: Array) -> JointModel | None:

@@ -79,10 +79,17 @@ class FitSpecification:
         """This request, in the terms of the table of what combines."""
         explained = outcomes.covariates is not None or outcomes.stratum is not None
         is_weibull = self.margins in ("weibull", "exponential")
+        delayed = outcomes.entry is not None
+        # Independent members are selected alike under both kinds of truncation.
+        by_member = outcomes.truncated_by_member and bool(self.start.copula.links)
         return chosen(
             {
                 Choice.INTERVALS: outcomes.upper is not None,
-                Choice.LEFT_TRUNCATION: outcomes.entry is not None,
+                Choice.LEFT_TRUNCATION: delayed and not by_member,
+                Choice.MEMBER_TRUNCATION: delayed and by_member,
+                Choice.COVARIATE_PATH: outcomes.path is not None,
+                Choice.RECORD_WEIGHTS: outcomes.record_weight is not None,
+                Choice.OFFSET: outcomes.offset is not None,
                 Choice.TERMINAL_EVENT: self.terminal,
                 Choice.SEVERAL_TERMINAL_EVENTS: len(self.terminal) > 1,
                 Choice.COMPETING_RISKS: len(self.terminal) == outcomes.max_size,
@@ -117,11 +124,16 @@ class FitSpecification:
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         """Fit validated data, whose hazards an earlier step may have `staged`."""
         assert not self.terminal, "choose_specification allows for terminal events"
-        specification = self
+        specification, stage = self, self.first_stage(outcomes, staged)
         if self.method == "auto":
-            method = "ifm" if outcomes.entry is None else "mle"
-            specification = replace(self, method=method)
-        return specification.second_stage(specification.first_stage(outcomes, staged))
+            specification = replace(self, method=self._automatic_method(stage))
+        return specification.second_stage(stage)
+
+    def _automatic_method(self, stage: FirstStage) -> str:
+        """One stage under left truncation, but independent margins can do without."""
+        if stage.outcomes.entry is None or stage.outcomes.record_weight is not None:
+            return "ifm"
+        return "mle" if self.start.copula.links or stage.has_full_likelihood else "ifm"
 
     def first_stage(
         self, outcomes: Outcomes, staged: Hazards | None = None
@@ -189,6 +201,8 @@ class FitSpecification:
             )
             converged &= at_maximum
             total = weighted_sum(model.log_likelihood(outcomes), outcomes.weight)
+        elif outcomes.record_weight is not None:
+            total = _sum_by_record(model, outcomes, stage.hazards)
         else:
             total = value + _sum_log_hazards(outcomes, hazards)
         converged &= is_attained(model.dependence, outcomes)
@@ -202,6 +216,14 @@ class FitSpecification:
             n_iter,
             converged,
         )
+
+
+def _sum_by_record(model: JointModel, outcomes: Outcomes, staged: Hazards) -> float:
+    """The log-likelihood of independent records, each with a weight of its own."""
+    weight = outcomes.weight_or_ones[outcomes.cluster] * outcomes.record_weight
+    offsets = np.arange(len(weight) + 1)
+    alone = replace(outcomes, offsets=offsets, weight=None, record_weight=None)
+    return float(model.log_likelihood(alone, staged) @ weight)
 
 
 def _sum_log_hazards(outcomes: Outcomes, hazards: Hazards) -> float:

@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.outcomes import MarginData, Outcomes
-from ..._utils import Array
+from ..._utils import Array, take
 from ..fit.result import Result
 from .leverage import least_squares, without_standard_errors
 
@@ -100,13 +100,28 @@ def _of_mean(sizes: Array, is_joint: bool) -> Array:
     return sizes / design_effect if is_joint else sizes * design_effect
 
 
+def _of_weighted_mean(
+    cluster: Array, factor: Array | None, n_clusters: int, is_joint: bool
+) -> Array:
+    """The same from each record's cluster, and any weight of its own."""
+    sums = np.bincount(cluster, factor, n_clusters)
+    if factor is None:
+        return _of_mean(sums, is_joint)
+    squares = np.bincount(cluster, factor**2, n_clusters)
+    return (1 - _CORRELATION) * squares + _CORRELATION * sums**2
+
+
 def _of_dependence(outcomes: Outcomes, is_joint: bool) -> tuple[Array, list[Array]]:
     """v for a constant theta, and for each of its coefficients.
 
-    A cluster of m members weighs as its m - 1 partners of the first one.
+    A cluster of m members weighs as its m - 1 partners of the first one. Where theta
+    is fitted pair by pair, each of them counts m / 2 times.
     """
     partners = outcomes.sizes - 1.0
     constant = _of_mean(partners, is_joint)
+    if outcomes.truncated_by_member and outcomes.entry is not None:
+        constant = constant * (outcomes.sizes / 2) ** 2
+        partners = partners * outcomes.sizes / 2
     if (design := outcomes.cluster_covariates) is None:
         return constant, []
     root = np.sqrt(partners * outcomes.weight_or_ones)
@@ -131,18 +146,25 @@ def _of_margin(
     covariates: tuple[str, ...],
     outcomes: Outcomes,
     is_joint: bool,
+    factor: Array | None,
 ) -> Iterator[tuple[Array, Array]]:
-    """Masks of the parameters of a stratum's baseline or of a covariate, and v."""
+    """Masks of the parameters of a stratum's baseline or of a covariate, and v.
+
+    `factor` holds the records' own weights, if they have any.
+    """
     n_clusters = outcomes.n_clusters
     if data.stratum is not None and not coefficients.all():
         for code in np.unique(data.stratum).tolist():
             end = f"[{outcomes.stratum_names[code]}]"
             mask = np.array([name.endswith(end) for name in names]) & ~coefficients
-            within = cluster[data.stratum == code]
-            yield mask, _of_mean(np.bincount(within, None, n_clusters), is_joint)
+            within = data.stratum == code
+            sums = cluster[within], take(factor, within), n_clusters
+            yield mask, _of_weighted_mean(*sums, is_joint)
     if data.covariates is None or not coefficients.any():
         return
     design, inverse = least_squares(data)
+    if factor is not None:
+        design = design * factor
     correlation = 0.0 if is_joint else _CORRELATION
     column_of = np.cumsum(coefficients) - 1
     for columns in _read_together(covariates):
@@ -186,16 +208,16 @@ def effective_clusters(result: Result) -> EffectiveClusters:
             first + np.arange(len(parameters.names)),
             first + len(parameters.names),
         )
-        mean = count.shares(
-            _of_mean(np.bincount(cluster, None, len(constant)), is_joint)
-        )
+        factor = take(outcomes.record_weight, where)
+        mean = count.shares(_of_weighted_mean(cluster, factor, len(constant), is_joint))
         record(at, mean, few := count.is_scarce_mean(mean))
         if few:
             of_curves = min(of_curves, count.number(mean))
             count.note(mean)
         covariates = margins.covariate_names[j] if margins.covariate_names else ()
         labels = parameters.names, parameters.is_coefficient, covariates
-        for mask, variances in _of_margin(data, cluster, *labels, outcomes, is_joint):
+        by_mask = _of_margin(data, cluster, *labels, outcomes, is_joint, factor)
+        for mask, variances in by_mask:
             shares = count.shares(variances)
             record(at[mask], shares, few or count.is_scarce_coefficient(shares))
     if scarce.any():  # no method gives these a standard error

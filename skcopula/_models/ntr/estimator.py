@@ -203,6 +203,7 @@ class NTRLevyCopula(
 
     def _fit_records(self, schema: Schema, outcomes: Outcomes) -> NTRLevyCopula:
         """A copy that is fitted to a long table, for `ClusteredSurvivalModel`."""
+        check_readable(outcomes)
         groups, fitted = as_groups(schema, outcomes), clone(self)
         fitted._fit_outcomes(groups)
         fitted.n_features_in_ = 2 * len(groups.names)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...._combinations import Choice, require_sound
+from ...._combinations import Choice, chosen, require_sound
 from ...._data.long_format.schema import Schema
 from ...._data.outcomes import Outcomes
 from ...._utils import Array
@@ -45,8 +45,14 @@ def without_rows(outcomes: Outcomes) -> Outcomes:
 
 def check_readable(outcomes: Outcomes) -> None:
     """Refuse what the process has no likelihood for."""
-    if outcomes.upper is not None and (outcomes.upper < np.inf).any():
-        require_sound(Choice.NTR | Choice.INTERVALS)
+    intervals = outcomes.upper is not None and (outcomes.upper < np.inf).any()
+    kinds = {
+        Choice.INTERVALS: intervals,
+        Choice.COVARIATE_PATH: outcomes.path is not None,
+        Choice.OFFSET: outcomes.offset is not None,
+        Choice.RECORD_WEIGHTS: outcomes.record_weight is not None,
+    }
+    require_sound(Choice.NTR | chosen(kinds))
     if outcomes.entry is not None:
         unseen = np.count_nonzero(outcomes.event & (outcomes.entry >= outcomes.time))
         if unseen:
