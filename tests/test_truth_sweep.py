@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 from support import ROOT
 
-from skcopula._combinations import RULES, Choice
+from skcopula._combinations import RULES, Choice, CopulaCan, MarginCan
 
 FOLDER = ROOT / "examples" / "benchmarks"
 with pytest.MonkeyPatch.context() as patch:
@@ -36,6 +36,7 @@ def is_costly(design):
     """Whether its fit takes seconds, which only the benchmark can spare."""
     integrates = design["family"] == "bb1" or Choice.INTERVALS in design.choices()
     is_large = design["sizes"] != "pairs" and integrates
+    is_large |= design["sizes"] == "log-normal" and design["clusters"] != "150"
     return is_large or design["margins"] == "turnbull"
 
 
@@ -75,18 +76,29 @@ def test_a_slice_of_the_sweep_passes():
 
 def test_each_row_of_the_table_refuses_its_requests():
     rng, studies = np.random.default_rng(0), {}
-    # Where no other row applies, only this row's remedy passes.
     for fixed in {}, {"follow-up": "terminal event"}, {"family": "marshall-olkin"}:
         for design in axes.possible_designs(rng, {"fault": "none", **fixed}):
             rules = tuple(design.broken_rules())
             if 0 < len(rules) <= 2 and rules not in studies:
                 studies[rules] = sweep.run_design(design, rng)
+    # The sweep draws no roles for Marshall-Olkin, whose margins must be equal.
+    shocks = design_with(family="marshall-olkin", members="roles")
+    shocks["follow-up"] = "terminal event"
+    studies[tuple(shocks.broken_rules())] = sweep.run_design(shocks, rng)
     assert not failures(studies.values())
     offered = Choice.TERMINAL_EVENT
     for axis, name in axes.ALL_OPTIONS:
         offered |= axes.AXES[axis][name].choices
-    unmet = {rule for rule in RULES if rule.choices in offered}
-    unmet -= {rule for rules in studies for rule in rules}
+    # No axis has a penalised margin, or a shared one under a terminal event.
+    reachable = {
+        rule
+        for rule in RULES
+        if rule.choices in offered
+        and rule.unless is not MarginCan.SHARE_LIKELIHOOD
+        and Choice.TERMINAL_EVENT | Choice.SHARED_MARGINS not in rule.choices
+        and rule.unless is not CopulaCan.FIT_JOINTLY  # nor an unstructured matrix
+    }
+    unmet = reachable - {rule for rules in studies for rule in rules}
     assert [rule.cause for rule in unmet] == []
 
 
