@@ -191,7 +191,7 @@ def report(studies):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two studies")
+    parser.add_argument("--quick", action="store_true", help="two studies of pairs")
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
@@ -199,6 +199,8 @@ def main(argv=None):
     parser.add_argument("--fix", nargs="+", default=[], metavar="AXIS=OPTION")
     options = parser.parse_args(argv)
     fixed = dict(pair.split("=") for pair in options.fix)
+    if options.quick:
+        fixed.setdefault("sizes", "pairs")
     if options.only is not None:
         study = run_study(options.seed, options.only, fixed)
         print(study, study.answers, f"{study.seconds:.1f} s", sep="\n")
