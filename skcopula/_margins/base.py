@@ -44,7 +44,7 @@ class Margin(ABC):
     """A fitted margin: from times and covariates to cumulative hazards.
 
     Its abstract methods read `data.time`, which is positive and finite, with the
-    covariates and strata beside it. The others build on them.
+    covariates, strata, offsets and paths beside it. The others build on them.
     """
 
     has_density = True  # whether it has a hazard function; a step function H has none
@@ -152,11 +152,14 @@ class Margin(ABC):
     def inverse_anywhere(self, cumulative: Array, data: MarginData) -> Array:
         """`inverse` at values that may be 0 or inf; NaN where a covariate is."""
         inside = (cumulative > 0) & (cumulative < np.inf)
-        if data.covariates is None and inside.size and inside.all():
+        given = [
+            values for values in (data.covariates, data.offset) if values is not None
+        ]
+        if not given and inside.size and inside.all():
             return self.inverse(cumulative, data)
         times = np.where(cumulative == np.inf, np.inf, 0.0)
-        if data.covariates is not None:
-            unknown = ~np.isfinite(data.covariates).all(axis=0)
+        for values in given:
+            unknown = ~np.isfinite(np.atleast_2d(values)).all(axis=0)
             times[unknown] = np.nan
             inside &= ~unknown
         times[inside] = self.inverse(cumulative[inside], data.take(inside))
@@ -217,6 +220,16 @@ class ParametricMargin(Margin):
     """A margin that is smooth in working parameters b, of about unit scale."""
 
     params: Array
+
+    @property
+    def proportional(self) -> bool:
+        """Whether covariates multiply the hazard by a constant."""
+        return False
+
+    @property
+    def abilities(self) -> MarginCan:
+        paths = MarginCan.TAKE_PATHS if self.proportional else MarginCan.NOTHING
+        return super().abilities | paths
 
     @abstractmethod
     def with_params(self, params: Array) -> ParametricMargin | None:

@@ -74,20 +74,26 @@ def _fit(
     spec: Any, data: MarginData, names: Names, strata: Names, owner: str
 ) -> Margin:
     """Fit one margin. `names` are the covariates', and messages call it `owner`'s."""
-    check_identifiable(data, names, owner)
-    check_within_strata(data, names, owner)
+    if data.path is not None and data.upper is not None:
+        raise ValueError(
+            "Covariates that change with time need exact or right-censored times, and "
+            "these data have intervals. Use the covariates' first values."
+        )
+    episodes = data.episodes()[0]
+    check_identifiable(episodes, names, owner)
+    check_within_strata(episodes, names, owner)
     refuse_unsuitable(spec)
     regression = data.covariates is not None
     name, fitter = (spec, None) if isinstance(spec, str) else (None, spec)
     kind = ParametricRegressionFitter if regression else ParametricUnivariateFitter
     if is_named(spec) or isinstance(spec, kind | ParametricMargin):
         if data.stratum is not None:
-            require_events(data, strata, owner)
+            require_events(episodes, strata, owner)
         if isinstance(spec, ParametricMargin):
-            return refit(spec, data, owner)
+            return refit(spec, episodes, owner)
         if name is not None:
-            return fit_named(name, data, strata, owner)
-        return fit_user_fitter(fitter, data, names, strata, owner)
+            return fit_named(name, episodes, strata, owner)
+        return fit_user_fitter(fitter, episodes, names, strata, owner)
     if name in ("kaplan-meier", "turnbull") and not names:
         return fit_curve(None, data, strata)
     if isinstance(fitter, UnivariateFitter) and not regression:

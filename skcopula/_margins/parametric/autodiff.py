@@ -84,6 +84,14 @@ class Jet(NamedTuple):
             lambda weight: self.hessian(-weight),
         )
 
+    def times(self, factor: Array) -> Jet:
+        """Multiply by what no parameter moves."""
+        return Jet(
+            self.value * factor,
+            lambda weight: self.gradients(weight * factor),
+            lambda weight: self.hessian(weight * factor),
+        )
+
     def shift(self, constant: Array | float) -> Jet:
         """Add what no parameter moves."""
         return self._replace(value=self.value + constant)

@@ -59,6 +59,10 @@ class GompertzMargin(ProportionalHazardsMargin):
     deviation of the times. With b < 0, H is bounded.
     """
 
+    @property
+    def level(self) -> Array:
+        return np.arange(len(self.params)) == 0
+
     @classmethod
     def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
         data = at_midpoints(data)._replace(covariates=None)
@@ -106,12 +110,12 @@ class GompertzMargin(ProportionalHazardsMargin):
         middle, unit = self.knots
         return self.params[0] - self.params[1] * middle / unit + log_risk
 
-    def total_hazard(self, data: MarginData) -> Array:
+    def fixed_total_hazard(self, data: MarginData) -> Array:
         if self.params[1] >= 0:
-            return super().total_hazard(data)
+            return super().fixed_total_hazard(data)
         return np.exp(self._log_first_hazard(self.log_risk(data))) / -self.params[1]
 
-    def increments(self, data: MarginData, at_lower: Array) -> Array:
+    def fixed_increments(self, data: MarginData, at_lower: Array) -> Array:
         assert data.upper is not None
         length = data.upper - data.time
         log_mean = _log_mean_growth(self.params[1] * length / self.knots[1])[0]
@@ -180,6 +184,10 @@ class WeibullCureMargin(ProportionalHazardsMargin):
     standardised log time. The `knots` are that log's mean and standard deviation.
     """
 
+    @property
+    def level(self) -> Array:
+        return np.zeros(len(self.params), dtype=bool)
+
     @classmethod
     def first_guess(cls, data: MarginData, df: int) -> tuple[Array, Array]:
         data = at_midpoints(data)
@@ -231,15 +239,15 @@ class WeibullCureMargin(ProportionalHazardsMargin):
 
         return formula
 
-    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+    def fixed_likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
         mix = _CureMixture.of(self.params, self._uncured(data))
         log_shape = np.log(self.params[2] / self.knots[1]) - np.log(data.time)
         return mix.cumulative(self.params[0]), mix.log_hazard + log_shape
 
-    def total_hazard(self, data: MarginData) -> Array:
+    def fixed_total_hazard(self, data: MarginData) -> Array:
         return np.full(len(data.time), -log_expit(self.params[0]))
 
-    def increments(self, data: MarginData, at_lower: Array) -> Array:
+    def fixed_increments(self, data: MarginData, at_lower: Array) -> Array:
         assert data.upper is not None
         design = self._uncured(data.at(data.upper))
         at_upper = _CureMixture.of(self.params, design).hazard

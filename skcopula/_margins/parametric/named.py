@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ..._data.outcomes import MarginData
 from ..._utils import warn
@@ -15,7 +16,7 @@ from .distributions import DISTRIBUTIONS
 from .fitting import maximize_locally
 from .gompertz_cure import GompertzMargin, WeibullCureMargin
 from .proportional_hazards import ProportionalHazardsMargin
-from .smooth import at_midpoints
+from .smooth import SmoothMargin, at_midpoints
 from .spline_piecewise import PiecewiseExponentialMargin, RoystonParmarMargin
 from .stratified import StratifiedMargin, by_stratum
 from .weibull_aft import AFTMargin
@@ -49,22 +50,34 @@ def _parse(spec: str) -> tuple[str, int | None]:
     )
 
 
+def _allowing_for_offset(guess: SmoothMargin, data: MarginData) -> ParametricMargin:
+    """Take the mean factor of an offset, which may be far from 1, out of a guess."""
+    if data.offset is None:
+        return guess
+    shares = data.frequencies / data.frequencies.sum()
+    log_factor = logsumexp(data.offset, b=shares)
+    return guess.with_params(guess.params - log_factor * guess.level) or guess
+
+
 def _start(name: str, df: int, data: MarginData, labels: Names) -> Any:
     """A first guess. All strata standardise the covariates alike."""
     pooled: AFTMargin | ProportionalHazardsMargin
+    given, data = data, data._replace(offset=None)
     if name in DISTRIBUTIONS:
         pooled = AFTMargin.start(name, at_midpoints(data))
     else:
         pooled = _BASELINES[name].start(data, df)
     if data.stratum is None:
-        return pooled
+        return _allowing_for_offset(pooled, given)
     parts: dict[int, ParametricMargin] = {}
-    for code, _, part in by_stratum(data):
+    for code, where, part in by_stratum(data):
+        guess: AFTMargin | ProportionalHazardsMargin
         if isinstance(pooled, AFTMargin):
-            parts[code] = pooled.for_stratum(at_midpoints(part))
+            guess = pooled.for_stratum(at_midpoints(part))
         else:
             guess = pooled.start(part, df)
-            parts[code] = replace(guess, center=pooled.center, scale=pooled.scale)
+            guess = replace(guess, center=pooled.center, scale=pooled.scale)
+        parts[code] = _allowing_for_offset(guess, given.take(where))
     return StratifiedMargin.join(parts, labels)
 
 

@@ -64,6 +64,10 @@ class ProportionalHazardsMargin(SmoothMargin):
     def effects(self) -> Array:
         return np.arange(len(self.params)) >= self.n_baseline
 
+    @property
+    def level(self) -> Array:
+        return ~self.effects
+
     def with_params(self, params: Array) -> ProportionalHazardsMargin | None:
         return replace(self, params=params)
 
@@ -86,7 +90,7 @@ class ProportionalHazardsMargin(SmoothMargin):
         """Each record's log hazard ratio to the mean covariates."""
         return self.params @ self.design(data, ())
 
-    def inverse(self, cumulative: Array, data: MarginData) -> Array:
+    def fixed_inverse(self, cumulative: Array, data: MarginData) -> Array:
         times = self.baseline_inverse(cumulative, self.log_risk(data))
         return np.maximum(times, np.finfo(float).tiny)
 

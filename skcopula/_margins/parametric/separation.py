@@ -111,6 +111,10 @@ class SeparatedMargin(ParametricMargin):
     def converged(self) -> bool:  # type: ignore[override]
         return self.inner.converged
 
+    @property
+    def proportional(self) -> bool:
+        return self.inner.proportional
+
     def _inner_params(self, params: Array) -> Array:
         return self.inner.params + self.basis @ (params - self.params)
 

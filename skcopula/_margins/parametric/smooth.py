@@ -12,7 +12,7 @@ import numpy as np
 from ..._data.outcomes import MarginData
 from ..._numerics.optimize import Objective
 from ..._utils import Array, chunks
-from ..base import ParametricMargin
+from .along_paths import PathMargin
 from .autodiff import Formula, Jet
 
 # An interval this narrow, beside its end and the standard deviation of the times, is
@@ -20,7 +20,7 @@ from .autodiff import Formula, Jet
 _NARROW = 1e-4
 
 
-class SmoothMargin(ParametricMargin):
+class SmoothMargin(PathMargin):
     """A margin that gives H and its log hazard as formulas, and gains the rest."""
 
     @abstractmethod
@@ -31,14 +31,26 @@ class SmoothMargin(ParametricMargin):
     def log_hazard_formula(self, data: MarginData) -> Formula:
         """The log hazard at the data's times."""
 
-    def cumulative_hazard(self, data: MarginData) -> Array:
+    @property
+    @abstractmethod
+    def level(self) -> Array:
+        """The working parameters that, raised by c, multiply the hazard by exp(c).
+
+        There are none unless the hazards are proportional.
+        """
+
+    @property
+    def proportional(self) -> bool:
+        return bool(self.level.any())
+
+    def fixed_cumulative_hazard(self, data: MarginData) -> Array:
         return self.cumulative_formula(data)(self.params).value
 
-    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+    def fixed_likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
         log_hazard = self.log_hazard_formula(data)(self.params).value
-        return self.cumulative_hazard(data), log_hazard
+        return self.fixed_cumulative_hazard(data), log_hazard
 
-    def pull_back(
+    def fixed_pull_back(
         self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
         total = self.cumulative_formula(data)(self.params).gradients(d_cumulative)
@@ -48,7 +60,7 @@ class SmoothMargin(ParametricMargin):
         return total
 
     def objective(self, data: MarginData) -> Objective:
-        data = _without_narrow_intervals(data)
+        data = _without_narrow_intervals(data.episodes()[0])
         terms = [
             term
             for chunk in chunks(len(data.time))
@@ -72,25 +84,33 @@ class SmoothMargin(ParametricMargin):
 
         return objective
 
+    def _offset_formula(self, data: MarginData) -> Formula:
+        """H with any offset. In the log hazard, an offset is a constant."""
+        formula = self.cumulative_formula(data)
+        if data.offset is None:
+            return formula
+        factor = np.exp(data.offset)
+        return lambda params: formula(params).times(factor)
+
     def _terms(self, data: MarginData) -> list[tuple[Formula, Array]]:
         """The formulas and weights whose products add up to the log-likelihood."""
         events = data.take(data.event)
         started = data if data.upper is None else data.take(data.time > 0)
         terms = [
             (self.log_hazard_formula(events), events.frequencies),
-            (self.cumulative_formula(started), -started.frequencies),
+            (self._offset_formula(started), -started.frequencies),
         ]
         if data.entry is not None:
             truncated = data.at(data.entry).take(data.entry > 0)
-            terms.append((self.cumulative_formula(truncated), truncated.frequencies))
+            terms.append((self._offset_formula(truncated), truncated.frequencies))
         if data.upper is None:
             return terms
         ended, at_upper = data.upper < np.inf, data.at(data.upper)
         two_sided = ended & (data.time > 0)
         left_censored = at_upper.take(ended & ~two_sided)
         closed = at_upper.take(two_sided)
-        from_zero, upper = map(self.cumulative_formula, (left_censored, closed))
-        lower = self.cumulative_formula(data.take(two_sided))
+        from_zero, upper = map(self._offset_formula, (left_censored, closed))
+        lower = self._offset_formula(data.take(two_sided))
 
         def between(params: Array) -> Jet:
             return upper(params).plus(lower(params).negative()).log_failure()

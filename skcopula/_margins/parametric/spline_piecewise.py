@@ -179,7 +179,7 @@ class PiecewiseExponentialMargin(ProportionalHazardsMargin):
         log_rate = self.linear(data, piece == np.arange(self.n_baseline)[:, None])
         return lambda params: log_rate(params).shift(-np.log(self.knots[-1]))
 
-    def increments(self, data: MarginData, at_lower: Array) -> Array:
+    def fixed_increments(self, data: MarginData, at_lower: Array) -> Array:
         assert data.upper is not None
         rates = np.exp(self.params[: self.n_baseline])
         spent = self._time_in_pieces(data.time, data.upper)

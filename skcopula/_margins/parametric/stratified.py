@@ -16,6 +16,7 @@ from ..._parameters import Parameters
 from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import ParametricMargin, positions_by_stratum
+from .along_paths import PathMargin
 
 
 def by_stratum(data: MarginData) -> Iterator[tuple[int, Array, MarginData]]:
@@ -48,7 +49,7 @@ def check_within_strata(data: MarginData, names: tuple[str, ...], owner: str) ->
 
 @stored("StratifiedMargin")
 @dataclass(frozen=True, eq=False)
-class StratifiedMargin(ParametricMargin):
+class StratifiedMargin(PathMargin):
     """`params` holds each stratum's parameters in turn, and then the effects."""
 
     parts: dict[int, ParametricMargin]  # by position in `labels`
@@ -81,6 +82,10 @@ class StratifiedMargin(ParametricMargin):
     @property
     def penalized(self) -> bool:
         return any(part.penalized for part in self.parts.values())
+
+    @property
+    def proportional(self) -> bool:
+        return all(part.proportional for part in self.parts.values())
 
     def local_params(self, code: int, params: Array) -> tuple[Array, Array]:
         """A part's working parameters, and their Jacobian in those at its places."""
@@ -121,35 +126,37 @@ class StratifiedMargin(ParametricMargin):
             result[..., where] = getattr(self.parts[code], method)(rows)
         return result
 
-    def cumulative_hazard(self, data: MarginData) -> Array:
+    def fixed_cumulative_hazard(self, data: MarginData) -> Array:
         return self._ask("cumulative_hazard", data)
 
-    def total_hazard(self, data: MarginData) -> Array:
+    def fixed_total_hazard(self, data: MarginData) -> Array:
         return self._ask("total_hazard", data)
 
-    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+    def fixed_likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
         cumulative, log_hazard = self._ask("likelihood_terms", data, (2,))
         return cumulative, log_hazard
 
-    def increments(self, data: MarginData, at_lower: Array) -> Array:
+    def fixed_increments(self, data: MarginData, at_lower: Array) -> Array:
         result = np.empty(len(at_lower))
         for code, where, rows in self._split(data):
             result[where] = self.parts[code].increments(rows, at_lower[where])
         return result
 
-    def inverse(self, cumulative: Array, data: MarginData) -> Array:
+    def fixed_inverse(self, cumulative: Array, data: MarginData) -> Array:
         result = np.empty(len(cumulative))
         for code, where, rows in self._split(data):
             result[where] = self.parts[code].inverse(cumulative[where], rows)
         return result
 
-    def pull_back(
+    def fixed_pull_back(
         self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
         gradient = np.broadcast_arrays(d_cumulative, d_log_hazard, data.time)[:2]
         return self.scores(data.at(data.time), HazardGradient(*gradient))
 
     def scores(self, data: MarginData, gradient: HazardGradient) -> Array:
+        if data.path is not None:  # a record may pass through several strata
+            return super().scores(data, gradient)
         result = np.zeros((len(self.params), len(data.time)))
         for code, where, rows in self._split(data):
             scores = self.parts[code].scores(rows, gradient.take(where))
@@ -164,7 +171,7 @@ class StratifiedMargin(ParametricMargin):
         """
         objectives = {
             code: self.parts[code].objective(rows)
-            for code, _, rows in self._split(data)
+            for code, _, rows in self._split(data.episodes()[0])
         }
 
         def objective(params: Array) -> tuple[float, Array, Array | None]:

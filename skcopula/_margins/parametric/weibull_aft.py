@@ -50,6 +50,12 @@ _PARAMETERS = {
 }
 
 
+def _is_plain(data: MarginData) -> bool:
+    """Whether the records are right-censored from 0, without paths or offsets."""
+    parts = data.upper, data.entry, data.offset, data.path
+    return all(part is None for part in parts)
+
+
 class _Rows(NamedTuple):
     """Some exact and right-censored times, ready for Newton's method."""
 
@@ -131,17 +137,17 @@ class AFTMargin(SmoothMargin):
             intercept = intercept + unscaled[1:] @ (covariates - self.center[1:, None])
         return intercept, unscaled[0]
 
-    def cumulative_hazard(self, data: MarginData) -> Array:
-        return self.likelihood_terms(data)[0]
+    def fixed_cumulative_hazard(self, data: MarginData) -> Array:
+        return self.fixed_likelihood_terms(data)[0]
 
-    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+    def fixed_likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
         log_time = np.log(data.time)
         intercept, shape = self._linear_terms(data.covariates)
         z = shape * (log_time - self.center[0]) + intercept
         cumulative, log_g = self._G.value(z)
         return cumulative, log_g - log_time + np.log(shape)
 
-    def inverse(self, cumulative: Array, data: MarginData) -> Array:
+    def fixed_inverse(self, cumulative: Array, data: MarginData) -> Array:
         intercept, shape = self._linear_terms(data.covariates)
         z = self._G.inverse(cumulative)
         return np.exp(np.clip((z - intercept) / shape + self.center[0], -700, 700))
@@ -150,7 +156,7 @@ class AFTMargin(SmoothMargin):
         valid = self._coefficients(params)[1] > 0
         return replace(self, params=params) if valid else None
 
-    def pull_back(
+    def fixed_pull_back(
         self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
         G, coefficients = self._G, self._coefficients(self.params)
@@ -166,8 +172,12 @@ class AFTMargin(SmoothMargin):
         return np.arange(len(self.params)) >= 1 + self._has_shape
 
     @property
+    def level(self) -> Array:
+        return (np.arange(len(self.params)) == 0) & self.proportional
+
+    @property
     def effect_factor(self) -> int | None:
-        return None if self._proportional else 1
+        return None if self.proportional else 1
 
     def _z_formula(self, data: MarginData) -> Formula:
         design = self._design(data)
@@ -200,7 +210,7 @@ class AFTMargin(SmoothMargin):
         return formula
 
     def objective(self, data: MarginData) -> Objective:
-        if data.upper is not None or data.entry is not None:
+        if not _is_plain(data):
             return super().objective(data)
         # The commonest data take a path that is written out, and twice as fast.
         parts = in_threads(partial(self._prepare, data), chunks(len(data.time)))
@@ -212,7 +222,7 @@ class AFTMargin(SmoothMargin):
             shape = float(coefficients[1])
             if shape <= 0:
                 return -np.inf, params, None
-            if self._proportional:
+            if self.proportional:
                 # H is its own derivative, so one product holds everything.
                 moments = in_threads(lambda rows: rows.moments(coefficients), parts)
                 information: Any = sum(moments)
@@ -238,8 +248,7 @@ class AFTMargin(SmoothMargin):
     def influence(
         self, data: MarginData, sensitivities: Sequence[HazardGradient]
     ) -> tuple[Array, Array]:
-        plain = data.upper is None and data.entry is None
-        if not (plain and self._proportional and self.converged):
+        if not (_is_plain(data) and self.proportional and self.converged):
             return super().influence(data, sensitivities)
         # As in `ParametricMargin`, for G = exp: one H serves I, the U_i and dQ/db.
         coefficients = self._coefficients(self.params)
@@ -277,12 +286,12 @@ class AFTMargin(SmoothMargin):
         return np.concatenate([[location, log_shape], -unscaled[1:] / shape])
 
     @property
-    def _proportional(self) -> bool:
+    def proportional(self) -> bool:
         return self.distribution in ("weibull", "exponential")
 
     def _reported(self, params: Array) -> Array:
         values = self.as_accelerated(params)
-        if self._proportional:
+        if self.proportional:
             values[2:] = self._coefficients(params)[2:] / self.scale[1:]
         return self._free(values)
 
@@ -293,7 +302,7 @@ class AFTMargin(SmoothMargin):
 
     def parameters(self, names: tuple[str, ...]) -> Parameters:
         links = _PARAMETERS[self.distribution]
-        effect = HAZARD_RATIO if self._proportional else TIME_RATIO
+        effect = HAZARD_RATIO if self.proportional else TIME_RATIO
         values, jacobian = self._reported_with_jacobian
         all_links = [*links.values(), *[effect] * len(names)]
         return Parameters([*links, *names], all_links, values.copy(), jacobian.copy())
