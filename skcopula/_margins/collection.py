@@ -19,6 +19,7 @@ from .._storage.registry import stored
 from .._threads import in_threads
 from .._utils import Array, Index, chunks
 from .base import Margin, ParametricMargin
+from .early_risk_sets import ThinStretch
 from .lifelines_adapter.dispatch import to_lifelines
 from .lifelines_adapter.patches import for_users
 from .lifelines_adapter.provenance import Provenance
@@ -46,6 +47,8 @@ class Margins:
     covariate_names: tuple[tuple[str, ...], ...] = ()
     # What `fit_margins` was given, for fitting other samples in the same way.
     spec: Any = None
+    # For each margin, where delayed entry left it next to nobody at risk.
+    thin_stretches: tuple[tuple[ThinStretch, ...], ...] = ()
 
     @property
     def n_members(self) -> int:

@@ -1,17 +1,19 @@
-"""Say when a margin is asked about times far past its follow-up."""
+"""Say when a margin is asked about times before or far past its follow-up."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
 
-from .._data.outcomes import Outcomes
+from .._data.outcomes import MarginData, Outcomes
 from .._utils import Array, warn
 from ..exceptions import ExtrapolationWarning
 from .collection import Margins
+from .early_risk_sets import ThinStretch
 
 # A time is far if it is this many times the last one.
 _FAR = 1.25
@@ -53,3 +55,69 @@ def warn_if_far(
                 ExtrapolationWarning,
             )
             return
+
+
+def warn_if_early(
+    margins: Margins, outcomes: Outcomes, since: Array | float, until: Array | float
+) -> None:
+    """Warn if a record's survival over (since, until] crosses a `ThinStretch`."""
+    if _expected.get() or not any(margins.thin_stretches):
+        return
+    since, until, _ = np.broadcast_arrays(since, until, outcomes.time)
+    served = margins.serving(outcomes, since < until)
+    for j, (_, where, data) in enumerate(served):
+        spans = data.at(until[where])._replace(entry=since[where]).episodes()[0]
+        if crossed := _crossed(margins.thin_stretches[j], spans):
+            whose = "" if margins.shared else f" for member {margins.names[j]!r}"
+            if outcomes.stratum_names:
+                whose += f" in stratum {outcomes.stratum_names[crossed[0].stratum]!r}"
+            warn(_too_early(crossed, whose), ExtrapolationWarning)
+            return
+
+
+def _crossed(
+    stretches: tuple[ThinStretch, ...], spans: MarginData
+) -> list[ThinStretch]:
+    """The stretches that some span (entry, time] crosses, in the first such stratum."""
+    assert spans.entry is not None
+    crossed: list[ThinStretch] = []
+    for stretch in stretches:
+        if crossed and stretch.stratum != crossed[0].stratum:
+            break
+        crosses = spans.entry < stretch.end - stretch.negligible
+        crosses &= spans.time > stretch.start
+        if spans.stratum is not None:
+            crosses &= spans.stratum == stretch.stratum
+        if crosses.any():
+            crossed.append(stretch)
+    return crossed
+
+
+def _describe(stretch: ThinStretch) -> str:
+    start, end = f"{stretch.start:.6g}", f"{stretch.end:.6g}"
+    if stretch.is_failure:
+        fall = "to 0" if stretch.at_risk == 1 else "steeply"
+        return (
+            f"the risk set holds only {stretch.at_risk} at the failure at {end}, where "
+            f"the curve falls {fall}"
+        )
+    if stretch.at_risk:
+        return f"the risk set holds at most {stretch.at_risk} from {start} to {end}"
+    if stretch.start:
+        return f"nobody is at risk from {start} to {end}"
+    return f"nobody is at risk before the first entry, at {end}"
+
+
+def _too_early(crossed: list[ThinStretch], whose: str) -> str:
+    failures = [stretch for stretch in crossed if stretch.is_failure]
+    named = [stretch for stretch in crossed if not stretch.is_failure][:2]
+    named += sorted(failures, key=lambda stretch: stretch.at_risk)[:1]
+    # Rounded up, so that the age in the message is itself late enough.
+    last = repr(max(stretch.end for stretch in crossed))
+    age = float(Context(6, ROUND_CEILING).create_decimal(last))
+    return (
+        f"This prediction rests on times of which the data say little or nothing{whose}"
+        f": {'; '.join(map(_describe, named))}. Ask for survival from a given age, "
+        f"{age:.6g} or later: call predict_conditional_survival with the record "
+        "censored at that age."
+    )

@@ -21,6 +21,7 @@ from .._utils import warn
 from ..exceptions import BoundaryWarning
 from .base import Margin, Names, ParametricMargin
 from .collection import Margins
+from .early_risk_sets import thin_stretches
 from .lifelines_adapter.cox import fit_cox
 from .lifelines_adapter.nonparametric import fit_curve, wrap_curve
 from .lifelines_adapter.patches import unpatched
@@ -51,7 +52,7 @@ def fit_margins(spec: Any, outcomes: Outcomes, *, shared: bool = False) -> Margi
     covariate_names = outcomes.covariate_names
     if shared and covariate_names:
         covariate_names = (shared_names(covariate_names),)
-    margins = []
+    margins, thin = [], []
     for j, (_, data) in enumerate(outcomes.by_margin(shared, outcomes.informative)):
         owner = "the members" if shared else f"member {names[j]!r}"
         if not data.failed.any():
@@ -67,7 +68,8 @@ def fit_margins(spec: Any, outcomes: Outcomes, *, shared: bool = False) -> Margi
         terms = covariate_names[j] if covariate_names else ()
         margins.append(_fit(spec[j], data, terms, outcomes.stratum_names, owner))
         _warn_of_no_maximum(margins[-1], terms, owner, data.covariates is not None)
-    return Margins(tuple(margins), names, shared, covariate_names, given)
+        thin.append(thin_stretches(margins[-1], data))
+    return Margins(tuple(margins), names, shared, covariate_names, given, tuple(thin))
 
 
 def _fit(

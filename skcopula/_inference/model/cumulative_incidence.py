@@ -50,10 +50,20 @@ def _at(design: Outcomes, times: Array, members: list[int]) -> Outcomes:
     return replace(repeated, time=time)
 
 
+def _changes(design: Outcomes) -> Array:
+    """The (n, c) times at which a hazard jumps with its covariates, padded with 0."""
+    if (path := design.path) is None:
+        return np.empty((design.n_clusters, 0))
+    starts, cluster = path.starts[design.offsets], design.cluster[path.record]
+    times = np.zeros((design.n_clusters, np.diff(starts).max(initial=0)))
+    times[cluster, np.arange(len(cluster)) - starts[cluster]] = path.until
+    return times
+
+
 def _panel_ends(risks: CompetingRisks, design: Outcomes, times: Array) -> Array:
     """The (n, k) ends of each cluster's panels, not yet sorted; `times` come first."""
     size, margins = design.n_clusters, risks.margins
-    ends = [np.broadcast_to(times, (size, len(times)))]
+    ends = [np.broadcast_to(times, (size, len(times))), _changes(design)]
     for member in risks.members:
         if isinstance(margin := margins[member], NonparametricMargin):
             ends.append(np.broadcast_to(margin.knots, (size, len(margin.knots))))
@@ -101,6 +111,9 @@ def incidence(risks: CompetingRisks, design: Outcomes, times: Array) -> Array:
         return result
     steps = sum(len(getattr(margins[member], "knots", ())) for member in members)
     cost = len(_NODES) * len(_PANEL_HAZARDS) * len(members) + len(times) + steps
+    if design.path is not None:  # each change adds a panel, and is read at every node
+        most = int(np.diff(design.path.starts[design.offsets]).max(initial=0))
+        cost = (cost + len(_NODES) * most) * (1 + most)
     for part in chunks(design.n_clusters, 16 * cost):
         clusters = design.take(part)
         ends = _panel_ends(risks, clusters, times)

@@ -21,7 +21,12 @@ from ..._margins.perturbation import shifted
 from ..._storage.registry import stored
 from ..._utils import Array, chunks, take
 from .cumulative_incidence import CompetingRisks, incidence
-from .likelihood import copula_log_likelihood, event_log_hazards, parts
+from .likelihood import (
+    copula_log_likelihood,
+    event_log_hazards,
+    parts,
+    weighted_independence_log_likelihood,
+)
 from .parameter_layout import ParameterLayout
 from .pseudo_likelihood import close_ties, lift_events, open_ties
 
@@ -110,6 +115,8 @@ class JointModel:
     ) -> Array:
         """The full log-likelihood of each cluster."""
         hazards = self.hazards(outcomes, staged)
+        if outcomes.record_weight is not None:
+            return weighted_independence_log_likelihood(outcomes, hazards)
         log_hazard = event_log_hazards(hazards)
         impossible = np.isinf(hazards.cumulative) | np.isneginf(log_hazard)
         if impossible.any():
@@ -181,7 +188,8 @@ class JointModel:
         result = np.empty((len(times), int(asked.sum())))
         for margin, where, data in self.known_margins.serving(outcomes, asked):
             size = len(data.time)
-            for chunk in chunks(len(times), max(size, 1)):
+            n_changes = 0 if data.path is None else len(data.path.until)
+            for chunk in chunks(len(times), max(size + n_changes, 1)):
                 some = times[chunk]
                 grid = data.take(np.tile(np.arange(size), len(some)))
                 values = margin.cumulative_hazard_anywhere(grid.at(some.repeat(size)))

@@ -112,3 +112,20 @@ def event_log_hazards(hazards: Hazards) -> Array:
     assert hazards.log_hazard is not None
     exact = hazards.event if hazards.tied is None else hazards.event | hazards.tied
     return np.where(exact, hazards.log_hazard, 0.0)
+
+
+def weighted_independence_log_likelihood(outcomes: Outcomes, hazards: Hazards) -> Array:
+    """Each cluster's sum of w_r l_r, for the l_r of `_margins/base.py`.
+
+    Only independent records can have weights w_r of their own.
+    """
+    assert outcomes.record_weight is not None
+    terms = event_log_hazards(hazards) - hazards.cumulative
+    possible = terms > -np.inf
+    if hazards.increment is not None:
+        with np.errstate(divide="ignore"):  # an interval without probability
+            terms += np.log(-np.expm1(-hazards.increment))
+    if hazards.entry is not None:
+        terms[possible] += hazards.entry[possible]
+    terms[outcomes.record_weight == 0] = 0.0
+    return outcomes.sum_by_cluster(outcomes.record_weight * terms)

@@ -39,7 +39,7 @@ from ..._inference.uncertainty.prediction_intervals import (
 from ..._inference.uncertainty.replicates import quietly
 from ..._inference.uncertainty.select import choose_variance_method, find_uncertainty
 from ..._inference.uncertainty.variance import VarianceEstimate
-from ..._margins.extrapolation import warn_if_far
+from ..._margins.extrapolation import warn_if_early, warn_if_far
 from ..._utils import Array, as_generator, check_level, warn
 from ...exceptions import MisfitWarning, NotAvailableError, PseudoLikelihoodWarning
 from .base import Cache
@@ -209,12 +209,14 @@ class CopulaPredictor(Predictor):
     def survival(
         self, query: Outcomes, level: float | None = None, errors: str = "auto"
     ) -> Answer:
+        warn_if_early(self.model.known_margins, query, 0.0, query.time)
         question = Question(lambda model: model.survival(query), query)
         return self.probability(question, level, errors)
 
     def marginal_survival(
         self, design: Outcomes, times: Array, level: float | None, errors: str = "auto"
     ) -> Answer:
+        warn_if_early(self.model.known_margins, design, 0.0, times.max(initial=0.0))
         answer = partial(survival_curves, design=design, times=times)
         return self.probability(Question(answer, design, times), level, errors)
 
@@ -228,6 +230,8 @@ class CopulaPredictor(Predictor):
     ) -> Answer:
         check_terminal(outcomes, self.terminal)
         known = with_implied_survival(outcomes, self.terminal, asked | outcomes.present)
+        until = np.where(asked & ~known.event, times.max(initial=0.0), 0.0)
+        warn_if_early(self.model.known_margins, known, known.time, until)
 
         def answer(model: JointModel) -> Array:
             return model.conditional_survival(known, asked, times)
@@ -243,6 +247,9 @@ class CopulaPredictor(Predictor):
         errors: str,
     ) -> Answer:
         warn_if_far(self.model.known_margins, design, design.of_member(member), times)
+        competes = np.isin(cast("Array", design.member), [member, *self.terminal])
+        until = np.where(competes, times.max(initial=0.0), 0.0)
+        warn_if_early(self.model.known_margins, design, 0.0, until)
 
         # The interval is found for 1 - F, on the scale of a survival probability.
         def answer(model: JointModel) -> Array:
@@ -258,6 +265,7 @@ class CopulaPredictor(Predictor):
         # S(t) = 1/2 where H(t) = log 2.
         cumulative_hazard = np.full(len(design.time), np.log(2))
         median = self.model.known_margins.inverse(cumulative_hazard, design)
+        warn_if_early(self.model.known_margins, design, 0.0, median)
         if level is None:
             return median
         level = check_level(level)
