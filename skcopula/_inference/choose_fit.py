@@ -8,6 +8,7 @@ from .._combinations import Choice, require_sound
 from .._data.outcomes import Outcomes
 from .._storage.registry import upgrade_on_loading
 from .fit.dependence_regression import regression_start
+from .fit.member_truncation import MemberTruncationSpecification
 from .fit.specification import FitSpecification
 from .semicompeting.specification import SemiCompetingSpecification
 
@@ -15,7 +16,7 @@ from .semicompeting.specification import SemiCompetingSpecification
 def choose_specification(
     specification: FitSpecification, outcomes: Outcomes, in_pipeline: bool
 ) -> FitSpecification:
-    """Refuse an unsound request. Allow for theta's covariates and terminal events."""
+    """Refuse an unsound request. Allow for theta's covariates and for selection."""
     copula, choices = specification.start.copula, specification.choices(outcomes)
     choices |= specification.kind
     if in_pipeline:
@@ -24,6 +25,8 @@ def choose_specification(
     if outcomes.cluster_covariates is not None:
         start = regression_start(specification.start, outcomes)
         specification = replace(specification, start=start)
+    if Choice.MEMBER_TRUNCATION in choices:
+        return MemberTruncationSpecification(**vars(specification))
     return _for_terminal_events(specification)
 
 

@@ -130,7 +130,10 @@ def second_stage_terms(
     dependence: Dependence, outcomes: Outcomes, hazards: Hazards, free: Array
 ) -> SecondStageTerms:
     """U, dU/dH and A_aa, by central differences in a of the analytic gradients."""
-    positions = np.flatnonzero(free)
+    if not (positions := np.flatnonzero(free)).size:
+        return SecondStageTerms(
+            np.empty((0, outcomes.n_clusters)), [], np.empty((0, 0))
+        )
     params, (low, high) = dependence.params, dependence.bounds(outcomes.max_size).T
     steps = np.minimum(_STEP, np.minimum(params - low, high - params) / 2)[free]
     scores = np.empty((len(positions), outcomes.n_clusters))

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..._copulas.dependence import Dependence
+from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._utils import Array, weighted_sum
 from ..model.joint import JointModel
@@ -30,9 +31,14 @@ LogRatio = Callable[[Dependence, Array], float]
 
 
 def ratio_at_fixed_margins(model: JointModel, outcomes: Outcomes) -> LogRatio:
-    hazards = model.hazards(outcomes)
-    likelihood = DependenceLikelihood(model.dependence, outcomes, hazards)
-    maximum = likelihood.value(model.dependence.params)
+    return ratio_at_fixed_hazards(model.dependence, outcomes, model.hazards(outcomes))
+
+
+def ratio_at_fixed_hazards(
+    estimate: Dependence, outcomes: Outcomes, hazards: Hazards
+) -> LogRatio:
+    likelihood = DependenceLikelihood(estimate, outcomes, hazards)
+    maximum = likelihood.value(estimate.params)
 
     def log_ratio(dependence: Dependence, params: Array) -> float:
         if not dependence.estimated.any():

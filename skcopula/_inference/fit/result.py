@@ -79,7 +79,7 @@ class Result:
     data: Outcomes | None  # None once they are removed
     specification: Any  # the `FitSpecification` that made it, one layer above
     counts: Counts
-    has_full_likelihood: bool  # nonparametric margins give a pseudo-likelihood
+    has_full_likelihood: bool  # not under nonparametric margins, nor if `is_pairwise`
     log_likelihood: float
     n_iter: int
     converged: bool
@@ -87,6 +87,7 @@ class Result:
     without_data: str = field(default="", kw_only=True)
 
     has_influence = True  # if not, nonparametric margins' intervals come from refits
+    is_pairwise = False  # whether `log_likelihood` is a sum over pairs of members
 
     @property
     def outcomes(self) -> Outcomes:

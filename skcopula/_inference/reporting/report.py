@@ -136,6 +136,8 @@ def _facts(result: Result) -> dict[str, str]:
         facts["terminal"] = ", ".join(margins.names[j] for j in model.terminal)
     for name in ("clusters", "records", "events"):
         facts[name] = f"{round(getattr(counts, name), 1):,.10g}"
+    if result.is_pairwise:
+        facts["truncation"] = "by member"
     if counts.sampling:
         facts["weights"] = "sampling"
     facts["method"] = _METHODS.get(result.method, result.method)
@@ -151,6 +153,8 @@ def make_report(
     if result.has_full_likelihood:
         fit = {"log-likelihood": f"{value:.2f}"}
         fit["AIC"] = f"{2 * result.n_parameters - 2 * value:.2f}"
+    elif result.is_pairwise:
+        fit = {"pairwise log-likelihood": f"{value:.2f}"}
     else:
         fit = {"log pseudo-likelihood": f"{value:.2f}"}
     if not result.converged:
