@@ -112,8 +112,8 @@ class MemberTruncationResult(Result):
 
     def profile(self, theta: float) -> float:
         raise ValueError(
-            "truncation='member' fits a pairwise likelihood, which counts a member once "
-            "for each partner, so its profile would overstate the evidence. Use "
+            "truncation='member' fits a pairwise likelihood, which counts a member "
+            "once for each partner, so its profile would overstate the evidence. Use "
             "summary() or skcopula.bootstrap for theta's interval."
         )
 

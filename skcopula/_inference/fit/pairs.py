@@ -92,7 +92,7 @@ def _shuffled(outcomes: Outcomes, records: Array, place: Array) -> Array:
     records = records[np.lexsort([*keys, cluster])]
     time, starts = outcomes.last_observed[records], np.flatnonzero(place == 0)
     ratio = np.add.reduceat(time, starts) / np.maximum.reduceat(time, starts)
-    # The factor is irrational, so that no ratio of whole days lies at a rounding's edge.
+    # With an irrational factor, no ratio of whole days lies at the edge of a rounding.
     seed = _hash((ratio * np.pi * 1e4).astype(np.uint64))
     return records[
         np.lexsort([_hash(seed[cluster] + place.astype(np.uint64)), cluster])
