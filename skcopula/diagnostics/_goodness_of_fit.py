@@ -91,7 +91,8 @@ def cramer_von_mises(
     """S_n, summed over every two members."""
     outcomes.require_right_censored("goodness_of_fit")
     time, total, exchangeable = outcomes.time, 0.0, outcomes.member is None
-    adjusted = outcomes.covariates is not None or outcomes.stratum is not None
+    terms = outcomes.covariates, outcomes.stratum, outcomes.offset
+    adjusted = any(term is not None for term in terms)
     if fitted_margins or adjusted:
         hazards = model.known_margins.hazards(outcomes).cumulative
         time = hazards if adjusted else time

@@ -67,6 +67,11 @@ def _maximum_likelihood(estimator: Any) -> Result:
     result = unwrap(estimator).require_result(_REQUEST)
     copula, margins = result.model.copula, result.model.known_margins
     instead = "Use skcopula.diagnostics.wald_test"
+    if copula.links and result.counts.delayed and result.outcomes.truncated_by_member:
+        raise ValueError(
+            f"{_REQUEST} needs ordinary likelihoods, and under truncation='member' the "
+            f"{copula.name} copula is fitted to pairs. {instead} or independence_test."
+        )
     if result.likelihood_kind != "density":
         raise ValueError(
             f"{_REQUEST} needs ordinary likelihoods, and this fit of the {copula.name} "
@@ -74,7 +79,8 @@ def _maximum_likelihood(estimator: Any) -> Result:
             f"pairwise fits do not give one. {instead} or independence_test, or a "
             "smooth family with margins='spline' and method='mle'."
         )
-    if result.counts.sampling or any(m.penalized for m in margins.margins):
+    weighted = result.counts.sampling or result.outcomes.record_weight is not None
+    if weighted or any(m.penalized for m in margins.margins):
         raise ValueError(
             "With sampling weights or a penalizer the likelihood ratio has no "
             f"chi-square distribution. {instead}."

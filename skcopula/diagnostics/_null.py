@@ -59,6 +59,11 @@ def model_and_data(
                 f"{request} needs one theta for all clusters, and this model's depends "
                 "on covariates. Leave them out, or test each group of clusters apart."
             )
+        if result.outcomes.record_weight is not None:
+            raise ValueError(
+                f"{request} takes no weights that differ within a cluster, as it cannot "
+                "simulate what gave them. Use check_assumptions(), which takes them."
+            )
         result = _with_repeated_clusters(result)
         return model, _shuffle_members(result.outcomes), result
     outcomes = fitted.outcomes(fitted.prepare(X), y)

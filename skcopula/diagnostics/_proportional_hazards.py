@@ -18,6 +18,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.outcomes import Outcomes
+from .._inference.checks.episodes import is_one_follow_up
 from .._inference.checks.schoenfeld import TimeTrendScores, cox_margins
 from .._margins.collection import Margins
 from .._models.unwrap.fitted import unwrap
@@ -40,14 +42,38 @@ def _terms(term_of: dict[str, str], margins: Margins) -> dict[str, list[int]]:
     return terms
 
 
+def _is_robust(errors: str, outcomes: Outcomes) -> bool:
+    """Whether to take the variance from the clusters, and not from the model."""
+    weighted = outcomes.sampling or outcomes.record_weight is not None
+    alone = not weighted and is_one_follow_up(outcomes)
+    recurrent = outcomes.sum_by_cluster(outcomes.event).max() > 1
+    if errors != "hessian":
+        return errors == "sandwich" or not alone or recurrent
+    if not alone:
+        raise ValueError(
+            "errors='hessian' is valid only for clusters of one record, or of one "
+            "subject's start-stop records, without sampling weights or weights by "
+            "record. Use errors='sandwich'."
+        )
+    if recurrent:
+        warn(
+            "errors='hessian' takes a subject's recurrent events to be independent, as "
+            "R's cox.zph does. Use errors='sandwich' to allow for their dependence.",
+            InferenceWarning,
+        )
+    return False
+
+
 def proportional_hazards_test(
     estimator: Any, *, transform: str = "km", errors: str = "auto"
 ) -> pd.DataFrame:
     """Test whether the hazard ratios stay the same over time.
 
     This is the score test of R's ``cox.zph``, with a variance that allows for the
-    clusters. It reads the data, weights and strata of the fit. If the margins are not
-    Cox's, the test is made in the Cox model with the same covariates.
+    clusters. It reads the data, weights, strata and offset of the fit, which may be
+    start-stop records. If the margins are not Cox's, the test is made in the Cox model
+    with the same covariates. For an effect that does change, cut the records with
+    `skcopula.split_records`, and let the covariate interact with the period.
 
     Parameters
     ----------
@@ -61,7 +87,8 @@ def proportional_hazards_test(
         "sandwich" takes the variance from the spread between clusters, and up to 500
         of them by leaving out each in turn. "hessian" takes it from the model, as
         ``cox.zph`` does, which needs independent records and no sampling weights.
-        "auto" takes "hessian" in that case only.
+        The episodes of one lifetime count as one record. "auto" takes "hessian" in
+        that case only. For recurrent events "hessian" is given with a warning.
 
     Returns
     -------
@@ -89,13 +116,7 @@ def proportional_hazards_test(
     fitted = unwrap(estimator)
     result = fitted.require_result(_REQUEST)
     outcomes, margins = result.outcomes, cox_margins(result, _REQUEST)
-    independent = len(outcomes.time) == outcomes.n_clusters and not outcomes.sampling
-    if errors == "hessian" and not independent:
-        raise ValueError(
-            "errors='hessian' is valid only for clusters of one record, without "
-            "sampling weights. Use errors='sandwich'."
-        )
-    robust = errors == "sandwich" or not independent
+    robust = _is_robust(errors, outcomes)
     drift = TimeTrendScores.of(margins, outcomes, transform)
     terms = _terms(fitted.term_of_column, margins)
     tested = [*terms.values(), list(range(len(drift.information)))]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import stats
 
 from .._data.outcomes import Outcomes
 from .._inference.checks.covariate_effects import continuous
+from .._inference.checks.episodes import record_weights
 from .._inference.checks.residuals import Residuals, mid_ranks, residuals_of
 from .._inference.checks.schoenfeld import (
     SchoenfeldResiduals,
@@ -20,7 +20,7 @@ from .._inference.checks.schoenfeld import (
 from .._inference.fit.result import Result
 from .._inference.uncertainty.sandwich import covariance_of
 from .._models.unwrap.fitted import unwrap
-from .._utils import Array, check_level
+from .._utils import Array, Index, check_level
 from ._axes import get_axes
 
 _REQUEST = "plot_schoenfeld_residuals"
@@ -40,7 +40,7 @@ def _position(term: Any, names: list[str], kind: str = "coefficient") -> int:
 
 
 def _trend(
-    records: Outcomes, residuals: Array, along: Array, level: float
+    outcomes: Outcomes, where: Index, residuals: Array, along: Array, level: float
 ) -> tuple[Array, Array, Array]:
     """A grid, a polynomial through the residuals r, and the half-width of its band.
 
@@ -54,13 +54,15 @@ def _trend(
         legvander(2 * (values - low) / (high - low or 1.0) - 1, degree).T
         for values in (along, grid)
     )
-    weight = 1.0 if records.weight is None else records.weight[records.cluster]
+    cluster, by_record = outcomes.cluster[where], record_weights(outcomes, where)
+    weight = outcomes.weight_or_ones[cluster] * by_record
     projection = np.linalg.pinv(basis * weight @ basis.T) @ basis
     coefficients = projection @ (weight * residuals)
     errors = residuals - coefficients @ basis
-    influence = records.sum_by_cluster(projection * errors)
-    variance = np.sum(covariance_of(influence, records) @ on_grid * on_grid, axis=0)
-    quantile = stats.t.ppf((1 + level) / 2, max(records.total_weight - 1, 1))
+    influence = outcomes.sum_by_cluster(projection * errors * by_record, where)
+    variance = np.sum(covariance_of(influence, outcomes) @ on_grid * on_grid, axis=0)
+    n_clusters = outcomes.weight_or_ones[np.unique(cluster)].sum()
+    quantile = stats.t.ppf((1 + level) / 2, max(n_clusters - 1, 1))
     return grid, coefficients @ on_grid, quantile * np.sqrt(np.maximum(variance, 0.0))
 
 
@@ -123,10 +125,12 @@ def plot_schoenfeld_residuals(
     names = margins.parameters().names
     position = _position(term, names)
     residuals = SchoenfeldResiduals.of(margins, result.outcomes, position)
-    times = residuals.events.time
+    times = result.outcomes.time[residuals.where]
     along = transform_time(transform, residuals.sample, times)
     # The scaled residuals have the mean b(t) (Grambsch and Therneau 1994).
-    grid, trend, half_width = _trend(residuals.events, residuals.values, along, level)
+    grid, trend, half_width = _trend(
+        result.outcomes, residuals.where, residuals.values, along, level
+    )
 
     ax = get_axes(ax)
     _draw(ax, along, residuals.values, grid, trend, half_width)
@@ -164,7 +168,8 @@ def plot_martingale_residuals(
     and its band allows for the clusters.
 
     For an interval the residual is its mean given the interval. Under a terminal event
-    or delayed entry, it allows for the other members through the copula.
+    or the truncation of whole clusters, it allows for the other members through the
+    copula. Where covariates change with time, each episode has a residual of its own.
 
     Parameters
     ----------
@@ -207,14 +212,13 @@ def plot_martingale_residuals(
         )
     name = names[_position(term, names, "continuous covariate")]
     residuals, values = covariates[name]
-    is_used = np.zeros(len(residuals.outcomes.time), dtype=bool)
-    is_used[residuals.where] = True
-    records = replace(residuals.outcomes, covariates=None).keep(is_used)
     ranks = mid_ranks(values, residuals.data.frequencies)
     martingale = residuals.martingale()
     # A rare lowest or highest value would lie far from the others' tied ranks.
     along = np.clip(ranks, *np.quantile(ranks, [0.01, 0.99]))
-    grid, trend, half_width = _trend(records, martingale, along, level)
+    grid, trend, half_width = _trend(
+        residuals.outcomes, residuals.where, martingale, along, level
+    )
 
     ax, at_grid = get_axes(ax), np.interp(grid, np.sort(ranks), np.sort(values))
     _draw(ax, values, martingale, at_grid, trend, half_width)

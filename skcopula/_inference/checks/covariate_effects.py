@@ -13,6 +13,7 @@ from scipy.interpolate import BSpline
 from ..._data.outcomes import Outcomes
 from ..._utils import Array
 from .base import Finding
+from .episodes import count_values, serving_episodes, with_earlier, with_values
 from .evidence import TOO_FEW, Columns, Evidence, adjusted, smallest, verdict
 from .residuals import Residuals, mid_ranks
 
@@ -24,6 +25,10 @@ _MOST_LEVELS = 7  # a covariate with no more values is better made a factor
 _GROUPS = 4  # the strata that a continuous covariate is cut into
 _BASIS_COLUMN = re.compile(r"(.*\))\[\d+\]")  # as in bs(age, 4)[1]
 _NO_COVARIATES = Finding(None, "There are no covariates.")
+_BY_PERIOD = (
+    " For a hazard ratio in each period, cut a long table with skcopula.split_records, "
+    "name the lifetimes in subject=, and let the covariate interact with the period."
+)
 
 
 def _is_interaction(name: str, names: Collection[str]) -> bool:
@@ -88,9 +93,8 @@ def _curved_term(name: str, values: Array) -> str:
 def _untested_rows(evidence: Evidence, tested: Collection[str]) -> list[Finding]:
     """The rows of splines, and of continuous covariates that have no test."""
     reasons = {}
-    for position, (_, _, data) in enumerate(
-        evidence.margins.serving(evidence.outcomes)
-    ):
+    serving = serving_episodes(evidence.margins, evidence.outcomes)
+    for position, (_, _, data) in enumerate(serving):
         columns = evidence.covariates(position, data)
         for name in columns:
             if ":" not in name and (basis := _BASIS_COLUMN.fullmatch(name)):
@@ -154,17 +158,17 @@ def _stratified(evidence: Evidence, name: str) -> Outcomes:
         return columns
 
     sample = evidence.sample
-    group = np.zeros(len(sample.time), dtype=int)
-    for position, (_, where, data) in enumerate(evidence.margins.serving(sample)):
-        if (values := evidence.covariates(position, data).get(name)) is not None:
+    group = np.zeros(count_values(sample), dtype=int)
+    for where, columns in evidence.all_values():
+        if (values := columns.get(name)) is not None:
             if len(ends := np.unique(values)) > _GROUPS:
                 ends = np.quantile(values, np.arange(1, _GROUPS) / _GROUPS)
             group[where] = np.searchsorted(ends, values)
-    if sample.stratum is not None:
-        group += _GROUPS * sample.stratum
+    if (given := with_earlier(sample, "stratum")) is not None:
+        group += _GROUPS * given
     codes, stratum = np.unique(group, return_inverse=True)
-    outcomes = evidence.with_covariates(within_strata)
-    return replace(outcomes, stratum=stratum, stratum_names=tuple(map(str, codes)))
+    outcomes = with_values(evidence.with_covariates(within_strata), "stratum", stratum)
+    return replace(outcomes, stratum_names=tuple(map(str, codes)))
 
 
 def proportional_hazards(evidence: Evidence) -> Finding:
@@ -188,7 +192,8 @@ def proportional_hazards(evidence: Evidence) -> Finding:
     return verdict(
         f"The effect of {name!r} departs from proportional hazards",
         "Read its hazard ratio as an average over time, or pass the covariate as "
-        "strata=. If it is continuous, keep it too, and stratify by its quartiles.",
+        "strata=. If it is continuous, keep it too, and stratify by its quartiles."
+        + (_BY_PERIOD if evidence.outcomes.upper is None else ""),
         evidence.shift_on(_stratified(evidence, name), [name]),
         ("with one ratio", "with strata"),
         p,

@@ -29,6 +29,7 @@ from .censoring_patterns import (
     ends_follow_up,
     last_event_ends_all,
 )
+from .episodes import continuing
 
 _CLUSTERS_READ, _RECORDS_READ, _FEWEST_CLUSTERS_READ = 4_000, 20_000, 100
 _KINDS_TRIED = 3
@@ -57,6 +58,9 @@ def _kinds_by_covariates(outcomes: Outcomes) -> Iterator[Kinds]:
         return
     low, high = (by_cluster(f, design, outcomes) for f in (np.minimum, np.maximum))
     varied = (low < high).sum(axis=1) > 0.8 * np.sum(outcomes.sizes > 1)
+    if (path := outcomes.path) is not None and path.covariates is not None:
+        # The last value of a covariate that changes tells when the record ended.
+        varied &= (path.covariates == design[:, path.record]).all(axis=1)
     columns = [
         column
         for column in np.flatnonzero(varied)
@@ -80,7 +84,10 @@ def _kinds(outcomes: Outcomes) -> Iterator[Kinds]:
         labels = [f"member {name!r}" for name in outcomes.names]
         yield Kinds("member", outcomes.member, labels)
         return
-    if (stratum := outcomes.stratum) is not None:
+    stratum, path = outcomes.stratum, outcomes.path
+    if stratum is not None and (
+        path is None or (path.stratum == stratum[path.record]).all()
+    ):
         labels = [f"the record in stratum {name!r}" for name in outcomes.stratum_names]
         yield Kinds("strata", stratum, labels)
     yield from _kinds_by_covariates(outcomes)
@@ -236,6 +243,15 @@ def _judge(result: Result) -> Finding:
     model, outcomes = result.model, result.outcomes
     if model.terminal and result.method == "mle":
         return Finding(True)
+    if (
+        not model.dependence.names
+        and continuing(at_most(_CLUSTERS_READ, outcomes)).any()
+    ):
+        return Finding(
+            None,
+            "The records continue one another, so their ends are not those of the "
+            "follow-up. If they are episodes of lifetimes, name those in subject=.",
+        )
     if (pattern := _find_pattern(outcomes, model.terminal)) is None:
         return Finding(True)
     if not model.dependence.names:

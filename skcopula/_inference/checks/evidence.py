@@ -7,7 +7,7 @@ matters. So neither chance nor a large sample alone raises the alarm.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._data.covariate_path import ragged_index
 from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.base import Margin, ParametricMargin
 from ..._margins.collection import Margins
@@ -22,7 +23,7 @@ from ..._margins.parametric.separation import SeparatedMargin
 from ..._margins.parametric.spline_piecewise import PiecewiseExponentialMargin
 from ..._margins.parametric.stratified import StratifiedMargin
 from ..._margins.registry import fit_margins
-from ..._utils import Array
+from ..._utils import Array, Index
 from ..choose_fit import choose_specification
 from ..fit.covariance import Uncertainty
 from ..fit.dependence_regression import with_one_theta
@@ -31,7 +32,8 @@ from ..fit.specification import FitSpecification
 from ..reporting.summary import summary_table
 from ..uncertainty.refits import warm_start
 from .base import Finding
-from .residuals import Residuals, residuals_of
+from .episodes import count_values, with_earlier, with_values
+from .residuals import Residuals, identified_alone, residuals_of
 
 LEVEL = 0.003  # the chance that a check fails a sound study, over all of its tests
 _BASELINE_LEVEL = 0.01  # below this, the covariates are judged on a free baseline
@@ -44,6 +46,7 @@ _ENOUGH_EVENTS = 10_000  # they show a hazard that is wrong by a few percent
 _SHARE_OF_SE = 0.6  # a bias of this size lowers a 95% interval's coverage to 91%
 _TAU_THAT_MATTERS, _SHARE_OF_COEFFICIENT = 0.015, 0.1
 _SURVIVAL_THAT_MATTERS, _SURVIVAL_QUANTILE = 0.05, 0.9
+_EARLY_ENTRIES = 0.1  # before this share has entered, a step function is mostly noise
 _TAU, _SURVIVAL = "kendall_tau", "predicted survival"
 
 Columns = dict[str, Array]  # one margin's covariates, by name
@@ -78,6 +81,16 @@ def _coefficients(margins: Margins) -> dict[tuple[str, str], float]:
         for (name, link, value), infinite in zip(rows, margins.infinite(), strict=True)
         if link.ratio and not infinite
     }
+
+
+def _survival_from(start: float, margins: Margins, outcomes: Outcomes) -> Array:
+    """Each record's survival to its last time, given that it outlived the `start`."""
+    last = outcomes.last_observed
+    hazard = margins.cumulative_hazard(replace(outcomes, time=last))
+    if start:
+        early = replace(outcomes, time=np.minimum(last, start))
+        hazard -= margins.cumulative_hazard(early)
+    return np.exp(-hazard)
 
 
 def adjusted(p_value: float, n_tests: int) -> float:
@@ -182,7 +195,8 @@ class Evidence:
         if not misfits or not all(self.has_hazard_ratios):
             return self.residuals
         freed = None
-        if not self.takes_any_margin:
+        takes_cox = self.outcomes.upper is None and not self.result.model.terminal
+        if not (takes_cox and all(identified_alone(self.result))):
             freed = self.refit(self.sample, margins="spline:6")
         else:
             with suppress(ValueError):  # these residuals need no refit of the copula
@@ -241,22 +255,34 @@ class Evidence:
             return fit if fit.converged else None
         return None
 
+    def all_values(self) -> Iterator[tuple[Index, Columns]]:
+        """Each margin's covariates in the `sample`, at its records and on their paths.
+
+        The index counts all the records first, and then all the changes.
+        """
+        sample, path = self.sample, self.sample.path
+        for position, (_, where, data) in enumerate(self.margins.serving(sample)):
+            if path is not None and data.path is not None:
+                first, size = path.starts[:-1][where], len(sample.time)
+                changes = size + ragged_index(first, np.diff(data.path.starts))
+                where = np.append(np.arange(size)[where], changes)
+                data = data._replace(covariates=with_earlier(data, "covariates"))
+            yield where, self.covariates(position, data)
+
     def with_covariates(self, change: Callable[[Columns], Columns]) -> Outcomes:
         """The `sample`, with a change to each margin's covariates."""
-        sample, margins = self.sample, self.margins
-        changed = [
-            (where, change(self.covariates(position, data)))
-            for position, (_, where, data) in enumerate(margins.serving(sample))
-        ]
+        sample = self.sample
+        changed = [(where, change(columns)) for where, columns in self.all_values()]
         if not (size := max(len(columns) for _, columns in changed)):
-            return replace(sample, covariates=None, covariate_names=())
-        covariates = np.zeros((size, len(sample.time)))
+            return replace(with_values(sample, "covariates", None), covariate_names=())
+        covariates = np.zeros((size, count_values(sample)))
         for where, columns in changed:
             for row, values in enumerate(columns.values()):
                 covariates[row, where] = values
         names = tuple(tuple(columns) for _, columns in changed)
         names *= len(sample.covariate_names) // len(names)
-        return replace(sample, covariates=covariates, covariate_names=names)
+        changed_sample = with_values(sample, "covariates", covariates)
+        return replace(changed_sample, covariate_names=names)
 
     @cached_property
     def standard_errors(self) -> Mapping[str, float]:
@@ -292,10 +318,10 @@ class Evidence:
     def survival_shifts(self, after: Margins, outcomes: Outcomes) -> list[Shift]:
         """The shift in a record's survival to its time that a tenth of them reach."""
         pairs = (self.fitted.model.known_margins, self.sample), (after, outcomes)
-        fitted, freed = (
-            np.exp(-margins.cumulative_hazard(replace(data, time=data.last_observed)))
-            for margins, data in pairs
-        )
+        start = 0.0
+        if outcomes.entry is not None and not after.has_density:
+            start = float(np.quantile(outcomes.entry, _EARLY_ENTRIES))
+        fitted, freed = (_survival_from(start, *pair) for pair in pairs)
         gaps = np.abs(freed - fitted)
         record = np.argsort(gaps)[int(_SURVIVAL_QUANTILE * len(gaps))]
         size = gaps[record] / _SURVIVAL_THAT_MATTERS

@@ -77,7 +77,8 @@ def _against_splines(evidence: Evidence, sure: bool) -> tuple[Shift | None, str]
     (refit, advice), fitted = _spline_fit(evidence), evidence.fitted
     if refit is None:
         return None, advice
-    if fitted.has_full_likelihood:
+    # Under truncation by member the fit's likelihood is of pairs, and has no such test.
+    if fitted.has_full_likelihood and not evidence.sample.truncated_by_member:
         gain = refit.log_likelihood - fitted.log_likelihood
         extra = refit.n_parameters - fitted.n_parameters
         if not (_is_sure_gain(gain, extra) if sure and extra > 0 else gain > extra):
@@ -104,6 +105,8 @@ def _tau_on_ranks(evidence: Evidence) -> list[Shift]:
         covariate_names=(),
         stratum=None,
         stratum_names=(),
+        offset=None,
+        path=None,
     )
     fitted = specification.second_stage(specification.stage_of(margins, outcomes))
     by_rank = replace(specification, margins="kaplan-meier", shared=margins.shared)
@@ -128,7 +131,8 @@ def _better_margin(evidence: Evidence) -> str:
 def _against_no_form(evidence: Evidence) -> tuple[Shift | None, str]:
     """The shift on margins of no given form, which take right-censored data only."""
     sample, fitted = evidence.sample, evidence.fitted.model.known_margins
-    name = "kaplan-meier" if sample.covariates is None else "cox"
+    plain = sample.covariates is None and sample.offset is None
+    name = "kaplan-meier" if plain else "cox"
     kinds, advice = [], _COMPARE
     with suppress(ValueError):  # not every copula takes such margins
         if evidence.allows(name):

@@ -8,6 +8,8 @@ the margin's likelihood where that identifies it, and else the joint likelihood.
     a power of H, H^(1 + c)         dH(t) = H(t) log H(t)
     x + c g(x) for a covariate x    g(x) dl/dx
 
+A record whose covariates change is read as its episodes, each of them left-truncated.
+
 Source: Lin, Wei and Ying (1993), on cumulative sums of martingale residuals.
 """
 
@@ -31,6 +33,7 @@ from ..._utils import Array, Index
 from ..fit.full_likelihood import JointLikelihood
 from ..fit.result import Result
 from ..model.likelihood import evaluate
+from .episodes import continuing, gradient_by_episode, serving_episodes
 from .score_test import ScoreTest
 
 _STEP = 1e-4  # in standard deviations of a covariate
@@ -54,7 +57,7 @@ class Residuals:
     margin: Margin
     position: int  # among the distinct margins
     outcomes: Outcomes
-    where: Index
+    where: Index  # a record's position comes once for each of its episodes
     data: MarginData
     share: Array  # (n,) as in `ScoreTest`
     # Under the joint likelihood: dl/dz of these records, and each cluster's scores.
@@ -91,7 +94,10 @@ class Residuals:
     def martingale(self) -> Array:
         """The events less the expected events, or their mean given what was seen."""
         if isinstance(self.margin, CoxMargin):
-            return self.data.event - self.margin.cumulative_hazard(self.data)
+            data, expected = self.data, self.margin.cumulative_hazard(self.data)
+            if data.entry is not None:
+                expected -= self.margin.cumulative_hazard_anywhere(data.at(data.entry))
+            return data.event - expected
         ones = np.ones(len(self.data.time))
         return self._scores(self._finite(self._hazards)._replace(log_hazard=ones))
 
@@ -192,16 +198,19 @@ def _shares(outcomes: Outcomes) -> Array:
     sizes = outcomes.sizes
     if sizes.max() < _RULING_SHARE * len(outcomes.time):
         return np.ones(len(sizes))
+    # Weights must not follow the outcomes, as the length of a chain of records does.
+    sizes = np.maximum(sizes - outcomes.sum_by_cluster(continuing(outcomes)), 1)
     return np.minimum(_RULING_SIZE * np.median(sizes) / sizes, 1.0)
 
 
-def _identified_alone(result: Result) -> list[bool]:
+def identified_alone(result: Result) -> list[bool]:
     """Whether each margin's likelihood holds without the copula."""
     model, margins = result.model, result.model.known_margins
     positions = range(len(margins.margins))
-    if not model.copula.links or not (model.terminal or result.counts.delayed):
+    selected = result.counts.delayed and not result.outcomes.truncated_by_member
+    if not model.copula.links or not (model.terminal or selected):
         return [True for _ in positions]
-    if result.counts.delayed or margins.shared:
+    if selected or margins.shared:
         return [False for _ in positions]
     return [model.terminal == (position,) for position in positions]
 
@@ -216,9 +225,10 @@ def _alone(result: Result, outcomes: Outcomes) -> list[Residuals]:
     if moved and margins.spec is not None:
         spec = margins.pinned(margins.spec)
         margins = fit_margins(spec, weighted, shared=margins.shared)
+    serving = serving_episodes(margins, weighted)
     return [
         Residuals(margin, position, outcomes, where, data, share)
-        for position, (margin, where, data) in enumerate(margins.serving(weighted))
+        for position, (margin, where, data) in enumerate(serving)
     ]
 
 
@@ -229,7 +239,7 @@ def _jointly(result: Result, outcomes: Outcomes) -> list[Residuals]:
     through_copula = 0.0 if gradient.log_hazard is None else gradient.log_hazard
     gradient = gradient._replace(log_hazard=hazards.event + through_copula)
     scores = JointLikelihood(model, outcomes, result.free).scores()
-    serving = model.known_margins.serving(outcomes)
+    serving = serving_episodes(model.known_margins, outcomes)
     return [
         Residuals(
             margin,
@@ -238,7 +248,7 @@ def _jointly(result: Result, outcomes: Outcomes) -> list[Residuals]:
             where,
             data,
             share,
-            (gradient.take(where), scores),
+            (gradient_by_episode(gradient, outcomes, where), scores),
         )
         for position, (margin, where, data) in enumerate(serving)
     ]
@@ -246,7 +256,7 @@ def _jointly(result: Result, outcomes: Outcomes) -> list[Residuals]:
 
 def residuals_of(result: Result, outcomes: Outcomes) -> list[Residuals]:
     """Those of each margin that has any, in the fit's data or in part of them."""
-    is_alone, every = _identified_alone(result), list[Residuals]()
+    is_alone, every = identified_alone(result), list[Residuals]()
     if any(is_alone):
         every += [one for one in _alone(result, outcomes) if is_alone[one.position]]
     if not all(is_alone) and result.has_full_likelihood:

@@ -101,6 +101,7 @@ def _shift_in_tau(result: Result, part: Outcomes, grids: Grids) -> float:
     except FIT_FAILURES:  # few distinct times, or a level that the subsample lacks
         quick = replace(quick, margins="weibull")
         part = replace(part, covariates=None, covariate_names=(), stratum=None)
+        part = replace(part, offset=None, path=None)
         fits = [quick.fit(part), quick.fit(_as_intervals(part, grids))]
     before, after = ([*fit.model.dependence.derived().values()] for fit in fits)
     return float(max(np.subtract(after, before), key=abs, default=0.0))

@@ -13,7 +13,6 @@ clusters' shares U_i of the score. Source: Grambsch and Therneau (1994).
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,13 +23,16 @@ from ..._data.outcomes import MarginData, Outcomes
 from ..._data.weights import are_counts
 from ..._margins.collection import Margins
 from ..._margins.nonparametric.cox import CoxMargin
-from ..._margins.nonparametric.kaplan_meier import NonparametricMargin, has_intervals
+from ..._margins.nonparametric.kaplan_meier import has_intervals
 from ..._margins.registry import fit_margins
 from ..._numerics.optimize import invert_information
-from ..._utils import Array
+from ..._utils import Array, Index
 from ..fit.result import Result
+from ..nonparametric.product_limit import product_limit_factors
 from ..uncertainty.replicates import quietly
 from ..uncertainty.sandwich import weighted_products
+from .episodes import record_weights, serving_episodes
+from .residuals import identified_alone
 
 _TRANSFORMS = ["km", "identity", "log"]
 # Score residuals understate the variance where clusters are few. Each is then left out
@@ -46,8 +48,12 @@ def transform_time(transform: object, data: MarginData, times: Array) -> Array:
         )
     if transform != "km":
         return np.log(times) if transform == "log" else times
-    pooled = NonparametricMargin.fit(None, data._replace(stratum=None))
-    return -np.expm1(-pooled.cumulative[np.searchsorted(pooled.knots, times)])
+    knots, factors = product_limit_factors(
+        data.time, data.event, data.frequencies, data.entry
+    )
+    # An early risk set that empties would leave g at 1 for all who enter later.
+    survival = np.append(1.0, np.where(factors > 0, factors, 1.0).cumprod())
+    return 1 - survival[np.searchsorted(knots, times)]
 
 
 def cox_margins(result: Result, request: str) -> Margins:
@@ -66,11 +72,18 @@ def cox_margins(result: Result, request: str) -> Margins:
             "test the cause-specific hazards with IndependenceCopula."
         )
     samples = [data for _, data in outcomes.by_margin(margins.shared)]
-    if outcomes.entry is not None or any(map(has_intervals, samples)):
+    if any(map(has_intervals, samples)):
         raise ValueError(
             f"{request} reads exact and right-censored times only, and these data have "
-            "intervals or entry times. Compare the fit with one that is stratified by "
-            "the covariate in doubt."
+            "intervals. Compare the fit with one that is stratified by the covariate "
+            "in doubt."
+        )
+    if not all(identified_alone(result)):
+        raise ValueError(
+            f"{request} fits Cox's model alone, which entry times bias if whole "
+            "clusters are truncated. Read the row 'proportional hazards' of "
+            "check_assumptions(), which allows for that. If members were lost one by "
+            "one, pass truncation='member'."
         )
     if not all(isinstance(m, CoxMargin) and not m.penalized for m in margins.margins):
         with quietly():
@@ -108,7 +121,7 @@ class TimeTrendScores(NamedTuple):
         """Score Cox margins on the data that they were fitted to."""
         scores, by_cluster, informations = [], [], []
         units = _units_left_out(outcomes)
-        for margin, where, data in margins.serving(outcomes):
+        for margin, where, data in serving_episodes(margins, outcomes):
             assert isinstance(margin, CoxMargin)
             likelihood, params = margin.partial_likelihood(data), margin.params
             sets = likelihood.sets
@@ -122,11 +135,14 @@ class TimeTrendScores(NamedTuple):
             residuals = likelihood.score_residuals(params, factor)
             residuals -= explained @ likelihood.score_residuals(params)
             scores.append(score := residuals @ data.frequencies)
-            by_cluster.append(outcomes.sum_by_cluster(residuals, where))
+            weight = record_weights(outcomes, where)
+            by_cluster.append(outcomes.sum_by_cluster(residuals * weight, where))
             factors = np.array([factor, np.ones_like(factor)])
             cluster = outcomes.cluster[where]
             for i, unit in enumerate(() if units is None else units):
-                rest = np.maximum(data.frequencies - unit * (cluster == i), 0.0)
+                rest = np.maximum(
+                    data.frequencies - unit * weight * (cluster == i), 0.0
+                )
                 of_c, of_b = likelihood.reweighted_scores(params, factors, rest)
                 by_cluster[-1][:, i] = (score - of_c + explained @ of_b) / unit
             whole = likelihood.information(params, factor**2)
@@ -140,7 +156,9 @@ class TimeTrendScores(NamedTuple):
         weight = outcomes.weight_or_ones
         score = self.score[columns]
         variance = self.information[np.ix_(columns, columns)]
-        if variance.diagonal().min() < 1e-10 * weight.mean():
+        if variance.diagonal().min() < 1e-10 * weight.mean() * np.mean(
+            record_weights(outcomes, slice(None))
+        ):
             return np.nan, np.nan
         if not robust:
             statistic = score @ invert_information(variance) @ score
@@ -160,7 +178,7 @@ class SchoenfeldResiduals(NamedTuple):
     For d events, they are b + d I_bb^-1 r_k.
     """
 
-    events: Outcomes  # their times, clusters and weights
+    where: Index  # the positions of the records that failed
     values: Array
     estimate: float
     sample: MarginData  # all that the margin was fitted to
@@ -170,7 +188,7 @@ class SchoenfeldResiduals(NamedTuple):
         cls, margins: Margins, outcomes: Outcomes, column: int
     ) -> SchoenfeldResiduals:
         """Those of a position among the margins' parameters."""
-        for margin, where, data in margins.serving(outcomes):  # noqa: B007
+        for margin, where, data in serving_episodes(margins, outcomes):  # noqa: B007
             assert isinstance(margin, CoxMargin)
             if column < len(margin.params):
                 break
@@ -179,8 +197,6 @@ class SchoenfeldResiduals(NamedTuple):
         raw = margin.partial_likelihood(data).schoenfeld_residuals(margin.params)
         n_events = data.frequencies @ data.event
         scaled = n_events * margin.inverse_information[column] @ raw[:, data.event]
-        is_event = np.zeros(len(outcomes.time), dtype=bool)
-        is_event[where] = data.event
         estimate, scale = margin.params[column], margin.scale[column]
-        events = replace(outcomes, covariates=None).keep(is_event)
+        events = np.arange(len(outcomes.time))[where][data.event]
         return cls(events, (estimate + scaled) / scale, estimate / scale, data)

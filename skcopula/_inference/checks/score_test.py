@@ -21,6 +21,7 @@ from scipy.special import betainc
 
 from ..._data.outcomes import Outcomes
 from ..._utils import Array, Index, weighted_sum
+from .episodes import record_weights
 
 _DEPENDENT = 1e-10  # a row with less of its sum of squares left repeats the others
 _LEAST_SHARE, _LEAST_EVENTS = 0.005, 1.5
@@ -50,7 +51,8 @@ class ScoreTest:
         self.share = share
         cluster = outcomes.cluster[where]
         weight = outcomes.weight_or_ones * share
-        self.weight = weight if joint else weight[cluster]
+        self.record_weight = record_weights(outcomes, where)
+        self.weight = weight if joint else weight[cluster] * self.record_weight
         self.basis = _orthonormal(fitted, self.weight)
         # A frequency stands for copies of a cluster, each with a leverage of its own.
         self.left_out = weight if outcomes.sampling else share
@@ -58,13 +60,16 @@ class ScoreTest:
         counts = outcomes.weight_or_ones[np.bincount(cluster, None, len(share)) > 0]
         are_copies = not outcomes.sampling and counts.min() >= 1
         self.unit_weight = 1.0 if are_copies else counts.mean()
+        self.unit_weight *= np.mean(self.record_weight)
         self.n_clusters = counts.sum() if are_copies else len(counts)
 
     def _sum(self, values: Array) -> Array:
         """From units to clusters."""
-        return (
-            values if self.joint else self.outcomes.sum_by_cluster(values, self.where)
-        )
+        if self.joint:
+            return values
+        if self.outcomes.record_weight is not None:
+            values = values * self.record_weight
+        return self.outcomes.sum_by_cluster(values, self.where)
 
     def _leverage(self, efficient: Array) -> Array:
         """The share of a cluster's efficient scores that the fit has taken up.

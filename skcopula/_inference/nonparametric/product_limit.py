@@ -13,6 +13,7 @@ from ..._utils import Array, silenced
 
 # Further event times are grouped, as a surface has one cell for every two of them.
 MAX_KNOTS = 2_000
+_ROUND_OFF = 1e-9
 
 
 class Curve(NamedTuple):
@@ -24,6 +25,28 @@ class Curve(NamedTuple):
     def before(self, time: Array) -> Array:
         """The probability of lasting at least until each time."""
         return self.survival[np.searchsorted(self.knots, time)]
+
+
+def weight_from(values: Array, weight: Array, times: Array) -> Array:
+    """The total weight of the values that are at least each time."""
+    order = np.argsort(values)
+    totals = np.append(weight[order][::-1].cumsum()[::-1], 0.0)
+    return totals[np.searchsorted(values[order], times)]
+
+
+def product_limit_factors(
+    time: Array, event: Array, weight: Array, entry: Array | None
+) -> tuple[Array, Array]:
+    """The event times, and the share of those at risk that outlives each.
+
+    A record is at risk on (entry, time].
+    """
+    knots, position = np.unique(time[event], return_inverse=True)
+    at_risk = weight_from(time, weight, knots)
+    if entry is not None:
+        at_risk -= weight_from(entry, weight, knots)
+    factors = 1 - np.bincount(position, weight[event], len(knots)) / at_risk
+    return knots, np.where(factors > _ROUND_OFF, factors, 0.0)
 
 
 def kaplan_meier(
