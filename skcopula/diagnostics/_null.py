@@ -61,8 +61,8 @@ def model_and_data(
             )
         if result.outcomes.record_weight is not None:
             raise ValueError(
-                f"{request} takes no weights that differ within a cluster, as it cannot "
-                "simulate what gave them. Use check_assumptions(), which takes them."
+                f"{request} takes no weights that differ within a cluster, as it "
+                "cannot simulate what gave them. Use check_assumptions() instead."
             )
         result = _with_repeated_clusters(result)
         return model, _shuffle_members(result.outcomes), result

@@ -11,6 +11,7 @@ import pandas as pd
 from .._data.long_format.reader import as_pandas, select
 from .._data.parse.containers import is_frame
 from .._data.size_limits import check_limit
+from .._inference.checks.episodes import record_weights
 from .._models.unwrap.fitted import FittedModel, unwrap
 from .._utils import Array, check_level, take
 from ._axes import (
@@ -197,24 +198,54 @@ def _counters(
     member: int | None,
 ) -> list[Counter]:
     """Count those at risk by value. `columns` are the covariate's in X."""
-    prepared = fitted.prepare(X)
+    prepared, episodes = fitted.prepare(X), None
     if fitted.has_records:
         read = fitted.records(prepared, weighted=True)
-        outcomes, value = read.outcomes, columns[read.order, 0]
+        outcomes, episodes, value = read.outcomes, read.episodes, columns[:, 0]
+        record = read.by_record(np.arange(len(outcomes.time)))  # of each row
+        record = record if episodes is None else record[episodes.subject]
     else:
         outcomes = fitted.outcomes(prepared, y)
         shape = outcomes.n_clusters, outcomes.max_size
         value = np.broadcast_to(columns, shape).ravel()
+        record = np.arange(len(value))
+    start, stop = take(outcomes.entry, record), outcomes.time[record]
+    if episodes is not None and episodes.stop is not None:
+        # A subject counts under the value that it has at each time.
+        start, stop = episodes.start, np.minimum(episodes.stop, stop)
     among = outcomes.present
     if member is not None and not fitted.joint_model.known_margins.shared:
         among &= outcomes.of_member(member)
     sampling = fitted.require_result("at_risk_counts").counts.sampling
-    weight = None if sampling else take(outcomes.weight, outcomes.cluster)
-    masks = [among & pd.Series(value).isin([shown]).to_numpy() for shown in values]
-    return [
-        at_risk(outcomes.time[mask], take(weight, mask), take(outcomes.entry, mask))
-        for mask in masks
+    weight = None
+    if not sampling:
+        weight = outcomes.weight_or_ones[outcomes.cluster[record]]
+        weight = weight * record_weights(outcomes, record)
+    masks = [
+        among[record] & pd.Series(value).isin([shown]).to_numpy() for shown in values
     ]
+    return [
+        at_risk(stop[mask], take(weight, mask), take(start, mask)) for mask in masks
+    ]
+
+
+def _survival_of_rows(
+    fitted: FittedModel,
+    rows: pd.DataFrame,
+    member: int | None,
+    times: Array,
+    level: Any,
+) -> Any:
+    """A curve for each row, though all may name one subject."""
+
+    def predict(table: pd.DataFrame) -> Any:
+        design = fitted.design(fitted.prepare(table), member)
+        return fitted.predictor.marginal_survival(design, times, level)
+
+    if getattr(fitted.estimator, "subject", None) is None:
+        return predict(rows)
+    each = [predict(rows.iloc[[row]]) for row in range(len(rows))]
+    return np.concatenate(each, axis=-2)
 
 
 def plot_survival_by(
@@ -234,6 +265,7 @@ def plot_survival_by(
 
     Every other column of X is fixed at its median or, if it has at most six values or
     is not numeric, at its commonest. To choose those values, pass X with one row.
+    A covariate that changes with time is held at each value throughout.
 
     Parameters
     ----------
@@ -307,8 +339,7 @@ def plot_survival_by(
     rows = _typical_row(frame).iloc[[0] * len(values)].reset_index(drop=True)
     for name in columns:
         rows[name] = values
-    design = fitted.design(fitted.prepare(rows), member)
-    predict = partial(fitted.predictor.marginal_survival, design)
+    predict = partial(_survival_of_rows, fitted, rows, member)
     times, predicted = predict_curves(fitted, predict, member, times, level)
 
     ax, name = get_axes(ax), "Survival"

@@ -13,10 +13,11 @@ from .._inference.nonparametric.product_limit import (
     choose_two,
     dabrowska,
     kaplan_meier,
+    product_limit_factors,
 )
 from .._margins.extrapolation import extrapolating
 from .._models.unwrap.fitted import unwrap
-from .._utils import check_level
+from .._utils import Array, check_level
 from ._axes import (
     MAX_CURVES,
     MOST_NAMED,
@@ -31,7 +32,7 @@ from ._axes import (
     name_axes,
     survival_label,
 )
-from ._views import member_views, pair_view, time_grid
+from ._views import MemberView, member_views, pair_view, time_grid
 
 
 def _check_levels(levels: Any) -> Any:
@@ -106,6 +107,15 @@ def plot_joint_survival(
     return ax
 
 
+def _observed_curve(view: MemberView, start: float) -> tuple[Array, Array]:
+    """The knots and values of the Kaplan-Meier curve of those alive at `start`."""
+    if view.entry is None and not start:
+        return kaplan_meier(view.time, view.event, view.weight)
+    weight = np.ones(len(view.time)) if view.weight is None else view.weight
+    knots, factors = product_limit_factors(view.time, view.event, weight, view.entry)
+    return knots[knots > start], np.append(1.0, factors[knots > start].cumprod())
+
+
 def plot_margins(
     estimator: Any,
     X: Any,
@@ -116,6 +126,10 @@ def plot_margins(
     ax: Any = None,
 ) -> Any:
     """Plot each member's fitted survival over its Kaplan-Meier curve.
+
+    With entry times, both are for those alive at the first time at which ten of each
+    member are at risk, which the axis names. For start-stop records, the fitted curve
+    follows the mean hazard of those at risk at each time, as Kaplan-Meier's does.
 
     Parameters
     ----------
@@ -160,9 +174,11 @@ def plot_margins(
     at_risk_counts = check_counts(at_risk_counts, len(views))
     ax, named = get_axes(ax), {}
     last = max(view.time.max(initial=0) for view in views)
+    start = max(view.start for view in views)
     for number, view in enumerate(views):
         end, color = view.time.max(initial=0) or last, f"C{number % 10}"
-        times = time_grid(end, level)
+        end = max(end, start)
+        times = time_grid(end, level, start)
         with extrapolating():
             curve, *band = view.survival(times, level)
         (line,) = ax.plot(times, curve, c=color, lw=2)
@@ -170,14 +186,16 @@ def plot_margins(
         if level is not None:
             draw_band(ax, line, band[0], band[1], len(views))
         if view.time.size:
-            knots, km = kaplan_meier(view.time, view.event, view.weight)
-            steps = np.concatenate([[0.0], knots, [end]]), np.append(km, km[-1])
+            knots, km = _observed_curve(view, start)
+            steps = np.concatenate([[start], knots, [end]]), np.append(km, km[-1])
             ax.step(*steps, where="post", color=color, linewidth=0.9, alpha=0.8)
     (key,) = ax.plot([], [], color="0.3", linewidth=0.9)
-    ax.set(xlabel="Time", ylabel=survival_label("Survival", level), ylim=(0, 1.02))
+    name = f"Survival from time {start:.6g}" if start else "Survival"
+    ax.set(xlabel="Time", ylabel=survival_label(name, level), ylim=(0, 1.02))
     add_legend(ax, (named if len(views) <= MOST_NAMED else {}) | {key: "Kaplan-Meier"})
     if at_risk_counts:
-        add_counts(ax, named, [at_risk(view.time, view.frequency) for view in views])
+        counters = [at_risk(view.time, view.frequency, view.entry) for view in views]
+        add_counts(ax, named, counters)
     return ax
 
 

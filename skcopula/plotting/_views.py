@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 from .._data.outcomes import Outcomes
 from .._data.parse.arguments import check_timeline
 from .._data.wide import Wide
+from .._inference.checks.episodes import as_episodes
 from .._inference.model.joint import JointModel
 from .._inference.nonparametric.product_limit import both_present, choose_two
 from .._inference.uncertainty.delta_method import Question
@@ -25,6 +27,7 @@ from .._models.unwrap.record_rows import (
     row_survival,
 )
 from .._utils import Array
+from ._expected import expected_curve, first_informed_time
 
 _CURVE_POINTS, _BAND_POINTS = 400, 120
 _SURFACE_POINTS, _MEAN_SURFACE_POINTS = 120, 50
@@ -43,6 +46,8 @@ class MemberView(NamedTuple):
     survival: Curves
     weight: Array | None = None
     frequency: Array | None = None  # the weights, if they are counts
+    entry: Array | None = None
+    start: float = 0.0  # the time from which survival can be drawn
 
 
 class PairView(NamedTuple):
@@ -55,9 +60,9 @@ class PairView(NamedTuple):
     n_points: int  # along each axis
 
 
-def time_grid(end: float, level: float | None) -> Array:
+def time_grid(end: float, level: float | None, start: float = 0.0) -> Array:
     """Where to evaluate a curve. Bands cost more, and get fewer points."""
-    return np.linspace(0, end, _CURVE_POINTS if level is None else _BAND_POINTS)
+    return np.linspace(start, end, _CURVE_POINTS if level is None else _BAND_POINTS)
 
 
 def _follow_up_grid(
@@ -103,7 +108,7 @@ def _read_records(fitted: FittedModel, X: Any, request: str) -> Outcomes:
             "groups, use plot_survival_bands or plot_groups."
         )
     outcomes = fitted.records(fitted.prepare(X), weighted=True).outcomes
-    outcomes.require_right_censored(request)
+    replace(outcomes, entry=None).require_right_censored(request)
     return outcomes.keep(outcomes.informative)
 
 
@@ -111,7 +116,7 @@ def _typical(
     outcomes: Outcomes, positions: Array, weight: Array | None, most: int
 ) -> tuple[Array, Array]:
     """Columns of (d, n) records that stand for all in a mean, and their shares."""
-    fields = [outcomes.covariates, outcomes.stratum]
+    fields = [outcomes.covariates, outcomes.stratum, outcomes.offset]
     if len(positions) > 1 and outcomes.cluster_covariates is not None:
         fields.append(outcomes.cluster_covariates[:, outcomes.cluster])
     keys = [np.zeros(positions.shape[1])]
@@ -168,13 +173,32 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
         return views
     outcomes = _read_records(fitted, X, request)
     positions, names = np.arange(len(outcomes.time)), outcomes.names or ("all records",)
-    sampling = fitted.require_result(request).counts.sampling
+    result = fitted.require_result(request)
+    sampling, by_member = (
+        result.counts.sampling,
+        fitted.estimator.get_params().get("truncation") == "member",
+    )
+    if outcomes.entry is not None and result.model.copula.links and not by_member:
+        raise ValueError(
+            f"{request} draws a Kaplan-Meier curve, which entry times bias if whole "
+            "clusters are truncated. Read the row 'form of the margins' of "
+            "check_assumptions(), which allows for that. If members were lost one by "
+            "one, pass truncation='member'."
+        )
     for name, (where, data) in zip(names, outcomes.by_margin(False), strict=True):
-        if data.time.size:
-            weight, frequency = data.weight, None if sampling else data.weight
-            curve = partial(_mean_curve, fitted, outcomes, positions[where], weight)
-            view = MemberView(name, data.time, data.event, curve, weight, frequency)
-            views.append(view)
+        if not data.time.size:
+            continue
+        mean: Curves = partial(
+            _mean_curve, fitted, outcomes, positions[where], data.weight
+        )
+        where, data = as_episodes(outcomes, where, data)
+        if data.entry is not None:
+            mean = expected_curve(fitted, outcomes, where, data)
+        weights = data.weight, None if sampling else data.weight
+        follow_up = data.entry, first_informed_time(data)
+        views.append(
+            MemberView(name, data.time, data.event, mean, *weights, *follow_up)
+        )
     return views
 
 
@@ -182,7 +206,15 @@ def pair_view(estimator: Any, X: Any, members: Any, request: str) -> PairView:
     """The view of two named members, or of any two exchangeable ones."""
     fitted = unwrap(estimator)
     if fitted.has_records:
-        return _record_pairs(fitted, _read_records(fitted, X, request), members)
+        outcomes = _read_records(fitted, X, request)
+        outcomes.require_right_censored(request)
+        if outcomes.path is not None:
+            raise ValueError(
+                f"{request} averages the fit over the records' covariates, and those "
+                "that change with time are unknown after a record ends. Use "
+                "plot_margins, or skcopula.diagnostics.goodness_of_fit."
+            )
+        return _record_pairs(fitted, outcomes, members)
     wide = _read_wide(fitted, X, request)
     members = choose_two(members, wide.names)
 
@@ -196,7 +228,7 @@ def pair_view(estimator: Any, X: Any, members: Any, request: str) -> PairView:
 
 
 def _record_pairs(fitted: FittedModel, outcomes: Outcomes, members: Any) -> PairView:
-    if outcomes.weight is not None:
+    if outcomes.weight is not None or outcomes.record_weight is not None:
         raise ValueError(
             "Dabrowska's estimate takes no weights here. Use plot_margins, or fit the "
             "model without weights."

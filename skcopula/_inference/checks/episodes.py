@@ -17,7 +17,7 @@ from ..._utils import Array, Index, take
 def as_episodes(
     outcomes: Outcomes, where: Index, data: MarginData
 ) -> tuple[Index, MarginData]:
-    """The records at `where` without their paths. A position repeats for each episode."""
+    """The records at `where` without their paths. A position repeats by episode."""
     if data.path is None:
         return where, data
     episodes, owner = data.episodes()
@@ -40,8 +40,8 @@ def gradient_by_episode(
 ) -> HazardGradient:
     """A gradient in the records' hazards, as one in those of the episodes at `where`.
 
-    H(t) = H_1(stop_1) + sum_{e > 1} [H_e(stop_e) - H_e(start_e)], the entry time lies in
-    the first episode, and the event in the last.
+    H(t) = H_1(stop_1) + sum_{e > 1} [H_e(stop_e) - H_e(start_e)], the entry time lies
+    in the first episode, and the event in the last.
     """
     gradient = gradient.take(where)
     if outcomes.path is None:
