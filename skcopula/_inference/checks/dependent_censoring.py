@@ -8,6 +8,7 @@ likelihood stays right, as the censoring rests only on what the cluster has show
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import permutations
 from typing import Literal, NamedTuple
 
@@ -86,7 +87,7 @@ def _kinds(outcomes: Outcomes) -> Iterator[Kinds]:
         return
     stratum, path = outcomes.stratum, outcomes.path
     if stratum is not None and (
-        path is None or (path.stratum == stratum[path.record]).all()
+        path is None or np.all(path.stratum == stratum[path.record])
     ):
         labels = [f"the record in stratum {name!r}" for name in outcomes.stratum_names]
         yield Kinds("strata", stratum, labels)
@@ -192,6 +193,13 @@ def _remedy(pattern: Pattern, outcomes: Outcomes, result: Result | None) -> str:
     """A call that takes these data, with whatever else must change for it."""
     if result is not None and result.model.terminal:
         return f"Keep terminal=, and pass {_ONE_STAGE}."
+    if outcomes.truncated_by_member and outcomes.entry is not None:
+        whole = _remedy(pattern, replace(outcomes, truncated_by_member=False), result)
+        return (
+            "No fit under truncation='member' allows for it. If a cluster is in the "
+            "data only when all its members outlive their entry, pass "
+            f"truncation='cluster', and {whole[0].lower()}{whole[1:]}"
+        )
     terminal = _terminal_argument(outcomes) if pattern.source == "member" else None
     call = _ONE_STAGE if terminal is None else f"terminal={terminal!r}"
     receiver = "the copula"
@@ -208,6 +216,7 @@ def _remedy(pattern: Pattern, outcomes: Outcomes, result: Result | None) -> str:
                 MarginCan.BE_COPULA_GRAPHIC in margins.abilities
                 and CopulaCan.GIVE_GENERATOR in copula.abilities
                 and outcomes.is_right_censored
+                and outcomes.path is None
                 and outcomes.cluster_covariates is None
                 and not margins.shared
             )

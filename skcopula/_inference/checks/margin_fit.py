@@ -77,8 +77,7 @@ def _against_splines(evidence: Evidence, sure: bool) -> tuple[Shift | None, str]
     (refit, advice), fitted = _spline_fit(evidence), evidence.fitted
     if refit is None:
         return None, advice
-    # Under truncation by member the fit's likelihood is of pairs, and has no such test.
-    if fitted.has_full_likelihood and not evidence.sample.truncated_by_member:
+    if fitted.has_full_likelihood:
         gain = refit.log_likelihood - fitted.log_likelihood
         extra = refit.n_parameters - fitted.n_parameters
         if not (_is_sure_gain(gain, extra) if sure and extra > 0 else gain > extra):

@@ -188,13 +188,19 @@ def _rounding(result: Result) -> Finding:
     )
 
 
+def _has_density(result: Result) -> bool:
+    """Whether the margins are parametric, as those of a fit to pairs may be too."""
+    margins = result.model.margins
+    return result.has_full_likelihood or (margins is not None and margins.has_density)
+
+
 _REQUIREMENTS = (
     Requirement(
         lambda result: result.model.dependence.estimated[:1].any(),
         "Theta is not estimated.",
     ),
     Requirement(
-        lambda result: result.model.terminal or result.has_full_likelihood,
+        lambda result: result.model.terminal or _has_density(result),
         "Kaplan-Meier and Cox margins read tied times as intervals already.",
     ),
     Requirement(
