@@ -176,7 +176,7 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
     result = fitted.require_result(request)
     sampling, by_member = (
         result.counts.sampling,
-        fitted.estimator.get_params().get("truncation") == "member",
+        result.is_pairwise,
     )
     if outcomes.entry is not None and result.model.copula.links and not by_member:
         raise ValueError(
