@@ -38,7 +38,7 @@ from ._models.shared.predictor import Prediction
 from ._storage.registry import restore as _restore
 from ._storage.state import publish as _publish
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = [
     "AliMikhailHaqCopula",
