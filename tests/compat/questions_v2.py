@@ -302,3 +302,11 @@ def write_entries(path, entries):
 def read_entries(path):
     """By name, a dict with each entry's pickle (as bytes) and its answers."""
     return pickle.loads(lzma.decompress(pickle.loads(path.read_bytes())["entries"]))
+
+
+def uncorrected(name, changes):
+    """The changes from the release's answers, less those that mend a wrong one."""
+    if name.startswith(("long intervals", "long turnbull")):
+        # The release drew new intervals, and left the old events beside them.
+        return [line for line in changes if not line.startswith("/sample/event/")]
+    return list(changes)

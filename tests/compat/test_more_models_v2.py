@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 from more_models_v2 import FIXTURE, questions_for
-from questions_v2 import read_entries
+from questions_v2 import read_entries, uncorrected
 from release_questions import answer_again, differences, quietly
 
 ENTRIES = read_entries(FIXTURE)
@@ -21,4 +21,4 @@ def test_a_released_pickle_answers_as_it_did(name):
         item = pickle.loads(pickle.dumps(opened))
         found = answer_again(questions_for(item, **entry["asking"]), expected)
         assert repr(opened)
-    assert list(differences(found, expected, rel=1e-6)) == []
+    assert uncorrected(name, differences(found, expected, rel=1e-6)) == []

@@ -5,6 +5,7 @@ import inspect
 import json
 
 import pytest
+from questions_v2 import uncorrected
 from release_questions import answer_again, differences, quietly
 from release_record import parameters
 from release_record_v2 import RECORD, cases
@@ -38,4 +39,4 @@ def test_a_result_is_what_the_release_gave(name):
     assert expected
     with quietly():
         found = answer_again(CASES[name](), expected)
-    assert list(differences(found, expected, rel=1e-6)) == []
+    assert uncorrected(name, differences(found, expected, rel=1e-6)) == []

@@ -37,6 +37,10 @@ def test_row_log_likelihoods_match_high_precision_values(family):
         assert value == pytest.approx(row.log_likelihood, rel=0, abs=1e-8), row
 
 
+# The reference has one hazard ratio for the baseline severity. That does not hold,
+# and one stage moves it from the 1.78 of the margin alone.
+@pytest.mark.filterwarnings("ignore:The fit in one stage has moved")
+@pytest.mark.filterwarnings("ignore:The effect of 'SevScaleBL' departs")
 @pytest.mark.parametrize("family", EYES)
 def test_eyes_examined_at_visits(family):
     records, expected = shared_table("areds.csv"), EYES[family]
@@ -64,6 +68,8 @@ def by_mode_and_spread(params):
     return [mode, 1 / shape], np.array(jacobian)
 
 
+# Among so many couples, the Weibull references are seen to misfit.
+@pytest.mark.filterwarnings("ignore:The data depart from the margin")
 @pytest.mark.parametrize("name", COUPLES)
 def test_couples_who_entered_late(name):
     couples, expected = shared_table("canlifins.csv"), COUPLES[name]

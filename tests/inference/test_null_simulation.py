@@ -72,6 +72,8 @@ def test_the_unit_of_rounding_is_found(unit, offset):
     assert len(np.unique(drawn.time)) == len(np.unique(steps.round()))
 
 
+# The fit warns of the visits too.
+@pytest.mark.filterwarnings("ignore:The event times of .* are rounded")
 def test_ties_from_uneven_visits_get_a_warning():
     X = simulate(ClaytonSurvivalCopula, 200)
     visits = np.exp(np.arange(-3, 4, 0.5))

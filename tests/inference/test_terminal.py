@@ -104,7 +104,8 @@ def test_copula_graphic_curves_of_the_colon_trial(curve):
 @pytest.mark.parametrize("curve", REFERENCE["dependent_censoring"]["curves"])
 def test_dependent_censoring_matches_compound_cox(curve):
     lung = shared_table("lung_chen.csv")
-    model = given(curve, "all").fit(make_competing(lung["time"], 2 - lung["event"]))
+    X = make_competing(lung["time"], 2 - lung["event"], censored=[])
+    model = given(curve, "all").fit(X)
     times = REFERENCE["dependent_censoring"]["times"]
     assert_allclose(first_curve(model, times), curve["survival"], 1e-10)
 

@@ -180,6 +180,8 @@ def test_some_never_fail_under_a_bounded_hazard(name):
     assert 1 - drawn[:, 1].mean() == pytest.approx(never[0], abs=0.03)
 
 
+# The times are uniform, and so not Weibull.
+@pytest.mark.filterwarnings("ignore:The data depart from the margin")
 @pytest.mark.parametrize("method", ["ifm", "mle"])
 def test_a_cure_margin_without_cures_is_weibull(method):
     X = make_pairs(np.random.default_rng(0).uniform(1, 2, (200, 2)), np.ones((200, 2)))

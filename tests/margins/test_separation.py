@@ -135,6 +135,8 @@ def test_the_bootstrap_gives_no_error_to_an_infinite_coefficient(margins):
     assert "dose" not in said
 
 
+# The times are not log-normal.
+@pytest.mark.filterwarnings("ignore:The data depart from the margin")
 @pytest.mark.parametrize("strata", [None, "side"])
 @pytest.mark.parametrize("margins", ["cox", "spline", "lognormal"])
 def test_a_term_that_one_cluster_informs_is_named(margins, strata):
@@ -150,6 +152,8 @@ def test_a_term_that_one_cluster_informs_is_named(margins, strata):
     assert table.loc[["theta", "dose"], "se"].notna().all()
 
 
+# The times are not exponential.
+@pytest.mark.filterwarnings("ignore:The data depart from the margin")
 def test_a_stratum_inside_one_cluster_has_no_robust_error():
     records = records_of_study(120).assign(event=True)
     records["ward"] = np.where(records["cluster"] == 0, "own", "rest")

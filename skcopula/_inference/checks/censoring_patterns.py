@@ -63,6 +63,10 @@ def ends_follow_up(
     agree, as in a log-rank test, and O is at most Poisson. A cluster counts once. Ties
     from rounding and a common end of study are in L, and so raise E as much as O.
     If each ender was picked from several events, E is multiplied by those `tries`.
+
+    An event that is found at a cluster's last visit shares its time with the others'
+    censoring by design. So events at visits count only if nearly none is outlived, and
+    only if an earlier visit shows that there is more than one.
     """
     last, cluster = outcomes.last_observed, outcomes.cluster
     ending = enders & outcomes.failed
@@ -74,6 +78,9 @@ def ends_follow_up(
         return False
     frequency, stop = _frequencies(outcomes), end * (1 + ROUND_OFF)
     typical = np.median(ends[ends < np.inf])
+    first = ending & (last == end)
+    is_exact = by_cluster(np.logical_or, first & outcomes.event, outcomes)[cluster]
+    began = by_cluster(np.logical_or, first & (outcomes.time > 0), outcomes)[cluster]
 
     def clusters_with(records: Array) -> float:
         return float(frequency @ by_cluster(np.logical_or, records, outcomes))
@@ -97,9 +104,10 @@ def ends_follow_up(
         observed = weight @ ended
         expected = weight @ _expected_censorings(outcomes, followers, start, stop)
         expected *= tries
-        p, n_times = gammainc(observed, expected), len(np.unique(end[ended]))
-        if nearly_always and n_times >= 3 and p < 1e-3:
+        p = gammainc(observed, expected)
+        if nearly_always and len(np.unique(end[ended & began])) >= 3 and p < 1e-3:
             return True
+        n_times = len(np.unique(end[ended & is_exact]))
         if observed >= 5 * expected and n_times >= FEWEST_CASES and p < 1e-6:
             return True
     return False

@@ -87,6 +87,8 @@ def _simultaneous_events(result: Result) -> Finding:
     outcomes, terminal = at_most(_CLUSTERS_READ, result.outcomes), result.model.terminal
     if not (result.model.copula.links and result.model.copula.continuous):
         return Finding(True)
+    if result.model.dependence.is_perfect(outcomes.max_size):
+        return Finding(None, "The members are copies of each other.")
     fields = outcomes.last_observed, outcomes.failed, outcomes.event
     time, failed, exact = map(outcomes.grid.gather, fields)
     names = [*map(repr, outcomes.names)] or ["the first record", "the second record"]

@@ -51,6 +51,8 @@ def test_every_route_resamples_the_same_clusters(sampling):
         )
 
 
+# Up to nine copies of each cluster turn chance into evidence.
+@pytest.mark.filterwarnings("ignore:The effect of 'dose' departs")
 def test_each_kind_of_weight_has_its_own_errors():
     records, found = study(150).eval("count = count ** 2"), {}
     for kind in ("frequency", "sampling"):
