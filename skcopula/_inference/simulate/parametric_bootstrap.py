@@ -16,7 +16,7 @@ from ..._data.outcomes import Outcomes
 from ..._utils import Array
 from ..model.joint import JointModel
 from .right_censored import RightCensoredBootstrap
-from .study import draw_lifetimes
+from .study import draw_lifetimes, selects_by_member
 
 
 def parametric_bootstrap(
@@ -29,6 +29,12 @@ def parametric_bootstrap(
         raise ValueError(
             "Data with a terminal event, and intervals or entry times, cannot be "
             "simulated. Use the estimator's summary(), or skcopula.bootstrap."
+        )
+    if outcomes.entry is not None and selects_by_member(model, outcomes):
+        raise ValueError(
+            "With truncation='member', data like these cannot be simulated: the "
+            "members who were lost before entry are unknown. Use the estimator's "
+            "summary(), or skcopula.bootstrap."
         )
     return IntervalBootstrap(model, outcomes)
 

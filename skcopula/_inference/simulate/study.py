@@ -34,6 +34,11 @@ def draw_lifetimes(
     return model.complete(entered, rng)
 
 
+def selects_by_member(model: JointModel, design: Outcomes) -> bool:
+    """Whether members are lost one by one, and that tells on the others."""
+    return design.truncated_by_member and bool(model.copula.links)
+
+
 def _horizons(model: JointModel, design: Outcomes) -> Array:
     """The time past which each record's margin says nothing."""
     ends, everyone = np.empty(len(design.time)), np.ones(len(design.time), dtype=bool)
@@ -86,7 +91,8 @@ def draw_study(
     """Enrol a design's members, follow them from their `entry`, and record them.
 
     Members that can end each other's follow-up share all of it, and a terminal event
-    is seen when it happens.
+    is seen when it happens. If dependent members are selected one by one, the design is
+    the population before selection, and those who fail before entry come back absent.
     """
     start = np.zeros(len(design.time)) if entry is None else entry
     first = np.repeat(design.offsets[:-1], design.sizes) if model.terminal else None
@@ -97,7 +103,12 @@ def draw_study(
         )
     if entry is not None and design.covariates is not None:
         entry = np.where(np.isnan(design.covariates).any(axis=0), 0.0, entry)  # absent
-    lifetimes = draw_lifetimes(model, design, entry, rng)
+    if entry is not None and selects_by_member(model, design):
+        lifetimes = model.simulate(design, rng)
+        lost = lifetimes <= entry
+        lifetimes[lost], entry = np.nan, np.where(lost, 0.0, entry)
+    else:
+        lifetimes = draw_lifetimes(model, design, entry, rng)
     length = draw_follow_up(censoring, len(lifetimes), rng)
     length = length if first is None else length[first]
     length = np.minimum(length, last_inspection(inspections, design))

@@ -10,6 +10,7 @@ from typing import Any, cast, get_args
 import numpy as np
 import pandas as pd
 
+from ..._combinations import Choice, chosen, require_sound
 from ..._copulas.regression import DependenceRegression
 from ..._data.hazards import Hazards
 from ..._data.outcomes import INTERCEPT, Outcomes
@@ -121,6 +122,9 @@ class CopulaPredictor(Predictor):
 
     def check_clusters(self, outcomes: Outcomes) -> None:
         copula, max_size = self.model.copula, outcomes.max_size
+        if outcomes.path is not None and self.model.margins is not None:
+            choices = Choice.COVARIATE_PATH | chosen({Choice.DEPENDENCE: copula.links})
+            require_sound(choices, self.model.margins.abilities)
         if outcomes.member is not None or max_size <= 2 or not copula.links:
             return
         copula.check_cluster_size(max_size)
@@ -356,7 +360,20 @@ class CopulaPredictor(Predictor):
         fit = self.fit
         if fit.has_full_likelihood if fit else self.model.known_margins.has_density:
             return
-        if self.terminal:
+        if fit and fit.is_pairwise:
+            if quantity != "score":
+                raise NotAvailableError(
+                    "truncation='member' fits a pairwise likelihood, which counts a "
+                    f"member once for each partner, so {quantity} does not apply. "
+                    "Compare families by a cross-validated score, and test terms by "
+                    "summary()."
+                )
+            message = (
+                "With truncation='member', score is the pairwise log-likelihood. It "
+                "compares families other than IndependenceCopula under this truncation "
+                "and the same kind of margins, and nothing else."
+            )
+        elif self.terminal:
             message = (
                 f"With terminal=, Kaplan-Meier and Cox margins have no likelihood, so "
                 f"{quantity} can rank neither families nor values of theta. To compare "
