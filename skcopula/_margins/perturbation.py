@@ -10,6 +10,7 @@ from .._data.outcomes import MarginData
 from .._utils import Array
 from .base import Margin, ParametricMargin
 from .nonparametric.cox import CoxMargin
+from .nonparametric.exposure import whole_paths
 from .nonparametric.kaplan_meier import NonparametricMargin
 from .nonparametric.risk_sets import step_keys
 from .parametric.separation import SeparatedMargin
@@ -85,8 +86,17 @@ class EvaluationPoints:
     ) -> EvaluationPoints:
         """The knots that are read at the records' times and at further `times`.
 
-        With `whole`, so are all earlier ones. Past `most`, they are thinned.
+        So are those where a path changes, and with `whole`, all earlier ones. Past
+        `most`, they are thinned.
         """
+        ends, changes = [asked.time, asked.upper, asked.entry], []
+        if asked.path is not None:
+            episodes, record = whole_paths(asked)
+            start, stop = episodes.entry, episodes.time
+            assert start is not None
+            changes = [start, np.where(stop < np.inf, stop, start)]
+            ends = [t if t is None else np.clip(t[record], start, stop) for t in ends]
+            asked = episodes.at(np.clip(asked.time[record], start, stop))
         stratum = np.zeros(len(asked.time), dtype=int)
         if margin.knot_strata is not None and asked.stratum is not None:
             stratum = asked.stratum
@@ -94,7 +104,7 @@ class EvaluationPoints:
         every_time, its_stratum = np.tile(times, len(codes)), codes.repeat(len(times))
         grid = _last_knots(margin, every_time, its_stratum, "right")
         read = [grid, _last_knots(margin, asked.time, stratum, "left")]
-        for time in (asked.time, asked.upper):
+        for time in ends + changes:
             if time is not None:
                 read.append(_last_knots(margin, time, stratum, "right"))
         if whole:

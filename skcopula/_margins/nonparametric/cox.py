@@ -1,4 +1,6 @@
-"""Cox's proportional hazards model as a margin: H(t | x) = H0(t) exp(beta' x).
+"""Cox's model as a margin: dH(t) = dH0(t) exp(beta' x(t) + o(t)).
+
+The covariates x, the offset o and the stratum may change along a record's path.
 
 beta maximises the partial likelihood, whose information I and score residuals U_i are
 in `partial_likelihood.py`. H0 is the Breslow estimator under the same rule for ties,
@@ -40,6 +42,9 @@ from .kaplan_meier import NonparametricMargin, count_strata
 from .partial_likelihood import PartialLikelihood, relative_hazard
 from .risk_sets import BRESLOW, EFRON, RiskSets
 
+# With a larger offset, a relative hazard could leave the range of doubles.
+_LARGEST_OFFSET = 100.0
+
 
 def is_penalized(fitter: Any) -> bool:
     """Whether a user's fitter, if there is one, shrinks its coefficients."""
@@ -60,10 +65,11 @@ class _Coefficients(NamedTuple):
     separation: Array | None = None
 
 
-def _starting_point(likelihood: PartialLikelihood, data: MarginData) -> Array:
+def _starting_point(likelihood: PartialLikelihood) -> Array:
     """0, or for a large sample, quasi-Newton steps from the fit to a pilot sample."""
     start = np.zeros(len(likelihood.x))
-    if (part := pilot_of(data._replace(covariates=likelihood.x))) is None:
+    episodes = likelihood.sets.episodes._replace(covariates=likelihood.x)
+    if (part := pilot_of(episodes)) is None:
         return start
     unit = float(likelihood.sets.weight.mean())
     sets = RiskSets(part, len(likelihood.sets.starts) - 1)
@@ -81,11 +87,11 @@ def _starting_point(likelihood: PartialLikelihood, data: MarginData) -> Array:
     ).point
 
 
-def _maximize(likelihood: PartialLikelihood, data: MarginData) -> _Coefficients:
+def _maximize(likelihood: PartialLikelihood) -> _Coefficients:
     """Newton-Raphson. Under separation, I is inverted across the other directions."""
     # The tolerance is in standard errors, which the scale of the weights moves.
     unit = float(likelihood.sets.weight.mean())
-    start = _starting_point(likelihood, data)
+    start = _starting_point(likelihood)
     optimum = maximize(likelihood, start, tolerance=1e-5 * unit**0.5, max_iter=60)
     information, score = optimum.information, np.zeros(len(start))
     if optimum.n_iter > 1 or not optimum.converged:
@@ -116,7 +122,7 @@ class CoxMargin(NonparametricMargin):
     inverse_information: Array
     converged: bool = True
     separation: Array | None = None  # (p, k): directions in which there is no maximum
-    takes = MarginCan.NOTHING
+    takes = MarginCan.TAKE_LEFT_TRUNCATION
 
     @classmethod
     def fit(
@@ -128,18 +134,25 @@ class CoxMargin(NonparametricMargin):
     ) -> CoxMargin:
         """Fit Cox's model. `by_fitter` gives a user's coefficients and covariance."""
         cls.require_suitable(data)
-        x = np.array(covariates_of(data), order="C")
+        sets = RiskSets(data, count_strata(data, strata))
+        episodes, offset = sets.episodes, sets.episodes.offset
+        if offset is not None and np.abs(offset).max() > _LARGEST_OFFSET:
+            raise ValueError(
+                f"An offset is added to the log hazard, and this one reaches "
+                f"{offset[np.abs(offset).argmax()]:.4g}. Take its logarithm if it is "
+                "a factor on the hazard, or else subtract its mean."
+            )
+        x = np.array(covariates_of(episodes), order="C")
         center = x.mean(axis=1)
         x -= center[:, None]
         scale = np.sqrt(np.einsum("pm,pm->p", x, x) / x.shape[1])
         x /= scale[:, None]
-        sets = RiskSets(data, count_strata(data, strata))
         beta = _Coefficients(np.empty(0), np.empty((0, 0)))
         if len(x) and not is_penalized(fitter):
-            beta = _maximize(PartialLikelihood(sets, x), data)
+            beta = _maximize(PartialLikelihood(sets, x))
         if len(x) and by_fitter and beta.separation is None:
-            beta = _Coefficients(*by_fitter(data._replace(covariates=x)))
-        jumps = sets.jumps(relative_hazard(beta.params, x), EFRON).size
+            beta = _Coefficients(*by_fitter(episodes._replace(covariates=x)))
+        jumps = sets.jumps(relative_hazard(beta.params, x, offset), EFRON).size
         fields = beta._asdict() | {"center": center, "scale": scale}
         return cls.from_jumps(fitter, data, strata, sets, jumps, **fields)
 
@@ -159,11 +172,12 @@ class CoxMargin(NonparametricMargin):
 
     def _risk(self, data: MarginData) -> Array:
         centred = covariates_of(data) - self.center[:, None]
-        return relative_hazard(self.params / self.scale, centred)
+        return relative_hazard(self.params / self.scale, centred, data.offset)
 
     def partial_likelihood(self, data: MarginData) -> PartialLikelihood:
         """The likelihood of the working parameters in the data that were fitted."""
-        return PartialLikelihood(RiskSets(data, self.n_strata), self._standardise(data))
+        sets = RiskSets(data, self.n_strata)
+        return PartialLikelihood(sets, self._standardise(sets.episodes))
 
     def parameters(self, names: tuple[str, ...]) -> Parameters:
         links = [HAZARD_RATIO] * len(names)
@@ -174,34 +188,33 @@ class CoxMargin(NonparametricMargin):
         self, likelihood: PartialLikelihood, adjoint: Array, direct: Array
     ) -> tuple[Array, Array]:
         """dbeta/dw_i and dQ/dw_i for k quantities. `direct` is dQ/dbeta, (k, p)."""
-        sets, x = likelihood.sets, likelihood.x
-        risk = relative_hazard(self.params, x)
+        x, risk = likelihood.x, likelihood.risk(self.params)
         on_params = self.inverse_information @ likelihood.score_residuals(self.params)
+        if not len(adjoint):
+            return on_params, on_params[:0]
+        sets = likelihood.sets.precise_for(risk * likelihood.sets.weight)
         jumps = sets.jumps(risk, BRESLOW if self.tied is None else EFRON)
         on_sums = risk * sets.through_risk(adjoint, jumps)
-        on_sums += (direct + (on_sums * sets.weight) @ x.T) @ on_params
-        return on_params, on_sums + sets.through_events(adjoint, jumps)
+        gradients = direct + (on_sums * sets.weight) @ x.T
+        on_sums += sets.through_events(adjoint, jumps)
+        return on_params, sets.by_record(on_sums) + gradients @ on_params
 
     def influence(
         self, data: MarginData, sensitivities: Sequence[HazardGradient]
     ) -> tuple[Array, Array]:
         likelihood = self.partial_likelihood(data)
-        lower, upper, _ = self._ends(data, likelihood.sets.time_index)
-        weighted = data.frequencies * relative_hazard(self.params, likelihood.x)
-        baseline, ended = self.cumulative[lower], np.flatnonzero(upper >= 0)
-        increment = self.cumulative[upper[ended]] - baseline[ended]
-        # H and its increments are proportional to r_i, whose gradient is r_i x_i.
-        direct = np.empty((len(sensitivities), len(self.params)))
-        for row, gradient in enumerate(sensitivities):
-            d_risk = gradient.cumulative * baseline
-            if gradient.increment is not None:
-                d_risk[ended] += gradient.increment[ended] * increment
-            direct[row] = likelihood.x @ (weighted * d_risk)
-        adjoint = self._adjoint(likelihood.sets, lower, upper, weighted, sensitivities)
+        adjoint = np.zeros((len(sensitivities), likelihood.sets.n_indices))
+        direct = np.zeros((len(sensitivities), len(self.params)))
+        for row, exposure, factor in self._parts(likelihood.sets, data, sensitivities):
+            adjoint[row] += exposure.adjoint(likelihood.sets, factor)
+            # Each episode's term of H is proportional to r, whose gradient is r x.
+            terms = factor[exposure.record] * exposure.by_episode(self.cumulative)
+            direct[row] += self._standardise(exposure.episodes) @ terms
         return self._influence(likelihood, adjoint, direct)
 
     def hazard_influence(self, data: MarginData, query: MarginData) -> Array:
-        likelihood = self.partial_likelihood(data)
-        direct = (self._standardise(query) * self.cumulative_hazard(query)).T
-        adjoint = self._query_adjoint(likelihood.sets, query)
+        likelihood, exposure = self.partial_likelihood(data), self._exposure(query)
+        terms = exposure.by_episode(self.cumulative)
+        direct = exposure.by_record(self._standardise(exposure.episodes) * terms).T
+        adjoint = exposure.jacobian(likelihood.sets)
         return self._influence(likelihood, adjoint, direct)[1]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._combinations import MarginCan
 from ..._storage.registry import stored
 from ..._utils import Array
 from .kaplan_meier import NonparametricMargin
@@ -17,6 +18,8 @@ from .kaplan_meier import NonparametricMargin
 @dataclass(frozen=True, eq=False)
 class FixedCurve(NonparametricMargin):
     """A given step function. The fit that estimated it supplies its standard errors."""
+
+    takes = MarginCan.TAKE_INTERVALS
 
     @classmethod
     def join(

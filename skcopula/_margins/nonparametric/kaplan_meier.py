@@ -1,15 +1,16 @@
 """The Kaplan-Meier and Nelson-Aalen margins, and what all step functions H share.
 
-The jumps of H, and their influence function, are written out in `risk_sets.py`.
+The jumps of H, and their influence function, are written out in `risk_sets.py`, and H
+along a covariate path in `exposure.py`.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from lifelines import (
@@ -24,6 +25,14 @@ from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
 from ..._utils import Array, Index
 from ..base import Margin, Names, positions_by_stratum
+from .exposure import (
+    Exposure,
+    episode_reaching,
+    episodes_until,
+    last_episodes,
+    rise,
+    whole_paths,
+)
 from .risk_sets import BRESLOW, EFRON, PRODUCT_LIMIT, RiskSets, search, step_keys
 
 _Self = TypeVar("_Self", bound="NonparametricMargin")
@@ -53,9 +62,22 @@ def has_intervals(data: MarginData) -> bool:
     return data.upper is not None and bool((data.upper < np.inf).any())
 
 
+def refuse_offset(data: MarginData) -> None:
+    """Refuse an offset for a curve that is not one of proportional hazards."""
+    if data.offset is not None:
+        raise ValueError(
+            "Kaplan-Meier, Nelson-Aalen and Turnbull margins take no offset. Use "
+            "margins='cox', or margins='spline' for interval-censored times."
+        )
+
+
 def count_strata(data: MarginData, names: Names) -> int:
     """The number of strata, which is 1 where there are none."""
-    return 1 if data.stratum is None else max(len(names), data.stratum.max() + 1)
+    if data.stratum is None:
+        return 1
+    earlier = None if data.path is None else data.path.stratum
+    highest = 0 if earlier is None else earlier.max(initial=0)
+    return max(len(names), data.stratum.max() + 1, highest + 1)
 
 
 def follow_up_fields(data: MarginData, names: Names) -> dict[str, Any]:
@@ -69,6 +91,35 @@ def follow_up_fields(data: MarginData, names: Names) -> dict[str, Any]:
         np.maximum.at(ends, data.stratum, time)
         fields |= {"stratum_ends": ends, "stratum_names": names}
     return fields
+
+
+class Reading(NamedTuple):
+    """Where `hazards` reads a baseline for some records."""
+
+    lower: Exposure  # for H at the time, or just before it
+    upper: Array  # the event-time index of the upper end; -1 if the copula sees none
+    tied: Array
+    entry: Exposure | None
+
+    @property
+    def step(self) -> Exposure:
+        """What lies between the two ends, in each record's last episode."""
+        lower, last = self.lower, self.lower.last
+        start = lower.stop[last]
+        stop = np.where(self.upper < 0, start, self.upper)
+        return Exposure(lower.episodes.take(last), lower.risk[last], stop, start)
+
+    def sources(
+        self, sensitivities: Sequence[HazardGradient], baseline: Array
+    ) -> Iterator[tuple[Exposure, list[Array | None]]]:
+        """Each field of the hazards, with every sum's derivative in it."""
+        yield self.lower, [gradient.cumulative for gradient in sensitivities]
+        if self.entry is not None:
+            yield self.entry, [gradient.entry for gradient in sensitivities]
+        if (self.upper >= 0).any():
+            ended = (self.upper >= 0) & np.isfinite(baseline[self.upper])
+            steps = [gradient.increment for gradient in sensitivities]
+            yield self.step, [g if g is None else np.where(ended, g, 0) for g in steps]
 
 
 @stored("StepMargin", renamed={"levels": "cumulative"})
@@ -93,7 +144,7 @@ class NonparametricMargin(Margin):
     stratum_ends: Array | None = None  # each stratum's last time
     stratum_names: Names = ()
     has_density = False
-    takes = MarginCan.TAKE_INTERVALS
+    takes = MarginCan.TAKE_INTERVALS | MarginCan.TAKE_LEFT_TRUNCATION
 
     @classmethod
     def require_suitable(cls, data: MarginData) -> None:
@@ -115,8 +166,15 @@ class NonparametricMargin(Margin):
         cls, fitter: Any, data: MarginData, strata: Names = ()
     ) -> NonparametricMargin:
         """Fit the curve of a fitter that `is_stock`; Kaplan-Meier's for None."""
+        refuse_offset(data)
         sets = RiskSets(data, count_strata(data, strata))
-        jumps = sets.jumps(np.ones(len(data.time)), jump_rule(fitter)).size
+        jumps = sets.jumps(np.ones(len(sets.weight)), jump_rule(fitter)).size
+        if data.path is not None and (np.isinf(jumps) & sets.followed_later).any():
+            raise ValueError(
+                "All who are at risk in a stratum fail at one time, so its "
+                "Kaplan-Meier curve is 0 from then on, although others move into that "
+                "stratum later. Use margins='nelson-aalen', whose curves stay positive."
+            )
         return cls.from_jumps(fitter, data, strata, sets, jumps)
 
     @classmethod
@@ -131,7 +189,8 @@ class NonparametricMargin(Margin):
     ) -> _Self:
         """The margin with these jumps at the data's event times."""
         fields |= {"tied": sets.n_records > 1, "coarse": sets.n_records >= COARSE_FROM}
-        fields |= {"knot_strata": sets.knot_strata, **follow_up_fields(data, strata)}
+        fields |= {"knot_strata": sets.knot_strata}
+        fields |= follow_up_fields(sets.episodes, strata)
         return cls(copy.deepcopy(fitter), sets.times, sets.up_to(jumps), **fields)
 
     @property
@@ -142,7 +201,15 @@ class NonparametricMargin(Margin):
         if self.stratum_ends is None:
             return super().horizons(data)
         assert data.stratum is not None
-        return self.stratum_ends[data.stratum]
+        if data.path is None:
+            return self.stratum_ends[data.stratum]
+        # A path is known until it first outlasts the stratum that it is in.
+        episodes, record = whole_paths(data)
+        assert episodes.entry is not None
+        ends = np.maximum(self.stratum_ends[episodes.stratum], episodes.entry)
+        horizons, outlasts = np.full(len(data.time), np.inf), ends < episodes.time
+        np.minimum.at(horizons, record[outlasts], ends[outlasts])
+        return horizons
 
     @property
     def n_strata(self) -> int:
@@ -181,10 +248,32 @@ class NonparametricMargin(Margin):
             yield stratum, where, self.knots[start:end], curve
 
     def _risk(self, data: MarginData) -> Array:
-        return np.ones(len(data.time))
+        """The relative hazards of records without paths."""
+        return np.ones(len(data.time)) if data.offset is None else np.exp(data.offset)
+
+    def _exposure(self, data: MarginData, sets: RiskSets | None = None) -> Exposure:
+        """The jumps that H holds at each time. The data's `sets` spare a search."""
+        if data.path is None:
+            reached = self._time_index(data) if sets is None else sets.time_index
+            return Exposure(data, self._risk(data), reached)
+        episodes, record = episodes_until(data, data.time)
+        assert episodes.entry is not None
+        stop, last = self._time_index(episodes), last_episodes(record)
+        if episodes.stratum is None:  # each starts where the one before it stopped
+            start = np.where(episodes.entry > 0, np.roll(stop, 1), 0)
+        else:
+            start = self._time_index(episodes.at(episodes.entry))
+        return Exposure(episodes, self._risk(episodes), stop, start, record, last)
 
     def cumulative_hazard(self, data: MarginData) -> Array:
-        return self.cumulative[self._time_index(data)] * self._risk(data)
+        return self._exposure(data).cumulative(self.cumulative)
+
+    @cached_property
+    def _last_finite(self) -> Array | None:
+        """The last index up to each one at which H is finite; None if all are."""
+        finite = np.isfinite(self.cumulative)
+        indices = np.where(finite, np.arange(len(finite)), 0)
+        return None if finite.all() else np.maximum.accumulate(indices)
 
     def _ends(self, data: MarginData, reached: Array) -> tuple[Array, Array, Array]:
         """The event-time indices between which each record failed, and which are tied.
@@ -204,9 +293,21 @@ class NonparametricMargin(Margin):
             ended = data.upper < np.inf
             lower[ended] = reached[ended]
             upper[ended] = self._time_index(data.at(data.upper).take(ended))
-        # New records past the point where a curve reaches 0 get its last finite H.
-        lower -= np.isinf(self.cumulative[lower])
         return lower, upper, tied
+
+    def _reading(self, data: MarginData, sets: RiskSets | None = None) -> Reading:
+        exposure, entry = self._exposure(data, sets), None
+        index, upper, tied = self._ends(data, exposure.stop[exposure.last])
+        lower = exposure.ending_at(index)
+        if data.entry is not None:
+            entry = self._exposure(data.at(data.entry))
+            at_once = data.entry >= data.time
+            entry = entry.ending_at(np.where(at_once, index, entry.stop[entry.last]))
+        # Records past the point where a curve reaches 0 get its last finite H.
+        if (finite := self._last_finite) is not None:
+            lower = lower.moved_to(finite)
+            entry = None if entry is None else entry.moved_to(finite)
+        return Reading(lower, upper, tied, entry)
 
     def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
         cumulative = self.hazards(data).cumulative
@@ -218,80 +319,105 @@ class NonparametricMargin(Margin):
         There is no density, as `no_density` says. A pseudo-likelihood leaves out the
         factor f = h exp(-H), so `log_hazard` holds what makes that 1, which is H.
         """
-        lower, upper, tied = self._ends(data, self._time_index(data))
-        risk = self._risk(data)
-        cumulative, increment, entry = self.cumulative[lower] * risk, None, None
+        reading, increment, entry = self._reading(data), None, None
+        cumulative, tied = reading.lower.cumulative(self.cumulative), reading.tied
         if data.upper is not None or tied.any():
-            increment = (self.cumulative[upper] - self.cumulative[lower]) * risk
+            increment = reading.step.by_episode(self.cumulative)
+            if data.upper is not None and data.path is not None:
+                ended = data.upper < np.inf  # an interval may hold a change
+                increment[ended] = self.increments(data.take(ended), cumulative[ended])
             increment = np.where(increment > 0, increment, _SMALLEST_INCREMENT)
-            increment[upper < 0] = np.inf
-        if data.entry is not None:
-            entry = self.cumulative_hazard_anywhere(data.at(data.entry))
-            entry = np.minimum(entry, cumulative)
+            increment[reading.upper < 0] = np.inf
+        if reading.entry is not None:
+            entry = np.minimum(reading.entry.cumulative(self.cumulative), cumulative)
         hazards = Hazards(cumulative, data.event, cumulative, increment, entry)
         return hazards._replace(
-            tied=tied if tied.any() else None, no_density=np.ones(len(risk), dtype=bool)
+            tied=tied if tied.any() else None, no_density=np.ones(len(tied), dtype=bool)
         )
 
+    def _on_baseline(
+        self, cumulative: Array, data: MarginData, curve: Callable[[MarginData], Array]
+    ) -> tuple[Array, MarginData]:
+        """The value of the baseline `curve` at which H is reached, and the episode."""
+        if data.path is None:
+            return cumulative / self._risk(data), data.at(data.time)
+        episodes, record = whole_paths(data)
+        assert episodes.entry is not None
+        at_start, at_stop = curve(episodes.at(episodes.entry)), curve(episodes)
+        risk = self._risk(episodes)
+        terms = rise(at_start, at_stop) * risk
+        held, left = episode_reaching(cumulative, terms, record)
+        baseline = at_start[held] + left / risk[held]
+        # Rounding must not carry the value out of its episode.
+        baseline = np.maximum(baseline, np.nextafter(at_start[held], np.inf))
+        highest = np.where(episodes.time < np.inf, at_stop, np.inf)
+        return np.minimum(baseline, highest[held]), episodes.take(held)
+
+    def _steps(self, data: MarginData) -> Array:
+        return self.cumulative[self._time_index(data)]
+
     def inverse(self, cumulative: Array, data: MarginData) -> Array:
-        baseline, times = cumulative / self._risk(data), np.empty(len(cumulative))
+        baseline, data = self._on_baseline(cumulative, data, self._steps)
+        times = np.empty(len(cumulative))
         for _, where, knots, curve in self.curves(data):
             steps = np.searchsorted(curve[1:], baseline[where])
             times[where] = np.append(knots, np.inf)[steps]
-        return times
+        return times if data.entry is None else np.maximum(times, data.entry)
+
+    def _corners(self, data: MarginData) -> Iterator[tuple[Index, Array, Array]]:
+        """Each stratum's records, and the times and finite values that lines join."""
+        for _, where, knots, curve in self.curves(data):
+            if n_infinite := np.count_nonzero(np.isinf(curve)):
+                curve = curve[:-n_infinite]
+                knots, curve = knots[: len(curve)], np.append(curve, curve[-1] + 1)
+            yield where, np.append(0.0, knots), curve
+
+    def _lines(self, data: MarginData) -> Array:
+        """The baseline that `interpolated_inverse` inverts."""
+        values, ends = np.empty(len(data.time)), self.horizons(data)
+        for where, knots, curve in self._corners(data):
+            time, end = data.time[where], np.maximum(ends[where], 1e-100)
+            beyond = max(curve[-1], 1e-100) * time / end
+            values[where] = np.where(time > end, beyond, np.interp(time, knots, curve))
+        return values
 
     def interpolated_inverse(self, cumulative: Array, data: MarginData) -> Array:
         """`inverse` with H linear between the knots, so that draws do not tie."""
-        baseline, times = cumulative / self._risk(data), np.empty(len(cumulative))
-        ends = self.horizons(data)
-        for _, where, knots, curve in self.curves(data):
-            if np.isinf(curve[-1]):
-                curve = np.append(curve[:-1], curve[-2] + 1)
-            within = np.interp(baseline[where], curve, np.append(0.0, knots))
+        baseline, data = self._on_baseline(cumulative, data, self._lines)
+        times, ends = np.empty(len(cumulative)), self.horizons(data)
+        for where, knots, curve in self._corners(data):
+            within = np.interp(baseline[where], curve, knots)
             beyond = ends[where] * baseline[where] / max(curve[-1], 1e-100)
             times[where] = np.where(baseline[where] > curve[-1], beyond, within)
         return times
 
-    def _adjoint(
-        self,
-        sets: RiskSets,
-        lower: Array,
-        upper: Array,
-        weighted: Array,
-        sensitivities: Sequence[HazardGradient],
-    ) -> Array:
-        """(k, n_indices): dQ/d(dH_j), for the sums Q of `influence`.
-
-        A record's H holds every jump up to `lower`, and its increment the one jump at
-        `upper`, as the fitted data have no intervals. `weighted` is w_i r_i.
-        """
-        ended = (upper >= 0) & np.isfinite(self.cumulative[upper])
-        adjoint = np.empty((len(sensitivities), sets.n_indices))
-        for row, gradient in zip(adjoint, sensitivities, strict=True):
-            row[:] = sets.onwards(sets.add_up(gradient.cumulative * weighted, lower))
-            if gradient.increment is not None:
-                row += sets.add_up((gradient.increment * weighted)[ended], upper[ended])
-        return adjoint
-
-    def _query_adjoint(self, sets: RiskSets, query: MarginData) -> Array:
-        """(q, n_indices): dH(t | x)/d(dH_j), which is r(x) if t_j <= t, else 0."""
-        adjoint = np.zeros((len(query.time), sets.n_indices))
-        adjoint[np.arange(len(adjoint)), self._time_index(query)] = self._risk(query)
-        return sets.onwards(adjoint)
+    def _parts(
+        self, sets: RiskSets, data: MarginData, sensitivities: Sequence[HazardGradient]
+    ) -> Iterator[tuple[int, Exposure, Array]]:
+        """The parts sum_i factor_i H_i of the sums Q of `influence`, with Q's row."""
+        if not sensitivities:
+            return
+        reading = self._reading(data, sets)
+        for exposure, gradients in reading.sources(sensitivities, self.cumulative):
+            for row, gradient in enumerate(gradients):
+                if gradient is not None:
+                    yield row, exposure, gradient * data.frequencies
 
     def _through_jumps(self, sets: RiskSets, adjoint: Array) -> Array:
         risk = np.ones(len(sets.weight))
-        return sets.influence(adjoint, sets.jumps(risk, jump_rule(self.fitter)), risk)
+        jumps = sets.jumps(risk, jump_rule(self.fitter))
+        return sets.by_record(sets.influence(adjoint, jumps, risk))
 
     def influence(
         self, data: MarginData, sensitivities: Sequence[HazardGradient]
     ) -> tuple[Array, Array]:
         sets = RiskSets(data, self.n_strata)
-        lower, upper, _ = self._ends(data, sets.time_index)
-        adjoint = self._adjoint(sets, lower, upper, data.frequencies, sensitivities)
+        adjoint = np.zeros((len(sensitivities), sets.n_indices))
+        for row, exposure, factor in self._parts(sets, data, sensitivities):
+            adjoint[row] += exposure.adjoint(sets, factor)
         on_sums = self._through_jumps(sets, adjoint)
         return on_sums[:0], on_sums
 
     def hazard_influence(self, data: MarginData, query: MarginData) -> Array:
         sets = RiskSets(data, self.n_strata)
-        return self._through_jumps(sets, self._query_adjoint(sets, query))
+        return self._through_jumps(sets, self._exposure(query).jacobian(sets))

@@ -1,7 +1,7 @@
 """Cox's (1972) partial likelihood, with Efron's (1977) rule for ties.
 
-The notation is that of `risk_sets.py`, with r_i = exp(beta' x_i). For each term (j, k)
-of Efron's rule, and for each record i, let
+The notation is that of `risk_sets.py`, with r_i = exp(beta' x_i + offset_i). For each
+term (j, k) of Efron's rule, and for each record i, let
 
     e_jk    = W_j / d_j                           the weight of events in the term
     xbar_jk = sum_i c_ijk w_i r_i x_i / S_jk      the mean covariates of its risk set
@@ -9,7 +9,7 @@ of Efron's rule, and for each record i, let
 
 The log partial likelihood, the score and the information are then
 
-    l = sum_i w_i delta_i beta' x_i - sum_jk e_jk log S_jk
+    l = sum_i w_i delta_i log r_i - sum_jk e_jk log S_jk
     U = sum_i w_i delta_i x_i - sum_jk e_jk xbar_jk = sum_i (w_i delta_i - E_i) x_i
     I = sum_i E_i x_i x_i' - sum_jk e_jk xbar_jk xbar_jk'
 
@@ -30,39 +30,53 @@ from .risk_sets import RiskSets
 _LARGEST_EXPONENT = 300.0
 
 
-def relative_hazard(params: Array, x: Array) -> Array:
+def _log_risk(params: Array, x: Array, offset: Array | None) -> Array:
+    return params @ x if offset is None else params @ x + offset
+
+
+def relative_hazard(params: Array, x: Array, offset: Array | None = None) -> Array:
     """r_i: each record's hazard over the baseline's."""
-    return np.exp(np.clip(params @ x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    log_risk = _log_risk(params, x, offset)
+    return np.exp(np.clip(log_risk, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
 class _RiskSums(NamedTuple):
     risk: Array  # r_i
     weighted: Array  # w_i r_i
     total: Array  # S_jk
+    sets: RiskSets  # precise enough for these
 
 
 class PartialLikelihood:
     """The partial likelihood of the coefficients of (p, m) covariates.
 
+    The covariates are those of `sets.episodes`, and residuals are summed by record.
     It works through the covariates one by one, which keeps its arrays in the cache.
     """
 
     def __init__(self, sets: RiskSets, x: Array) -> None:
-        self.sets, self.x = sets, x
-        self._observed = x @ (sets.weight * sets.event)
+        self.sets, self.x, self.offset = sets, x, sets.episodes.offset
+        failing = sets.weight * sets.event
+        self._observed = x @ failing
+        self._constant = 0.0 if self.offset is None else float(self.offset @ failing)
         self._events = sets.n_events[sets.terms.time_index] * sets.terms.share  # e_jk
+
+    def risk(self, params: Array) -> Array:
+        """r_i, by episode."""
+        return relative_hazard(params, self.x, self.offset)
 
     def _sums(self, risk: Array) -> _RiskSums:
         weighted = risk * self.sets.weight
-        return _RiskSums(risk, weighted, self.sets.by_term(weighted))
+        sets = self.sets.precise_for(weighted)
+        return _RiskSums(risk, weighted, sets.by_term(weighted), sets)
 
     def _means(self, sums: _RiskSums, column: Array) -> Array:
         """xbar_jk, of one covariate."""
-        return self.sets.by_term(column * sums.weighted) / sums.total
+        return sums.sets.by_term(column * sums.weighted) / sums.total
 
     def _expected(self, sums: _RiskSums, events: Array) -> Array:
         """E_i."""
-        return sums.weighted * self.sets.while_at_risk(events / sums.total)
+        return sums.weighted * sums.sets.while_at_risk(events / sums.total)
 
     def _information(self, sums: _RiskSums, events: Array, expected: Array) -> Array:
         means = np.empty((len(self.x), len(events)))
@@ -74,25 +88,28 @@ class PartialLikelihood:
         self, params: Array, exact: bool = True
     ) -> tuple[float, Array, Array | None]:
         """l, U and, if `exact`, I."""
-        log_risk = params @ self.x
+        log_risk = _log_risk(params, self.x, self.offset)
         if np.abs(log_risk).max() > _LARGEST_EXPONENT:
             return -np.inf, params, np.eye(len(params))
         sums, events = self._sums(np.exp(log_risk)), self._events
         value = float(params @ self._observed - events @ np.log(sums.total))
+        value += self._constant
         expected = self._expected(sums, events)
         information = self._information(sums, events, expected) if exact else None
         return value, self._observed - self.x @ expected, information
 
     def information(self, params: Array, factor: Array) -> Array:
         """I, with each event time's part of it multiplied by a factor g_j."""
-        sums = self._sums(relative_hazard(params, self.x))
+        sums = self._sums(self.risk(params))
         events = self._events * factor[self.sets.terms.time_index]
         return self._information(sums, events, self._expected(sums, events))
 
     def reweighted_scores(self, params: Array, factors: Array, weight: Array) -> Array:
         """(k, p): U under other weights w_i, for each of k rows of factors g_j."""
-        sets, (index, _, share) = self.sets, self.sets.terms
-        weighted = relative_hazard(params, self.x) * weight
+        if self.sets.record is not None:
+            weight = weight[self.sets.record]
+        weighted = self.risk(params) * weight
+        sets, (index, _, share) = self.sets.precise_for(weighted), self.sets.terms
         failing = weight * sets.event
         events = sets.add_up(failing, sets.time_index)[index] * share
         hazard = events / np.where(events > 0, sets.by_term(weighted), 1.0)
@@ -107,16 +124,17 @@ class PartialLikelihood:
 
     def schoenfeld_residuals(self, params: Array) -> Array:
         """(p, m): delta_i (x_i - xbar_j(i)). Source: Schoenfeld (1982)."""
-        sums = self._sums(relative_hazard(params, self.x))
+        sums = self._sums(self.risk(params))
         means = [self._at_event_time(self._means(sums, column)) for column in self.x]
-        return (self.x - means) * self.sets.event
+        return self.sets.by_record((self.x - means) * self.sets.event)
 
     def score_residuals(self, params: Array, factor: Array | None = None) -> Array:
         """(p, m): U_i = dU/dw_i, with each event time's part times any factor g_j.
 
         U_i = delta_i (x_i - xbar_j(i)) - r_i sum_jk c_ijk (x_i - xbar_jk) e_jk / S_jk
         """
-        sets, sums = self.sets, self._sums(relative_hazard(params, self.x))
+        sums = self._sums(self.risk(params))
+        sets = sums.sets
         observed, hazard = sets.event.astype(float), self._events / sums.total
         if factor is not None:
             observed *= factor[sets.time_index]
@@ -128,7 +146,7 @@ class PartialLikelihood:
             np.multiply(column, martingale, out=residual)
             residual -= observed * self._at_event_time(means)
             residual += sums.risk * sets.while_at_risk(means * hazard)
-        return residuals
+        return sets.by_record(residuals)
 
 
 def _products(rows: Array, weight: Array) -> Array:

@@ -4,7 +4,7 @@ Record i has the weight w_i, the event indicator delta_i and the relative hazard
 which is 1 without covariates. At the event time t_j of a stratum, d_j records fail, and
 
     W_j  = sum of w_i      over those who fail at t_j
-    R_j  = sum of w_i r_i  over the risk set, whose times are at least t_j
+    R_j  = sum of w_i r_i  over the risk set, where entry_i < t_j <= time_i
     D_j  = sum of w_i r_i  over those who fail at t_j
     S_jk = R_j - (k / d_j) D_j,  for k = 0, ..., d_j - 1
 
@@ -19,10 +19,12 @@ every tied record has gone. The cumulative hazard H jumps at t_j by
 The influence function of record i on Q = sum_j a_j dH_j is, by the chain rule,
 
     dQ/dw_i = delta_i a_j(i) d(dH_j(i))/dW + r_i b_i
-    b_i     = sum_{j <= j(i)} a_j d(dH_j)/dR + delta_i a_j(i) d(dH_j(i))/dD
+    b_i     = sum_{e(i) < j <= j(i)} a_j d(dH_j)/dR + delta_i a_j(i) d(dH_j(i))/dD
 
-where j(i) is the last event time that it reached, and a is called the adjoint of the
-jumps. All these sums are cumulative, so only the sort costs more than O(n).
+where j(i) is the last event time that it reached, e(i) is the last up to its entry, and
+a is called the adjoint of the jumps. All these sums are cumulative, or differences of
+two that are, so only the sort costs more than O(n). A record with a covariate path
+counts as one left-truncated record per episode (Andersen and Gill 1982).
 
 Arrays run over the *event-time index* j. Each stratum has one index for the time before
 its first event, and then one for each of its distinct event times.
@@ -30,6 +32,8 @@ its first event, and then one for each of its distinct event times.
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -45,6 +49,8 @@ PRODUCT_LIMIT, BRESLOW, EFRON = "product", "breslow", "efron"
 _EXACT_TERMS = 64
 _RUN_GROWTH = 1.1
 _SORT_FIRST_FROM = 1_000
+# A difference of sums keeps about ten digits while it is this share of them.
+_CANCELS_BELOW = 1e-6
 
 
 def step_keys(time: Array, stratum: Array | None) -> Array:
@@ -73,6 +79,22 @@ def count_records(data: MarginData) -> Array:
         if np.abs(data.weight - counts).max() < 1e-3:
             return np.maximum(counts, 1.0)
     return np.ones(len(data.time))
+
+
+def without_rounding(add: Callable[[Array], Array], values: Array) -> Array:
+    """Apply a function that only adds and subtracts values, with exact partial sums.
+
+    The values are cut into parts, each on a grid so coarse that its sums are exact.
+    Source: Rump, Ogita and Oishi (2008), Accurate floating-point summation, part I.
+    """
+    total = add(np.zeros(values.shape))
+    while values.any() and np.isfinite(values).all():
+        bound = np.abs(values).sum(axis=-1, keepdims=True)
+        shift = np.ldexp(4.0, np.frexp(bound)[1])
+        part = (values + shift) - shift
+        total += add(part)
+        values = values - part
+    return total + add(values)
 
 
 class EfronTerms(NamedTuple):
@@ -113,16 +135,26 @@ class HazardJumps(NamedTuple):
 
 
 class RiskSets:
-    """Who is at risk, and who fails, at each distinct event time of each stratum."""
+    """Who is at risk, and who fails, at each distinct event time of each stratum.
+
+    Its arrays run over `episodes`, which are the records unless those have paths.
+    """
+
+    exact = False  # whether differences of sums are taken `without_rounding`
 
     def __init__(self, data: MarginData, n_strata: int = 1) -> None:
-        self.event, self.weight = data.event, data.frequencies
+        self.record: Array | None = None  # to which each episode belongs
+        if data.path is not None:
+            data, self.record = data.episodes()
+        self.episodes, self.event, self.weight = data, data.event, data.frequencies
+        if data.entry is not None:  # nobody fails without having been at risk
+            self.event = data.event & (data.entry < data.time)
         keys = step_keys(data.time, data.stratum)
         order = np.argsort(keys)
         keys = keys[order]
         is_new = np.append(True, keys[1:] != keys[:-1])[: len(keys)]
         rank = is_new.cumsum() - 1  # among the distinct times, censored or not
-        is_knot = np.bincount(rank, data.event[order]) > 0
+        is_knot = np.bincount(rank, self.event[order]) > 0
         knots = keys[is_new][is_knot]
         self.time_index = np.empty(len(keys), dtype=np.intp)  # j(i)
         self.time_index[order] = is_knot.cumsum()[rank]
@@ -135,8 +167,12 @@ class RiskSets:
             sizes = np.bincount(self.knot_strata, minlength=n_strata) + 1
             self.starts = np.append(0, sizes.cumsum())
         self.n_indices = int(self.starts[-1])
-        self.n_events = self.add_up(data.event * self.weight, self.time_index)  # W_j
-        self.n_records = self.add_up(data.event * count_records(data), self.time_index)
+        self.n_events = self.add_up(self.event * self.weight, self.time_index)  # W_j
+        self.n_records = self.add_up(self.event * count_records(data), self.time_index)
+        self.entry_index: Array | None = None  # e(i)
+        if data.entry is not None and data.entry.any():
+            passed = search(knots, step_keys(data.entry, data.stratum))
+            self.entry_index = passed if data.stratum is None else passed + data.stratum
 
     @cached_property
     def terms(self) -> EfronTerms:
@@ -146,6 +182,13 @@ class RiskSets:
     def tied(self) -> Array:
         """The positions of the events that share their time with another."""
         return np.flatnonzero(self.event & (self.n_records > 1)[self.time_index])
+
+    @property
+    def followed_later(self) -> Array:
+        """By event-time index, whether someone enters its stratum then or later."""
+        if self.entry_index is None:
+            return np.zeros(self.n_indices, dtype=bool)
+        return self.onwards(self.add_up(self.weight, self.entry_index)) > 0
 
     def add_up(self, values: Array, time_index: Array) -> Array:
         """Sum (..., k) values by their event-time indices, to (..., n_indices)."""
@@ -171,14 +214,56 @@ class RiskSets:
             np.cumsum(backwards, axis=-1, out=sums[..., start:end][..., ::-1])
         return sums
 
+    def by_record(self, values: Array) -> Array:
+        """Sum (..., episodes) values to (..., records)."""
+        if self.record is None:
+            return values
+        firsts = np.flatnonzero(np.diff(self.record, prepend=-1))
+        return np.add.reduceat(values, firsts, axis=-1)
+
+    def precise_for(self, weighted: Array) -> RiskSets:
+        """These risk sets, made `exact` if later entrants dwarf some R_j of w_i r_i."""
+        if self.entry_index is None or self.exact:
+            return self
+        staying = self.onwards(self.add_up(weighted, self.time_index))
+        waiting = self.onwards(self.add_up(weighted, self.entry_index))
+        cancels = waiting > (1 - _CANCELS_BELOW) * staying
+        if not (cancels & (self.n_records > 0)).any():
+            return self
+        sets = copy.copy(self)
+        sets.exact = True
+        return sets
+
+    def at_risk(self, values: Array) -> Array:
+        """Sum the records' values over the risk set of each event time."""
+        if (entry_index := self.entry_index) is None:
+            return self.onwards(self.add_up(values, self.time_index))
+
+        def add(part: Array) -> Array:
+            leaving = self.add_up(part, self.time_index)
+            return self.onwards(leaving - self.add_up(part, entry_index))
+
+        return without_rounding(add, values) if self.exact else add(values)
+
+    def over_follow_up(self, values: Array) -> Array:
+        """Sum (..., n_indices) values over the times when each record is at risk."""
+        if (entry_index := self.entry_index) is None:
+            return self.up_to(values).take(self.time_index, axis=-1)
+
+        def add(part: Array) -> Array:
+            sums = self.up_to(part)
+            return sums.take(self.time_index, axis=-1) - sums.take(entry_index, axis=-1)
+
+        return without_rounding(add, values) if self.exact else add(values)
+
     def by_term(self, values: Array) -> Array:
         """sum_i c_ijk values_i, for each term. For w_i r_i, that is S_jk.
 
         c_ijk is the share of record i that is in the term's risk set: 1 - k / d_j if
-        it fails at t_j, 1 if it is at risk otherwise, and 0 if it has left.
+        it fails at t_j, 1 if it is at risk otherwise, and 0 if it is not.
         """
         index, gone, _ = self.terms
-        sums = self.onwards(self.add_up(values, self.time_index)).take(index)
+        sums = self.at_risk(values).take(index)
         if self.tied.size:
             failing = self.add_up(values[self.tied], self.time_index[self.tied])
             sums -= gone * failing.take(index)
@@ -187,7 +272,7 @@ class RiskSets:
     def while_at_risk(self, values: Array) -> Array:
         """sum_jk c_ijk values_jk, for each record: the transpose of `by_term`."""
         index, gone, _ = self.terms
-        sums = self.up_to(self.add_up(values, index)).take(self.time_index)
+        sums = self.over_follow_up(self.add_up(values, index))
         if self.tied.size:
             missed = self.add_up(values * gone, index)
             sums[self.tied] -= missed[self.time_index[self.tied]]
@@ -196,13 +281,19 @@ class RiskSets:
     def jumps(self, risk: Array, rule: str) -> HazardJumps:
         """dH_j under one of the three rules, given the relative hazards r_i."""
         events, weighted = self.n_events, risk * self.weight
+        sets = self.precise_for(weighted)
         if rule == EFRON:
-            (index, gone, share), total = self.terms, self.by_term(weighted)
+            (index, gone, share), total = self.terms, sets.by_term(weighted)
             parts = share / total, share / total**2, share * gone / total**2
             first, second, failing = (self.add_up(part, index) for part in parts)
             derivatives = first, -events * second, events * failing
             return HazardJumps(events * first, *derivatives)
-        at_risk = self.onwards(self.add_up(weighted, self.time_index))
+        at_risk = sets.at_risk(weighted)
+        if self.entry_index is not None:  # where all fail, rounding must spare nobody
+            counted = 1.0 * (self.weight > 0)
+            n_failing = self.add_up(counted * self.event, self.time_index)
+            failing = self.add_up(weighted * self.event, self.time_index)
+            at_risk = np.where(self.at_risk(counted) == n_failing, failing, at_risk)
         at_risk = np.where(events > 0, at_risk, 1.0)
         hazard, zeros = np.minimum(events / at_risk, 1.0), np.zeros(self.n_indices)
         if rule == BRESLOW:
@@ -214,7 +305,7 @@ class RiskSets:
 
     def through_risk(self, adjoint: Array, jumps: HazardJumps) -> Array:
         """(k, m): b_i, the derivative in w_i r_i, given (k, n_indices) adjoints."""
-        total = self.up_to(adjoint * jumps.d_at_risk).take(self.time_index, axis=-1)
+        total = self.over_follow_up(adjoint * jumps.d_at_risk)
         index = self.time_index[self.tied]
         total[..., self.tied] += adjoint[..., index] * jumps.d_failing[index]
         return total
@@ -226,4 +317,5 @@ class RiskSets:
     def influence(self, adjoint: Array, jumps: HazardJumps, risk: Array) -> Array:
         """(k, m): dQ/dw_i, with the relative hazards fixed."""
         by_event = self.through_events(adjoint, jumps)
-        return by_event + risk * self.through_risk(adjoint, jumps)
+        sets = self.precise_for(risk * self.weight)
+        return by_event + risk * sets.through_risk(adjoint, jumps)

@@ -14,12 +14,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.isotonic import isotonic_regression
 
+from ..._combinations import MarginCan
 from ..._data.hazards import HazardGradient
 from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import Names
-from .kaplan_meier import NonparametricMargin, count_strata, follow_up_fields
+from .kaplan_meier import (
+    NonparametricMargin,
+    count_strata,
+    follow_up_fields,
+    refuse_offset,
+)
 
 # At the maximum no mass has a derivative above the total weight. The largest relative
 # excess bounds what the mean log-likelihood can still gain.
@@ -128,10 +134,18 @@ class TurnbullMargin(NonparametricMargin):
 
     converged: bool = True
     has_influence = False
+    takes = MarginCan.TAKE_INTERVALS
 
     @classmethod
     def fit(cls, fitter: Any, data: MarginData, strata: Names = ()) -> TurnbullMargin:
         """Maximise the likelihood over all distributions, in each stratum."""
+        cls.require_suitable(data)
+        refuse_offset(data)
+        if data.path is not None:
+            raise ValueError(
+                "Turnbull's margin takes no stratum that changes with time. Stratify "
+                "by the value at the start of follow-up."
+            )
         parts = [data]
         if data.stratum is not None:
             numbers = range(count_strata(data, strata))
