@@ -14,6 +14,7 @@ from . import (
 from ._bootstrap import BootstrapResult, bootstrap
 from ._copulas.base import TailDependence
 from ._data.design.censoring import censor_type2
+from ._data.long_format.split import split_records
 from ._data.long_format.to_wide import from_long
 from ._data.wide_format.builders import make_competing, make_intervals, make_pairs
 from ._data.wide_format.rounded import from_rounded
@@ -74,6 +75,7 @@ __all__ = [
     "make_pairs",
     "metrics",
     "plotting",
+    "split_records",
 ]
 
 _publish(_importlib.import_module(__name__))

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._data.long_format.reader import as_pandas
+from ._data.covariate_path import ragged_index
+from ._data.long_format.reader import Roles, as_pandas
 from ._data.long_format.schema import Records
+from ._data.long_format.subjects import subject_keys
 from ._data.parse.arguments import check_weights
 from ._inference.fit.result import Result
 from ._inference.fit.specification import FitSpecification
@@ -132,12 +134,26 @@ def _refit_record_pipeline(
     """A cluster that is drawn twice gets two labels, in a column of their own."""
     outcomes, fresh = read.outcomes, clone_best(pipeline)
     clusters = draw_clusters(outcomes, rng)
-    rows = read.order[outcomes.records_of(clusters)]
+    rows, sizes = _rows_of(read, clusters)
     records = as_pandas(fresh[:-1].fit_transform(take_rows(X, rows)))
-    records[_DRAW] = np.repeat(np.arange(len(clusters)), outcomes.sizes[clusters])
+    records[_DRAW] = np.repeat(np.arange(len(clusters)), sizes)
     weights = fresh[-1].weights if outcomes.sampling else None
-    fitted = fresh[-1].set_params(cluster=_DRAW, weights=weights).fit(records)
+    model = fresh[-1]
+    if model.subject is not None:
+        roles = Roles._make(getattr(model, name) for name in Roles._fields)
+        model.set_params(subject=subject_keys(roles))
+    fitted = model.set_params(cluster=_DRAW, weights=weights).fit(records)
     return unwrap(fitted).require_result("bootstrap")
+
+
+def _rows_of(read: Records, clusters: Array) -> tuple[Array, Array]:
+    """The table's rows in some clusters, which may repeat, and how many each has."""
+    if read.episodes is None:
+        rows, sizes = read.order, read.outcomes.sizes
+    else:
+        rows, sizes = np.argsort(read.cluster, kind="stable"), np.bincount(read.cluster)
+    starts = sizes.cumsum() - sizes
+    return rows[ragged_index(starts[clusters], sizes[clusters])], sizes[clusters]
 
 
 def _make_refit(fitted: Any, X: Any, y: Any, sample_weight: Any) -> _Refit:

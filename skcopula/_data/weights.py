@@ -30,8 +30,13 @@ def with_weight_type(outcomes: Outcomes, weight_type: Any) -> Outcomes:
             "identical clusters, or 'sampling' for survey and inverse-probability "
             "weights."
         )
-    if outcomes.record_weight is not None:
-        return _with_record_weights(outcomes, outcomes.record_weight, weight_type)
+    if weight_type == "frequency" and outcomes.record_weight is not None:
+        raise ValueError(
+            "The weights differ within a cluster, so they cannot be counts of "
+            "identical clusters. For survey or inverse-probability weights, pass "
+            "IndependenceCopula(weight_type='sampling'). If they count identical "
+            "records, repeat each record that often."
+        )
     if weight_type == "frequency" or outcomes.weight is None:
         return outcomes
     counted = outcomes.sum_by_cluster(outcomes.informative) > 0
@@ -40,19 +45,17 @@ def with_weight_type(outcomes: Outcomes, weight_type: Any) -> Outcomes:
     return replace(outcomes, weight=weight / scale, sampling=True)
 
 
-def _with_record_weights(outcomes: Outcomes, weight: Array, kind: str) -> Outcomes:
-    """Scale records' weights to a mean of 1 over the time at risk, as splits keep."""
-    if kind == "frequency":
-        raise ValueError(
-            "The weights differ within a cluster, so they cannot be counts of "
-            "identical clusters. For survey or inverse-probability weights, pass "
-            "IndependenceCopula(weight_type='sampling'). If they count identical "
-            "records, repeat each record that often."
-        )
-    entry = 0.0 if outcomes.entry is None else outcomes.entry
-    at_risk = (outcomes.last_observed - entry) * (weight > 0)
-    scale = np.average(weight, weights=at_risk) if at_risk.any() else 1.0
-    return replace(outcomes, record_weight=weight / scale, sampling=True)
+def factor_weights(
+    weight: Array, cluster: Array, at_risk: Array
+) -> tuple[Array, Array]:
+    """Write records' weights as their clusters' times a factor for each record.
+
+    A cluster's weight is the mean over its time at risk, which no split changes.
+    """
+    at_risk = at_risk * (weight > 0)
+    at_risk = np.where(np.bincount(cluster, at_risk)[cluster] > 0, at_risk, 1.0)
+    common = np.bincount(cluster, weight * at_risk) / np.bincount(cluster, at_risk)
+    return common, weight / np.where(common > 0, common, 1.0)[cluster]
 
 
 def warn_unless_counts(outcomes: Outcomes) -> None:

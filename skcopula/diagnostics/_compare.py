@@ -18,7 +18,7 @@ from .._data.outcomes import Outcomes
 from .._inference.uncertainty.replicates import quietly
 from .._models.clustered.estimator import ClusteredSurvivalModel
 from .._models.parametric.regressor import CopulaRegressor
-from .._models.scoring.tables import TableCells, cells_for, log_scores
+from .._models.scoring.tables import TableCells, cells_for, log_scores, require_binnable
 from .._models.unwrap.fitted import FittedModel, is_from_params, unwrap
 from .._models.unwrap.rows import as_rows, take_rows
 from .._models.unwrap.steps import (
@@ -39,7 +39,7 @@ def _label(estimator: Any) -> str:
     if isinstance(estimator, ClusteredSurvivalModel):
         others = [
             f"{name}={value!r}"
-            for name in ("member", "strata", "dependence", "subcluster")
+            for name in ("member", "strata", "dependence", "subcluster", "truncation")
             if (value := getattr(estimator, name)) not in (None, "1")
         ]
         return ", ".join([f"{_label(estimator.copula)} ~ {estimator.formula}", *others])
@@ -74,20 +74,27 @@ def _data_for(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
 def _lifetimes(fitted: FittedModel, X: Any, y: Any) -> Array:
     """All that a model reads of the lifetimes in each row of prepared data."""
     read = fitted.records(X) if fitted.has_records else None
+    if read is not None:
+        require_binnable(read)
     outcomes = fitted.outcomes(X, y) if read is None else read.outcomes
     entry = np.zeros(len(outcomes.time)) if outcomes.entry is None else outcomes.entry
     times = outcomes.time, outcomes.last_observed, entry
     fields = np.column_stack([*times, outcomes.failed])
     if read is None:
         return fields.reshape(outcomes.n_clusters, -1)
-    return read.by_record(fields)
+    return read.by_row(fields)
 
 
 def _common_lifetimes(fits: list[FittedModel], tables: list[tuple[Any, Any]]) -> Array:
     """The lifetimes, which all models must read alike for their scores to compare."""
     if fits[0].has_records:
         units = {
-            repr((model.cluster, model.weights))
+            repr(
+                (
+                    model.subject if model.cluster is None else model.cluster,
+                    model.weights,
+                )
+            )
             + repr(model.weights is not None and has_sampling_weights(model))
             for model in (fit.estimator for fit in fits)
         }
@@ -104,9 +111,9 @@ def _common_lifetimes(fits: list[FittedModel], tables: list[tuple[Any, Any]]) ->
     if not all(np.array_equal(first, other) for other in others):
         raise ValueError(
             "The models would be scored on different data: they differ in time=, "
-            "event=, event_value=, entry= or layout=, or a pipeline changes the times "
-            "or the members. Give all the same, and transform the data before calling "
-            "compare."
+            "event=, event_value=, entry= or layout=, or in subject=, or a pipeline "
+            "changes the times or the members. Give all the same, and transform the "
+            "data before calling compare."
         )
     return first
 

@@ -25,7 +25,9 @@ from ..parse.coding import Coding
 from ..parse.columns import describe_positions, describe_rows
 from ..parse.containers import column_values
 from ..parse.lifetimes import ObservedLifetimes
+from ..weights import factor_weights
 from . import reader, subjects
+from .chained import warn_if_chained
 from .episodes import Episodes
 from .formula import Encoding, columns_of, has_offset
 from .reader import Roles, as_list, select
@@ -54,11 +56,22 @@ class Records(NamedTuple):
     clusters: pd.Index  # the clusters' labels
     coding: Coding | None = None  # that of the fit, against which times are held
     episodes: Episodes | None = None  # the rows that were joined, if any
+    obstacle: str | None = None  # why they were not, though subjects were named
+
+    @property
+    def rows(self) -> Array:
+        """The row that each record of `outcomes` came from, or its last episode's."""
+        return self.order if self.episodes is None else self.episodes.last[self.order]
+
+    def by_row(self, values: Array) -> Array:
+        """Give each row of the table, episode or not, the value of its record."""
+        values = self.by_record(values)
+        return values if self.episodes is None else values[self.episodes.subject]
 
     @property
     def cluster(self) -> Array:
-        """Each record's position in `clusters`, in the table's order."""
-        return self.by_record(self.outcomes.cluster)
+        """The position in `clusters` of each row of the table, episode or not."""
+        return self.by_row(self.outcomes.cluster)
 
     def by_record(self, values: Array) -> Array:
         """Put (m, ...) values from the order of `outcomes` in the table's order."""
@@ -222,17 +235,21 @@ class Schema:
             weight = read_weights(column_values(frame[roles.weights]), roles.weights)
         if grouped and self.dependence.terms:
             design = self.dependence.encode(frame)
-        takes_any = self.independent and observed
+        takes_any, obstacle = self.independent and observed, None
         if episodes is not None:
             obstacle = self._obstacle(episodes, by_record, weight, design)
             if obstacle and not takes_any:
                 raise ValueError(obstacle)
             episodes = None if obstacle else episodes
+        elif keys and not (self.independent or self.members):
+            warn_if_chained(cluster, lifetimes)
 
         # The fields of clusters, on which a cluster's records must agree.
         fields: dict[str, Any] = {}
         if weight is not None and takes_any and _varies(weight, cluster).any():
-            by_record["record_weight"] = weight
+            entry = 0.0 if lifetimes.entry is None else lifetimes.entry
+            factors = factor_weights(weight, cluster, lifetimes.time - entry)
+            fields["weight"], by_record["record_weight"] = factors
         elif weight is not None:
             what = f"The weight in column {roles.weights!r}"
             fields["weight"] = _per_cluster(weight, cluster, what, _ONE_WEIGHT)
@@ -262,7 +279,9 @@ class Schema:
             repeats_members=bool(len(repeated)),
             **fields,
         )
-        return Records(outcomes, order, index, clusters, self.coding, episodes)
+        return Records(
+            outcomes, order, index, clusters, self.coding, episodes, obstacle
+        )
 
     def _read_fields(
         self, frame: pd.DataFrame, covariates: Array, grouped: bool

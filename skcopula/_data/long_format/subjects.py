@@ -18,7 +18,7 @@ from .missing import require_complete
 from .reader import Roles, as_list, column_names, select
 
 
-def _own_keys(roles: Roles) -> list[Any]:
+def subject_keys(roles: Roles) -> list[Any]:
     """The columns of `subject`. Where those name the cluster, the member is added."""
     keys = as_list(roles.subject)
     if set(keys) <= set(as_list(roles.cluster)):
@@ -33,7 +33,7 @@ def number_subjects(
 
     They are also where the subjects' own labels recur in several clusters.
     """
-    own, available = _own_keys(roles), column_names(table)
+    own, available = subject_keys(roles), column_names(table)
     outer = [key for key in as_list(roles.cluster) if key in available]
     keys = list(dict.fromkeys([*outer, *own]))
     frame = select(table, dict.fromkeys(keys, "subject"))

@@ -53,11 +53,8 @@ def warn_of_unread_events(
     )
     if records.upper is not None and records.failed[records.present].all():
         message += (
-            "If the two are the start and end of follow-up, and each member has one "
-            f"record, pass entry={lower!r} and time={upper!r}, which takes a cluster "
-            "to be in the data only if all its members outlived their entry. Several "
-            "records of one member would count as several members: first merge them, "
-            "with the first start and the last end and event. Gaps, repeated events "
-            "and covariates that change cannot be fitted. "
+            f"If the two are the start and end of follow-up, pass entry={lower!r} and "
+            f"time={upper!r}. If a lifetime has several records, also name the column "
+            "that identifies it in subject=. "
         )
     warn(f"{message}If the intervals are right, pass event=None.", DataWarning)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_array, hash_pandas_object
 
+from ..._data.long_format.reader import column_names
 from ..._data.long_format.schema import Records, Schema
 from ..._storage.registry import stored
 from ..._utils import Array, check_level, warn
@@ -129,8 +130,13 @@ class LongTableMixin:
     def _held_out(self, records: Any) -> Records:
         """Records to be scored, with a warning if a fold has split their clusters."""
         read = self._records(records, weighted=True)
-        if self._fingerprints is not None and self._schema.roles.cluster is not None:
-            self._fingerprints.warn_if_split(read, self._schema.roles.cluster)
+        roles = self._schema.roles
+        is_labelled = roles.cluster_keys and {*roles.cluster_keys} <= {
+            *column_names(records)
+        }
+        if self._fingerprints is not None and is_labelled:
+            cluster = roles.subject if roles.cluster is None else roles.cluster
+            self._fingerprints.warn_if_split(read, cluster)
         return read
 
     def predict(
@@ -141,7 +147,8 @@ class LongTableMixin:
         Parameters
         ----------
         records : table
-            It needs the columns of the formula, `member` and `strata` only.
+            It needs the columns of the formula, `member` and `strata` only. With
+            those of `subject` and `entry`, each subject's episodes are one record.
         <level, errors>
 
         Returns
@@ -214,7 +221,9 @@ class LongTableMixin:
         Parameters
         ----------
         records : table
-            It needs the columns of the formula, `member` and `strata` only.
+            It needs the columns of the formula, `member` and `strata` only. With
+            those of `subject` and `entry`, each subject's episodes are one record: its
+            covariate path, whose last values are carried forward.
         times : array-like of shape (k,)
             Times from the start of follow-up.
         <level, errors>
@@ -240,6 +249,7 @@ class LongTableMixin:
             It needs no times or events.
         T : float, array-like of shape (n_records,) or column label
             One time for all, or one per record. A time of 0 leaves that record out.
+            Of a subject's episodes, the last gives the time.
         <level, errors>
 
         Returns
@@ -334,6 +344,8 @@ class LongTableMixin:
             A row per record and a column per time.
         """
         read = self._records(records)
+        if read.obstacle is not None:
+            raise ValueError(read.obstacle)
         predictor, outcomes = self._predictor, read.outcomes
         grid, everyone = timeline_for(times, read), np.ones(len(read.order), dtype=bool)
         answer = predictor.conditional_survival(outcomes, everyone, grid, level, errors)
@@ -364,9 +376,15 @@ class LongTableMixin:
         pandas.DataFrame
             A copy of the records with the drawn outcomes, as `fit` takes it. Where
             `time` is one column, inspections replace it and `event` by the columns
-            ``lower`` and ``upper``.
+            ``lower`` and ``upper``. With `subject`, the episodes are cut at the drawn
+            time, or the last one is extended to it.
         """
         read, roles = self._records(records, observed=False), self._schema.roles
+        if inspections is not None and roles.subject is not None:
+            raise ValueError(
+                "Inspections give intervals, which a model with subject= cannot read. "
+                "Leave inspections= out, and use censoring=."
+            )
         entry = entry_times(roles, records, read)
         drawn = self._predictor.draw(
             read.outcomes, entry, censoring, inspections, random_state

@@ -11,7 +11,8 @@ import pandas as pd
 
 from ..._copulas.base import Copula
 from ..._copulas.rotation import Rotated
-from ..._data.long_format.reader import as_pandas, select
+from ..._data.long_format.episodes import Episodes
+from ..._data.long_format.reader import as_pandas, column_names, select
 from ..._data.long_format.schema import Records, Roles
 from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_timeline
@@ -74,13 +75,13 @@ def at_times(read: Records, table: Any, T: Any) -> Outcomes:
             "Align them, or pass an array to match them by position."
         )
     times = check_timeline(T, read.coding)
-    if len(times) not in (1, len(read.order)):
+    n_rows = len(table)
+    if len(times) not in (1, n_rows):
         raise ValueError(
-            f"T has {len(times)} times for {len(read.order)} records. Pass one time "
+            f"T has {len(times)} times for {n_rows} records. Pass one time "
             "for all, one for each record, or the name of a column."
         )
-    times = np.broadcast_to(times, read.order.shape)
-    return replace(read.outcomes, time=times[read.order])
+    return replace(read.outcomes, time=np.broadcast_to(times, n_rows)[read.rows])
 
 
 def timeline_for(times: Any, read: Records) -> Array:
@@ -113,6 +114,10 @@ def entry_times(roles: Roles, table: Any, read: Records) -> Array | None:
     """The entry times of records whose outcomes were not read."""
     if roles.entry is None:
         return None
+    if read.episodes is not None:
+        return read.episodes.start[read.episodes.first[read.order]]
+    if roles.subject is not None and roles.entry not in column_names(table):
+        return None
     column = select(table, {roles.entry: "entry"})[roles.entry]
     return at_times(read, table, column_values(column)).time
 
@@ -126,6 +131,10 @@ def write_records(
     if roles.entry in frame and read.coding is not None and read.coding.timedeltas:
         # The new times are plain days, and a table must not mix the two kinds.
         frame[roles.entry] = read_times(column_values(frame[roles.entry]), "entry")
+    if read.episodes is not None:
+        return _write_episodes(roles, frame, read.episodes, time, event)
+    if roles.subject is not None and roles.entry not in frame:
+        frame[roles.entry] = 0.0
     if roles.has_intervals and roles.event in frame:  # it must not contradict them
         failed = read.by_record(outcomes.failed)
         frame[roles.event] = _event_codes(failed, roles.event_value)
@@ -143,3 +152,18 @@ def write_records(
     upper = np.inf if outcomes.upper is None else read.by_record(outcomes.upper)
     frame[first], frame[second] = time, np.where(event, time, upper)
     return frame
+
+
+def _write_episodes(
+    roles: Roles, frame: pd.DataFrame, episodes: Episodes, time: Array, event: Array
+) -> pd.DataFrame:
+    """Cut each subject's episodes at its time, or extend the last one up to it."""
+    before, after = episodes.steps
+    stop = np.full(len(frame), np.inf)
+    stop[before] = episodes.start[after]
+    time, event = time[episodes.subject], event[episodes.subject]
+    frame[roles.time] = np.minimum(stop, time)
+    frame[roles.event] = _event_codes(event & (time <= stop), roles.event_value)
+    reached = episodes.start < time
+    reached[episodes.first] = True
+    return frame[reached].copy()

@@ -25,6 +25,30 @@ def _wide_cells(outcomes: Outcomes, bins: Any) -> Cells | Rectangles:
     return Rectangles.of(outcomes, bins)
 
 
+def require_binnable(read: Records) -> None:
+    """Refuse records for which the probability of a bin is not known."""
+    outcomes = read.outcomes
+    is_delayed = outcomes.entry is not None and outcomes.truncated_by_member
+    if outcomes.path is not None:
+        cause = (
+            "covariates that change with time: they are not known from an event to the "
+            "end of its bin"
+        )
+    elif outcomes.record_weight is not None:
+        cause = "weights that differ within a cluster"
+    elif read.obstacle is not None or outcomes.repeats_members:
+        cause = "several records of a subject that are not joined into one lifetime"
+    elif is_delayed and outcomes.sizes.max() > 2:
+        cause = "truncation='member' in clusters of more than two"
+    else:
+        return
+    raise ValueError(
+        f"The binned score, which compare also uses, does not take {cause}. Rank the "
+        "models by their own score, with cross_val_score(model, records, "
+        "cv=GroupKFold(), groups=...) and the clusters as groups."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class RecordCells:
     """The cells of a wide table that is made of the records.
@@ -40,6 +64,7 @@ class RecordCells:
     @classmethod
     def of(cls, read: Records, bins: Any) -> RecordCells:
         """Lay a grid over validated records."""
+        require_binnable(read)
         outcomes = read.outcomes
         if outcomes.entry is not None and outcomes.max_size > 2 and not outcomes.names:
             raise ValueError(
