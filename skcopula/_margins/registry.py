@@ -14,6 +14,7 @@ from lifelines.fitters import (
 )
 from sklearn.exceptions import ConvergenceWarning
 
+from .._combinations import Choice, MarginCan, require_sound
 from .._data.outcomes import MarginData, Outcomes, numbered
 from .._data.size_limits import check_member_count
 from .._data.wide_format.covariates import check_identifiable, shared_names
@@ -27,7 +28,7 @@ from .lifelines_adapter.nonparametric import fit_curve, wrap_curve
 from .lifelines_adapter.patches import unpatched
 from .lifelines_adapter.user_fitters import fit_user_fitter, refuse_unsuitable
 from .lifelines_adapter.wrapped import UnivariateFitterMargin
-from .parametric.named import NAMES, fit_named, is_named, refit
+from .parametric.named import NAMES, fit_named, is_named, is_proportional, refit
 from .parametric.scipy_distribution import DistributionMargin
 from .parametric.stratified import check_within_strata, require_events
 
@@ -89,6 +90,9 @@ def _fit(
     name, fitter = (spec, None) if isinstance(spec, str) else (None, spec)
     kind = ParametricRegressionFitter if regression else ParametricUnivariateFitter
     if is_named(spec) or isinstance(spec, kind | ParametricMargin):
+        if data.offset is not None and not is_proportional(spec):
+            # Before the fit, whose first guess could not allow for it.
+            require_sound(Choice.OFFSET, MarginCan.NOTHING)
         if data.stratum is not None:
             require_events(episodes, strata, owner)
         if isinstance(spec, ParametricMargin):

@@ -27,7 +27,9 @@ def cohort(size=1500, entries=(50, 80), shape=8.0, scale=85.0, seed=0):
 def fitted(records, margins="weibull", **options):
     formula = "x" if margins == "cox" else "1"
     copula = IndependenceCopula(margins=margins)
-    model = ClusteredSurvivalModel(copula, formula, entry="entry", cluster=None, **options)
+    model = ClusteredSurvivalModel(
+        copula, formula, entry="entry", cluster=None, **options
+    )
     with silenced():
         return model.fit(records)
 
@@ -39,7 +41,9 @@ def alive_at(age, **columns):
 @pytest.mark.parametrize("margins", MARGINS)
 def test_survival_from_birth_warns_and_the_remedy_is_quiet(margins):
     model = fitted(cohort(), margins)
-    with pytest.warns(ExtrapolationWarning, match="before the first entry, at 50") as seen:
+    with pytest.warns(
+        ExtrapolationWarning, match="before the first entry, at 50"
+    ) as seen:
         model.predict_survival_function(alive_at(0), [70], level=0.95)
     assert len(seen) == 1
     age = float(re.search(r"given age, ([\d.]+) or", str(seen[0].message))[1])
@@ -102,7 +106,9 @@ def test_the_men_of_channing_house_have_a_curve_from_a_later_age():
     assert from_birth.iloc[0, 0] < 1e-12
     ages = np.unique(men.time[(men.event == 1) & (men.time > 816)])
     steps = [
-        1 - men.event[men.time == age].sum() / ((men.entry < age) & (men.time >= age)).sum()
+        1
+        - men.event[men.time == age].sum()
+        / ((men.entry < age) & (men.time >= age)).sum()
         for age in ages
     ]
     later = model.predict_conditional_survival(alive_at(816), ages[:-1])

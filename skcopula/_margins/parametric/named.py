@@ -28,6 +28,7 @@ _BASELINES: dict[str, type[ProportionalHazardsMargin]] = {
     "weibull-cure": WeibullCureMargin,
 }
 NAMES = (*DISTRIBUTIONS, *_BASELINES)
+_PROPORTIONAL = ("weibull", "exponential", "gompertz", "spline", "piecewise")
 _DEFAULT_DF = {"spline": 3, "piecewise": 5}
 _MOST_DF = 50
 _FIRST_LOOK = 64
@@ -36,6 +37,13 @@ _FIRST_LOOK = 64
 def is_named(spec: Any) -> bool:
     """Whether `spec` names a parametric margin, with or without degrees of freedom."""
     return isinstance(spec, str) and spec.partition(":")[0] in NAMES
+
+
+def is_proportional(spec: Any) -> bool:
+    """Whether a parametric margin, by name or fitted, has proportional hazards."""
+    if isinstance(spec, str):
+        return spec.partition(":")[0] in _PROPORTIONAL
+    return isinstance(spec, ParametricMargin) and spec.proportional
 
 
 def _parse(spec: str) -> tuple[str, int | None]:
