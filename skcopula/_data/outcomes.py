@@ -152,6 +152,7 @@ class Outcomes:
     record_weight: Array | None = None
     # Whether each member was selected by its own entry time, and not the whole cluster.
     truncated_by_member: bool = False
+    truncation_assumed: bool = False  # whether the user left that question open
     # Whether a named member may have several records, as under independence it can.
     repeats_members: bool = False
 

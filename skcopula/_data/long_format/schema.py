@@ -276,6 +276,7 @@ class Schema:
             names=self.members,
             stratum_names=self.strata,
             truncated_by_member=roles.truncation == "member",
+            truncation_assumed=roles.truncation is None,
             repeats_members=bool(len(repeated)),
             **fields,
         )

@@ -365,7 +365,9 @@ class LongTableMixin:
         ----------
         records : table
             The clusters and their covariates. It needs no times or events. With
-            `entry`, every member outlives the time in that column.
+            `entry`, every member outlives the time in that column. With
+            ``truncation="member"``, the records are the population before selection,
+            and members who fail before their own entry are left out of the result.
         <censoring>
         <inspections>
         random_state : int, Generator or RandomState, optional

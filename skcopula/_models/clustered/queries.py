@@ -125,7 +125,20 @@ def entry_times(roles: Roles, table: Any, read: Records) -> Array | None:
 def write_records(
     roles: Roles, table: Any, read: Records, outcomes: Outcomes
 ) -> pd.DataFrame:
-    """A copy of the table, with other outcomes."""
+    """A copy of the table, with other outcomes, and without rows that were not seen."""
+    frame = _write_outcomes(roles, table, read, outcomes)
+    seen = np.ones(len(frame), dtype=bool)
+    if (episodes := read.episodes) is not None:
+        seen = episodes.start < read.by_row(outcomes.time)
+        seen[episodes.first] = True
+    if outcomes.truncated_by_member:  # one who fails before its entry is absent
+        seen &= read.by_row(outcomes.present)
+    return frame if seen.all() else frame[seen].copy()
+
+
+def _write_outcomes(
+    roles: Roles, table: Any, read: Records, outcomes: Outcomes
+) -> pd.DataFrame:
     time, event = read.by_record(outcomes.time), read.by_record(outcomes.event)
     frame, (first, second) = as_pandas(table), roles.lifetime
     if roles.entry in frame and read.coding is not None and read.coding.timedeltas:
@@ -164,6 +177,4 @@ def _write_episodes(
     time, event = time[episodes.subject], event[episodes.subject]
     frame[roles.time] = np.minimum(stop, time)
     frame[roles.event] = _event_codes(event & (time <= stop), roles.event_value)
-    reached = episodes.start < time
-    reached[episodes.first] = True
-    return frame[reached].copy()
+    return frame
