@@ -87,7 +87,7 @@ def test_the_fitter_in_margins_has_our_curves_and_errors(shared):
     copula = ClaytonSurvivalCopula(margins="cox", shared_margins=shared)
     model = CopulaRegressor(copula).fit(X, y)
     fitter = pickle.loads(pickle.dumps(model.margins_[1]))
-    assert isinstance(fitter, lifelines.CoxPHFitter)
+    assert type(fitter) is lifelines.CoxPHFitter
     assert fitter.summary["se(coef)"].tolist() == pytest.approx(
         model.summary()["se"].iloc[-2:].tolist()
     )

@@ -60,6 +60,11 @@ TABLE = RECORDS.rename(
 ).assign(**{"(weight)": RECORDS["count"]})
 NEW = pd.DataFrame({"treated": [0.0, 1.0], "age": [70.0, 55.0], "stratum": "north"})
 BOTH = "treated + age"
+# After remove_data, lifelines' own properties name the attribute that they miss.
+READ_THE_RECORDS = (
+    *("event_table", "concordance_index_", "BIC_"),
+    *("median_survival_time_", "mean_survival_time_"),
+)
 
 
 def fit(margins, formula="1", records=RECORDS, weight_type="frequency", **columns):
@@ -94,9 +99,17 @@ def assert_classified_and_answering(fitter):
                 member(**{key: values[key] for key in needed if key in values})
         except NotImplementedError as error:
             reason = str(error)
+        except AttributeError:
+            if hasattr(fitter, "weights") or name not in READ_THE_RECORDS:
+                raise
+            continue
         else:
             continue
-        assert len(reason) > 60, name
+        stock_refusal = (
+            lifelines.NelsonAalenFitter,
+            "conditional_time_to_event_",
+        )
+        assert len(reason) > 60 or (type(fitter), name) == stock_refusal, name
 
 
 @pytest.mark.parametrize(
@@ -404,6 +417,35 @@ def test_few_clusters_give_students_intervals(margins):
 def test_an_optimisers_start_is_not_tested_as_a_hypothesis():
     assert fitted("piecewise", "1").margins_[0].summary["p"].isna().all()
     assert fitted("weibull", "1").margins_[0].summary.loc["rho_", "p"] < 0.05
+
+
+@pytest.mark.parametrize(
+    ("margins", "formula", "kind"),
+    [
+        ("weibull", "1", lifelines.WeibullFitter),
+        ("weibull", BOTH, lifelines.WeibullAFTFitter),
+        ("kaplan-meier", "1", lifelines.KaplanMeierFitter),
+        ("cox", BOTH, lifelines.CoxPHFitter),
+    ],
+)
+def test_fitters_are_of_lifelines_own_classes(margins, formula, kind):
+    (fitter,) = fitted(margins, formula).margins_
+    (reduced,) = copy.deepcopy(fitted(margins, formula)).remove_data().margins_
+    copies = [copy.copy(fitter), pickle.loads(pickle.dumps(fitter))]
+    assert {type(each) for each in (fitter, reduced, *copies)} == {kind}
+    assert all(each.fit.__self__ is each for each in copies)
+    for name in public_members(fitter):
+        if name.endswith("_") and hasattr(fitter, name):
+            assert b"skcopula._" not in pickle.dumps(getattr(fitter, name)), name
+
+
+def test_what_a_property_reads_is_plain_to_everyone_else():
+    (curve,), (regression,) = (fitted("weibull", f).margins_ for f in ("1", BOTH))
+    assert -2 * curve.log_likelihood_ + 4 == 4 - 2 * float(curve.log_likelihood_)
+    ages = curve.survival_function_.index.to_numpy()
+    assert np.array_equal(ages[:, None], curve.timeline[:, None])
+    table = regression.summary
+    assert np.exp(regression.params_).to_dict() == table["exp(coef)"].to_dict()
 
 
 def test_a_fitter_that_is_fitted_again_is_a_stock_one():

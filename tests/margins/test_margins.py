@@ -43,7 +43,7 @@ def test_named_margins_are_what_lifelines_finds(eyes, name):
     weight = 1 + np.arange(len(eyes)) % 3
     ours = SurvivalMargins(name).fit(eyes, sample_weight=weight).margins_[1]
     stock = STOCK[name]().fit(eyes.iloc[:, 2], eyes.iloc[:, 3], weights=weight)
-    assert isinstance(ours, STOCK[name])
+    assert type(ours) is STOCK[name]
     assert ours.log_likelihood_ >= stock.log_likelihood_ - 1e-9
     assert ours.log_likelihood_ == pytest.approx(stock.log_likelihood_)
     columns = ["coef", "se(coef)"]

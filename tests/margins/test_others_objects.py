@@ -63,8 +63,7 @@ def test_every_fitter_is_a_margin_or_is_refused_by_name(name):
     theta = model.summary().loc["theta"]
     assert abs(theta["estimate"] - 1.5) < 3 * theta["se"] < 1.5
     (held,), row = model.margins_, RECORDS[:1]
-    assert isinstance(held, type(fitter))
-    assert type(held).__name__ == name
+    assert type(held) is type(fitter)
     if regression:
         own = held.predict_survival_function(row[["dose"]], times=[4.0]).iloc[0, 0]
     else:

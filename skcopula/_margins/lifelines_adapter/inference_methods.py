@@ -39,7 +39,7 @@ def _degrees_of_freedom(fitter: Any) -> Array:
     return np.minimum(df, _NORMAL_DF)
 
 
-def _widened(fitter: Any) -> Any:
+def widened(fitter: Any) -> Any:
     """A stock fitter whose normal intervals are as wide as Student's."""
     plain, df = stock(fitter), _degrees_of_freedom(fitter)
     ratio = interval_reach(df, fitter.alpha) / ndtri(1 - fitter.alpha / 2)
@@ -55,21 +55,21 @@ def _widened(fitter: Any) -> Any:
 
 def widened_attribute(name: str) -> property:
     """A table of confidence intervals, by Student's t."""
-    return property(lambda fitter: getattr(_widened(fitter), name))
+    return property(lambda fitter: getattr(widened(fitter), name))
 
 
 def widened_plot(name: str) -> Callable[..., Any]:
     """A plot with confidence intervals, by Student's t."""
 
     def plot(fitter: Any, *args: Any, **options: Any) -> Any:
-        return getattr(_widened(fitter), name)(*args, **options)
+        return getattr(widened(fitter), name)(*args, **options)
 
     return plot
 
 
 def summary(fitter: Any) -> pd.DataFrame:
     """The estimates, with intervals and p-values by Student's t."""
-    table, unwidened = _widened(fitter).summary, stock(fitter).summary
+    table, unwidened = widened(fitter).summary, stock(fitter).summary
     table[["se(coef)", "z"]] = unwidened[["se(coef)", "z"]]
     is_univariate = isinstance(fitter, ParametricUnivariateFitter)
     if is_univariate and fitter._compare_to_values is fitter._initial_values:

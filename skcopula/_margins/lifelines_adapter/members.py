@@ -2,13 +2,15 @@
 
 A member is `CHECKED` if lifelines' own is right for a margin. Otherwise the table holds
 the function or property that replaces it, or a `Refusal`. A test fails if lifelines has
-a member that is not here.
+a member that is not here. A property that is replaced needs a hook in
+`property_hooks.py`, unless it is Cox's.
 """
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import lifelines
@@ -25,6 +27,7 @@ from lifelines.fitters import (
 from . import curve_methods as curves
 from . import inference_methods as inference
 from . import record_methods as records
+from .provenance import NotOfferedError
 
 CHECKED = "checked"
 REFIT = "refit"  # the fitter becomes a stock one, and forgets the model
@@ -34,6 +37,9 @@ class Refusal(NamedTuple):
     """A member that is not offered."""
 
     reason: str
+
+    def error(self, name: str) -> NotOfferedError:
+        return NotOfferedError(f"{name} is not offered. {self.reason}")
 
 
 def _each(names: str, treatment: Any) -> dict[str, Any]:
@@ -86,7 +92,7 @@ MEMBERS: dict[type, dict[str, Any]] = {
         "confidence_interval_cumulative_density_": CHECKED,
         "confidence_interval_cumulative_hazard_": CHECKED,
         **_each(f"{_AT_TIMES} {_CURVE_PLOTS}", _NOT_THIS_CURVE),
-        "event_table": property(records.event_table),
+        "event_table": CHECKED,  # intervals have none
         "subtract": curves.combination(operator.sub, "diff"),
         "divide": curves.combination(operator.truediv, "ratio"),
     },
@@ -102,8 +108,8 @@ MEMBERS: dict[type, dict[str, Any]] = {
         **_each("ci_labels nelson_aalen_smoothing", CHECKED),
         "plot_cumulative_hazard": curves.plot_step_cumulative_hazard,
         "smoothed_hazard_confidence_intervals_": inference.smoothed_hazard_intervals,
-        **_each("percentile median_survival_time_", _NOT_THIS_CURVE),
-        "conditional_time_to_event_": _NOT_THIS_CURVE,
+        "percentile": _NOT_THIS_CURVE,  # which `median_survival_time_` calls
+        "conditional_time_to_event_": CHECKED,  # lifelines refuses it
     },
     ParametricUnivariateFitter: {
         **_ESTIMATES,
@@ -112,12 +118,8 @@ MEMBERS: dict[type, dict[str, Any]] = {
         **_each("basis relu", CHECKED),
         **_made(f"{_AT_TIMES} density_at_times", curves.at_times),
         **_made(f"plot {_CURVE_PLOTS}", inference.widened_plot),
-        **_made(
-            """confidence_interval_ confidence_interval_cumulative_hazard_
-            confidence_interval_survival_function_ confidence_interval_hazard_
-            confidence_interval_cumulative_density_ confidence_interval_density_""",
-            inference.widened_attribute,
-        ),
+        # All the curves' intervals come from a private method, which is replaced.
+        **_each("confidence_interval_hazard_ confidence_interval_density_", CHECKED),
         "percentile": curves.percentile,
         "conditional_time_to_event_": property(curves.conditional_time_to_event),
     },
@@ -197,6 +199,7 @@ MEMBERS: dict[type, dict[str, Any]] = {
 }
 
 
+@cache
 def treatments(kind: type) -> dict[str, Any]:
     """The table, for one class of fitter."""
     table: dict[str, Any] = {}

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from types import MethodType
 from typing import Any, NamedTuple
 
@@ -15,10 +16,27 @@ from ...exceptions import NotAvailableError
 from ..nonparametric.kaplan_meier import has_intervals
 
 ATTRIBUTE = "_provenance"
+# A patched fitter keeps here the attributes that it had, or `ABSENT` for a new one.
+REPLACED = "_replaced"
+ABSENT = object()
 
 
 class NotOfferedError(NotImplementedError, NotAvailableError):
     """A member of a fitter whose value would be wrong. `hasattr` finds it missing."""
+
+
+@contextmanager
+def explaining_removal(fitter: Any, name: str) -> Iterator[None]:
+    """Say why a member fails, if that is for want of the records."""
+    try:
+        yield
+    except AttributeError as error:
+        if isinstance(error, NotOfferedError) or hasattr(fitter, "weights"):
+            raise
+        raise NotOfferedError(
+            f"{name} is not in this fitter, which remove_data has left without its "
+            "records. Ask before calling remove_data, or fit again."
+        ) from error
 
 
 class Provenance(NamedTuple):
@@ -68,20 +86,36 @@ def provenance_of(fitter: Any) -> Provenance:
 def twin(fitter: Any, kind: type) -> Any:
     """A shallow copy of some class, whose stored methods do not hold the original."""
     copied: Any = object.__new__(kind)
-    for name, value in vars(fitter).items():
+
+    def moved(name: str, value: Any) -> Any:
+        if name == REPLACED:
+            return {key: moved(key, item) for key, item in value.items()}
         is_own = isinstance(value, MethodType) and value.__self__ is fitter
-        vars(copied)[name] = MethodType(value.__func__, copied) if is_own else value
+        return MethodType(value.__func__, copied) if is_own else value
+
+    vars(copied).update({name: moved(name, v) for name, v in vars(fitter).items()})
     return copied
 
 
 def stock_class(fitter: Any) -> Any:
-    """The class, lifelines' or a user's, of which a patched fitter's is a subclass."""
+    """The fitter's class, lifelines' or a user's, and never a subclass made here."""
     return vars(type(fitter)).get("_stock_class", type(fitter))
+
+
+def remove_patches(fitter: Any) -> None:
+    """Give a fitter back the attributes that it had before it was patched."""
+    state = vars(fitter)
+    for name, value in state.pop(REPLACED, {}).items():
+        state.pop(name, None)
+        if value is not ABSENT:
+            state[name] = value
+    fitter.__class__ = stock_class(fitter)
 
 
 def stock(fitter: Any) -> Any:
     """A copy that answers as lifelines does. Its attributes may be set freely."""
     copied = twin(fitter, stock_class(fitter))
+    remove_patches(copied)
     if "_model" in vars(copied):  # Cox's fitter hands its work to this one
         copied._model = copy.copy(copied._model)
     return copied

@@ -51,14 +51,20 @@ def mean_loss(fitter: Any, values: Array, times: tuple[Any, Any], *data: Any) ->
     return -fitter._log_likelihood_interval_censoring(params, times, *data)
 
 
-def _require_plain_records(fitter: Any) -> None:
+def concordance_refusal(fitter: Any) -> str | None:
+    """Why the records have no concordance, if they have none."""
     facts = provenance_of(fitter)
-    if facts.dependent_censoring or not facts.plain_records:
-        raise NotOfferedError(
-            "lifelines' concordance ignores weights, entry times, intervals and "
-            "terminal events, and these data have one of them. Compare models by "
-            "their own score."
-        )
+    if facts.plain_records and not facts.dependent_censoring:
+        return None
+    return (
+        "lifelines' concordance ignores weights, entry times, intervals and terminal "
+        "events, and these data have one of them. Compare models by their own score."
+    )
+
+
+def _require_plain_records(fitter: Any) -> None:
+    if reason := concordance_refusal(fitter):
+        raise NotOfferedError(reason)
 
 
 def concordance(fitter: Any) -> float:
@@ -194,13 +200,3 @@ def cox_followup_hazard_ratios(
         finite = ~margin.infinite(())
         ratios[end] = np.exp(np.where(finite, margin.params / margin.scale, np.nan))
     return pd.DataFrame(ratios, index=fitter.params_.index).T
-
-
-def event_table(fitter: Any) -> Any:
-    """The numbers who fail, are censored and are at risk at each time."""
-    if provenance_of(fitter).intervals:
-        raise NotOfferedError(
-            "Under interval censoring, the numbers at risk and failing at each time "
-            "are not known. Read the records from lower_bound and upper_bound."
-        )
-    return stock(fitter).event_table
