@@ -371,14 +371,10 @@ def test_each_record_counts_with_its_own_weight_in_the_score():
     with silenced():
         weighted.fit(records)
         plain = ClusteredSurvivalModel(copula, "dose", **options).fit(copies)
-    # Sampling weights count only by their ratios.
-    expected = plain.score(copies) * len(records) / len(copies)
-    print(
-        weighted.log_likelihood_,
-        plain.log_likelihood_,
-        weighted.score(records),
-        plain.score(copies),
-        expected,
-        plain.log_likelihood_ * len(records) / len(copies),
-    )
-    assert weighted.score(records) == pytest.approx(expected)
+    # Sampling weights are scaled so that a cluster's mean over its follow-up averages 1.
+    days = records.stop - records.start
+    sums = pd.DataFrame({"days": days, "weighted": days * records.weight})
+    sums = sums.groupby(records.cluster).sum()
+    unit = (sums.weighted / sums.days).mean()
+    assert unit * weighted.log_likelihood_ == pytest.approx(plain.log_likelihood_)
+    assert unit * weighted.score(records) == pytest.approx(plain.score(copies))
