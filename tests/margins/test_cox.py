@@ -149,12 +149,10 @@ def test_without_covariates_it_is_nelson_aalens_curve():
     assert baseline.loc[sample.time].iloc[:, 0].tolist() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("field", ["upper", "entry"])
-def test_intervals_and_entry_are_pointed_to_splines(field):
+def test_intervals_are_pointed_to_splines():
     outcomes = colon_deaths(COXPH["plain"])
-    ends = {"upper": outcomes.time + 1, "entry": outcomes.time / 2}
     with pytest.raises(ValueError, match="margins='spline'"):
-        fit_margins("cox", replace(outcomes, **{field: ends[field]}))
+        fit_margins("cox", replace(outcomes, upper=outcomes.time + 1))
 
 
 @pytest.mark.parametrize("count", [1, 64, 65, 66, 70, 1000, 300_000])

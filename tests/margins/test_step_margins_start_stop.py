@@ -160,19 +160,16 @@ def test_later_entrants_with_huge_hazards_cost_no_digits():
     assert_allclose(*influences, atol=1e-11)
 
 
-def test_a_risk_set_that_empties_takes_the_curve_to_exactly_zero():
+def test_a_curve_that_falls_to_zero_early_keeps_its_later_steps():
     entry, time = np.array([[0.0, 0, 3, 3, 4], [1, 2, 5, 6, 7]])
     weight = np.array([0.1, 0.3, 0.7, 1.1, 0.9])
-    data = MarginData(time, time < 7, weight, entry=entry)
+    data = MarginData(time, time > 0, weight, entry=entry)
     margin = NonparametricMargin.fit(None, data)
-    assert_allclose(np.exp(-margin.cumulative_hazard(data)), [0.75, 0, 0, 0, 0])
-    assert np.isfinite(margin.hazards(data).cumulative).all()
-    path = CovariatePath(np.array([0, 0, 0, 1, 1, 1]), np.array([4.0]))
-    path = path._replace(stratum=np.array([1]))
-    moving = data._replace(stratum=np.zeros(5, dtype=int), path=path)
-    with pytest.raises(ValueError, match="margins='nelson-aalen'"):
-        NonparametricMargin.fit(None, moving)
-    assert np.isfinite(FITS["nelson-aalen"](moving).cumulative).all()
+    cumulative = margin.cumulative_hazard(data)
+    assert_allclose(np.exp(-cumulative), [0.75, 0, 0, 0, 0], atol=1e-20)
+    assert_allclose(np.exp(cumulative[1] - cumulative[2:]), [2 / 2.7, 0.9 / 2.7, 0])
+    assert margin.falls_to_zero_early
+    assert not NonparametricMargin.fit(None, data.take(entry > 0)).falls_to_zero_early
 
 
 def test_what_a_curve_cannot_take_is_refused():

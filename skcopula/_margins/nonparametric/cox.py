@@ -29,7 +29,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
-from ..._combinations import MarginCan
 from ..._data.hazards import HazardGradient
 from ..._data.outcomes import MarginData
 from ..._numerics.optimize import invert_information, maximize
@@ -38,7 +37,7 @@ from ..._storage.registry import stored
 from ..._utils import Array
 from ..parametric.fitting import pilot_of
 from ..parametric.separation import divergent_directions, moved_by
-from .kaplan_meier import NonparametricMargin, count_strata
+from .kaplan_meier import TAKE_EPISODES, NonparametricMargin, count_strata
 from .partial_likelihood import PartialLikelihood, relative_hazard
 from .risk_sets import BRESLOW, EFRON, RiskSets
 
@@ -122,7 +121,7 @@ class CoxMargin(NonparametricMargin):
     inverse_information: Array
     converged: bool = True
     separation: Array | None = None  # (p, k): directions in which there is no maximum
-    takes = MarginCan.TAKE_LEFT_TRUNCATION
+    takes = TAKE_EPISODES
 
     @classmethod
     def fit(

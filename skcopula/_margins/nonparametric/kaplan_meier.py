@@ -43,6 +43,10 @@ _SMALLEST_INCREMENT = 1e-8
 # who is censored there has outlived the step. At smaller steps it stands before it, as
 # in R's mets.
 COARSE_FROM = 3
+TAKE_EPISODES = MarginCan.TAKE_LEFT_TRUNCATION | MarginCan.TAKE_PATHS
+# Where all at risk fail before others enter, H takes this jump in place of an infinite
+# one. Survival is then 0 up to rounding, and survival from a later age is still known.
+_JUMP_TO_ZERO = 50.0
 
 
 def is_stock(fitter: Any) -> bool:
@@ -144,7 +148,7 @@ class NonparametricMargin(Margin):
     stratum_ends: Array | None = None  # each stratum's last time
     stratum_names: Names = ()
     has_density = False
-    takes = MarginCan.TAKE_INTERVALS | MarginCan.TAKE_LEFT_TRUNCATION
+    takes = MarginCan.TAKE_INTERVALS | TAKE_EPISODES
 
     @classmethod
     def require_suitable(cls, data: MarginData) -> None:
@@ -169,12 +173,6 @@ class NonparametricMargin(Margin):
         refuse_offset(data)
         sets = RiskSets(data, count_strata(data, strata))
         jumps = sets.jumps(np.ones(len(sets.weight)), jump_rule(fitter)).size
-        if data.path is not None and (np.isinf(jumps) & sets.followed_later).any():
-            raise ValueError(
-                "All who are at risk in a stratum fail at one time, so its "
-                "Kaplan-Meier curve is 0 from then on, although others move into that "
-                "stratum later. Use margins='nelson-aalen', whose curves stay positive."
-            )
         return cls.from_jumps(fitter, data, strata, sets, jumps)
 
     @classmethod
@@ -188,6 +186,7 @@ class NonparametricMargin(Margin):
         **fields: Any,
     ) -> _Self:
         """The margin with these jumps at the data's event times."""
+        jumps = np.where(np.isinf(jumps) & sets.followed_later, _JUMP_TO_ZERO, jumps)
         fields |= {"tied": sets.n_records > 1, "coarse": sets.n_records >= COARSE_FROM}
         fields |= {"knot_strata": sets.knot_strata}
         fields |= follow_up_fields(sets.episodes, strata)
@@ -196,6 +195,13 @@ class NonparametricMargin(Margin):
     @property
     def horizon(self) -> float:
         return self.last_time
+
+    @property
+    def falls_to_zero_early(self) -> bool:
+        """Whether Kaplan-Meier's curve reaches 0 before some of its records enter."""
+        finite = self.cumulative[np.isfinite(self.cumulative)]
+        is_capped = np.abs(np.diff(finite) - _JUMP_TO_ZERO) < 1e-9
+        return bool(is_capped.any())
 
     def horizons(self, data: MarginData) -> Array:
         if self.stratum_ends is None:
@@ -367,9 +373,8 @@ class NonparametricMargin(Margin):
     def _corners(self, data: MarginData) -> Iterator[tuple[Index, Array, Array]]:
         """Each stratum's records, and the times and finite values that lines join."""
         for _, where, knots, curve in self.curves(data):
-            if n_infinite := np.count_nonzero(np.isinf(curve)):
-                curve = curve[:-n_infinite]
-                knots, curve = knots[: len(curve)], np.append(curve, curve[-1] + 1)
+            if np.isinf(curve[-1]):
+                curve = np.append(curve[:-1], curve[-2] + 1)
             yield where, np.append(0.0, knots), curve
 
     def _lines(self, data: MarginData) -> Array:
