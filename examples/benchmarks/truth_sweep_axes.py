@@ -85,7 +85,7 @@ FAMILIES = {
     "marshall-olkin": family(
         skcopula.MarshallOlkinCopula,
         draw.marshall_olkin,
-        CopulaCan.REGRESS_THETA | CopulaCan.FIT_JOINTLY,
+        CopulaCan.FIT_JOINTLY,
         PAIRS | {"clock": ["exact", "days", "rounded intervals", "visits"]},
     ),
     "independence": family(
