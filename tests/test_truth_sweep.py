@@ -79,7 +79,7 @@ def test_each_row_of_the_table_refuses_its_requests():
     for fixed in {}, {"follow-up": "terminal event"}, {"family": "marshall-olkin"}:
         for design in axes.possible_designs(rng, {"fault": "none", **fixed}):
             rules = tuple(design.broken_rules())
-            if 0 < len(rules) <= 2 and rules not in studies:
+            if 0 < len(rules) <= 3 and rules not in studies:
                 studies[rules] = sweep.run_design(design, rng)
     # The sweep draws no roles for Marshall-Olkin, whose margins must be equal.
     shocks = design_with(family="marshall-olkin", members="roles")
@@ -89,13 +89,14 @@ def test_each_row_of_the_table_refuses_its_requests():
     offered = Choice.TERMINAL_EVENT
     for axis, name in axes.ALL_OPTIONS:
         offered |= axes.AXES[axis][name].choices
-    # No axis has a penalised margin, or a shared one under a terminal event.
+    # No axis has a penalised margin, or a shared or truncated one with terminal=.
     reachable = {
         rule
         for rule in RULES
         if rule.choices in offered
         and rule.unless is not MarginCan.SHARE_LIKELIHOOD
         and Choice.TERMINAL_EVENT | Choice.SHARED_MARGINS not in rule.choices
+        and Choice.TERMINAL_EVENT | Choice.LEFT_TRUNCATION not in rule.choices
         and rule.unless is not CopulaCan.FIT_JOINTLY  # nor an unstructured matrix
     }
     unmet = reachable - {rule for rules in studies for rule in rules}

@@ -125,11 +125,11 @@ AXES = {
         "piecewise": parametric("piecewise", "exponential"),
         "kaplan-meier": nonparametric(
             "kaplan-meier",
-            MarginCan.TAKE_INTERVALS | MarginCan.BE_COPULA_GRAPHIC,
+            MarginCan.TAKE_LEFT_TRUNCATION | MarginCan.BE_COPULA_GRAPHIC,
             {"covariates": ["none"], "clock": ["exact", "days", "years"]},
             frequency=4,
         ),
-        "cox": nonparametric("cox", MarginCan.NOTHING, {}, frequency=4),
+        "cox": nonparametric("cox", MarginCan.TAKE_LEFT_TRUNCATION, {}, frequency=4),
         # Its errors take 200 refits, so its studies are few and small.
         "turnbull": nonparametric(
             "turnbull",
@@ -302,8 +302,8 @@ class Design(dict):
             choices |= Choice.TERMINAL_EVENT
         if call["margins"] == "cox":
             choices |= Choice.COVARIATES
-        is_joint = Choice.TERMINAL_EVENT | Choice.PARAMETRIC_MARGINS in choices
-        if "method" not in call and (is_joint or Choice.LEFT_TRUNCATION in choices):
+        is_joint = choices & (Choice.TERMINAL_EVENT | Choice.LEFT_TRUNCATION)
+        if "method" not in call and is_joint and Choice.PARAMETRIC_MARGINS in choices:
             choices |= Choice.ONE_STAGE
         return choices
 
