@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._inference.checks.checklist import warn_of
 from .._inference.reporting.summary import warn_of_missing_standard_errors
 from .._inference.uncertainty.degrees_of_freedom import joint_df
 from .._inference.uncertainty.prediction_intervals import warn_if_penalized
@@ -121,6 +122,7 @@ def wald_test(
         chosen = dict.fromkeys(name for term in asked for name in known[term])
         tested = {" + ".join(asked): [*chosen]}
     uncertainty = fitted.predictor.variance(errors).uncertainty
+    warn_of(fitted.predictor.findings_due("summary", uncertainty))
     unknown = np.isnan(uncertainty.covariance.diagonal()[parameters.is_coefficient])
     if unknown.any() or set(names) & set(uncertainty.on_few_clusters):
         warn_of_missing_standard_errors(result, uncertainty)

@@ -23,6 +23,8 @@ _LEAST_SCALED_BIAS, _LEAST_BIAS = 0.6, 0.025
 # Tau falls by about this much of the share that coefficients take up. A stratum has a
 # whole curve, and costs its full share.
 _BIAS_BY_COEFFICIENTS = 0.45
+# That bias also shrinks the standard error, so it costs about twice the coverage.
+_HARM_BY_COEFFICIENTS = 1.0
 
 
 def _effective_number(uncertainty: Uncertainty | None, result: Result) -> Finding:
@@ -72,7 +74,7 @@ def _number_of_coefficients(result: Result) -> Finding:
     coefficients or strata, shrink the standard error, but not this bias.
     """
     outcomes, margins = result.outcomes, result.model.margins
-    bias, terms = 0.0, []
+    bias, share, terms = 0.0, 0.0, []
     if outcomes.stratum is None and outcomes.covariates is None:
         return Finding(True, figures={"coefficients": 0.0, "tau_shift": 0.0})
     n_coefficients = 0
@@ -101,11 +103,12 @@ def _number_of_coefficients(result: Result) -> Finding:
                 f"{n_coefficients} coefficients are many for {n_clusters:g} clusters"
             ]
         bias += _BIAS_BY_COEFFICIENTS * share
+    harm = bias + (_HARM_BY_COEFFICIENTS - _BIAS_BY_COEFFICIENTS) * share
     # Separate margins are fitted to no common luck, and their noise can raise theta.
     shared = margins is not None and margins.shared
     direction = "towards independence" if shared else "in either direction"
     return Finding.unless(
-        bias >= least and in_effect >= 2,
+        harm >= least and bias >= _LEAST_BIAS and in_effect >= 2,
         f"The {', and the '.join(terms)}. So the margins follow the clusters' own "
         f"luck, and theta is biased {direction}, by roughly {bias:.2f} in Kendall's "
         "tau.",

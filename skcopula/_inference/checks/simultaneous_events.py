@@ -25,6 +25,7 @@ _FEWEST_CASES = 4
 _LEAST_SHARE = 0.03  # of the deaths; fewer ties than this hardly move a fit
 _STRAY_SHARE = 0.05  # so many clusters may break a pattern, as slips in the data do
 _NEAREST_GAPS = 5
+_NEAR = 0.01  # of the median time of death
 
 
 def _ties_by_chance(gaps: Array, unit: float) -> int:
@@ -62,6 +63,25 @@ def _composite_events(time: Array, failed: Array, exact: Array) -> int:
     return n_tied if unlikely and n_tied - chance >= _LEAST_SHARE * n_deaths else 0
 
 
+def _nearly_tied_events(time: Array, failed: Array, exact: Array) -> int:
+    """The same where the two times were counted or rounded in different ways.
+
+    Then nobody dies without the first event, and the gaps pile up beside 0: far more
+    lie within w of it than in each of the next five stretches of that length.
+    """
+    died = failed[1] & exact[1] & (time[0] > 0)
+    if died.sum() < _FEWEST_CASES or np.mean(~failed[0, died]) > _STRAY_SHARE:
+        return 0
+    death = time[1, died]
+    gap, window = death - time[0, died], _NEAR * np.median(death)
+    if np.mean(gap < -window) > _STRAY_SHARE:
+        return 0
+    n_near = int(np.sum((np.abs(gap) <= window) & (np.abs(gap) > _ROUND_OFF * death)))
+    expected = max(np.sum((gap > window) & (gap <= 6 * window)) / 5, 1)
+    unlikely = poisson.sf(n_near - 1, 3 * expected) < _LEVEL
+    return n_near if unlikely and n_near - expected >= _LEAST_SHARE * len(gap) else 0
+
+
 def _recoding(first: str, last: str, result: Result) -> str:
     """The remedy, for the members' names as a message gives them."""
     outcomes = result.outcomes
@@ -96,7 +116,8 @@ def _simultaneous_events(result: Result) -> Finding:
         if terminal and last not in terminal:
             continue
         pair = [first, last]
-        if n_tied := _composite_events(time[pair], failed[pair], exact[pair]):
+        rows = time[pair], failed[pair], exact[pair]
+        if n_tied := _composite_events(*rows) or _nearly_tied_events(*rows):
             share = n_tied / np.count_nonzero(failed[last])
             return Finding(
                 False,

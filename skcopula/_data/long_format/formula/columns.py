@@ -24,7 +24,12 @@ from ..missing import require_complete
 # Text with more distinct values than this, most of them numbers, is a number mistyped.
 _MOST_NUMERIC_LEVELS = 10
 _TRUTH = {"true": 1, "false": 0}
-_DATE = re.compile(r"\d{4}([-/])\d\d\1\d\d([ T].*)?|\d\d?([-/.])\d\d?\3\d{4}")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    r"(\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?"
+    rf"|\d\d?[- ]?{_MONTH}[- ]?\d\d(\d\d)?|{_MONTH} \d\d?,? \d{{4}})([ T].*)?",
+    re.IGNORECASE,
+)
 
 
 @stored("ColumnType")
@@ -39,6 +44,8 @@ class ColumnType(NamedTuple):
         """`declared` says that the formula only asks for the column's levels."""
         if isinstance(column.dtype, pd.CategoricalDtype):
             levels = _levels(column)
+            if not declared:
+                _warn_of_dates(column.name, levels)
             if column.cat.ordered:  # a level that does not occur may still be a bound
                 return cls("ordered", tuple(column.cat.categories.tolist()))
             return cls("levels", levels)
@@ -61,6 +68,12 @@ class ColumnType(NamedTuple):
             raise ValueError(
                 f"Column {column.name!r} holds timedeltas, but held plain numbers in "
                 "the fit, whose unit is not known. Convert it to that unit."
+            )
+        if self.kind == "duration" and not is_duration:
+            warn(
+                f"Column {column.name!r} held timedeltas in the fit, and its plain "
+                "numbers are taken for days. Pass timedeltas.",
+                DataWarning,
             )
         numbers = read_numbers(column)
         if self.kind == "flag" and np.isin(numbers, (0, 1)).all():
@@ -178,6 +191,18 @@ def holds_numbers(column: pd.Series) -> bool:
     return bool(pd.to_numeric(text, errors="coerce").notna().mean() > 0.5)
 
 
+def _warn_of_dates(name: Any, levels: Sequence[Any]) -> None:
+    if len(levels) > _MOST_NUMERIC_LEVELS and all(
+        map(_DATE.fullmatch, map(str, levels))
+    ):
+        warn(
+            f"Column {name!r} holds dates as text or categories, and each date becomes "
+            "a level. For a trend, convert it to the days since some date. To keep "
+            f"the levels, write C(`{name}`).",
+            DataWarning,
+        )
+
+
 def _is_text(column: pd.Series) -> bool:
     """Whether a column of objects holds levels, with a warning if that is a guess."""
     name = column.name
@@ -185,13 +210,7 @@ def _is_text(column: pd.Series) -> bool:
     if any(re.fullmatch(r"0\d+", text) for text in texts):  # a code, such as "007"
         return True
     if not holds_numbers(column):
-        if len(texts) > _MOST_NUMERIC_LEVELS and all(map(_DATE.fullmatch, texts)):
-            warn(
-                f"Column {name!r} holds dates as text, and each date becomes a level. "
-                "For a trend, convert it to the days since some date. To keep the "
-                f"levels, write C(`{name}`).",
-                DataWarning,
-            )
+        _warn_of_dates(name, texts)
         return True
     if texts:
         read_numbers(column)  # a cell that is no number has an error of its own
