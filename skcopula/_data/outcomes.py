@@ -350,11 +350,15 @@ class Outcomes:
         """Refuse intervals and entry times, which a `request` cannot read."""
         if not self.is_right_censored:
             kind = "entry times" if self.upper is None else "intervals"
+            episodes = (
+                " If the records are episodes of lifetimes that start at 0, name those "
+                "in subject=."
+            )
             raise ValueError(
                 f"{request} reads exact and right-censored times only, and these data "
                 f"have {kind}. Fit a parametric copula, which takes them, and judge "
                 "it by its summary, its AIC, or compare and independence_test in "
-                "skcopula.diagnostics."
+                f"skcopula.diagnostics.{episodes if self.upper is None else ''}"
             )
 
     def wide(self, request: str) -> Wide:
