@@ -18,7 +18,14 @@ from ..._storage.registry import PickledByTag, stored
 from ..._utils import Array
 from ..base import Names
 from ..nonparametric.cox import CoxMargin, is_penalized
-from .export import fit_regression, naming_failure, replacing
+from .export import (
+    ever_at_risk,
+    fit_regression,
+    naming_failure,
+    replacing,
+    require_arguments,
+    require_entry_kept,
+)
 from .nonparametric import spell_out
 
 
@@ -37,7 +44,7 @@ def _fit(
     fitter: Any, data: MarginData, names: Names, strata: Any, **options: Any
 ) -> Any:
     options |= {} if strata is None else {"strata": strata}
-    return fit_regression(fitter, data.at(data.time), names, **options)
+    return fit_regression(fitter, data._replace(upper=None), names, **options)
 
 
 def fit_cox(
@@ -46,11 +53,20 @@ def fit_cox(
     """Fit Cox's margin. A penalised fitter or a subclass finds its own coefficients."""
 
     def by_template(scaled: MarginData) -> tuple[Array, Array]:
-        scaled = spell_out(scaled)  # Efron's rule and the penalty count records
+        if scaled.offset is not None:
+            raise ValueError(
+                f"lifelines takes no offset, and would fit this "
+                f"{type(template).__name__}, which has a penalty or is a subclass. Use "
+                "margins='cox', or make the offset a covariate."
+            )
+        # Efron's rule and the penalty count records.
+        scaled = spell_out(ever_at_risk(scaled)[0])
+        require_arguments(template, scaled)
         fitter = copy.deepcopy(template)
         precise = {"precision": 1e-10, "r_precision": 1e-13}
         with naming_failure(template, owner):
             fitter = _fit(fitter, scaled, names, scaled.stratum, fit_options=precise)
+        require_entry_kept(fitter, fitter.entries, scaled)
         return fitter.params_.to_numpy(), np.asarray(fitter.variance_matrix_)
 
     if template is None:

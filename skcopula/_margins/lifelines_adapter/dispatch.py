@@ -29,7 +29,14 @@ from ..parametric.spline_piecewise import (
 from ..parametric.stratified import StratifiedMargin, by_stratum
 from ..parametric.weibull_aft import AFTMargin
 from .cox import CoxEstimates, fitted_cox_fitter
-from .export import Estimates, central_values, covariate_frame, regression, univariate
+from .export import (
+    Estimates,
+    central_values,
+    covariate_frame,
+    ever_at_risk,
+    regression,
+    univariate,
+)
 from .extra_fitters import (
     CureRegressionFitter,
     GompertzFitter,
@@ -69,6 +76,7 @@ def to_lifelines(
     `covariance` is of the working parameters, and replaces the margin's stand-alone
     one. `data` is None for a margin that the user gave, which is handed back.
     `facts` are those of the whole fit, and `cluster` holds each record's cluster.
+    The fitter holds records with covariate paths as their episodes.
     """
     if isinstance(margin, DistributionMargin):
         return margin.distribution
@@ -78,6 +86,11 @@ def to_lifelines(
     facts = facts or Provenance()
     if margin.penalized or (isinstance(margin, StratifiedMargin) and names):
         facts = facts._replace(stand_alone=False)
+    if data.path is not None:
+        facts = facts._replace(episodes=True)
+    is_steps = isinstance(margin, NonparametricMargin)
+    data, record = ever_at_risk(data) if is_steps else data.episodes()
+    cluster = record if cluster is None else cluster[record]
     if isinstance(margin, FitterMargin) and covariance is None:
         return facts.of(data).stamp(_described(margin.fitter, data, names))
     if isinstance(margin, CoxMargin):
@@ -191,10 +204,8 @@ def _curves(
     margin: NonparametricMargin,
     data: MarginData,
     facts: Provenance,
-    cluster: Array | None,
+    cluster: Array,
 ) -> Any:
-    if cluster is None:
-        cluster = np.arange(len(data.time))
     labels, fitters = margin.stratum_names or range(margin.n_strata), {}
     for stratum, where, knots, curve in margin.curves(data):
         part = data.take(where)
@@ -219,7 +230,7 @@ def _cox(
         covariance = margin.inverse_information
     if (separation := margin.separation) is not None:
         covariance = covariance + _SEPARATION_VARIANCE * separation @ separation.T
-    # lifelines' baseline is that of the mean of the covariates.
+    # lifelines' baseline is that of the covariates' means, here with an offset of 0.
     mean = likelihood.x @ data.frequencies / data.frequencies.sum()
     at_mean = np.exp(margin.params @ mean)
     labels = margin.stratum_names or range(margin.n_strata)

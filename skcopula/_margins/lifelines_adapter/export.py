@@ -7,6 +7,7 @@ fitter, with its summary, intervals and plots. Only `cox.py` relies on that hook
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -58,6 +59,45 @@ def naming_failure(fitter: Any, owner: str) -> Iterator[None]:
             f"{type(fitter).__name__} did not converge for {owner}. Rescale the times "
             "to about 1, use fewer parameters, or name a margin such as 'weibull'."
         ) from error
+
+
+def require_arguments(fitter: Any, data: MarginData) -> None:
+    """Refuse a subclass whose `fit` has no place for weights or entry times."""
+    arguments = inspect.signature(fitter.fit).parameters
+    if any(item.kind is item.VAR_KEYWORD for item in arguments.values()):
+        return
+    suffix = "" if data.covariates is None else "_col"
+    for name, given in (("weights", data.weight), ("entry", data.entry)):
+        if given is not None and name + suffix not in arguments:
+            raise ValueError(
+                f"{type(fitter).__name__}.fit takes no {name + suffix}, which these "
+                "data need. Add that argument, or name a margin such as 'spline'."
+            )
+
+
+def require_entry_kept(fitter: Any, kept: Any, data: MarginData) -> None:
+    """Refuse a subclass whose `fit` took entry times and did not hand them on."""
+    if data.entry is not None and data.entry.any() and not np.any(kept):
+        raise ValueError(
+            f"{type(fitter).__name__}.fit ignores the entry times, which these data "
+            "need. Hand entry_col on to lifelines' fit, or use lifelines' own class."
+        )
+
+
+def ever_at_risk(data: MarginData) -> tuple[MarginData, Array]:
+    """The episodes that a step margin counts, and the record of each.
+
+    lifelines refuses an episode without length or weight, or counts its event.
+    """
+    episodes, record = data.episodes()
+    counted = episodes.frequencies > 0
+    if episodes.entry is not None:
+        counted &= episodes.entry < episodes.time
+    if not counted.all():
+        episodes, record = episodes.take(counted), record[counted]
+    if episodes.entry is not None and not episodes.entry.any():
+        episodes = episodes._replace(entry=None)
+    return episodes, record
 
 
 def _interval_ends(data: MarginData) -> tuple[Array, Array, Array]:

@@ -102,6 +102,11 @@ def criterion(name: str, penalty: Callable[[float], float]) -> property:
                 f"{name} {_NOT_ALONE} Compare models by their own aic_ or bic_, or by "
                 "cross-validating their score."
             )
+        if facts.episodes and name == "BIC_":
+            raise NotOfferedError(
+                "BIC_ counts independent records, and this fitter holds the episodes "
+                "of covariate paths. Use the model's own bic_."
+            )
         n_records = facts.n_records or np.sum(fitter.weights)
         n_parameters = len(fitter.variance_matrix_) - facts.n_fixed
         return penalty(n_records) * n_parameters - 2 * fitter.log_likelihood_
@@ -165,10 +170,11 @@ def smoothed_hazard_intervals(
     fitter: Any, bandwidth: float, hazard_: Any = None
 ) -> Any:
     """The confidence interval of a smoothed hazard, where records are independent."""
-    if not provenance_of(fitter).stand_alone:
+    facts = provenance_of(fitter)
+    if facts.truncated or not facts.stand_alone:
         raise NotOfferedError(
-            "A smoothed hazard's confidence interval would ignore the clusters and "
-            "sampling weights. smoothed_hazard_ gives the curve alone, and "
+            "A smoothed hazard's confidence interval would ignore clusters, entry "
+            "times and sampling weights. smoothed_hazard_ gives the curve alone, and "
             "margins='spline' a hazard with its interval."
         )
     method = stock_class(fitter).smoothed_hazard_confidence_intervals_

@@ -198,6 +198,16 @@ MEMBERS: dict[type, dict[str, Any]] = {
     },
 }
 
+# The members that need each record's offset, where the model has one.
+NEED_THE_OFFSET = """predict_survival_function predict_cumulative_hazard predict_hazard
+    predict_percentile predict_median predict_expectation predict_partial_hazard
+    predict_log_partial_hazard plot_partial_effects_on_outcome score compute_residuals
+    compute_followup_hazard_ratios"""
+NO_OFFSET = Refusal(
+    "The model has an offset, which a lifelines fitter cannot read. Use the model's "
+    "own predictions, such as predict_survival_function, and its score."
+)
+
 
 @cache
 def treatments(kind: type) -> dict[str, Any]:

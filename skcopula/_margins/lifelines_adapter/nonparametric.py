@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from lifelines import KaplanMeierFitter, NelsonAalenFitter
-from lifelines.utils import median_survival_times
+from lifelines.utils import median_survival_times, survival_table_from_events
 
 from ..._data.outcomes import MarginData
 from ..._data.size_limits import check_size
@@ -21,6 +21,7 @@ from ..nonparametric.kaplan_meier import (
     has_intervals,
     is_stock,
     jump_rule,
+    refuse_offset,
 )
 from ..nonparametric.risk_sets import EFRON, RiskSets, count_records
 from ..nonparametric.turnbull import TurnbullMargin
@@ -68,6 +69,13 @@ def fit_curve(template: Any, data: MarginData, strata: Names) -> NonparametricMa
         return TurnbullMargin.fit(template, data, strata)
     if is_stock(template):
         return NonparametricMargin.fit(template, data, strata)
+    refuse_offset(data)
+    if data.entry is not None and data.entry.any():
+        raise ValueError(
+            f"{type(template).__name__} cannot be a margin with entry times, since its "
+            "curve cannot be checked against the risk sets. Use lifelines' own "
+            "KaplanMeierFitter or NelsonAalenFitter."
+        )
     sets = RiskSets(data)
     jumps = _custom_jumps(template, data, sets)
     return NonparametricMargin.from_jumps(template, data, strata, sets, jumps)
@@ -116,10 +124,38 @@ def _custom_jumps(template: Any, data: MarginData, sets: RiskSets) -> Array:
     return np.append(0.0, np.diff(at_events, prepend=0.0))
 
 
+def _with_entry_times(
+    template: Any, data: MarginData, knots: Array, curve: Array
+) -> Any:
+    """lifelines' own fit would fail where a risk set empties, and start after 0."""
+    fitter = KaplanMeierFitter() if template is None else copy.deepcopy(template)
+    assert data.entry is not None
+    timeline = np.unique(np.concatenate([[0.0], data.entry, data.time]))
+    with calling_lifelines():
+        fitter.fit(data.time, data.event, timeline=timeline)
+    hazard = curve[np.searchsorted(knots, timeline, "right")][:, None]
+    curves = {
+        "cumulative_hazard_": hazard,
+        "survival_function_": np.exp(-hazard),
+        "cumulative_density_": -np.expm1(-hazard),
+    }
+    for name in curves.keys() & vars(fitter).keys():
+        getattr(fitter, name).iloc[:] = curves[name]
+    if isinstance(fitter, KaplanMeierFitter):
+        fitter._median = median_survival_times(fitter.survival_function_)
+    fitter.entry, fitter.weights = data.entry, data.frequencies
+    fitter.event_table = survival_table_from_events(
+        data.time, data.event, data.entry, weights=data.frequencies
+    )
+    return fitter
+
+
 def fitted_curve_fitter(
     template: Any, data: MarginData, knots: Array, curve: Array
 ) -> Any:
     """A fitted copy of a fitter, whose curve has these steps."""
+    if data.entry is not None:
+        return _with_entry_times(template, data, knots, curve)
     if not is_stock(template):
         return _fit(template, spell_out(data))
     if jump_rule(template) != EFRON:
@@ -148,7 +184,8 @@ def set_confidence_intervals(
     They are H exp(-+ t se / H), on the scale log H that lifelines uses.
     """
     is_textbook = type(fitter) in (KaplanMeierFitter, NelsonAalenFitter)
-    if is_textbook and data.weight is None and np.diff(cluster).all():
+    is_plain = data.weight is None and data.entry is None
+    if is_textbook and is_plain and np.diff(cluster).all():
         return  # lifelines' own are right
     variance, df = curve_variance(data, cluster, jump_rule(fitter))
     event_times = np.unique(data.time[data.event])

@@ -18,7 +18,7 @@ from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
 from ..._storage.registry import PickledByTag, stored
 from ..._storage.state import rewrite
 from .inference_methods import log_likelihood
-from .members import REFIT, Refusal, treatments
+from .members import NEED_THE_OFFSET, NO_OFFSET, REFIT, Refusal, treatments
 from .params import is_fitter
 from .property_hooks import hooks
 from .provenance import (
@@ -81,7 +81,7 @@ def _named(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _methods(kind: type) -> dict[str, Callable[..., Any]]:
+def _methods(kind: type, offset: bool) -> dict[str, Callable[..., Any]]:
     """The table's methods, for one class of fitter."""
     methods: dict[str, Callable[..., Any]] = {"__reduce_ex__": _reduce}
     owners = kind.__mro__
@@ -91,7 +91,9 @@ def _methods(kind: type) -> dict[str, Callable[..., Any]]:
         owner = next((owner for owner in owners if name in vars(owner)), None)
         if owner is None or isinstance(vars(owner)[name], property):
             continue
-        if treatment == REFIT:
+        if offset and name in NEED_THE_OFFSET.split():
+            treatment = _refusing(name, NO_OFFSET)
+        elif treatment == REFIT:
             treatment = _refitting(name)
         elif owner.__module__.partition(".")[0] not in _PACKAGES:
             continue  # a user's subclass has its own
@@ -112,7 +114,7 @@ def _without_likelihood(kind: type) -> type:
 def _patched(fitter: Any) -> Any:
     fitter = twin(unpatched(fitter), type(fitter))
     state, kind = vars(fitter), stock_class(fitter)
-    methods = _methods(kind).items()
+    methods = _methods(kind, provenance_of(fitter).offset).items()
     patches = hooks(fitter) | {name: MethodType(f, fitter) for name, f in methods}
     replaced = {name: state.pop(name, ABSENT) for name in patches}
     state |= {name: patch for name, patch in patches.items() if patch is not ABSENT}

@@ -54,17 +54,22 @@ class Provenance(NamedTuple):
     plain_records: bool = True  # equal weights, right censoring and no truncation
     intervals: bool = False
     sampling: bool = False  # whether the weights are sampling weights
+    truncated: bool = False  # whether some record or episode starts after time 0
+    episodes: bool = False  # whether the fitter holds a lifetime as several episodes
+    offset: bool = False  # whether the model has one, which no fitter can hold
     inverse_information: Array | None = None  # of Cox's partial likelihood
 
     def of(self, data: MarginData) -> Provenance:
         """These facts, with those of one fitter's records."""
         weight, intervals = data.frequencies, has_intervals(data)
-        truncated = data.entry is not None and data.entry.any()
+        truncated = data.entry is not None and bool(data.entry.any())
         return self._replace(
             n_records=float(weight.sum()),
             plain_records=not (intervals or truncated or np.ptp(weight) > 0),
             intervals=intervals,
             sampling=data.sampling,
+            truncated=truncated,
+            offset=data.offset is not None,
         )
 
     def stamp(self, fitter: Any) -> Any:

@@ -16,6 +16,7 @@ from ..._utils import Array
 from ..nonparametric.cox import CoxMargin, is_penalized
 from ..nonparametric.partial_likelihood import PartialLikelihood
 from ..nonparametric.risk_sets import RiskSets
+from .export import ever_at_risk
 from .inference_methods import log_likelihood
 from .provenance import NotOfferedError, provenance_of, stock
 
@@ -35,7 +36,7 @@ def _read(fitter: Any, table: pd.DataFrame, method: str) -> pd.DataFrame:
     wanted = [*covariates.drop("Intercept", errors="ignore"), *columns]
     if missing := [name for name in wanted if name not in table]:
         raise KeyError(
-            f"{method} did not find {missing}. It reads one record per member, "
+            f"{method} did not find {missing}. It reads a row per record or episode, "
             f"with the covariates and the columns {columns}. Rename yours so."
         )
     return table[wanted]
@@ -54,11 +55,12 @@ def mean_loss(fitter: Any, values: Array, times: tuple[Any, Any], *data: Any) ->
 def concordance_refusal(fitter: Any) -> str | None:
     """Why the records have no concordance, if they have none."""
     facts = provenance_of(fitter)
-    if facts.plain_records and not facts.dependent_censoring:
+    if facts.plain_records and not (facts.dependent_censoring or facts.offset):
         return None
     return (
-        "lifelines' concordance ignores weights, entry times, intervals and terminal "
-        "events, and these data have one of them. Compare models by their own score."
+        "lifelines' concordance ignores weights, entry times, intervals, offsets and "
+        "terminal events, and these data have one of them. Compare models by their own "
+        "score."
     )
 
 
@@ -104,6 +106,7 @@ def _cox_data(fitter: Any, table: pd.DataFrame) -> MarginData:
         table[fitter.weights_col].to_numpy(float) if fitter.weights_col else None,
         centred.to_numpy(float).T,
         pd.factorize(table[fitter.strata])[0] if fitter.strata else None,
+        entry=table[fitter.entry_col].to_numpy(float) if fitter.entry_col else None,
         sampling=provenance_of(fitter).sampling,
     )
 
@@ -171,14 +174,18 @@ def cox_residuals(fitter: Any, training_dataframe: Any, kind: str) -> pd.DataFra
 
 
 def _cox_cumulative_hazard(fitter: Any, table: pd.DataFrame) -> Array:
-    """H of each record at its own time."""
+    """What H gains during each record's follow-up."""
     baseline = fitter.baseline_cumulative_hazard_
     steps = np.searchsorted(baseline.index, table[fitter.duration_col], "right")
     columns = 0
     if fitter.strata:
         columns = table[fitter.strata].map(baseline.columns.get_loc).to_numpy(int)
     curves = np.pad(baseline.to_numpy(), [(1, 0), (0, 0)])
-    return curves[steps, columns] * fitter.predict_partial_hazard(table).to_numpy()
+    gain = curves[steps, columns]
+    if fitter.entry_col:
+        entered = np.searchsorted(baseline.index, table[fitter.entry_col], "right")
+        gain = gain - curves[entered, columns]
+    return gain * fitter.predict_partial_hazard(table).to_numpy()
 
 
 def cox_followup_hazard_ratios(
@@ -186,6 +193,11 @@ def cox_followup_hazard_ratios(
 ) -> pd.DataFrame:
     """The hazard ratios that the study would have found, had it ended at each time."""
     table = _read(fitter, training_df, "compute_followup_hazard_ratios")
+    if is_penalized(fitter) and fitter.entry_col:
+        raise NotOfferedError(
+            "lifelines would refit this penalised fitter without its entry times. Cut "
+            "the follow-up at each time yourself, and fit the model again."
+        )
     if is_penalized(fitter):
         return stock(fitter).compute_followup_hazard_ratios(table, followup_times)
     if constant := [name for name in fitter.params_.index if table[name].nunique() < 2]:
@@ -196,7 +208,7 @@ def cox_followup_hazard_ratios(
         if not event.any():
             raise ValueError(f"There is no event by the time {end}. Use later times.")
         cut = data._replace(time=np.minimum(data.time, end), event=event)
-        margin = CoxMargin.fit(None, cut)
+        margin = CoxMargin.fit(None, ever_at_risk(cut)[0])
         finite = ~margin.infinite(())
         ratios[end] = np.exp(np.where(finite, margin.params / margin.scale, np.nan))
     return pd.DataFrame(ratios, index=fitter.params_.index).T

@@ -7,7 +7,6 @@ intervals, strata or weights that a fitter ignores, Newton's method goes on from
 from __future__ import annotations
 
 import copy
-import inspect
 from dataclasses import replace
 from typing import Any
 
@@ -35,7 +34,8 @@ _UNSUITABLE = {
         "its cumulative hazard can fall, so it gives no distribution. Use 'cox'"
     ),
     lifelines.CoxTimeVaryingFitter: (
-        "a member's covariates do not change with time here. Use 'cox'"
+        "it predicts no survival curve. Use 'cox' or CoxPHFitter, which read "
+        "start-stop records through entry= and subject="
     ),
 }
 
@@ -45,20 +45,6 @@ def refuse_unsuitable(spec: Any) -> None:
     for kind, reason in _UNSUITABLE.items():
         if isinstance(spec, kind):
             raise ValueError(f"{type(spec).__name__} cannot be a margin: {reason}.")
-
-
-def _require_arguments(fitter: Any, data: MarginData) -> None:
-    """Refuse a subclass whose `fit` has no place for weights or entry times."""
-    arguments = inspect.signature(fitter.fit).parameters
-    if any(item.kind is item.VAR_KEYWORD for item in arguments.values()):
-        return
-    suffix = "" if data.covariates is None else "_col"
-    for name, given in (("weights", data.weight), ("entry", data.entry)):
-        if given is not None and name + suffix not in arguments:
-            raise ValueError(
-                f"{type(fitter).__name__}.fit takes no {name + suffix}, which these "
-                "data need. Add that argument, or name a margin such as 'spline'."
-            )
 
 
 def _regressors(fitter: Any, names: Names) -> Any:
@@ -124,7 +110,7 @@ def fit_user_fitter(
     template: Any, data: MarginData, names: Names, labels: Names, owner: str
 ) -> ParametricMargin:
     """Fit a copy of a user's fitter. `labels` name the strata."""
-    _require_arguments(template, data)
+    export.require_arguments(template, data)
     name = type(template).__name__
     plain = data.upper is None and data.stratum is None
     if np.any(getattr(template, "penalizer", 0)) and not plain:
@@ -135,6 +121,7 @@ def fit_user_fitter(
     margin = _by_lifelines(template, at_midpoints(data), names, owner)
     weighed = np.array_equal(np.asarray(margin.fitter.weights), data.frequencies)
     if margin.penalized:
+        export.require_entry_kept(margin.fitter, margin.fitter.entry, data)
         if weighed:
             return margin
         raise ValueError(f"{name}.fit ignores the weights. Use penalizer=0.")

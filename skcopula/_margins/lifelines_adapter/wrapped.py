@@ -20,8 +20,9 @@ from ..._numerics.derivatives import partial_derivatives
 from ..._parameters import HAZARD_RATIO, POSITIVE, REAL, TIME_RATIO, Parameters
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import Names, ParametricMargin
+from ..base import Names
 from ..lifetime_summaries import LARGEST_BOUND, first_time
+from ..parametric.along_paths import PathMargin
 from . import export
 from .extra_fitters import ProportionalHazardsFitter
 
@@ -31,7 +32,7 @@ _Evaluator = Callable[[str, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class FitterMargin(ParametricMargin):
+class FitterMargin(PathMargin):
     """The fitter's own parameters are `params * scale`."""
 
     fitter: Any
@@ -43,7 +44,7 @@ class FitterMargin(ParametricMargin):
     def _bind(self, data: MarginData) -> _Evaluator:
         """Prepare to evaluate the fitter's methods at the data's times."""
 
-    def cumulative_hazard(self, data: MarginData) -> Array:
+    def fixed_cumulative_hazard(self, data: MarginData) -> Array:
         if not len(data.time):
             return data.time
         return self._bind(data)("_cumulative_hazard", self.params)
@@ -56,11 +57,11 @@ class FitterMargin(ParametricMargin):
         methods = ("_cumulative_hazard", "_log_hazard")
         return lambda params: np.array([evaluate(name, params) for name in methods])
 
-    def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
+    def fixed_likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
         cumulative, log_hazard = self._terms_of(data)(self.params)
         return cumulative, log_hazard
 
-    def total_hazard(self, data: MarginData) -> Array:
+    def fixed_total_hazard(self, data: MarginData) -> Array:
         typical = _typical_time(self.fitter)
         with np.errstate(all="ignore"):
             far, farther = (
@@ -70,13 +71,13 @@ class FitterMargin(ParametricMargin):
             bounded = (np.abs(farther - far) <= 1e-9 * far) & (farther < LARGEST_BOUND)
         return np.where(bounded, farther, np.inf)
 
-    def inverse(self, cumulative: Array, data: MarginData) -> Array:
+    def fixed_inverse(self, cumulative: Array, data: MarginData) -> Array:
         def at(times: Array) -> Array:
             return self.cumulative_hazard(data.at(times))
 
         return first_time(at, cumulative, _typical_time(self.fitter))
 
-    def pull_back(
+    def fixed_pull_back(
         self, data: MarginData, d_cumulative: Array | float, d_log_hazard: Array | float
     ) -> Array:
         jacobian = partial_derivatives(self._terms_of(data), self.params, _STEP)
