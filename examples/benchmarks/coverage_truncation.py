@@ -16,7 +16,7 @@ from skcopula import ClaytonSurvivalCopula, ClusteredSurvivalModel
 
 TRUTH = pd.Series({"theta": 1.0, "dose": 0.5, "arm": -0.5})
 SCALE, SHAPE = 10.0, 1.5
-CLUSTERS = {2: 1000, 10: 200, 50: 120}  # by their size before any member is lost
+CLUSTERS = {2: 1000, 10: 200, 50: 300}  # by their size before any member is lost
 
 
 def draw_study(n_clusters, size, rng):

@@ -240,7 +240,7 @@ def test_findings_and_warnings_outlast_the_data(asked):
     if asked:
         pd.testing.assert_frame_equal(table, before)
     else:
-        assert "remove_data" in table.loc["kind of truncation", "finding"]
+        assert "remove_data" in table.loc["effective number of clusters", "finding"]
 
 
 def test_the_plot_shows_lifelines_residuals_and_their_curve():

@@ -52,10 +52,7 @@ class Counts(NamedTuple):
     def of(cls, outcomes: Outcomes) -> Counts:
         records: float = len(outcomes.time)
         events: float = int(np.count_nonzero(outcomes.failed))
-        if outcomes.record_weight is not None and not outcomes.sampling:
-            copies = outcomes.weight_or_ones[outcomes.cluster] * outcomes.record_weight
-            records, events = float(copies.sum()), float(copies @ outcomes.failed)
-        elif outcomes.weight is not None and not outcomes.sampling:
+        if outcomes.weight is not None and not outcomes.sampling:
             records = float(outcomes.sizes @ outcomes.weight)
             events = float(outcomes.sum_by_cluster(outcomes.failed) @ outcomes.weight)
         whole = outcomes.sampling or are_counts(outcomes.weight)

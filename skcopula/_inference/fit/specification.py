@@ -22,7 +22,9 @@ from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._data.terminal import Terminal
 from ..._data.wide_format.pipeline_table import carries_log_hazards
+from ..._margins.base import Margin
 from ..._margins.collection import Margins
+from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
 from ..._margins.registry import fit_margins
 from ..._storage.registry import stored
 from ..._threads import in_threads
@@ -51,6 +53,17 @@ def require_clusters(outcomes: Outcomes) -> None:
         raise ValueError(
             "No row has two members, so theta cannot be estimated. Put the members "
             "of one unit in one row (from_long with cluster=), or fix theta."
+        )
+
+
+def _require_survivors(margins: tuple[Margin, ...]) -> None:
+    """Refuse a curve that gives no probability to the members who enter after it."""
+    curves = (margin for margin in margins if isinstance(margin, NonparametricMargin))
+    if any(curve.falls_to_zero_early for curve in curves):
+        raise ValueError(
+            "The Kaplan-Meier curve falls to 0 in an early risk set, before other "
+            "members enter, so the copula cannot place those. Use margins such as "
+            "'weibull', or lifelines' NelsonAalenFitter(), which never reaches 0."
         )
 
 
@@ -189,6 +202,8 @@ class FitSpecification:
         outcomes, model = stage.outcomes, self.join(stage)
         margins = () if stage.margins is None else stage.margins.margins
         self.require_sound_at(stage)
+        if self.start.copula.links:
+            _require_survivors(margins)
         if self.start.estimated.any():
             require_clusters(outcomes)
         hazards = model.hazards(outcomes, stage.hazards)
