@@ -123,17 +123,17 @@ _TWO_STAGES = Choice.TWO_STAGES | Choice.DEPENDENCE
 RULES = (
     # What a family cannot take
     Rule(
-        Choice.COVARIATES,
-        CopulaCan.TAKE_COVARIATES,
-        "The {copula} copula cannot take covariates or strata: they make the margins "
-        "unequal, and its likelihood needs common shocks at equal times.",
-        "Use GumbelHougaardCopula, which also has dependent early failures.",
-    ),
-    Rule(
         Choice.OFFSET,
         CopulaCan.TAKE_COVARIATES,
         "The {copula} copula cannot take an offset: it makes the margins unequal, and "
         "the likelihood needs common shocks at equal times.",
+        "Use GumbelHougaardCopula, which also has dependent early failures.",
+    ),
+    Rule(
+        Choice.COVARIATES,
+        CopulaCan.TAKE_COVARIATES,
+        "The {copula} copula cannot take covariates or strata: they make the margins "
+        "unequal, and its likelihood needs common shocks at equal times.",
         "Use GumbelHougaardCopula, which also has dependent early failures.",
     ),
     Rule(

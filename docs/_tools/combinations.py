@@ -51,7 +51,9 @@ UNABLE = {
     CopulaCan.TAKE_TERMINAL_EVENT: "Marshall-Olkin",
     CopulaCan.TAKE_MEMBER_TRUNCATION: "Marshall-Olkin",
     CopulaCan.TAKE_SUBCLUSTERS: "any family but the Gaussian",
-    CopulaCan.REGRESS_THETA: "independence, Marshall-Olkin or the unstructured Gaussian",
+    CopulaCan.REGRESS_THETA: (
+        "independence, Marshall-Olkin or the unstructured Gaussian"
+    ),
     CopulaCan.FIT_JOINTLY: "the unstructured Gaussian of more than two members",
     CopulaCan.GIVE_GENERATOR: "a family that is not Archimedean, or is rotated",
     FitCan.GIVE_HESSIAN: "two stages or sampling weights",

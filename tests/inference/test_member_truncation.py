@@ -295,5 +295,21 @@ def test_weights_by_record_act_as_copies_within_the_cluster(margins):
     for errors in "sandwich", "jackknife":
         tables = (summary(model, errors=errors) for model in (weighted, plain))
         np.testing.assert_allclose(*(t[["estimate", "se"]] for t in tables), rtol=1e-5)
-    with pytest.raises(ValueError, match="one weight"):
+    with pytest.raises(ValueError, match="within a cluster"):
         fit(records, ClaytonSurvivalCopula(weight_type="sampling"), weights="copies")
+
+
+def test_several_records_of_a_named_member_get_robust_errors():
+    records = study(200, 8).assign(side=lambda d: np.where(d["role"] % 2, "a", "b"))
+    table = summary(fit(records, IndependenceCopula(), "1", None, member="side"))
+    alone = fit(records[records["side"] == "a"], IndependenceCopula(), "1", None)
+    expected = summary(alone, errors="sandwich").loc["lambda_", "se"]
+    assert table.loc["lambda_[a]", "se"] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "copula", [skcopula.MarshallOlkinCopula, skcopula.NTRLevyCopula]
+)
+def test_models_without_an_offset_refuse_it(copula):
+    with pytest.raises(ValueError, match="an offset"):
+        fit(study(50, 2), copula(), "offset(dose)", "cluster", member="role")

@@ -101,7 +101,8 @@ def _kind_of_truncation(result: Result) -> Finding:
         by_member = _fit_by_member(result)
     except FIT_FAILURES:  # as in a family that does not take truncation by member
         failed = _mean_lost(result) > _FEWEST_LOST
-        return Finding.unless(failed, f"{_DOUBT}, which would bias this fit.", _CHOOSE)
+        remedy = f"{_CHOOSE} The first needs a smooth family, such as Clayton's."
+        return Finding.unless(failed, f"{_DOUBT}, which would bias this fit.", remedy)
     if _mean_lost(by_member) <= _FEWEST_LOST:
         return Finding(True)
     return _compare(result, by_member)

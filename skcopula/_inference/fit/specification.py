@@ -217,7 +217,8 @@ class FitSpecification:
             converged &= at_maximum
             total = weighted_sum(model.log_likelihood(outcomes), outcomes.weight)
         elif outcomes.record_weight is not None:
-            total = _sum_by_record(model, outcomes, stage.hazards)
+            by_cluster = model.log_likelihood(outcomes, stage.hazards)
+            total = weighted_sum(by_cluster, outcomes.weight)
         else:
             total = value + _sum_log_hazards(outcomes, hazards)
         converged &= is_attained(model.dependence, outcomes)
@@ -231,14 +232,6 @@ class FitSpecification:
             n_iter,
             converged,
         )
-
-
-def _sum_by_record(model: JointModel, outcomes: Outcomes, staged: Hazards) -> float:
-    """The log-likelihood of independent records, each with a weight of its own."""
-    weight = outcomes.weight_or_ones[outcomes.cluster] * outcomes.record_weight
-    offsets = np.arange(len(weight) + 1)
-    alone = replace(outcomes, offsets=offsets, weight=None, record_weight=None)
-    return float(model.log_likelihood(alone, staged) @ weight)
 
 
 def _sum_log_hazards(outcomes: Outcomes, hazards: Hazards) -> float:
