@@ -19,7 +19,6 @@ from ..._utils import Array, Index
 from .risk_sets import RiskSets
 
 _EARLIEST = np.finfo(float).tiny
-_ROUNDING = 1e-14
 
 
 def episodes_until(data: MarginData, time: Array) -> tuple[MarginData, Array]:
@@ -37,7 +36,7 @@ def last_episodes(record: Array) -> Array:
     return np.flatnonzero(np.diff(record, append=-1))
 
 
-def rise(at_start: Array, at_stop: Array) -> Array:
+def _rise(at_start: Array, at_stop: Array) -> Array:
     """H0(t_e) - H0(s_e), which is infinite once a survival curve has reached 0."""
     return at_stop - np.where(np.isinf(at_start), 0.0, at_start)
 
@@ -69,7 +68,7 @@ class Exposure(NamedTuple):
         """Each episode's term of H."""
         if self.start is None:
             return baseline[self.stop] * self.risk
-        return rise(baseline[self.start], baseline[self.stop]) * self.risk
+        return _rise(baseline[self.start], baseline[self.stop]) * self.risk
 
     def by_record(self, values: Array) -> Array:
         """Sum (..., episodes) values to (..., records)."""
@@ -97,23 +96,3 @@ class Exposure(NamedTuple):
         if self.start is not None:
             np.subtract.at(changes, (rows, self.start), self.risk)
         return sets.onwards(changes)
-
-
-def episode_reaching(
-    cumulative: Array, terms: Array, record: Array
-) -> tuple[Array, Array]:
-    """The episode in which each record's `terms` add up to a value, or else its last.
-
-    Also returns what is left of the value when that episode starts.
-    """
-    last = last_episodes(record)
-    position, left = np.append(0, last + 1)[:-1], cumulative.copy()
-    going = np.flatnonzero(position < last)
-    while len(going):
-        excess = left[going] - terms[position[going]]
-        passes = excess > _ROUNDING * cumulative[going]
-        going = going[passes]
-        left[going] = excess[passes]
-        position[going] += 1
-        going = going[position[going] < last[going]]
-    return position, left

@@ -7,7 +7,7 @@ along a covariate path in `exposure.py`.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -25,14 +25,8 @@ from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
 from ..._utils import Array, Index
 from ..base import Margin, Names, positions_by_stratum
-from .exposure import (
-    Exposure,
-    episode_reaching,
-    episodes_until,
-    last_episodes,
-    rise,
-    whole_paths,
-)
+from ..paths import inverse_along_path
+from .exposure import Exposure, episodes_until, last_episodes, whole_paths
 from .risk_sets import BRESLOW, EFRON, PRODUCT_LIMIT, RiskSets, search, step_keys
 
 _Self = TypeVar("_Self", bound="NonparametricMargin")
@@ -341,34 +335,15 @@ class NonparametricMargin(Margin):
             tied=tied if tied.any() else None, no_density=np.ones(len(tied), dtype=bool)
         )
 
-    def _on_baseline(
-        self, cumulative: Array, data: MarginData, curve: Callable[[MarginData], Array]
-    ) -> tuple[Array, MarginData]:
-        """The value of the baseline `curve` at which H is reached, and the episode."""
-        if data.path is None:
-            return cumulative / self._risk(data), data.at(data.time)
-        episodes, record = whole_paths(data)
-        assert episodes.entry is not None
-        at_start, at_stop = curve(episodes.at(episodes.entry)), curve(episodes)
-        risk = self._risk(episodes)
-        terms = rise(at_start, at_stop) * risk
-        held, left = episode_reaching(cumulative, terms, record)
-        baseline = at_start[held] + left / risk[held]
-        # Rounding must not carry the value out of its episode.
-        baseline = np.maximum(baseline, np.nextafter(at_start[held], np.inf))
-        highest = np.where(episodes.time < np.inf, at_stop, np.inf)
-        return np.minimum(baseline, highest[held]), episodes.take(held)
-
-    def _steps(self, data: MarginData) -> Array:
-        return self.cumulative[self._time_index(data)]
-
     def inverse(self, cumulative: Array, data: MarginData) -> Array:
-        baseline, data = self._on_baseline(cumulative, data, self._steps)
-        times = np.empty(len(cumulative))
+        if data.path is not None:
+            steps = self.cumulative_hazard
+            return inverse_along_path(steps, self.inverse, cumulative, data)
+        baseline, times = cumulative / self._risk(data), np.empty(len(cumulative))
         for _, where, knots, curve in self.curves(data):
-            steps = np.searchsorted(curve[1:], baseline[where])
-            times[where] = np.append(knots, np.inf)[steps]
-        return times if data.entry is None else np.maximum(times, data.entry)
+            passed = np.searchsorted(curve[1:], baseline[where])
+            times[where] = np.append(knots, np.inf)[passed]
+        return times
 
     def _corners(self, data: MarginData) -> Iterator[tuple[Index, Array, Array]]:
         """Each stratum's records, and the times and finite values that lines join."""
@@ -378,18 +353,21 @@ class NonparametricMargin(Margin):
             yield where, np.append(0.0, knots), curve
 
     def _lines(self, data: MarginData) -> Array:
-        """The baseline that `interpolated_inverse` inverts."""
+        """The H that `interpolated_inverse` inverts, for records without paths."""
         values, ends = np.empty(len(data.time)), self.horizons(data)
         for where, knots, curve in self._corners(data):
             time, end = data.time[where], np.maximum(ends[where], 1e-100)
             beyond = max(curve[-1], 1e-100) * time / end
             values[where] = np.where(time > end, beyond, np.interp(time, knots, curve))
-        return values
+        return values * self._risk(data)
 
     def interpolated_inverse(self, cumulative: Array, data: MarginData) -> Array:
         """`inverse` with H linear between the knots, so that draws do not tie."""
-        baseline, data = self._on_baseline(cumulative, data, self._lines)
-        times, ends = np.empty(len(cumulative)), self.horizons(data)
+        if data.path is not None:
+            inverse = self.interpolated_inverse
+            return inverse_along_path(self._lines, inverse, cumulative, data)
+        baseline, times = cumulative / self._risk(data), np.empty(len(cumulative))
+        ends = self.horizons(data)
         for where, knots, curve in self._corners(data):
             within = np.interp(baseline[where], curve, knots)
             beyond = ends[where] * baseline[where] / max(curve[-1], 1e-100)
