@@ -174,11 +174,8 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
     outcomes = _read_records(fitted, X, request)
     positions, names = np.arange(len(outcomes.time)), outcomes.names or ("all records",)
     result = fitted.require_result(request)
-    sampling, by_member = (
-        result.counts.sampling,
-        result.is_pairwise,
-    )
-    if outcomes.entry is not None and result.model.copula.links and not by_member:
+    sampling, is_dependent = result.counts.sampling, bool(result.model.copula.links)
+    if outcomes.entry is not None and is_dependent and not result.is_pairwise:
         raise ValueError(
             f"{request} draws a Kaplan-Meier curve, which entry times bias if whole "
             "clusters are truncated. Read the row 'form of the margins' of "
