@@ -66,8 +66,9 @@ def _records(fitted: FittedModel, X: Any, member: Any) -> _Asked:
     check_limit(asked.sum(), MAX_CURVES, "curves", "Pass a few clusters.")
     records = read.index[read.order[asked]]
     clusters = read.clusters[outcomes.cluster[asked]]
+    kind = "record" if read.episodes is None else "subject"
     labels = [
-        f"record {record} of cluster {cluster}"
+        f"{kind} {record} of cluster {cluster}"
         for record, cluster in zip(records, clusters, strict=True)
     ]
     predict = partial(fitted.predictor.conditional_survival, outcomes, asked)
