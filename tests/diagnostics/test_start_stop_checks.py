@@ -1,7 +1,9 @@
 """The checks and the tests on covariate paths, entry times, offsets and weights."""
 
+import re
 from functools import partial
 
+import numpy as np
 import pandas as pd
 import pytest
 from changing_studies import YEAR, model, study
@@ -19,7 +21,12 @@ from skcopula.exceptions import InferenceWarning, MisfitWarning
 
 R = reference("counting_process.json")
 WEIGHTED = partial(IndependenceCopula, weight_type="sampling")
-DESIGNS = [("cox", None), ("cox", "member"), ("weibull", "member"), ("weibull", "cluster")]
+DESIGNS = [
+    ("cox", None),
+    ("cox", "member"),
+    ("weibull", "member"),
+    ("weibull", "cluster"),
+]
 
 
 def cox(formula, **columns):
@@ -119,17 +126,31 @@ def test_a_weight_of_two_counts_as_a_record_twice():
     assert weighted.max() < 1
     # Only the leverages differ, as a record with its copy is not two records.
     assert_allclose(weighted, twice, rtol=0.02)
-    assert_allclose(*(proportional_hazards_test(fit) for fit in fits), rtol=1e-4)
     with pytest.raises(ValueError, match="sampling weights"):
         likelihood_ratio_test(fits[0], fit(formula="treated").fit(table))
+
+
+def test_weights_by_record_tend_to_those_by_cluster():
+    table = study(1, 100).eval("weight = 1 + cluster % 4")
+    nearly = table.eval("weight = weight + 1e-5 * dose")
+    fit = partial(model, "cox", family=WEIGHTED, subject=None, weights="weight")
+    tests = [proportional_hazards_test(fit().fit(rows)) for rows in (table, nearly)]
+    assert not tests[0].equals(tests[1])
+    assert_allclose(*tests, atol=1e-3)
 
 
 @pytest.mark.parametrize("margins", ["cox", "weibull"])
 def test_an_offset_is_part_of_the_model_under_test(margins):
     table = study(0, 400, curve=0.4).eval("bend = 0.4 * dose**2")
     passed = [
-        model(margins, formula).fit(table).check_assumptions().loc["form of dose", "passed"]
-        for formula in ("treated + exposed + dose", "treated + exposed + dose + offset(bend)")
+        model(margins, formula)
+        .fit(table)
+        .check_assumptions()
+        .loc["form of dose", "passed"]
+        for formula in (
+            "treated + exposed + dose",
+            "treated + exposed + dose + offset(bend)",
+        )
     ]
     assert passed == [False, True]
 
@@ -167,14 +188,14 @@ def test_a_pairwise_fit_has_no_likelihood_ratio():
 @pytest.mark.parametrize(("margins", "lost"), DESIGNS)
 def test_a_drifting_effect_warns_and_periods_mend_it(margins, lost):
     table = study(0, 700, lost=lost, late_effect=-0.7)
-    with pytest.warns(MisfitWarning, match="'treated.*proportional.*split_records"):
+    with pytest.warns(MisfitWarning) as caught:  # the drift bends a baseline too
         model(margins, truncation=lost).fit(table).summary()
-    columns = {"entry": "start", "time": "stop", "event": "event"}
-    periods = split_records(table, [2 * YEAR], **columns)
-    periods["late"] = (periods["treated"] & (periods["start"] >= 2 * YEAR)) * 1
-    fit = model(margins, "treated + late + exposed + dose", truncation=lost).fit(periods)
-    late = fit.summary().loc["late"]
-    assert abs(late["estimate"] + 1.4) < 3 * late["se"]
+    assert re.search("'treated.*proportional.*split_records", str(caught[-1].message))
+    periods = split_records(table, [2 * YEAR], entry="start", time="stop")
+    formula = "treated:C(period) + exposed + dose"
+    fit = model(margins, formula, truncation=lost).fit(periods)
+    effects = fit.summary().filter(like="treated", axis=0)
+    assert (abs(effects["estimate"] - [0.7, -0.7]) < 3 * effects["se"]).all()
     assert fit.check_assumptions()["passed"].all()
 
 
@@ -194,3 +215,14 @@ def test_a_wrong_baseline_under_a_path_warns(lost):
     table = study(0, 500, lost=lost, bump=1.5)
     with pytest.warns(MisfitWarning, match="depart from the margin"):
         model("weibull", truncation=lost).fit(table).summary()
+
+
+def test_rounded_episodes_get_a_remedy_that_takes_episodes():
+    table = study(0, lost="member")
+    failed = table.groupby("id")["event"].transform("any")
+    table[["start", "stop"]] = np.ceil(table[["start", "stop"]] / YEAR)
+    table = table.assign(event=failed).query("start < stop").copy()
+    table["event"] &= table["stop"] == table.groupby("id")["stop"].transform("max")
+    with pytest.warns(MisfitWarning, match="rounded to steps.*Use margins='cox'"):
+        model("weibull", truncation="member").fit(table)
+    model("cox", truncation="member").fit(table).summary()

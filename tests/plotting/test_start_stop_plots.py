@@ -85,5 +85,7 @@ def test_residuals_are_those_of_the_episodes():
     ):
         joined, apart = (draw(plot, fit, "dose") for fit in fits)
         assert len(joined.collections[0].get_offsets()) == size
-        assert_allclose(joined.lines[0].get_data(), apart.lines[0].get_data(), atol=1e-6)
+        assert_allclose(
+            joined.lines[0].get_data(), apart.lines[0].get_data(), atol=1e-6
+        )
     assert abs(joined.collections[0].get_offsets()[:, 1].sum()) < 1e-6

@@ -220,7 +220,7 @@ def _remedy(pattern: Pattern, outcomes: Outcomes, result: Result | None) -> str:
                 and outcomes.cluster_covariates is None
                 and not margins.shared
             )
-            if not (result.has_full_likelihood or (single and graphic)):
+            if not (margins.has_density or (single and graphic)):
                 call += " and margins='spline'"
             if result.method == "moments" or not single:
                 call += " with method='auto'"

@@ -18,6 +18,7 @@ from ..fit.result import Result
 from ..nonparametric.recording_grid import Grid, Ties, find_grid
 from ..uncertainty.replicates import FIT_FAILURES
 from .base import Check, Finding, Requirement, at_most
+from .residuals import identified_alone
 
 # Rounding is harmless where two events are less likely than this to tie.
 _HARMLESS_TIES = 0.02
@@ -178,6 +179,10 @@ def _rounding(result: Result) -> Finding:
         return Finding(True, figures={"tied_share": share})
     shift = _shift_in_tau(result, part, grids)
     what, remedy = _advice(outcomes, grids)
+    if outcomes.path is not None:  # episodes cannot be given as intervals
+        remedy = "Use finer times, or read theta as a rough figure."
+        if all(identified_alone(result)):
+            remedy = "Use margins='cox', which reads tied times as intervals."
     return Finding.unless(
         abs(shift) >= max(_LEAST_SHIFT, _LEAST_SCALED_SHIFT / n_clusters**0.5),
         f"{what}, which is coarse enough to move theta: as intervals they give a "
