@@ -76,7 +76,9 @@ def test_a_slice_of_the_sweep_passes():
 
 def test_each_row_of_the_table_refuses_its_requests():
     rng, studies = np.random.default_rng(0), {}
-    for fixed in {}, {"follow-up": "terminal event"}, {"family": "marshall-olkin"}:
+    terminal = {"follow-up": "terminal event"}
+    episodes = {"records": "episodes", **terminal}
+    for fixed in {}, terminal, episodes, {"family": "marshall-olkin"}:
         for design in axes.possible_designs(rng, {"fault": "none", **fixed}):
             rules = tuple(design.broken_rules())
             if 0 < len(rules) <= 3 and rules not in studies:
@@ -84,7 +86,11 @@ def test_each_row_of_the_table_refuses_its_requests():
     # The sweep draws no roles for Marshall-Olkin, whose margins must be equal.
     shocks = design_with(family="marshall-olkin", members="roles")
     shocks["follow-up"] = "terminal event"
-    studies[tuple(shocks.broken_rules())] = sweep.run_design(shocks, rng)
+    # Turnbull's margins are drawn too seldom to be sure of meeting late entry.
+    late = design_with(margins="turnbull", clock="visits")
+    late["follow-up"] = "left truncation"
+    for design in shocks, late:
+        studies[tuple(design.broken_rules())] = sweep.run_design(design, rng)
     assert not failures(studies.values())
     offered = Choice.TERMINAL_EVENT
     for axis, name in axes.ALL_OPTIONS:
@@ -97,6 +103,7 @@ def test_each_row_of_the_table_refuses_its_requests():
         and rule.unless is not MarginCan.SHARE_LIKELIHOOD
         and Choice.TERMINAL_EVENT | Choice.SHARED_MARGINS not in rule.choices
         and Choice.TERMINAL_EVENT | Choice.LEFT_TRUNCATION not in rule.choices
+        and Choice.TERMINAL_EVENT | Choice.MEMBER_TRUNCATION not in rule.choices
         and rule.unless is not CopulaCan.FIT_JOINTLY  # nor an unstructured matrix
     }
     unmet = reachable - {rule for rules in studies for rule in rules}

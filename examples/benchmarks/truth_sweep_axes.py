@@ -47,6 +47,8 @@ def rotation(degrees, reflected):
 
 def parametric(name, baseline, **plan):
     abilities = ~MarginCan.BE_COPULA_GRAPHIC
+    if plan.get("time_ratios"):
+        abilities &= ~MarginCan.TAKE_PATHS
     plan["baseline"] = baseline
     return Option(plan, {"margins": name}, Choice.PARAMETRIC_MARGINS, abilities)
 
@@ -107,6 +109,8 @@ UNAWARE = {"terminal": None}
 PROGRESSION = {"death_is_progression": True}
 UNROUNDED = ["exact", "days", "visits"]
 YEAR = 365
+LONG = {"table": ["long"], "weights": ["none", "sampling"]}
+STEPS = MarginCan.TAKE_LEFT_TRUNCATION | MarginCan.TAKE_PATHS
 
 AXES = {
     "family": FAMILIES,
@@ -125,11 +129,11 @@ AXES = {
         "piecewise": parametric("piecewise", "exponential"),
         "kaplan-meier": nonparametric(
             "kaplan-meier",
-            MarginCan.TAKE_LEFT_TRUNCATION | MarginCan.BE_COPULA_GRAPHIC,
+            STEPS | MarginCan.BE_COPULA_GRAPHIC,
             {"covariates": ["none"], "clock": ["exact", "days", "years"]},
             frequency=4,
         ),
-        "cox": nonparametric("cox", MarginCan.TAKE_LEFT_TRUNCATION, {}, frequency=4),
+        "cox": nonparametric("cox", STEPS, {}, frequency=4),
         # Its errors take 200 refits, so its studies are few and small.
         "turnbull": nonparametric(
             "turnbull",
@@ -161,6 +165,12 @@ AXES = {
         "right-censored": Option(),
         "left truncation": Option(
             {"truncated": True}, {}, Choice.LEFT_TRUNCATION, needs=SMALL, frequency=0.4
+        ),
+        "truncation by member": Option(
+            {"truncated": True, "lost_one_by_one": True},
+            {"truncation": "member"},
+            Choice.MEMBER_TRUNCATION,
+            needs=LONG,
         ),
         "terminal event": Option(
             {"terminal": True},
@@ -196,6 +206,16 @@ AXES = {
         "numeric": Option({"covariates": ("age", "dose")}, {}, Choice.COVARIATES),
         "text and boolean": Option(
             {"covariates": ("arm", "smoker")}, {}, Choice.COVARIATES
+        ),
+    },
+    "records": {
+        "one each": Option(),
+        "episodes": Option(
+            {"episodes": True},
+            {"subject": "subject"},
+            Choice.COVARIATE_PATH,
+            needs=LONG
+            | {"covariates": ["numeric"], "clock": ["exact", "days", "years"]},
         ),
     },
     "strata": {
@@ -261,6 +281,23 @@ AXES = {
         "progression-free, no terminal": fault(
             "rogression-free", TERMINAL, PROGRESSION, UNAWARE
         ),
+        "episodes without subject": fault(
+            "subject=",
+            SMALL
+            | {
+                "records": ["episodes"],
+                "family": ["clayton", "gumbel", "frank", "joe"],
+                "rotation": ["0"],
+                "members": ["exchangeable"],
+                "follow-up": ["right-censored"],
+            },
+            call={"subject": None},
+        ),
+        "members lost one by one": fault(
+            "truncation=.member",
+            SMALL | {"follow-up": ["truncation by member"]},
+            call={"truncation": None},
+        ),
         "many coefficients": fault(
             r"(many|\d+) coefficients",
             PAIRS | {"covariates": ["numeric"], "clusters": ["400"]},
@@ -302,6 +339,12 @@ class Design(dict):
             choices |= Choice.TERMINAL_EVENT
         if call["margins"] == "cox":
             choices |= Choice.COVARIATES
+        # Without subject=, episodes are read as members who enter late.
+        if Choice.COVARIATE_PATH in choices and not call["subject"]:
+            choices ^= Choice.COVARIATE_PATH | Choice.LEFT_TRUNCATION
+        is_by_member = call.get("truncation") and Choice.DEPENDENCE in choices
+        if Choice.MEMBER_TRUNCATION in choices and not is_by_member:
+            choices ^= Choice.MEMBER_TRUNCATION | Choice.LEFT_TRUNCATION
         is_joint = choices & (Choice.TERMINAL_EVENT | Choice.LEFT_TRUNCATION)
         if "method" not in call and is_joint and Choice.PARAMETRIC_MARGINS in choices:
             choices |= Choice.ONE_STAGE

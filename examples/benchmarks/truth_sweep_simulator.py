@@ -5,10 +5,11 @@ A `Plan` describes a study, and `simulate` returns its records, with times in da
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import stats
 from truth_sweep_copulas import independence
 
 SCALE = 1500  # days
@@ -59,6 +60,8 @@ class Plan:
     unit: float = 0  # times are rounded up to it
     visits: bool = False
     truncated: bool = False
+    lost_one_by_one: bool = False  # else a cluster is lost with any of its members
+    episodes: bool = False  # each member's dose changes once, after its entry
     terminal: bool = False
     weights: str | None = None
     # Planted faults
@@ -74,6 +77,7 @@ class Truth:
     coefficients: dict = field(default_factory=dict)  # by the name of the row
     time: float = 0.0
     survival: float = 1.0  # of the first record, at that time
+    path: dict = field(default_factory=dict)  # its starts and doses, if these change
 
 
 def _covariates(plan, rng):
@@ -131,6 +135,36 @@ def _lifetimes(plan, records, hazard):
     return scale * BASELINES[plan.baseline]((hazard / np.exp(effect)) ** (1 / shape))
 
 
+def _hazards_at(plan, records, time):
+    """The inverse of `_lifetimes`, by bisection of the logarithm."""
+    low, high = np.full(len(records), -30.0), np.full(len(records), 6.0)
+    for _ in range(35):
+        middle = (low + high) / 2
+        is_early = _lifetimes(plan, records, np.exp(middle)) < time
+        low, high = np.where(is_early, middle, low), np.where(is_early, high, middle)
+    return np.exp(high)
+
+
+def _lifetimes_along_paths(plan, records, hazard):
+    """After its change, a record gathers hazard as one with the later dose does."""
+    later = records.assign(dose=records["later_dose"])
+    change = records["change"].to_numpy()
+    left = hazard - _hazards_at(plan, records, change)
+    after = _lifetimes(plan, later, _hazards_at(plan, later, change) + left.clip(0))
+    return np.where(left > 0, after, _lifetimes(plan, records, hazard))
+
+
+def _split_at_changes(records):
+    records = records.assign(subject=np.arange(len(records)))
+    changes = records["change"] < records["time"]
+    first = records.assign(
+        time=np.minimum(records["time"], records["change"]),
+        event=records["event"] * ~changes,
+    )
+    second = records.assign(entry=records["change"], dose=records["later_dose"])
+    return pd.concat([first, second[changes]]).sort_values(["subject", "entry"])
+
+
 def _cumulative_hazards(plan, records, taus, rng):
     survival = np.empty(len(records))
     for kind, tau in taus.items():
@@ -143,15 +177,28 @@ def _cumulative_hazards(plan, records, taus, rng):
     return -np.log(np.clip(survival, 1e-300, 1 - 1e-15))
 
 
+def _rounded_up(plan, times):
+    return np.ceil(times / plan.unit) * plan.unit if plan.unit else times
+
+
+def _enrol(plan, records, rng):
+    """Add the entry, and the time and size of any change of dose."""
+    n = len(records)
+    entry = _rounded_up(plan, SCALE * rng.uniform(-0.2, 0.4, n).clip(0))
+    if not plan.lost_one_by_one:
+        entry = entry[records["cluster"]]
+    records = records.assign(entry=plan.truncated * entry)
+    if plan.episodes:
+        wait = _rounded_up(plan, SCALE * rng.uniform(0.05, 0.8, n))
+        records["change"] = records["entry"] + wait
+        records["later_dose"] = rng.normal(size=n)
+    return records
+
+
 def _observe(plan, records, lifetime, rng):
-    """Add the entry, the time and event, and the interval that holds the lifetime."""
+    """Add the time and event, and the interval that holds the lifetime."""
     cluster, n = records["cluster"].to_numpy(), records["cluster"].iloc[-1] + 1
-
-    def rounded_up(times):
-        return np.ceil(times / plan.unit) * plan.unit if plan.unit else times
-
-    entry = plan.truncated * rounded_up(SCALE * rng.uniform(-0.2, 0.4, n).clip(0))
-    entry = entry[cluster]
+    entry, rounded_up = records["entry"].to_numpy(), partial(_rounded_up, plan)
     stop = entry + rounded_up(SCALE * rng.uniform(0.4, 2.5, n))[cluster]
     if plan.terminal:
         stop[::2] = np.minimum(stop[::2], lifetime[1::2])
@@ -172,8 +219,10 @@ def _observe(plan, records, lifetime, rng):
         upper[hidden] = np.minimum(before + gap, stop)[hidden]
     upper[~event] = np.inf
     records = records.assign(
-        entry=entry, time=time, event=event.astype(int), lower=lower, upper=upper
+        time=time, event=event.astype(int), lower=lower, upper=upper
     )
+    if plan.lost_one_by_one:
+        return records[lifetime > entry]
     is_lost = np.bincount(cluster, lifetime <= entry) > 0
     return records[~is_lost[cluster]]
 
@@ -209,17 +258,18 @@ def _true_coefficients(plan):
 
 
 def _true_survival(plan, record):
-    """A time that can be recorded, near the record's median, and its survival."""
-
-    def time_at(hazard):
-        return _lifetimes(plan, record, np.array([hazard]))[0]
-
-    step = plan.unit or 1
-    time = np.ceil(min(time_at(0.5), SCALE) / step) * step
-    hazard = optimize.brentq(
-        lambda hazard: time_at(hazard) - time, 1e-9, 400, xtol=1e-6
-    )
-    return time, np.exp(-hazard)
+    """A time that can be recorded, near the record's median; its survival and path."""
+    step, middle = plan.unit or 1, _lifetimes(plan, record, np.array([0.5]))[0]
+    time = np.ceil(min(middle, SCALE) / step) * step
+    hazard, path = _hazards_at(plan, record, time), {}
+    if plan.episodes:
+        change = time // (2 * step) * step or time
+        later = record.assign(dose=record["later_dose"])
+        hazard = _hazards_at(plan, record, change) + _hazards_at(plan, later, time)
+        hazard -= _hazards_at(plan, later, change)
+        doses = [record["dose"].item(), later["dose"].item()]
+        path = {"entry": [0, change], "dose": doses}
+    return time, np.exp(-hazard.item()), path
 
 
 def simulate(plan, rng):
@@ -228,9 +278,14 @@ def simulate(plan, rng):
     taus = (
         {"fraternal": 0.7 * tau, "identical": tau} if plan.tau_by_kind else {None: tau}
     )
-    records = _covariates(plan, rng)
-    lifetime = _lifetimes(plan, records, _cumulative_hazards(plan, records, taus, rng))
+    records = _enrol(plan, _covariates(plan, rng), rng)
+    lifetimes_of = _lifetimes_along_paths if plan.episodes else _lifetimes
+    lifetime = lifetimes_of(
+        plan, records, _cumulative_hazards(plan, records, taus, rng)
+    )
     records = _weigh(plan, _observe(plan, records, lifetime, rng), rng)
+    if plan.episodes:
+        records = _split_at_changes(records)
     records = records.reset_index(drop=True)
     sign = (-1) ** len(plan.reflected)
     taus = {kind: sign * tau for kind, tau in taus.items() if tau}

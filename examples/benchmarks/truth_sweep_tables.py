@@ -16,6 +16,8 @@ class Analysis:
         self.plan, self.options = plan, dict(call)
         self.family, self.table = self.options.pop("class"), self.options.pop("table")
         self.intervals = self.options.pop("intervals", False)
+        self.truncation = self.options.pop("truncation", None)
+        self.subject = self.options.pop("subject", None)
         self.noise = [name for name in records if name.startswith("noise")]
         self.members = ROLES if plan.roles else "abcde"[: records["position"].max() + 1]
         self.records = records
@@ -35,7 +37,9 @@ class Analysis:
             " + ".join([*plan.covariates, *self.noise]) or "1",
             time=("lower", "upper") if self.intervals else "time",
             member="outcome" if plan.roles else None,
-            entry="entry" if plan.truncated else None,
+            entry="entry" if plan.truncated or plan.episodes else None,
+            subject=self.subject,
+            truncation=self.truncation,
             strata="site" if plan.strata else None,
             weights="weight" if plan.weights else None,
             dependence="kind" if plan.tau_by_kind else "1",
@@ -78,9 +82,12 @@ class Analysis:
         )
         return regressor.fit(self.X, y, sample_weight=weight)
 
-    def _survival(self, time, level):
+    def _survival(self, truth, level):
+        time = truth.time
         if self.table == "long":
             record = self.records[:1]
+            if self.subject:
+                record = record.iloc[[0, 0]].drop(columns="time").assign(**truth.path)
             return self.model.predict_survival_function(record, [time], level=level)
         times = [[time] + [0] * (len(self.members) - 1)]
         first = [self.X[:1]] if self.table == "regressor" else []
@@ -107,7 +114,7 @@ class Analysis:
             rows[name] = [coefficient, *summary.loc[name]]
         rows["survival"] = [
             truth.survival,
-            *np.ravel(self._survival(truth.time, level)),
+            *np.ravel(self._survival(truth, level)),
         ]
         return pd.DataFrame(
             rows, ["truth", "estimate", "lower", "upper"], dtype=float
