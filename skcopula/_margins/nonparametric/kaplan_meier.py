@@ -256,9 +256,13 @@ class NonparametricMargin(Margin):
         if data.path is None:
             reached = self._time_index(data) if sets is None else sets.time_index
             return Exposure(data, self._risk(data), reached)
-        episodes, record = episodes_until(data, data.time)
+        if sets is not None and sets.record is not None and data.entry is None:
+            episodes, record, stop = sets.episodes, sets.record, sets.time_index
+        else:
+            episodes, record = episodes_until(data, data.time)
+            stop = self._time_index(episodes)
         assert episodes.entry is not None
-        stop, last = self._time_index(episodes), last_episodes(record)
+        last = last_episodes(record)
         if episodes.stratum is None:  # each starts where the one before it stopped
             start = np.where(episodes.entry > 0, np.roll(stop, 1), 0)
         else:

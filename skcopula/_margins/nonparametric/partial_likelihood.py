@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils import Array, chunks
+from ..._utils import Array, Index, chunks
 from .risk_sets import RiskSets
 
 # Squares of sums of relative hazards must stay within the range of doubles.
@@ -54,8 +54,9 @@ class PartialLikelihood:
     It works through the covariates one by one, which keeps its arrays in the cache.
     """
 
-    def __init__(self, sets: RiskSets, x: Array) -> None:
-        self.sets, self.x, self.offset = sets, x, sets.episodes.offset
+    def __init__(self, sets: RiskSets, x: Array, offset: Array | None = None) -> None:
+        self.sets, self.x = sets, x
+        self.offset = sets.episodes.offset if offset is None else offset
         failing = sets.weight * sets.event
         self._observed = x @ failing
         self._constant = 0.0 if self.offset is None else float(self.offset @ failing)
@@ -65,10 +66,15 @@ class PartialLikelihood:
         """r_i, by episode."""
         return relative_hazard(params, self.x, self.offset)
 
+    def of_further(self, params: Array, columns: Array) -> PartialLikelihood:
+        """The likelihood of further covariates, with these coefficients held fixed."""
+        offset = _log_risk(params, self.x, self.offset)
+        return PartialLikelihood(self.sets, columns, offset)
+
     def _sums(self, risk: Array) -> _RiskSums:
         weighted = risk * self.sets.weight
-        sets = self.sets.precise_for(weighted)
-        return _RiskSums(risk, weighted, sets.by_term(weighted), sets)
+        sets, total = self.sets.precise_by_term(weighted)
+        return _RiskSums(risk, weighted, total, sets)
 
     def _means(self, sums: _RiskSums, column: Array) -> Array:
         """xbar_jk, of one covariate."""
@@ -117,10 +123,11 @@ class PartialLikelihood:
         expected = [weighted * sets.while_at_risk(hazard * g[index]) for g in factors]
         return (observed - expected) @ self.x.T
 
-    def _at_event_time(self, means: Array) -> Array:
+    def _at_event_time(self, means: Array, records: Index = slice(None)) -> Array:
         """xbar_j(i): the average of xbar_jk over k, at each record's last j."""
         index, _, share = self.sets.terms
-        return self.sets.add_up(means * share, index).take(self.sets.time_index)
+        averages = self.sets.add_up(means * share, index)
+        return averages.take(self.sets.time_index[records])
 
     def schoenfeld_residuals(self, params: Array) -> Array:
         """(p, m): delta_i (x_i - xbar_j(i)). Source: Schoenfeld (1982)."""
@@ -140,11 +147,11 @@ class PartialLikelihood:
             observed *= factor[sets.time_index]
             hazard *= factor[sets.terms.time_index]
         martingale = observed - sums.risk * sets.while_at_risk(hazard)
-        residuals = np.empty(self.x.shape)
+        residuals, failed = np.empty(self.x.shape), np.flatnonzero(sets.event)
         for residual, column in zip(residuals, self.x, strict=True):
             means = self._means(sums, column)
             np.multiply(column, martingale, out=residual)
-            residual -= observed * self._at_event_time(means)
+            residual[failed] -= observed[failed] * self._at_event_time(means, failed)
             residual += sums.risk * sets.while_at_risk(means * hazard)
         return sets.by_record(residuals)
 

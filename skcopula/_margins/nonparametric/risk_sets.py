@@ -171,8 +171,19 @@ class RiskSets:
         self.n_records = self.add_up(self.event * count_records(data), self.time_index)
         self.entry_index: Array | None = None  # e(i)
         if data.entry is not None and data.entry.any():
-            passed = search(knots, step_keys(data.entry, data.stratum))
-            self.entry_index = passed if data.stratum is None else passed + data.stratum
+            self.entry_index = self._index_at_entry(knots, data.entry)
+
+    def _index_at_entry(self, knots: Array, entry: Array) -> Array:
+        """e(i). An episode that continues the one before it needs no search."""
+        stratum = self.episodes.stratum
+        keys = step_keys(entry, stratum)
+        stops = step_keys(self.episodes.time, stratum)
+        fresh = np.flatnonzero(keys != np.roll(stops, 1))
+        index = np.roll(self.time_index, 1)
+        index[fresh] = search(knots, keys[fresh])
+        if stratum is not None:
+            index[fresh] += stratum[fresh]
+        return index
 
     @cached_property
     def terms(self) -> EfronTerms:
@@ -189,6 +200,15 @@ class RiskSets:
         if self.entry_index is None:
             return np.zeros(self.n_indices, dtype=bool)
         return self.onwards(self.add_up(self.weight, self.entry_index)) > 0
+
+    @cached_property
+    def _tied_index(self) -> Array:
+        return self.time_index[self.tied]
+
+    @cached_property
+    def _first_episodes(self) -> Array:
+        assert self.record is not None
+        return np.flatnonzero(np.diff(self.record, prepend=-1))
 
     def add_up(self, values: Array, time_index: Array) -> Array:
         """Sum (..., k) values by their event-time indices, to (..., n_indices)."""
@@ -218,8 +238,7 @@ class RiskSets:
         """Sum (..., episodes) values to (..., records)."""
         if self.record is None:
             return values
-        firsts = np.flatnonzero(np.diff(self.record, prepend=-1))
-        return np.add.reduceat(values, firsts, axis=-1)
+        return np.add.reduceat(values, self._first_episodes, axis=-1)
 
     def precise_for(self, weighted: Array) -> RiskSets:
         """These risk sets, made `exact` if later entrants dwarf some R_j of w_i r_i."""
@@ -233,6 +252,14 @@ class RiskSets:
         sets = copy.copy(self)
         sets.exact = True
         return sets
+
+    def precise_by_term(self, weighted: Array) -> tuple[RiskSets, Array]:
+        """The risk sets that are `precise_for` w_i r_i, and their S_jk."""
+        total = self.by_term(weighted)
+        if total.min(initial=np.inf) > _CANCELS_BELOW * weighted.sum():
+            return self, total
+        sets = self.precise_for(weighted)
+        return sets, total if sets is self else sets.by_term(weighted)
 
     def at_risk(self, values: Array) -> Array:
         """Sum the records' values over the risk set of each event time."""
@@ -265,7 +292,7 @@ class RiskSets:
         index, gone, _ = self.terms
         sums = self.at_risk(values).take(index)
         if self.tied.size:
-            failing = self.add_up(values[self.tied], self.time_index[self.tied])
+            failing = self.add_up(values.take(self.tied), self._tied_index)
             sums -= gone * failing.take(index)
         return sums
 
@@ -275,7 +302,7 @@ class RiskSets:
         sums = self.over_follow_up(self.add_up(values, index))
         if self.tied.size:
             missed = self.add_up(values * gone, index)
-            sums[self.tied] -= missed[self.time_index[self.tied]]
+            sums[self.tied] -= missed.take(self._tied_index)
         return sums
 
     def jumps(self, risk: Array, rule: str) -> HazardJumps:
@@ -306,7 +333,7 @@ class RiskSets:
     def through_risk(self, adjoint: Array, jumps: HazardJumps) -> Array:
         """(k, m): b_i, the derivative in w_i r_i, given (k, n_indices) adjoints."""
         total = self.over_follow_up(adjoint * jumps.d_at_risk)
-        index = self.time_index[self.tied]
+        index = self._tied_index
         total[..., self.tied] += adjoint[..., index] * jumps.d_failing[index]
         return total
 
