@@ -170,13 +170,10 @@ def test_the_advice_on_episodes_gives_the_fit_of_whole_lifetimes():
     half = records["time"] / 2
     first, second = records.assign(start=0.0, time=half, event=0), records
     episodes = pd.concat([first, second.assign(start=half)])
-    with pytest.warns(DataWarning, match="each member has one record.*first merge"):
+    with pytest.warns(DataWarning, match="entry='start' and time='time'.*subject="):
         model(time=("start", "time")).fit(episodes)
-    merged = episodes.groupby(["cluster", "member"], as_index=False).agg(
-        {"start": "first", "time": "last", "event": "last"}
-    )
     peer = WeibullFitter().fit(RECORDS["time"], RECORDS["event"])
-    fitted = model(entry="start").fit(merged)
+    fitted = model(entry="start", subject="member").fit(episodes)
     assert fitted.log_likelihood_ == pytest.approx(peer.log_likelihood_)
 
 
@@ -260,15 +257,19 @@ def test_the_advice_on_weights_by_record_removes_confounding():
     records = pd.DataFrame({"time": rng.exponential(np.exp(-x)), "event": 1})
     records = records.assign(trt=trt, w=1 / np.where(trt, chance, 1 - chance))
     records["cluster"] = records.index // 2
-    with pytest.raises(ValueError, match="Do not average.*formula.*weights_col"):
-        model(formula="trt", weights="w").fit(records)
+    weighted = model(formula="trt", weights="w")
+    with pytest.raises(ValueError, match="Do not average.*formula.*'sampling'"):
+        weighted.set_params(copula=ClaytonSurvivalCopula()).fit(records)
+    copula = IndependenceCopula(margins="cox", weight_type="sampling")
+    weighted.set_params(copula=copula).fit(records)
     adjusted = model(formula="trt + x").fit(records.assign(x=x))
     peer = CoxPHFitter().fit(
         records, "time", "event", weights_col="w", cluster_col="cluster", robust=True
     )
     # Three standard errors. Unadjusted, the log hazard ratio is about 0.4.
     assert abs(adjusted.coef_["trt"]) < 0.16
-    assert abs(peer.params_["trt"]) < 0.16
+    assert abs(weighted.coef_["trt"]) < 0.16
+    assert weighted.coef_["trt"] == pytest.approx(peer.params_["trt"], abs=1e-5)
 
 
 def test_strata_that_collide_as_text_stay_apart():

@@ -29,7 +29,9 @@ def split_records(
     """Split each record into episodes at given times, as R's ``survSplit`` does.
 
     An effect that changes with time is then an interaction with the period, as in the
-    formula ``"trt:C(period)"``. Fit the result with `entry` and `subject`.
+    formula ``"trt:C(period)"``. Fit the result with `entry` and `subject`. Cox's
+    baseline leaves the period no effect of its own, so beside a text covariate, or in
+    ``"trt * C(period)"``, also pass ``strata="period"``.
 
     Parameters
     ----------

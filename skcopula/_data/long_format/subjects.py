@@ -33,13 +33,13 @@ def number_subjects(
 
     They are also where the subjects' own labels recur in several clusters.
     """
-    own, available = subject_keys(roles), column_names(table)
+    inner, available = subject_keys(roles), column_names(table)
     outer = [key for key in as_list(roles.cluster) if key in available]
-    keys = list(dict.fromkeys([*outer, *own]))
+    keys = list(dict.fromkeys([*outer, *inner]))
     frame = select(table, dict.fromkeys(keys, "subject"))
     subject, labels = number_labels(frame, keys, "subject")
-    if len(keys) > len(own) and not with_cluster:
-        short = labels.droplevel([i for i, key in enumerate(keys) if key not in own])
+    if len(keys) > len(inner) and not with_cluster:
+        short = labels.droplevel([i for i, key in enumerate(keys) if key not in inner])
         labels = short if short.is_unique else labels
     return subject, labels
 
