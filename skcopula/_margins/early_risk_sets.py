@@ -52,10 +52,14 @@ def thin_stretches(margin: Margin, data: MarginData) -> tuple[ThinStretch, ...]:
     )
 
 
-def _risk_sets(entry: Array, leaving: Array, count: Array) -> tuple[Array, Array]:
-    """The k times at which the risk set changes, and its size just after each."""
-    times, place = np.unique(np.append(entry, leaving), return_inverse=True)
-    return times, np.bincount(place, np.append(count, -count)).cumsum()
+def _count_until(values: Array, count: Array | None, times: Array) -> Array:
+    """How many values, each counted so often, are at most each of the times."""
+    if count is None:
+        return np.sort(values).searchsorted(times, "right")
+    order = values.argsort()
+    return np.append(0, count[order].cumsum())[
+        values[order].searchsorted(times, "right")
+    ]
 
 
 def _in_stratum(code: int, data: MarginData, has_steps: bool) -> Iterator[ThinStretch]:
@@ -64,15 +68,17 @@ def _in_stratum(code: int, data: MarginData, has_steps: bool) -> Iterator[ThinSt
     leaving = data.time
     if data.upper is not None:
         leaving = np.where(data.upper < np.inf, data.upper, leaving)
-    count = np.ones(len(leaving))
-    if not data.sampling:
-        count = np.maximum(data.frequencies.round(), 1.0)
-    times, sizes = _risk_sets(data.entry, leaving, count)
-    failures, peak = leaving[data.failed], int(sizes.argmax())
+    count = None
+    if data.weight is not None and not data.sampling:
+        count = np.maximum(data.weight.round(), 1.0)
+    # The times at which the risk set changes, and its size just after each.
+    times = np.unique(np.append(data.entry, leaving))
+    sizes = _count_until(data.entry, count, times) - _count_until(leaving, count, times)
+    failures, peak = np.sort(leaving[data.failed]), int(sizes.argmax())
 
     def quarter_after(time: float) -> float:
-        later = failures[failures > time]
-        return float((np.quantile(later, 0.25) if len(later) else times[-1]) - time)
+        later = failures[failures.searchsorted(time, "right") :]
+        return float((later[len(later) // 4] if len(later) else times[-1]) - time)
 
     first = float(times[(sizes > 0).argmax()])
     negligible = _NEGLIGIBLE_EMPTY * quarter_after(first)
@@ -87,7 +93,8 @@ def _in_stratum(code: int, data: MarginData, has_steps: bool) -> Iterator[ThinSt
     for j in np.flatnonzero((sizes[:-1] == 0) & (np.diff(times) > negligible)):
         yield ThinStretch(code, float(times[j]), float(times[j + 1]), 0, negligible)
     early = np.flatnonzero(tiny[:peak] & (sizes[:peak] > 0))
-    for j in early[np.isin(times[early + 1], failures)]:
+    ends = times[early + 1]
+    for j in early[failures.searchsorted(ends) < failures.searchsorted(ends, "right")]:
         end = float(times[j + 1])
         before = float(np.nextafter(end, 0.0))
         yield ThinStretch(code, before, end, int(sizes[j]), 0.0, is_failure=True)

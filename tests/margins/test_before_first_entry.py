@@ -7,11 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from support import shared_table
 
-from skcopula import ClaytonSurvivalCopula, ClusteredSurvivalModel, IndependenceCopula
+from skcopula import (
+    ClaytonSurvivalCopula,
+    ClusteredSurvivalModel,
+    IndependenceCopula,
+)
 from skcopula._utils import silenced
 from skcopula.exceptions import ExtrapolationWarning
-from support import shared_table
 
 MARGINS = ["weibull", "piecewise", "spline", "lognormal", "kaplan-meier", "cox"]
 
@@ -115,6 +119,7 @@ def test_the_men_of_channing_house_have_a_curve_from_a_later_age():
     assert_allclose(later.iloc[0], np.cumprod(steps)[:-1], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_sample_selects_each_member_by_its_own_entry():
     rng, size = np.random.default_rng(0), 5
     frailty = rng.gamma(0.5, size=(2000, 1))
@@ -127,5 +132,19 @@ def test_a_sample_selects_each_member_by_its_own_entry():
     with silenced():
         drawn = model.fit(seen[seen.cluster < 600]).sample(people, random_state=0)
     assert len(drawn) == pytest.approx(len(seen), rel=0.06)
-    # Given that all five outlive their entries, it would be about 1.2.
+    # Each survivor's remaining life is exponential with a mean of 1.
     assert (drawn.time - drawn.entry).mean() == pytest.approx(1, abs=0.1)
+
+
+def test_late_entries_are_scored_by_pairs_after_a_fit_without_any():
+    rng = np.random.default_rng(0)
+    life = np.log1p(rng.exponential(size=(100, 3)) / rng.gamma(1, size=(100, 1)))
+    people = pd.DataFrame({"cluster": np.arange(300) // 3, "time": life.ravel()})
+    people = people.assign(event=1, entry=0.0)
+    copula = ClaytonSurvivalCopula(margins="exponential")
+    model = ClusteredSurvivalModel(copula, entry="entry", truncation="member")
+    three = people[:3].assign(entry=people.time[:3] / 2)
+    pairs = three.iloc[[0, 1, 0, 2, 1, 2]].assign(cluster=[0, 0, 1, 1, 2, 2])
+    with silenced():
+        by_pair = model.fit(people).score_samples(pairs.reset_index(drop=True))
+        assert model.score_samples(three).iloc[0] == pytest.approx(by_pair.sum())

@@ -1,6 +1,7 @@
 """Parametric margins along covariate paths, against likelihoods written out here."""
 
 import json
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,15 @@ from lifelines import LogNormalAFTFitter, WeibullAFTFitter
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.stats import kstest
+from support import ROOT
 
 from skcopula import ClaytonSurvivalCopula, ClusteredSurvivalModel, IndependenceCopula
 from skcopula._data.covariate_path import CovariatePath
 from skcopula._data.outcomes import MarginData
+from skcopula._inference.simulate.parametric_bootstrap import parametric_bootstrap
 from skcopula._margins.parametric.named import fit_named
 from skcopula._utils import silenced
 from skcopula.datasets import load_heart
-from support import ROOT
 
 EPISODES = {"entry": "start", "time": "stop", "subject": "person"}
 PROPORTIONAL = ["weibull", "exponential", "gompertz", "spline", "piecewise"]
@@ -33,7 +35,7 @@ def study(n_clusters=150, sizes=(1, 2, 3, 4), seed=0, terminal=False):
             left = np.log1p(rng.exponential() / frailty) / theta
             cuts = [0, *np.sort(rng.uniform(0, 500, rng.integers(3))), np.inf]
             pieces, life = [], np.inf
-            for start, stop in zip(cuts, cuts[1:], strict=False):
+            for start, stop in pairwise(cuts):
                 dose, log_size = rng.normal(size=2) * [1, 0.4] + [0, 9]
                 pieces.append((start, stop, dose, rng.choice(["a", "b"]), log_size))
                 risk = np.exp(0.5 * dose + log_size - 9)
@@ -46,9 +48,9 @@ def study(n_clusters=150, sizes=(1, 2, 3, 4), seed=0, terminal=False):
         limit = min(limit, people[1][0]) if terminal else limit
         for person, (life, pieces) in enumerate(people):
             end = min(life, limit)
+            who = cluster, person, twin, weight
             rows += [
-                (cluster, person, twin, weight, start, min(stop, end), *values)
-                + (int(life <= min(stop, limit)),)
+                (*who, start, min(stop, end), *values, int(life <= min(stop, limit)))
                 for start, stop, *values in pieces
                 if start < end
             ]
@@ -73,7 +75,7 @@ def log_likelihoods(records, values):
 
     start, stop, dose, event, cluster, twin, log_size = (
         records[name].to_numpy()
-        for name in "start stop dose event cluster twin log_size".split()
+        for name in ["start", "stop", "dose", "event", "cluster", "twin", "log_size"]
     )
     scale, shape = np.exp(by_row("lambda_")), np.exp(by_row("rho_"))
     risk = np.exp(by_row("dose") * dose + log_size)
@@ -119,6 +121,7 @@ def on_log_scales(model):
     return names, estimate.to_numpy(), error.to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [
@@ -281,6 +284,7 @@ def test_other_margins_refuse_offsets_and_paths_under_a_copula(margins):
         model.predict_survival_function(records, [100])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("margins", ["lognormal", LogNormalAFTFitter()])
 def test_under_independence_any_hazard_follows_the_current_values(margins):
     records = study(60)
@@ -352,6 +356,7 @@ def test_predictions_follow_the_path_and_carry_its_last_values_on(illness):
     assert incidence == pytest.approx(exact, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_draws_follow_the_path(illness):
     model, _, curves = illness
     design = pd.concat([PATH] * 400, ignore_index=True)
@@ -360,6 +365,21 @@ def test_draws_follow_the_path(illness):
     deaths = drawn.stop[(drawn.person == 1) & (drawn.event == 1)]
     assert len(deaths) == 400
     assert kstest([curves(1, time)[0] for time in deaths], "expon").pvalue > 0.001
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("margins", ["weibull", "cox"])
+def test_the_parametric_bootstrap_keeps_paths_and_offsets(margins):
+    with silenced():
+        result = fitted(
+            ClaytonSurvivalCopula(margins=margins), study()
+        )._predictor.result
+        simulation = parametric_bootstrap(result.model, result.outcomes)
+        rng = np.random.default_rng(0)
+        refits = [result.specification.fit(simulation.draw(rng)) for _ in range(8)]
+    effects = [fit.model.margins.parameters().linked[-1] for fit in (result, *refits)]
+    # One refit's standard error is about 0.06.
+    assert np.mean(effects[1:]) == pytest.approx(effects[0], abs=0.07)
 
 
 def test_each_record_counts_with_its_own_weight_in_the_score():
@@ -371,7 +391,7 @@ def test_each_record_counts_with_its_own_weight_in_the_score():
     with silenced():
         weighted.fit(records)
         plain = ClusteredSurvivalModel(copula, "dose", **options).fit(copies)
-    # Sampling weights are scaled so that a cluster's mean over its follow-up averages 1.
+    # Sampling weights are scaled: the clusters' means over their follow-up average 1.
     days = records.stop - records.start
     sums = pd.DataFrame({"days": days, "weighted": days * records.weight})
     sums = sums.groupby(records.cluster).sum()

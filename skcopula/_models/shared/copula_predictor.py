@@ -18,6 +18,7 @@ from ..._data.terminal import Terminal, check_terminal, with_implied_survival
 from ..._inference.checks.base import Finding, When
 from ..._inference.checks.checklist import not_made, run_checks, warn_of
 from ..._inference.fit.covariance import Uncertainty
+from ..._inference.fit.member_truncation import MemberTruncationModel
 from ..._inference.fit.result import Result
 from ..._inference.model.joint import JointModel
 from ..._inference.reporting.report import Report, make_report
@@ -25,7 +26,7 @@ from ..._inference.reporting.summary import (
     summary_table,
     warn_of_missing_standard_errors,
 )
-from ..._inference.simulate.study import draw_study
+from ..._inference.simulate.study import draw_study, selects_by_member
 from ..._inference.uncertainty.delta_method import Question
 from ..._inference.uncertainty.dependence_intervals import (
     kendall_taus,
@@ -346,7 +347,12 @@ class CopulaPredictor(Predictor):
 
     def scores(self, outcomes: Outcomes, staged: Hazards | None = None) -> Array:
         check_terminal(outcomes, self.terminal)
-        return self.model.log_likelihood(outcomes, staged)
+        model = self.model
+        if outcomes.entry is not None and selects_by_member(model, outcomes):
+            # Fitted to data without late entries, it would divide by whole clusters.
+            parts = model.dependence, model.margins, model.event_lift
+            model = MemberTruncationModel(*parts, terminal=model.terminal)
+        return model.log_likelihood(outcomes, staged)
 
     def mean_score(
         self, outcomes: Outcomes, sample_weight: Any, staged: Hazards | None = None

@@ -27,6 +27,7 @@ def fitters_of_model(predictor: CopulaPredictor) -> list[Any]:
     covariances, df = None, np.full(len(margins.parameters().names), np.inf)
     if len(df) and (
         margins.shared
+        or result.outcomes.repeats_members
         or result.method == "mle"
         or result.model.terminal
         or not result.has_full_likelihood
@@ -61,9 +62,8 @@ def _facts(result: Result, df: Array) -> Iterator[Provenance]:
 
 def _has_independent_records(margins: Margins, outcomes: Outcomes) -> bool:
     """Whether no margin has two records of one cluster, or sampling weights."""
-    pooled = (
-        margins.shared and outcomes.sum_by_cluster(1.0 * outcomes.present).max() > 1
-    )
+    may_pool = margins.shared or outcomes.repeats_members
+    pooled = may_pool and outcomes.sum_by_cluster(1.0 * outcomes.present).max() > 1
     return not pooled and not outcomes.sampling
 
 
