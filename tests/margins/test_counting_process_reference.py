@@ -147,3 +147,16 @@ def test_weights_by_record_give_the_robust_fit_of_lifelines():
         summary = model.summary(errors="sandwich")
         assert_allclose(summary["estimate"], theirs.params_, atol=1e-6)
         assert_allclose(summary["se"], theirs.standard_errors_, atol=1e-6)
+
+
+def test_a_period_has_no_effect_of_its_own():
+    heart = load_heart().frame
+    early = heart.assign(period=0, event=heart["event"] * (heart["stop"] <= 60))
+    early = early.assign(stop=heart["stop"].clip(0, 60))[heart["start"] < 60]
+    late = heart[heart["stop"] > 60].assign(period=1, start=heart["start"].clip(60))
+    table = pd.concat([early, late], ignore_index=True)
+    with pytest.raises(ValueError, match="is the same for all who are at risk"):
+        fit("cox", ["age * period"], table, **HEART)
+    summary = fit("cox", ["age", "age:period"], table, **HEART).summary()
+    alone = fit("cox", ["age"], early, **HEART).summary()
+    assert_allclose(summary.loc["age", "estimate"], alone.loc["age", "estimate"])

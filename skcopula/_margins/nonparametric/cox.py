@@ -35,6 +35,7 @@ from ..._numerics.optimize import invert_information, maximize
 from ..._parameters import HAZARD_RATIO, Parameters
 from ..._storage.registry import stored
 from ..._utils import Array
+from ..base import Names
 from ..parametric.fitting import pilot_of
 from ..parametric.separation import divergent_directions, moved_by
 from .kaplan_meier import TAKE_EPISODES, NonparametricMargin, count_strata
@@ -43,6 +44,8 @@ from .risk_sets import BRESLOW, EFRON, RiskSets
 
 # With a larger offset, a relative hazard could leave the range of doubles.
 _LARGEST_OFFSET = 100.0
+# So little information per event on a standardised covariate is only rounding.
+_FLAT_BELOW = 1e-11
 
 
 def is_penalized(fitter: Any) -> bool:
@@ -107,6 +110,24 @@ def _maximize(likelihood: PartialLikelihood) -> _Coefficients:
     return _Coefficients(optimum.point, variance, converged, separation)
 
 
+def _refuse_terms_of_time(likelihood: PartialLikelihood, names: Names) -> None:
+    """Refuse covariates that vary between risk sets, but within none of them."""
+    sets, size = likelihood.sets, len(likelihood.x)
+    information = likelihood.information(np.zeros(size), np.ones(sets.n_indices))
+    values, directions = np.linalg.eigh(information)
+    flat = directions[:, values < _FLAT_BELOW * sets.n_events.sum()]
+    if flat.size:
+        labels = np.array(names or [f"term {j + 1}" for j in range(size)])
+        terms = labels[moved_by(np.eye(size), flat)].tolist()
+        what = f"{terms[0]!r}" if len(terms) == 1 else f"A combination of {terms}"
+        raise ValueError(
+            f"{what} is the same for all who are at risk at each event time, as a "
+            "period of follow-up is. Cox's baseline absorbs it, so it has no hazard "
+            "ratio. Drop it but keep its interactions: write x + x:period in place of "
+            "x * period."
+        )
+
+
 @stored("CoxMargin", renamed={"spread": "scale", "held": "separation"})
 @dataclass(frozen=True, eq=False)
 class CoxMargin(NonparametricMargin):
@@ -130,6 +151,7 @@ class CoxMargin(NonparametricMargin):
         data: MarginData,
         strata: tuple[str, ...] = (),
         by_fitter: Callable[[MarginData], tuple[Array, Array]] | None = None,
+        names: Names = (),
     ) -> CoxMargin:
         """Fit Cox's model. `by_fitter` gives a user's coefficients and covariance."""
         cls.require_suitable(data)
@@ -149,6 +171,8 @@ class CoxMargin(NonparametricMargin):
         beta = _Coefficients(np.empty(0), np.empty((0, 0)))
         if len(x) and not is_penalized(fitter):
             beta = _maximize(PartialLikelihood(sets, x))
+        if beta.separation is not None and sets.entry_index is not None:
+            _refuse_terms_of_time(PartialLikelihood(sets, x), names)
         if len(x) and by_fitter and beta.separation is None:
             beta = _Coefficients(*by_fitter(episodes._replace(covariates=x)))
         jumps = sets.jumps(relative_hazard(beta.params, x, offset), EFRON).size
