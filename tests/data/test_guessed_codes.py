@@ -259,7 +259,7 @@ def test_the_advice_on_weights_by_record_removes_confounding():
     records["cluster"] = records.index // 2
     weighted = model(formula="trt", weights="w")
     with pytest.raises(ValueError, match="Do not average.*formula.*'sampling'"):
-        weighted.set_params(copula=ClaytonSurvivalCopula()).fit(records)
+        weighted.set_params(copula=Clayton()).fit(records)
     copula = IndependenceCopula(margins="cox", weight_type="sampling")
     weighted.set_params(copula=copula).fit(records)
     adjusted = model(formula="trt + x").fit(records.assign(x=x))

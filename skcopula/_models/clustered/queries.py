@@ -125,15 +125,15 @@ def entry_times(roles: Roles, table: Any, read: Records) -> Array | None:
 def write_records(
     roles: Roles, table: Any, read: Records, outcomes: Outcomes
 ) -> pd.DataFrame:
-    """A copy of the table, with other outcomes, and without rows that were not seen."""
+    """A copy of the table, with other outcomes, and without unobserved rows."""
     frame = _write_outcomes(roles, table, read, outcomes)
-    seen = np.ones(len(frame), dtype=bool)
+    observed = np.ones(len(frame), dtype=bool)
     if (episodes := read.episodes) is not None:
-        seen = episodes.start < read.by_row(outcomes.time)
-        seen[episodes.first] = True
+        observed = episodes.start < read.by_row(outcomes.time)
+        observed[episodes.first] = True
     if outcomes.truncated_by_member:  # one who fails before its entry is absent
-        seen &= read.by_row(outcomes.present)
-    return frame if seen.all() else frame[seen].copy()
+        observed &= read.by_row(outcomes.present)
+    return frame if observed.all() else frame[observed].copy()
 
 
 def _write_outcomes(
