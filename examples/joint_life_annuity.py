@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skcopula import FrankCopula, IndependenceCopula
+from skcopula import FrankCopula, IndependenceCopula, make_pairs
 
 # The most common age at death, and the spread around it, of husbands and of wives.
 MODES, SPREADS = np.array([86, 89]), np.array([10, 8])
@@ -32,11 +32,13 @@ def simulate(n_couples, rng):
 def prices(model):
     """The present values of 1 at the start of each year, for a couple of `AGES`."""
     years = np.arange(LAST_AGE - AGES.max())
-    signed = model.predict_survival([AGES])[0]
-    husband, wife, both = (
-        model.predict_survival(AGES + np.outer(years, alive)) / signed
-        for alive in ([1, 0], [0, 1], [1, 1])
-    )
+    # Nobody is followed from birth, so each chance is given that both are alive now.
+    # Row k is the couple as it is known if the husband also lives k more years.
+    ages = AGES + np.outer(years, [1, 0])
+    known = make_pairs(ages, events=np.zeros_like(ages))
+    husband = model.predict_conditional_survival(known[:1], 0, AGES[0] + years)[0]
+    wife_given = model.predict_conditional_survival(known, 1, AGES[1] + years)
+    wife, both = wife_given[0], husband * wife_given.diagonal()
     paid = {
         "while both live": both,
         "while either lives": husband + wife - both,
