@@ -226,3 +226,10 @@ def test_rounded_episodes_get_a_remedy_that_takes_episodes():
     with pytest.warns(MisfitWarning, match="rounded to steps.*Use margins='cox'"):
         model("weibull", truncation="member").fit(table)
     model("cox", truncation="member").fit(table).summary()
+
+
+def test_a_drift_that_bends_the_baseline_is_named_in_its_warning():
+    fit = model("weibull").fit(study(0, 500, late_effect=-0.3))
+    cause = "depart from the margin.*'treated'.*hazards, which may be the cause"
+    with pytest.warns(MisfitWarning, match=cause):
+        fit.summary()

@@ -42,11 +42,12 @@ TOO_FEW = (
     f"The test needs a fitted margin with {_FEWEST_EVENTS} events and "
     f"{_FEWEST_CLUSTERS} clusters."
 )
+HARMLESS = ", though that hardly moves the estimates"
 _ENOUGH_EVENTS = 10_000  # they show a hazard that is wrong by a few percent
 _SHARE_OF_SE = 0.6  # a bias of this size lowers a 95% interval's coverage to 91%
 _TAU_THAT_MATTERS, _SHARE_OF_COEFFICIENT = 0.015, 0.1
 _SURVIVAL_THAT_MATTERS, _SURVIVAL_QUANTILE = 0.05, 0.9
-_EARLY_ENTRIES = 0.1  # before this share has entered, a step function is mostly noise
+_EARLY_SHARE = 0.1  # before this share has entered, a step function is mostly noise
 _TAU, _SURVIVAL = "kendall_tau", "predicted survival"
 
 Columns = dict[str, Array]  # one margin's covariates, by name
@@ -129,7 +130,7 @@ def verdict(
         figures["tau_shift"] = shift.after - shift.before
     if shift is not None and shift.size >= 1:
         return Finding(False, f"{what} {shift.describe(*sides)}", remedy, figures)
-    harmless = "" if shift is None else ", though that hardly moves the estimates"
+    harmless = "" if shift is None else HARMLESS
     return Finding(False, f"{what}{harmless}.", remedy, figures, warns=False)
 
 
@@ -320,7 +321,7 @@ class Evidence:
         pairs = (self.fitted.model.known_margins, self.sample), (after, outcomes)
         start = 0.0
         if outcomes.entry is not None and not after.has_density:
-            start = float(np.quantile(outcomes.entry, _EARLY_ENTRIES))
+            start = float(np.quantile(outcomes.entry, _EARLY_SHARE))
         fitted, freed = (_survival_from(start, *pair) for pair in pairs)
         gaps = np.abs(freed - fitted)
         record = np.argsort(gaps)[int(_SURVIVAL_QUANTILE * len(gaps))]

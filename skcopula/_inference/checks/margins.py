@@ -9,7 +9,7 @@ from ...exceptions import MisfitWarning
 from ..fit.covariance import Uncertainty
 from .base import Check, Finding, Requirement
 from .covariate_effects import covariate_forms, proportional_hazards
-from .evidence import Evidence
+from .evidence import HARMLESS, Evidence
 from .margin_fit import margin_form
 
 _REQUIREMENTS = (
@@ -27,8 +27,28 @@ _REQUIREMENTS = (
 )
 
 
+def _with_drift(form: Finding, drift: Finding) -> Finding:
+    """Name a drifting effect in the warning of a margin's form, if it has none itself.
+
+    It bends the baseline too, and is tested on a free one, so it may be the cause.
+    """
+    if drift.passed is not False or drift.warns:
+        return form
+    what = drift.finding.removesuffix(".").removesuffix(HARMLESS)
+    return form._replace(
+        finding=f"{form.finding} {what}, which may be the cause.",
+        remedy=f"Mend that effect first. {drift.remedy} If the misfit stays, "
+        f"{form.remedy[0].lower()}{form.remedy[1:]}",
+    )
+
+
 def checks(uncertainty: Uncertainty | None) -> list[Check]:
     evidence_of = cache(lambda result: Evidence(result, uncertainty))
+    drift_of = cache(proportional_hazards)
+
+    def form_of(evidence: Evidence) -> Finding:
+        form = margin_form(evidence)
+        return _with_drift(form, drift_of(evidence)) if form.message else form
 
     def check(name: str, judge: Callable[[Evidence], Finding | list[Finding]]) -> Check:
         return Check(
@@ -40,7 +60,7 @@ def checks(uncertainty: Uncertainty | None) -> list[Check]:
         )
 
     return [
-        check("form of the margins", margin_form),
+        check("form of the margins", form_of),
         check("form of the covariates", covariate_forms),
-        check("proportional hazards", proportional_hazards),
+        check("proportional hazards", drift_of),
     ]
