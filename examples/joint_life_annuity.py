@@ -29,16 +29,23 @@ def simulate(n_couples, rng):
     return true_model().sample(n_couples, entry=ages, censoring=25, random_state=rng)
 
 
+def outlives(model, spouse, ages, reached):
+    """A spouse's chance to outlive `ages`, given the ages that both have `reached`."""
+    couple = make_pairs(times=[reached], events=[[0, 0]])
+    return model.predict_conditional_survival(couple, spouse, ages)[0]
+
+
 def prices(model):
     """The present values of 1 at the start of each year, for a couple of `AGES`."""
     years = np.arange(LAST_AGE - AGES.max())
     # Nobody is followed from birth, so each chance is given that both are alive now.
-    # Row k is the couple as it is known if the husband also lives k more years.
-    ages = AGES + np.outer(years, [1, 0])
-    known = make_pairs(ages, events=np.zeros_like(ages))
-    husband = model.predict_conditional_survival(known[:1], 0, AGES[0] + years)[0]
-    wife_given = model.predict_conditional_survival(known, 1, AGES[1] + years)
-    wife, both = wife_given[0], husband * wife_given.diagonal()
+    his, hers = AGES[:, None] + years
+    husband, wife = outlives(model, 0, his, AGES), outlives(model, 1, hers, AGES)
+    wife_too = [
+        outlives(model, 1, [her_age], [his_age, AGES[1]])[0]
+        for his_age, her_age in zip(his, hers, strict=True)
+    ]
+    both = husband * wife_too
     paid = {
         "while both live": both,
         "while either lives": husband + wife - both,
