@@ -11,6 +11,7 @@ from skcopula._copulas.likelihood_terms import Terms
 from skcopula._data.hazards import HazardGradient
 from skcopula._models.parametric.wide import BaseSurvivalCopula
 from skcopula._parameters import REAL, Link
+from skcopula.exceptions import ExtrapolationWarning
 
 
 class Morgenstern(Copula):
@@ -65,6 +66,7 @@ def test_it_gets_intervals_truncation_and_regression_from_the_core():
     for name, value in {"theta": 0.6, "slow": -1.5 * np.log(2)}.items():
         assert table.loc[name, "lower"] < value < table.loc[name, "upper"]
         assert table.loc[name, "se"] < 0.1
-    lower, upper = model.predict_interval(records[:2], 2.0, level=0.999)
+    with pytest.warns(ExtrapolationWarning, match="before the first entry, at 0.5"):
+        lower, upper = model.predict_interval(records[:2], 2.0, level=0.999)
     assert lower.item() < truth.predict_survival([[2, 2]]).item() < upper.item()
     assert truth.spearman_rho_ == pytest.approx(0.6 / 3)
