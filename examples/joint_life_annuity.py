@@ -22,16 +22,21 @@ def true_model():
     return FrankCopula.from_params(3.4, [*margins])
 
 
+def by_spouse(X):
+    return X.rename(columns=lambda c: c.replace("1", "husband").replace("2", "wife"))
+
+
 def simulate(n_couples, rng):
     """Follow each couple for up to 25 years from the day they signed."""
     husband = rng.uniform(60, 80, n_couples)
     ages = np.column_stack([husband, husband - rng.normal(3, 3, n_couples)])
-    return true_model().sample(n_couples, entry=ages, censoring=25, random_state=rng)
+    X = true_model().sample(n_couples, entry=ages, censoring=25, random_state=rng)
+    return by_spouse(X)
 
 
 def outlives(model, spouse, ages, reached):
     """A spouse's chance to outlive `ages`, given the ages that both have `reached`."""
-    couple = make_pairs(times=[reached], events=[[0, 0]])
+    couple = by_spouse(make_pairs([reached], events=[[0, 0]], entry=[AGES]))
     return model.predict_conditional_survival(couple, spouse, ages)[0]
 
 
