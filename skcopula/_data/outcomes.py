@@ -71,25 +71,30 @@ class MarginData(NamedTuple):
         size, path = len(self.time), self.path
         if path is None:
             return self, np.arange(size)
-        # Each record's own values come after those of its changes.
-        lasts = path.starts[1:]
-        record = np.insert(path.record, lasts, np.arange(size))
-        stop = np.insert(path.until, lasts, np.inf)
-        start = np.insert(path.until, path.starts[:-1], 0.0)
-        whole = self._replace(path=None).take(record)
+        # Each record's own values come after those of its changes. `source` is an
+        # episode's position among all changes followed by all records.
+        n_changes, records = len(path.until), np.arange(size)
+        record = np.repeat(records, np.diff(path.starts) + 1)
+        source = np.arange(len(record)) - record
+        source[path.starts[1:] + records] = n_changes + records
+        stop = np.append(path.until, np.full(size, np.inf))[source]
+        start = np.roll(stop, 1)
+        start[path.starts[:-1] + records] = 0.0
+        time = self.time[record]
+        is_last = (start < time) & (time <= stop)
+        entry = start if self.entry is None else np.maximum(start, self.entry[record])
+        stop = np.minimum(stop, time)
+        kept = np.flatnonzero((entry < stop) | is_last)
+        record, source = record[kept], source[kept]
         varying = {
-            name: np.insert(getattr(path, name), lasts, values, axis=-1)
+            name: take(np.concatenate([getattr(path, name), values], axis=-1), source)
             for name in VARYING
             if (values := getattr(self, name)) is not None
         }
-        is_last = (start < whole.time) & (whole.time <= stop)
-        entry = start if whole.entry is None else np.maximum(start, whole.entry)
-        stop = np.minimum(stop, whole.time)
-        episodes = whole._replace(
-            time=stop, event=whole.event & is_last, entry=entry, **varying
-        )
-        kept = np.flatnonzero((entry < stop) | is_last)
-        return episodes.take(kept), record[kept]
+        fixed = self._replace(path=None, covariates=None).take(record)
+        event = fixed.event & is_last[kept]
+        ends = {"time": stop[kept], "entry": entry[kept]}
+        return fixed._replace(event=event, **ends, **varying), record
 
     def at(self, time: Array) -> MarginData:
         """The same records, to be evaluated at other times."""
