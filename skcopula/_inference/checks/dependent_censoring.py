@@ -159,7 +159,11 @@ def _find_pattern(outcomes: Outcomes, known: Terminal = ()) -> Pattern | None:
         source = "member" if outcomes.names else ""
         return Pattern(f"The follow-up of a cluster {what}.", source)
     placed = 0 < len(outcomes.names) <= MAX_PLACED_MEMBERS
-    if placed and (pattern := _among_members(outcomes)):
+    if (
+        placed
+        and not outcomes.repeats_members
+        and (pattern := _among_members(outcomes))
+    ):
         return pattern
     if not outcomes.names and outcomes.max_size > 2 and last_event_ends_all(outcomes):
         what = "keeps ending at, or just before, its last event"

@@ -173,11 +173,8 @@ class Residuals:
         """(k, m): the scores for the coefficients of further covariates."""
         if not isinstance(self.margin, CoxMargin):
             return columns * self._of_predictor
-        fitted = self._partial_likelihood
-        # The fitted covariates enter as one offset, whose coefficient is 1.
-        design = np.vstack([self.margin.params @ fitted.x, columns])
-        wider = PartialLikelihood(fitted.sets, design)
-        return wider.score_residuals(np.eye(len(design))[0])[1:]
+        further = self._partial_likelihood.of_further(self.margin.params, columns)
+        return further.score_residuals(np.zeros(len(columns)))
 
     def _fitted_scores(self) -> Array:
         if self.joint is not None:
