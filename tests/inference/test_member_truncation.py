@@ -301,6 +301,8 @@ def test_weights_by_record_act_as_copies_within_the_cluster(margins):
 
 def test_several_records_of_a_named_member_get_robust_errors():
     records = study(200, 8).assign(side=lambda d: np.where(d["role"] % 2, "a", "b"))
+    for column in "entry", "time":  # a member's records may not overlap
+        records[column] += 40 * (records["role"] // 2)
     table = summary(fit(records, IndependenceCopula(), "1", None, member="side"))
     alone = fit(records[records["side"] == "a"], IndependenceCopula(), "1", None)
     expected = summary(alone, errors="sandwich").loc["lambda_", "se"]

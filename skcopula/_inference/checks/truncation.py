@@ -28,7 +28,7 @@ _ASSUMED = (
     "The fit takes a cluster to be in the data only if all its members outlived their "
     "entry times."
 )
-_DOUBT = (
+_SIGNS_OF_LOSS = (
     f"{_ASSUMED} But the clusters differ in size and their members enter at different "
     "times, as if members were lost one by one"
 )
@@ -72,7 +72,7 @@ def _compare(result: Result, by_member: Result) -> Finding:
     old, new = (one.values_at(one.linked)[most] for one in (before, after))
     return Finding.unless(
         shifts[most] > 1,
-        f"{_DOUBT}, and that would move {after.names[most]} from {old:.3g} to "
+        f"{_SIGNS_OF_LOSS}, and that would move {after.names[most]} from {old:.3g} to "
         f"{new:.3g}.",
         _CHOOSE,
     )
@@ -102,7 +102,9 @@ def _kind_of_truncation(result: Result) -> Finding:
     except FIT_FAILURES:  # as in a family that does not take truncation by member
         failed = _mean_lost(result) > _FEWEST_LOST
         remedy = f"{_CHOOSE} The first needs a smooth family, such as Clayton's."
-        return Finding.unless(failed, f"{_DOUBT}, which would bias this fit.", remedy)
+        return Finding.unless(
+            failed, f"{_SIGNS_OF_LOSS}, which would bias this fit.", remedy
+        )
     if _mean_lost(by_member) <= _FEWEST_LOST:
         return Finding(True)
     return _compare(result, by_member)

@@ -16,7 +16,7 @@ from ..._data.covariate_path import ragged_index
 from ..._data.outcomes import Outcomes
 from ..._utils import Array, take
 
-_NEIGHBOURS = 10  # K. A cluster of up to 2 K + 1 records keeps all its pairs.
+_PARTNERS = 10  # K. A cluster of up to 2 K + 1 records keeps all its pairs.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class PairOutcomes(Outcomes):
     source_size: int = 2
 
     @property
-    def max_size(self) -> int:  # type: ignore[override]
+    def max_size(self) -> int:
         return self.source_size
 
 
@@ -59,14 +59,14 @@ def pairs_of(outcomes: Outcomes) -> Pairs:
     cluster = outcomes.cluster[present]
     sizes = np.bincount(cluster, minlength=outcomes.n_clusters)
     size, start = sizes[cluster], (sizes.cumsum() - sizes)[cluster]
-    place, thinned = np.arange(len(present)) - start, size > 2 * _NEIGHBOURS + 1
+    place, thinned = np.arange(len(present)) - start, size > 2 * _PARTNERS + 1
     if thinned.any():
         present[thinned] = _shuffled(outcomes, present[thinned], place[thinned])
-    n_partners = np.where(thinned, _NEIGHBOURS, size - 1 - place)
+    n_partners = np.where(thinned, _PARTNERS, size - 1 - place)
     first = np.repeat(np.arange(len(present)), n_partners)
     second = start[first] + ragged_index(place + 1, n_partners) % size[first]
     records = np.sort(np.column_stack([present[first], present[second]])).ravel()
-    factor = np.where(thinned, (size - 1) / (2 * _NEIGHBOURS), 1.0)[first]
+    factor = np.where(thinned, (size - 1) / (2 * _PARTNERS), 1.0)[first]
     cluster = cluster[first]
     paired = PairOutcomes(
         outcomes.time[records],

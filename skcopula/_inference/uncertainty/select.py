@@ -64,8 +64,8 @@ def _default_method(result: Result) -> str:
     # Independence is only a working model. That matters where a cluster gives one
     # margin several records, and where a term is tested in several margins at once.
     pooled = margins.shared or result.parameters().is_coefficient.any()
-    pooled = pooled or (result.data is not None and result.data.repeats_members)
-    working = ignores_clusters(result) and pooled
+    repeated = result.data is not None and result.data.repeats_members
+    working = ignores_clusters(result) and (pooled or repeated)
     method = "sandwich" if working else result.analytic_variance_method
     if result.data is None or not (counts.whole and result.has_influence):
         return method
