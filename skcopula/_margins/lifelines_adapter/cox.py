@@ -70,7 +70,7 @@ def fit_cox(
         return fitter.params_.to_numpy(), np.asarray(fitter.variance_matrix_)
 
     if template is None:
-        return CoxMargin.fit(None, data, strata)
+        return CoxMargin.fit(None, data, strata, names=names)
     if template.strata:
         raise ValueError(
             "A CoxPHFitter's own strata name columns that a margin does not see. Pass "
@@ -83,7 +83,8 @@ def fit_cox(
             f"parametric baseline, and cannot be a margin. Use margins={method!r}."
         )
     is_plain = type(template) is CoxPHFitter and not is_penalized(template)
-    return CoxMargin.fit(template, data, strata, None if is_plain else by_template)
+    by_fitter = None if is_plain else by_template
+    return CoxMargin.fit(template, data, strata, by_fitter, names=names)
 
 
 @stored("_GivenModel", renamed={"given": None})
