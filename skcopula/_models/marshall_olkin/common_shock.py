@@ -187,6 +187,9 @@ class CommonShockSpecification(ShockSpecification):
         rates, shape, n_iter, converged = likelihood.maximize(stage.margins)
         log_unit = likelihood.log_unit
         model = shock_model(distribution, rates, shape, log_unit, outcomes.names)
+        thin = stage.margins.thin_stretches
+        margins = replace(model.known_margins, thin_stretches=thin)
+        model = replace(model, margins=margins)
         total = float(weighted_sum(model.log_likelihood(outcomes), outcomes.weight))
         result = CommonShockResult(
             model,
