@@ -214,7 +214,7 @@ def test_subject_may_be_the_member_or_the_cluster(records):
 
 
 def test_episodes_without_subject_are_warned_of(records, fitted):
-    with pytest.warns(DataWarning, match="subject="):
+    with pytest.raises(ValueError, match="subject="):
         fitted.score_samples(records.drop(columns="id"))
     with pytest.warns(Warning) as caught:
         model(subject=None).fit(records)

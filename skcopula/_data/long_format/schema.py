@@ -190,6 +190,8 @@ class Schema:
             lifetimes = ObservedLifetimes(zeros, zeros.astype(bool))
             if has_subjects:
                 episodes = subjects.planned_episodes(table, roles, nested, grouped)
+        if subject and grouped and not has_subjects:
+            subjects.require_unchained(table, roles)
         needs = observed, grouped, weighted
         return self._assemble(table, frame, lifetimes, covariates, episodes, *needs)
 

@@ -86,6 +86,24 @@ def planned_episodes(
     return episodes
 
 
+def require_unchained(table: Any, roles: Roles) -> None:
+    """Refuse episodes that, without their subject, would be read as several members."""
+    keys = as_list(roles.cluster)
+    if not keys or not {*keys, roles.entry, roles.time} <= {*column_names(table)}:
+        return
+    cluster = number_labels(
+        select(table, dict.fromkeys(keys, "cluster")), keys, "cluster"
+    )[0]
+    start = _read_column(table, roles.entry, "entry")
+    stop = _read_column(table, roles.time, "time")
+    if continues(cluster, start, stop, np.zeros(len(start), dtype=bool)).any():
+        raise ValueError(
+            "A record starts where another of its cluster stops, as episodes do, but "
+            f"the table lacks the column of subject={roles.subject!r}. Add it. If each "
+            "record is a member of its own, that column numbers the rows."
+        )
+
+
 def _read_column(table: Any, name: Any, role: str) -> Array:
     column = select(table, {name: role}, [name])[name]
     return np.array(read_times(column_values(column), repr(name)), dtype=float)

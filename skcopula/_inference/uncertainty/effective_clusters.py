@@ -23,7 +23,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from ..._data.long_format.episodes import continues
 from ..._data.outcomes import MarginData, Outcomes
 from ..._utils import Array, take
 from ..fit.result import Result
@@ -183,8 +185,26 @@ def _of_margin(
         yield mask, variances
 
 
+def unsplit_records(result: Result) -> Outcomes:
+    """The data, less the start-stop records that only continue an equal one.
+
+    Splitting follow-up adds no information, so it must not change any count.
+    """
+    outcomes = result.outcomes
+    if outcomes.entry is None or result.model.copula.links or outcomes.max_size < 2:
+        return outcomes
+    fields = outcomes.cluster, outcomes.member, outcomes.stratum, outcomes.offset
+    values = [*fields, outcomes.record_weight, outcomes.covariates]
+    table = pd.DataFrame(np.vstack([part for part in values if part is not None]).T)
+    alike = pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
+    return outcomes.keep(
+        ~continues(alike, outcomes.entry, outcomes.time, outcomes.failed)
+    )
+
+
 def effective_clusters(result: Result) -> EffectiveClusters:
-    outcomes, model, count = result.outcomes, result.model, _Count(result.outcomes)
+    outcomes = unsplit_records(result)
+    model, count = result.model, _Count(outcomes)
     margins, first = model.known_margins, len(model.dependence.names)
     is_joint = result.method == "mle" and bool(model.copula.links)
     number = np.empty(len(result.parameters().names))

@@ -9,7 +9,7 @@ from ..._combinations import Choice, FitCan, require_sound
 from ..fit.covariance import Uncertainty
 from ..fit.result import Result
 from . import partial_jackknife
-from .effective_clusters import are_few, effective_clusters
+from .effective_clusters import are_few, effective_clusters, unsplit_records
 from .variance import VarianceEstimate
 
 _CHOICES = {
@@ -56,6 +56,8 @@ def _default_method(result: Result) -> str:
         return "bootstrap"
     counts, margins = result.counts, result.model.known_margins
     size = counts.records / counts.clusters
+    if result.data is not None:
+        size *= len(unsplit_records(result).time) / len(result.data.time)
     # A second parameter makes the sandwich of pairs as rough as that of triples.
     if len(result.model.copula.links) > 1 and size <= 2:
         size += 1

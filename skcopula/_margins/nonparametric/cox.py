@@ -123,8 +123,8 @@ def _refuse_terms_of_time(likelihood: PartialLikelihood, names: Names) -> None:
         raise ValueError(
             f"{what} is the same for all who are at risk at each event time, as a "
             "period of follow-up is. Cox's baseline absorbs it, so it has no hazard "
-            "ratio. Drop it but keep its interactions: write x + x:period in place of "
-            "x * period."
+            "ratio. Name that column in strata= too, which keeps its interactions, as "
+            "in 'x * C(period)' with strata='period'."
         )
 
 
