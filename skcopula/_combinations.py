@@ -317,10 +317,10 @@ RULES = (
         "Use margins='spline', which also gives hazard ratios on a flexible baseline.",
     ),
     Rule(
-        Choice.COVARIATE_PATH | Choice.DEPENDENCE,
+        Choice.COVARIATE_PATH,
         MarginCan.TAKE_PATHS,
-        "Covariates that change with time need proportional hazards under a copula, "
-        f"and {_NOT_PROPORTIONAL}",
+        "Covariates that change with time need proportional hazards, and "
+        f"{_NOT_PROPORTIONAL}",
         "Use margins='weibull', 'spline' or 'cox'.",
     ),
     Rule(

@@ -59,7 +59,7 @@ def study(n_clusters=150, sizes=(1, 2, 3, 4), seed=0, terminal=False):
 
 
 def fitted(copula, records, formula="dose + offset(log_size)", **options):
-    return ClusteredSurvivalModel(copula, formula, **EPISODES, **options).fit(records)
+    return ClusteredSurvivalModel(copula, formula, **EPISODES | options).fit(records)
 
 
 def log_likelihoods(records, values):
@@ -271,11 +271,12 @@ def test_a_covariate_may_be_constant_in_the_last_episodes():
 @pytest.mark.parametrize(
     "margins", ["lognormal", "loglogistic", "weibull-cure", WeibullAFTFitter()]
 )
-def test_other_margins_refuse_offsets_and_paths_under_a_copula(margins):
+def test_other_margins_refuse_offsets_and_paths(margins):
     records = study(60)
     with silenced():
-        with pytest.raises(ValueError, match="proportional hazards"):
-            fitted(ClaytonSurvivalCopula(margins=margins), records, "dose")
+        for family in (ClaytonSurvivalCopula, IndependenceCopula):
+            with pytest.raises(ValueError, match="proportional hazards"):
+                fitted(family(margins=margins), records, "dose")
         with pytest.raises(ValueError, match="offset"):
             fitted(IndependenceCopula(margins=margins), records)
         constant = records.assign(dose=records.cluster % 3)
@@ -286,14 +287,16 @@ def test_other_margins_refuse_offsets_and_paths_under_a_copula(margins):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("margins", ["lognormal", LogNormalAFTFitter()])
-def test_under_independence_any_hazard_follows_the_current_values(margins):
+def test_records_without_a_subject_are_late_entries_as_in_lifelines(margins):
     records = study(60)
     with silenced():
-        joined = fitted(IndependenceCopula(margins=margins), records, "dose")
+        loose = fitted(
+            IndependenceCopula(margins=margins), records, "dose", subject=None
+        )
     alone = LogNormalAFTFitter().fit(
         records, "stop", "event", entry_col="start", formula="dose"
     )
-    assert joined.log_likelihood_ == pytest.approx(alone.log_likelihood_, abs=1e-3)
+    assert loose.log_likelihood_ == pytest.approx(alone.log_likelihood_, abs=1e-3)
 
 
 PATH = pd.DataFrame(

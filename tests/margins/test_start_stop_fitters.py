@@ -204,10 +204,12 @@ def test_a_users_cox_fitter_follows_the_paths():
 
 
 @pytest.mark.slow
-def test_a_users_parametric_fitter_follows_the_paths():
-    model = fit(lifelines.WeibullAFTFitter(), subject="id")
+def test_a_users_parametric_fitter_takes_late_entries_but_no_paths():
+    with pytest.raises(ValueError, match="proportional hazards"):
+        fit(lifelines.WeibullAFTFitter(), subject="id")
+    model = fit(lifelines.WeibullAFTFitter())
     assert model.log_likelihood_ == pytest.approx(R["weibull"]["loglik"])
-    expected = fitted("weibull", subject="id")
+    expected = fitted("weibull")
     for asked in (model, expected):
         assert asked.margins_[0].log_likelihood_ == pytest.approx(model.log_likelihood_)
     errors = (m.margins_[0].standard_errors_.sort_index() for m in (model, expected))

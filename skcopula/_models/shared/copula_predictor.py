@@ -10,7 +10,7 @@ from typing import Any, cast, get_args
 import numpy as np
 import pandas as pd
 
-from ..._combinations import Choice, chosen, require_sound
+from ..._combinations import Choice, require_sound
 from ..._copulas.regression import DependenceRegression
 from ..._data.hazards import Hazards
 from ..._data.outcomes import INTERCEPT, Outcomes
@@ -124,8 +124,7 @@ class CopulaPredictor(Predictor):
     def check_clusters(self, outcomes: Outcomes) -> None:
         copula, max_size = self.model.copula, outcomes.max_size
         if outcomes.path is not None and self.model.margins is not None:
-            choices = Choice.COVARIATE_PATH | chosen({Choice.DEPENDENCE: copula.links})
-            require_sound(choices, self.model.margins.abilities)
+            require_sound(Choice.COVARIATE_PATH, self.model.margins.abilities)
         if outcomes.member is not None or max_size <= 2 or not copula.links:
             return
         copula.check_cluster_size(max_size)
