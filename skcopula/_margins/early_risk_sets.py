@@ -36,8 +36,10 @@ class ThinStretch(NamedTuple):
     is_failure: bool = False  # whether it is just the instant of one, at `end`
 
 
-def thin_stretches(margin: Margin, data: MarginData) -> tuple[ThinStretch, ...]:
-    """Those of a fitted margin's records, stratum by stratum."""
+def thin_stretches(
+    margin: Margin, data: MarginData, few: int = _TINY
+) -> tuple[ThinStretch, ...]:
+    """Those of a fitted margin's records, stratum by stratum. `few` are tiny."""
     if data.entry is None and (data.path is None or data.stratum is None):
         return ()
     data = data._replace(covariates=None, offset=None).episodes()[0]
@@ -47,7 +49,7 @@ def thin_stretches(margin: Margin, data: MarginData) -> tuple[ThinStretch, ...]:
     return tuple(
         stretch
         for code, part in parts
-        for stretch in _in_stratum(code, part, not margin.has_density)
+        for stretch in _in_stratum(code, part, not margin.has_density, few)
         if stretch.end - stretch.start > stretch.negligible
     )
 
@@ -62,7 +64,9 @@ def _count_until(values: Array, count: Array | None, times: Array) -> Array:
     ]
 
 
-def _in_stratum(code: int, data: MarginData, has_steps: bool) -> Iterator[ThinStretch]:
+def _in_stratum(
+    code: int, data: MarginData, has_steps: bool, few: int
+) -> Iterator[ThinStretch]:
     if data.entry is None or not data.entry.any():
         return
     leaving = data.time
@@ -83,7 +87,7 @@ def _in_stratum(code: int, data: MarginData, has_steps: bool) -> Iterator[ThinSt
     first = float(times[(sizes > 0).argmax()])
     negligible = _NEGLIGIBLE_EMPTY * quarter_after(first)
     yield ThinStretch(code, 0.0, first, 0, negligible)
-    tiny = sizes <= min(_TINY, _TINY_SHARE * sizes[peak])
+    tiny = sizes <= min(few, _TINY_SHARE * sizes[peak])
     filled = int((~tiny).argmax())
     if (end := float(times[filled])) > first:
         allowed = _NEGLIGIBLE_THIN * quarter_after(end)

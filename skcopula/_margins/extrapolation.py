@@ -96,11 +96,7 @@ def _crossed(
 def _describe(stretch: ThinStretch) -> str:
     start, end = f"{stretch.start:.6g}", f"{stretch.end:.6g}"
     if stretch.is_failure:
-        fall = "to 0" if stretch.at_risk == 1 else "steeply"
-        return (
-            f"the risk set holds only {stretch.at_risk} at the failure at {end}, where "
-            f"the curve falls {fall}"
-        )
+        return f"the risk set holds only {stretch.at_risk} at the failure at {end}"
     if stretch.at_risk:
         return f"the risk set holds at most {stretch.at_risk} from {start} to {end}"
     if stretch.start:
@@ -108,16 +104,24 @@ def _describe(stretch: ThinStretch) -> str:
     return f"nobody is at risk before the first entry, at {end}"
 
 
-def _too_early(crossed: list[ThinStretch], whose: str) -> str:
-    failures = [stretch for stretch in crossed if stretch.is_failure]
-    named = [stretch for stretch in crossed if not stretch.is_failure][:2]
+def describe_stretches(stretches: list[ThinStretch]) -> str:
+    """The first two stretches in words, and the failure among the fewest."""
+    failures = [stretch for stretch in stretches if stretch.is_failure]
+    named = [stretch for stretch in stretches if not stretch.is_failure][:2]
     named += sorted(failures, key=lambda stretch: stretch.at_risk)[:1]
+    return "; ".join(map(_describe, named))
+
+
+def _too_early(crossed: list[ThinStretch], whose: str) -> str:
+    what = describe_stretches(crossed)
+    if sizes := [stretch.at_risk for stretch in crossed if stretch.is_failure]:
+        what += f", where the curve falls {'to 0' if min(sizes) == 1 else 'steeply'}"
     # Rounded up, so that the age in the message is itself late enough.
     last = repr(max(stretch.end for stretch in crossed))
     age = float(Context(6, ROUND_CEILING).create_decimal(last))
     return (
         f"This prediction rests on times of which the data say little or nothing{whose}"
-        f": {'; '.join(map(_describe, named))}. Ask for survival from a given age, "
+        f": {what}. Ask for survival from a given age, "
         f"{age:.6g} or later: call predict_conditional_survival with the record "
         "censored at that age."
     )

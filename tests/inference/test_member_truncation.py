@@ -8,7 +8,6 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from lifelines import NelsonAalenFitter
 from scipy.optimize import minimize_scalar
 from support import ROOT, allowing_own_warnings
 
@@ -277,7 +276,7 @@ def test_a_curve_that_ends_before_others_enter_is_refused():
     records.loc[0, ["entry", "time", "event"]] = 0.5, 1.0, True
     with pytest.raises(ValueError, match="falls to 0"):
         fit(records, ClaytonSurvivalCopula(margins="kaplan-meier"), "1")
-    for remedy in "weibull", NelsonAalenFitter():
+    for remedy in "weibull", "gompertz":
         assert fit(records, ClaytonSurvivalCopula(margins=remedy), "1").theta_ > 0
 
 

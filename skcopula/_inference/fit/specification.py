@@ -62,8 +62,8 @@ def _require_survivors(margins: tuple[Margin, ...]) -> None:
     if any(curve.falls_to_zero_early for curve in curves):
         raise ValueError(
             "The Kaplan-Meier curve falls to 0 in an early risk set, before other "
-            "members enter, so the copula cannot place those. Use margins such as "
-            "'weibull', or lifelines' NelsonAalenFitter(), which never reaches 0."
+            "members enter, so the copula cannot place those. Use parametric margins, "
+            "such as 'weibull', or 'gompertz' for adult ages."
         )
 
 

@@ -89,6 +89,30 @@ def _start(name: str, df: int, data: MarginData, labels: Names) -> Any:
     return StratifiedMargin.join(parts, labels)
 
 
+def _on_line(start: Any, line: Any, labels: Names) -> Any:
+    """The spline with the knots of `start` that equals a `line` in log H and log t."""
+    if isinstance(start, StratifiedMargin):
+        parts = start.parts.items()
+        on_lines = {k: _on_line(part, line.parts[k], labels) for k, part in parts}
+        return StratifiedMargin.join(on_lines, labels)
+    values = np.interp(np.log(start.knots), np.log(line.knots), line.params[:2])
+    return replace(start, params=np.append(values, line.params[2:]))
+
+
+def _from_weibull(
+    start: Any, data: MarginData, labels: Names
+) -> ParametricMargin | None:
+    """The spline's maximum nearest to the Weibull fit, which has 1 degree of freedom.
+
+    Left-truncated data see only differences of H. So the likelihood often has a second
+    maximum, about as high, at which a constant is added to H just after time 0.
+    """
+    line = maximize_locally(_start("spline", 1, data, labels), data)
+    if type(line) is not type(start):  # it has no finite estimate
+        return None
+    return maximize_locally(_on_line(start, line, labels), data)
+
+
 def _require_two_times(name: str, data: MarginData, owner: str) -> None:
     """Refuse data under which the distribution would shrink to one point."""
     first = data.time[:_FIRST_LOOK]
@@ -118,7 +142,10 @@ def fit_named(
     first = asked or _DEFAULT_DF.get(name, 1)
     for df in range(first, 0, -1) if name == "spline" else [first]:
         start = _start(name, df, data, labels)
-        if (margin := maximize_locally(start, data)) is not None:
+        margin = None
+        if name == "spline" and df > 1 and data.entry is not None:
+            margin = _from_weibull(start, data, labels)
+        if (margin := margin or maximize_locally(start, data)) is not None:
             break
     else:
         raise ValueError(
