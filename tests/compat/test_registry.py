@@ -128,4 +128,5 @@ def test_every_class_that_an_estimator_can_hold_has_a_tag():
         if not (kind.__subclasses__() or getattr(kind, "_is_protocol", False))
     }
     assert len(held) > 50
-    assert untagged == {"OrderedByTime", "Smoothed"}  # these last for one likelihood
+    # These last for one likelihood.
+    assert untagged == {"OrderedByTime", "PairOutcomes", "Smoothed"}

@@ -17,7 +17,7 @@ from skcopula import (
     PlackettCopula,
 )
 from skcopula._inference.fit.result import Result
-from skcopula.exceptions import InferenceWarning
+from skcopula.exceptions import InferenceWarning, MisfitWarning
 
 
 @pytest.mark.slow
@@ -25,12 +25,15 @@ from skcopula.exceptions import InferenceWarning
 @pytest.mark.parametrize("cls", DEPENDENT)
 def test_intervals_cover(cls, method):
     n_runs, truth = 40, theta_at(cls, 0.4)
-    with warnings.catch_warnings():  # 200 pairs may leave a second parameter at its end
+    with warnings.catch_warnings(record=True) as misfits:
+        warnings.simplefilter("always", MisfitWarning)
+        # 200 pairs may leave a second parameter at its end.
         warnings.filterwarnings("ignore", ".*(df|delta).* is on the boundary")
         rows = pd.DataFrame(
             cls(method=method).fit(X).summary(level=0.8).loc["theta"]
             for X in simulate(cls, 200 * n_runs).reshape(n_runs, 200, 4)
         )
+    assert len(misfits) <= 1  # the check of the margins fails 0.3% of sound studies
     covered = ((rows["lower"] < truth) & (truth < rows["upper"])).sum()
     assert stats.binomtest(covered, n_runs, 0.8).pvalue > 0.001
     assert rows["se"].mean() == pytest.approx(rows["estimate"].std(), rel=0.4)
