@@ -1,4 +1,4 @@
-"""Models that combine the choices of format 2. Run this file to store them."""
+"""Models that combine the choices of a release. Run this file to store them."""
 
 import pickle
 
@@ -32,6 +32,10 @@ def _records():
         entry=np.minimum(time / 2, 0.1),
         cut_time=np.minimum(time, death),
         cut_event=failed & (time <= death),
+        # The second member's lifetime again, with its two records as two episodes.
+        start=np.where(number % 2, death / 2, 0.0),
+        stop=np.where(number % 2, death, death / 2),
+        stop_event=failed & (number % 2 == 1),
     )
 
 
@@ -42,6 +46,9 @@ def _models():
     visits = {"time": ("left", "right")}
     cut = {"time": "cut_time", "event": "cut_event", "member": "role"}
     steps, groups = {"margins": "kaplan-meier"}, {"cluster": None, "member": "site"}
+    episodes = {"entry": "start", "time": "stop", "event": "stop_event"}
+    episodes |= {"cluster": "site", "subject": "cluster"}
+    by_member = {"entry": "entry", "truncation": "member"}
     named = ("spline", "piecewise", "gompertz", "weibull-cure", "lognormal", "cox")
     return {
         **{name: long(Clayton(margins=name), "dose + kind") for name in named},
@@ -59,6 +66,11 @@ def _models():
         "shocks": long(skcopula.MarshallOlkinCopula(), member="role"),
         "terminal": long(Clayton(terminal="death"), "dose", **cut),
         "copula-graphic": long(Clayton(terminal="death", **steps), **cut),
+        "episodes": long(Clayton(theta=0.2), "dose", **episodes),
+        "cox episodes": long(Clayton(theta=0.2, margins="cox"), "dose", **episodes),
+        "offset": long(Clayton(), "kind + offset(dose)"),
+        "by member": long(Clayton(), "dose", **by_member),
+        "cox by member": long(Clayton(margins="cox"), "dose", **by_member),
         "groups": long(skcopula.NTRLevyCopula(), **groups),
     }
 

@@ -33,13 +33,7 @@ def test_a_round_trip_changes_nothing_and_stores_plain_state():
     assert foreign == set()
 
 
-# The current format is stored when it is released.
-STORED = {*range(1, FORMAT_VERSION)} | {
-    int(path.stem[-1]) for path in REFERENCE.glob("models_v?.pickle")
-}
-
-
-@pytest.mark.parametrize("version", sorted(STORED))
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_models_stored_by_each_format_version_open_whole(version):
     stored = pickle.loads((REFERENCE / f"models_v{version}.pickle").read_bytes())
     assert len(stored) >= 20
