@@ -54,6 +54,9 @@ def worded_differently(estimator):
     checks = {"check_fit2d_1sample": "The message says what one row cannot estimate."}
     if isinstance(estimator, NTRLevyCopula):  # its prior serves for one row
         checks = {}
+    checks["check_sample_weight_equivalence_on_sparse_data"] = (
+        "scikit-learn 1.6 runs it on estimators that refuse sparse input too."
+    )
     if isinstance(estimator, Regressor):
         return checks | {"check_dtype_object": "A dict in a cell is a ValueError."}
     reason = "The count of a table's columns is checked by the reader replaced here."
