@@ -319,6 +319,10 @@ class Outcomes:
             sums[row] = np.bincount(cluster, values[row], self.n_clusters)
         return sums
 
+    def reduce_by_cluster(self, reduce: np.ufunc, values: Array) -> Array:
+        """Reduce (..., m) values of all the records to (..., n), in their own dtype."""
+        return reduce.reduceat(values, self.offsets[:-1], axis=-1)
+
     @cached_property
     def blocks(self) -> list[Block]:
         """The clusters as dense blocks, whose size follows the number of records."""

@@ -106,7 +106,7 @@ def with_implied_survival(
     if not terminal or not len(outcomes.time):
         return outcomes
     assert outcomes.member is not None
-    latest = np.maximum.reduceat(outcomes.time, outcomes.offsets[:-1])[outcomes.cluster]
+    latest = outcomes.reduce_by_cluster(np.maximum, outcomes.time)[outcomes.cluster]
     implied = among & np.isin(outcomes.member, terminal) & ~outcomes.failed
     return replace(outcomes, time=np.where(implied, latest, outcomes.time))
 

@@ -16,11 +16,6 @@ _WINDOWS = 0.0, 0.02, 0.1, 0.4
 _PLACEHOLDER = 0.02
 
 
-def by_cluster(reduce: np.ufunc, values: Array, outcomes: Outcomes) -> Array:
-    """Reduce (..., m) values of the records to (..., n)."""
-    return reduce.reduceat(values, outcomes.offsets[:-1], axis=-1)
-
-
 def _frequencies(outcomes: Outcomes) -> Array:
     """How many clusters each stands for, as evidence."""
     counted = outcomes.weight is not None and not outcomes.sampling
@@ -70,20 +65,20 @@ def ends_follow_up(
     """
     last, cluster = outcomes.last_observed, outcomes.cluster
     ending = enders & outcomes.failed
-    ends = by_cluster(np.minimum, np.where(ending, last, np.inf), outcomes)
+    ends = outcomes.reduce_by_cluster(np.minimum, np.where(ending, last, np.inf))
     end = ends[cluster]
-    exposed = followers & (end < np.inf) & ~(ending & (last == end))
+    first = ending & (last == end)
+    exposed = followers & (end < np.inf) & ~first
     censored = exposed & ~outcomes.failed
     if np.count_nonzero(censored) < FEWEST_CASES:
         return False
     frequency, stop = _frequencies(outcomes), end * (1 + ROUND_OFF)
     typical = np.median(ends[ends < np.inf])
-    first = ending & (last == end)
-    is_exact = by_cluster(np.logical_or, first & outcomes.event, outcomes)[cluster]
-    began = by_cluster(np.logical_or, first & (outcomes.time > 0), outcomes)[cluster]
+    is_exact = outcomes.reduce_by_cluster(np.logical_or, first & outcomes.event)
+    began = outcomes.reduce_by_cluster(np.logical_or, first & (outcomes.time > 0))
 
     def clusters_with(records: Array) -> float:
-        return float(frequency @ by_cluster(np.logical_or, records, outcomes))
+        return float(frequency @ outcomes.reduce_by_cluster(np.logical_or, records))
 
     outlived = clusters_with(exposed & (last > stop))
     censored_later = clusters_with(censored & (last > stop))
@@ -105,9 +100,10 @@ def ends_follow_up(
         expected = weight @ _expected_censorings(outcomes, followers, start, stop)
         expected *= tries
         p = gammainc(observed, expected)
-        if nearly_always and len(np.unique(end[ended & began])) >= 3 and p < 1e-3:
+        n_ends = len(np.unique(end[ended & began[cluster]]))
+        if nearly_always and n_ends >= 3 and p < 1e-3:
             return True
-        n_times = len(np.unique(end[ended & is_exact]))
+        n_times = len(np.unique(end[ended & is_exact[cluster]]))
         if observed >= 5 * expected and n_times >= FEWEST_CASES and p < 1e-6:
             return True
     return False
@@ -116,9 +112,11 @@ def ends_follow_up(
 def last_event_ends_all(outcomes: Outcomes) -> bool:
     """The same for a terminal event that only its place in the cluster marks."""
     failed, last = outcomes.failed, outcomes.last_observed
-    latest = by_cluster(np.maximum, last * failed, outcomes)
+    latest = outcomes.reduce_by_cluster(np.maximum, last * failed)
     enders = failed & (last == latest[outcomes.cluster])
-    n_exposed = np.sum(by_cluster(np.logical_or, ~failed, outcomes) & (latest > 0))
+    n_exposed = np.sum(
+        outcomes.reduce_by_cluster(np.logical_or, ~failed) & (latest > 0)
+    )
     tries = failed.sum() / max(n_exposed, 1)
     return ends_follow_up(outcomes, enders, np.ones(len(last), dtype=bool), tries)
 
@@ -153,7 +151,7 @@ def are_successive_gaps(outcomes: Outcomes) -> bool:
     have exactly one such with the chance k q (1 - q)^(k - 1).
     """
     time, censored = outcomes.last_observed, ~outcomes.failed
-    longest = by_cluster(np.maximum, time * censored, outcomes)
+    longest = outcomes.reduce_by_cluster(np.maximum, time * censored)
     # Named members may each have a unit of their own, so no time of theirs is "small".
     least = 0.0 if outcomes.names else _PLACEHOLDER * longest[outcomes.cluster]
     real = ~censored | (time > least)

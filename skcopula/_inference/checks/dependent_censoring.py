@@ -26,7 +26,6 @@ from .censoring_patterns import (
     ROUND_OFF,
     are_successive_gaps,
     are_two_gaps,
-    by_cluster,
     ends_follow_up,
     last_event_ends_all,
 )
@@ -57,7 +56,9 @@ def _kinds_by_covariates(outcomes: Outcomes) -> Iterator[Kinds]:
     """Those of the columns with few values that vary inside nearly every cluster."""
     if (design := outcomes.covariates) is None:
         return
-    low, high = (by_cluster(f, design, outcomes) for f in (np.minimum, np.maximum))
+    low, high = (
+        outcomes.reduce_by_cluster(f, design) for f in (np.minimum, np.maximum)
+    )
     varied = (low < high).sum(axis=1) > 0.8 * np.sum(outcomes.sizes > 1)
     if (path := outcomes.path) is not None and path.covariates is not None:
         # The last value of a covariate that changes tells when the record ended.
@@ -97,7 +98,7 @@ def _kinds(outcomes: Outcomes) -> Iterator[Kinds]:
 def _is_outlived(outcomes: Outcomes) -> Array:
     """Which records end before another of their cluster does."""
     last = outcomes.last_observed
-    latest = by_cluster(np.maximum, last, outcomes)[outcomes.cluster]
+    latest = outcomes.reduce_by_cluster(np.maximum, last)[outcomes.cluster]
     return latest > last * (1 + ROUND_OFF)
 
 

@@ -49,7 +49,7 @@ class Fingerprints(NamedTuple):
         hashes = hash_array(hash_pandas_object(records, index=False).to_numpy())
         return cls(
             hash_pandas_object(read.clusters, index=False).to_numpy(),
-            np.add.reduceat(hashes, outcomes.offsets[:-1]),
+            outcomes.reduce_by_cluster(np.add, hashes),
             outcomes.sizes,
         )
 
