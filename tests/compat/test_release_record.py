@@ -53,9 +53,7 @@ def test_only_additions_pass_for_the_same_signature(function, expected):
     assert list(breaks(parameters(function), released)) == expected
 
 
-@pytest.mark.parametrize("path", RELEASE["signatures"])
-def test_a_public_name_takes_the_calls_that_it_took(path):
-    released = RELEASE["signatures"][path]
+def assert_takes_released_calls(path, released):
     module_name, name = path.rsplit(".", 1)
     module = importlib.import_module(module_name)
     assert name in module.__all__
@@ -67,6 +65,13 @@ def test_a_public_name_takes_the_calls_that_it_took(path):
         assert set(released["bases"]) <= bases
     for method, expected in released.get("methods", {}).items():
         assert list(breaks(parameters(getattr(item, method)), expected)) == [], method
+    for attribute in released.get("properties", []):
+        assert not callable(inspect.getattr_static(item, attribute)), attribute
+
+
+@pytest.mark.parametrize("path", RELEASE["signatures"])
+def test_a_public_name_takes_the_calls_that_it_took(path):
+    assert_takes_released_calls(path, RELEASE["signatures"][path])
 
 
 def test_fitted_models_keep_their_attributes():
