@@ -24,7 +24,7 @@ from .wide import Wide
 _PER_RECORD = (
     *("time", "event", "member", "upper", "entry"),
     *("covariates", "stratum", "subcluster", "failure_order"),
-    *("offset", "record_weight"),
+    *("offset", "record_weight", "truncates"),
 )
 _PER_CLUSTER = ("weight", "cluster_covariates")
 # Up to this many named members, each keeps a fixed row in every block.
@@ -160,6 +160,8 @@ class Outcomes:
     truncation_assumed: bool = False  # whether the user left that question open
     # Whether a named member may have several records, as under independence it can.
     repeats_members: bool = False
+    # (m,) bool. Among spells at risk, the records whose entry selected the cluster.
+    truncates: Array | None = None
 
     @classmethod
     def from_rows(
