@@ -1,6 +1,7 @@
 """Small published data sets, shipped with the package."""
 
 from ._loaders import (
+    load_cgd,
     load_colon,
     load_elevators,
     load_heart,
@@ -9,9 +10,11 @@ from ._loaders import (
     load_rats,
     load_retinopathy,
     load_uefa,
+    load_valveseat,
 )
 
 __all__ = [
+    "load_cgd",
     "load_colon",
     "load_elevators",
     "load_heart",
@@ -20,4 +23,5 @@ __all__ = [
     "load_rats",
     "load_retinopathy",
     "load_uefa",
+    "load_valveseat",
 ]

@@ -195,6 +195,59 @@ def load_heart() -> Bunch:
     return _describe(Bunch(), _read("heart"), load_heart)
 
 
+def load_cgd() -> Bunch:
+    """Load the trial of interferon gamma in chronic granulomatous disease.
+
+    Its 128 patients (``id``) in 13 centres had 76 serious infections. Each of the 203
+    records (``tstart``, ``tstop``] is in days from randomisation, and ends in an
+    infection if ``status`` is 1. ``enum`` numbers a patient's records. ``treat`` is 1
+    for interferon and 0 for placebo, ``age`` is in years, ``autosomal`` is 0 for the
+    X-linked form, and ``steroids`` flags their use at the start. ``center`` and
+    ``hos_cat`` are codes for the centre and for its kind.
+
+    Source: International Chronic Granulomatous Disease Cooperative Study Group (1991),
+    New England Journal of Medicine 324:509, as distributed in the R package survival
+    3.8-12 (LGPL >= 2).
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``frame`` and ``DESCR``. Start-stop records have no wide form.
+
+    Examples
+    --------
+    >>> from skcopula.datasets import load_cgd
+    >>> load_cgd().frame.shape
+    (203, 12)
+    """
+    return _describe(Bunch(), _read("cgd"), load_cgd)
+
+
+def load_valveseat() -> Bunch:
+    """Load the replacements of valve seats in a fleet of 41 diesel engines.
+
+    Each of the 89 records (``start``, ``time``] is in days of an engine's (``id``) age,
+    and the 48 with a ``status`` of 1 end in a replacement. Twice an engine had two on
+    one day. ``time`` moves the first of them back by 0.1, so that every record has a
+    length, and ``raw_time`` has the days as published.
+
+    Source: Nelson (1995), Technometrics 37:147, as distributed in the R package
+    survival 3.8-12 (LGPL >= 2).
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``frame`` and ``DESCR``. Start-stop records have no wide form.
+
+    Examples
+    --------
+    >>> from skcopula.datasets import load_valveseat
+    >>> load_valveseat().frame.shape
+    (89, 5)
+    """
+    return _describe(Bunch(), _read("valveseat"), load_valveseat)
+
+
 def load_elevators() -> Bunch:
     """Load the minutes between calls of two hotel elevators: 20 complete pairs.
 
