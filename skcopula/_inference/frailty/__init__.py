@@ -1,0 +1,1 @@
+"""Shared frailty models: their likelihood, fit and predictions."""
