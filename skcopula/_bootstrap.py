@@ -139,8 +139,7 @@ def _refit_record_pipeline(
     records[_DRAW] = np.repeat(np.arange(len(clusters)), sizes)
     weights = fresh[-1].weights if outcomes.sampling else None
     model = fresh[-1]
-    if model.subject is not None:
-        roles = Roles._make(getattr(model, name) for name in Roles._fields)
+    if (roles := Roles.of(model)).subject is not None:
         model.set_params(subject=subject_keys(roles))
     fitted = model.set_params(cluster=_DRAW, weights=weights).fit(records)
     return unwrap(fitted).require_result("bootstrap")

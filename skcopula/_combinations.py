@@ -28,6 +28,7 @@ class Choice(Flag):
     COMPETING_RISKS = auto()  # every member's event is terminal
     SUBCLUSTERS = auto()
     EXCHANGEABLE_MEMBERS = auto()
+    GAP_TIMES = auto()  # a subject's spells, each timed from its own start
     # The margins
     COVARIATES = auto()  # or strata
     OFFSET = auto()
@@ -43,6 +44,7 @@ class Choice(Flag):
     UNSTRUCTURED = auto()
     SHOCK_RATES = auto()  # Marshall-Olkin with symmetric=False
     NTR = auto()
+    FRAILTY = auto()  # SharedFrailtyModel
     # The fit
     TWO_STAGES = auto()
     ONE_STAGE = auto()
@@ -121,6 +123,44 @@ _TWO_STAGES = Choice.TWO_STAGES | Choice.DEPENDENCE
 
 # The first row that applies gives the refusal.
 RULES = (
+    # A shared frailty multiplies the hazards of a whole cluster's spells at risk
+    Rule(
+        Choice.FRAILTY,
+        MarginCan.TAKE_PATHS,
+        "A frailty multiplies the hazard, so its baseline needs proportional hazards, "
+        "which log-normal, log-logistic and cure distributions do not have.",
+        "Use baseline='spline' or 'cox', or such margins in ClusteredSurvivalModel.",
+    ),
+    Rule(
+        Choice.FRAILTY | Choice.INTERVALS,
+        None,
+        "SharedFrailtyModel needs exact or right-censored times, and a pair of columns "
+        "in time= is an interval that holds the event.",
+        "Pass a spell's start as entry= and its stop as time=. For interval "
+        "censoring, use ClusteredSurvivalModel.",
+    ),
+    Rule(
+        Choice.FRAILTY | Choice.MEMBER_TRUNCATION,
+        None,
+        "Under truncation='member' the members that were lost are unknown, so a "
+        "frailty has no likelihood.",
+        "Use ClusteredSurvivalModel, which fits it pair by pair.",
+    ),
+    Rule(
+        Choice.FRAILTY | Choice.RECORD_WEIGHTS,
+        None,
+        "The weights differ within a cluster, but a shared frailty has one likelihood "
+        "for the whole cluster, which takes one weight.",
+        "Give each cluster one weight, or use ClusteredSurvivalModel with "
+        "IndependenceCopula(weight_type='sampling').",
+    ),
+    Rule(
+        Choice.FRAILTY | Choice.GAP_TIMES | Choice.TERMINAL_EVENT,
+        None,
+        "Without entry=, each of a subject's records is timed from 0, so the hazard of "
+        "death would start afresh at every recurrence.",
+        "Name each spell's start in entry=, and add gap times up to give its stop.",
+    ),
     # What a family cannot take
     Rule(
         Choice.OFFSET,

@@ -10,12 +10,14 @@ from skcopula._combinations import RULES, Choice, CopulaCan, FitCan, MarginCan
 PAGE = Path(__file__).parents[1] / "combinations.md"
 HEADER = "| This request is refused | What to do |\n|---|---|\n"
 WORDS = {
+    Choice.FRAILTY: "`SharedFrailtyModel`",
+    Choice.GAP_TIMES: "gap times",
     Choice.INTERVALS: "interval censoring",
     Choice.LEFT_TRUNCATION: "left truncation",
     Choice.MEMBER_TRUNCATION: '`truncation="member"`',
     Choice.COVARIATE_PATH: "covariates that change with time",
     Choice.RECORD_WEIGHTS: "weights that differ within a cluster",
-    Choice.TERMINAL_EVENT: "`terminal=`",
+    Choice.TERMINAL_EVENT: "a terminal event",
     Choice.SEVERAL_TERMINAL_EVENTS: "several terminal members",
     Choice.COMPETING_RISKS: "competing risks",
     Choice.SUBCLUSTERS: "`subcluster=`",

@@ -1,39 +1,106 @@
-"""Input check of records that look like episodes, but are read as separate members."""
+"""Tell records that continue one another from those that meet by chance."""
 
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
+from scipy.special import pdtrc
 
 from ..._utils import Array, warn
 from ...exceptions import DataWarning
+from ..outcomes import Outcomes
 from ..parse.columns import describe_positions
 from ..parse.lifetimes import ObservedLifetimes
-from .episodes import RECURRENT, continues
+from .episodes import RECURRENT, SAME_TIME, continues
+
+# The members of a cluster are often of an age, so their times meet this much more often.
+_ALIKE = 3.0
+_UNLIKELY = 1e-3
+
+
+def _outnumbers_shifts(unit: Array, start: Array, stop: Array, delayed: Array) -> bool:
+    """Whether more of the `delayed` starts meet a stop of their unit than by chance.
+
+    Rounded times coincide by chance. How often is seen by moving every stop to the next
+    and to the previous time that occurs in the table. The times are ranks.
+    """
+    no_event = np.zeros(len(start), dtype=bool)
+
+    def chained(shift: int) -> int:
+        return int((delayed & continues(unit, start, stop + shift, no_event)).sum())
+
+    if (count := chained(0)) < 3:
+        return False
+    chance = (chained(-1) + chained(1)) / 2
+    # Where times are so coarse that most coincide, episodes leave hardly any start out.
+    is_large = count > 2 * chance or count > max(0.95 * delayed.sum(), 1.05 * chance)
+    return bool(is_large and count > chance + 4 * np.sqrt(chance) + 2)
+
+
+def _outnumbers_others(
+    unit: Array, start: Array, stop: Array, delayed: Array, open_end: Array, count: int
+) -> bool:
+    """Whether `count` meetings are too many for how often starts meet others' stops.
+
+    On a continuous scale they never do, and so a single meeting is no chance.
+    """
+    n_times, asked = int(stop.max()) + 1, np.flatnonzero(delayed)
+    anywhere = np.bincount(stop[open_end], minlength=n_times)[start[asked]]
+    keys = np.sort(unit[open_end] * n_times + stop[open_end])
+    wanted = unit[asked] * n_times + start[asked]
+    inside = keys.searchsorted(wanted, "right") - keys.searchsorted(wanted)
+    n_ends = np.bincount(unit, open_end)[unit[asked]]
+    share = (anywhere - inside) / np.maximum(open_end.sum() - n_ends, 1)
+    chance = _ALIKE * (share @ (n_ends - open_end[asked]))
+    return bool(pdtrc(count - 1, chance) < _UNLIKELY)
+
+
+def _ranks(start: Array, stop: Array) -> list[Array]:
+    """Number the distinct times, taking those that differ by round-off for one."""
+    times, position = np.unique(np.append(start, stop), return_inverse=True)
+    is_new = np.diff(times, prepend=times[:1]) > SAME_TIME * times
+    return np.split(is_new.cumsum()[position], 2)
+
+
+def continuing(spells: Outcomes) -> Array:
+    """Which spells continue another of their cluster, and do not meet it by chance.
+
+    Each kind of meeting is judged on the table as a whole, among the starts and stops
+    that are left: a mere split, a change of covariates, and the spell after an event.
+    """
+    assert spells.entry is not None
+    start, stop = _ranks(spells.entry, spells.time)
+    cluster = spells.cluster
+    fields = cluster, spells.covariates, spells.stratum, spells.offset
+    columns = pd.DataFrame(np.vstack([f for f in fields if f is not None]).T)
+    alike = columns.groupby([*columns], sort=False).ngroup().to_numpy()
+    later, ended = np.zeros((2, len(start)), dtype=bool)
+    for unit, event in ((alike, False), (cluster, False), (cluster, True)):
+        delayed = ~later & (spells.entry > 0)
+        open_end = ~ended & (spells.event == event) & (start < stop)
+        # Times that are out of play become -2 and -4, which meet nothing when shifted.
+        starts, stops = np.where(delayed, start, -4), np.where(open_end, stop, -2)
+        meets = continues(unit, starts, stops, ~open_end)
+        if meets.any() and (
+            _outnumbers_others(unit, start, stop, delayed, open_end, meets.sum())
+            or _outnumbers_shifts(unit, starts, stops, delayed)
+        ):
+            later |= meets
+            # Time runs backwards here, which finds the spells that were continued.
+            ended |= continues(unit, -stops, -starts, ~meets)
+    return later
 
 
 def warn_if_chained(cluster: Array, lifetimes: ObservedLifetimes) -> None:
-    """Warn if more records start where another of their cluster stops than by chance.
-
-    Rounded times coincide by chance. How often is seen by moving every stop to the next
-    and to the previous time that occurs in the table.
-    """
+    """Warn if more records start where another of their cluster stops than by chance."""
     if lifetimes.entry is None or lifetimes.upper is not None:
         return
     rows = np.flatnonzero(lifetimes.entry < lifetimes.time)
-    times = np.append(lifetimes.entry[rows], lifetimes.time[rows])
-    start, stop = np.split(np.unique(times, return_inverse=True)[1], 2)
+    start, stop = _ranks(lifetimes.entry[rows], lifetimes.time[rows])
     delayed, cluster = lifetimes.entry[rows] > 0, cluster[rows]
-    no_event = np.zeros(len(rows), dtype=bool)
-
-    def chained(shift: int) -> Array:
-        return delayed & continues(cluster, start, stop + shift, no_event)
-
-    if not len(rows) or (count := (later := chained(0)).sum()) < 3:
-        return
-    chance = (chained(-1).sum() + chained(1).sum()) / 2
-    # Where times are so coarse that most coincide, episodes leave hardly any start out.
-    is_large = count > 2 * chance or count > max(0.95 * delayed.sum(), 1.05 * chance)
-    if is_large and count > chance + 4 * np.sqrt(chance) + 2:
+    if len(rows) and _outnumbers_shifts(cluster, start, stop, delayed):
+        later = delayed & continues(cluster, start, stop, np.zeros_like(delayed))
+        count = later.sum()
         warn(
             f"{count:,} records start just where another of their cluster stops, as "
             f"the episodes of one lifetime do: {describe_positions(rows[later])}. Each "

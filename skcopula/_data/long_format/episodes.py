@@ -13,10 +13,11 @@ from ..covariate_path import VARYING, CovariatePath
 from ..parse.columns import describe_positions
 
 # Times that are closer than this, relative to their size, differ by round-off alone.
-_SAME_TIME = 1e-12
+SAME_TIME = 1e-12
 RECURRENT = (
     "For recurrent events, use IndependenceCopula without subject=, and name the "
-    "subject in cluster=. With margins='cox' that is the Andersen-Gill model."
+    "subject in cluster=. With margins='cox' that is the Andersen-Gill model. For a "
+    "model of how the subjects differ, use SharedFrailtyModel."
 )
 
 
@@ -70,7 +71,7 @@ class Episodes(NamedTuple):
         if self.stop is None:
             return before, np.where(self.start[before] == start, -1.0, 0.0)
         distance = start - self.stop[before]
-        return before, np.where(np.abs(distance) <= _SAME_TIME * start, 0.0, distance)
+        return before, np.where(np.abs(distance) <= SAME_TIME * start, 0.0, distance)
 
     @property
     def overlapping(self) -> Array:

@@ -47,6 +47,14 @@ class Roles(NamedTuple):
     subcluster: Any = None
     subject: Any = None
     truncation: str | None = None
+    terminal_event: Any = None
+
+    @classmethod
+    def of(cls, estimator: Any) -> Roles:
+        """Those of an estimator. A role for which it has no argument stays empty."""
+        empty = {"member": None, "dependence": "1"} | cls._field_defaults
+        names = cls._fields
+        return cls._make(getattr(estimator, name, empty.get(name)) for name in names)
 
     @property
     def cluster_keys(self) -> list[Any]:
@@ -94,6 +102,7 @@ class Roles(NamedTuple):
             named["time"] = as_list(self.time)
             named["event"] = [] if self.has_intervals else [self.event]
             named["entry"] = as_list(self.entry)
+            named["terminal_event"] = as_list(self.terminal_event)
         if weighted:
             named["weights"] = as_list(self.weights)
         return {name: role for role, names in named.items() for name in names}
@@ -111,7 +120,7 @@ class Roles(NamedTuple):
 
     def check(self) -> None:
         """Refuse arguments that no table could make sense of."""
-        for role in ("event", "member", "entry", "weights"):
+        for role in ("event", "member", "entry", "weights", "terminal_event"):
             if isinstance(given := getattr(self, role), list | tuple) or np.ndim(given):
                 raise ValueError(
                     f"{role} must be the name of one column. Add the values to the "
@@ -134,7 +143,8 @@ class Roles(NamedTuple):
                     f"{argument} uses a column named {INTERCEPT!r}, which is the name "
                     "of its own constant term. Rename the column, or take it out."
                 )
-            if outcome := [name for name in self.lifetime if name in used]:
+            outcomes = [*self.lifetime, *as_list(self.terminal_event)]
+            if outcome := [name for name in outcomes if name in used]:
                 raise ValueError(
                     f"{argument} uses the column {outcome[0]!r}, which is the outcome "
                     "itself. Take it out."

@@ -25,6 +25,7 @@ from ..parse.coding import Coding
 from ..parse.columns import describe_positions, describe_rows
 from ..parse.containers import column_values
 from ..parse.lifetimes import ObservedLifetimes
+from ..processes import with_terminal_event
 from ..weights import factor_weights
 from . import reader, subjects
 from .chained import warn_if_chained
@@ -57,6 +58,21 @@ class Records(NamedTuple):
     coding: Coding | None = None  # that of the fit, against which times are held
     episodes: Episodes | None = None  # the rows that were joined, if any
     obstacle: str | None = None  # why they were not, though subjects were named
+    died: Array | None = None  # which records of `outcomes` end in the terminal event
+
+    @property
+    def processes(self) -> Outcomes:
+        """The outcomes, with those of the terminal event if that was read."""
+        if self.died is None:
+            return self.outcomes
+        return with_terminal_event(self.outcomes, self.died)
+
+    def describe_clusters(self, mask: Array) -> str:
+        """Name the first few flagged clusters, by their labels."""
+        labels = self.clusters[mask]
+        more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
+        shown = ", ".join(map(repr, labels[:5].tolist()))
+        return f"cluster {shown}" if len(labels) == 1 else f"clusters {shown}{more}"
 
     @property
     def rows(self) -> Array:

@@ -167,7 +167,7 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
         self
             The fitted estimator.
         """
-        roles = Roles._make(getattr(self, name) for name in Roles._fields)
+        roles = Roles.of(self)
         regression = is_regression(getattr(self.copula, "margins", None))
         is_family = isinstance(self.copula, BaseSurvivalCopula)
         independent = is_family and not self.copula._family.links

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,16 +25,9 @@ from ...exceptions import DataWarning
 from ..shared.predictor import Answer, Prediction, map_answer
 
 
-def _describe_clusters(read: Records, mask: Array) -> str:
-    labels = read.clusters[mask]
-    more = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
-    shown = ", ".join(map(repr, labels[:5].tolist()))
-    return f"cluster {shown}" if len(labels) == 1 else f"clusters {shown}{more}"
-
-
 def check_records_terminal(read: Records, terminal: Terminal) -> None:
     """Refuse times after a terminal event, under the table's own labels."""
-    check_terminal(read.outcomes, terminal, partial(_describe_clusters, read))
+    check_terminal(read.outcomes, terminal, read.describe_clusters)
 
 
 def warn_if_order_matters(copula: Copula, outcomes: Outcomes) -> None:
@@ -59,7 +51,7 @@ def require_competing_members(read: Records, members: list[int]) -> None:
         if (lacking := outcomes.sum_by_cluster(outcomes.of_member(member)) == 0).any():
             raise ValueError(
                 f"Member {outcomes.names[member]!r} has no record in "
-                f"{_describe_clusters(read, lacking)}, and the incidence depends on "
+                f"{read.describe_clusters(lacking)}, and the incidence depends on "
                 "it. Add that record, with its covariates."
             )
 

@@ -1,0 +1,234 @@
+"""Read a long table as the spells at risk (entry, time] of clusters with a frailty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from ..._combinations import Choice, chosen, require_sound
+from ..._storage.registry import stored
+from ..._utils import Array, warn
+from ...exceptions import DataWarning
+from ..outcomes import Outcomes
+from ..parse.coding import check_event_codes
+from ..parse.columns import describe_positions, holds_events, read_events
+from ..parse.containers import column_values
+from ..parse.labels import flags_censoring
+from .chained import continuing
+from .episodes import Episodes, continues
+from .reader import Roles, select
+from .schema import Records, Schema
+
+
+@stored("SpellSchema")
+@dataclass(frozen=True, eq=False)
+class SpellSchema(Schema):
+    """Each row is one record. It may have gaps to the others, or overlap them."""
+
+    # Whether the fit's clusters had spells, and were never at risk twice at one time.
+    one_subject: bool = False
+
+    @classmethod
+    def of_spells(
+        cls, roles: Roles, table: Any, regression: bool
+    ) -> tuple[SpellSchema, Records]:
+        """Learn the levels and the encodings from the training records."""
+        _check_roles(roles)
+        # Given the frailty the records are independent, so they need not be lifetimes.
+        learnt, read = cls.learn(roles, table, regression, independent=True)
+        spells = read.outcomes
+        disjoint = spells.sizes.max() > 1 and not _overlaps(read).any()
+        one_subject = bool(disjoint) or roles.terminal_event is not None
+        schema = replace(cast("SpellSchema", learnt), one_subject=one_subject)
+        read = schema._as_spells(table, read)
+        _require_events(read, roles)
+        return schema, read
+
+    def read(
+        self,
+        table: Any,
+        *,
+        observed: bool = True,
+        grouped: bool = True,
+        weighted: bool = False,
+    ) -> Records:
+        read = super().read(
+            table, observed=observed, grouped=grouped, weighted=weighted
+        )
+        return self._as_spells(table, read) if observed else read
+
+    def truncating(self, spells: Outcomes) -> Array | None:
+        """Which records selected their cluster by outliving their entry.
+
+        A spell that continues another does not, nor does a subject's after a gap.
+        """
+        if self.roles.truncation != "cluster" or spells.entry is None:
+            return None
+        starts = ~continuing(spells)
+        if self.one_subject:
+            episodes = _episodes(spells)
+            several = spells.cluster[episodes.overlapping]
+            starts &= np.isin(spells.cluster, several)
+            starts[episodes.first] = True
+        truncates = starts & (spells.entry > 0)
+        return truncates if truncates.any() else None
+
+    def _as_spells(self, table: Any, read: Records) -> Records:
+        """Add the deaths and the truncation, and refuse what no spells can show."""
+        spells, name = read.outcomes, self.roles.terminal_event
+        is_gapped = self.roles.entry is None
+        kinds = {
+            Choice.RECORD_WEIGHTS: spells.record_weight is not None,
+            Choice.GAP_TIMES: is_gapped and spells.sizes.max() > 1,
+            Choice.TERMINAL_EVENT: name is not None,
+        }
+        require_sound(Choice.FRAILTY | chosen(kinds))
+        if name is not None:
+            read = read._replace(died=_read_deaths(table, name)[read.order])
+        _require_time_at_risk(read)
+        if name is not None:
+            _require_one_life(read, name)
+        truncates = self.truncating(spells)
+        return read._replace(outcomes=replace(spells, truncates=truncates))
+
+
+def _check_roles(roles: Roles) -> None:
+    truncation = roles.truncation if isinstance(roles.truncation, str | None) else ""
+    kinds = {
+        Choice.INTERVALS: roles.has_intervals,
+        Choice.MEMBER_TRUNCATION: truncation == "member",
+    }
+    require_sound(Choice.FRAILTY | chosen(kinds))
+    if truncation not in (None, "cluster"):
+        raise ValueError(
+            f"truncation={roles.truncation!r} is not known. Use 'cluster' if a cluster "
+            "is in the data only when all its members outlived their entry, or None "
+            "if entry= just says when each spell at risk starts."
+        )
+    if truncation and roles.entry is None:
+        raise ValueError(
+            "truncation='cluster' conditions on the entry times, so it needs entry=, "
+            "their column. If all were followed from 0, leave truncation out."
+        )
+    if isinstance(name := roles.terminal_event, bool):
+        raise ValueError(
+            f"terminal_event={name} names no column. Name the one that flags death, "
+            "or leave terminal_event out."
+        )
+    if np.ndim(name) == 0 and name is not None and name == roles.event:
+        raise ValueError(
+            f"event and terminal_event both name the column {name!r}. Give death a "
+            f"column of its own, as in records.assign(death=records[{name!r}] == 2), "
+            "and name the code of a recurrence in event_value=."
+        )
+
+
+def _episodes(spells: Outcomes) -> Episodes:
+    """The records as the episodes of their clusters. An empty one precedes its ties."""
+    start = _entry(spells)
+    rows = np.lexsort((spells.time, start, spells.cluster))
+    labels = pd.RangeIndex(spells.n_clusters)
+    return Episodes(labels, spells.cluster, start, spells.time, rows, spells.offsets)
+
+
+def _overlaps(read: Records) -> Array:
+    """Which records stop after the next of their cluster has started."""
+    overlaps = np.zeros(len(read.order), dtype=bool)
+    overlaps[_episodes(read.outcomes).overlapping] = True
+    return overlaps
+
+
+def _describe(read: Records, records: Array) -> str:
+    """Name flagged records by their clusters' labels and their rows."""
+    clusters = read.describe_clusters(read.outcomes.sum_by_cluster(records) > 0)
+    return f"{clusters}, in {describe_positions(read.order[records])}"
+
+
+def _read_deaths(table: Any, name: Any) -> Array:
+    """The flags of the terminal event, in the table's order."""
+    column = column_values(select(table, {name: "terminal_event"})[name])
+    remedy = f"as in records.assign(death=records[{name!r}] == code)"
+    if not holds_events(column):
+        codes = list(dict.fromkeys(column.tolist()))[:6]
+        raise ValueError(
+            f"terminal_event={name!r} must flag death by 1 and 0, True and False, or "
+            f"words such as 'dead' and 'alive', but that column holds {codes}. Make "
+            f"a column of flags from the code for death, {remedy}."
+        )
+    flags = read_events(column, repr(name)).astype(float)
+    if (missing := np.isnan(flags)).any():
+        raise ValueError(
+            f"Column {name!r} has a missing value in "
+            f"{describe_positions(np.flatnonzero(missing))}. Write 0 where a record "
+            "does not end in death."
+        )
+    check_event_codes([column], [repr(name)], None)
+    if column.dtype.kind in "biuf" and flags_censoring(str(name), ""):
+        warn(
+            f"Column {name!r} is named like a flag of censoring, but terminal_event "
+            "reads 1 as death. If it marks those who are alive, make a column of the "
+            f"opposite, {remedy}. If not, rename it.",
+            DataWarning,
+        )
+    return flags == 1
+
+
+def _require_time_at_risk(read: Records) -> None:
+    spells = read.outcomes
+    ends = spells.event if read.died is None else spells.event | read.died
+    if (empty := ends & (spells.time <= _entry(spells))).any():
+        raise ValueError(
+            f"An event ends a spell of no length: {_describe(read, empty)}. Nobody "
+            "fails without having been at risk. Flag a death on the record that stops "
+            "at that time, which may have an event too. Move the second of two events "
+            "at one time a little later, such as by half the unit of measurement."
+        )
+
+
+def _entry(spells: Outcomes) -> Array:
+    return np.zeros(len(spells.time)) if spells.entry is None else spells.entry
+
+
+def _require_one_life(read: Records, name: Any) -> None:
+    """Under a terminal event, a cluster is one subject, whose death ends its spells."""
+    spells, died = read.outcomes, cast("Array", read.died)
+    if (overlaps := _overlaps(read)).any():
+        raise ValueError(
+            f"Spells overlap: {_describe(read, overlaps)}. With terminal_event=, a "
+            "cluster is one subject, who is at risk once at a time. Name the subject "
+            "in cluster=, and correct the times or drop the duplicates."
+        )
+    end = spells.reduce_by_cluster(np.maximum, spells.time)[spells.cluster]
+    if (early := died & (spells.time < end)).any():
+        raise ValueError(
+            f"Column {name!r} flags a death before a subject's last record: "
+            f"{_describe(read, early)}. Nothing is observed after death. If the column "
+            "says whether the subject ever died, keep the flag on its last record "
+            "only. If not, drop the later records."
+        )
+
+
+def _require_events(read: Records, roles: Roles) -> None:
+    """Refuse training records in which a process has no event."""
+    counted = read.outcomes.informative
+    if not (read.outcomes.event & counted).any():
+        raise ValueError(
+            f"Column {roles.event!r} has no events, so no hazard can be fitted. Check "
+            "the coding: 1 is an event and 0 is censored, unless event_value= names "
+            "another code."
+        )
+    if read.died is not None and not (read.died & counted).any():
+        raise ValueError(
+            f"Column {roles.terminal_event!r} flags no death, so its hazard cannot be "
+            "fitted. Check that 1 means death, or leave terminal_event out."
+        )
+
+
+def shares_frailty(spells: Outcomes) -> bool:
+    """Whether some cluster has more than one lifetime, however those are split."""
+    spells = spells.keep(spells.informative)
+    split = continues(spells.cluster, _entry(spells), spells.time, spells.event)
+    return bool(spells.sum_by_cluster(~split).max() > 1)
