@@ -30,6 +30,8 @@ class SpellSchema(Schema):
 
     # Whether the fit's clusters had spells, and were never at risk twice at one time.
     one_subject: bool = False
+    # Whether they looked like gap times: events, and then one spell that is cut short.
+    gap_times: bool = False
 
     @classmethod
     def of_spells(
@@ -42,7 +44,8 @@ class SpellSchema(Schema):
         spells = read.outcomes
         disjoint = spells.sizes.max() > 1 and not _overlaps(read).any()
         one_subject = bool(disjoint) or roles.terminal_event is not None
-        schema = replace(cast("SpellSchema", learnt), one_subject=one_subject)
+        kinds = {"one_subject": one_subject, "gap_times": _are_gap_times(spells)}
+        schema = replace(cast("SpellSchema", learnt), **kinds)
         read = schema._as_spells(table, read)
         _require_events(read, roles)
         return schema, read
@@ -124,6 +127,14 @@ def _check_roles(roles: Roles) -> None:
             f"column of its own, as in records.assign(death=records[{name!r}] == 2), "
             "and name the code of a recurrence in event_value=."
         )
+
+
+def _are_gap_times(spells: Outcomes) -> bool:
+    """Whether clusters grow with their events, each up to one censored record."""
+    censored = spells.sum_by_cluster(~spells.event)
+    if spells.entry is not None or censored.max() > 1 or spells.sizes.max() < 3:
+        return False
+    return bool(np.ptp(spells.sizes) > 0 and censored.mean() > 0.5)
 
 
 def _episodes(spells: Outcomes) -> Episodes:
