@@ -7,6 +7,7 @@ from ._independence import IndependenceResult, independence_test
 from ._kendall import KendallTauResult, kendall_tau
 from ._kolmogorov_smirnov import kolmogorov_smirnov
 from ._likelihood_ratio import LikelihoodRatioResult, likelihood_ratio_test
+from ._mean_cumulative import mean_cumulative_function
 from ._proportional_hazards import proportional_hazards_test
 from ._sensitivity import sensitivity_table
 from ._wald import wald_test
@@ -24,6 +25,7 @@ __all__ = [
     "kendall_tau",
     "kolmogorov_smirnov",
     "likelihood_ratio_test",
+    "mean_cumulative_function",
     "proportional_hazards_test",
     "sensitivity_table",
     "wald_test",

@@ -4,17 +4,20 @@ from ._conditional import plot_conditional_survival
 from ._effects import plot_forest, plot_survival_by
 from ._ntr import plot_groups, plot_survival_bands, plot_trace
 from ._profile import plot_profile_likelihood
+from ._recurrent import plot_events, plot_mean_cumulative_function
 from ._residuals import plot_martingale_residuals, plot_schoenfeld_residuals
 from ._sensitivity import plot_sensitivity
 from ._survival import plot_joint_survival, plot_margins, plot_pairs
 
 __all__ = [
     "plot_conditional_survival",
+    "plot_events",
     "plot_forest",
     "plot_groups",
     "plot_joint_survival",
     "plot_margins",
     "plot_martingale_residuals",
+    "plot_mean_cumulative_function",
     "plot_pairs",
     "plot_profile_likelihood",
     "plot_schoenfeld_residuals",
