@@ -46,7 +46,7 @@ def log_gamma_laplace_derivative(
     return log_rising - power * log_base, -power, d_theta
 
 
-def _stirling_remainder(theta: Any) -> tuple[Array, Array]:
+def stirling_remainder(theta: Any) -> tuple[Array, Array]:
     """What Stirling's formula lacks of log Gamma(1 / theta), and its derivative."""
     shape = 1 / np.maximum(theta, 0.05)
     direct = gammaln(shape) - (shape - 0.5) * np.log(shape) + shape
@@ -69,7 +69,7 @@ def log_gamma_density(theta: Any, log_z: Array) -> tuple[Array, Array, Array]:
     y = log_z[small]
     excess[small] = y**2 * polyval(y, [1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720])
     skew[small] = -(y**3) * polyval(y, [1 / 12, 1 / 24, 1 / 80, 1 / 360, 1 / 2016])
-    remainder, d_remainder = _stirling_remainder(theta)
+    remainder, d_remainder = stirling_remainder(theta)
     constant = remainder + np.log(2 * np.pi * theta) / 2
     return -excess / theta - constant, -grown / theta, skew / theta**2 - d_remainder
 

@@ -6,8 +6,14 @@ from typing import Any
 
 from .shared import SharedFrailty
 from .shared_gamma import SharedGamma
+from .shared_log_normal import SharedLogNormal
+from .shared_stable import SharedStable
 
-DISTRIBUTIONS: dict[str, type[SharedFrailty]] = {"gamma": SharedGamma}
+DISTRIBUTIONS: dict[str, type[SharedFrailty]] = {
+    "gamma": SharedGamma,
+    "stable": SharedStable,
+    "lognormal": SharedLogNormal,
+}
 
 
 def shared_frailty(name: Any, terminal: bool = False) -> SharedFrailty:

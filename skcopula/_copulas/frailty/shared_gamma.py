@@ -15,36 +15,91 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.special import gammaincinv
+from scipy.special import factorial, gammaincinv, polygamma
 
-from ..._parameters import Link
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import MAX_LINK_SCALE
 from ..likelihood_terms import Params
-from .shared import MomentTerms, SharedFrailty
+from .gamma import log_gamma_laplace_derivative, stirling_remainder
+from .shared_integrals import MomentTerms, bounded_exp
+from .shared_log_concave import LogConcaveFrailty
 
 _SERIES = 1 / np.arange(3.0, 12.0)
+# The series in y of e^y - 1 - y and of its two derivatives in theta, as in `_excess`.
+_K = np.arange(2.0, 14.0)
+_EXCESS = np.cumprod([1 / factorial(_K), 1 - _K / 2, 2 - _K / 2], axis=0)
+
+
+def _excess(y: Array, degree: int) -> Array:
+    """theta^(k + 1) times the k-th derivative of (e^y - 1 - y) / theta, times (-1)^k.
+
+    The derivatives hold y / sqrt(theta) still.
+    """
+    z = bounded_exp(y)
+    result = z - 1 - y
+    if degree == 1:
+        result -= y * (z - 1) / 2
+    elif degree == 2:
+        result = 2 * result - y * (5 * (z - 1) - y * z) / 4
+    small = np.abs(y) < 0.2
+    near = y[small]
+    result[small] = near * near * polyval(near, _EXCESS[degree])
+    return result
+
+
+def _d2_stirling_remainder(theta: Any, d_remainder: Array) -> Array:
+    shape = 1 / np.maximum(theta, 0.05)
+    direct = shape**4 * polygamma(1, shape) - shape**3 - shape**2 / 2
+    series = theta * polyval(theta**2, [-1 / 60, 1 / 63, -1 / 40])
+    return np.where(theta < 0.05, series, direct - 2 * shape * d_remainder)
+
+
+def _rising(theta: float, events: Array) -> Array:
+    """The sum over i < N of log(1 + i theta), and its two derivatives: (3, n)."""
+    count = events.astype(np.intp)
+    earlier = np.arange(count.max(initial=0))
+    ratio = earlier / (1 + earlier * theta)
+    sums = np.zeros((3, len(earlier) + 1))
+    sums[:, 1:] = np.cumsum([np.log1p(earlier * theta), ratio, -(ratio**2)], axis=1)
+    return sums.take(count, axis=1)
 
 
 @stored("SharedGamma")
-class SharedGamma(SharedFrailty):
-    """The frailty of the Clayton copula, whose posterior is a gamma distribution."""
+class SharedGamma(LogConcaveFrailty):
+    """The frailty of the Clayton copula. Without death, its posterior is gamma too."""
 
     name = "gamma"
-    theta_link = Link(np.expm1, np.log1p, np.exp, 0.0, MAX_LINK_SCALE)
-    ranges = {"theta": "theta >= 0, where 0 is independence"}
 
-    def admits(self, name: str, value: float) -> bool:
-        return name == "alpha" or value >= 0
+    def _log_kernel(self, theta: Any, y: Array) -> Array:
+        return -_excess(y, 0) / theta
 
-    def _laplace_terms(self, theta: float, events: Array, hazard: Array) -> MomentTerms:
-        count = events.astype(np.intp)
-        earlier = np.arange(count.max(initial=0))
-        ratio = earlier / (1 + earlier * theta)
-        sums = np.zeros((3, len(earlier) + 1))
-        sums[:, 1:] = np.cumsum([np.log1p(earlier * theta), ratio, -(ratio**2)], axis=1)
-        rising, d_rising, d2_rising = sums.take(count, axis=1)
+    def _d_log_kernel(self, theta: Any, y: Array) -> tuple[Array, Array]:
+        grown = np.expm1(np.minimum(y, 300))
+        return -grown / theta, -bounded_exp(y) / theta
+
+    def _log_constant(self, theta: Any) -> Any:
+        return super()._log_constant(theta) - stirling_remainder(theta)[0]
+
+    def _d_theta(self, theta: Any, y: Array) -> tuple[Array, Array]:
+        d_remainder = stirling_remainder(theta)[1]
+        d2_remainder = _d2_stirling_remainder(theta, d_remainder)
+        first = _excess(y, 1) / theta**2 - d_remainder
+        return first, -_excess(y, 2) / theta**3 - d2_remainder
+
+    def _log_moment(self, params: Params, events: Array, hazard: Array) -> Array:
+        if events[1:].any() or hazard[1:].any():
+            return super()._log_moment(params, events, hazard)
+        theta, count = params[0], events[0].astype(np.intp)
+        log_base = np.log1p(theta * hazard[0])
+        return log_gamma_laplace_derivative(theta, count, log_base)[0]
+
+    def _natural_terms(
+        self, params: Params, events: Array, hazard: Array
+    ) -> MomentTerms:
+        if self.terminal:
+            return super()._natural_terms(params, events, hazard)
+        (theta,), (events,), (hazard,) = params, events, hazard
+        rising, d_rising, d2_rising = _rising(theta, events)
         log_base, shrink = np.log1p(theta * hazard), 1 / (1 + theta * hazard)
         w = hazard * shrink
         u = theta * w
@@ -64,12 +119,17 @@ class SharedGamma(SharedFrailty):
     def posterior_quantile(
         self, params: Params, events: Array, hazard: Array, p: Any
     ) -> Array:
-        theta = max(params[0], 1e-100)
-        return gammaincinv(events[0] + 1 / theta, p) / (hazard[0] + 1 / theta)
+        if self.is_independent(params) or events[1:].any() or hazard[1:].any():
+            return super().posterior_quantile(params, events, hazard, p)
+        shape = 1 / params[0]
+        return gammaincinv(events[0] + shape, p) / (hazard[0] + shape)
 
-    def _inverse_laplace(self, theta: float, log_survival: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.expm1(-theta * log_survival) / theta if theta else -log_survival
+    def _conditional_hazard(
+        self, params: Params, marginal: Array, process: int
+    ) -> Array:
+        if process:
+            return super()._conditional_hazard(params, marginal, process)
+        return np.expm1(params[0] * marginal) / params[0]
 
     def draw(self, params: Params, n: int, rng: np.random.Generator) -> Array:
         theta = params[0]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..._numerics.bisection import bisect
 from ..._utils import Array
 
 NODES_PER_PANEL = 20
@@ -20,9 +21,10 @@ _LAST = legendre.Legendre.basis(NODES_PER_PANEL - 1)
 _ROOTS = np.concatenate([[-1], np.sort(_LAST.deriv().roots().real), [1]])
 _FRACTIONS = (_ROOTS + 1) / 2
 _WEIGHTS = 1 / (NODES_PER_PANEL * (NODES_PER_PANEL - 1) * _LAST(_ROOTS) ** 2)
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_ROOTS, NODES_PER_PANEL - 1))
 # Turns values into their two highest Legendre coefficients. The rule's error is about
 # the square of these, as a share of the panel's mass.
-_ROUGHNESS = np.linalg.inv(legendre.legvander(_ROOTS, NODES_PER_PANEL - 1))[-2:].T
+_ROUGHNESS = _TO_LEGENDRE[-2:].T
 _MOST_HALVINGS = 60
 
 # From the function that each of p panels belongs to, and (p, 20) points.
@@ -88,6 +90,40 @@ def integrate(
     kept = log_mass.max(axis=1) >= total - 45
     points = start[kept, None] + length[kept, None] * _FRACTIONS
     return Panels(owner[kept], points, log_mass[kept])
+
+
+def subdivide(log_function: LogFunction, panels: Panels, n_parts: int) -> Panels:
+    """Cut each panel into equal parts, and sort them by owner and from the left."""
+    order = np.lexsort((panels.points[:, 0], panels.owner))
+    start, end = panels.points[order, :1], panels.points[order, -1:]
+    length = (end - start) / n_parts
+    fractions = (np.arange(n_parts)[:, None] + _FRACTIONS).ravel()
+    points = (start + length * fractions).reshape(-1, NODES_PER_PANEL)
+    owner = np.repeat(panels.owner[order], n_parts)
+    log_weights = np.log(np.repeat(length, n_parts, axis=0) * _WEIGHTS)
+    return Panels(owner, points, log_function(owner, points) + log_weights)
+
+
+def quantiles(owner: Array, shares: Array, values: Array, p: Array) -> Array:
+    """Each owner's quantile at its p, of values that rise along its sorted panels.
+
+    The (p, 20) `shares` sum to 1 for each owner. Within a panel, the density and the
+    values are the polynomials through its nodes.
+    """
+    mass, owners = shares.sum(axis=1), np.arange(len(p))
+    first = np.searchsorted(owner, owners)
+    last = np.searchsorted(owner, owners, side="right") - 1
+    before = np.cumsum(mass) - mass
+    target = before[first] + p
+    panel = np.clip(np.searchsorted(before, target) - 1, first, last)
+    density = _TO_LEGENDRE @ (shares[panel] / _WEIGHTS / 2).T
+    cumulative, rest = legendre.legint(density, lbnd=-1), target - before[panel]
+
+    def falls_short(x: Array) -> Array:
+        return legendre.legval(x, cumulative, tensor=False) < rest
+
+    _, x = bisect(falls_short, -np.ones(len(p)), np.ones(len(p)), 40)
+    return legendre.legval(x, _TO_LEGENDRE @ values[panel].T, tensor=False)
 
 
 def _unresolved(logs: Array, magnitude: Array) -> Array:
