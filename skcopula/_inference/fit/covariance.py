@@ -11,6 +11,9 @@ from scipy.special import stdtrit
 from ..._storage.registry import stored
 from ..._utils import Array
 
+# The inverse Hessian, with the degrees of freedom of `Result.student_df`.
+HESSIAN_WITH_T = "inverse Hessian, Student's t"
+
 
 @stored("Uncertainty")
 class Uncertainty(NamedTuple):
@@ -29,9 +32,14 @@ class Uncertainty(NamedTuple):
     # (p,): the degrees of freedom of estimates that rest on few of the clusters, and
     # inf for the others. None if there are no such estimates.
     scarce_df: Array | None = None
-    baseline_df: Array | None = None  # the same, with baselines that follow from those
+    baseline_df: Array | None = None  # the same, with any others that have their own
     # Of all working parameters, if the reported ones are too collinear to predict from.
     working_covariance: Array | None = None
+
+    @property
+    def trusts_model(self) -> bool:
+        """Whether the covariance is an inverse Hessian, and not a robust one."""
+        return self.method.startswith("inverse Hessian")
 
     @property
     def df(self) -> Array:

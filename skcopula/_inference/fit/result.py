@@ -22,6 +22,7 @@ from ..._utils import Array, weighted_sum
 from ...exceptions import NotAvailableError
 from ..model.joint import JointModel
 from ..model.parameter_layout import ParameterLayout
+from .covariance import Uncertainty
 from .estimating_equations import (
     EstimatingEquations,
     Jacobians,
@@ -35,6 +36,8 @@ from .likelihood_ratio import (
     ratio_with_refitted_margins,
 )
 
+_METHODS = {"ifm": "two stages", "mle": "joint maximum likelihood"}
+
 
 @stored("Counts", renamed={"width": "max_size"})
 class Counts(NamedTuple):
@@ -47,6 +50,7 @@ class Counts(NamedTuple):
     sampling: bool = False
     whole: bool = True  # false for frequencies that are not whole numbers
     delayed: bool = False  # whether there is left truncation
+    events_by_member: tuple[float, ...] = ()  # only if members have several records
 
     @classmethod
     def of(cls, outcomes: Outcomes) -> Counts:
@@ -58,7 +62,26 @@ class Counts(NamedTuple):
         whole = outcomes.sampling or are_counts(outcomes.weight)
         clusters, max_size = outcomes.total_weight, outcomes.max_size
         sampling, delayed = outcomes.sampling, outcomes.entry is not None
-        return cls(clusters, records, events, max_size, sampling, whole, delayed)
+        counts = cls(clusters, records, events, max_size, sampling, whole, delayed)
+        if outcomes.member is None or not outcomes.repeats_members:
+            return counts
+        copies = 1.0 if sampling else outcomes.weight_or_ones[outcomes.cluster]
+        sums = np.bincount(outcomes.member, outcomes.failed * copies)
+        return counts._replace(events_by_member=tuple(sums.tolist()))
+
+
+def design_effect(outcomes: Outcomes) -> float:
+    """Kish's sum w^2 / sum w, by which sampling weights inflate a likelihood ratio."""
+    weight = outcomes.weight
+    if weight is None or not outcomes.sampling:
+        return 1.0
+    return float(weight @ weight / weight.sum())
+
+
+def _describe_margins(spec: object) -> str:
+    if isinstance(spec, list | tuple):
+        return ", ".join(dict.fromkeys(map(_describe_margins, spec)))
+    return spec if isinstance(spec, str) else type(spec).__name__
 
 
 @stored(
@@ -85,6 +108,8 @@ class Result:
 
     has_influence = True  # if not, nonparametric margins' intervals come from refits
     is_pairwise = False  # whether `log_likelihood` is a sum over pairs of members
+    has_spells = False  # whether dependent records may be pieces of one follow-up
+    section_names = ("Dependence", "Margins")  # in a report
 
     @property
     def outcomes(self) -> Outcomes:
@@ -97,6 +122,32 @@ class Result:
                 "again."
             )
         return self.data
+
+    def without_records(self) -> Result:
+        """The result that `remove_data` leaves."""
+        return replace(self, data=None)
+
+    def _describe_family(self) -> str:
+        fixed, name = sorted(self.model.dependence.fixed), self.model.copula.name
+        return f"{name}, with {', '.join(fixed[:6])} fixed" if fixed else name
+
+    def facts(self) -> dict[str, Any]:
+        """The words and the counts at the head of a report."""
+        model, counts = self.model, self.counts
+        margins = model.known_margins
+        facts: dict[str, Any] = {"copula": self._describe_family()}
+        if margins.spec is not None:
+            sharing = "shared" if margins.shared else "one per member"
+            facts["margins"] = f"{_describe_margins(margins.spec)}, {sharing}"
+        if model.terminal:
+            facts["terminal"] = ", ".join(margins.names[j] for j in model.terminal)
+        for name in ("clusters", "records", "events"):
+            facts[name] = getattr(counts, name)
+        if self.is_pairwise:
+            facts["truncation"] = "by member"
+        if counts.sampling:
+            facts["weights"] = "sampling"
+        return facts | {"method": _METHODS.get(self.method, self.method)}
 
     @property
     def method(self) -> str:
@@ -117,6 +168,11 @@ class Result:
         """Whether an estimate lies at the end of its range that is independence."""
         return any(end.meaning == INDEPENDENCE for end in self.boundaries.values())
 
+    @property
+    def unidentified(self) -> list[str]:
+        """The parameters that have no effect on the model, at the others' estimates."""
+        return []
+
     @cached_property
     def free(self) -> Array:
         """The mask of the dependence's parameters that are estimated and interior."""
@@ -126,6 +182,11 @@ class Result:
     def likelihood_kind(self) -> str | None:
         """Log-likelihoods of one kind can be compared. None compares with no other."""
         return "density" if self.has_full_likelihood else None
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether `log_likelihood` is a true one, perhaps with a curve profiled out."""
+        return self.has_full_likelihood or self.likelihood_kind is not None
 
     def parameters(self) -> Parameters:
         """The dependence's parameters, and then the margins'."""
@@ -168,6 +229,14 @@ class Result:
         """The variance method that suits the fit, where clusters are many."""
         return "hessian" if FitCan.GIVE_HESSIAN in self.abilities else "sandwich"
 
+    def own_variance_method(self) -> str | None:
+        """The default variance method, if this kind of fit has a rule of its own."""
+        return None
+
+    def student_df(self) -> tuple[float, Array]:
+        """The inverse Hessian's degrees of freedom: of answers, and by parameter."""
+        return np.inf, np.full(len(self.parameters().names), np.inf)
+
     def estimating_equations(self) -> EstimatingEquations:
         """The scores and information of the `free` and the margins' parameters."""
         if self.method != "mle":
@@ -204,6 +273,10 @@ class Result:
                 rows.append(influence_of_clusters(outcomes, by_record, where))
         return np.vstack(rows)
 
+    def model_covariance(self, queries: Sequence[MarginData]) -> Array | None:
+        """The inverse Hessian in the rows of `influence`, if there is one."""
+        return None
+
     def moved(self, shift: Array) -> JointModel | None:
         """The model with `parameters` shifted on their link scales, if in range."""
         jacobian = self.parameters().jacobian
@@ -229,11 +302,22 @@ class Result:
 
     @property
     def design_effect(self) -> float:
-        """Kish's sum w^2 / sum w, by which weights inflate a likelihood ratio."""
-        weight = self.outcomes.weight
-        if weight is None or not self.counts.sampling:
-            return 1.0
-        return float(weight @ weight / weight.sum())
+        return design_effect(self.outcomes)
+
+    @property
+    def inverts_likelihood(self) -> bool:
+        """Whether an interval of the summary comes from the likelihood ratio."""
+        return bool(self.boundaries)
+
+    def likelihood_intervals(
+        self, uncertainty: Uncertainty, level: float
+    ) -> dict[str, Array]:
+        """The link-scale intervals that a summary takes in place of Wald's."""
+        return {}
+
+    def likelihood_pvalues(self, uncertainty: Uncertainty) -> dict[str, float]:
+        """The likelihood-ratio tests that a summary shows."""
+        return {}
 
     def boundary_interval_end(self, name: str, level: float) -> float:
         """The far end of the likelihood-ratio interval of an estimate on a boundary.

@@ -13,7 +13,6 @@ from ..._parameters import exp
 from ..fit.result import Result
 from .summary import estimates
 
-_METHODS = {"ifm": "two stages", "mle": "joint maximum likelihood"}
 _RATIOS = ("hazard_ratio", "time_ratio")
 # These stop a notebook from typesetting a label that holds a dollar sign.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
@@ -112,45 +111,24 @@ def _sections(result: Result, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         name = f"Covariates ({ratio.replace('_', ' ')}s)"
         parts[name] = of_margins[kinds == ratio].filter(wanted)
     tested = "p" in table and table["p"].iloc[:first].notna().any()
-    parts["Dependence"] = table.iloc[:first].filter([*plain, "p"] if tested else plain)
-    parts["Margins"] = of_margins[kinds == ""].filter(plain)
+    dependence, margins = result.section_names
+    parts[dependence] = table.iloc[:first].filter([*plain, "p"] if tested else plain)
+    parts[margins] = of_margins[kinds == ""].filter(plain)
     return {name: part for name, part in parts.items() if len(part)}
 
 
-def _describe_margins(spec: object) -> str:
-    if isinstance(spec, list | tuple):
-        return ", ".join(dict.fromkeys(map(_describe_margins, spec)))
-    return spec if isinstance(spec, str) else type(spec).__name__
-
-
-def _facts(result: Result) -> dict[str, str]:
-    model, counts = result.model, result.counts
-    margins, copula = model.known_margins, model.copula.name
-    if fixed := sorted(model.dependence.fixed):
-        copula += f", with {', '.join(fixed[:6])} fixed"
-    facts = {"copula": copula}
-    if margins.spec is not None:
-        sharing = "shared" if margins.shared else "one per member"
-        facts["margins"] = f"{_describe_margins(margins.spec)}, {sharing}"
-    if model.terminal:
-        facts["terminal"] = ", ".join(margins.names[j] for j in model.terminal)
-    for name in ("clusters", "records", "events"):
-        facts[name] = f"{round(getattr(counts, name), 1):,.10g}"
-    if result.is_pairwise:
-        facts["truncation"] = "by member"
-    if counts.sampling:
-        facts["weights"] = "sampling"
-    facts["method"] = _METHODS.get(result.method, result.method)
-    return facts
+def _as_word(fact: str | float) -> str:
+    return fact if isinstance(fact, str) else f"{round(fact, 1):,.10g}"
 
 
 def make_report(
     title: str, result: Result, table: pd.DataFrame, level: float, decimals: int
 ) -> Report:
     """Lay out a summary, or `point_estimates`."""
-    facts, value = _facts(result), result.log_likelihood
+    facts = {name: _as_word(fact) for name, fact in result.facts().items()}
+    value = result.log_likelihood
     facts["errors"] = table.columns.name or "not computed; call print_summary()"
-    if result.has_full_likelihood:
+    if result.has_likelihood:
         fit = {"log-likelihood": f"{value:.2f}"}
         fit["AIC"] = f"{2 * result.n_parameters - 2 * value:.2f}"
     elif result.is_pairwise:

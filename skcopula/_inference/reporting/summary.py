@@ -70,6 +70,12 @@ def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) ->
             f"interval where one exists; {test}.",
             BoundaryWarning,
         )
+    for name in result.unidentified:
+        warn(
+            f"{name} has no effect on the model at this theta, so the data cannot "
+            "estimate it, and it has no standard error. Do not report its value.",
+            BoundaryWarning,
+        )
     if alone := uncertainty.on_one_cluster:
         named = _coefficients_or_all(alone, parameters)
         warn(
@@ -89,8 +95,9 @@ def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) ->
             "dependence, with another, or use a simpler model.",
             InferenceWarning,
         )
+    explained = [*boundaries, *result.unidentified, *alone, *infinite]
     unknown = np.isnan(uncertainty.covariance.diagonal())
-    unknown &= ~np.isin(parameters.names, [*boundaries, *alone, *infinite])
+    unknown &= ~np.isin(parameters.names, explained)
     if missing := [*compress(parameters.names, unknown)]:
         warn(
             f"The standard errors of {missing[:8]} are NaN: the Hessian is singular, "
@@ -193,7 +200,8 @@ def summary_table(
 ) -> pd.DataFrame:
     """Wald intervals, estimate +- quantile * se, mapped back from the link scale.
 
-    An estimate on a boundary gets a one-sided likelihood-ratio interval.
+    An estimate on a boundary gets a one-sided likelihood-ratio interval, and a kind of
+    fit may give such intervals and tests to others too.
     """
     parameters, df = result.parameters(), uncertainty.df
     quantile = t_quantile(level, df)
@@ -205,7 +213,10 @@ def summary_table(
     ends = parameters.linked + half_width
     if uncertainty.theta_scale is not None and not np.isnan(se[0]):
         ends[:, 0] = theta_interval(result, uncertainty, quantile[0])
-    for name in result.boundaries:
+    profiled = result.likelihood_intervals(uncertainty, level)
+    for name, interval in profiled.items():
+        ends[:, parameters.names.index(name)] = interval
+    for name in (name for name in result.boundaries if name not in profiled):
         position = parameters.names.index(name)
         end = result.boundary_interval_end(name, level)
         scarce = position in uncertainty.scarce
@@ -224,6 +235,9 @@ def summary_table(
     natural_se = se * np.abs(parameters.link_derivatives)
     columns = {"se": natural_se, "lower": lower, "upper": upper}
     columns |= _ratio_columns(parameters, se, ends, df)
+    for name, pvalue in result.likelihood_pvalues(uncertainty).items():
+        pvalues = columns.setdefault("p", np.full(len(se), np.nan))
+        pvalues[parameters.names.index(name)] = pvalue
     split = len(result.model.dependence.names)
     covariance = uncertainty.covariance[:split, :split]
     widest = quantile[:split].max(initial=0.0)

@@ -53,18 +53,22 @@ def nonparametric_spread(
     change: Change,
     positions: Array,
     among: Array | None = None,
+    robust: bool = True,
 ) -> Spread:
     """Var(g), for the sandwich V of the parameters and the curves' values together.
 
-    Only the clusters in the mask `among` count; by default, all.
+    Only the clusters in the mask `among` count; by default, all. Unless `robust`, V is
+    the inverse Hessian, if the fit has one.
     """
     points = _evaluation_points(result, question)
     nothing = MarginData.of_times(np.empty(0))
     queries = [nothing if on_curve is None else on_curve.query for on_curve in points]
-    influence = np.nan_to_num(result.influence(queries))
-    if among is not None:
-        influence *= among
-    covariance = weighted_products(influence, result.outcomes)
+    if robust or (covariance := result.model_covariance(queries)) is None:
+        influence = np.nan_to_num(result.influence(queries))
+        if among is not None:
+            influence *= among
+        covariance = weighted_products(influence, result.outcomes)
+    covariance = np.nan_to_num(covariance)
     rows = result.jacobians().reported[positions]
     rows = np.pad(rows, [(0, 0), (0, len(covariance) - rows.shape[1])])
     perturb = partial(_perturb_curves, result, points)

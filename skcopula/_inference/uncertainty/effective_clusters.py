@@ -191,7 +191,8 @@ def unsplit_records(result: Result) -> Outcomes:
     Splitting follow-up adds no information, so it must not change any count.
     """
     outcomes = result.outcomes
-    if outcomes.entry is None or result.model.copula.links or outcomes.max_size < 2:
+    may_split = result.has_spells or not result.model.copula.links
+    if outcomes.entry is None or not may_split or outcomes.max_size < 2:
         return outcomes
     fields = outcomes.cluster, outcomes.member, outcomes.stratum, outcomes.offset
     values = [*fields, outcomes.record_weight, outcomes.covariates]

@@ -163,18 +163,22 @@ def theta_interval(result: Result, uncertainty: Uncertainty, quantile: float) ->
     return np.array([min(lower, link_value), max(upper, link_value)])
 
 
-def _cutoff(result: Result, level: float, size: float) -> float:
+def variance_component_cutoff(level: float, size: float, used: float) -> float:
     """The likelihood ratio at the upper end of a normal variance component.
 
-    The margins' mean uses up one of its degrees of freedom, and so does each covariate
-    that is constant within the clusters.
+    It has `size` clusters, of whose degrees of freedom the mean has `used` some.
     """
+    share = chi2.ppf((1 - level) / 2, max(size - used, 1)) / size
+    return float(size * (share - 1 - np.log(share)))
+
+
+def _cutoff(result: Result, level: float, size: float) -> float:
+    """The margins' mean uses one, and so does each covariate of the cluster."""
     outcomes, used = result.outcomes, 1
     if (covariates := outcomes.covariates) is not None:
         firsts = covariates[:, outcomes.offsets[outcomes.cluster]]
         used += int((covariates == firsts).all(axis=1).sum())
-    share = chi2.ppf((1 - level) / 2, max(size - used, 1)) / size
-    return float(size * (share - 1 - np.log(share)))
+    return variance_component_cutoff(level, size, used)
 
 
 def profile_interval_end(

@@ -37,7 +37,7 @@ def choose_variance_method(
         return errors
     cache = {} if cache is None else cache
     if _KEY not in cache:
-        cache[_KEY] = _default_method(result)
+        cache[_KEY] = result.own_variance_method() or _default_method(result)
     return cache[_KEY]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..._margins.perturbation import without_separation
 from ..._threads import threads
 from ..._utils import Array
-from ..fit.covariance import Uncertainty, t_quantile
+from ..fit.covariance import HESSIAN_WITH_T, Uncertainty, t_quantile
 from ..fit.likelihood_ratio import ratio_at_fixed_margins
 from ..fit.result import Result
 from ..model.joint import JointModel
@@ -40,6 +40,7 @@ from .working_scale import moved_working
 _REACH = 2.0  # in standard errors
 _MOST_CLUSTERS = 5_000  # beyond these the likelihood is as good as quadratic
 _WIDEST = 2.0
+_HESSIANS = ("hessian", HESSIAN_WITH_T)
 
 
 def stretches(result: Result, covariance: Array) -> Array | None:
@@ -115,12 +116,19 @@ class VarianceEstimate:
         with threads(result.specification.n_jobs, len(result.outcomes.time)):
             if self.method == PARTIAL:
                 plain = partial_uncertainty(result, self._partial, self._effective)
+            elif self.method == HESSIAN_WITH_T:
+                plain = analytic_uncertainty(result, "hessian")
             else:
                 plain = analytic_uncertainty(result, self.method)
             return plain._replace(stretches=stretches(result, plain.covariance))
 
     def _with_df(self, uncertainty: Uncertainty) -> Uncertainty:
-        """The inverse Hessian trusts the model, and so has no degrees of freedom."""
+        """The inverse Hessian trusts the model, and so needs no spread of clusters."""
+        if self.method == HESSIAN_WITH_T:
+            common, df = self.result.student_df()
+            return uncertainty._replace(
+                method=self.method, degrees_of_freedom=common, baseline_df=df
+            )
         if self.method == "hessian" or not self._effective.any_scarce:
             return uncertainty
         return with_degrees_of_freedom(self.result, uncertainty, self._effective)
@@ -128,10 +136,11 @@ class VarianceEstimate:
     def _without_unknowable(self, uncertainty: Uncertainty) -> Uncertainty:
         """Blank the variances that the data cannot give, and record why."""
         names = np.array(self.result.parameters().names)
-        robust = self.method != "hessian"
+        robust = self.method not in _HESSIANS
         infinite, alone, few = without_standard_errors(self.result, robust)
+        unknown = alone | infinite | np.isin(names, self.result.unidentified)
         return uncertainty._replace(
-            covariance=blank(uncertainty.covariance, alone | infinite),
+            covariance=blank(uncertainty.covariance, unknown),
             on_one_cluster=tuple(names[alone].tolist()),
             infinite=tuple(names[infinite].tolist()),
             on_few_clusters=tuple(names[few].tolist()),
@@ -147,7 +156,7 @@ class VarianceEstimate:
         perturb, rows = partial(moved_working, result), result.parameters().jacobian
         return delta_spread(change, perturb, np.nan_to_num(working), rows[scarce])
 
-    def _spread(self, question: Question, change: Change) -> Spread:
+    def spread(self, question: Question, change: Change) -> Spread:
         """An answer's variance, and its covariances with the scarce estimates."""
         result, scarce = self.result, self.uncertainty.scarce
         if result.model.known_margins.has_density:
@@ -155,7 +164,8 @@ class VarianceEstimate:
         if self.method in ("jackknife", "bootstrap") or not result.has_influence:
             return self._refits.spread(change, result, scarce)
         if self.method != PARTIAL:
-            return nonparametric_spread(result, question, change, scarce)
+            robust = self.method not in _HESSIANS
+            return nonparametric_spread(result, question, change, scarce, robust=robust)
         left_out, others = self._partial
         linear = nonparametric_spread(result, question, change, scarce, others)
         return linear.plus(left_out.refits.squares(change, result, scarce))
@@ -171,7 +181,7 @@ class VarianceEstimate:
         def change(model: JointModel) -> Array:
             return (question.answer(model) - estimate) / unit
 
-        variance, covariances = self._spread(question, change)
+        variance, covariances = self.spread(question, change)
         df = uncertainty.df_of(
             variance, zip(uncertainty.scarce, covariances, strict=True)
         )

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -41,7 +40,7 @@ from .predictor import Part, Predictor
 Terms = dict[str, tuple[str, ...]]  # each term's rows in the summary
 
 _LEVEL = 0.95
-# An interval that starts at a boundary needs the data, so `remove_data` keeps these.
+# An interval that inverts the likelihood needs the data, so `remove_data` keeps these.
 _USUAL_LEVELS = (0.8, 0.9, 0.95, 0.99)
 
 
@@ -136,14 +135,15 @@ class CopulaResultsMixin(AssumptionsMixin):
         for value in [*predictor.cache.values()]:
             if isinstance(value, Uncertainty):
                 predictor.findings_due("summary", value)
-            if isinstance(value, Uncertainty) and predictor.result.boundaries:
+            if isinstance(value, Uncertainty) and predictor.result.inverts_likelihood:
                 for level in _USUAL_LEVELS:
-                    table = predictor.summary_table(value, level)
+                    with quietly():
+                        table = predictor.summary_table(value, level)
                     predictor.cache[f"summary {value.method} {level}"] = table
 
     def _drop_records(self) -> None:
         if result := getattr(self, "_result", None):
-            self._result = replace(result, data=None)
+            self._result = result.without_records()
 
     def _with_constant_theta(self, request: str) -> JointModel:
         model = self._require("copula", request).model
@@ -195,8 +195,8 @@ class CopulaResultsMixin(AssumptionsMixin):
     def _criterion(self, name: str, penalty: Callable[[float], float]) -> float:
         """penalty(n) p - 2 log L, for n clusters and p estimated parameters."""
         predictor = self._require("fit", name)
-        predictor.warn_if_pseudo(name)
-        result = predictor.result
+        if not (result := predictor.result).has_likelihood:
+            predictor.warn_if_pseudo(name)
         complexity = penalty(result.counts.clusters) * result.n_parameters
         return complexity - 2 * result.log_likelihood
 
