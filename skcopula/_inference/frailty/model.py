@@ -73,7 +73,7 @@ class FrailtyModel(JointModel):
             return np.array(margin.likelihood_terms(data))
         cumulative = margin.cumulative_hazard(data)
         before = margin.cumulative_hazard(data.at(np.nextafter(data.time, 0.0)))
-        index, jump = margin._time_index(data), np.maximum(cumulative - before, 0.0)
+        index, jump = margin.time_index(data), np.maximum(cumulative - before, 0.0)
         with np.errstate(divide="ignore"):  # an event where the baseline has no jump
             log_hazard = np.log(jump)
         if self.spared:

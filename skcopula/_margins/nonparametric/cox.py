@@ -188,7 +188,8 @@ class CoxMargin(NonparametricMargin):
             return super().infinite(names)
         return moved_by(np.eye(len(self.params)), self.separation)
 
-    def _standardise(self, data: MarginData) -> Array:
+    def standardise(self, data: MarginData) -> Array:
+        """The (p, m) covariates on which the working parameters act."""
         x = covariates_of(data) - self.center[:, None]
         x /= self.scale[:, None]
         return x
@@ -200,7 +201,7 @@ class CoxMargin(NonparametricMargin):
     def partial_likelihood(self, data: MarginData) -> PartialLikelihood:
         """The likelihood of the working parameters in the data that were fitted."""
         sets = RiskSets(data, self.n_strata)
-        return PartialLikelihood(sets, self._standardise(sets.episodes))
+        return PartialLikelihood(sets, self.standardise(sets.episodes))
 
     def parameters(self, names: tuple[str, ...]) -> Parameters:
         links = [HAZARD_RATIO] * len(names)
@@ -232,12 +233,12 @@ class CoxMargin(NonparametricMargin):
             adjoint[row] += exposure.adjoint(likelihood.sets, factor)
             # Each episode's term of H is proportional to r, whose gradient is r x.
             terms = factor[exposure.record] * exposure.by_episode(self.cumulative)
-            direct[row] += self._standardise(exposure.episodes) @ terms
+            direct[row] += self.standardise(exposure.episodes) @ terms
         return self._influence(likelihood, adjoint, direct)
 
     def hazard_influence(self, data: MarginData, query: MarginData) -> Array:
-        likelihood, exposure = self.partial_likelihood(data), self._exposure(query)
+        likelihood, exposure = self.partial_likelihood(data), self.exposure(query)
         terms = exposure.by_episode(self.cumulative)
-        direct = exposure.by_record(self._standardise(exposure.episodes) * terms).T
+        direct = exposure.by_record(self.standardise(exposure.episodes) * terms).T
         adjoint = exposure.jacobian(likelihood.sets)
         return self._influence(likelihood, adjoint, direct)[1]

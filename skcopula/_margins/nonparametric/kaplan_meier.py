@@ -229,7 +229,7 @@ class NonparametricMargin(Margin):
         times[self.knot_indices] = self.knots
         return times
 
-    def _time_index(self, data: MarginData) -> Array:
+    def time_index(self, data: MarginData) -> Array:
         """The index of the last event time that each record reached."""
         if self.knot_strata is None:
             return search(self.knots, data.time)
@@ -251,26 +251,26 @@ class NonparametricMargin(Margin):
         """The relative hazards of records without paths."""
         return np.ones(len(data.time)) if data.offset is None else np.exp(data.offset)
 
-    def _exposure(self, data: MarginData, sets: RiskSets | None = None) -> Exposure:
+    def exposure(self, data: MarginData, sets: RiskSets | None = None) -> Exposure:
         """The jumps that H holds at each time. The data's `sets` spare a search."""
         if data.path is None:
-            reached = self._time_index(data) if sets is None else sets.time_index
+            reached = self.time_index(data) if sets is None else sets.time_index
             return Exposure(data, self._risk(data), reached)
         if sets is not None and sets.record is not None and data.entry is None:
             episodes, record, stop = sets.episodes, sets.record, sets.time_index
         else:
             episodes, record = episodes_until(data, data.time)
-            stop = self._time_index(episodes)
+            stop = self.time_index(episodes)
         assert episodes.entry is not None
         last = last_episodes(record)
         if episodes.stratum is None:  # each starts where the one before it stopped
             start = np.where(episodes.entry > 0, np.roll(stop, 1), 0)
         else:
-            start = self._time_index(episodes.at(episodes.entry))
+            start = self.time_index(episodes.at(episodes.entry))
         return Exposure(episodes, self._risk(episodes), stop, start, record, last)
 
     def cumulative_hazard(self, data: MarginData) -> Array:
-        return self._exposure(data).cumulative(self.cumulative)
+        return self.exposure(data).cumulative(self.cumulative)
 
     @cached_property
     def _last_finite(self) -> Array | None:
@@ -296,15 +296,15 @@ class NonparametricMargin(Margin):
         if data.upper is not None:
             ended = data.upper < np.inf
             lower[ended] = reached[ended]
-            upper[ended] = self._time_index(data.at(data.upper).take(ended))
+            upper[ended] = self.time_index(data.at(data.upper).take(ended))
         return lower, upper, tied
 
     def _reading(self, data: MarginData, sets: RiskSets | None = None) -> Reading:
-        exposure, entry = self._exposure(data, sets), None
+        exposure, entry = self.exposure(data, sets), None
         index, upper, tied = self._ends(data, exposure.stop[exposure.last])
         lower = exposure.ending_at(index)
         if data.entry is not None:
-            entry = self._exposure(data.at(data.entry))
+            entry = self.exposure(data.at(data.entry))
             at_once = data.entry >= data.time
             entry = entry.ending_at(np.where(at_once, index, entry.stop[entry.last]))
         # Records past the point where a curve reaches 0 get its last finite H.
@@ -407,4 +407,4 @@ class NonparametricMargin(Margin):
 
     def hazard_influence(self, data: MarginData, query: MarginData) -> Array:
         sets = RiskSets(data, self.n_strata)
-        return self._through_jumps(sets, self._exposure(query).jacobian(sets))
+        return self._through_jumps(sets, self.exposure(query).jacobian(sets))

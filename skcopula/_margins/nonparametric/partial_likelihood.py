@@ -27,7 +27,7 @@ from ..._utils import Array, Index, chunks
 from .risk_sets import RiskSets
 
 # Squares of sums of relative hazards must stay within the range of doubles.
-_LARGEST_EXPONENT = 300.0
+LARGEST_EXPONENT = 300.0
 
 
 def _log_risk(params: Array, x: Array, offset: Array | None) -> Array:
@@ -37,7 +37,7 @@ def _log_risk(params: Array, x: Array, offset: Array | None) -> Array:
 def relative_hazard(params: Array, x: Array, offset: Array | None = None) -> Array:
     """r_i: each record's hazard over the baseline's."""
     log_risk = _log_risk(params, x, offset)
-    return np.exp(np.clip(log_risk, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    return np.exp(np.clip(log_risk, -LARGEST_EXPONENT, LARGEST_EXPONENT))
 
 
 class _RiskSums(NamedTuple):
@@ -88,14 +88,14 @@ class PartialLikelihood:
         means = np.empty((len(self.x), len(events)))
         for row, column in enumerate(self.x):
             means[row] = self._means(sums, column)
-        return _products(self.x, expected) - _products(means, events)
+        return weighted_products(self.x, expected) - weighted_products(means, events)
 
     def __call__(
         self, params: Array, exact: bool = True
     ) -> tuple[float, Array, Array | None]:
         """l, U and, if `exact`, I."""
         log_risk = _log_risk(params, self.x, self.offset)
-        if np.abs(log_risk).max() > _LARGEST_EXPONENT:
+        if np.abs(log_risk).max() > LARGEST_EXPONENT:
             return -np.inf, params, np.eye(len(params))
         sums, events = self._sums(np.exp(log_risk)), self._events
         value = float(params @ self._observed - events @ np.log(sums.total))
@@ -156,7 +156,7 @@ class PartialLikelihood:
         return sets.by_record(residuals)
 
 
-def _products(rows: Array, weight: Array) -> Array:
+def weighted_products(rows: Array, weight: Array) -> Array:
     """The weighted sums of the products of every two rows."""
     total = np.zeros((len(rows), len(rows)))
     for part in chunks(len(weight), max(len(rows), 1)):

@@ -194,6 +194,17 @@ class RiskSets:
         """The positions of the events that share their time with another."""
         return np.flatnonzero(self.event & (self.n_records > 1)[self.time_index])
 
+    def under(self, ties: str) -> RiskSets:
+        """These risk sets with the `terms` of a rule for ties, none of them empty."""
+        sets = copy.copy(self)
+        if ties == BRESLOW:
+            index = np.flatnonzero(self.n_records)
+            sets.terms = EfronTerms(index, np.zeros(len(index)), np.ones(len(index)))
+            sets.tied = sets._tied_index = index[:0]
+        elif not (kept := self.terms.share > 1e-15).all():
+            sets.terms = EfronTerms(*(part[kept] for part in self.terms))
+        return sets
+
     @property
     def followed_later(self) -> Array:
         """By event-time index, whether someone enters its stratum then or later."""
