@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import chi2
 
+from ..._copulas.base import Boundary
 from ..._copulas.dependence import Dependence
 from ..._data.outcomes import MarginData
 from ..._storage.registry import stored
@@ -51,6 +52,11 @@ class FrailtyResult(Result):
         dependence = self.model.dependence
         absent = dependence.copula.is_independent(dependence.values)
         return [n for n in dependence.names[1:] if absent and n not in dependence.fixed]
+
+    @cached_property
+    def boundaries(self) -> dict[str, Boundary]:
+        ends = self.model.dependence.boundaries(self.counts.max_size)
+        return {name: ends[name] for name in ends if name not in self.unidentified}
 
     @cached_property
     def free(self) -> Array:

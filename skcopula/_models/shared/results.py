@@ -232,7 +232,9 @@ class CopulaResultsMixin(AssumptionsMixin):
             "auto" takes the jackknife where clusters are few, and a partial jackknife
             where an estimate rests on a few of them. Otherwise it takes the
             inverse Hessian for a joint fit, and the sandwich for two stages or
-            sampling weights. Under Turnbull's margins it takes the bootstrap.
+            sampling weights. Under Turnbull's margins it takes the bootstrap. For a
+            shared frailty it takes the inverse Hessian with Student's t, or the
+            jackknife where clusters are few.
 
         Returns
         -------
@@ -240,7 +242,9 @@ class CopulaResultsMixin(AssumptionsMixin):
             The rows ``theta``, ``kendall_tau`` and the margins' parameters, and the
             columns ``estimate``, ``se``, ``lower`` and ``upper``. With covariates
             there are also hazard or time ratios, and ``p``. The name of the columns'
-            index says how the standard errors were found.
+            index says how the standard errors were found. A shared frailty's theta and
+            alpha have the profile likelihood's intervals. Theta's ``p`` tests that
+            there is no frailty, and alpha's that it does not act on death.
 
         Examples
         --------
