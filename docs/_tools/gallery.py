@@ -12,6 +12,23 @@ from figures import in_scratch_folder
 EXAMPLES = Path(__file__).parents[2] / "examples"
 # These repeat a paper's simulations, which takes minutes at full size.
 SHORTENED = ("osmetti_simulations", "ntr_four_groups")
+# A script that is not here is titled by the first line of its docstring.
+TITLES = {
+    "joint_life_annuity": "Pricing a joint-life annuity",
+    "machine_inspections": "Inspections of a machine",
+    "model_checking": "Choosing and checking a copula",
+    "ntr_four_groups": "Four simulated groups under the NTR model",
+    "ntr_lung": "Lung cancer at 18 institutions",
+    "ntr_paths": "Paths of the NTR prior",
+    "osmetti_data": "Common shocks in elevators and football",
+    "osmetti_simulations": "Simulations of the Marshall-Olkin copula",
+    "quickstart": "Loss of sight in two eyes",
+    "regression_colon": "Recurrence and death in colon cancer",
+    "regression_rats": "Tumours in litters of rats",
+    "regression_retinopathy": "Laser treatment of retinopathy",
+    "surrogate_endpoints": "Judging a surrogate endpoint",
+    "twins": "Identical and fraternal twins",
+}
 
 
 def _run(script, folder):
@@ -40,14 +57,15 @@ def write_gallery(app):
     for script in scripts:
         code = script.read_text(encoding="utf-8")
         summary = ast.get_docstring(ast.parse(code)).splitlines()[0]
+        title = TITLES.get(script.stem, summary.rstrip("."))
         command, output, figures = _run(script, folder)
         images = [f"![A figure of {script.name}]({name})" for name in figures]
-        parts = [f"# {script.name}", summary, f"```text\n$ {command}\n{output}```"]
+        parts = [f"# {title}", summary, f"```text\n$ {command}\n{output}```"]
         page = "\n\n".join(
             [*parts, *images, "## The script", f"```python\n{code}```\n"]
         )
         (folder / f"{script.stem}.md").write_text(page, encoding="utf-8")
-        cards += [f"## [{script.name}]({script.stem}.md)", summary, *images[:1]]
+        cards += [f"## [{title}]({script.stem}.md)", summary, *images[:1]]
     contents = "\n".join(
         ["```{toctree}", ":hidden:", *(s.stem for s in scripts), "```\n"]
     )
