@@ -19,6 +19,7 @@ from ._data.long_format.to_wide import from_long
 from ._data.wide_format.builders import make_competing, make_intervals, make_pairs
 from ._data.wide_format.rounded import from_rounded
 from ._models.clustered.estimator import ClusteredSurvivalModel
+from ._models.frailty.estimator import SharedFrailtyModel
 from ._models.margins_step import SurvivalMargins
 from ._models.marshall_olkin.estimator import MarshallOlkinCopula
 from ._models.ntr.estimator import NTRLevyCopula
@@ -58,6 +59,7 @@ __all__ = [
     "NTRLevyCopula",
     "PlackettCopula",
     "Prediction",
+    "SharedFrailtyModel",
     "StudentCopula",
     "SurvivalMargins",
     "TailDependence",

@@ -246,9 +246,9 @@ def bootstrap(
     Parameters
     ----------
     estimator : estimator
-        A parametric copula, `CopulaRegressor` or `ClusteredSurvivalModel`, or a
-        pipeline that ends in one. A copy is fitted to the data. A search stands for its
-        best model, whose choice is not repeated.
+        A parametric copula, `CopulaRegressor`, `ClusteredSurvivalModel` or
+        `SharedFrailtyModel`, or a pipeline that ends in one. A copy is fitted to the
+        data. A search stands for its best model, whose choice is not repeated.
     X : array-like of shape (n, 2d), or table
         (time, event) pairs, a regressor's covariates, or records.
     y : array-like of shape (n, 2d), optional

@@ -43,7 +43,8 @@ def binned_log_score(
     probability below 1e-12 cannot be told from rounding, and counts as 1e-12.
 
     An interval is its own cell. With entry times, a cell's probability is the one given
-    that all the row's members outlived theirs.
+    that all the row's members outlived theirs. Of a `SharedFrailtyModel` it takes
+    lifetimes that start at 0; for spells at risk or gap times, use the model's score.
 
     Parameters
     ----------

@@ -45,6 +45,22 @@ def with_weight_type(outcomes: Outcomes, weight_type: Any) -> Outcomes:
     return replace(outcomes, weight=weight / scale, sampling=True)
 
 
+def with_evident_weight_type(outcomes: Outcomes) -> Outcomes:
+    """Where no argument says: whole numbers are counts, and others sampling weights."""
+    if not are_counts(outcomes.weight):
+        return with_weight_type(outcomes, "sampling")
+    if outcomes.weight is not None and _too_fine_for_copies(outcomes):
+        warn(
+            "The weights are large, on times so fine that few clusters can be alike, "
+            "but whole numbers are read as counts of identical clusters, "
+            f"{outcomes.total_weight:.6g} in all. For survey or inverse-probability "
+            "weights that gives wrong standard errors: divide them by their sum, which "
+            "makes them sampling weights.",
+            DataWarning,
+        )
+    return outcomes
+
+
 def factor_weights(
     weight: Array, cluster: Array, at_risk: Array
 ) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from .._data.outcomes import Outcomes, numbered
 from .._inference.fit.result import Result
 from .._utils import Array
 from .unwrap.fitted import unwrap
-from .unwrap.steps import clone_best, copula_of
+from .unwrap.steps import clone_best, copula_of, refuse_frailty
 
 TAUS = (0.0, 0.2, 0.4, 0.6, 0.8)
 
@@ -98,6 +98,8 @@ def fits_across(
     sample_weight: Any,
 ) -> Iterator[tuple[float, Result, int]]:
     """Each tau, the fit with theta fixed at it, and the member's position."""
+    remedy = "To see what the frailty implies, fit it with theta= at several values."
+    refuse_frailty(estimator, "A sensitivity analysis", remedy)
     taus, estimator = _check_taus(taus), clone_best(estimator)
     family = copula_of(estimator)
     if getattr(family, "terminal", None) is None or not family._family.links:

@@ -26,6 +26,7 @@ from .._inference.nonparametric.product_limit import dabrowska
 from .._inference.simulate.right_censored import RightCensoredBootstrap
 from .._inference.uncertainty.replicates import check_resamples, run_replicates
 from .._models.unwrap.record_rows import member_positions, ordered_pairs
+from .._models.unwrap.steps import refuse_frailty
 from .._utils import Array, take
 from ._null import model_and_data, null_statistic
 
@@ -187,6 +188,13 @@ def goodness_of_fit(
             f"margins={margins!r} is not known. Use 'empirical' or 'fitted'; the "
             "margins' distribution is a parameter of the estimator."
         )
+    refuse_frailty(
+        estimator,
+        "goodness_of_fit",
+        "Rank the frailty's distributions with skcopula.diagnostics.compare, or test "
+        "ClaytonSurvivalCopula for a gamma frailty and GumbelHougaardCopula for a "
+        "stable one, in a ClusteredSurvivalModel.",
+    )
     model, outcomes, result = model_and_data(
         estimator, X, y, sample_weight, "goodness_of_fit"
     )

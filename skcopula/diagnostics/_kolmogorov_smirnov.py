@@ -23,6 +23,7 @@ from .._inference.model.joint import JointModel
 from .._inference.nonparametric.product_limit import kaplan_meier
 from .._inference.simulate.right_censored import RightCensoredBootstrap
 from .._inference.uncertainty.replicates import check_resamples, run_replicates
+from .._models.unwrap.steps import refuse_frailty
 from .._utils import Array
 from ._null import model_and_data, null_statistic
 
@@ -104,6 +105,8 @@ def kolmogorov_smirnov(
     {'kick_goal': 0.0072, 'home_goal': 0.4465}
     """
     n_resamples = check_resamples(n_resamples)
+    remedy = "Use its check_assumptions(), or compare its aic_ with baseline='spline'."
+    refuse_frailty(estimator, "kolmogorov_smirnov", remedy)
     model, outcomes, result = model_and_data(
         estimator, X, y, sample_weight, "kolmogorov_smirnov"
     )

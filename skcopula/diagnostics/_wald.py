@@ -70,8 +70,8 @@ def wald_test(
     Parameters
     ----------
     estimator : estimator
-        A fitted `CopulaRegressor` or `ClusteredSurvivalModel`, or a pipeline or search
-        that ends in one.
+        A fitted `CopulaRegressor`, `ClusteredSurvivalModel` or `SharedFrailtyModel`,
+        or a pipeline or search that ends in one.
     terms : str or list of str, optional
         Terms, or coefficients as `summary` names them, to test all at once.
     errors : str, default="auto"

@@ -25,10 +25,28 @@ def _wide_cells(outcomes: Outcomes, bins: Any) -> Cells | Rectangles:
     return Rectangles.of(outcomes, bins)
 
 
-def require_binnable(read: Records) -> None:
+def why_not_lifetimes(fitted: FittedModel, read: Records) -> str | None:
+    """What keeps a frailty model's records from being so many lifetimes, if anything."""
+    if not fitted.is_frailty:
+        return None
+    if read.died is not None:
+        return "a terminal event, which ends the follow-up informatively"
+    if read.outcomes.entry is not None:
+        return "a frailty model's spells at risk"
+    if fitted.schema.gap_times:
+        return "gap times, whose number depends on their lengths"
+    return None
+
+
+def require_binnable(fitted: FittedModel, read: Records) -> None:
     """Refuse records for which the probability of a bin is not known."""
     outcomes = read.outcomes
     is_delayed = outcomes.entry is not None and outcomes.truncated_by_member
+    if reason := why_not_lifetimes(fitted, read):
+        raise ValueError(
+            f"The binned score does not take {reason}. Use the model's own score, "
+            "which is finite under Cox's baseline too, or skcopula.diagnostics.compare."
+        )
     if outcomes.path is not None:
         cause = (
             "covariates that change with time: they are not known from an event to the "
@@ -64,7 +82,6 @@ class RecordCells:
     @classmethod
     def of(cls, read: Records, bins: Any) -> RecordCells:
         """Lay a grid over validated records."""
-        require_binnable(read)
         outcomes = read.outcomes
         if outcomes.entry is not None and outcomes.max_size > 2 and not outcomes.names:
             raise ValueError(
@@ -116,7 +133,9 @@ def cells_for(fitted: FittedModel, X: Any, outcomes: Outcomes, bins: Any) -> Tab
     """The cells of prepared data, whose clusters are `outcomes`."""
     if not fitted.has_records:
         return _wide_cells(outcomes, bins)
-    return RecordCells.of(fitted.records(X)._replace(outcomes=outcomes), bins)
+    read = fitted.records(X)._replace(outcomes=outcomes)
+    require_binnable(fitted, read)
+    return RecordCells.of(read, bins)
 
 
 def log_scores(cells: TableCells, fitted: FittedModel, X: Any) -> Array:

@@ -15,12 +15,18 @@ from ..._data.long_format.schema import Records
 from ..._data.outcomes import Outcomes
 from ..._inference.fit.result import Result
 from ..._inference.model.joint import JointModel
-from ..clustered.estimator import ClusteredSurvivalModel
 from ..parametric.regressor import CopulaRegressor
 from ..parametric.wide import BaseSurvivalCopula
 from ..pipeline import join_steps
 from ..shared.input import find_member, read_input
-from .steps import copula_of, flat_steps, is_parametric, last_step
+from .steps import (
+    copula_of,
+    flat_steps,
+    is_frailty,
+    is_parametric,
+    last_step,
+    takes_records,
+)
 
 
 class FittedModel(NamedTuple):
@@ -40,7 +46,22 @@ class FittedModel(NamedTuple):
     @property
     def has_records(self) -> bool:
         """Whether X is a long table."""
-        return isinstance(self.estimator, ClusteredSurvivalModel)
+        return takes_records(self.estimator)
+
+    @property
+    def is_frailty(self) -> bool:
+        """Whether the margins of `joint_model` are conditional on a frailty."""
+        return is_frailty(self.estimator)
+
+    @property
+    def schema(self) -> Any:
+        """How a model that `has_records` reads them."""
+        return self.estimator._schema
+
+    @property
+    def member_column(self) -> Any:
+        """The column that names the members of a long table, if there is one."""
+        return self.schema.roles.member if self.has_records else None
 
     @property
     def is_parametric(self) -> bool:
@@ -123,9 +144,9 @@ class FittedModel(NamedTuple):
         if self.has_covariates:
             design = model._design(model._table(X))
             return design.keep(design.of_member(member))
-        if member is not None:
+        if member is not None and self.member_column is not None:
             X = as_pandas(X)
-            X[model.member] = self.member_names[member]
+            X[self.member_column] = self.member_names[member]
         return model._records(X, observed=False, grouped=False).outcomes
 
 

@@ -7,7 +7,8 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
-from ..clustered.estimator import ClusteredSurvivalModel
+from ..clustered.predictions import LongTableMixin
+from ..frailty.estimator import SharedFrailtyModel
 from ..pipeline import thawed
 from ..shared.results import CopulaResultsMixin
 
@@ -61,7 +62,21 @@ def is_parametric(estimator: Any) -> bool:
 
 def takes_records(estimator: Any) -> bool:
     """Whether an estimator ends in a model of long tables."""
-    return isinstance(last_step(estimator), ClusteredSurvivalModel)
+    return isinstance(last_step(estimator), LongTableMixin)
+
+
+def is_frailty(estimator: Any) -> bool:
+    """Whether an estimator ends in a frailty model, whose hazards are conditional."""
+    return isinstance(last_step(estimator), SharedFrailtyModel)
+
+
+def refuse_frailty(estimator: Any, request: str, remedy: str) -> None:
+    """Refuse a request that would take a frailty model's hazards for marginal ones."""
+    if is_frailty(estimator):
+        raise ValueError(
+            f"{request} reads marginal distributions joined by a copula, and the "
+            f"hazards of SharedFrailtyModel are those within a cluster. {remedy}"
+        )
 
 
 def has_sampling_weights(estimator: Any) -> bool:
