@@ -267,7 +267,9 @@ def _comparable_aic(fits: list[FittedModel]) -> list[float]:
     """AIC of the ordinary densities or, if there are none, of one other kind."""
     kinds = [*map(_likelihood_kind, fits)]
     others = sorted(filter(None, kinds))
-    shown = "density" if "density" in kinds else max(others, key=others.count, default="")
+    shown = (
+        "density" if "density" in kinds else max(others, key=others.count, default="")
+    )
     with silenced("compares only"):  # only those are shown
         return [
             fit.estimator.aic_ if kind == shown else np.nan

@@ -15,18 +15,25 @@ from typing import Any
 import numpy as np
 from scipy.stats import chi2
 
+from .._copulas.dependence import Dependence
+from .._copulas.independence import Independence
 from .._inference.fit.result import Result
 from .._inference.fit.specification import FitSpecification
+from .._inference.model.joint import JointModel
 from .._inference.simulate.parametric_bootstrap import (
     IntervalBootstrap,
     parametric_bootstrap,
 )
 from .._inference.simulate.right_censored import RightCensoredBootstrap
 from .._inference.uncertainty.replicates import check_resamples, run_replicates
+from .._models.unwrap.fitted import FittedModel, unwrap
+from .._models.unwrap.refit import fit_parametric
+from .._models.unwrap.steps import is_frailty
 from .._utils import silenced, warn
 from ..exceptions import InferenceWarning
-from ._null import model_and_data
+from ._null import exchangeable_copies, model_and_data
 
+_REQUEST = "independence_test"
 _METHODS = ("auto", "asymptotic", "bootstrap")
 # "auto" trusts the asymptotic distribution from this many rows with two events or more.
 _ENOUGH_ROWS = 30
@@ -82,6 +89,65 @@ def _is_regular(result: Result) -> bool:
     return smooth and enough and not result.model.copula.singular_at_origin
 
 
+def _warn_unless_converged(result: Result) -> None:
+    if not result.converged and not result.boundaries:
+        other = "" if result.has_spells else "method='ifm' in the estimator, or "
+        warn(
+            f"The fit did not converge, so the p-value is not reliable. Use {other}"
+            "fewer parameters.",
+            InferenceWarning,
+        )
+
+
+def _simulated(
+    result: Result,
+    simulation: RightCensoredBootstrap | IntervalBootstrap,
+    observed: float,
+    n_resamples: int,
+    options: dict[str, Any],
+) -> IndependenceResult:
+    evidence = partial(_null_evidence, simulation, result.specification)
+    null = run_replicates(evidence, n_resamples, label="Independence", **options)
+    pvalue, theta = float(null.pvalue(observed)), result.model.dependence.values[0]
+    return IndependenceResult(observed, pvalue, theta, "bootstrap", null.n_failed)
+
+
+def _test_frailty(
+    fitted: FittedModel, method: str, n_resamples: int, options: dict[str, Any]
+) -> IndependenceResult:
+    """Test against no frailty: as `summary` does, or by simulating lifetimes."""
+    result = fitted.require_result(_REQUEST)
+    dependence, outcomes = result.model.dependence, result.outcomes
+    if "theta" in dependence.fixed:
+        raise ValueError(f"{_REQUEST} needs a theta to estimate. Pass theta=None.")
+    _warn_unless_converged(result)
+    observed, theta = result.evidence_of_dependence(), dependence.values[0]
+    if method != "bootstrap":
+        # Only sampling weights leave the likelihood without its usual distribution.
+        errors = "auto" if result.counts.sampling else "hessian"
+        pvalues = result.likelihood_pvalues(
+            fitted.predictor.variance(errors).uncertainty
+        )
+        pvalue = pvalues.get("theta", np.nan)
+        return IndependenceResult(observed, pvalue, theta, "boundary mixture", 0)
+    if (
+        fitted.schema.gap_times
+        or outcomes.sampling
+        or outcomes.names
+        or (outcomes.entry is not None)
+    ):
+        raise ValueError(
+            "method='bootstrap' simulates lifetimes that start at 0, and so cannot "
+            "copy spells at risk, gap times, a terminal event or sampling weights. "
+            "Use method='asymptotic'."
+        )
+    # Without a frailty, the conditional hazards are the marginal ones.
+    margins = result.without_dependence().margins
+    null = JointModel(Dependence(Independence(), ()), margins)
+    simulation = parametric_bootstrap(null, exchangeable_copies(result))
+    return _simulated(result, simulation, observed, n_resamples, options)
+
+
 def independence_test(
     estimator: Any,
     X: Any,
@@ -104,7 +170,7 @@ def independence_test(
     Parameters
     ----------
     estimator : estimator
-        As in `goodness_of_fit`, with a theta to estimate.
+        As in `goodness_of_fit`, or a `SharedFrailtyModel`, with a theta to estimate.
     X : array-like of shape (n, 2d), or table
         (time, event) pairs, a regressor's covariates, or records.
     y : array-like of shape (n, 2d), optional
@@ -115,7 +181,8 @@ def independence_test(
         simulates independent members, censored and rounded as the data were. "auto"
         takes the first if the margins are parametric, at least 30 rows have two events,
         and the family has one parameter and is not Gumbel-Hougaard, Joe or
-        Marshall-Olkin. Otherwise it takes the second.
+        Marshall-Olkin. Otherwise it takes the second. For a frailty model it takes the
+        first, as `summary` does, and a terminal event's alpha adds a degree of freedom.
     n_resamples : int, default=999
         The number of simulated data sets, at most 1,000,000.
     sample_weight : array-like of shape (n,), optional
@@ -144,9 +211,14 @@ def independence_test(
     n_resamples = check_resamples(n_resamples)
     if not isinstance(method, str) or method not in _METHODS:
         raise ValueError(f"method={method!r} is not known. Use one of {[*_METHODS]}.")
+    options = {"n_jobs": n_jobs, "random_state": random_state, "verbose": verbose}
+    if is_frailty(estimator):
+        with silenced(_EXPECTED):
+            fitted = unwrap(fit_parametric(estimator, X, y, sample_weight, _REQUEST))
+        return _test_frailty(fitted, method, n_resamples, options)
     with silenced(_EXPECTED):
         model, outcomes, result = model_and_data(
-            estimator, X, y, sample_weight, "independence_test"
+            estimator, X, y, sample_weight, _REQUEST
         )
     if result is None or not model.dependence.estimated.any():
         raise ValueError(
@@ -160,12 +232,7 @@ def independence_test(
             "parametric margins. Use method='bootstrap'."
         )
     result = result.for_testing()
-    if not result.converged and not result.boundaries:
-        warn(
-            "The fit did not converge, so the p-value is not reliable. Use "
-            "method='ifm' in the estimator, or fewer parameters.",
-            InferenceWarning,
-        )
+    _warn_unless_converged(result)
     observed, theta = result.evidence_of_dependence(), result.model.dependence.values[0]
     if method == "asymptotic" or (method == "auto" and _is_regular(result)):
         pvalue = float(chi2.sf(observed, 1))
@@ -174,13 +241,4 @@ def independence_test(
         pvalue = pvalue / 2 if observed else 1.0
         return IndependenceResult(observed, pvalue, theta, "boundary mixture", 0)
     simulation = parametric_bootstrap(result.without_dependence(), outcomes)
-    null = run_replicates(
-        partial(_null_evidence, simulation, result.specification),
-        n_resamples,
-        label="Independence",
-        n_jobs=n_jobs,
-        random_state=random_state,
-        verbose=verbose,
-    )
-    pvalue = float(null.pvalue(observed))
-    return IndependenceResult(observed, pvalue, theta, "bootstrap", null.n_failed)
+    return _simulated(result, simulation, observed, n_resamples, options)

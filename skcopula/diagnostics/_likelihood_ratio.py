@@ -23,6 +23,7 @@ from .._inference.uncertainty.select import ignores_clusters
 from .._models.unwrap.fitted import unwrap
 from .._utils import warn
 from ..exceptions import InferenceWarning
+from ._frailty_nesting import baseline_within, frailty_within, is_independent
 from ._nesting import dependence_within, margins_within, same_data
 from ._rao_scott import RaoScott, rao_scott
 
@@ -64,7 +65,8 @@ class LikelihoodRatioResult:
 
 def _maximum_likelihood(estimator: Any) -> Result:
     """A fit whose log-likelihood is the maximum of a true one."""
-    result = unwrap(estimator).require_result(_REQUEST)
+    fitted = unwrap(estimator)
+    result = fitted.require_result(_REQUEST)
     copula, margins = result.model.copula, result.model.known_margins
     instead = "Use skcopula.diagnostics.wald_test"
     if copula.links and result.counts.delayed and result.outcomes.truncated_by_member:
@@ -72,7 +74,7 @@ def _maximum_likelihood(estimator: Any) -> Result:
             f"{_REQUEST} needs ordinary likelihoods, and under truncation='member' the "
             f"{copula.name} copula is fitted to pairs. {instead} or independence_test."
         )
-    if result.likelihood_kind != "density":
+    if result.likelihood_kind != "density" and not fitted.is_frailty:
         raise ValueError(
             f"{_REQUEST} needs ordinary likelihoods, and this fit of the {copula.name} "
             "copula has none: Kaplan-Meier and Cox margins, common shocks and "
@@ -99,11 +101,27 @@ def _maximum_likelihood(estimator: Any) -> Result:
     return result
 
 
+def _require_like_frailties(smaller: Result, larger: Result) -> None:
+    """Refuse two fits, one with a frailty, whose ratio is no chi-square."""
+    if smaller.likelihood_kind != larger.likelihood_kind:
+        raise ValueError(
+            "The two likelihoods do not compare. Give both models Cox's baseline with "
+            "the same ties=, or both a parametric one, and the same terminal_event=. "
+            "To rank baselines, use skcopula.diagnostics.compare."
+        )
+    if larger.has_spells and is_independent(larger):
+        raise ValueError(
+            "Without a frailty the likelihood ignores the clusters, so its ratio has "
+            "no chi-square distribution. Leave theta at None, or use "
+            "skcopula.diagnostics.wald_test, which allows for them."
+        )
+
+
 def _allowing_for_clusters(smaller: Result, larger: Result, estimator: Any) -> RaoScott:
     """The design effects; 1, with a warning, if the clusters cannot give them."""
     predictor = unwrap(estimator).predictor
     uncertainty = predictor.variance().uncertainty
-    if uncertainty.method == "inverse Hessian":
+    if uncertainty.trusts_model:
         uncertainty = predictor.variance("sandwich").uncertainty
     null = rao_scott(smaller, larger, uncertainty)
     if null.design_effects.sum() > 0:
@@ -130,6 +148,9 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
 
     If both models take the members of a cluster to be independent, the p-value allows
     for the clusters by Rao and Scott's correction.
+
+    Two `SharedFrailtyModel` fits may also share Cox's baseline, with the same strata.
+    No frailty, as ``theta=0`` or `IndependenceCopula`, is on the boundary of any.
 
     Parameters
     ----------
@@ -160,6 +181,10 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
     (smaller, _), (larger, estimator) = sorted(
         fits, key=lambda fit: fit[0].n_parameters
     )
+    parts = {"margins": margins_within, "dependence": dependence_within}
+    if any(unwrap(estimator).is_frailty for estimator in (first, second)):
+        _require_like_frailties(smaller, larger)
+        parts = {"hazards": baseline_within, "frailty": frailty_within}
     if not same_data(smaller.outcomes, larger.outcomes):
         raise ValueError(
             "The two models were fitted to different records, clusters or weights. Fit "
@@ -173,7 +198,7 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
             f"special case of the other. {rank}"
         )
     n_boundaries = 0
-    for part, within in ("margins", margins_within), ("dependence", dependence_within):
+    for part, within in parts.items():
         if (nesting := within(smaller, larger)) is None:
             raise ValueError(
                 f"The models are not nested: the larger one's {part} cannot take the "

@@ -38,6 +38,11 @@ def _shuffle_members(outcomes: Outcomes) -> Outcomes:
     return outcomes.regroup(shuffled, outcomes.offsets)
 
 
+def exchangeable_copies(result: Result) -> Outcomes:
+    """A fit's records as a simulation copies them: without weights, and shuffled."""
+    return _shuffle_members(_with_repeated_clusters(result).outcomes)
+
+
 def model_and_data(
     estimator: Any, X: Any, y: Any, sample_weight: Any, request: str
 ) -> tuple[JointModel, Outcomes, Result | None]:

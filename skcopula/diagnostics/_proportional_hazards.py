@@ -23,6 +23,7 @@ from .._inference.checks.episodes import is_one_follow_up
 from .._inference.checks.schoenfeld import TimeTrendScores, cox_margins
 from .._margins.collection import Margins
 from .._models.unwrap.fitted import unwrap
+from .._models.unwrap.steps import refuse_frailty
 from .._utils import warn
 from ..exceptions import InferenceWarning
 
@@ -113,6 +114,11 @@ def proportional_hazards_test(
     """
     if not isinstance(errors, str) or errors not in _ERRORS:
         raise ValueError(f"errors={errors!r} is not known. Use one of {[*_ERRORS]}.")
+    remedy = (
+        "Cut the records with skcopula.split_records, let the covariate interact with "
+        "the period, and test that term with wald_test."
+    )
+    refuse_frailty(estimator, _REQUEST, remedy)
     fitted = unwrap(estimator)
     result = fitted.require_result(_REQUEST)
     outcomes, margins = result.outcomes, cox_margins(result, _REQUEST)

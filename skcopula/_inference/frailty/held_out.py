@@ -45,7 +45,9 @@ class _PiecewiseWeibull(NamedTuple):
         powers = np.diff(np.log(cumulative)) / np.diff(np.log(breaks))
         # The first piece starts at H = 0, so its power comes from the steps inside it.
         early = slice(max(chosen[0] + 1, _FEWEST_FOR_A_POWER))
-        rise, run = (np.log(part[-1] / part).sum() for part in (steps[early], knots[early]))
+        rise, run = (
+            np.log(part[-1] / part).sum() for part in (steps[early], knots[early])
+        )
         first = rise / run if run > 0 else 1.0
         # Past the end nothing is known, and the mean power stands in.
         span = np.log(breaks[-1] / breaks[0])

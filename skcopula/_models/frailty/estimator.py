@@ -186,6 +186,9 @@ class SharedFrailtyModel(
             raise ValueError(f"ties={self.ties!r} is not known. Use one of {[*_TIES]}.")
         family = shared_frailty(self.distribution, self.terminal_event is not None)
         start = Dependence.given(family, {"theta": self.theta}, 2)
+        if self.theta is not None and family.is_independent(start.values):
+            # Without a frailty, its power in the hazard of death is no parameter.
+            start = Dependence.given(family, {"theta": self.theta, "alpha": 1.0}, 2)
         return FrailtySpecification(start, baseline, ties=self.ties)
 
     def fit(self, records: Any, y: Any = None) -> SharedFrailtyModel:
