@@ -13,7 +13,7 @@ from ..parse.columns import describe_positions
 from ..parse.lifetimes import ObservedLifetimes
 from .episodes import RECURRENT, SAME_TIME, continues
 
-# The members of a cluster are often of an age, so their times meet this much more often.
+# A cluster's members are often of an age, so their times meet this much more often.
 _ALIKE = 3.0
 _UNLIKELY = 1e-3
 
@@ -92,7 +92,7 @@ def continuing(spells: Outcomes) -> Array:
 
 
 def warn_if_chained(cluster: Array, lifetimes: ObservedLifetimes) -> None:
-    """Warn if more records start where another of their cluster stops than by chance."""
+    """Warn if too many records start where another of their cluster stops."""
     if lifetimes.entry is None or lifetimes.upper is not None:
         return
     rows = np.flatnonzero(lifetimes.entry < lifetimes.time)

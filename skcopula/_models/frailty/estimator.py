@@ -23,8 +23,8 @@ from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
 from ..shared.input import keeping_last_fit
 from ..shared.results import CopulaResultsMixin, Terms, coefficients
-from .predictions import FrailtyPredictionsMixin
-from .predictor import FrailtyPredictor
+from ..clustered.predictions import LongTableMixin as FrailtyPredictionsMixin
+from ..shared.copula_predictor import CopulaPredictor as FrailtyPredictor
 
 _TIES = ("efron", "breslow")
 

@@ -26,7 +26,7 @@ def _wide_cells(outcomes: Outcomes, bins: Any) -> Cells | Rectangles:
 
 
 def why_not_lifetimes(fitted: FittedModel, read: Records) -> str | None:
-    """What keeps a frailty model's records from being so many lifetimes, if anything."""
+    """What keeps a frailty model's records from being lifetimes, if anything."""
     if not fitted.is_frailty:
         return None
     if read.died is not None:
