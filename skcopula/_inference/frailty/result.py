@@ -25,6 +25,8 @@ from ..model.parameter_layout import with_values
 from ..uncertainty.jackknife import variance_component_cutoff
 from ..uncertainty.replicates import FIT_FAILURES, quietly
 from .few_clusters import BetweenClusters, between_clusters
+from .likelihood import FrailtyLikelihood, Maximum
+from .local import LocalLikelihood
 from .profile import Profile, boundary_pvalue
 
 # After `remove_data`, intervals at any level between these are interpolated.
@@ -104,7 +106,7 @@ class FrailtyResult(Result):
     # The covariance.
 
     @cached_property
-    def _local(self) -> Any:
+    def _local(self) -> LocalLikelihood:
         return self.specification.likelihood(self.model, self.outcomes).local(self.free)
 
     @cached_property
@@ -154,7 +156,7 @@ class FrailtyResult(Result):
     # The profile likelihood.
 
     @cached_property
-    def _likelihood(self) -> Any:
+    def _likelihood(self) -> FrailtyLikelihood:
         """Each of its searches starts where the last one ended."""
         return self.specification.likelihood(self.model, self.outcomes)
 
@@ -165,7 +167,7 @@ class FrailtyResult(Result):
         )
         return replace(dependence.with_params(params), fixed=dependence.fixed | {name})
 
-    def _maximum(self, start: Dependence) -> Any:
+    def _maximum(self, start: Dependence) -> Maximum | None:
         """The nearest maximum in all that `start` leaves free; None if it has none."""
         for _ in range(2):
             likelihood = self._likelihood
@@ -178,8 +180,7 @@ class FrailtyResult(Result):
 
     def _model_at(self, start: Dependence) -> JointModel:
         best = self._maximum(start)
-        margins = self.model.margins if best is None else best.margins
-        return replace(self.model, dependence=start, margins=margins)
+        return replace(self.model, dependence=start) if best is None else best.model
 
     def _ratio(self, name: str, link_value: float) -> float:
         if (best := self._maximum(self._holding(name, link_value))) is None:
