@@ -40,6 +40,18 @@ def without_separation(margin: Margin) -> Margin:
     return shifted(margin, -separation @ (margin.params @ separation)) or margin
 
 
+def further_separated(margin: Margin) -> Margin:
+    """The margin twice as far out where it has no maximum; any other as it is."""
+    if isinstance(margin, SeparatedMargin):
+        inner, separation = margin.inner, margin.separation
+        params = inner.params + separation @ (inner.params @ separation)
+        return replace(margin, inner=inner.with_params(params) or inner)
+    if isinstance(margin, CoxMargin) and margin.separation is not None:
+        shift = margin.separation @ (margin.params @ margin.separation)
+        return replace(margin, params=margin.params + shift)
+    return margin
+
+
 def _strata(margin: NonparametricMargin) -> Array:
     if margin.knot_strata is None:
         return np.zeros(len(margin.knots), dtype=int)

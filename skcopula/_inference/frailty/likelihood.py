@@ -34,6 +34,7 @@ _MAX_ITER, _MAX_INNER = 100, 60
 _LONGEST_STEP = 10.0  # in any log jump
 # The Newton decrements at which the jumps count as found: on the way, and at the end.
 _NEAR, _EXACT = 1e-5, 1e-13
+_VANISHED = 1e-6  # an information, where the parameters are of unit scale
 
 
 class Maximum(NamedTuple):
@@ -202,6 +203,23 @@ class FrailtyLikelihood:
         if self._following is not None and np.array_equal(self._following[0], free):
             start = self._following[1]
         return LocalLikelihood(self.point, free, start=start)
+
+    @np.errstate(all="ignore")
+    def baseline_diverges(self) -> bool:
+        """Whether the current point only seems a maximum, as it can under truncation.
+
+        The likelihood given entry has a finite limit as the baseline grows. A search
+        towards it stops where the information on the baseline's level has vanished.
+        """
+        study = self.study
+        if len(study.weight) == study.n_clusters:
+            return False
+        local = self.local(np.zeros(len(self.point.dependence.names), dtype=bool))
+        level = self.point.solve_jumps(study.observed[None], 1e-3)
+        if not level.solved or np.abs(level.values).max(initial=0.0) > 1 / _VANISHED:
+            return True
+        least = np.linalg.eigvalsh(local.reduced_information).min(initial=np.inf)
+        return bool(least < _VANISHED * study.unit)
 
     def gradient_at(self, dependence: Dependence) -> Array:
         """The score of the frailty's parameters, with the margins as they are now."""

@@ -5,14 +5,19 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from ..._copulas.dependence import Dependence
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._margins.collection import Margins
 from ..._margins.nonparametric.risk_sets import EFRON
+from ..._margins.parametric.named import degrees_of_freedom
+from ..._margins.perturbation import further_separated
 from ..._margins.registry import fit_margins
 from ..._storage.registry import stored
+from ..._utils import warn
+from ...exceptions import MisfitWarning
 from ..fit.result import Counts
 from ..fit.specification import FirstStage, FitSpecification
 from ..model.joint import JointModel
@@ -25,13 +30,44 @@ _MODERATE, _LARGE = 0.4, 1.5
 _ALPHAS = (1.0, 0.0, 0.5, 2.0, 4.0, -0.5, -1.0, -2.0, -4.0)
 # A smaller gain in the log-likelihood, per unit of weight, is rounding.
 _NO_GAIN = 1e-9
+_MOST_DOUBLINGS = 3
+
+
+def _with_alpha(start: Dependence, alpha: float) -> Dependence:
+    """The start with another alpha, if it has one that is estimated."""
+    if not start.estimated[1:].any():
+        return start
+    return replace(start, values=(start.values[0], alpha))
 
 
 def _at(start: Dependence, linked_theta: float, alpha: float = 1.0) -> Dependence:
-    """The start with another theta, and with another alpha if that is estimated."""
-    theta = float(start.copula.links["theta"].value(linked_theta))
-    others = start.values[1:] if "alpha" in start.fixed else (alpha,)
-    return replace(start, values=(theta, *others)[: len(start.values)])
+    theta = abs(float(start.copula.links["theta"].value(linked_theta)))
+    return _with_alpha(replace(start, values=(theta, *start.values[1:])), alpha)
+
+
+def _spline_df(margins: Margins) -> int:
+    """The most degrees of freedom of any spline among the margins; else 0."""
+    is_spline = margins.spec.startswith("spline")
+    return max(map(degrees_of_freedom, margins.margins)) if is_spline else 0
+
+
+def _require_shared_baseline(outcomes: Outcomes) -> None:
+    """Refuse clusters that each have baselines of their own, which absorb a frailty."""
+    if outcomes.n_clusters < 2:
+        raise ValueError(
+            "There is only one cluster, whose frailty cannot be told from the baseline "
+            "hazard. Name the column of the independent units in cluster=, or fix theta."
+        )
+    if outcomes.stratum is not None:
+        cluster = outcomes.cluster
+        owner = np.zeros(outcomes.stratum.max() + 1, dtype=int)
+        owner[outcomes.stratum] = cluster
+        if (owner[outcomes.stratum] == cluster).all():
+            raise ValueError(
+                "No stratum holds two clusters, so each cluster has its own baseline, "
+                "which absorbs its frailty. Leave that column out of strata=, or fix "
+                "theta."
+            )
 
 
 def _fixing(dependence: Dependence, *names: str) -> Dependence:
@@ -76,19 +112,17 @@ class FrailtySpecification(FitSpecification):
         if margins.has_density or self.ties == EFRON:  # as the margins were fitted
             point = likelihood.point
             model = likelihood.model(point, margins)
-            return likelihood, Maximum(model, point.value, 0, True, np.empty(0))
+            converged = all(margin.converged for margin in margins.margins)
+            return likelihood, Maximum(model, point.value, 0, converged, np.empty(0))
         best = likelihood.maximize(_fixing(none, "theta"))
         return likelihood, best._replace(model=replace(best.model, dependence=none))
 
-    def _search(self, margins: Margins, outcomes: Outcomes) -> Maximum:
-        """The highest maximum, which may lie on the boundary of independence."""
-        start = self.start
-        likelihood, plain = self._without_frailty(margins, outcomes)
-        origin, linked = likelihood.point, start.params[0]
+    def _search(self, likelihood: FrailtyLikelihood, plain: Maximum) -> Maximum:
+        """The highest maximum, which may be the `plain` fit, on the boundary."""
+        start, origin, linked = self.start, likelihood.point, self.start.params[0]
         if "theta" in start.fixed:
-            if linked == 0:
-                return plain
-            return likelihood.maximize(start if self.nearby else _at(start, linked))
+            first = start if self.nearby else _with_alpha(start, 1.0)
+            return likelihood.maximize(first) if linked > 0 else plain
         least = plain.log_likelihood + _NO_GAIN * likelihood.study.unit
 
         def is_better(found: Maximum) -> bool:
@@ -97,11 +131,12 @@ class FrailtySpecification(FitSpecification):
         first = start if self.nearby and linked > 0.01 else _at(start, _MODERATE)
         if is_better(best := likelihood.maximize(first)):
             return best
+        # The score at independence says whether a maximum lies close to it.
         likelihood.point = origin
         alphas = _ALPHAS if start.estimated[1:].any() else _ALPHAS[:1]
         ends = [_at(start, 0.0, alpha) for alpha in alphas]
-        scores = [likelihood.gradient_at(end)[0] for end in ends]
-        if max(scores) > 0:
+        scores = np.array([likelihood.gradient_at(end)[0] for end in ends])
+        if scores.max() > 0:
             end = ends[int(np.argmax(scores / (1 + np.square(alphas))))]
             rise = likelihood.maximize(_fixing(end, *start.names[1:]))
             if is_better(rise):
@@ -113,17 +148,65 @@ class FrailtySpecification(FitSpecification):
             return far
         return plain._replace(n_iter=best.n_iter)
 
+    def _past_separation(self, best: Maximum, outcomes: Outcomes) -> Maximum:
+        """Go further where the likelihood has no maximum, while that still raises it.
+
+        The plain fit stopped where the separated hazards H no longer count. Under a
+        frailty they may again: the stable one's likelihood reads H^theta.
+        """
+        for _ in range(_MOST_DOUBLINGS):
+            margins = tuple(map(further_separated, best.margins.margins))
+            further = replace(
+                best.model, margins=replace(best.margins, margins=margins)
+            )
+            found = self.likelihood(further, outcomes).maximize()
+            gain = found.log_likelihood - best.log_likelihood
+            if not (found.converged and gain > 1e-6 * outcomes.weight_or_ones.mean()):
+                break
+            best = found
+        return best
+
+    def _best(self, outcomes: Outcomes) -> Maximum:
+        margins = self._plain_margins(outcomes)
+        likelihood, plain = self._without_frailty(margins, outcomes)
+        best = self._search(likelihood, plain)
+        if best.dependence.params[0] == 0:
+            return best
+        if not best.in_range and (df := _spline_df(margins)) > 1:
+            warn(
+                f"With {df} degrees of freedom, the spline's cumulative hazard would "
+                f"fall somewhere under this frailty, so it has {df - 1}. Ask for "
+                f"'spline:{df - 1}', or for 'piecewise', which suits times with gaps "
+                "between them.",
+                MisfitWarning,
+            )
+            return replace(self, margins=f"spline:{df - 1}")._best(outcomes)
+        if best.converged and likelihood.baseline_diverges():
+            warn(
+                "Under truncation='cluster' the likelihood keeps rising as the baseline "
+                "hazard grows: these data do not tell how strongly entry selected the "
+                "clusters, so there are no standard errors, and predictions from time "
+                "0 are wrong. Fix theta at a smaller value, or add clusters that were "
+                "followed from near time 0.",
+                ConvergenceWarning,
+            )
+            return best._replace(converged=False)
+        if best.converged and margins.separated:
+            return self._past_separation(best, outcomes)
+        return best
+
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> FrailtyResult:
         outcomes = outcomes.keep(outcomes.informative)
-        margins = self._plain_margins(outcomes)
-        best = self._search(margins, outcomes)
+        if "theta" not in self.start.fixed:
+            _require_shared_baseline(outcomes)
+        best = self._best(outcomes)
         return FrailtyResult(
             best.model,
             outcomes,
             self,
             Counts.of(outcomes),
-            margins.has_density,
+            best.margins.has_density,
             best.log_likelihood,
             best.n_iter,
-            best.converged and all(margin.converged for margin in margins.margins),
+            best.converged,
         )

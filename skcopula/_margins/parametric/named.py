@@ -16,6 +16,7 @@ from .distributions import DISTRIBUTIONS
 from .fitting import maximize_locally
 from .gompertz_cure import GompertzMargin, WeibullCureMargin
 from .proportional_hazards import ProportionalHazardsMargin
+from .separation import SeparatedMargin
 from .smooth import SmoothMargin, at_midpoints
 from .spline_piecewise import PiecewiseExponentialMargin, RoystonParmarMargin
 from .stratified import StratifiedMargin, by_stratum
@@ -160,7 +161,7 @@ def fit_named(
             "for 'piecewise', which suits times with gaps between them.",
             MisfitWarning,
         )
-    elif asked and (given := _degrees_of_freedom(start)) < asked:
+    elif asked and (given := degrees_of_freedom(start)) < asked:
         warn(
             f"The events of {owner} have too few distinct times for {spec!r}, so its "
             f"margin has {given} degrees of freedom. Ask for '{name}:{given}'.",
@@ -169,9 +170,12 @@ def fit_named(
     return margin
 
 
-def _degrees_of_freedom(margin: Any) -> int:
+def degrees_of_freedom(margin: Any) -> int:
+    """Those of a margin with knots; with strata, the fewest."""
+    if isinstance(margin, SeparatedMargin):
+        return degrees_of_freedom(margin.inner)
     if isinstance(margin, StratifiedMargin):
-        return min(map(_degrees_of_freedom, margin.parts.values()))
+        return min(map(degrees_of_freedom, margin.parts.values()))
     return margin.n_baseline - isinstance(margin, RoystonParmarMargin)
 
 
