@@ -19,6 +19,8 @@ from scipy.special import factorial, gammaincinv, polygamma
 
 from ..._storage.registry import stored
 from ..._utils import Array
+from ..archimedean.clayton import Clayton
+from ..base import TailDependence
 from ..likelihood_terms import Params
 from .gamma import log_gamma_laplace_derivative, stirling_remainder
 from .shared_integrals import MomentTerms, bounded_exp
@@ -136,4 +138,10 @@ class SharedGamma(LogConcaveFrailty):
         return rng.gamma(1 / theta, theta, n) if theta > 1e-100 else np.ones(n)
 
     def kendall_tau(self, params: Params) -> float:
-        return params[0] / (params[0] + 2)
+        return Clayton().kendall_tau(params[:1])
+
+    def spearman_rho(self, params: Params) -> float:
+        return Clayton().spearman_rho(params[:1])
+
+    def tail_dependence(self, params: Params) -> TailDependence:
+        return Clayton().tail_dependence(params[:1])

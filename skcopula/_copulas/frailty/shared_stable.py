@@ -22,6 +22,7 @@ from ..._parameters import exp
 from ..._storage.registry import stored
 from ..._utils import Array, chunks
 from ..archimedean.gumbel_hougaard import GumbelHougaard
+from ..base import TailDependence
 from ..likelihood_terms import Params
 from ..numerics.adaptive_quadrature import owned_log_sum
 from ..numerics.log_scale import TINY, log_sum_exp
@@ -215,4 +216,10 @@ class SharedStable(SharedFrailty):
         return exp(np.log(stable_powers(params[0], n, rng)) / params[0])
 
     def kendall_tau(self, params: Params) -> float:
-        return 1 - params[0]
+        return GumbelHougaard().kendall_tau(params[:1])
+
+    def spearman_rho(self, params: Params) -> float:
+        return GumbelHougaard().spearman_rho(params[:1])
+
+    def tail_dependence(self, params: Params) -> TailDependence:
+        return GumbelHougaard().tail_dependence(params[:1])

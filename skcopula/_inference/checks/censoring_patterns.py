@@ -22,7 +22,7 @@ def _frequencies(outcomes: Outcomes) -> Array:
     return outcomes.weight_or_ones if counted else np.ones(outcomes.n_clusters)
 
 
-def _expected_censorings(
+def expected_censorings(
     outcomes: Outcomes, followers: Array, start: Array, stop: Array
 ) -> Array:
     """Nelson-Aalen's hazard of censoring over each follower's [start, stop].
@@ -97,7 +97,7 @@ def ends_follow_up(
         n_at_risk = np.bincount(cluster, at_risk, outcomes.n_clusters)
         weight = (frequency / np.maximum(n_at_risk, 1))[cluster] * at_risk
         observed = weight @ ended
-        expected = weight @ _expected_censorings(outcomes, followers, start, stop)
+        expected = weight @ expected_censorings(outcomes, followers, start, stop)
         expected *= tries
         p = gammainc(observed, expected)
         n_ends = len(np.unique(end[ended & began[cluster]]))

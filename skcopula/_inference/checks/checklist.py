@@ -10,6 +10,7 @@ from ..fit.result import Result
 from ..uncertainty.replicates import quietly
 from . import estimates, follow_up, margins, one_stage, sample_size
 from .base import Check, Finding, When
+from .frailty.checklist import frailty_checks
 
 
 def checklist(
@@ -21,6 +22,8 @@ def checklist(
     measured against the `uncertainty`, which is None during a fit, and where the fit
     has no standard errors.
     """
+    if result is not None and result.has_spells:
+        return frailty_checks(uncertainty)
     areas = estimates, follow_up, margins, one_stage, sample_size
     listed = [check for area in areas for check in area.checks(uncertainty)]
     return [*getattr(result, "further_checks", ()), *listed]

@@ -27,7 +27,7 @@ _BASIS_COLUMN = re.compile(r"(.*\))\[\d+\]")  # as in bs(age, 4)[1]
 _NO_COVARIATES = Finding(None, "There are no covariates.")
 _BY_PERIOD = (
     " For a hazard ratio in each period, cut a long table with skcopula.split_records, "
-    "name the lifetimes in subject=, and let the covariate interact with the period."
+    "name {}, and let the covariate interact with the period."
 )
 
 
@@ -75,7 +75,7 @@ def _curves(values: Array) -> Array:
     return BSpline.design_matrix(values, knots, _DEGREE).toarray().T[1:-1]
 
 
-def _curved_term(name: str, values: Array) -> str:
+def _curved_term(name: str, values: Array, formula_only: bool) -> str:
     """The advice to fit what `_curves` gives."""
     is_plain = name.isidentifier() or name.endswith(")")
     quoted = name if is_plain else f"`{name}`"
@@ -84,6 +84,8 @@ def _curved_term(name: str, values: Array) -> str:
     else:
         term = f"bs({quoted}, df={_DEGREE + len(_inner_knots(values))})"
         encoder = "SplineTransformer(n_knots=4, include_bias=False)"
+    if formula_only:
+        return f"In the formula, write {term} in its place."
     return (
         f"In a formula, write {term} in its place. For CopulaRegressor, pass the "
         f"column through {encoder}."
@@ -142,7 +144,7 @@ def covariate_forms(evidence: Evidence) -> list[Finding]:
         finding = Finding(True, figures={"p": p})
         if name in curved:
             what = f"The effect of {name!r} departs from a linear one"
-            advice = _curved_term(name, columns[name])
+            advice = _curved_term(name, columns[name], evidence.result.has_spells)
             finding = verdict(what, advice, shift, ("with lines", "with curves"), p)
         findings.append(finding._replace(check=f"form of {name}"))
     findings += _untested_rows(evidence, columns)
@@ -189,11 +191,14 @@ def proportional_hazards(evidence: Evidence) -> Finding:
     name = names[np.nanargmin(p_values)]
     if p >= _LEVEL:
         return Finding(True, figures={"p": p})
+    given, named = "", "the lifetimes in subject="
+    if evidence.result.has_spells:
+        given, named = " given the frailty", "the spells' starts in entry="
     return verdict(
-        f"The effect of {name!r} departs from proportional hazards",
+        f"The effect of {name!r} departs from proportional hazards{given}",
         "Read its hazard ratio as an average over time, or pass the covariate as "
         "strata=. If it is continuous, keep it too, and stratify by its quartiles."
-        + (_BY_PERIOD if evidence.outcomes.upper is None else ""),
+        + (_BY_PERIOD.format(named) if evidence.outcomes.upper is None else ""),
         evidence.shift_on(_stratified(evidence, name), [name]),
         ("with one ratio", "with strata"),
         p,

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from sklearn.exceptions import ConvergenceWarning
 
+from ..._copulas.base import Boundary
 from ...exceptions import BoundaryWarning
 from ..fit.covariance import Uncertainty
 from ..fit.result import Result
 from .base import ESTIMATED_DEPENDENCE, Check, Finding, Requirement
 
 
+def on_boundary(subject: str, boundary: Boundary) -> Finding:
+    text = f"{subject} is on the boundary, at {boundary.meaning}{boundary.advice}"
+    finding, stop, remedy = text.partition(". ")
+    return Finding(False, finding + stop.strip(), remedy)
+
+
 def _boundary(result: Result) -> list[Finding]:
-    findings = []
-    for name, boundary in result.boundaries.items():
-        subject = f"The {result.model.copula.name} copula's {name}"
-        text = f"{subject} is on the boundary, at {boundary.meaning}{boundary.advice}"
-        finding, stop, remedy = text.partition(". ")
-        findings.append(Finding(False, finding + stop.strip(), remedy))
-    return findings or [Finding(True)]
+    return [
+        on_boundary(f"The {result.model.copula.name} copula's {name}", boundary)
+        for name, boundary in result.boundaries.items()
+    ] or [Finding(True)]
 
 
 def _finite_coefficients(result: Result) -> Finding:

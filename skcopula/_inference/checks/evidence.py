@@ -94,6 +94,14 @@ def _survival_from(start: float, margins: Margins, outcomes: Outcomes) -> Array:
     return np.exp(-hazard)
 
 
+def survival_shift(fitted: Array, freed: Array) -> Shift:
+    """The shift in a record's survival that a tenth of the records reach."""
+    gaps = np.abs(freed - fitted)
+    record = np.argsort(gaps)[int(_SURVIVAL_QUANTILE * len(gaps))]
+    size = gaps[record] / _SURVIVAL_THAT_MATTERS
+    return Shift(_SURVIVAL, fitted[record], freed[record], size)
+
+
 def adjusted(p_value: float, n_tests: int) -> float:
     """Bonferroni's bound on the chance of so small a p-value in any of the tests."""
     return min(p_value * n_tests, 1.0)
@@ -195,6 +203,11 @@ class Evidence:
         misfits = any(p < _BASELINE_LEVEL for p in self.baseline_p_values.values())
         if not misfits or not all(self.has_hazard_ratios):
             return self.residuals
+        if (freed := self._on_free_baseline()) is None:
+            return self.residuals
+        return [*filter(_suffices, residuals_of(freed, freed.outcomes))]
+
+    def _on_free_baseline(self) -> Result | None:
         freed = None
         takes_cox = self.outcomes.upper is None and not self.result.model.terminal
         if not (takes_cox and all(identified_alone(self.result))):
@@ -205,9 +218,7 @@ class Evidence:
                 freed = replace(
                     self._plain, model=replace(self._plain.model, margins=cox)
                 )
-        if freed is None:
-            return self.residuals
-        return [*filter(_suffices, residuals_of(freed, freed.outcomes))]
+        return freed
 
     def covariates(self, position: int, data: MarginData) -> Columns:
         if data.covariates is None:
@@ -241,18 +252,19 @@ class Evidence:
         """Whether the model combines with a margin, which may then be advised."""
         changed = replace(self.specification, margins=margins)
         try:
-            choose_specification(changed, self.sample, in_pipeline=False)
+            self._checked(changed, self.sample)
         except ValueError:
             return False
         return True
+
+    def _checked(self, changed: FitSpecification, data: Outcomes) -> FitSpecification:
+        return choose_specification(changed, data, in_pipeline=False)
 
     def refit(self, outcomes: Outcomes, **changes: Any) -> Result | None:
         """The fit with some changes; None if it is refused, or finds no maximum."""
         changed = replace(self.specification, **changes)
         with suppress(ValueError):
-            fit = choose_specification(changed, outcomes, in_pipeline=False).fit(
-                outcomes
-            )
+            fit = self._checked(changed, outcomes).fit(outcomes)
             return fit if fit.converged else None
         return None
 
@@ -323,10 +335,7 @@ class Evidence:
         if outcomes.entry is not None and not after.has_density:
             start = float(np.quantile(outcomes.entry, _EARLY_SHARE))
         fitted, freed = (_survival_from(start, *pair) for pair in pairs)
-        gaps = np.abs(freed - fitted)
-        record = np.argsort(gaps)[int(_SURVIVAL_QUANTILE * len(gaps))]
-        size = gaps[record] / _SURVIVAL_THAT_MATTERS
-        return [Shift(_SURVIVAL, fitted[record], freed[record], size)]
+        return [survival_shift(fitted, freed)]
 
     def shift_to(self, refit: Result, freed: Collection[str] = ()) -> Shift | None:
         """The shift to report between the fit and a refit."""

@@ -7,6 +7,7 @@ from functools import cache
 
 from ...exceptions import MisfitWarning
 from ..fit.covariance import Uncertainty
+from ..fit.result import Result
 from .base import Check, Finding, Requirement
 from .covariate_effects import covariate_forms, proportional_hazards
 from .evidence import HARMLESS, Evidence
@@ -44,23 +45,33 @@ def _with_drift(form: Finding, drift: Finding) -> Finding:
 
 def checks(uncertainty: Uncertainty | None) -> list[Check]:
     evidence_of = cache(lambda result: Evidence(result, uncertainty))
+    return of_form(evidence_of, "form of the margins", margin_form, _REQUIREMENTS)
+
+
+def of_form(
+    evidence_of: Callable[[Result], Evidence],
+    form_name: str,
+    judge_form: Callable[[Evidence], Finding],
+    requirements: tuple[Requirement, ...] = (),
+) -> list[Check]:
+    """The check of the baselines' form, and those of the covariates' effects."""
     drift_of = cache(proportional_hazards)
 
     def form_of(evidence: Evidence) -> Finding:
-        form = margin_form(evidence)
+        form = judge_form(evidence)
         return _with_drift(form, drift_of(evidence)) if form.message else form
 
     def check(name: str, judge: Callable[[Evidence], Finding | list[Finding]]) -> Check:
         return Check(
             name,
             lambda result: judge(evidence_of(result)),
-            _REQUIREMENTS,
+            requirements,
             MisfitWarning,
             "summary",
         )
 
     return [
-        check("form of the margins", form_of),
+        check(form_name, form_of),
         check("form of the covariates", covariate_forms),
         check("proportional hazards", drift_of),
     ]

@@ -10,6 +10,9 @@ the margin's likelihood where that identifies it, and else the joint likelihood.
 
 A record whose covariates change is read as its episodes, each of them left-truncated.
 
+Under a shared frailty l is the marginal likelihood, so dl/dH is minus the posterior
+mean of the frailty, and a martingale residual is given the frailty.
+
 Source: Lin, Wei and Ying (1993), on cumulative sums of martingale residuals.
 """
 
@@ -18,6 +21,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 from scipy.special import xlogy
@@ -32,6 +36,7 @@ from ..._numerics.derivatives import difference_quotient
 from ..._utils import Array, Index
 from ..fit.full_likelihood import JointLikelihood
 from ..fit.result import Result
+from ..frailty.model import FrailtyModel
 from ..model.likelihood import evaluate
 from .episodes import continuing, gradient_by_episode, serving_episodes
 from .score_test import ScoreTest
@@ -122,11 +127,14 @@ class Residuals:
             entry = change(hazards.entry)
         return self._scores(HazardGradient(at_lower, slope, increment, entry))
 
+    def _hazard_at(self, data: MarginData) -> Array:
+        return self.margin.cumulative_hazard(data)
+
     @cached_property
     def up_to_cuts(self) -> Array:
         """(k, m): the scores for a factor on a parametric hazard up to each cut."""
         data, ones = self.data, np.ones(len(self.data.time))
-        ends = [self.margin.cumulative_hazard(data.at(s * ones)) for s in self._cuts]
+        ends = [self._hazard_at(data.at(s * ones)) for s in self._cuts]
         is_early = data.time <= self._cuts[:, None]
         return self._transformed(partial(np.minimum, np.array(ends)), is_early)
 
@@ -188,6 +196,94 @@ class Residuals:
     def test(self) -> ScoreTest:
         fitted, joint = self._fitted_scores(), self.joint is not None
         return ScoreTest(self.outcomes, self.where, fitted, joint, self.share)
+
+
+@dataclass(frozen=True, eq=False)
+class FrailtyResiduals(Residuals):
+    """One process of a shared frailty model, whose baseline may be Cox's.
+
+    The posterior frailties move with Cox's jumps, so centring in the risk sets does not
+    remove the jumps' part of a score. A few smooth changes of the baseline stand in for
+    them among the fitted parameters. What they miss only makes a test conservative.
+    """
+
+    spells: Hazards | None = None
+
+    @cached_property
+    def _hazards(self) -> Hazards:
+        assert self.spells is not None
+        return self.spells
+
+    def _hazard_at(self, data: MarginData) -> Array:
+        return self.margin.cumulative_hazard_anywhere(data)
+
+    @cached_property
+    def _of_predictor(self) -> Array:
+        return self._transformed(np.positive, np.ones(len(self.data.time)))
+
+    def martingale(self) -> Array:
+        return self._of_predictor
+
+    def _centred(self, columns: Array) -> Array:
+        """Less the means of their strata, which each baseline takes up."""
+        stratum, weight = self.data.stratum, self.data.frequencies
+        if stratum is None:
+            return columns - (columns @ weight / weight.sum())[:, None]
+        total = np.maximum(np.bincount(stratum, weight), 1e-300)
+        means = [np.bincount(stratum, column * weight) / total for column in columns]
+        return columns - np.array(means)[:, stratum]
+
+    def of_columns(self, columns: Array) -> Array:
+        return self._centred(columns) * self._of_predictor
+
+    def of_drift(self) -> Array:
+        assert self.data.covariates is not None
+        return self._centred(self.data.covariates) * self.up_to_cuts.sum(axis=0)
+
+    def own_scores(self) -> Array:
+        """(k, n): the clusters' scores for this margin's parameters."""
+        if isinstance(self.margin, ParametricMargin):
+            rows = [self.margin.scores(self.data, self._gradient)]
+        else:
+            steps = self.up_to_cuts
+            rows = [self._of_predictor, steps.sum(axis=0), steps[:2].sum(axis=0)]
+            if self.data.covariates is not None and len(self.data.covariates):
+                rows.append(self.of_columns(self.data.covariates))
+        return self.outcomes.sum_by_cluster(np.vstack(rows), self.where)
+
+    def _fitted_scores(self) -> Array:
+        # Those of the other process are left out, which is conservative too.
+        return np.vstack([super()._fitted_scores(), self.own_scores()])
+
+
+def _given_frailty(result: Result, outcomes: Outcomes) -> list[Residuals]:
+    model, share = cast(FrailtyModel, result.model), np.ones(outcomes.n_clusters)
+    hazards, params = model.spell_hazards(outcomes), model.dependence.values
+    sums, K = model.sums(outcomes, hazards), model.n_processes
+    place = (outcomes.member if K > 1 else 0), outcomes.cluster
+    gradient = model.frailty.moment_terms(params, sums.events, sums.survived).gradient
+    at_time, scores = gradient[place], gradient[K:]
+    at_entry = -at_time
+    if outcomes.truncates is not None:
+        entered = model.frailty.moment_terms(params, 0 * sums.events, sums.at_entry)
+        at_entry = np.where(outcomes.truncates, -entered.gradient[place], at_entry)
+        scores = scores - entered.gradient[K:]
+    by_record = HazardGradient(at_time, outcomes.event * 1.0, entry=at_entry)
+    return [
+        FrailtyResiduals(
+            margin,
+            position,
+            outcomes,
+            where,
+            data,
+            share,
+            (by_record.take(where), scores[result.free]),
+            hazards.take(where),
+        )
+        for position, (margin, where, data) in enumerate(
+            model.known_margins.serving(outcomes)
+        )
+    ]
 
 
 def _shares(outcomes: Outcomes) -> Array:
@@ -254,9 +350,11 @@ def _jointly(result: Result, outcomes: Outcomes) -> list[Residuals]:
 def residuals_of(result: Result, outcomes: Outcomes) -> list[Residuals]:
     """Those of each margin that has any, in the fit's data or in part of them."""
     is_alone, every = identified_alone(result), list[Residuals]()
-    if any(is_alone):
+    if result.has_spells:
+        every += _given_frailty(result, outcomes)
+    elif any(is_alone):
         every += [one for one in _alone(result, outcomes) if is_alone[one.position]]
-    if not all(is_alone) and result.has_full_likelihood:
+    if not (all(is_alone) or result.has_spells) and result.has_full_likelihood:
         every += [r for r in _jointly(result, outcomes) if not is_alone[r.position]]
     kinds = ParametricMargin, CoxMargin
     usable = [r for r in every if isinstance(r.margin, kinds) and r.margin.converged]

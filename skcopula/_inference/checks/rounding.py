@@ -21,8 +21,8 @@ from .base import Check, Finding, Requirement, at_most
 from .residuals import identified_alone
 
 # Rounding is harmless where two events are less likely than this to tie.
-_HARMLESS_TIES = 0.02
-_FEWEST_EVENTS = 30
+HARMLESS_TIES = 0.02
+FEWEST_EVENTS = 30
 _RECORDS_REFITTED, _CLUSTERS_REFITTED = 6_000, 30
 # A shift in Kendall's tau matters if it reaches the first, and the second over the root
 # of the number of clusters, which is about a quarter of tau's standard error.
@@ -54,7 +54,7 @@ def _events_of(outcomes: Outcomes, member: int | None) -> Array:
     return outcomes.event & (True if member is None else outcomes.of_member(member))
 
 
-def _ties(outcomes: Outcomes, member: int | None = None) -> Ties:
+def ties_of(outcomes: Outcomes, member: int | None = None) -> Ties:
     events = _events_of(outcomes, member)
     weight = outcomes.weight_or_ones[outcomes.cluster[events]]
     return Ties.of(outcomes.time[events], weight)
@@ -149,16 +149,16 @@ def _advice(outcomes: Outcomes, grids: Grids) -> tuple[str, str]:
 def _coarse_grids(outcomes: Outcomes, terminal: tuple[int, ...]) -> Grids:
     """One grid if the members share their steps, and else one for each."""
     pooled: Grids = {}
-    if not terminal and (ties := _ties(outcomes)).share >= _HARMLESS_TIES:
+    if not terminal and (ties := ties_of(outcomes)).share >= HARMLESS_TIES:
         pooled = {None: find_grid(ties)}
     even = bool(pooled) and pooled[None].kind == "even"
     if even or not 0 < len(outcomes.names) <= MAX_PLACED_MEMBERS:
         return pooled
     grids: Grids = {}
     for member in sorted({*range(len(outcomes.names))} - {*terminal}):
-        ties = _ties(outcomes, member)
-        enough = ties.counts.sum() >= _FEWEST_EVENTS / 2
-        if enough and ties.share >= _HARMLESS_TIES:
+        ties = ties_of(outcomes, member)
+        enough = ties.counts.sum() >= FEWEST_EVENTS / 2
+        if enough and ties.share >= HARMLESS_TIES:
             grids[member] = find_grid(ties)
     return grids or pooled
 
@@ -167,12 +167,12 @@ def _rounding(result: Result) -> Finding:
     outcomes, n_clusters = result.outcomes, result.counts.clusters
     affordable = _RECORDS_REFITTED * outcomes.n_clusters // len(outcomes.time)
     part = at_most(max(affordable, _CLUSTERS_REFITTED), outcomes)
-    ties, terminal = _ties(part), result.model.terminal
-    if ties.counts.sum() < _FEWEST_EVENTS:
-        return Finding(None, f"There are fewer than {_FEWEST_EVENTS} exact times.")
+    ties, terminal = ties_of(part), result.model.terminal
+    if ties.counts.sum() < FEWEST_EVENTS:
+        return Finding(None, f"There are fewer than {FEWEST_EVENTS} exact times.")
     share = ties.share
     if terminal:
-        coarse = any(_ties(part, j).share >= _HARMLESS_TIES for j in terminal)
+        coarse = any(ties_of(part, j).share >= HARMLESS_TIES for j in terminal)
         if coarse or not result.has_full_likelihood:
             return _under_terminal(share, n_clusters)
     if not ties.pairs.any() or not (grids := _coarse_grids(part, terminal)):

@@ -125,10 +125,14 @@ _MARGINS = Requirement(
 )
 
 
-def checks(uncertainty: Uncertainty | None) -> list[Check]:
+def effective_number(uncertainty: Uncertainty | None) -> Check:
     judge = partial(_effective_number, uncertainty)
+    return Check("effective number of clusters", judge, (_MARGINS,), when="request")
+
+
+def checks(uncertainty: Uncertainty | None) -> list[Check]:
     return [
-        Check("effective number of clusters", judge, (_MARGINS,), when="request"),
+        effective_number(uncertainty),
         Check(
             "number of coefficients", _number_of_coefficients, (ESTIMATED_DEPENDENCE,)
         ),

@@ -59,6 +59,12 @@ def transform_time(transform: object, data: MarginData, times: Array) -> Array:
 def cox_margins(result: Result, request: str) -> Margins:
     """The fit's margins if they maximise the partial likelihood, or else such ones."""
     margins, outcomes = result.model.known_margins, result.outcomes
+    if result.has_spells:
+        raise ValueError(
+            f"{request} fits Cox's model alone, but a frailty model's hazards are "
+            "proportional only given the frailty. Read the row 'proportional hazards' "
+            "of check_assumptions(), which allows for that."
+        )
     if not any(margins.covariate_names):
         raise ValueError(
             f"{request} is about the effects of covariates, and this model has none. "

@@ -1,0 +1,1 @@
+"""The checks of shared frailty models, whose hazards are given the frailty."""
