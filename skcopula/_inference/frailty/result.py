@@ -41,6 +41,8 @@ class FrailtyResult(Result):
     Cox's jumps are parameters of it too, and are profiled out of the equations.
     """
 
+    # The maximum without a frailty, if the fit has come across it.
+    null_log_likelihood: float | None = field(default=None, kw_only=True)
     # What stands in for the data, once they are removed.
     kept_profiles: dict[str, Profile] = field(default_factory=dict, kw_only=True)
     kept_between: BetweenClusters | None = field(default=None, kw_only=True)
@@ -182,10 +184,13 @@ class FrailtyResult(Result):
         best = self._maximum(start)
         return replace(self.model, dependence=start) if best is None else best.model
 
-    def _ratio(self, name: str, link_value: float) -> float:
+    def _ratio(self, name: str, link_value: float) -> tuple[float, float]:
+        if (name, link_value) == ("theta", 0):
+            return self.evidence_of_dependence(), np.nan
         if (best := self._maximum(self._holding(name, link_value))) is None:
-            return np.inf
-        return max(2 * (self.log_likelihood - best.log_likelihood), 0.0)
+            return np.inf, np.nan
+        score = float(best.gradient[self.model.dependence.names.index(name)])
+        return max(2 * (self.log_likelihood - best.log_likelihood), 0.0), -2 * score
 
     @cached_property
     def _profiles(self) -> dict[str, Profile]:
@@ -293,7 +298,8 @@ class FrailtyResult(Result):
     def evidence_of_dependence(self) -> float:
         if self.at_independence:
             return 0.0
-        null = self.specification.without_frailty(self.outcomes).log_likelihood
+        if (null := self.null_log_likelihood) is None:
+            null = self.specification.without_frailty(self.outcomes).log_likelihood
         return max(2 * (self.log_likelihood - null), 0.0)
 
     def profile(self, theta: float) -> float:
