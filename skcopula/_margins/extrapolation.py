@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from decimal import ROUND_CEILING, Context
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,35 @@ _NEGLIGIBLE = 0.01
 _expected: ContextVar[bool] = ContextVar("extrapolation_is_expected", default=False)
 
 
+class Flatness(NamedTuple):
+    """When a curve that stays flat after its follow-up misleads, and how."""
+
+    far: float  # from this multiple of the last time on
+    ended: float  # unless the cumulative hazard has reached this
+    consequence: str
+
+
+MARGINAL = Flatness(
+    _FAR,
+    -np.log(_NEGLIGIBLE),
+    "A Kaplan-Meier, Turnbull or Cox margin stays flat after its follow-up ends, so "
+    "the survival there is only an upper bound. Ask about earlier times, or use "
+    "margins such as 'weibull' or 'spline'.",
+)
+_FLAT_BASELINE = (
+    "Cox's baseline stays flat after its follow-up ends, so {}. Keep to earlier times, "
+    "or use a baseline such as 'weibull' or 'spline'."
+)
+# However large a conditional hazard is, a cluster of small frailty outlasts it.
+CONDITIONAL = Flatness(
+    _FAR, np.inf, _FLAT_BASELINE.format("the survival there is only an upper bound")
+)
+HISTORY = Flatness(
+    _FAR, np.inf, _FLAT_BASELINE.format("a cluster followed so long seems too frail")
+)
+COUNT = Flatness(1.0, np.inf, _FLAT_BASELINE.format("no later event is counted"))
+
+
 @contextmanager
 def extrapolating() -> Iterator[None]:
     """Stay quiet about times that the package chose, as a score or a plot does."""
@@ -33,7 +63,11 @@ def extrapolating() -> Iterator[None]:
 
 
 def warn_if_far(
-    margins: Margins, outcomes: Outcomes, asked: Array, times: Array | None = None
+    margins: Margins,
+    outcomes: Outcomes,
+    asked: Array,
+    times: Array | None = None,
+    rule: Flatness = MARGINAL,
 ) -> None:
     """Warn if the records in a mask are asked far out: at `times`, or at their own."""
     if _expected.get() or np.isinf(margins.horizon).all():
@@ -42,16 +76,13 @@ def warn_if_far(
         time, last = data.time, margin.horizons(data)
         if times is not None:
             time = np.full(len(last), times.max(where=times < np.inf, initial=0.0))
-        far = np.flatnonzero((time > _FAR * last) & (time < np.inf))
+        far = np.flatnonzero((time > rule.far * last) & (time < np.inf))
         at_end = margin.cumulative_hazard_anywhere(data.at(last).take(far))
-        if (far := far[at_end < -np.log(_NEGLIGIBLE)]).size:
+        if (far := far[at_end < rule.ended]).size:
             worst = far[time[far].argmax()]
             warn(
-                f"The time {time[worst]:.6g} is far beyond the last one in the data, "
-                f"{last[worst]:.6g}. A Kaplan-Meier, Turnbull or Cox margin stays flat "
-                "after its follow-up ends, so the survival there is only an upper "
-                "bound. Ask about earlier times, or use margins such as 'weibull' or "
-                "'spline'.",
+                f"The time {time[worst]:.6g} is {'far ' * (rule.far > 1)}beyond the "
+                f"last one in the data, {last[worst]:.6g}. {rule.consequence}",
                 ExtrapolationWarning,
             )
             return
