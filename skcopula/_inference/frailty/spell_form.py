@@ -67,7 +67,9 @@ def _alike(spells: Outcomes, values: Array) -> Array:
 def _varying(spells: Outcomes) -> Array:
     """The (q, m) values on which a hazard depends."""
     fields = [getattr(spells, name) for name in VARYING]
-    return np.vstack([np.zeros(len(spells.time)), *(f for f in fields if f is not None)])
+    return np.vstack(
+        [np.zeros(len(spells.time)), *(f for f in fields if f is not None)]
+    )
 
 
 def _changes_at_events(spells: Outcomes, later: Array, values: Array) -> bool:
@@ -116,7 +118,9 @@ class SpellForm(NamedTuple):
         """Study the records of a fit."""
         terminal = outcomes.member is not None
         spells = outcomes.keep(outcomes.of_member(0)) if terminal else outcomes
-        one_subject = terminal or bool(spells.max_size > 1 and not overlap(spells).any())
+        one_subject = terminal or bool(
+            spells.max_size > 1 and not overlap(spells).any()
+        )
         if spells.entry is None:
             return cls(one_subject, False)
         if one_subject:  # a gap does not hide which spell comes next

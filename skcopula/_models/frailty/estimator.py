@@ -23,15 +23,15 @@ from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
 from ..shared.input import keeping_last_fit
 from ..shared.results import CopulaResultsMixin, Terms, coefficients
-from ..clustered.predictions import LongTableMixin as FrailtyPredictionsMixin
-from ..shared.copula_predictor import CopulaPredictor as FrailtyPredictor
+from .predictions import FrailtyPredictionsMixin
+from .predictor import FrailtyPredictor
 
 _TIES = ("efron", "breslow")
 
 
 @with_shared_docs
 class SharedFrailtyModel(
-    CopulaResultsMixin, FrailtyPredictionsMixin, SurvivalEstimator
+    FrailtyPredictionsMixin, CopulaResultsMixin, SurvivalEstimator
 ):
     """Fit proportional hazards with a random factor that a cluster's records share.
 

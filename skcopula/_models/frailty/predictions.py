@@ -304,7 +304,7 @@ class FrailtyPredictionsMixin(LongTableMixin):
         drawn = predictor.draw_spells(design, censoring, truncated, random_state)
         rows = read.order[drawn.source]
         order = np.argsort(rows, kind="stable")
-        frame = as_pandas(records).iloc[rows[order]]
+        frame = as_pandas(records).take(rows[order])
         # The outcomes are in the order of the clusters, and the table keeps its own.
         outcomes = Outcomes(drawn.time, drawn.event, np.array([0, len(rows)]))
         read = read._replace(order=order.argsort())

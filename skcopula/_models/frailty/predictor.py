@@ -44,7 +44,9 @@ SPELL_FORM = "spell form"  # its name in the cache
 _DEATH = "The prediction of death"
 
 
-def _of_frailty(answer: Callable[[FrailtyModel], Array]) -> Callable[[JointModel], Array]:
+def _of_frailty(
+    answer: Callable[[FrailtyModel], Array],
+) -> Callable[[JointModel], Array]:
     """A question is asked of the fitted model's kind only."""
     return cast("Callable[[JointModel], Array]", answer)
 
@@ -103,9 +105,7 @@ class FrailtyPredictor(CopulaPredictor):
         both = with_terminal_event(design)
         return both.keep(both.of_member(1))
 
-    def _positive(
-        self, question: Question, level: float | None, errors: str
-    ) -> Answer:
+    def _positive(self, question: Question, level: float | None, errors: str) -> Answer:
         """Answer a question of any positive size, with an interval on the log scale."""
         estimate = question.answer(self.model)
         if level is None:
@@ -121,7 +121,9 @@ class FrailtyPredictor(CopulaPredictor):
             asked = question._replace(answer=as_probability)
             _, lower, upper = self.probability(asked, level, errors)
         with np.errstate(divide="ignore"):
-            ends = (np.where(inside, -np.log(p) * unit, estimate) for p in (upper, lower))
+            ends = (
+                np.where(inside, -np.log(p) * unit, estimate) for p in (upper, lower)
+            )
             return Prediction(estimate, *ends)
 
     def survival(
@@ -167,7 +169,9 @@ class FrailtyPredictor(CopulaPredictor):
         hazard, *band = self._positive(question, level, errors)
         with np.errstate(invalid="ignore", divide="ignore"):
             factors = np.where(hazard > 0, hazard / np.array(band[::-1]), 1.0)
-        ends = (model.marginal_inverse(half * np.nan_to_num(f), design) for f in factors)
+        ends = (
+            model.marginal_inverse(half * np.nan_to_num(f), design) for f in factors
+        )
         return Prediction(median, *np.where(np.isnan(factors), np.nan, [*ends]))
 
     def _warn_of_history(self, outcomes: Outcomes) -> None:
