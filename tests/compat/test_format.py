@@ -46,6 +46,8 @@ def fitted(name):
             return kind(ClaytonSurvivalCopula(margins="cox")).fit(COVARIATE, X)
         if name == "ClusteredSurvivalModel":
             return kind(ClaytonSurvivalCopula(), "dose").fit(RECORDS)
+        if name == "SharedFrailtyModel":
+            return kind("dose").fit(RECORDS)
         if name == "IFMPipeline":
             return skcopula.make_ifm_pipeline(ClaytonSurvivalCopula()).fit(X)
         return kind().fit(X)

@@ -22,6 +22,7 @@ from skcopula import (
     CopulaRegressor,
     IndependenceCopula,
     NTRLevyCopula,
+    SharedFrailtyModel,
     SurvivalMargins,
     make_ifm_pipeline,
 )
@@ -70,6 +71,8 @@ MODELS = {
     "clustered independent": (lambda: clustered(IndependenceCopula()), PAIRS),
     "clustered terminal": (lambda: clustered(Clayton(terminal=1)), UNTIL_DEATH),
     "clustered ntr": (lambda: clustered(ntr(), cluster=None), PAIRS),
+    "frailty": (lambda: SharedFrailtyModel("x"), PAIRS),
+    "frailty weibull": (lambda: SharedFrailtyModel(baseline="weibull"), PAIRS),
 }
 
 
@@ -78,7 +81,7 @@ def arguments_for(model, pairs):
     values = {"X": pairs, "T": [[1.0, 1.0]], "member": 0, "times": [1.0]}
     if isinstance(model, CopulaRegressor):
         values |= {"X": COVARIATES, "y": pairs}
-    if isinstance(model, ClusteredSurvivalModel):
+    if isinstance(model, ClusteredSurvivalModel | SharedFrailtyModel):
         values |= {"records": as_records(pairs), "T": 1.0}
     return values
 
