@@ -105,7 +105,7 @@ def test_the_binned_score_refuses_recurrent_events(options):
 
 class TestLikelihoodRatio:
     def test_against_no_frailty_is_frailtyems(self):
-        known = reference("frailty")["cgd"]["emfrail_gamma"]
+        known = reference("frailty.json")["cgd"]["emfrail_gamma"]
         statistic = 2 * (known["loglik"] - known["loglik_no_frailty"])
         model = fitted(ties="breslow")
         nested = likelihood_ratio_test(model, fitted(ties="breslow", theta=0))
@@ -186,7 +186,7 @@ def test_independence_is_simulated_for_lifetimes_only():
 
 
 def test_walds_test_allows_for_estimating_theta():
-    exact = reference("frailty")["cgd"]["exact_gamma"]
+    exact = reference("frailty.json")["cgd"]["exact_gamma"]
     table = diagnostics.wald_test(fitted(ties="breslow"), errors="hessian")
     expected = np.divide(exact["coef"], exact["se_adjusted"]) ** 2
     np.testing.assert_allclose(table["statistic"], expected, rtol=1e-4)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from scipy.special import pdtrc
@@ -11,7 +13,7 @@ from ...exceptions import DataWarning
 from ..outcomes import Outcomes
 from ..parse.columns import describe_positions
 from ..parse.lifetimes import ObservedLifetimes
-from .episodes import RECURRENT, SAME_TIME, continues
+from .episodes import RECURRENT, SAME_TIME, meeting
 
 # A cluster's members are often of an age, so their times meet this much more often.
 _ALIKE = 3.0
@@ -24,10 +26,11 @@ def _outnumbers_shifts(unit: Array, start: Array, stop: Array, delayed: Array) -
     Rounded times coincide by chance. How often is seen by moving every stop to the next
     and to the previous time that occurs in the table. The times are ranks.
     """
-    no_event = np.zeros(len(start), dtype=bool)
 
     def chained(shift: int) -> int:
-        return int((delayed & continues(unit, start, stop + shift, no_event)).sum())
+        moved = stop + shift  # a record does not meet itself
+        ends = np.where(start == moved, -2, moved)
+        return int((delayed & meeting(unit, start, ends)).sum())
 
     if (count := chained(0)) < 3:
         return False
@@ -59,14 +62,14 @@ def _ranks(start: Array, stop: Array) -> list[Array]:
     """Number the distinct times, taking those that differ by round-off for one."""
     times, position = np.unique(np.append(start, stop), return_inverse=True)
     is_new = np.diff(times, prepend=times[:1]) > SAME_TIME * times
-    return np.split(is_new.cumsum()[position], 2)
+    return np.split(is_new.cumsum()[position], [len(start)])
 
 
 def continuing(spells: Outcomes) -> Array:
     """Which spells continue another of their cluster, and do not meet it by chance.
 
     Each kind of meeting is judged on the table as a whole, among the starts and stops
-    that are left: a mere split, a change of covariates, and the spell after an event.
+    that are left: with the same covariates or others, after censoring or an event.
     """
     assert spells.entry is not None
     start, stop = _ranks(spells.entry, spells.time)
@@ -75,19 +78,19 @@ def continuing(spells: Outcomes) -> Array:
     columns = pd.DataFrame(np.vstack([f for f in fields if f is not None]).T)
     alike = columns.groupby([*columns], sort=False).ngroup().to_numpy()
     later, ended = np.zeros((2, len(start)), dtype=bool)
-    for unit, event in ((alike, False), (cluster, False), (cluster, True)):
+    for unit, event in product((alike, cluster), (False, True)):
         delayed = ~later & (spells.entry > 0)
         open_end = ~ended & (spells.event == event) & (start < stop)
-        # Times that are out of play become -2 and -4, which meet nothing when shifted.
-        starts, stops = np.where(delayed, start, -4), np.where(open_end, stop, -2)
-        meets = continues(unit, starts, stops, ~open_end)
+        # The times that are out of play become negative, and meet nothing when shifted.
+        starts, stops = np.full(len(start), -4), np.full(len(start), -2)
+        starts[delayed], stops[open_end] = _ranks(start[delayed], stop[open_end])
+        meets = meeting(unit, starts, stops)
         if meets.any() and (
             _outnumbers_others(unit, start, stop, delayed, open_end, meets.sum())
             or _outnumbers_shifts(unit, starts, stops, delayed)
         ):
             later |= meets
-            # Time runs backwards here, which finds the spells that were continued.
-            ended |= continues(unit, -stops, -starts, ~meets)
+            ended |= meeting(unit, stops, np.where(meets, starts, -4))
     return later
 
 
@@ -99,7 +102,7 @@ def warn_if_chained(cluster: Array, lifetimes: ObservedLifetimes) -> None:
     start, stop = _ranks(lifetimes.entry[rows], lifetimes.time[rows])
     delayed, cluster = lifetimes.entry[rows] > 0, cluster[rows]
     if len(rows) and _outnumbers_shifts(cluster, start, stop, delayed):
-        later = delayed & continues(cluster, start, stop, np.zeros_like(delayed))
+        later = delayed & meeting(cluster, start, stop)
         count = later.sum()
         warn(
             f"{count:,} records start just where another of their cluster stops, as "

@@ -174,9 +174,13 @@ def continues(unit: Array, start: Array, stop: Array, event: Array) -> Array:
 
     Each record is continued at most once. So a split adds just one such record.
     """
-    ends = np.flatnonzero(~event & (start < stop))
-    times, distinct = pd.factorize(np.append(start, stop[ends]))
-    keys = np.append(unit, unit[ends]).astype(np.int64) * len(distinct) + times
+    return meeting(unit, start, np.where(~event & (start < stop), stop, -np.inf))
+
+
+def meeting(unit: Array, start: Array, stop: Array) -> Array:
+    """Which starts equal a stop of the same unit, each of which serves just one."""
+    times, distinct = pd.factorize(np.append(start, stop))
+    keys = np.tile(unit, 2).astype(np.int64) * len(distinct) + times
     keys = pd.factorize(keys)[0]
     starts, stops = keys[: len(start)], keys[len(start) :]
     rank = pd.Series(starts).groupby(starts).cumcount().to_numpy()

@@ -70,10 +70,11 @@ class _PiecewiseWeibull(NamedTuple):
 
 def _smoothed(margin: NonparametricMargin, data: MarginData) -> Array:
     """(3, k): H at each record's time, its log hazard there, and H at its entry."""
-    # An event on a coarse clock happened during the last tick, and on average half way
-    # through it. At the tick's end, the score would reward a hazard that rises there.
+    # An event at one of the fit's own times shows a coarse clock. It happened in the
+    # last tick, on average half way through. At the tick's end, the score would reward
+    # a hazard that rises there.
     tick = np.diff(np.unique(margin.knots), prepend=0.0).min()
-    time = data.time - data.event * np.minimum(tick, data.time) / 2
+    time = data.time - (data.event & np.isin(data.time, margin.knots)) * tick / 2
     entry = np.zeros(len(time)) if data.entry is None else np.minimum(data.entry, time)
     terms, ends = np.empty((3, len(time))), margin.horizons(data)
     for _, where, knots, curve in margin.curves(data):

@@ -39,7 +39,7 @@ FRAILTIES = {
 
 
 def test_the_attributes_carry_the_tables_labels():
-    exact = reference("frailty")["cgd"]["exact_gamma"]
+    exact = reference("frailty.json")["cgd"]["exact_gamma"]
     records = CGD.assign(id=CGD["id"].map("p{:03}".format)).sample(
         frac=1, random_state=0
     )
