@@ -217,6 +217,7 @@ class TestBootstrap:
             ours["trt"] * ours["theta"], theirs["trt"], atol=1e-4
         )
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("terminal_event", [None, "death"])
     def test_a_pipeline_draws_the_same_subjects(self, terminal_event):
         model = infections("treat", theta=0.7, terminal_event=terminal_event)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from ..._data.long_format.spells import SpellSchema, shares_frailty
 from ..._data.weights import with_evident_weight_type
 from ..._inference.frailty.specification import FrailtySpecification
 from ..._margins.parametric.named import is_named, is_proportional
-from ...exceptions import NotAvailableError
+from ..._utils import warn
+from ...exceptions import NotAvailableError, PseudoLikelihoodWarning
 from ..clustered.predictions import Fingerprints
 from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
@@ -257,6 +259,16 @@ class SharedFrailtyModel(
             "margins_. Use predict_survival_function, which averages over the frailty, "
             "and summary() for the baseline's parameters."
         )
+
+    def _criterion(self, name: str, penalty: Callable[[float], float]) -> float:
+        if not self._require("fit", name).result.has_full_likelihood:
+            warn(
+                f"Under Cox's baseline, {name} compares only frailty models with that "
+                "baseline and the same strata and ties. To rank any others, use "
+                "skcopula.diagnostics.compare or a cross-validated score.",
+                PseudoLikelihoodWarning,
+            )
+        return super()._criterion(name, penalty)
 
     @property
     def _terms(self) -> Terms:

@@ -12,7 +12,11 @@ from support import reference
 
 from skcopula import SharedFrailtyModel, split_records
 from skcopula.datasets import load_cgd
-from skcopula.exceptions import InferenceWarning, NotAvailableError
+from skcopula.exceptions import (
+    InferenceWarning,
+    NotAvailableError,
+    PseudoLikelihoodWarning,
+)
 
 CGD = load_cgd().frame
 IS_LAST = ~CGD["id"].duplicated(keep="last")
@@ -107,6 +111,12 @@ def test_remove_data_drops_the_clusters_labels():
     assert opened.score(records) == before[1]
     with pytest.raises(NotAvailableError, match="predict_frailty"):
         opened.frailty_  # noqa: B018
+
+
+def test_coxs_aic_says_what_it_compares_with():
+    model = infections("treat").fit(CGD)
+    with pytest.warns(PseudoLikelihoodWarning, match="same strata and ties"):
+        assert model.aic_ == pytest.approx(4 - 2 * model.log_likelihood_)
 
 
 class TestScore:
