@@ -44,6 +44,7 @@ class BetweenClusters(NamedTuple):
 
     clusters: float  # n
     used: float  # u
+    events: float  # in a cluster, on average
     shares: Array  # b, for each of `Result.parameters`; 1 for all but coefficients
     design_effect: float  # as in `Result`
 
@@ -68,7 +69,8 @@ class BetweenClusters(NamedTuple):
         n - u degrees of freedom. Its likelihood ratio is n (s - 1 - log s).
         """
         n, cutoff = self.clusters, chi2.ppf(0.95, 1)
-        if are_few(n, 1):
+        # With more than two events a cluster, its frailty's skewness shows as well.
+        if are_few(n, min(self.events, 3)):
             return True
 
         def excess(share: float) -> float:
@@ -128,4 +130,5 @@ def between_clusters(result: Result) -> BetweenClusters:
     shares = np.ones(len(is_coefficient))
     shares[is_coefficient] = np.concatenate(by_margin)
     n = outcomes.n_clusters if outcomes.sampling else result.counts.clusters
-    return BetweenClusters(float(n), used, shares, design_effect(outcomes))
+    mean = result.counts.events / n
+    return BetweenClusters(float(n), used, mean, shares, design_effect(outcomes))
