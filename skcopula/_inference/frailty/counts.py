@@ -79,7 +79,7 @@ def _grid(model: FrailtyModel, start: Array, times: Array) -> Array:
 
 
 def _halves(moments: Array, ends: Array, at_start: Array) -> tuple[Array, Array]:
-    """The (m, 2 p) rises of H_0 in the halves of the panels, and their levels of A_1."""
+    """The (m, 2 p) rises of H_0 in the panels' halves, and their levels of A_1."""
     mass, first, second = np.diff(moments[:, ends], axis=-1)
     safe = np.where(mass > 0, mass, 1.0)
     mean = first / safe

@@ -228,7 +228,7 @@ class FrailtyModel(JointModel):
         return self.event_free(replace(query, entry=None))
 
     def event_free(self, query: Outcomes) -> Array:
-        """The probability that none of a cluster's spells (entry, time] has an event."""
+        """The chance that none of a cluster's spells (entry, time] has an event."""
         margins = self.known_margins
         warn_if_far(margins, query, query.time > 0, rule=CONDITIONAL)
         gains = margins.cumulative_hazard(query)

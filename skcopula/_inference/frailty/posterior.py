@@ -6,9 +6,9 @@ at independence. So it is averaged over the uncertainty of the estimates:
     P(z <= x) = mean over j of P(z <= x | N, H_j, theta_j)
 
 The theta_j are quantiles of a normal distribution on the link scale, cut to theta's
-range. The log hazards H_j follow theta by their regression on it. What is left of their
-variance, and of alpha's, shifts log z as it shifts the log posterior mean, and is added
-to the squared distance of each quantile from the median.
+range: its approximate posterior. The log hazards H_j follow theta by their regression
+on it. What is left of their variance, and of alpha's, shifts log z as it shifts the log
+posterior mean, and is added to the squared distance of each quantile from the median.
 Source: Laird and Louis (1987); Kass and Steffey (1989), for the two parts of variance.
 """
 
@@ -40,7 +40,7 @@ _READ = np.sin(np.linspace(0, np.pi / 2, 24)) ** 2
 def summing_question(
     answer: Change, model: FrailtyModel, asked: Outcomes, times: Array
 ) -> Question:
-    """A question whose answer sums over many of Cox's jumps, and needs few perturbed."""
+    """A question that sums over many of Cox's jumps, and needs few perturbed."""
     last = max(times.max(initial=0.0), asked.time.max(initial=0.0))
     read = [times, np.quantile(asked.time, _READ, method="nearest")]
     for margin in model.known_margins.margins:
@@ -82,8 +82,11 @@ def _shifts_of_theta(variance: VarianceEstimate, se: float) -> Array:
         se = abs(result.boundary_interval_end("theta", 0.95) - at) / ndtri(0.975)
     if not se > 0:
         return np.full(1, np.nan)
-    low, high = (dependence.bounds(result.counts.max_size)[0] - at) / se
-    return se * truncnorm.ppf((np.arange(_THETAS) + 0.5) / _THETAS, low, high)
+    # The link is a logarithm, so a flat prior on the variance moves it up by se^2.
+    centre = se * min(se, 0.5)
+    low, high = (dependence.bounds(result.counts.max_size)[0] - at - centre) / se
+    shares = (np.arange(_THETAS) + 0.5) / _THETAS
+    return truncnorm.ppf(shares, low, high, centre, se)
 
 
 def _log_quantiles(

@@ -178,7 +178,7 @@ class SpellForm(NamedTuple):
             )
 
     def stretches(self, design: Outcomes, request: str) -> Stretches:
-        """The subjects of a design, of which `entry` and `time` are the spells' ends."""
+        """The subjects of a design, whose `entry` and `time` are its spells' ends."""
         start, values = entries_of(design), _varying(design)
         if not self.one_subject:
             record = np.flatnonzero(~_continuations(design, request))

@@ -147,7 +147,7 @@ class FrailtyPredictionsMixin(LongTableMixin):
         level: float | None = None,
         errors: str = "auto",
     ) -> pd.DataFrame | Prediction:
-        """Predict each record's survival from its covariates, averaged over the frailty.
+        """Predict each record's survival, averaged over the frailty.
 
         For recurrent events, that is the chance of having had none. With
         `terminal_event`, it is the chance of being alive, whatever the recurrences.
