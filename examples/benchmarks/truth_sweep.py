@@ -11,6 +11,9 @@ simulator that shares no code with skcopula. It passes in one of three ways:
 
 Anything else fails. One study cannot show a bias of one standard error, so the report
 also pools the 95% intervals and the errors of tau for each option.
+
+`--model frailty` draws from the axes of `truth_sweep_frailty.py` instead. Theta then
+takes the place of tau, and alpha, a mean count and a cluster's frailty are held too.
 """
 
 import argparse
@@ -24,11 +27,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from truth_sweep_axes import ALL_OPTIONS, AXES, Design, draw_design
-from truth_sweep_simulator import simulate
-from truth_sweep_tables import Analysis
+from truth_sweep_axes import AXES, Design, draw_design
+from truth_sweep_frailty import FrailtyDesign
 
 LEVEL = 0.9999
+MODELS = {"copula": Design, "frailty": FrailtyDesign}
+PREDICTIONS = ("survival", "mean count", "frailty")
 PASSES = ("right", "refused", "warned")
 FAULTS = [option.reason for option in AXES["fault"].values() if option.reason]
 
@@ -93,11 +97,11 @@ def judge_fit(design, answers, messages):
 
 def _analyse(study, rng):
     design, plan = study.design, study.design.plan()
-    records, truth = simulate(plan, rng)
+    records, truth = design.simulate(plan, rng)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            analysis = Analysis(plan, design.call(), records, rng)
+            analysis = design.analysis(plan, design.call(), records, rng)
         except ValueError as error:
             return judge_refusal(design, str(error)), str(error)
         study.answers = analysis.answers(truth, 0.95)
@@ -120,9 +124,9 @@ def run_design(design, rng, number=0):
     return study
 
 
-def run_study(seed, number, fixed=None):
+def run_study(seed, number, fixed=None, kind=Design):
     rng = np.random.default_rng([seed, number])
-    return run_design(draw_design(number, rng, fixed or {}), rng, number)
+    return run_design(draw_design(number, rng, fixed or {}, kind), rng, number)
 
 
 def pooled(studies):
@@ -139,13 +143,13 @@ def pooled(studies):
         holds = answers["truth"].between(answers["lower"], answers["upper"])
         se = (answers["upper"] - answers["lower"]) / (2 * 1.96)
         error = (answers["estimate"] - answers["truth"]) / se
-        is_tau, is_survival = (
-            answers.index.str.match("tau"),
-            answers.index == "survival",
-        )
+        is_tau = answers.index.str.match("tau|theta")
+        is_prediction = answers.index.isin(PREDICTIONS)
         row["tau, %"] = 100 * holds[is_tau].mean()
-        row["coefficients, %"] = 100 * holds[~is_tau & ~is_survival].mean()
-        row["survival, %"] = 100 * holds[is_survival].mean()
+        row["coefficients, %"] = 100 * holds[~is_tau & ~is_prediction].mean()
+        for name in PREDICTIONS:
+            if name in holds.index:
+                row[f"{name}, %"] = 100 * holds.loc[[name]].mean()
         row["tau's bias / se"] = error[is_tau].mean()
     return row
 
@@ -165,7 +169,7 @@ def print_share(title, target, studies, findings_of):
 
 def report(studies):
     rows = {("all", ""): pooled(studies)}
-    for axis, name in ALL_OPTIONS:
+    for axis, name in studies[0].design.all_options():
         if chosen := [study for study in studies if study.design[axis] == name]:
             rows[axis, name] = pooled(chosen)
     table = pd.DataFrame([*rows.values()], pd.MultiIndex.from_tuples(rows))
@@ -192,6 +196,7 @@ def report(studies):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two studies of pairs")
+    parser.add_argument("--model", choices=MODELS, default="copula")
     parser.add_argument("--studies", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
@@ -199,14 +204,15 @@ def main(argv=None):
     parser.add_argument("--fix", nargs="+", default=[], metavar="AXIS=OPTION")
     options = parser.parse_args(argv)
     fixed = dict(pair.split("=") for pair in options.fix)
+    kind = MODELS[options.model]
     if options.quick:
         fixed.setdefault("sizes", "pairs")
     if options.only is not None:
-        study = run_study(options.seed, options.only, fixed)
+        study = run_study(options.seed, options.only, fixed, kind)
         print(study, study.answers, f"{study.seconds:.1f} s", sep="\n")
         return
     numbers = range(2 if options.quick else options.studies)
-    runs = (delayed(run_study)(options.seed, number, fixed) for number in numbers)
+    runs = (delayed(run_study)(options.seed, n, fixed, kind) for n in numbers)
     report(Parallel(options.jobs)(runs))
 
 

@@ -1,13 +1,15 @@
 """The axes of the sweep. A design takes one `Option` from each.
 
 To add an option or an axis, add it to `AXES`, and give `Plan` any field that it sets.
+The studies of shared frailties have their axes in `truth_sweep_frailty.py`.
 """
 
 from dataclasses import dataclass, field
 
 import numpy as np
 import truth_sweep_copulas as draw
-from truth_sweep_simulator import ROLES, Plan
+from truth_sweep_simulator import ROLES, Plan, simulate
+from truth_sweep_tables import Analysis
 
 import skcopula
 from skcopula._combinations import RULES, Choice, CopulaCan, MarginCan
@@ -305,14 +307,20 @@ AXES = {
         ),
     },
 }
-ALL_OPTIONS = [(axis, name) for axis, options in AXES.items() for name in options]
 
 
 class Design(dict):
     """The name of an option on each axis. A later axis overrides an earlier one."""
 
+    axes = AXES
+    simulate, analysis = staticmethod(simulate), Analysis
+
+    @classmethod
+    def all_options(cls):
+        return [(axis, name) for axis, options in cls.axes.items() for name in options]
+
     def options(self):
-        return [AXES[axis][self[axis]] for axis in AXES]
+        return [self.axes[axis][self[axis]] for axis in self.axes]
 
     def is_possible(self):
         needs = (pair for option in self.options() for pair in option.needs.items())
@@ -350,14 +358,17 @@ class Design(dict):
             choices |= Choice.ONE_STAGE
         return choices
 
-    def broken_rules(self):
-        """Every row of the table that refuses it. Any of them is a true reason."""
+    def abilities(self):
         copula, margin = (
             AXES[axis][self[axis]].abilities for axis in ("family", "margins")
         )
         if self["rotation"] != "0":
             copula &= ~CopulaCan.GIVE_GENERATOR
-        abilities, choices = {CopulaCan: copula, MarginCan: margin}, self.choices()
+        return {CopulaCan: copula, MarginCan: margin}
+
+    def broken_rules(self):
+        """Every row of the table that refuses it. Any of them is a true reason."""
+        abilities, choices = self.abilities(), self.choices()
         return [
             rule
             for rule in RULES
@@ -366,34 +377,39 @@ class Design(dict):
         ]
 
     def __str__(self):
-        return ", ".join(f"{axis}={self[axis]}" for axis in AXES)
+        return ", ".join(f"{axis}={self[axis]}" for axis in self.axes)
 
 
-def possible_designs(rng, fixed):
+ALL_OPTIONS = Design.all_options()
+
+
+def possible_designs(rng, fixed, kind=Design):
     """Random designs that hold the options in `fixed`, by axis."""
-    allowed = {axis: [fixed[axis]] if axis in fixed else [*AXES[axis]] for axis in AXES}
+    axes = kind.axes
+    allowed = {axis: [fixed[axis]] if axis in fixed else [*axes[axis]] for axis in axes}
     for axis, name in fixed.items():
-        for other, names in AXES[axis][name].needs.items():
+        for other, names in axes[axis][name].needs.items():
             allowed[other] = [kept for kept in allowed[other] if kept in names]
     if not all(allowed.values()):
         return
     for _ in range(50):
         columns = []
         for axis, names in allowed.items():
-            frequency = np.array([AXES[axis][name].frequency for name in names])
+            frequency = np.array([axes[axis][name].frequency for name in names])
             drawn = rng.choice(len(names), 200, p=frequency / frequency.sum())
             columns.append([names[position] for position in drawn])
         designs = (
-            Design(zip(AXES, row, strict=True)) for row in zip(*columns, strict=True)
+            kind(zip(axes, row, strict=True)) for row in zip(*columns, strict=True)
         )
         yield from filter(Design.is_possible, designs)
 
 
-def draw_design(number, rng, fixed):
+def draw_design(number, rng, fixed, kind=Design):
     """The options take turns, so that each is met however few designs can hold it."""
-    axis, name = ALL_OPTIONS[number % len(ALL_OPTIONS)]
+    options = kind.all_options()
+    axis, name = options[number % len(options)]
     for wanted in {axis: name} | fixed, fixed:
-        for design in possible_designs(rng, wanted):
+        for design in possible_designs(rng, wanted, kind):
             # Refusals teach less than fits, so most are passed over.
             if not design.broken_rules() or rng.random() < 0.2:
                 return design

@@ -17,7 +17,7 @@ def _exponential_over(frailty, cluster, rng):
     return rng.exponential(size=len(cluster)) / frailty[cluster]
 
 
-def _positive_stable(index, n, rng):
+def positive_stable(index, n, rng):
     """Kanter's representation of the variable with L(s) = exp(-s^index)."""
     angle, exponential = rng.uniform(0, np.pi, n), rng.exponential(size=n)
     first = np.sin(index * angle) / np.sin(angle) ** (1 / index)
@@ -77,7 +77,7 @@ def clayton(tau, cluster, rng):
 
 
 def gumbel(tau, cluster, rng):
-    frailty = _positive_stable(1 - tau, cluster[-1] + 1, rng)
+    frailty = positive_stable(1 - tau, cluster[-1] + 1, rng)
     return np.exp(-(_exponential_over(frailty, cluster, rng) ** (1 - tau)))
 
 
@@ -100,9 +100,7 @@ def bb1(tau, cluster, rng):
     # Each tail gives an equal factor of 1 - tau = 2 / (delta (theta + 2)).
     delta, n = (1 - tau) ** -0.5, cluster[-1] + 1
     theta = 2 * (delta - 1)
-    frailty = (
-        _positive_stable(1 / delta, n, rng) * rng.gamma(1 / theta, size=n) ** delta
-    )
+    frailty = positive_stable(1 / delta, n, rng) * rng.gamma(1 / theta, size=n) ** delta
     return (1 + _exponential_over(frailty, cluster, rng) ** (1 / delta)) ** (-1 / theta)
 
 

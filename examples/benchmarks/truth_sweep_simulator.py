@@ -4,13 +4,13 @@ A `Plan` describes a study, and `simulate` returns its records, with times in da
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from truth_sweep_copulas import independence
+from truth_sweep_copulas import independence, positive_stable
 
 SCALE = 1500  # days
 # Each baseline takes a cumulative hazard to its time, in units of the scale.
@@ -64,6 +64,12 @@ class Plan:
     episodes: bool = False  # each member's dose changes once, after its entry
     terminal: bool = False
     weights: str | None = None
+    # Of a frailty's study, which `simulate_frailty` draws
+    frailty: str | None = None
+    recurrent: str | None = None  # on the clock "calendar" or "gap"
+    alpha: float | None = None  # the frailty's power in the hazard of death, if any
+    unselected_entry: bool = False  # subjects enter late, and none is lost
+    absence: float = 0.0  # days out of sight, after the change of dose
     # Planted faults
     curvature: float = 0.0  # of the effect of age
     smokers_shape: float = 1.0  # any other value makes their hazard not proportional
@@ -78,6 +84,7 @@ class Truth:
     time: float = 0.0
     survival: float = 1.0  # of the first record, at that time
     path: dict = field(default_factory=dict)  # its starts and doses, if these change
+    others: dict = field(default_factory=dict)  # by the name of the row
 
 
 def _covariates(plan, rng):
@@ -291,3 +298,129 @@ def simulate(plan, rng):
     taus = {kind: sign * tau for kind, tau in taus.items() if tau}
     truth = Truth(taus, _true_coefficients(plan), *_true_survival(plan, records[:1]))
     return records, truth
+
+
+# A frailty's study. `Plan.tau` is the gamma's and the stable's; it sets theta for all.
+RATE = 1.5  # of recurrences, relative to the baseline
+MOST_EVENTS = 40  # follow-up stops there, as a stable frailty has no mean
+
+
+def frailty_theta(plan):
+    return 1 - plan.tau if plan.frailty == "stable" else 2 * plan.tau / (1 - plan.tau)
+
+
+def _frailty_distribution(plan):
+    theta = frailty_theta(plan)
+    if plan.frailty == "gamma":
+        return stats.gamma(1 / theta, scale=theta)
+    return stats.lognorm(np.sqrt(theta))
+
+
+def _frailties(plan, n, rng):
+    if plan.frailty == "stable":
+        return positive_stable(frailty_theta(plan), n, rng)
+    return _frailty_distribution(plan).rvs(n, random_state=rng).clip(1e-100)
+
+
+def _of_death(plan, records):
+    """Death is the second member of a pair, with its own scale and coefficients."""
+    return replace(plan, roles=True), records.assign(position=1)
+
+
+def _within(spells, start, stop):
+    """What is observed of the spells in (start, stop]."""
+    is_observed = (spells["time"] > start) & (spells["entry"] < stop)
+    ends = spells[["event", "died"]].mul(spells["time"] <= stop, axis=0)
+    times = {
+        "entry": np.maximum(spells["entry"], start),
+        "time": np.minimum(spells["time"], stop),
+    }
+    return spells.assign(**times, **ends)[is_observed]
+
+
+def _recurrences(plan, subjects, frailty, lifetimes_of, rng):
+    """Each subject's spells, from one event to the next."""
+    n, rounded_up = len(subjects), partial(_rounded_up, plan)
+    spells = subjects.loc[subjects.index.repeat(MOST_EVENTS)].reset_index(drop=True)
+    steps = rng.exponential(size=(n, MOST_EVENTS)) / (RATE * frailty[:, None])
+    if plan.recurrent == "gap":
+        gaps = rounded_up(lifetimes_of(plan, spells, steps.ravel()))
+        time = gaps.reshape(n, -1).cumsum(axis=1)
+    else:
+        time = rounded_up(lifetimes_of(plan, spells, steps.cumsum(axis=1).ravel()))
+    time, entry = time.reshape(n, -1), subjects["entry"].to_numpy()
+    # A further event on one day is moved a little later, so that its spell has a length.
+    nudge = plan.unit / 64 * np.arange(MOST_EVENTS)
+    time = np.maximum.accumulate(time - nudge, axis=1) + nudge
+    end, death = (
+        entry + rounded_up(SCALE * rng.uniform(0.4, 1.5, n)),
+        np.full(n, np.inf),
+    )
+    if plan.alpha is not None:
+        hazard = rng.exponential(size=n) / frailty**plan.alpha
+        death = rounded_up(lifetimes_of(*_of_death(plan, subjects), hazard))
+    # Death ends the first spell that reaches it, and there are no more.
+    is_late, event = time >= death[:, None], time <= death[:, None]
+    time = np.minimum(time, death[:, None])
+    spells = spells.assign(
+        entry=np.column_stack([np.zeros(n), time[:, :-1]]).ravel(),
+        time=time.ravel(),
+        event=event.ravel(),
+        died=is_late.ravel(),
+    )[is_late.cumsum(axis=1).ravel() <= 1]
+    spells = _within(spells, entry[spells["cluster"]], end[spells["cluster"]])
+    if plan.episodes:
+        first = _within(spells, 0, spells["change"])
+        later = _within(spells, spells["change"] + plan.absence, np.inf)
+        spells = pd.concat([first, later.assign(dose=later["later_dose"])])
+    if plan.recurrent == "gap":
+        spells = spells.assign(time=spells["time"] - spells["entry"], entry=0.0)
+    return spells
+
+
+def _frailty_predictions(plan, record):
+    """A time, and the chance of no event and the mean count until then."""
+    time = _true_survival(replace(plan, episodes=False), record)[0]
+    hazard = _hazards_at(plan, record, time).item()
+    rate = RATE if plan.recurrent else 1
+    if plan.frailty == "stable":
+        return time, np.exp(-((rate * hazard) ** frailty_theta(plan))), {}
+    scores = np.linspace(-7, 7, 281)
+    z = _frailty_distribution(plan).isf(stats.norm.sf(scores))
+    weight = stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()
+    alive, counts = 1.0, {}
+    if plan.alpha is not None:
+        # The chance of being alive, averaged over the recurrences' cumulative hazard.
+        grid = record.iloc[[0] * 200]
+        times = _lifetimes(plan, grid, hazard * (np.arange(200) + 0.5) / 200)
+        of_death = _hazards_at(*_of_death(plan, grid), times)
+        alive = np.exp(-np.outer(z**plan.alpha, of_death)).mean(axis=1)
+    if plan.recurrent == "calendar":
+        counts["mean count"] = rate * hazard * weight @ (z * alive)
+    return time, weight @ np.exp(-z * rate * hazard), counts
+
+
+def simulate_frailty(plan, rng):
+    """The records of a study with a shared frailty, and the truth behind them."""
+    records = _covariates(plan, rng)
+    if plan.recurrent:
+        records = records[records["position"] == 0].reset_index(drop=True)
+    is_late = plan.truncated or plan.unselected_entry
+    records = _enrol(replace(plan, truncated=is_late), records, rng)
+    frailty = _frailties(plan, records["cluster"].max() + 1, rng)
+    lifetimes_of = _lifetimes_along_paths if plan.episodes else _lifetimes
+    with np.errstate(over="ignore"):  # the least frail outlive every follow-up
+        if plan.recurrent:
+            records = _recurrences(plan, records, frailty, lifetimes_of, rng)
+        else:
+            hazard = rng.exponential(size=len(records)) / frailty[records["cluster"]]
+            records = _observe(plan, records, lifetimes_of(plan, records, hazard), rng)
+            records = _split_at_changes(records) if plan.episodes else records
+    records = records.reset_index(drop=True)
+    time, survival, others = _frailty_predictions(plan, records[:1])
+    others |= {"theta": frailty_theta(plan), "frailty": frailty[records["cluster"][0]]}
+    coefficients = _true_coefficients(plan)
+    if plan.alpha is not None:
+        others["alpha"] = plan.alpha
+        coefficients = _true_coefficients(replace(plan, roles=True))
+    return records, Truth({}, coefficients, time, survival, others=others)
