@@ -378,26 +378,35 @@ def _recurrences(plan, subjects, frailty, lifetimes_of, rng):
     return spells
 
 
-def _frailty_predictions(plan, record):
-    """A time, and the chance of no event and the mean count until then."""
-    time = _true_survival(replace(plan, episodes=False), record)[0]
-    hazard = _hazards_at(plan, record, time).item()
-    rate = RATE if plan.recurrent else 1
-    if plan.frailty == "stable":
-        return time, np.exp(-((rate * hazard) ** frailty_theta(plan))), {}
+def _frailty_nodes(plan):
+    """Values and weights for a mean over the frailty."""
+    if plan.frailty == "stable":  # these draws leave an error of 0.001 at most
+        z = _frailties(plan, 250_000, np.random.default_rng(0))
+        return z, np.full(len(z), 1 / len(z))
     scores = np.linspace(-7, 7, 281)
+    density = stats.norm.pdf(scores)
     z = _frailty_distribution(plan).isf(stats.norm.sf(scores))
-    weight = stats.norm.pdf(scores) / stats.norm.pdf(scores).sum()
-    alive, counts = 1.0, {}
+    return z, density / density.sum()
+
+
+def _frailty_predictions(plan, record):
+    """A time, the chance of no event (or of no death) by then, and the mean count."""
+    time = _true_survival(replace(plan, episodes=False), record)[0]
+    hazard, (z, weight) = _hazards_at(plan, record, time), _frailty_nodes(plan)
+    count = z * hazard * (RATE if plan.recurrent else 1)
+    survival = np.exp(-count)
+    if plan.alpha is not None:
+        of_death = _hazards_at(*_of_death(plan, record), time)
+        survival = np.exp(-(z**plan.alpha) * of_death)
+    if plan.recurrent != "calendar" or plan.frailty == "stable":
+        return time, weight @ survival, {}
     if plan.alpha is not None:
         # The chance of being alive, averaged over the recurrences' cumulative hazard.
         grid = record.iloc[[0] * 200]
         times = _lifetimes(plan, grid, hazard * (np.arange(200) + 0.5) / 200)
         of_death = _hazards_at(*_of_death(plan, grid), times)
-        alive = np.exp(-np.outer(z**plan.alpha, of_death)).mean(axis=1)
-    if plan.recurrent == "calendar":
-        counts["mean count"] = rate * hazard * weight @ (z * alive)
-    return time, weight @ np.exp(-z * rate * hazard), counts
+        count *= np.exp(-np.outer(z**plan.alpha, of_death)).mean(axis=1)
+    return time, weight @ survival, {"mean count": weight @ count}
 
 
 def simulate_frailty(plan, rng):
