@@ -73,7 +73,8 @@ def _kanter(alpha: Any, angle: Array) -> tuple[Array, Array]:
 
 def _by_angle(alpha: Array, x: Array) -> tuple[Array, Array]:
     """The log density of x and its derivative in alpha, left of the tail."""
-    scale = np.exp(-np.maximum(x, -40))
+    x = np.maximum(x, -40)  # where the density is exp(-2e17)
+    scale = np.exp(-x)
     target = np.log1p(36 / scale)
 
     def matters(log_t: Array) -> Array:

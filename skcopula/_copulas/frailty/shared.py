@@ -294,9 +294,12 @@ class SharedFrailty(Copula):
         inside = (marginal > 0) & (marginal < np.exp(table[-1]))
         target = np.log(marginal[inside])
         log_H = np.interp(target, table, _LOG_HAZARDS)
-        for _ in range(3):
-            value, slope = evaluate(log_H)
-            log_H = np.minimum(log_H + np.clip((target - value) / slope, -5, 5), 700)
+        left = np.arange(len(log_H))
+        for _ in range(8):
+            value, slope = evaluate(log_H[left])
+            step = np.clip((target[left] - value) / slope, -5, 5)
+            log_H[left] = np.minimum(log_H[left] + step, 700)
+            left = left[np.abs(step) > 1e-5]
         result = np.where(marginal > 0, np.inf, np.maximum(marginal, 0.0))
         result[inside] = np.exp(log_H)
         return result

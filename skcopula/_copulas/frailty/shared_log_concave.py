@@ -26,9 +26,10 @@ from .shared_integrals import Histories, MomentTerms, bounded_exp, posterior_ter
 
 # The range ends where the log posterior has fallen by this much.
 _FALL = 38.0
-_FEWEST_NODES, _MOST_NODES = 48, 3072
-# The error allowed to the rule on every other node.
-_COARSE_ERROR = 1e-6
+_FEWEST_NODES, _MOST_NODES = 64, 4096
+# The error allowed to the rule on every other node. A faint cliff far from the mode
+# hardly gains from the other nodes, so this is near the error allowed to the whole.
+_COARSE_ERROR = 3e-9
 
 
 class _Range(NamedTuple):

@@ -32,11 +32,18 @@ from .evidence import FrailtyEvidence
 
 _CLUSTERS_READ = 2_000
 _LEVEL = 0.001
+_STEPS = 10  # into which the length of a follow-up in gap times is cut
 _CORRELATION_THAT_MATTERS = 0.1
 # Below this sum of H at entry in the mean cluster, too few are lost for it to matter.
 _FEWEST_LOST = 0.02
 # A log-likelihood that is so much higher rules the other reading of the entries out.
-_DECISIVE = 3.0
+_DECISIVE = 2.0
+# In simulations, Efron's rule loses this share of tau and of each coefficient, times
+# the square of the chance of a tie.
+_LOSS_BY_TIES = 0.6
+# A shift in tau matters if it reaches the first, and the second over the root of the
+# number of clusters, which is about half a standard error.
+_LEAST_SHIFT, _LEAST_SCALED_SHIFT = 0.015, 0.4
 _NOT_ONE_SUBJECT = Finding(
     None, "A cluster's records are not the successive spells of one subject."
 )
@@ -66,15 +73,15 @@ class _FollowUp(NamedTuple):
                 start = outcomes.reduce_by_cluster(np.minimum, outcomes.entry)
             return cls(start, end, outcomes.reduce_by_cluster(np.logical_or, is_last))
         if spells.entry is None and are_successive_gaps(spells):
+            # The rounding of many gaps adds up, which must not pass for a longer stay.
             end = spells.sum_by_cluster(spells.time)
+            end = np.round(_STEPS * end / np.quantile(end, 0.9)) + 1
             return cls(0 * end, end, spells.sum_by_cluster(~spells.event) == 0)
         return None
 
     def residuals(self, outcomes: Outcomes) -> Array:
         """The martingale residuals of censoring."""
-        # Sums of gaps differ by round-off, which would split a common end of study.
-        unit = self.end.max() * 1e-9
-        start, end = (np.round(times / unit) for times in (self.start, self.end))
+        start, end = self.start, self.end
         subjects = Outcomes(
             end,
             self.ends_with_event,
@@ -119,7 +126,9 @@ def dependent_censoring(evidence: FrailtyEvidence) -> Finding:
     outcomes = evidence.outcomes
     if (follow_up := _FollowUp.of(outcomes)) is None:
         return _NOT_ONE_SUBJECT
-    if not (tested := [one for one in evidence.residuals if one.position == 0]):
+    if last_spells(evidence.result).message:
+        return Finding(None, "The ends of the follow-up seem to be missing.")
+    if not (tested := [r for r in evidence.residuals_of_effects if r.position == 0]):
         return Finding(None, TOO_FEW)
     (recurrences,), leaving = tested, follow_up.residuals(outcomes)
     if np.count_nonzero(np.abs(leaving) > 1e-9) < 2 * FEWEST_CASES:
@@ -213,6 +222,16 @@ def rounding(evidence: FrailtyEvidence) -> Finding:
         if shift is not None and shift.size >= 1:
             sides = "as it is fitted", "under Efron's rule"
             remedy = "baseline='cox' with ties='efron'" if has_form else "ties='efron'"
-            text = f"{what}, {shift.describe(*sides).removeprefix('by ')}"
+            text = f"{what}. That biases the fit {shift.describe(*sides)}"
             return Finding(False, text, f"Use {remedy}.", {"tied_share": share})
-    return Finding(True, figures={"tied_share": share})
+    model, loss = result.model, _LOSS_BY_TIES * share**2
+    tau = model.copula.kendall_tau(model.dependence.values)
+    least = max(_LEAST_SHIFT, _LEAST_SCALED_SHIFT / result.counts.clusters**0.5)
+    return Finding.unless(
+        model.dependence.estimated[0] and loss * tau >= least,
+        f"{what}. That hides the order of the events, and shrinks Kendall's tau and "
+        f"the coefficients, by roughly {loss:.0%}.",
+        "Use finer times. Lifetimes can also be fitted as intervals, by "
+        "ClusteredSurvivalModel with time=('lower', 'upper').",
+        tied_share=share,
+    )
