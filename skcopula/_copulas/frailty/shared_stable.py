@@ -7,6 +7,7 @@ With x = H^theta and v = theta x, the polynomials of `positive_stable.py` give
 
 With the factor 1 - theta taken out of B, two derivatives hold up to independence. Large
 clusters, and those with a terminal event, are integrated over the frailty's density.
+That integral is not resolved where g is below -1e13.
 Source: Hougaard (2000), Analysis of Multivariate Survival Data.
 """
 
