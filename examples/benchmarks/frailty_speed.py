@@ -112,7 +112,9 @@ def main(argv=None):
         ("log-normal Cox", clustered, "lognormal"),
         ("joint gamma Cox", recurrent, "gamma"),
     ):
-        seconds = best_time(partial(ours, table, "cox", distribution), 1 if quick else 2)
+        seconds = best_time(
+            partial(ours, table, "cox", distribution), 1 if quick else 2
+        )
         print(f"{label:<15}{len(table):9,}{seconds:10.3f}", flush=True)
 
     print("\nBaseline   Records  time (s)  us / record  peak (MB)  bytes / record")

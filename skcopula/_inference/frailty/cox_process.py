@@ -28,7 +28,7 @@ from ..._margins.nonparametric.partial_likelihood import (
 )
 from ..._margins.nonparametric.risk_sets import RiskSets
 from ..._utils import Array
-from .processes import Derivatives, Process, ProcessState, Spells, add_by_group
+from .processes import Derivatives, Process, ProcessState, Spells
 
 
 class CoxProcess(Process):
@@ -47,8 +47,8 @@ class CoxProcess(Process):
             fixed = (margin.params - self.embedding @ self.params) @ self.x
             self.offset = fixed if data.offset is None else fixed + data.offset
             self.x = self.embedding.T @ self.x
-        self.events = np.bincount(spells.group, sets.event, spells.n_groups)
-        self.failing = sets.weight * sets.event
+        self.events = spells.by_group(sets.event)
+        self.failed, self.failing = np.flatnonzero(sets.event), sets.weight * sets.event
         self.observed = sets.n_events[sets.terms.time_index] * sets.terms.share
         self.constant = float(self.observed @ (1 - np.log(self.observed)))
         self._risks: _Risks | None = None
@@ -67,7 +67,7 @@ class CoxProcess(Process):
 
     @cached_property
     def pattern(self) -> tuple[Array, Array, Array, Array]:
-        """The spell, sign, column and row starts of the cells of `_Risks.matrix`."""
+        """The spell, sign, column and row starts of the cells of `_Risks.matrices`."""
         sets, size = self.sets, len(self.sets.event)
         rows, columns = [np.arange(size), sets.tied], [sets.time_index]
         columns.append(sets.n_indices + sets.time_index[sets.tied])
@@ -136,16 +136,20 @@ class _CoxState(ProcessState):
             self.value = -np.inf
         self.sets = process.sets.precise_for(risks.values)
         self.by_spell = risks.values * self.sets.while_at_risk(self.jumps)
-        self.hazard = np.bincount(
-            process.spells.group, self.by_spell, process.spells.n_groups
-        )
+        self.hazard = process.spells.by_group(self.by_spell)
 
     def _by_cluster(self, values: Array) -> Array:
-        """Sum (..., m) values of the spells over each cluster's events."""
-        spells, failed = self.process.spells, np.flatnonzero(self.sets.event)
-        total = np.zeros((*values.shape[:-1], spells.n_clusters))
-        add_by_group(values.take(failed, axis=-1), spells.group[failed], total)
-        return total
+        """Sum (r, events) values of the events over each cluster."""
+        spells = self.process.spells
+        cluster = spells.group[self.process.failed]
+        total = [np.bincount(cluster, row, spells.n_clusters) for row in values]
+        return np.reshape(total, (-1, spells.n_clusters))
+
+    def gradient(self, frailty: Array) -> Array:
+        process = self.process
+        return process.x @ (
+            process.failing - self.by_spell * frailty[process.spells.group]
+        )
 
     def expected(self, frailty: Array) -> Array:
         weighted = self.risks.values * frailty[self.process.spells.group]
@@ -158,22 +162,23 @@ class _CoxState(ProcessState):
         jacobian = np.empty((len(x), len(self.hazard)))
         cross = np.empty((len(x), len(self.jumps)))
         for row, column in enumerate(x):
-            jacobian[row] = np.bincount(group, column * self.by_spell, len(self.hazard))
+            jacobian[row] = self.process.spells.by_group(column * self.by_spell)
             cross[row] = self.jumps * self.sets.by_term(column * weighted)
-        gradient = x @ (self.process.failing - expected)
-        return Derivatives(jacobian, gradient, weighted_products(x, expected), cross)
+        return Derivatives(jacobian, weighted_products(x, expected), cross)
 
     def event_values(self) -> Array:
         baseline = self.process.log_hazards(self.log_jumps)
-        return self._by_cluster(self.risks.logs + baseline[self.sets.time_index])
+        logs = self.risks.logs + baseline[self.sets.time_index]
+        return self._by_cluster(logs[None, self.process.failed])[0]
 
     def event_scores(self) -> Array:
-        return self._by_cluster(self.process.x)
+        return self._by_cluster(self.process.x.take(self.process.failed, axis=1))
 
     def event_scores_along(self, directions: Array) -> Array:
         index, _, share = self.sets.terms
         means = self.sets.add_up(directions * share, index)
-        return self._by_cluster(means.take(self.sets.time_index, axis=1))
+        at_events = self.sets.time_index[self.process.failed]
+        return self._by_cluster(means.take(at_events, axis=1))
 
     @property
     def _matrices(self) -> tuple[csr_array, csr_array]:

@@ -1,9 +1,4 @@
-"""Maximise the full marginal likelihood of a frailty model, by Newton's method.
-
-The finite parameters move on the profile likelihood of `local.py`. At each of their
-values, an inner Newton iteration finds the best jumps of a Cox baseline. It starts from
-their linear prediction, so it takes one or two steps. Every step costs O(records).
-"""
+"""The full marginal likelihood of a frailty model on one study, and its maxima."""
 
 from __future__ import annotations
 
@@ -18,23 +13,16 @@ from ..._margins.base import ParametricMargin
 from ..._margins.collection import Margins
 from ..._margins.nonparametric.cox import CoxMargin
 from ..._margins.nonparametric.risk_sets import EFRON
-from ..._numerics.optimize import (
-    Evaluation,
-    invert_information,
-    line_search,
-    maximize,
-)
+from ..._numerics.optimize import invert_information, maximize
 from ..._utils import Array
 from .cox_process import CoxProcess
 from .local import LocalLikelihood, Point, Processes
 from .model import FrailtyModel
+from .newton import NEAR, ProfiledObjective, Tangent, best_jumps
 from .processes import ParametricProcess, Process, Spells
 
-_MAX_ITER, _MAX_INNER = 100, 60
-_LONGEST_STEP = 10.0  # in any log jump
-# The Newton decrements at which the jumps count as found: on the way, and at the end.
-_NEAR, _EXACT = 1e-5, 1e-13
-_VANISHED = 1e-6  # an information, where the parameters are of unit scale
+_MAX_ITER = 150
+_VANISHED = 1e-4  # an information, where the parameters are of unit scale
 
 
 class Maximum(NamedTuple):
@@ -54,99 +42,6 @@ class Maximum(NamedTuple):
     @property
     def margins(self) -> Margins:
         return self.model.known_margins
-
-
-class _BestJumps(NamedTuple):
-    """A point near the best jumps, and Newton's step from there."""
-
-    point: Point
-    step: Array
-    gain: float
-    found: bool
-
-
-def _em_step(point: Point) -> Point:
-    """Breslow's jumps at the posterior frailties, if they are far off and better.
-
-    Newton's method changes a log jump that is far off by only about 1 a step.
-    """
-    if point.expected.min() > 0:
-        step = np.log(point.study.observed / point.expected)
-        if np.abs(step).max() > 0.5:
-            trial = point.with_jumps(point.log_jumps + step)
-            return trial if trial.value > point.value else point
-    return point
-
-
-def _line_search(point: Point, score: Array, step: Array) -> Point | None:
-    trials = []
-
-    def objective(log_jumps: Array) -> Evaluation:
-        trials[:] = [point.with_jumps(log_jumps)]
-        return trials[0].value, score, None
-
-    step = step * min(1.0, _LONGEST_STEP / np.abs(step).max())
-    found = line_search(objective, point.log_jumps, point.value, score, step, None)
-    return None if found is None else trials[0]
-
-
-def _best_jumps(point: Point, tolerance: float) -> _BestJumps:
-    study, none = point.study, np.zeros(len(point.log_jumps))
-    if not (len(none) and np.isfinite(point.value)):
-        return _BestJumps(point, none, 0.0, bool(np.isfinite(point.value)))
-    for _ in range(_MAX_INNER):
-        point = _em_step(point)
-        score = study.observed - point.expected
-        least = float(score @ (score / study.observed))
-        if not np.isfinite(least):
-            break
-        if least * study.conditioning < 1e-3 * tolerance * study.unit:
-            return _BestJumps(point, none, 0.0, True)
-        step = point.solve_jumps(score[None], 0.01, damped=True).values[0]
-        decrement = float(score @ step)
-        if decrement < tolerance * study.unit:
-            return _BestJumps(point, step, decrement / 2, True)
-        if (better := _line_search(point, score, step)) is None:
-            return _BestJumps(point, none, 0.0, decrement < _NEAR * study.unit)
-        point = better
-    return _BestJumps(point, none, 0.0, False)
-
-
-class _Profile:
-    """The objective of the `free` parameters and the margins', for `maximize`."""
-
-    def __init__(self, start: Point, free: Array) -> None:
-        self.start, self.free = start, free
-        self.origin = np.append(start.dependence.params[free], start.params)
-        # The best point so far, from which the jumps are predicted.
-        self.value, self.finite, self.log_jumps = -np.inf, self.origin, start.log_jumps
-        self.following: Array | None = None
-
-    def point(self, finite: Array) -> Point:
-        start, n_free = self.start, int(self.free.sum())
-        if self.following is None and np.array_equal(finite, self.origin):
-            return start
-        linked, log_jumps = start.dependence.params, self.log_jumps
-        linked[self.free] = finite[:n_free]
-        if self.following is not None:
-            log_jumps = log_jumps - (finite - self.finite) @ self.following
-        dependence = start.dependence.with_params(linked)
-        return Point(start.study, dependence, finite[n_free:], log_jumps)
-
-    def __call__(self, finite: Array) -> Evaluation:
-        point, step, gain, found = _best_jumps(self.point(finite), _NEAR)
-        value = point.value + gain
-        if found and value < self.value - 1e-3 * point.study.unit:
-            return value, finite, np.eye(len(finite))  # the line search goes on
-        if found:
-            local = LocalLikelihood(point, self.free, 0.01, self.following)
-            gradient, information = local.reduced_gradient, local.reduced_information
-            if np.isfinite(gradient).all() and np.isfinite(information).all():
-                self.value, self.finite = value, finite
-                self.log_jumps = point.log_jumps + step
-                self.following = local.following.values
-                return value, gradient, information
-        return -np.inf, finite, np.eye(len(finite))
 
 
 def _processes(margins: Margins, outcomes: Outcomes, ties: str) -> Processes:
@@ -187,22 +82,45 @@ class FrailtyLikelihood:
         log_jumps = np.concatenate([part.log_jumps for part in self.study.parts])
         with np.errstate(all="ignore"):
             self.point = Point(self.study, dependence, params, log_jumps)
-        self._following: tuple[Array, Array | None] | None = None
+        self._tangent: Tangent | None = None  # of the last search
+        self._estimate: LocalLikelihood | None = None
 
-    def _moved_to(self, dependence: Dependence | None) -> Point:
+    def _moved_to(self, dependence: Dependence) -> Point:
         point = self.point
-        if dependence is None or dependence is point.dependence:
+        if dependence is point.dependence:
             return point
         return Point(self.study, dependence, point.params, point.log_jumps)
 
+    def _start(self, dependence: Dependence) -> Point:
+        """The point with another dependence, moved along the estimate's tangent."""
+        if self._estimate is None:
+            return self._moved_to(dependence)
+        tangent, fixed = Tangent.of(self._estimate), ~dependence.estimated
+
+        def distance(point: Point) -> float:
+            return np.abs(point.dependence.params - dependence.params)[fixed].sum()
+
+        self._tangent = tangent
+        self.point = min(self._estimate.point, self.point, key=distance)
+        if not np.isfinite(tangent.information).all():
+            return self._moved_to(dependence)
+        predicted = tangent.predict(self.point, dependence)
+        if distance(self.point) < NEAR and np.isfinite(predicted.value):
+            return predicted
+        return max(self._moved_to(dependence), predicted, key=lambda point: point.value)
+
     def local(self, free: Array) -> LocalLikelihood:
-        """The derivatives at the current point, in the `free` and the margins'."""
+        """The derivatives at the current point, in the `free` and the margins'.
+
+        Later searches take that point for the estimate, and start from its tangent.
+        """
         with np.errstate(all="ignore"):
-            self.point = _best_jumps(self.point, _EXACT).point
-        start = None
-        if self._following is not None and np.array_equal(self._following[0], free):
-            start = self._following[1]
-        return LocalLikelihood(self.point, free, start=start)
+            self.point = best_jumps(self.point).point
+        mask = np.append(free, np.ones(len(self.point.params), dtype=bool))
+        near = None if self._tangent is None else self._tangent.within(mask)
+        guess = None if near is None else near.following
+        self._estimate = LocalLikelihood(self.point, free, start=guess)
+        return self._estimate
 
     @np.errstate(all="ignore")
     def baseline_diverges(self) -> bool:
@@ -214,7 +132,8 @@ class FrailtyLikelihood:
         study = self.study
         if len(study.weight) == study.n_clusters:
             return False
-        local = self.local(np.zeros(len(self.point.dependence.names), dtype=bool))
+        none = np.zeros(len(self.point.dependence.names), dtype=bool)
+        local = LocalLikelihood(self.point, none, 1e-4)
         level = self.point.solve_jumps(study.observed[None], 1e-3)
         if not level.solved or np.abs(level.values).max(initial=0.0) > 1 / _VANISHED:
             return True
@@ -228,35 +147,40 @@ class FrailtyLikelihood:
 
     # A trial step may leave the range of the model or of doubles. It is then refused.
     @np.errstate(all="ignore")
-    def maximize(self, start: Dependence | None = None) -> Maximum:
+    def maximize(
+        self, start: Dependence | None = None, tolerance: float = 1e-5
+    ) -> Maximum:
         """The nearest maximum in the margins and in all that `start` does not fix.
 
-        It becomes the current point.
+        It becomes the current point. The `tolerance` is in standard errors.
         """
-        point = self._moved_to(start)
+        point = self.point if start is None else self._start(start)
         dependence, free = point.dependence, point.dependence.estimated
-        if not free[0] and dependence.copula.is_independent(dependence.values):
-            free[:] = False  # without a frailty, its power has no effect
-        profile = _Profile(point, free)
-        finite, information = profile.origin, np.empty((0, 0))
-        n_iter, converged = 0, True
+        if dependence.params[0] == 0:
+            free[1:] = False  # without a frailty, its power has no effect
+        objective = ProfiledObjective(point, free, self._tangent)
+        finite, information = objective.origin, np.empty((0, 0))
+        n_iter, converged, n_free = 0, True, int(free.sum())
         if len(finite):
-            unbounded = np.tile([-np.inf, np.inf], (len(point.params), 1))
             finite, _, information, n_iter, converged = maximize(
-                profile,
+                objective,
                 finite,
-                tolerance=1e-4 * self.study.unit**0.5,
+                None if objective.tangent is None else objective.tangent.information,
+                tolerance=tolerance * self.study.unit**0.5,
                 max_iter=_MAX_ITER,
-                bounds=np.vstack([dependence.bounds(2)[free], unbounded]),
+                bounds=objective.bounds,
+                hopeless=lambda finite: n_free == 2 and finite[0] == 0,
             )
-        point, _, _, found = _best_jumps(profile.point(finite), _EXACT)
-        if np.isfinite(point.value):
-            self.point, self._following = point, (free, profile.following)
-        n_free = int(free.sum())
+        allowed = 1e-3 * tolerance**2 * self.study.unit
+        point, _, value = best_jumps(objective.point(finite), lambda point: allowed)
+        if np.isfinite(value):
+            self.point, self._tangent = point, objective.tangent
         variance = invert_information(information)[n_free:, n_free:]
         if np.isnan(variance).any():  # theta is at an end of its range
             variance = invert_information(information[n_free:, n_free:])
-        return self._maximum(point, variance, n_iter, converged and found)
+        return self._maximum(
+            point, variance, n_iter, converged and bool(value > -np.inf)
+        )
 
     def _maximum(
         self, point: Point, variance: Array, n_iter: int, converged: bool

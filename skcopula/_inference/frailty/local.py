@@ -119,6 +119,16 @@ class Point:
     def dependence_gradient(self) -> Array:
         return self.terms.gradient[len(self.states) :] @ self.study.weight
 
+    @cached_property
+    def _params_gradient(self) -> Array:
+        pairs = zip(self.states, self.frailty, strict=True)
+        return np.concatenate([state.gradient(frailty) for state, frailty in pairs])
+
+    def profile_gradient(self, free: Array, following: Array) -> Array:
+        """U_f - S' U_u, which holds to first order where the jumps are not best."""
+        direct = np.append(self.dependence_gradient[free], self._params_gradient)
+        return direct - following @ (self.study.observed - self.expected)
+
     def push(self, directions: Array) -> list[Array]:
         """Each process's (r, G) derivatives of H along (r, T) directions."""
         pairs = zip(self.states, self.study.of_jumps, strict=True)
@@ -160,16 +170,12 @@ class Point:
                 tolerance,
                 None if start is None else start[rows],
             )
-            for rows in _batches(*right.shape)
+            for rows in chunks(*right.shape)
         ]
         if len(parts) == 1:
             return parts[0]
         values, residuals, solved = zip(*parts, strict=True)
         return Solution(np.vstack(values), np.vstack(residuals), all(solved))
-
-
-def _batches(n_rows: int, width: int) -> list[slice]:
-    return list(chunks(n_rows, width))
 
 
 class CurveTerms(NamedTuple):
@@ -195,11 +201,11 @@ class LocalLikelihood:
         self,
         point: Point,
         free: Array,
-        tolerance: float = 1e-8,
+        tolerance: float = 1e-6,
         start: Array | None = None,
     ) -> None:
         self.point, self.study, self.value = point, point.study, point.value
-        self.tolerance, self._start = tolerance, start
+        self.free, self.tolerance, self._start = free, tolerance, start
         # The free parameters' rows in the derivatives of g.
         self.rows = len(point.states) + np.flatnonzero(free)
 
@@ -251,13 +257,6 @@ class LocalLikelihood:
         lost = following @ (cross + residuals).T
         return information - (lost + lost.T) / 2
 
-    @property
-    def reduced_gradient(self) -> Array:
-        point, free = self.point, self.rows - len(self.point.states)
-        parts = [part.gradient for part in self._derivatives]
-        direct = np.concatenate([point.dependence_gradient[free], *parts])
-        return direct - self.following.values @ (self.study.observed - point.expected)
-
     @cached_property
     def _embedding(self) -> Array | None:
         """From reduced parameters to working ones; None where they are the same."""
@@ -290,7 +289,7 @@ class LocalLikelihood:
         """(r, n): each cluster's score along (r, T) directions in the log jumps."""
         point, study = self.point, self.study
         total = np.zeros((len(directions), study.n_clusters))
-        for rows in _batches(*directions.shape) if directions.size else ():
+        for rows in chunks(*directions.shape) if directions.size else ():
             for k, change in enumerate(point.push(directions[rows])):
                 own = directions[rows, study.of_jumps[k]]
                 total[rows] += point.states[k].event_scores_along(own)

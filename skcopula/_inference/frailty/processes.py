@@ -48,19 +48,14 @@ class Spells(NamedTuple):
         group = np.append(cluster, n_clusters + cluster[again])
         return cls(both, group, n_clusters, 2 * n_clusters)
 
-
-def add_by_group(values: Array, group: Array, total: Array) -> None:
-    """Add (..., k) values to the (..., G) total of their groups, which are in order."""
-    if len(group):
-        starts = np.flatnonzero(np.diff(group, prepend=-1))
-        total[..., group[starts]] += np.add.reduceat(values, starts, axis=-1)
+    def by_group(self, values: Array) -> Array:
+        return np.bincount(self.group, values, self.n_groups)
 
 
 class Derivatives(NamedTuple):
     """Of the events' log hazards less z'H, for given weights z of the groups."""
 
     jacobian: Array  # (p, G) dH/db
-    gradient: Array  # (p,)
     information: Array  # (p, p)
     cross: Array  # (p, T) the information between b and u
 
@@ -72,8 +67,12 @@ class ProcessState(ABC):
     hazard: Array  # (G,) H
 
     @abstractmethod
+    def gradient(self, frailty: Array) -> Array:
+        """(p,): the score in b that a known `frailty` z of each group would give."""
+
+    @abstractmethod
     def derivatives(self, frailty: Array) -> Derivatives:
-        """The derivatives that a known `frailty` of each group would give."""
+        """The other derivatives in b, likewise."""
 
     @abstractmethod
     def event_values(self) -> Array:
@@ -128,8 +127,23 @@ class _Term(NamedTuple):
 
     formula: Formula
     place: Array  # of the stratum's parameters among the margin's
-    group: Array
+    groups: Array  # those that have any of these records
+    position: Array  # of each record's group among them
     factor: Array  # the weight of a log hazard, or the sign and offset's factor of H
+
+    @classmethod
+    def of(cls, formula: Formula, place: Array, group: Array, factor: Array) -> _Term:
+        is_first = np.diff(group, prepend=-1) > 0
+        return cls(formula, place, group[is_first], is_first.cumsum() - 1, factor)
+
+    def add(self, values: Array, total: Array) -> None:
+        """Add values of the records to the (G,) total of their groups."""
+        sums, first = np.bincount(self.position, values), self.groups[0]
+        is_run = self.groups[-1] - first < len(sums)
+        total[slice(first, first + len(sums)) if is_run else self.groups] += sums
+
+    def weight(self, frailty: Array) -> Array:
+        return self.factor * frailty[self.groups][self.position]
 
 
 def _strata(
@@ -156,7 +170,7 @@ class ParametricProcess(Process):
         if isinstance(margin, SeparatedMargin):
             self.whole, self.basis = margin.inner, margin.basis
         data = spells.data
-        self.events = np.bincount(spells.group, data.event, spells.n_groups)
+        self.events = spells.by_group(data.event)
         self.log_hazards: list[_Term] = []
         self.cumulatives: list[_Term] = []
         for part, place, where in _strata(self.whole, data):
@@ -166,14 +180,16 @@ class ParametricProcess(Process):
     def _prepare(self, part: SmoothMargin, place: Array, where: Array) -> None:
         data, group = self.spells.data.take(where), self.spells.group[where]
         factor = np.ones(len(where)) if data.offset is None else np.exp(data.offset)
-        self.cumulatives += [_Term(part.cumulative_formula(data), place, group, factor)]
+        self.cumulatives += [
+            _Term.of(part.cumulative_formula(data), place, group, factor)
+        ]
         if data.entry is not None and (late := data.entry > 0).any():
             formula = part.cumulative_formula(data.at(data.entry).take(late))
-            self.cumulatives += [_Term(formula, place, group[late], -factor[late])]
+            self.cumulatives += [_Term.of(formula, place, group[late], -factor[late])]
         if data.event.any():
             failed = data.take(data.event)
             formula = part.log_hazard_formula(failed)
-            term = _Term(formula, place, group[data.event], failed.frequencies)
+            term = _Term.of(formula, place, group[data.event], failed.frequencies)
             self.log_hazards.append(term)
 
     def at(self, params: Array, log_jumps: Array) -> ProcessState:
@@ -201,7 +217,7 @@ class _ParametricState(ProcessState):
             self.value += (data.offset * data.event) @ data.frequencies
         self.hazard = np.zeros(process.spells.n_groups)
         for term, jet in self._cumulatives:
-            add_by_group(jet.value * term.factor, term.group, self.hazard)
+            term.add(jet.value * term.factor, self.hazard)
         if self.hazard.min() < 0:  # a spline that falls, or else rounding
             if self.hazard.min() < -1e-12:
                 self.value = -np.inf
@@ -213,34 +229,38 @@ class _ParametricState(ProcessState):
         total = np.zeros((len(basis), len(self.hazard)))
         for term, jet in terms:
             rows = jet.gradients(term.factor if weighted else 1.0)
-            starts = np.flatnonzero(np.diff(term.group, prepend=-1))
-            cells = np.ix_(term.place, term.group[starts])
-            total[cells] += np.add.reduceat(rows, starts, axis=1)
+            for place, row in zip(term.place, rows, strict=True):
+                term.add(row, total[place])
         return total if len(basis) == len(self.params) else basis.T @ total
+
+    def _weighted(self, frailty: Array) -> Iterator[tuple[Array, Jet, Array]]:
+        """The places, values and weights whose products add up to the likelihood."""
+        for term, jet in self._log_hazards:
+            yield term.place, jet, term.factor
+        for term, jet in self._cumulatives:
+            yield term.place, jet, term.weight(-frailty)
+
+    def gradient(self, frailty: Array) -> Array:
+        total = np.zeros(len(self.process.basis))
+        for place, jet, weight in self._weighted(frailty):
+            total[place] += jet.gradients(1.0) @ weight
+        return total @ self.process.basis
 
     def derivatives(self, frailty: Array) -> Derivatives:
         basis = self.process.basis
-        gradient, information = np.zeros(len(basis)), np.zeros((len(basis),) * 2)
-        for term, jet in self._log_hazards:
-            gradient[term.place] += jet.gradients(1.0) @ term.factor
-            information[np.ix_(term.place, term.place)] -= jet.hessian(term.factor)
-        for term, jet in self._cumulatives:
-            weight = term.factor * frailty[term.group]
-            information[np.ix_(term.place, term.place)] += jet.hessian(weight)
+        information = np.zeros((len(basis),) * 2)
+        for place, jet, weight in self._weighted(frailty):
+            information[np.ix_(place, place)] -= jet.hessian(weight)
         jacobian = self._gradients(self._cumulatives, True)
-        return Derivatives(
-            jacobian,
-            gradient @ basis - jacobian @ frailty,
-            basis.T @ information @ basis,
-            np.empty((len(jacobian), 0)),
-        )
+        cross = np.empty((len(jacobian), 0))
+        return Derivatives(jacobian, basis.T @ information @ basis, cross)
 
     def event_values(self) -> Array:
         spells, total = self.process.spells, np.zeros(len(self.hazard))
         for term, jet in self._log_hazards:
-            add_by_group(jet.value, term.group, total)
+            term.add(jet.value, total)
         if spells.data.offset is not None:
-            add_by_group(spells.data.offset * spells.data.event, spells.group, total)
+            total += spells.by_group(spells.data.offset * spells.data.event)
         return total[: spells.n_clusters]
 
     def event_scores(self) -> Array:

@@ -166,12 +166,13 @@ class FrailtySpecification(FitSpecification):
             best = found
         return best
 
-    def _best(self, outcomes: Outcomes) -> Maximum:
+    def _best(self, outcomes: Outcomes) -> tuple[Maximum, float]:
+        """The estimate, and the log-likelihood without a frailty."""
         margins = self._plain_margins(outcomes)
         likelihood, plain = self._without_frailty(margins, outcomes)
         best = self._search(likelihood, plain)
         if best.dependence.params[0] == 0:
-            return best
+            return best, plain.log_likelihood
         if not best.in_range and (df := _spline_df(margins)) > 1:
             warn(
                 f"With {df} degrees of freedom, the spline's cumulative hazard would "
@@ -190,16 +191,16 @@ class FrailtySpecification(FitSpecification):
                 "followed from near time 0.",
                 ConvergenceWarning,
             )
-            return best._replace(converged=False)
+            best = best._replace(converged=False)
         if best.converged and margins.separated:
-            return self._past_separation(best, outcomes)
-        return best
+            best = self._past_separation(best, outcomes)
+        return best, plain.log_likelihood
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> FrailtyResult:
         outcomes = outcomes.keep(outcomes.informative)
         if "theta" not in self.start.fixed:
             _require_shared_baseline(outcomes)
-        best = self._best(outcomes)
+        best, null = self._best(outcomes)
         return FrailtyResult(
             best.model,
             outcomes,
@@ -209,4 +210,5 @@ class FrailtySpecification(FitSpecification):
             best.log_likelihood,
             best.n_iter,
             best.converged,
+            null_log_likelihood=null,
         )

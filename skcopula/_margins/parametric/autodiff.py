@@ -115,7 +115,7 @@ class Jet(NamedTuple):
             return rows
 
         def hessian(weight: Any) -> Array:
-            result = self.hessian(weight)
+            result = self.hessian(weight) + np.zeros((len(params),) * 2)
             total = np.broadcast_to(weight, size).sum()
             result[position, position] -= total / parameter**2
             return result

@@ -200,9 +200,10 @@ class AFTMargin(SmoothMargin):
         log_time = np.log(data.time)
 
         def formula(params: Array) -> Jet:
-            z = z_at(params)
-            cumulative, log_g = G.value(z.value)
-            jet = z.through(log_g, *G.derivatives(z.value, cumulative)[2:])
+            jet = z_at(params)
+            if not self.proportional:  # else log g is z itself
+                cumulative, log_g = G.value(jet.value)
+                jet = jet.through(log_g, *G.derivatives(jet.value, cumulative)[2:])
             if self._has_shape:
                 jet = jet.plus_log_of(params, 1).shift(-np.log(self.scale[0]))
             return jet.shift(-log_time)
