@@ -185,6 +185,8 @@ class TestDeaths:
         ({"truncation": True}, "truncation=True is not known"),
         ({"truncation": "cluster", "entry": None}, "needs entry="),
         ({"cluster": None}, "has two lifetimes"),
+        ({"cluster": CGD["cluster"]}, "cluster must be the name"),
+        ({"event": CGD["event"], "terminal_event": "death"}, "event must be the name"),
         ({"weights": "time"}, "one weight"),
         ({"terminal_event": "died"}, "terminal_event names the column 'died'"),
         ({"terminal_event": True}, "names no column"),
@@ -197,6 +199,18 @@ class TestDeaths:
 def test_a_bad_argument_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         SharedFrailtyModel(**{"entry": "entry"} | options).fit(DYING)
+
+
+def test_starts_that_are_not_read_are_pointed_out():
+    with pytest.warns(DataWarning, match="pass entry='entry'"):
+        read(CGD, entry=None)
+    read(CGD.assign(time=CGD["time"] - CGD["entry"]), entry=None)
+
+
+def test_a_duplicate_among_single_subjects_is_pointed_out():
+    with pytest.warns(DataWarning, match="overlap in cluster 2, in row 3"):
+        read(pd.concat([CGD, CGD[3:4]]))
+    read(CGD, cluster="center")
 
 
 def test_pieces_of_lone_lifetimes_share_no_frailty():

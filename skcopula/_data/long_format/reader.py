@@ -120,11 +120,14 @@ class Roles(NamedTuple):
 
     def check(self) -> None:
         """Refuse arguments that no table could make sense of."""
-        for role in ("event", "member", "entry", "weights", "terminal_event"):
-            if isinstance(given := getattr(self, role), list | tuple) or np.ndim(given):
+        single = "event", "member", "entry", "weights", "terminal_event"
+        for role in (*single, "time", "cluster", "strata", "subcluster"):
+            is_list = isinstance(given := getattr(self, role), list | tuple)
+            if role in single if is_list else np.ndim(given):
+                several = "" if role in single else ", or a list of names"
                 raise ValueError(
-                    f"{role} must be the name of one column. Add the values to the "
-                    "table, and name that column."
+                    f"{role} must be the name of one column{several}. Add the values "
+                    "to the table, and name that column."
                 )
         if not isinstance(self.truncation, str | None) or (
             self.truncation not in (None, "cluster", "member")

@@ -14,13 +14,16 @@ from ..._utils import Array, warn
 from ...exceptions import DataWarning
 from ..outcomes import Outcomes
 from ..parse.coding import check_event_codes
-from ..parse.columns import describe_positions, holds_events, read_events
+from ..parse.columns import describe_positions, holds_events, read_events, read_times
 from ..parse.containers import column_values
 from ..parse.labels import flags_censoring
 from .chained import continuing
-from .episodes import Episodes, continues
-from .reader import Roles, select
+from .episodes import Episodes, continues, meeting
+from .reader import Roles, column_names, column_series, select
 from .schema import Records, Schema
+
+# So many spells that follow another show a pattern, which so many clusters suffice for.
+_FEWEST_SPELLS, _CLUSTERS_SEARCHED = 10, 1000
 
 
 @stored("SpellSchema")
@@ -48,6 +51,10 @@ class SpellSchema(Schema):
         schema = replace(cast("SpellSchema", learnt), **kinds)
         read = schema._as_spells(table, read)
         _require_events(read, roles)
+        if roles.entry is None:
+            _warn_of_unread_starts(table, read, schema.roles)
+        else:
+            _warn_of_stray_overlaps(read)
         return schema, read
 
     def read(
@@ -111,6 +118,7 @@ def _check_roles(roles: Roles) -> None:
             "is in the data only when all its members outlived their entry, or None "
             "if entry= just says when each spell at risk starts."
         )
+    roles._replace(formula="1").check()
     if truncation and roles.entry is None:
         raise ValueError(
             "truncation='cluster' conditions on the entry times, so it needs entry=, "
@@ -121,7 +129,7 @@ def _check_roles(roles: Roles) -> None:
             f"terminal_event={name} names no column. Name the one that flags death, "
             "or leave terminal_event out."
         )
-    if np.ndim(name) == 0 and name is not None and name == roles.event:
+    if name is not None and name == roles.event:
         raise ValueError(
             f"event and terminal_event both name the column {name!r}. Give death a "
             f"column of its own, as in records.assign(death=records[{name!r}] == 2), "
@@ -235,6 +243,44 @@ def _require_events(read: Records, roles: Roles) -> None:
         raise ValueError(
             f"Column {roles.terminal_event!r} flags no death, so its hazard cannot be "
             "fitted. Check that 1 means death, or leave terminal_event out."
+        )
+
+
+def _warn_of_unread_starts(table: Any, read: Records, roles: Roles) -> None:
+    """Warn of a column that holds the stops of the records before, as starts do."""
+    spells = read.outcomes
+    some = spells.cluster < _CLUSTERS_SEARCHED
+    cluster, stop, rows = spells.cluster[some], spells.time[some], read.order[some]
+    if (n_later := len(stop) - len(np.unique(cluster))) < _FEWEST_SPELLS:
+        return
+    names = column_names(table)
+    for name in (n for n in names if n != roles.time and names.count(n) == 1):
+        column = column_values(column_series(table, name))[rows]
+        if column.dtype.kind not in "iufm":
+            continue
+        start = read_times(column, repr(name))
+        if (start < stop).all() and meeting(cluster, start, stop).sum() > 0.9 * n_later:
+            warn(
+                f"In column {name!r}, records start where another of their cluster "
+                f"stops, but without entry= each is at risk from 0 to {roles.time!r}. "
+                f"If they are start-stop records, pass entry={name!r}. For gap times, "
+                "name the difference of the two columns in time=.",
+                DataWarning,
+            )
+            return
+
+
+def _warn_of_stray_overlaps(read: Records) -> None:
+    """Warn of the few clusters that are at risk twice, where most are one subject."""
+    spells, overlaps = read.outcomes, _overlaps(read)
+    overlapping = spells.sum_by_cluster(overlaps) > 0
+    n_disjoint = np.count_nonzero((spells.sizes > 1) & ~overlapping)
+    if 0 < _FEWEST_SPELLS * overlapping.sum() <= n_disjoint:
+        warn(
+            "Nearly every cluster is at risk once at a time, as one subject is, but "
+            f"spells overlap in {_describe(read, overlaps)}. They are read as several "
+            "subjects. If they are one, drop the duplicates or correct the times.",
+            DataWarning,
         )
 
 

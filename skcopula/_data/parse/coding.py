@@ -166,7 +166,7 @@ def _unclear_letter(codes: set[Any], everywhere: set[Any], label: str) -> str:
     beside = f"beside {sorted(others, key=str)[:6]}" if others else "alone"
     remedy = (
         "Write 1 for an event and 0 for censored, or list every code of an event with "
-        "event_value= in make_pairs, from_long or ClusteredSurvivalModel."
+        "event_value= in make_pairs, from_long or a model of long tables."
     )
     if letter == "f" and others and not others & {"t", "true"}:
         spelt_out = others & {"fail", "failed", "failure"}

@@ -105,7 +105,7 @@ def _read_event(cell: Any) -> float:
     raise _BadCell(
         "not a known event code. Use 1 for an event and 0 for censored, in the order "
         "time, event, time, event; or name your code with event_value= in make_pairs, "
-        "from_long or ClusteredSurvivalModel"
+        "from_long, ClusteredSurvivalModel or SharedFrailtyModel"
     )
 
 

@@ -168,11 +168,12 @@ def _with_entry(
 def _refuse_codes(codes: Array, wrong: Array, label: str) -> None:
     remedy = (
         "If 1 is censored and 2 is an event, recode by subtracting 1, or pass "
-        "event_value=2 to make_pairs or from_long."
+        "event_value=2 to make_pairs or from_long, or to a model of long tables."
         if (codes[wrong] == 2).all() and not (codes == 0).any()
         else "Recode it, or name the event's code with event_value= in make_pairs or "
-        f"from_long. The columns must be in the order {COLUMN_ORDER} For intervals or "
-        "entry times, use make_intervals or make_pairs(entry=), or set layout=."
+        "from_long, or in a model of long tables. The columns must be in the order "
+        f"{COLUMN_ORDER} in a wide table. For its intervals or entry times, use "
+        "make_intervals or make_pairs(entry=), or set layout=."
     )
     raise ValueError(
         f"Event column {label} has the code {codes[wrong][0]:g} in "

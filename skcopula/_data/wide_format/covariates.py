@@ -101,7 +101,7 @@ def check_identifiable(data: MarginData, names: tuple[str, ...], owner: str) -> 
             raise ValueError(
                 f"Covariate column {name!r} is constant for {owner}, so its effect "
                 "cannot be told from the baseline. Drop it; if it differs between "
-                "members, use shared_margins=True."
+                "a copula's members, use shared_margins=True."
             )
     # A null direction of the correlation matrix is a combination that is constant.
     centred = values - values.mean(axis=1, keepdims=True)

@@ -31,8 +31,9 @@ _CLUSTER = "Take that term out, and name the column with the argument cluster={0
 _SPECIALS = {
     "strata": _STRATA,
     "cluster": _CLUSTER,
-    "frailty": _CLUSTER + " ClaytonSurvivalCopula has the dependence of a gamma "
-    "frailty, with coefficients that are averaged over the clusters.",
+    "frailty": _CLUSTER + " SharedFrailtyModel gives each cluster a frailty. "
+    "ClaytonSurvivalCopula has the dependence of a gamma frailty, with coefficients "
+    "that are averaged over the clusters.",
     "tt": "For an effect that changes with time, cut the records into periods with "
     "split_records, and write '{0}:C(period)'. Or give each level of {0!r} its own "
     "baseline with the argument strata=.",
