@@ -2,6 +2,7 @@
 
 from ._conditional import plot_conditional_survival
 from ._effects import plot_forest, plot_survival_by
+from ._frailties import plot_frailties
 from ._ntr import plot_groups, plot_survival_bands, plot_trace
 from ._profile import plot_profile_likelihood
 from ._recurrent import plot_events, plot_mean_cumulative_function
@@ -13,6 +14,7 @@ __all__ = [
     "plot_conditional_survival",
     "plot_events",
     "plot_forest",
+    "plot_frailties",
     "plot_groups",
     "plot_joint_survival",
     "plot_margins",

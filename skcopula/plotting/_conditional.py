@@ -11,7 +11,7 @@ from .._data.outcomes import Outcomes
 from .._data.size_limits import check_limit
 from .._models.unwrap.fitted import FittedModel, unwrap
 from ._axes import MAX_CURVES, draw_curves, get_axes, member_label
-from ._views import Curves, predict_curves
+from ._views import Curves, predict_curves, whose_survival
 
 # The curves' labels, their member if they have only one, and what predicts them.
 _Asked = tuple[list[str], int | None, Curves]
@@ -53,6 +53,9 @@ def _records(fitted: FittedModel, X: Any, member: Any) -> _Asked:
     read, position = fitted.records(X), None
     outcomes = read.outcomes
     asked = ~outcomes.failed
+    if fitted.is_frailty:  # of a subject's spells, only the last is still waiting
+        waiting = fitted.predictor.still_waiting(read.processes)
+        asked = waiting[fitted.predictor.predicted(read.processes)]
     if member is not None:
         if not outcomes.names:
             raise ValueError("This model's members have no names. Leave member out.")
@@ -71,6 +74,8 @@ def _records(fitted: FittedModel, X: Any, member: Any) -> _Asked:
         f"{kind} {record} of cluster {cluster}"
         for record, cluster in zip(records, clusters, strict=True)
     ]
+    if fitted.is_frailty:
+        outcomes, asked = read.processes, waiting
     predict = partial(fitted.predictor.conditional_survival, outcomes, asked)
     return labels, position, predict
 
@@ -98,7 +103,8 @@ def plot_conditional_survival(
         For a regressor, what is known of each row.
     member : int or str
         The member's position, from 0, or its name. For a long table the default is
-        every record that has had no event.
+        every record that has had no event or, of a subject's spells under a frailty
+        model, the last.
     times : array-like, optional
         Where to evaluate. By default up to the member's last time in the training data
         or, without any, its 95th percentile.
@@ -136,7 +142,7 @@ def plot_conditional_survival(
     else:
         labels, position, predict = _rows(fitted, X, y, member)
     times, predicted = predict_curves(fitted, predict, position, times, level)
-    ax, name = get_axes(ax), "Conditional survival"
+    ax, name = get_axes(ax), "Conditional survival" + whose_survival(fitted)
     if position is not None:
         name += f" ({member_label(fitted.joint_model.known_margins.names[position])})"
     draw_curves(ax, times, predicted, labels, name, level)

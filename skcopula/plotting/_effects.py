@@ -26,7 +26,7 @@ from ._axes import (
     get_axes,
     member_label,
 )
-from ._views import predict_curves
+from ._views import predict_curves, whose_survival
 
 _MOST_ROWS = 200
 # A numeric covariate with more distinct values than this is shown at its quartiles.
@@ -76,8 +76,8 @@ def plot_forest(
     Parameters
     ----------
     estimator : fitted estimator
-        A `CopulaRegressor` or `ClusteredSurvivalModel`, or a pipeline or search that
-        ends in one.
+        A `CopulaRegressor`, `ClusteredSurvivalModel` or `SharedFrailtyModel`, or a
+        pipeline or search that ends in one.
     terms : list of str, optional
         The coefficients to show, by their names in `summary`. By default all.
     level : float, default=0.95
@@ -120,7 +120,8 @@ def plot_forest(
         ax.set_xticks(np.unique(ticks))
     ax.xaxis.set_major_formatter("{x:.3g}")
     ax.set(xlim=(low, high), ylim=(len(table) - 0.5, -0.5))
-    ax.set_xlabel(f"{' or '.join(kinds).capitalize()}, with {100 * level:g}% limits")
+    name = " or ".join(kinds).capitalize() + " given the frailty" * fitted.is_frailty
+    ax.set_xlabel(f"{name}, with {100 * level:g}% limits")
     ax.set_yticks(np.arange(len(table)), list(table.index), parse_math=False)
     for row, values in enumerate(table.to_numpy()):
         text = "{:#.3g} ({:#.3g} to {:#.3g})".format(*values)
@@ -161,8 +162,7 @@ def _fixed_columns(
             f"These curves do not depend on {varied[0]!r}, so they would coincide. "
             f"Choose covariate from {used[:30]}."
         )
-    member_column = getattr(fitted.estimator, "member", None)
-    return [name for name in used if name not in (*varied, member_column)]
+    return [name for name in used if name not in (*varied, fitted.member_column)]
 
 
 def _describe(name: Any, value: Any) -> str:
@@ -172,8 +172,8 @@ def _describe(name: Any, value: Any) -> str:
 def _choose_member(fitted: FittedModel, covariate: Any, member: Any) -> int | None:
     """The member whose curves are drawn; None if the records say which."""
     margins = fitted.joint_model.known_margins
-    by_member = fitted.has_records and covariate == fitted.estimator.member
-    if by_member or (fitted.has_records and not margins.names):
+    by_member = fitted.has_records and covariate == fitted.member_column
+    if by_member or fitted.is_frailty or (fitted.has_records and not margins.names):
         if member is not None:
             raise ValueError(
                 "These curves are not those of one member. Leave member out."
@@ -229,6 +229,11 @@ def _counters(
     ]
 
 
+def _counts_spells(fitted: FittedModel) -> bool:
+    """Whether a frailty model's subjects stay at risk after the event that is drawn."""
+    return fitted.predictor.form.recurrent and not fitted.predictor.has_death
+
+
 def _survival_of_rows(
     fitted: FittedModel,
     rows: pd.DataFrame,
@@ -265,13 +270,14 @@ def plot_survival_by(
 
     Every other column of X is fixed at its median or, if it has at most six values or
     is not numeric, at its commonest. To choose those values, pass X with one row.
-    A covariate that changes with time is held at each value throughout.
+    A covariate that changes with time is held at each value throughout. A frailty
+    model's curves are those of its `predict_survival_function`.
 
     Parameters
     ----------
     estimator : fitted estimator
-        A `CopulaRegressor` or `ClusteredSurvivalModel`, or a pipeline or search that
-        ends in one.
+        A `CopulaRegressor`, `ClusteredSurvivalModel` or `SharedFrailtyModel`, or a
+        pipeline or search that ends in one.
     X : table
         Records, or a regressor's covariates, in named columns.
     y : array-like of shape (n, 2d), optional
@@ -336,13 +342,18 @@ def plot_survival_by(
             f"{covariate!r} has too many values to count those at risk for each. Leave "
             "at_risk_counts out, or fit it in groups."
         )
+    if at_risk_counts and fitted.is_frailty and _counts_spells(fitted):
+        raise ValueError(
+            "These curves are those of the first event, but the spells at risk include "
+            "subjects who have had one. Leave at_risk_counts out."
+        )
     rows = _typical_row(frame).iloc[[0] * len(values)].reset_index(drop=True)
     for name in columns:
         rows[name] = values
     predict = partial(_survival_of_rows, fitted, rows, member)
     times, predicted = predict_curves(fitted, predict, member, times, level)
 
-    ax, name = get_axes(ax), "Survival"
+    ax, name = get_axes(ax), "Survival" + whose_survival(fitted)
     if member is not None and not fitted.joint_model.known_margins.shared:
         name += f" ({member_label(fitted.member_names[member])})"
     labels = [_describe(covariate, value) for value in values]

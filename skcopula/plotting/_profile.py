@@ -28,7 +28,7 @@ def plot_profile_likelihood(
     estimate, which a two-stage one is only near. The thetas above the dashed line form
     a confidence interval. Kaplan-Meier and Cox margins stay fixed instead; that
     curve is too narrow for an interval, and has no such line. Nor has the curve of a
-    fit with sampling weights.
+    fit with sampling weights. A frailty model fits its baseline again, even Cox's.
 
     Parameters
     ----------
@@ -78,9 +78,9 @@ def plot_profile_likelihood(
     ax.plot(thetas, values)
     kind = "fixed" if "theta" in dependence.fixed else f"estimate ({result.method})"
     ax.axvline(dependence.values[0], color="0.3", linestyle=":", label=kind)
-    if result.has_full_likelihood and not result.counts.sampling:
+    if result.has_likelihood and not result.counts.sampling:
         ax.axhline(-cutoff, color="C3", linestyle="--", label=f"{100 * level:g}% limit")
-    name = "Profile log-" if result.has_full_likelihood else "Log pseudo-"
+    name = "Profile log-" if result.has_likelihood else "Log pseudo-"
     ax.set(xlabel=f"theta ({copula.name})", ylabel=f"{name}likelihood")
     ax.legend()
     return ax

@@ -170,12 +170,13 @@ def plot_martingale_residuals(
     For an interval the residual is its mean given the interval. Under a terminal event
     or the truncation of whole clusters, it allows for the other members through the
     copula. Where covariates change with time, each episode has a residual of its own.
+    A frailty model expects the events of a cluster's posterior mean frailty.
 
     Parameters
     ----------
     estimator : estimator
-        A fitted `CopulaRegressor` or `ClusteredSurvivalModel`, or a pipeline or search
-        that ends in one.
+        A fitted `CopulaRegressor`, `ClusteredSurvivalModel` or `SharedFrailtyModel`, or
+        a pipeline or search that ends in one.
     term : str or int, default=0
         A coefficient's name in `summary`, or its position among those of the
         continuous covariates.

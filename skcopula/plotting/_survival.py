@@ -54,8 +54,8 @@ def plot_joint_survival(
     Parameters
     ----------
     estimator : fitted estimator
-        A model without covariates or a `ClusteredSurvivalModel`, or a pipeline or
-        search that ends in one.
+        A model without covariates, a `ClusteredSurvivalModel` or a `SharedFrailtyModel`
+        of lifetimes, or a pipeline or search that ends in one.
     X : array-like of shape (n, 2d), or table
         (time, event) pairs, or records. The fit is averaged over their covariates.
     members : pair of int or str, optional
@@ -134,8 +134,8 @@ def plot_margins(
     Parameters
     ----------
     estimator : fitted estimator
-        A model without covariates or a `ClusteredSurvivalModel`, or a pipeline or
-        search that ends in one.
+        A model without covariates, a `ClusteredSurvivalModel` or a `SharedFrailtyModel`
+        of lifetimes, or a pipeline or search that ends in one.
     X : array-like of shape (n, 2d), or table
         (time, event) pairs, or records. The fit is averaged over their covariates.
     members : list of int or str, optional

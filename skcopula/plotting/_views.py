@@ -92,6 +92,27 @@ def predict_curves(
         return times, predict(times, level=level)
 
 
+def whose_survival(fitted: FittedModel) -> str:
+    """What an axis adds to "Survival", where a frailty model leaves that open."""
+    if fitted.is_frailty and fitted.predictor.has_death:
+        return " (terminal event)"
+    recurs = fitted.is_frailty and fitted.predictor.form.recurrent
+    return " (recurrence)" if recurs else ""
+
+
+def _require_lifetimes(fitted: FittedModel, outcomes: Outcomes, request: str) -> None:
+    """Refuse a frailty model's records, unless they estimate its marginal survival."""
+    is_late = outcomes.entry is not None and outcomes.entry.any()
+    if is_late or fitted.schema.gap_times or fitted.predictor.has_death:
+        raise ValueError(
+            f"{request} compares the fit with a curve of lifetimes that are followed "
+            "from time 0. With gap times, entry times or a terminal event, the frailty "
+            "decides which records there are, and such a curve is not the model's. Use "
+            "plot_survival_by or check_assumptions(). For recurrent events, compare "
+            "predict_mean_count with plot_mean_cumulative_function."
+        )
+
+
 def _read_wide(fitted: FittedModel, X: Any, request: str) -> Wide:
     if fitted.has_covariates:
         raise ValueError(
@@ -109,6 +130,9 @@ def _read_records(fitted: FittedModel, X: Any, request: str) -> Outcomes:
         )
     outcomes = fitted.records(fitted.prepare(X), weighted=True).outcomes
     replace(outcomes, entry=None).require_right_censored(request)
+    if fitted.is_frailty:
+        _require_lifetimes(fitted, outcomes, request)
+        outcomes = replace(outcomes, entry=None)
     return outcomes.keep(outcomes.informative)
 
 

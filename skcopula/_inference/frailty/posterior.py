@@ -3,7 +3,7 @@
 The posterior at the estimates is too narrow, and is a point where theta is estimated
 at independence. So it is averaged over the uncertainty of the estimates:
 
-    P(z <= x) = mean over j of P(z <= x | N, H_j, theta_j)
+    P(z <= x) = sum_j w_j P(z <= x | N, H_j, theta_j)
 
 The theta_j are quantiles of a normal distribution on the link scale, cut to theta's
 range: its approximate posterior. The log hazards H_j follow theta by their regression
@@ -32,7 +32,8 @@ from ..uncertainty.replicates import quietly
 from ..uncertainty.variance import VarianceEstimate
 from .model import FrailtyModel
 
-_THETAS = 9
+# Gauss-Legendre's rule over theta's quantiles, which reaches well into their tails.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(9)
 # The quantiles of the event times at which Cox's baseline is perturbed.
 _READ = np.sin(np.linspace(0, np.pi / 2, 24)) ** 2
 
@@ -73,7 +74,7 @@ def _covariance(variance: VarianceEstimate, outcomes: Outcomes, hazard: Array) -
 
 
 def _shifts_of_theta(variance: VarianceEstimate, se: float) -> Array:
-    """Equally likely errors of theta on its link scale; NaN if there is no telling."""
+    """Errors of theta on its link scale, at the nodes; NaN if there is no telling."""
     result, dependence = variance.result, variance.result.model.dependence
     if "theta" in dependence.fixed:
         return np.zeros(1)
@@ -85,8 +86,7 @@ def _shifts_of_theta(variance: VarianceEstimate, se: float) -> Array:
     # The link is a logarithm, so a flat prior on the variance moves it up by se^2.
     centre = se * min(se, 0.5)
     low, high = (dependence.bounds(result.counts.max_size)[0] - at - centre) / se
-    shares = (np.arange(_THETAS) + 0.5) / _THETAS
-    return truncnorm.ppf(shares, low, high, centre, se)
+    return truncnorm.ppf((_NODES + 1) / 2, low, high, centre, se)
 
 
 def _log_quantiles(
@@ -122,10 +122,11 @@ def _mixed_quantiles(logs: Array, scores: Array, p: Array) -> Array:
     widths = np.maximum(np.diff(logs, axis=1), 1e-12)
     low, high = np.zeros((len(scores) - 1, 1)), np.ones((len(scores) - 1, 1))
     low[0], high[-1] = -np.inf, np.inf
+    weights = _WEIGHTS / 2 if len(logs) > 1 else np.ones(1)
 
     def falls_short(x: Array) -> Array:
         passed = np.clip((x[:, None, None] - logs[:, :-1]) / widths, low, high)
-        return ndtr(scores[0] + np.diff(scores) @ passed).mean(axis=1) < p[:, None]
+        return weights @ ndtr(scores[0] + np.diff(scores) @ passed) < p[:, None]
 
     ends = logs.min(axis=(0, 1)), logs.max(axis=(0, 1))
     near, far = (np.tile(end, (len(p), 1)) for end in ends)

@@ -231,7 +231,7 @@ class FrailtyPredictionsMixin(LongTableMixin):
         """
         predictor, read = self._predictor, self._records(records)
         grid, outcomes = timeline_for(times, read), read.processes
-        asked = predictor.model.process_of(outcomes) == predictor.has_death
+        asked = predictor.predicted(outcomes)
         answer = predictor.conditional_survival(outcomes, asked, grid, level, errors)
         return as_curves(answer, read, grid)
 

@@ -178,12 +178,24 @@ class FrailtyPredictor(CopulaPredictor):
         margins = self.model.known_margins
         warn_if_far(margins, outcomes, outcomes.present, rule=HISTORY)
 
-    def _waiting(self, outcomes: Outcomes) -> Array:
+    def predicted(self, outcomes: Outcomes) -> Array:
+        """Which records are those of the process whose survival is predicted."""
+        return self.model.process_of(outcomes) == self.has_death
+
+    def _ends_of_waits(self, outcomes: Outcomes) -> Array:
         """For each record, the one in which its wait for an event ends, or is cut."""
-        if self.form.one_subject:
-            unit = outcomes.cluster * self.model.n_processes
-            return ends_of_waits(outcomes, unit + self.model.process_of(outcomes))
-        if outcomes.entry is not None:
+        if not self.form.one_subject:
+            return np.arange(len(outcomes.time))
+        unit = outcomes.cluster * self.model.n_processes
+        return ends_of_waits(outcomes, unit + self.model.process_of(outcomes))
+
+    def still_waiting(self, outcomes: Outcomes) -> Array:
+        """Which `predicted` records are censored, and continued by no other."""
+        is_end = self._ends_of_waits(outcomes) == np.arange(len(outcomes.time))
+        return is_end & ~outcomes.event & self.predicted(outcomes)
+
+    def _warn_if_continued(self, outcomes: Outcomes) -> None:
+        if outcomes.entry is not None and not self.form.one_subject:
             spells = outcomes.cluster, outcomes.entry, outcomes.time, outcomes.event
             if (split := continuing(outcomes) & continues(*spells)).any():
                 warn(
@@ -193,7 +205,6 @@ class FrailtyPredictor(CopulaPredictor):
                     "subject's curve in the row of its last record.",
                     DataWarning,
                 )
-        return np.arange(len(outcomes.time))
 
     def conditional_survival(
         self,
@@ -206,7 +217,10 @@ class FrailtyPredictor(CopulaPredictor):
         if self.has_death:
             self.form.require_external(_DEATH)
         self._warn_of_history(outcomes)
-        ends, back = np.unique(self._waiting(outcomes)[asked], return_inverse=True)
+        self._warn_if_continued(outcomes)
+        ends, back = np.unique(
+            self._ends_of_waits(outcomes)[asked], return_inverse=True
+        )
         last = np.isin(np.arange(len(asked)), ends)
         answer = super().conditional_survival(outcomes, last, times, level, errors)
         return map_answer(lambda curves: curves[back], answer)
