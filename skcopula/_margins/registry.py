@@ -33,10 +33,12 @@ from .parametric.scipy_distribution import DistributionMargin
 from .parametric.stratified import check_within_strata, require_events
 
 
-def fit_margins(spec: Any, outcomes: Outcomes, *, shared: bool = False) -> Margins:
+def fit_margins(
+    spec: Any, outcomes: Outcomes, *, shared: bool = False, owners: Names = ()
+) -> Margins:
     """Fit each member's margin, or one for all, as if the members were independent.
 
-    Exchangeable members always share theirs.
+    Exchangeable members always share theirs. Messages call them `owners`, if given.
     """
     names = outcomes.names
     spec = given = copy.deepcopy(unpatched(spec))
@@ -56,6 +58,7 @@ def fit_margins(spec: Any, outcomes: Outcomes, *, shared: bool = False) -> Margi
     margins, thin = [], []
     for j, (_, data) in enumerate(outcomes.by_margin(shared, outcomes.informative)):
         owner = "the members" if shared else f"member {names[j]!r}"
+        owner = owners[j] if owners else owner
         if not data.failed.any():
             raise ValueError(
                 "There are no events at all, so no margin can be fitted. Check the "

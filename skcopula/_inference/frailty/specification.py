@@ -31,6 +31,7 @@ _ALPHAS = (1.0, 0.0, 0.5, 2.0, 4.0, -0.5, -1.0, -2.0, -4.0)
 # A smaller gain in the log-likelihood, per unit of weight, is rounding.
 _NO_GAIN = 1e-9
 _MOST_DOUBLINGS = 3
+_PROCESSES = ("the recurrences", "the terminal event")
 
 
 def _with_alpha(start: Dependence, alpha: float) -> Dependence:
@@ -56,7 +57,7 @@ def _require_shared_baseline(outcomes: Outcomes) -> None:
     if outcomes.n_clusters < 2:
         raise ValueError(
             "There is only one cluster, whose frailty cannot be told from the baseline "
-            "hazard. Name the column of the independent units in cluster=, or fix theta."
+            "hazard. Name the independent units in cluster=, or fix theta."
         )
     if outcomes.stratum is not None:
         cluster = outcomes.cluster
@@ -87,7 +88,8 @@ class FrailtySpecification(FitSpecification):
             names = ((),) * max(len(outcomes.names), 1)
             none = np.empty((0, len(outcomes.time)))
             outcomes = replace(outcomes, covariates=none, covariate_names=names)
-        return fit_margins(self.margins, outcomes)
+        owners = _PROCESSES if outcomes.names else ("the records",)
+        return fit_margins(self.margins, outcomes, owners=owners)
 
     def first_stage(
         self, outcomes: Outcomes, staged: Hazards | None = None
@@ -184,11 +186,11 @@ class FrailtySpecification(FitSpecification):
             return replace(self, margins=f"spline:{df - 1}")._best(outcomes)
         if best.converged and likelihood.baseline_diverges():
             warn(
-                "Under truncation='cluster' the likelihood keeps rising as the baseline "
-                "hazard grows: these data do not tell how strongly entry selected the "
-                "clusters, so there are no standard errors, and predictions from time "
-                "0 are wrong. Fix theta at a smaller value, or add clusters that were "
-                "followed from near time 0.",
+                "Under truncation='cluster' the likelihood keeps rising as the hazard "
+                "before entry grows: these data do not tell how strongly entry "
+                "selected the clusters. There are no standard errors, and predictions "
+                "from time 0 are wrong. Fix theta at a smaller value, or add clusters "
+                "that were followed from near time 0.",
                 ConvergenceWarning,
             )
             best = best._replace(converged=False)

@@ -114,6 +114,13 @@ def _from_weibull(
     return maximize_locally(_on_line(start, line, labels), data)
 
 
+def _simpler(owner: str) -> str:
+    """The remedies for too few events. Only named members have margins to share."""
+    if owner.startswith("member "):
+        return "exponential margins, or shared margins"
+    return "'exponential' in its place"
+
+
 def _require_two_times(name: str, data: MarginData, owner: str) -> None:
     """Refuse data under which the distribution would shrink to one point."""
     first = data.time[:_FIRST_LOOK]
@@ -126,7 +133,7 @@ def _require_two_times(name: str, data: MarginData, owner: str) -> None:
         when = "falls at its largest time" if data.upper is None else "may share a time"
         raise ValueError(
             f"Every event of {owner} {when}, so a {name} margin has no finite "
-            "estimate. Use exponential margins, or shared margins."
+            f"estimate. Use {_simpler(owner)}."
         )
 
 
@@ -151,8 +158,8 @@ def fit_named(
     else:
         raise ValueError(
             f"The {name} margin of {owner} has no finite estimate: there are too "
-            "few events for its parameters. Use fewer covariates, exponential "
-            "margins, or shared margins."
+            f"few events for its parameters. Use fewer covariates, or "
+            f"{_simpler(owner)}."
         )
     if df < first:
         warn(
