@@ -36,6 +36,9 @@ from ..uncertainty.effective_clusters import are_few
 _MOST_USED, _MOST_REFITS = 1 / 5, 200
 # The plain profile interval stays as long as a normal variance's would cover so often.
 _LEAST_COVERAGE = 0.92
+# Up to so many clusters, of more than two events or of fewer, it covers less than that
+# predicts: 91% to 92% at 30. The frailty is skewed, and Cox's jumps take up some of it.
+_FEW_LARGE, _FEW_SMALL = 50, 35
 
 
 @stored("BetweenClusters")
@@ -69,8 +72,7 @@ class BetweenClusters(NamedTuple):
         n - u degrees of freedom. Its likelihood ratio is n (s - 1 - log s).
         """
         n, cutoff = self.clusters, chi2.ppf(0.95, 1)
-        # With more than two events a cluster, its frailty's skewness shows as well.
-        if are_few(n, min(self.events, 3)):
+        if n <= (_FEW_LARGE if self.events > 2 else _FEW_SMALL):
             return True
 
         def excess(share: float) -> float:

@@ -123,14 +123,19 @@ class Profile:
 
 
 def boundary_pvalue(statistic: float, n_parameters: int) -> float:
-    """The p-value of a likelihood ratio against a variance of 0.
+    """The p-value of a likelihood ratio c against no frailty.
 
-    It is an equal mixture of chi-squares on k - 1 and k degrees of freedom, where k
-    counts the variance and the parameters that vanish with it. For k = 1 that is the
-    limit (Self and Liang 1987). With alpha, the ratio is a maximum over directions that
-    turn through about half a circle, which gives k = 2 (Davies 1987).
+    For theta alone, c is 0 or chi-square, equally often (Self and Liang 1987). That
+    holds for the stable frailty too, though its score has no variance (Tawn 1988).
+
+    Alpha has no effect without a frailty, so c is a maximum over it. The standardised
+    score of theta is quadratic in alpha, and runs along a closed convex curve on a
+    sphere. Its length L is at most 2 pi, so by the bound of Davies (1987),
+
+        p <= L / (2 pi) exp(-c / 2) <= P(chi-square on 2 degrees of freedom > c).
     """
     if statistic <= 0:
         return 1.0
-    fewer = chi2.sf(statistic, n_parameters - 1) if n_parameters > 1 else 0.0
-    return float(fewer + chi2.sf(statistic, n_parameters)) / 2
+    return float(
+        chi2.sf(statistic, 2) if n_parameters > 1 else chi2.sf(statistic, 1) / 2
+    )

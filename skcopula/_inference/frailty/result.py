@@ -100,8 +100,7 @@ class FrailtyResult(Result):
             return self
         for name in self._profiles:
             for level in _KEPT_LEVELS:
-                cutoff = self.design_effect * chi2.ppf(level, 1)
-                self._interval(name, cutoff, cutoff)
+                self._interval(name, level, self.design_effect, name == "theta")
         kept = {"kept_profiles": self._profiles, "kept_between": self._between}
         return replace(self, data=None, **kept)  # type: ignore[arg-type]
 
@@ -210,18 +209,29 @@ class FrailtyResult(Result):
         """Theta's link is 0 without a frailty, and alpha is if death has none."""
         return self._profiles[name].ratio_at(0.0, partial(self._ratio, name))
 
-    def _interval(self, name: str, below: float, above: float) -> Array:
-        """The link-scale values at which the ratio reaches two cutoffs."""
+    def _interval(
+        self, name: str, level: float, inflation: float, longer: bool = False
+    ) -> Array:
+        """The link-scale interval, whose upper end is `longer` for few clusters."""
         profile, ratio = self._profiles[name], partial(self._ratio, name)
         self._ratio_at_zero(name)  # a point that the test needs, and the search can use
-        # Every alpha fits at least as well as no frailty does.
-        may_vanish = name == "alpha" and "theta" in self._profiles
-        if may_vanish and self._ratio_at_zero("theta") < min(below, above):
+        below = above = float(chi2.ppf(level, 1))
+        if longer:
+            sizes = self._between.clusters, self._between.used
+            above = max(above, variance_component_cutoff(level, *sizes))
+        # With alpha estimated, the test says if theta can be 0. Then any alpha will do.
+        may_vanish = self.model.dependence.estimated.sum() > 1 and (
+            boundary_pvalue(self._ratio_at_zero("theta") / inflation, 2) > 1 - level
+        )
+        if may_vanish and name == "alpha":
             return np.array([-np.inf, np.inf])
-        exact, cutoffs = self.data is not None, {-1: below, 1: above}
-        ends = np.array([profile.end(*pair, ratio, exact) for pair in cutoffs.items()])
+        exact = self.data is not None
+        lower = 0.0 if may_vanish else profile.end(-1, inflation * below, ratio, exact)
+        ends = np.array([lower, profile.end(1, inflation * above, ratio, exact)])
         if name in self.boundaries and not self.boundaries[name].attained:
             ends[np.abs(ends - profile.estimate).argmin()] = np.nan
+        if name == "alpha":  # only the search has bounds
+            return np.where(ends == profile.bounds, [-np.inf, np.inf], ends)
         return ends
 
     def _inflation(self, name: str, uncertainty: Uncertainty) -> float:
@@ -250,16 +260,13 @@ class FrailtyResult(Result):
     def likelihood_intervals(
         self, uncertainty: Uncertainty, level: float
     ) -> dict[str, Array]:
-        intervals, between = {}, self._between
+        intervals = {}
         # Few clusters underestimate theta. The plain inverse Hessian ignores that.
-        is_low = between.bias_theta and uncertainty.method != "inverse Hessian"
+        is_low = self._between.bias_theta and uncertainty.method != "inverse Hessian"
         for name in self._profiles:
-            below = above = float(chi2.ppf(level, 1))
-            if is_low and name == "theta":
-                sizes = between.clusters, between.used
-                above = max(above, variance_component_cutoff(level, *sizes))
-            factor = self._inflation(name, uncertainty)
-            intervals[name] = self._interval(name, factor * below, factor * above)
+            inflation = self._inflation(name, uncertainty)
+            longer = is_low and name == "theta"
+            intervals[name] = self._interval(name, level, inflation, longer)
             if np.isnan(intervals[name]).any() and name not in self.boundaries:
                 warn(
                     f"The likelihood has no maximum on the way to an end of {name}'s "
@@ -284,9 +291,9 @@ class FrailtyResult(Result):
     def boundary_interval_end(self, name: str, level: float) -> float:
         if not self.boundaries[name].attained:
             return np.nan
-        cutoff, profile = self.design_effect * chi2.ppf(level, 1), self._profiles[name]
-        inwards = profile.estimate < np.mean(profile.bounds)
-        return float(self._interval(name, cutoff, cutoff)[int(inwards)])
+        # Only independence is attained, and it is the lower end.
+        longer = self._between.bias_theta
+        return float(self._interval(name, level, self.design_effect, longer)[1])
 
     def with_dependence(self, dependence: Dependence) -> JointModel:
         model = self._model_at(replace(dependence, fixed=frozenset(dependence.names)))

@@ -214,8 +214,6 @@ def summary_table(
     if uncertainty.theta_scale is not None and not np.isnan(se[0]):
         ends[:, 0] = theta_interval(result, uncertainty, quantile[0])
     profiled = result.likelihood_intervals(uncertainty, level)
-    for name, interval in profiled.items():
-        ends[:, parameters.names.index(name)] = interval
     for name in (name for name in result.boundaries if name not in profiled):
         position = parameters.names.index(name)
         end = result.boundary_interval_end(name, level)
@@ -231,6 +229,8 @@ def summary_table(
         if not np.isnan(end):
             ends[:, position] = parameters.linked[position], end
     ends = np.array([parameters.clip(end) for end in ends])
+    for name, interval in profiled.items():
+        ends[:, parameters.names.index(name)] = interval
     lower, upper = np.sort([parameters.values_at(end) for end in ends], axis=0)
     natural_se = se * np.abs(parameters.link_derivatives)
     columns = {"se": natural_se, "lower": lower, "upper": upper}
