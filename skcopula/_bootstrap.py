@@ -227,6 +227,23 @@ def _blank_unknowable(result: Result, samples: pd.DataFrame) -> None:
         )
 
 
+def _blank_powers_of_no_frailty(result: Result, samples: pd.DataFrame) -> None:
+    """Where a resample has no frailty, it says nothing of that frailty's power."""
+    dependence = result.model.dependence
+    if "alpha" in dependence.fixed or "alpha" not in dependence.names:
+        return
+    values = samples[dependence.names].to_numpy()
+    absent = [bool(dependence.copula.is_independent(tuple(row))) for row in values]
+    if any(absent):
+        samples.loc[absent, "alpha"] = np.nan
+        warn(
+            f"{sum(absent)} of the {len(samples)} resamples show no frailty, so their "
+            "alpha is NaN, and its interval is too narrow. Use the estimator's "
+            "summary(), whose interval allows for that.",
+            InferenceWarning,
+        )
+
+
 def bootstrap(
     estimator: Any,
     X: Any,
@@ -312,6 +329,8 @@ def bootstrap(
     samples = pd.DataFrame(replicates.values, columns=names)
     _warn_of_boundaries(result, samples)
     _blank_unknowable(result, samples)
+    if unwrap(fitted).is_frailty:
+        _blank_powers_of_no_frailty(result, samples)
     return BootstrapResult(
         estimate, samples, n_resamples, replicates.n_failed, replicates.failures
     )

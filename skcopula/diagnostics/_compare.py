@@ -14,6 +14,7 @@ from sklearn.model_selection import check_cv
 from sklearn.pipeline import Pipeline
 from sklearn.utils.parallel import Parallel, delayed
 
+from .._data.long_format.episodes import starts_of
 from .._data.long_format.reader import as_list
 from .._data.long_format.schema import Records
 from .._data.outcomes import Outcomes
@@ -91,10 +92,9 @@ def _data_for(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
 def _spells(read: Records) -> Array:
     """The start, stop, event and death of each row, whether or not rows were joined."""
     outcomes, episodes = read.outcomes, read.episodes
-    none = np.zeros(len(outcomes.time))
-    entry = none if outcomes.entry is None else outcomes.entry
-    died = none if read.died is None else read.died
-    rows = read.by_row(np.column_stack([entry, outcomes.time, outcomes.event, died]))
+    died = np.zeros(len(outcomes.time)) if read.died is None else read.died
+    fields = starts_of(outcomes), outcomes.time, outcomes.event, died
+    rows = read.by_row(np.column_stack(fields))
     if episodes is not None:
         rows[:, 0], rows[:, 1] = episodes.start, episodes.stop
         rows[episodes.steps[0], 2] = False
@@ -109,8 +109,7 @@ def _lifetimes(fitted: FittedModel, X: Any, y: Any, binned: bool) -> Array:
     if read is not None:
         require_binnable(fitted, read)
     outcomes = fitted.outcomes(X, y) if read is None else read.outcomes
-    entry = np.zeros(len(outcomes.time)) if outcomes.entry is None else outcomes.entry
-    times = outcomes.time, outcomes.last_observed, entry
+    times = outcomes.time, outcomes.last_observed, starts_of(outcomes)
     fields = np.column_stack([*times, outcomes.failed])
     if read is None:
         return fields.reshape(outcomes.n_clusters, -1)
@@ -264,12 +263,11 @@ def _likelihood_kind(fitted: FittedModel) -> str | None:
 
 
 def _comparable_aic(fits: list[FittedModel]) -> list[float]:
-    """AIC of the ordinary densities or, if there are none, of one other kind."""
+    """AIC of the ordinary densities or, if there are none, of the commonest kind."""
     kinds = [*map(_likelihood_kind, fits)]
-    others = sorted(filter(None, kinds))
-    shown = (
-        "density" if "density" in kinds else max(others, key=others.count, default="")
-    )
+    known = sorted(filter(None, kinds))
+    densities = [kind for kind in known if kind.startswith("density")]
+    shown = max(densities or known, key=known.count, default="")
     with silenced("compares only"):  # only those are shown
         return [
             fit.estimator.aic_ if kind == shown else np.nan

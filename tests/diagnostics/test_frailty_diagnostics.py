@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from support import reference
+from support import allowing_own_warnings, reference
 
 from skcopula import (
     ClaytonSurvivalCopula,
@@ -226,3 +226,16 @@ class TestBootstrap:
             for estimator in (model, make_pipeline(FunctionTransformer(), model))
         )
         pd.testing.assert_frame_equal(alone, piped, atol=1e-5)
+
+    @pytest.mark.slow
+    def test_a_resample_without_a_frailty_has_no_alpha(self):
+        model = infections(baseline="exponential", terminal_event="death")
+        with allowing_own_warnings():
+            result = bootstrap(
+                model, CGD[CGD["treat"] == 1][40:], n_resamples=12, random_state=0
+            )
+        absent = result.samples["theta"] == 0
+        assert 0 < absent.sum() < 12
+        pd.testing.assert_series_equal(
+            result.samples["alpha"].isna(), absent, check_names=False
+        )

@@ -5,7 +5,6 @@ from __future__ import annotations
 from itertools import product
 
 import numpy as np
-import pandas as pd
 from scipy.special import pdtrc
 
 from ..._utils import Array, warn
@@ -13,7 +12,7 @@ from ...exceptions import DataWarning
 from ..outcomes import Outcomes
 from ..parse.columns import describe_positions
 from ..parse.lifetimes import ObservedLifetimes
-from .episodes import RECURRENT, SAME_TIME, meeting
+from .episodes import RECURRENT, SAME_TIME, alike, meeting
 
 # A cluster's members are often of an age, so their times meet this much more often.
 _ALIKE = 3.0
@@ -74,11 +73,9 @@ def continuing(spells: Outcomes) -> Array:
     assert spells.entry is not None
     start, stop = _ranks(spells.entry, spells.time)
     cluster = spells.cluster
-    fields = cluster, spells.covariates, spells.stratum, spells.offset
-    columns = pd.DataFrame(np.vstack([f for f in fields if f is not None]).T)
-    alike = columns.groupby([*columns], sort=False).ngroup().to_numpy()
+    unchanged = alike(spells, spells.covariates, spells.stratum, spells.offset)
     later, ended = np.zeros((2, len(start)), dtype=bool)
-    for unit, event in product((alike, cluster), (False, True)):
+    for unit, event in product((unchanged, cluster), (False, True)):
         delayed = ~later & (spells.entry > 0)
         open_end = ~ended & (spells.event == event) & (start < stop)
         # The times that are out of play become negative, and meet nothing when shifted.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._utils import Array, take
 from ..covariate_path import VARYING, CovariatePath
+from ..outcomes import Outcomes
 from ..parse.columns import describe_positions
 
 # Times that are closer than this, relative to their size, differ by round-off alone.
@@ -158,6 +159,25 @@ class Episodes(NamedTuple):
                 np.append(0, counts.cumsum()), until, *earlier
             )
         return joined
+
+
+def starts_of(spells: Outcomes) -> Array:
+    """Each record's entry time, which is 0 where the data have none."""
+    return np.zeros(len(spells.time)) if spells.entry is None else spells.entry
+
+
+def in_order(spells: Outcomes, unit: Array) -> Episodes:
+    """The spells as the episodes of their units. An empty one precedes its ties."""
+    start, sizes = starts_of(spells), np.bincount(unit)
+    rows, offsets = np.lexsort((spells.time, start, unit)), np.append(0, sizes.cumsum())
+    return Episodes(pd.RangeIndex(len(sizes)), unit, start, spells.time, rows, offsets)
+
+
+def alike(spells: Outcomes, *values: Array | None) -> Array:
+    """A code for the records of one cluster that share all of some (..., m) values."""
+    given = [field for field in values if field is not None]
+    columns = pd.DataFrame(np.vstack([spells.cluster, *given]).T)
+    return columns.groupby([*columns], sort=False).ngroup().to_numpy()
 
 
 def differs(values: Array, rows: Array, others: Array) -> Array:

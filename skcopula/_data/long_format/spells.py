@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 
 from ..._combinations import Choice, chosen, require_sound
 from ..._storage.registry import stored
@@ -18,7 +17,7 @@ from ..parse.columns import describe_positions, holds_events, read_events, read_
 from ..parse.containers import column_values
 from ..parse.labels import flags_censoring
 from .chained import continuing
-from .episodes import Episodes, continues, meeting
+from .episodes import continues, in_order, meeting, starts_of
 from .reader import Roles, column_names, column_series, select
 from .schema import Records, Schema
 
@@ -79,7 +78,7 @@ class SpellSchema(Schema):
             return None
         starts = ~continuing(spells)
         if self.one_subject:
-            episodes = _episodes(spells)
+            episodes = in_order(spells, spells.cluster)
             several = spells.cluster[episodes.overlapping]
             starts &= np.isin(spells.cluster, several)
             starts[episodes.first] = True
@@ -145,18 +144,10 @@ def _are_gap_times(spells: Outcomes) -> bool:
     return bool(np.ptp(spells.sizes) > 0 and censored.mean() > 0.5)
 
 
-def _episodes(spells: Outcomes) -> Episodes:
-    """The records as the episodes of their clusters. An empty one precedes its ties."""
-    start = _entry(spells)
-    rows = np.lexsort((spells.time, start, spells.cluster))
-    labels = pd.RangeIndex(spells.n_clusters)
-    return Episodes(labels, spells.cluster, start, spells.time, rows, spells.offsets)
-
-
 def _overlaps(read: Records) -> Array:
     """Which records stop after the next of their cluster has started."""
     overlaps = np.zeros(len(read.order), dtype=bool)
-    overlaps[_episodes(read.outcomes).overlapping] = True
+    overlaps[in_order(read.outcomes, read.outcomes.cluster).overlapping] = True
     return overlaps
 
 
@@ -198,17 +189,13 @@ def _read_deaths(table: Any, name: Any) -> Array:
 def _require_time_at_risk(read: Records) -> None:
     spells = read.outcomes
     ends = spells.event if read.died is None else spells.event | read.died
-    if (empty := ends & (spells.time <= _entry(spells))).any():
+    if (empty := ends & (spells.time <= starts_of(spells))).any():
         raise ValueError(
             f"An event ends a spell of no length: {_describe(read, empty)}. Nobody "
             "fails without having been at risk. Flag a death on the record that stops "
             "at that time, which may have an event too. Move the second of two events "
             "at one time a little later, such as by half the unit of measurement."
         )
-
-
-def _entry(spells: Outcomes) -> Array:
-    return np.zeros(len(spells.time)) if spells.entry is None else spells.entry
 
 
 def _require_one_life(read: Records, name: Any) -> None:
@@ -287,5 +274,5 @@ def _warn_of_stray_overlaps(read: Records) -> None:
 def shares_frailty(spells: Outcomes) -> bool:
     """Whether some cluster has more than one lifetime, however those are split."""
     spells = spells.keep(spells.informative)
-    split = continues(spells.cluster, _entry(spells), spells.time, spells.event)
+    split = continues(spells.cluster, starts_of(spells), spells.time, spells.event)
     return bool(spells.sum_by_cluster(~split).max() > 1)
