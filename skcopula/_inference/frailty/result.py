@@ -31,6 +31,7 @@ from .profile import Profile, boundary_pvalue
 
 # After `remove_data`, intervals at any level between these are interpolated.
 _KEPT_LEVELS = (0.5, 0.9999)
+_TOLERANCE = 1e-3  # of a search on the profile, in standard errors
 
 
 @stored("FrailtyResult")
@@ -108,7 +109,7 @@ class FrailtyResult(Result):
 
     @cached_property
     def _local(self) -> LocalLikelihood:
-        return self.specification.likelihood(self.model, self.outcomes).local(self.free)
+        return self._likelihood.local(self.free)
 
     @cached_property
     def _equations(self) -> EstimatingEquations:
@@ -158,7 +159,7 @@ class FrailtyResult(Result):
 
     @cached_property
     def _likelihood(self) -> FrailtyLikelihood:
-        """Each of its searches starts where the last one ended."""
+        """Its searches start from the estimate, or from where the last one ended."""
         return self.specification.likelihood(self.model, self.outcomes)
 
     def _holding(self, name: str, link_value: float) -> Dependence:
@@ -170,10 +171,11 @@ class FrailtyResult(Result):
 
     def _maximum(self, start: Dependence) -> Maximum | None:
         """The nearest maximum in all that `start` leaves free; None if it has none."""
+        self._local  # noqa: B018 (it is at the estimate, and gives the searches a tangent)
         for _ in range(2):
             likelihood = self._likelihood
             with quietly(), suppress(*FIT_FAILURES):
-                if (best := likelihood.maximize(start)).converged:
+                if (best := likelihood.maximize(start, tolerance=_TOLERANCE)).converged:
                     return best
             # The last search may have ended far off, so begin again at the estimate.
             del self.__dict__["_likelihood"]

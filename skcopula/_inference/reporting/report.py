@@ -129,8 +129,9 @@ def make_report(
     value = result.log_likelihood
     facts["errors"] = table.columns.name or "not computed; call print_summary()"
     if result.has_likelihood:
-        fit = {"log-likelihood": f"{value:.2f}"}
-        fit["AIC"] = f"{2 * result.n_parameters - 2 * value:.2f}"
+        scale = "" if result.has_full_likelihood else "partial "  # as Cox's own is
+        fit = {f"{scale}log-likelihood": f"{value:.2f}"}
+        fit[f"{scale}AIC"] = f"{2 * result.n_parameters - 2 * value:.2f}"
     elif result.is_pairwise:
         fit = {"pairwise log-likelihood": f"{value:.2f}"}
     else:
