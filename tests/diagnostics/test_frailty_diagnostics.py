@@ -232,7 +232,7 @@ class TestBootstrap:
         model = infections(baseline="exponential", terminal_event="death")
         with allowing_own_warnings():
             result = bootstrap(
-                model, CGD[CGD["treat"] == 1][40:], n_resamples=12, random_state=0
+                model, CGD[CGD["id"] > 40], n_resamples=12, random_state=0
             )
         absent = result.samples["theta"] == 0
         assert 0 < absent.sum() < 12
