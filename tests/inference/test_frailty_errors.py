@@ -229,6 +229,14 @@ def test_the_joint_model_s_test_and_report(capsys):
     assert f"terminal events {records['death'].sum()}" in lines
 
 
+@pytest.mark.slow
+def test_alpha_is_unknown_where_the_frailty_may_be_absent():
+    table = joint(until_death(60, seed=2, theta=0), baseline="weibull").summary()
+    assert table.loc["theta", "estimate"] > table.loc["theta", "lower"] == 0
+    assert table.loc["alpha", ENDS].tolist() == [-np.inf, np.inf]
+    assert table.loc["alpha", "p"] >= table.loc["theta", "p"] > 0.05
+
+
 @pytest.mark.parametrize("baseline", ["cox", "weibull"])
 def test_summaries_outlive_the_data(baseline):
     whole = fit("cgd", baseline=baseline)

@@ -162,6 +162,11 @@ class FrailtyResult(Result):
         """Its searches start from the estimate, or from where the last one ended."""
         return self.specification.likelihood(self.model, self.outcomes)
 
+    def starting_from(self, likelihood: FrailtyLikelihood) -> FrailtyResult:
+        """Take over the fit's likelihood, whose current point must be the estimate."""
+        self.__dict__["_likelihood"] = likelihood
+        return self
+
     def _holding(self, name: str, link_value: float) -> Dependence:
         dependence = self.model.dependence
         params = with_values(
@@ -287,7 +292,8 @@ class FrailtyResult(Result):
             elif name == "theta":
                 pvalues[name] = boundary_pvalue(ratio, dependence.estimated.sum())
             else:
-                pvalues[name] = float(chi2.sf(ratio, 1))
+                # Death has no frailty if there is none at all, too.
+                pvalues[name] = max(float(chi2.sf(ratio, 1)), pvalues.get("theta", 0.0))
         return pvalues
 
     def boundary_interval_end(self, name: str, level: float) -> float:
