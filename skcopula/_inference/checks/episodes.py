@@ -111,6 +111,8 @@ def is_one_follow_up(outcomes: Outcomes) -> bool:
     """Whether no two records of a cluster are ever at risk together."""
     if outcomes.entry is None:
         return len(outcomes.time) == outcomes.n_clusters
-    order = np.lexsort((outcomes.time, outcomes.cluster))
-    overlaps = outcomes.entry[order][1:] < outcomes.time[order][:-1]
-    return not (overlaps & (np.diff(outcomes.cluster) == 0)).any()
+    entry, time, same = outcomes.entry, outcomes.time, np.diff(outcomes.cluster) == 0
+    if (same & (time[1:] < time[:-1])).any():  # most tables are in order already
+        order = np.lexsort((time, outcomes.cluster))
+        entry, time = entry[order], time[order]
+    return not (same & (entry[1:] < time[:-1])).any()

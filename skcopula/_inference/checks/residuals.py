@@ -108,12 +108,15 @@ class Residuals:
 
     @cached_property
     def _cuts(self) -> Array:
+        return self.cuts_at(_QUANTILES)
+
+    def cuts_at(self, quantiles: Array) -> Array:
         """Times just past quantiles of the failures, and midway between tied ones."""
         failed = self.data.failed
         ends = self.outcomes.last_observed[self.where][failed]
         times, position = np.unique(ends, return_inverse=True)
         reached = np.bincount(position, self.data.frequencies[failed]).cumsum()
-        index = np.unique(np.searchsorted(reached, _QUANTILES * reached[-1]))
+        index = np.unique(np.searchsorted(reached, quantiles * reached[-1]))
         index = index[index < len(times) - 1]
         return (times[index] + times[index + 1]) / 2 if len(index) else times
 
@@ -127,16 +130,21 @@ class Residuals:
             entry = change(hazards.entry)
         return self._scores(HazardGradient(at_lower, slope, increment, entry))
 
-    def _hazard_at(self, data: MarginData) -> Array:
-        return self.margin.cumulative_hazard(data)
+    def _hazards_at(self, cuts: Array) -> Array:
+        """(k, m): each record's H at each time."""
+        data, ones = self.data, np.ones(len(self.data.time))
+        return np.array(
+            [self.margin.cumulative_hazard(data.at(s * ones)) for s in cuts]
+        )
+
+    def up_to(self, cuts: Array) -> Array:
+        """(k, m): the scores for a factor on the hazard up to each of rising times."""
+        is_early = self.data.time <= cuts[:, None]
+        return self._transformed(partial(np.minimum, self._hazards_at(cuts)), is_early)
 
     @cached_property
     def up_to_cuts(self) -> Array:
-        """(k, m): the scores for a factor on a parametric hazard up to each cut."""
-        data, ones = self.data, np.ones(len(self.data.time))
-        ends = [self._hazard_at(data.at(s * ones)) for s in self._cuts]
-        is_early = data.time <= self._cuts[:, None]
-        return self._transformed(partial(np.minimum, np.array(ends)), is_early)
+        return self.up_to(self._cuts)
 
     def of_power(self) -> Array:
         """The scores for a power of H, which tilts a hazard that was constant."""
@@ -214,8 +222,18 @@ class FrailtyResiduals(Residuals):
         assert self.spells is not None
         return self.spells
 
-    def _hazard_at(self, data: MarginData) -> Array:
-        return self.margin.cumulative_hazard_anywhere(data)
+    def _hazards_at(self, cuts: Array) -> Array:
+        """Hazards are proportional, so a record of each stratum gives their course."""
+        data, hazard = self.data, self.margin.cumulative_hazard_anywhere
+        last = hazard(data.at(np.full(len(data.time), cuts[-1])))
+        # It is the one with the most hazard, as a separated level may have none.
+        first, which = np.array([last.argmax()]), np.zeros(1, dtype=int)
+        if data.stratum is not None:
+            _, which, sizes = np.unique(data.stratum, False, True, True)
+            first = np.lexsort((last, which))[sizes.cumsum() - 1]
+        examples = data.take(np.tile(first, len(cuts)))
+        course = hazard(examples.at(np.repeat(cuts, len(first)))).reshape(len(cuts), -1)
+        return (course / np.maximum(course[-1], 1e-300))[:, which] * last
 
     @cached_property
     def _of_predictor(self) -> Array:
@@ -224,7 +242,7 @@ class FrailtyResiduals(Residuals):
     def martingale(self) -> Array:
         return self._of_predictor
 
-    def _centred(self, columns: Array) -> Array:
+    def centred(self, columns: Array) -> Array:
         """Less the means of their strata, which each baseline takes up."""
         stratum, weight = self.data.stratum, self.data.frequencies
         if stratum is None:
@@ -234,11 +252,11 @@ class FrailtyResiduals(Residuals):
         return columns - np.array(means)[:, stratum]
 
     def of_columns(self, columns: Array) -> Array:
-        return self._centred(columns) * self._of_predictor
+        return self.centred(columns) * self._of_predictor
 
     def of_drift(self) -> Array:
         assert self.data.covariates is not None
-        return self._centred(self.data.covariates) * self.up_to_cuts.sum(axis=0)
+        return self.centred(self.data.covariates) * self.up_to_cuts.sum(axis=0)
 
     def own_scores(self) -> Array:
         """(k, n): the clusters' scores for this margin's parameters."""

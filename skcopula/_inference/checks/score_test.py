@@ -81,6 +81,19 @@ class ScoreTest:
         taken = [(self._sum(self.basis * row) ** 2).sum(axis=0) for row in efficient]
         return self.left_out * taken / np.maximum(self._sum(efficient**2), 1e-300)
 
+    def _efficient(self, scores: Array) -> Array:
+        return scores - (scores * self.weight) @ self.basis.T @ self.basis
+
+    def _by_cluster(self, efficient: Array) -> tuple[Array, Array]:
+        sums = self._sum(efficient) * self.share
+        total = weighted_sum(sums, self.outcomes.weight)
+        sums /= 1 - np.minimum(self._leverage(efficient), _LARGEST_LEVERAGE)
+        return total, sums
+
+    def shares_of(self, scores: Array) -> tuple[Array, Array]:
+        """The total of the R_i, and each R_i / (1 - h_i), from the units' scores."""
+        return self._by_cluster(self._efficient(scores))
+
     def p_values(self, scores: Array, counts: bool = False) -> Array:
         """Test each row of (k, records) scores; NaN if the model has that parameter.
 
@@ -89,15 +102,13 @@ class ScoreTest:
         outcomes, weight, n_clusters = self.outcomes, self.weight, self.n_clusters
         if self.joint:
             scores = outcomes.sum_by_cluster(scores, self.where)
-        efficient = scores - (scores * weight) @ self.basis.T @ self.basis
+        efficient = self._efficient(scores)
         left, whole = efficient**2 @ weight, scores**2 @ weight
         least = _DEPENDENT * whole
         if counts:
             one = self.unit_weight
             least = np.maximum(_LEAST_SHARE * whole, _LEAST_EVENTS * one)
-        sums = self._sum(efficient) * self.share
-        total = weighted_sum(sums, outcomes.weight)
-        sums /= 1 - np.minimum(self._leverage(efficient), _LARGEST_LEVERAGE)
+        total, sums = self._by_cluster(efficient)
         # A frequency stands for independent copies, and a sampling weight scales one.
         variance = sums**2 @ outcomes.weight_or_ones ** (2 if outcomes.sampling else 1)
         statistic = total**2 / np.where(left > least, variance, np.nan)

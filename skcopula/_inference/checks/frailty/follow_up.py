@@ -30,7 +30,7 @@ from ..evidence import TOO_FEW, to_report
 from ..rounding import FEWEST_EVENTS, HARMLESS_TIES, ties_of
 from .evidence import FrailtyEvidence
 
-_CLUSTERS_READ = 2_000
+_CLUSTERS_READ = 1_000
 _LEVEL = 0.001
 _STEPS = 10  # into which the length of a follow-up in gap times is cut
 _CORRELATION_THAT_MATTERS = 0.1
@@ -100,8 +100,11 @@ def last_spells(result: Result) -> Finding:
     outcomes = at_most(_CLUSTERS_READ, result.outcomes)
     if outcomes.entry is None:
         return Finding(None, "Without entry=, the order of the spells is not known.")
-    if (follow_up := _FollowUp.of(outcomes)) is None:
-        return _NOT_ONE_SUBJECT
+    follow_up = _FollowUp.of(outcomes)
+    return _NOT_ONE_SUBJECT if follow_up is None else _last_spells(outcomes, follow_up)
+
+
+def _last_spells(outcomes: Outcomes, follow_up: _FollowUp) -> Finding:
     spells = _recurrences(outcomes)
     counts = spells.sum_by_cluster(spells.event)
     last_event = spells.reduce_by_cluster(np.maximum, spells.time * spells.event)
@@ -126,7 +129,7 @@ def dependent_censoring(evidence: FrailtyEvidence) -> Finding:
     outcomes = evidence.outcomes
     if (follow_up := _FollowUp.of(outcomes)) is None:
         return _NOT_ONE_SUBJECT
-    if last_spells(evidence.result).message:
+    if outcomes.entry is not None and _last_spells(outcomes, follow_up).message:
         return Finding(None, "The ends of the follow-up seem to be missing.")
     if not (tested := [r for r in evidence.residuals_of_effects if r.position == 0]):
         return Finding(None, TOO_FEW)
