@@ -1,8 +1,9 @@
 """False alarms and power of the checks of SharedFrailtyModel.
 
 Sound studies draw their own design: lifetimes in clusters, recurrences in calendar or
-gap time, or recurrences with death; the frailty and the baseline; 30 to 500 clusters;
-strata; and exact times or days. Broken studies have 300 clusters and one fault each.
+gap time, or recurrences with death; the frailty and the baseline; 30 to 500 clusters,
+or 6 to 16 large centres; strata; and exact times or days. Broken studies have 300
+clusters or 12 centres, and one fault each.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from skcopula import SharedFrailtyModel
 from skcopula.exceptions import BoundaryWarning
 
 SHAPE, YEAR = 1.3, 365.0
-DESIGNS = ("lifetimes", "calendar", "gaps", "death")
+DESIGNS = ("lifetimes", "calendar", "gaps", "death", "centres")
 
 
 def frailties(distribution, n, rng):
@@ -38,10 +39,10 @@ def time_at(hazard, trt, fault):
     return hazard ** (1 / shape)
 
 
-def lifetimes(z, rng, fault):
-    """Clusters of 1 to 6 members, or pairs where they enter late."""
+def lifetimes(z, rng, fault, most):
+    """Clusters of up to `most` members, or pairs where they enter late."""
     late = fault in ("truncation", "late spells")
-    sizes = np.full(len(z), 2) if late else rng.integers(1, 7, len(z))
+    sizes = np.full(len(z), 2) if late else rng.integers(1, most + 1, len(z))
     cluster = np.repeat(np.arange(len(z)), sizes)
     trt, x = rng.integers(0, 2, len(z))[cluster], rng.normal(size=len(cluster))
     effect = -0.5 * trt + (0.5 * x**2 if fault == "curve" else 0.4 * x)
@@ -88,9 +89,10 @@ def recurrences(z, rng, fault, gaps, mortality):
 
 def study(rng, design, n, fault="", distribution="gamma", **options):
     """An unfitted model, and its records with times in days."""
+    n = 6 + n // 50 if design == "centres" else n
     z = frailties(distribution, n * (3 if fault == "truncation" else 1), rng)
-    if design == "lifetimes":
-        records = lifetimes(z, rng, fault)
+    if design in ("lifetimes", "centres"):
+        records = lifetimes(z, rng, fault, 6 if design == "lifetimes" else 150)
     else:
         mortality = 0.5 * (design == "death" or fault == "dropout")
         records = recurrences(z, rng, fault, design == "gaps", mortality)
@@ -150,6 +152,8 @@ BROKEN = [
     ("lifetimes", "drift", {}, "proportional hazards"),
     ("calendar", "drift", {}, "proportional hazards"),
     ("death", "drift", {"baseline": "weibull"}, "proportional hazards"),
+    ("centres", "drift", {}, "proportional hazards"),
+    ("centres", "curve", {}, "form of x"),
     ("lifetimes", "curve", {}, "form of x"),
     ("calendar", "curve", {}, "form of x"),
     ("lifetimes", "baseline", {"baseline": "weibull"}, "form of the baseline"),

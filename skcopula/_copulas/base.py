@@ -44,6 +44,10 @@ FEW_MEMBERS = 8
 MAX_LINK_SCALE = 14.0
 # The logit link, on which covariates act where theta lies between 0 and 1.
 PROBABILITY = Link(expit, logit, lambda at: expit(at) * expit(-at))
+# That of a positive stable frailty's index, which is 1 at independence.
+INDEX_LINK = Link(
+    lambda x: np.exp(-x), lambda y: -np.log(y), lambda x: -np.exp(-x)
+).within(0.0, MAX_LINK_SCALE)
 
 
 class TailDependence(NamedTuple):

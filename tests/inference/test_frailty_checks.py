@@ -31,7 +31,7 @@ def quiet_table(model, records):
 
 
 @pytest.mark.parametrize("baseline", ["cox", "weibull"])
-@pytest.mark.parametrize("design", studies.DESIGNS)
+@pytest.mark.parametrize("design", studies.DESIGNS[:4])
 def test_a_sound_study_passes_without_a_refit(design, baseline, monkeypatch):
     model, records = study(design, 120, baseline=baseline)
     model.fit(records).summary()
@@ -72,6 +72,12 @@ def test_the_remedies_end_the_warnings(design, fault, options, remedy):
     model, records = study(design, n, fault, **options)
     assert studies.outcome(model, records)[1]
     assert not studies.outcome(model.set_params(**remedy), records)[1]
+
+
+@pytest.mark.parametrize("baseline", ["cox", "weibull"])
+def test_a_few_large_centres_are_tested_within_them(baseline):
+    table = quiet_table(*study("centres", baseline=baseline))
+    assert table.passed[["proportional hazards", "form of x"]].tolist() == [True, True]
 
 
 def test_a_table_without_its_last_spells_warns_at_the_fit():

@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 
 from ..._data.hazards import HazardGradient, Hazards
-from ..._parameters import Link
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..base import MAX_LINK_SCALE, PROBABILITY, TailDependence
+from ..base import INDEX_LINK, PROBABILITY, TailDependence
 from ..bivariate_fast_path import Formula, PairFormulas, formulas_by_events
 from ..frailty.positive_stable import (
     StableFrailty,
@@ -27,8 +26,6 @@ from ..frailty.positive_stable import (
 from ..likelihood_terms import Params, Shape, Terms
 from ..numerics.log_scale import TINY, log_sum_exp
 from .base import Archimedean, Generator
-
-_MINUS_LOG = Link(lambda x: np.exp(-x), lambda y: -np.log(y), lambda x: -np.exp(-x))
 
 
 def _pair_formula(H: Array, n_events: int) -> Formula:
@@ -66,7 +63,7 @@ class GumbelHougaard(Archimedean):
     """The family whose cross-ratio falls with time. It ties early failures."""
 
     name = "Gumbel-Hougaard"
-    links = {"theta": _MINUS_LOG.within(0.0, MAX_LINK_SCALE)}
+    links = {"theta": INDEX_LINK}
     ranges = {"theta": "0 < theta <= 1, where 1 is independence"}
     regression_link = PROBABILITY
     frailty = StableFrailty()

@@ -31,7 +31,7 @@ from ..numerics.adaptive_quadrature import (
     quantiles,
     subdivide,
 )
-from ..numerics.log_scale import TINY
+from ..numerics.log_scale import TINY, unit_square_rule
 from .base import Density, Posterior
 from .shared_integrals import Histories, MomentTerms
 
@@ -303,6 +303,17 @@ class SharedFrailty(Copula):
         result = np.where(marginal > 0, np.inf, np.maximum(marginal, 0.0))
         result[inside] = np.exp(log_H)
         return result
+
+    def spearman_rho(self, params: Params) -> float:
+        """That of two lifetimes, from their conditional hazards at the nodes."""
+        if self.is_independent(params):
+            return 0.0
+        nodes, weight = unit_square_rule()
+        hazard = np.zeros((len(params), len(weight)))
+        with np.errstate(over="ignore"):
+            hazard[0] = self.inverse_laplace(params, -nodes).sum(axis=0)
+        value = self.log_moment(params, np.zeros_like(hazard), hazard)
+        return float(12 * np.exp(value) @ weight - 3)
 
     def point_terms(self, params: Params, block: Hazards) -> Terms:
         return self._terms(params, block)

@@ -19,7 +19,6 @@ from scipy.special import factorial, gammaincinv, polygamma
 
 from ..._storage.registry import stored
 from ..._utils import Array
-from ..archimedean.clayton import Clayton
 from ..base import TailDependence
 from ..likelihood_terms import Params
 from .gamma import log_gamma_laplace_derivative, stirling_remainder
@@ -138,10 +137,7 @@ class SharedGamma(LogConcaveFrailty):
         return rng.gamma(1 / theta, theta, n) if theta > 1e-100 else np.ones(n)
 
     def kendall_tau(self, params: Params) -> float:
-        return Clayton().kendall_tau(params[:1])
-
-    def spearman_rho(self, params: Params) -> float:
-        return Clayton().spearman_rho(params[:1])
+        return params[0] / (params[0] + 2)
 
     def tail_dependence(self, params: Params) -> TailDependence:
-        return Clayton().tail_dependence(params[:1])
+        return TailDependence(2 ** (-1 / params[0]) if params[0] else 0.0, 0.0)

@@ -8,6 +8,7 @@ their derivatives plus their covariance. Source: Louis (1982).
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,25 +100,27 @@ def posterior_terms(
     Without it, the caller must supply the second derivative of g in theta.
     """
     y, _, (dy,), (d_density,) = posterior.density
-    own, K = histories.columns(posterior.owner), len(histories.powers)
-    exposures = own.exposures(y)
-    d_l = own.order - own.total(exposures, 1)
-    scores = [-bounded_exp(power * y) for power in own.powers]
+    columns, K = histories.columns(posterior.owner), len(histories.powers)
+    exposures = columns.exposures(y)
+    d_l = columns.order - columns.total(exposures, 1)
+    scores = [-bounded_exp(power * y) for power in columns.powers]
     scores.append(d_density + d_l * dy)
-    direct = {(k, K): own.powers[k] * scores[k] * dy for k in range(K)}
+    direct = {(k, K): columns.powers[k] * scores[k] * dy for k in range(K)}
     if second is not None:
-        direct[K, K] = second[1] + d_l * second[0] - own.total(exposures, 2) * dy * dy
+        direct[K, K] = (
+            second[1] + d_l * second[0] - columns.total(exposures, 2) * dy * dy
+        )
     if K == 2:
-        excess, weighted = own.events[1] - exposures[1], y * exposures[1]
+        excess, weighted = columns.events[1] - exposures[1], y * exposures[1]
         scores.append(y * excess)
         direct[1, 3], direct[3, 3] = y * scores[1], -y * weighted
-        direct[2, 3] = dy * (excess - own.powers[1] * weighted)
+        direct[2, 3] = dy * (excess - columns.powers[1] * weighted)
     gradient = np.array([posterior.mean(score) for score in scores])
     for score, mean in zip(scores, gradient, strict=True):
         score -= mean[posterior.owner, None]
     hessian = np.empty((2 * K, *gradient.shape))
-    for i, j in zip(*np.triu_indices(2 * K), strict=True):
-        product = scores[i] * scores[j]
+    for i, j in combinations_with_replacement(range(2 * K), 2):
+        product: Array = scores[i] * scores[j]
         if (i, j) in direct:
             product += direct[i, j]
         hessian[i, j] = hessian[j, i] = posterior.mean(product)

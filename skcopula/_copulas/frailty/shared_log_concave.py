@@ -84,14 +84,17 @@ class LogConcaveFrailty(SharedFrailty):
         return np.maximum(theta, 1e-7 / np.maximum(histories.total(sizes, 2), 1))
 
     def _range(self, theta: Any, histories: Histories) -> _Range:
-        own = histories.columns()
-        order, scale = own.order, _scale(own)
+        columns = histories.columns()
+        order, scale = columns.order, _scale(columns)
         theta = np.reshape(theta, (-1, 1)) + np.zeros_like(order)
 
         def derivatives(y: Array) -> tuple[Array, Array]:
-            (first, second), exposures = self._d_log_kernel(theta, y), own.exposures(y)
-            pull = own.total(exposures, 1)
-            return first + order - pull, own.total(exposures, 2) - second
+            (first, second), exposures = (
+                self._d_log_kernel(theta, y),
+                columns.exposures(y),
+            )
+            pull = columns.total(exposures, 1)
+            return first + order - pull, columns.total(exposures, 2) - second
 
         ends = np.full_like(order, 12.0)
         low, high = bisect(lambda u: derivatives(np.sinh(u))[0] > 0, -ends, ends, 12)
@@ -107,21 +110,21 @@ class LogConcaveFrailty(SharedFrailty):
             shift = np.exp(log_distance) * [-1, 1]
             # The upper end leaves room for the mean of z.
             room = _FALL + np.maximum(shift, 0)
-            return self._log_ratio(theta, own, mode, shift) > -room
+            return self._log_ratio(theta, columns, mode, shift) > -room
 
         near = np.log(np.minimum(precision**-0.5, scale)) + np.zeros(2)
         far = np.log(100 * (np.sqrt(theta) + theta) + 1e3 * theta * abs(order))
-        far = np.maximum(far, np.log(2e3 / abs(own.powers[-1] or 1.0)))
+        far = np.maximum(far, np.log(2e3 / abs(columns.powers[-1] or 1.0)))
         distance = np.exp(bisect(holds, near, far, 9)[1])
         return _Range(theta, mode, distance[:, :1], distance[:, 1:])
 
     def _log_ratio(
-        self, theta: Array, own: Histories, mode: Array, shift: Array
+        self, theta: Array, columns: Histories, mode: Array, shift: Array
     ) -> Array:
         """The log posterior at mode + shift less that at the mode."""
         value = self._log_kernel(theta, mode + shift) - self._log_kernel(theta, mode)
-        value += own.order * shift
-        for power, log_H in zip(own.powers, own.log_hazard, strict=True):
+        value += columns.order * shift
+        for power, log_H in zip(columns.powers, columns.log_hazard, strict=True):
             at_mode, step = log_H + power * mode, power * shift
             # H (exp(step) - 1) keeps its digits, also where H alone would underflow.
             beyond = np.maximum(step - 300, 0) if step.max() > 300 else 0.0
@@ -132,16 +135,16 @@ class LogConcaveFrailty(SharedFrailty):
         self, where: _Range, histories: Histories, n_nodes: int
     ) -> tuple[Array, Array, Array]:
         """g, and the (n, nodes) values of y with their shares of the posterior."""
-        (theta, mode, below, above), own = where, histories.columns()
-        width = 2 * _scale(own)
+        (theta, mode, below, above), columns = where, histories.columns()
+        width = 2 * _scale(columns)
         start = -np.arcsinh(below / width)
         step = (np.arcsinh(above / width) - start) / (n_nodes - 1)
         sinh = np.sinh(start + step * np.arange(n_nodes))
         shift = width * sinh
-        mass = bounded_exp(self._log_ratio(theta, own, mode, shift))
+        mass = bounded_exp(self._log_ratio(theta, columns, mode, shift))
         mass *= np.sqrt(1 + sinh * sinh)
         total = mass.sum(axis=1, keepdims=True)
-        peak = self._log_kernel(theta, mode) + own.log_likelihood(mode)
+        peak = self._log_kernel(theta, mode) + columns.log_likelihood(mode)
         value = peak + self._log_constant(theta) + np.log(total * step * width)
         return value.ravel(), mode + shift, mass / total
 
@@ -178,11 +181,11 @@ class LogConcaveFrailty(SharedFrailty):
 
     def _integral_terms(self, theta: Any, histories: Histories) -> MomentTerms:
         parts = []
-        for index, own, value, y, shares in self._resolved(theta, histories):
-            dy, (first, second) = y / (2 * own), self._d_theta(own, y)
+        for index, thetas, value, y, shares in self._resolved(theta, histories):
+            dy, (first, second) = y / (2 * thetas), self._d_theta(thetas, y)
             density = Density(y, y, [dy], [first])
             posterior = Posterior(value, np.arange(len(y)), shares, density)
-            curvature = -dy / (2 * own), second
+            curvature = -dy / (2 * thetas), second
             terms = posterior_terms(posterior, histories.take(index), curvature)
             parts.append((index, terms))
         return MomentTerms.join(parts, histories.events.shape[1])

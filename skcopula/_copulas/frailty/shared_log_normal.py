@@ -18,7 +18,6 @@ from ..._parameters import exp
 from ..._storage.registry import stored
 from ..._utils import Array
 from ..likelihood_terms import Params
-from ..numerics.log_scale import unit_square_rule
 from .shared_log_concave import LogConcaveFrailty
 
 # The trapezoid rule in log |X|, which serves every theta.
@@ -46,14 +45,3 @@ class SharedLogNormal(LogConcaveFrailty):
 
     def kendall_tau(self, params: Params) -> float:
         return float(np.tanh(np.sqrt(params[0] / 2) * _X) ** 2 @ _WEIGHTS)
-
-    def spearman_rho(self, params: Params) -> float:
-        """That of two lifetimes, from their conditional hazards at the nodes."""
-        if self.is_independent(params):
-            return 0.0
-        nodes, weight = unit_square_rule()
-        hazard = np.zeros((len(params), len(weight)))
-        with np.errstate(over="ignore"):
-            hazard[0] = self.inverse_laplace(params, -nodes).sum(axis=0)
-        value = self.log_moment(params, np.zeros_like(hazard), hazard)
-        return float(12 * np.exp(value) @ weight - 3)

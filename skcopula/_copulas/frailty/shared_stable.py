@@ -22,8 +22,7 @@ from ..._numerics.derivatives import central_difference
 from ..._parameters import exp
 from ..._storage.registry import stored
 from ..._utils import Array, chunks
-from ..archimedean.gumbel_hougaard import GumbelHougaard
-from ..base import TailDependence
+from ..base import INDEX_LINK, TailDependence
 from ..likelihood_terms import Params
 from ..numerics.adaptive_quadrature import owned_log_sum
 from ..numerics.log_scale import TINY, log_sum_exp
@@ -44,7 +43,7 @@ def _table(theta: float, degree: int) -> Array:
     b, m = np.zeros((3, degree + 1, degree + 1)), np.arange(degree + 1)
     for k in range(1, degree):
         b[:, :, k + 1] = (k - theta * m) * b[:, :, k]
-        b[1:, :, k + 1] -= [[1], [2]] * (m * b[:2, :, k])
+        b[1:, :, k + 1] -= np.array([[1], [2]]) * (m * b[:2, :, k])
         b[:, 1:, k + 1] += b[:, :-1, k]
         b[0, k, k + 1] += k
     b[1:] /= np.maximum(b[0], TINY)
@@ -91,8 +90,8 @@ class SharedStable(SharedFrailty):
     """The frailty of the Gumbel-Hougaard copula. Its mean is infinite."""
 
     name = "positive stable"
-    theta_link = GumbelHougaard.links["theta"]
-    ranges = GumbelHougaard.ranges
+    theta_link = INDEX_LINK
+    ranges = {"theta": "0 < theta <= 1, where 1 is independence"}
     growth = StableFrailty.growth
 
     def admits(self, name: str, value: float) -> bool:
@@ -108,9 +107,11 @@ class SharedStable(SharedFrailty):
         hazard = np.exp(np.minimum(log_H, 600))
         count = (abs(powers) * (histories.events + hazard * (powers < 0))).sum(axis=0)
         high = np.full(len(count), 700 / max(theta, 0.05))
-        for power, own in zip(histories.powers, log_H, strict=True):
+        for power, log_hazard in zip(histories.powers, log_H, strict=True):
             if power > 0:
-                wall = np.log((2 * count + 60) / min(power, 1)) - np.minimum(own, 0)
+                wall = np.log((2 * count + 60) / min(power, 1)) - np.minimum(
+                    log_hazard, 0
+                )
                 high = np.minimum(high, wall / power)
         pulls = (abs(powers) * (histories.events + hazard))[1:].sum(axis=0) / theta
         return stable_span(theta, hazard[0] ** theta + pulls, high)
@@ -133,7 +134,7 @@ class SharedStable(SharedFrailty):
         if centre != theta:
             nodes = self._panels(centre, histories)
         step, scores = min(1e-5 * theta, gap / 1000), []
-        own = histories.columns(nodes.owner)
+        columns = histories.columns(nodes.owner)
         log_weights = nodes.log_mass - self._log_integrand(centre, histories)(
             *nodes[:2]
         )
@@ -143,7 +144,9 @@ class SharedStable(SharedFrailty):
             posterior = self._posterior(
                 centre + shift, nodes._replace(log_mass=log_weights + moved)
             )
-            d_l = own.order - own.total(own.exposures(posterior.density.log_z), 1)
+            d_l = columns.order - columns.total(
+                columns.exposures(posterior.density.log_z), 1
+            )
             scores.append(posterior.d_params(d_l)[0])
             return (gap - shift) * scores[-1]
 
@@ -158,9 +161,9 @@ class SharedStable(SharedFrailty):
         for bits in np.flatnonzero(np.bincount(degrees)):
             index, degree = np.flatnonzero(degrees == bits), 1 << int(bits)
             for part in chunks(len(index), degree):
-                own = index[part]
-                terms = _closed_terms(theta, events[own], hazard[own], degree)
-                parts.append((own, terms))
+                clusters = index[part]
+                terms = _closed_terms(theta, events[clusters], hazard[clusters], degree)
+                parts.append((clusters, terms))
         return parts
 
     def _log_moment(self, params: Params, events: Array, hazard: Array) -> Array:
@@ -172,8 +175,8 @@ class SharedStable(SharedFrailty):
         )
         with np.errstate(over="ignore", invalid="ignore"):
             parts = self._closed(params[0], events[0, index], hazard[0, index])
-        for own, terms in parts:
-            value[index[own]] = terms.value
+        for clusters, terms in parts:
+            value[index[clusters]] = terms.value
         return value
 
     def _natural_terms(
@@ -184,7 +187,7 @@ class SharedStable(SharedFrailty):
         few = events[0] <= _MOST_CLOSED_EVENTS
         index = np.flatnonzero(few)
         closed = self._closed(params[0], events[0, few], hazard[0, few])
-        parts = [(index[own], terms) for own, terms in closed]
+        parts = [(index[clusters], terms) for clusters, terms in closed]
         if not few.all():
             rest = super()._natural_terms(params, events[:, ~few], hazard[:, ~few])
             parts.append((~few, rest))
@@ -217,10 +220,7 @@ class SharedStable(SharedFrailty):
         return exp(np.log(stable_powers(params[0], n, rng)) / params[0])
 
     def kendall_tau(self, params: Params) -> float:
-        return GumbelHougaard().kendall_tau(params[:1])
-
-    def spearman_rho(self, params: Params) -> float:
-        return GumbelHougaard().spearman_rho(params[:1])
+        return 1 - params[0]
 
     def tail_dependence(self, params: Params) -> TailDependence:
-        return GumbelHougaard().tail_dependence(params[:1])
+        return TailDependence(0.0, 2 - 2 ** params[0])

@@ -46,6 +46,8 @@ _QUANTILES = np.array([0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 0.95])
 # A cluster rules a margin if it has this share of the records, and is so many times as
 # large as the median one.
 _RULING_SHARE, _RULING_SIZE = 0.05, 3
+# Frailty models of fewer clusters, with so many events each, are tested within them.
+_FEW_CLUSTERS, _LARGE_EVENTS = 30, 10
 
 
 def mid_ranks(values: Array, weight: Array) -> Array:
@@ -213,9 +215,13 @@ class FrailtyResiduals(Residuals):
     The posterior frailties move with Cox's jumps, so centring in the risk sets does not
     remove the jumps' part of a score. A few smooth changes of the baseline stand in for
     them among the fitted parameters. What they miss only makes a test conservative.
+
+    A few large clusters are too few units for a test. But `within_clusters`, with each
+    frailty as one more fitted parameter, the records' scores are uncorrelated.
     """
 
     spells: Hazards | None = None
+    within_clusters: bool = False
 
     @cached_property
     def _hazards(self) -> Hazards:
@@ -258,8 +264,8 @@ class FrailtyResiduals(Residuals):
         assert self.data.covariates is not None
         return self.centred(self.data.covariates) * self.up_to_cuts.sum(axis=0)
 
-    def own_scores(self) -> Array:
-        """(k, n): the clusters' scores for this margin's parameters."""
+    def _margin_scores(self) -> Array:
+        """(k, m): the records' scores for this margin's parameters."""
         if isinstance(self.margin, ParametricMargin):
             rows = [self.margin.scores(self.data, self._gradient)]
         else:
@@ -267,11 +273,32 @@ class FrailtyResiduals(Residuals):
             rows = [self._of_predictor, steps.sum(axis=0), steps[:2].sum(axis=0)]
             if self.data.covariates is not None and len(self.data.covariates):
                 rows.append(self.of_columns(self.data.covariates))
-        return self.outcomes.sum_by_cluster(np.vstack(rows), self.where)
+        return np.vstack(rows)
 
     def _fitted_scores(self) -> Array:
         # Those of the other process are left out, which is conservative too.
-        return np.vstack([super()._fitted_scores(), self.own_scores()])
+        of_margin = self.outcomes.sum_by_cluster(self._margin_scores(), self.where)
+        return np.vstack([super()._fitted_scores(), of_margin])
+
+    @cached_property
+    def test(self) -> ScoreTest:
+        outcomes, where = self.outcomes, self.where
+        if not self.within_clusters:
+            return ScoreTest(outcomes, where, self._fitted_scores(), True, self.share)
+        belongs = outcomes.cluster[where] == np.arange(outcomes.n_clusters)[:, None]
+        fitted = np.vstack([self._margin_scores(), belongs * self._of_predictor])
+        ends = np.arange(len(outcomes.time) + 1)
+        alone = outcomes.regroup(ends[:-1], ends)
+        return ScoreTest(alone, where, fitted, False, np.ones(alone.n_clusters))
+
+
+def _has_few_large_clusters(outcomes: Outcomes) -> bool:
+    """Selection and weights tie records together, even given their frailty."""
+    n, plain = (
+        outcomes.n_clusters,
+        outcomes.truncates is None and outcomes.weight is None,
+    )
+    return plain and n < _FEW_CLUSTERS and outcomes.event.sum() >= _LARGE_EVENTS * n
 
 
 def _given_frailty(result: Result, outcomes: Outcomes) -> list[Residuals]:
@@ -297,6 +324,7 @@ def _given_frailty(result: Result, outcomes: Outcomes) -> list[Residuals]:
             share,
             (by_record.take(where), scores[result.free]),
             hazards.take(where),
+            K == 1 and _has_few_large_clusters(outcomes),
         )
         for position, (margin, where, data) in enumerate(
             model.known_margins.serving(outcomes)

@@ -28,7 +28,7 @@ def _boundary(result: Result) -> list[Finding]:
     ends, name = result.boundaries, result.model.copula.name
     if "theta" in ends:
         finding = on_boundary(f"The {name} frailty's theta", ends["theta"])
-        if "alpha" in ends and result.at_independence:
+        if "alpha" in result.model.dependence.names and result.at_independence:
             unknown = " Without a frailty the data say nothing of its power alpha."
             return [finding._replace(finding=finding.finding + unknown)]
         return [finding]

@@ -133,6 +133,8 @@ def dependent_censoring(evidence: FrailtyEvidence) -> Finding:
         return Finding(None, "The ends of the follow-up seem to be missing.")
     if not (tested := [r for r in evidence.residuals_of_effects if r.position == 0]):
         return Finding(None, TOO_FEW)
+    if not tested[0].test.joint:
+        return Finding(None, "There are too few subjects to compare.")
     (recurrences,), leaving = tested, follow_up.residuals(outcomes)
     if np.count_nonzero(np.abs(leaving) > 1e-9) < 2 * FEWEST_CASES:
         return Finding(True)  # all were followed for as long as they could be

@@ -36,7 +36,8 @@ def _of_process(residuals: FrailtyResiduals, transform: str) -> tuple[Array, Arr
     sums = residuals.outcomes.sum_by_cluster(rows, residuals.where)
     # The baseline is free to follow the trend itself.
     gradient, fitted = residuals.joint
-    test = replace(residuals, joint=(gradient, np.vstack([fitted, sums[:1]]))).test
+    joint = gradient, np.vstack([fitted, sums[:1]])
+    test = replace(residuals, joint=joint, within_clusters=False).test
     return test.shares_of(sums[1:] / data.covariates.std(axis=1)[:, None])
 
 
