@@ -8,6 +8,7 @@ import pandas as pd
 from .._data.outcomes import Outcomes
 from .._inference.fit.result import Result
 from .._margins.nonparametric.cox import covariates_of
+from .._utils import Array
 from ._nesting import Nesting, margins_within
 
 _ROUND_OFF = 1e-8
@@ -55,6 +56,11 @@ def is_independent(result: Result) -> bool:
     return is_fixed and not dependence.params[:1].any()
 
 
+def _truncating(result: Result) -> Array:
+    truncates = _sorted(result.outcomes).truncates
+    return np.flatnonzero([] if truncates is None else truncates)
+
+
 def frailty_within(smaller: Result, larger: Result) -> Nesting | None:
     """Whether the larger model's frailty can be the smaller one's."""
     inner, outer = smaller.model.dependence, larger.model.dependence
@@ -63,8 +69,9 @@ def frailty_within(smaller: Result, larger: Result) -> Nesting | None:
         return None
     if is_independent(smaller):
         return Nesting(1, 0) if is_free else None
-    truncates = [_sorted(result.outcomes).truncates for result in (smaller, larger)]
-    if type(inner.copula) is not type(outer.copula) or not np.array_equal(*truncates):
+    if type(inner.copula) is not type(outer.copula):
+        return None
+    if not np.array_equal(_truncating(smaller), _truncating(larger)):
         return None
     is_same = "theta" in inner.fixed and inner.values[0] == outer.values[0]
     return Nesting(0, 0) if is_free or is_same else None

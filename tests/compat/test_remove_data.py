@@ -148,7 +148,8 @@ def test_intervals_go_too(margins):
 def test_every_estimator_can_be_shared(name):
     with quietly():
         shared = reopen(fitted(name).remove_data())
-    assert shared.margins_
+    # A frailty model's hazards are not marginal.
+    assert len(shared.coef_ if name == "SharedFrailtyModel" else shared.margins_)
 
 
 def test_what_needs_the_records_says_so_until_the_next_fit():

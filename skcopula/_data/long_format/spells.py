@@ -21,8 +21,8 @@ from .episodes import continues, in_order, meeting, starts_of
 from .reader import Roles, column_names, column_series, select
 from .schema import Records, Schema
 
-# So many spells that follow another show a pattern, which so many clusters suffice for.
-_FEWEST_SPELLS, _CLUSTERS_SEARCHED = 10, 1000
+# So many spells that follow another show a pattern, which so many records suffice for.
+_FEWEST_SPELLS, _RECORDS_SEARCHED = 10, 2000
 
 
 @stored("SpellSchema")
@@ -44,16 +44,19 @@ class SpellSchema(Schema):
         # Given the frailty the records are independent, so they need not be lifetimes.
         learnt, read = cls.learn(roles, table, regression, independent=True)
         spells = read.outcomes
-        disjoint = spells.sizes.max() > 1 and not _overlaps(read).any()
-        one_subject = bool(disjoint) or roles.terminal_event is not None
-        kinds = {"one_subject": one_subject, "gap_times": _are_gap_times(spells)}
-        schema = replace(cast("SpellSchema", learnt), **kinds)
+        has_spells = spells.entry is not None and spells.sizes.max() > 1
+        overlaps = _overlaps(read) if has_spells else np.ones(len(read.order), bool)
+        schema = replace(
+            cast("SpellSchema", learnt),
+            one_subject=not overlaps.any() or roles.terminal_event is not None,
+            gap_times=_are_gap_times(spells),
+        )
         read = schema._as_spells(table, read)
         _require_events(read, roles)
         if roles.entry is None:
             _warn_of_unread_starts(table, read, schema.roles)
-        else:
-            _warn_of_stray_overlaps(read)
+        elif has_spells:
+            _warn_of_stray_overlaps(read, overlaps)
         return schema, read
 
     def read(
@@ -236,12 +239,12 @@ def _require_events(read: Records, roles: Roles) -> None:
 def _warn_of_unread_starts(table: Any, read: Records, roles: Roles) -> None:
     """Warn of a column that holds the stops of the records before, as starts do."""
     spells = read.outcomes
-    some = spells.cluster < _CLUSTERS_SEARCHED
+    some = slice(_RECORDS_SEARCHED)
     cluster, stop, rows = spells.cluster[some], spells.time[some], read.order[some]
-    if (n_later := len(stop) - len(np.unique(cluster))) < _FEWEST_SPELLS:
+    if (n_later := len(stop) - cluster[-1] - 1) < _FEWEST_SPELLS:
         return
-    names = column_names(table)
-    for name in (n for n in names if n != roles.time and names.count(n) == 1):
+    names, used = column_names(table), roles.columns(observed=True, grouped=True)
+    for name in (n for n in names if n not in used and names.count(n) == 1):
         column = column_values(column_series(table, name))[rows]
         if column.dtype.kind not in "iufm":
             continue
@@ -257,9 +260,9 @@ def _warn_of_unread_starts(table: Any, read: Records, roles: Roles) -> None:
             return
 
 
-def _warn_of_stray_overlaps(read: Records) -> None:
+def _warn_of_stray_overlaps(read: Records, overlaps: Array) -> None:
     """Warn of the few clusters that are at risk twice, where most are one subject."""
-    spells, overlaps = read.outcomes, _overlaps(read)
+    spells = read.outcomes
     overlapping = spells.sum_by_cluster(overlaps) > 0
     n_disjoint = np.count_nonzero((spells.sizes > 1) & ~overlapping)
     if 0 < _FEWEST_SPELLS * overlapping.sum() <= n_disjoint:
@@ -274,5 +277,7 @@ def _warn_of_stray_overlaps(read: Records) -> None:
 def shares_frailty(spells: Outcomes) -> bool:
     """Whether some cluster has more than one lifetime, however those are split."""
     spells = spells.keep(spells.informative)
+    if spells.entry is None or spells.sum_by_cluster(spells.event).max() > 1:
+        return bool(spells.sizes.max() > 1)
     split = continues(spells.cluster, starts_of(spells), spells.time, spells.event)
     return bool(spells.sum_by_cluster(~split).max() > 1)

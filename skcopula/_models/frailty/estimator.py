@@ -16,6 +16,7 @@ from ..._data.long_format.reader import Roles
 from ..._data.long_format.schema import Records
 from ..._data.long_format.spells import SpellSchema, shares_frailty
 from ..._data.weights import with_evident_weight_type
+from ..._inference.frailty.model import FrailtyModel
 from ..._inference.frailty.specification import FrailtySpecification
 from ..._margins.parametric.named import is_named, is_proportional
 from ..._utils import warn
@@ -132,6 +133,7 @@ class SharedFrailtyModel(
     __metadata_request__score = {"sample_weight": UNUSED, "records": UNUSED}
     __metadata_request__predict = {"records": UNUSED}
 
+    _model: FrailtyModel
     _schema: SpellSchema
     _frailties: pd.Series | None
 
@@ -220,7 +222,7 @@ class SharedFrailtyModel(
             )
         outcomes = with_evident_weight_type(read.processes)
         with keeping_last_fit(self):
-            vars(self).pop("terminal_coef_", None)
+            self.__dict__.pop("terminal_coef_", None)
             self._schema = schema
             self._adopt_result(specification.fit(outcomes))
             self._label_estimates(read)
@@ -231,7 +233,7 @@ class SharedFrailtyModel(
         return self
 
     def _label_estimates(self, read: Records) -> None:
-        model, names = self._predictor.model, list(self._schema.formula.names)
+        model, names = self._model, list(self._schema.formula.names)
         sets = np.atleast_2d(coefficients(model.known_margins))
         self.coef_ = pd.Series(sets[0], names, name="coef")
         if read.died is not None:
