@@ -74,6 +74,35 @@ def test_a_slice_of_the_sweep_passes():
         assert len(flagged) <= stats.binom.isf(0.001, len(sound), target), flagged
 
 
+@pytest.mark.slow
+def test_frailty_studies_of_each_kind_pass():
+    kind, studies = sweep.FrailtyDesign, []
+    wanted = [{"events": events} for events in [*kind.axes["events"]][:4]]
+    wanted += [
+        {"events": "one each", "distribution": "stable"},
+        {"events": "one each", "distribution": "lognormal"},
+        {"follow-up": "left truncation"},
+        {"records": "episodes with a gap"},
+        {"baseline": "loglogistic"},
+    ]
+    for number, options in enumerate(wanted):
+        fixed = {"distribution": "gamma", "clusters": "150"} | options
+        studies.append(sweep.run_study(0, number, fixed, kind))
+    assert not failures(studies)
+    assert studies[-1].verdict == "refused"
+
+
+def test_a_wrong_frailty_fails(monkeypatch):
+    kind = sweep.FrailtyDesign
+    plain = {axis: next(iter(options)) for axis, options in kind.axes.items()}
+    design = kind(plain | {"events": "calendar time"})
+    assert sweep.run_design(design, np.random.default_rng(0)).verdict == "right"
+    monkeypatch.setitem(
+        kind.axes["distribution"]["gamma"].call, "distribution", "stable"
+    )
+    assert not sweep.run_design(design, np.random.default_rng(0)).passed
+
+
 def test_each_row_of_the_table_refuses_its_requests():
     rng, studies = np.random.default_rng(0), {}
     terminal = {"follow-up": "terminal event"}

@@ -349,7 +349,7 @@ def _recurrences(plan, subjects, frailty, lifetimes_of, rng):
     else:
         time = rounded_up(lifetimes_of(plan, spells, steps.cumsum(axis=1).ravel()))
     time, entry = time.reshape(n, -1), subjects["entry"].to_numpy()
-    # A further event on one day is moved a little later, so that its spell has a length.
+    # A further event on one day moves a little later, so that its spell has a length.
     nudge = plan.unit / 64 * np.arange(MOST_EVENTS)
     time = np.maximum.accumulate(time - nudge, axis=1) + nudge
     end, death = (
