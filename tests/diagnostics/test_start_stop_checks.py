@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from changing_studies import YEAR, model, study
 from numpy.testing import assert_allclose
-from support import REFERENCE, reference, shared_table
+from support import reference, shared_table
 
 from skcopula import ClusteredSurvivalModel, IndependenceCopula, split_records
-from skcopula.datasets import load_heart
+from skcopula.datasets import load_cgd, load_heart
 from skcopula.diagnostics import (
     goodness_of_fit,
     likelihood_ratio_test,
@@ -66,7 +66,7 @@ def test_recurrent_events_are_tested_by_subject_unless_asked_as_in_r():
         time="tstop",
         event="status",
         cluster="id",
-    ).fit(pd.read_csv(REFERENCE / "cgd.csv"))
+    ).fit(load_cgd().frame)
     assert proportional_hazards_test(fit).columns.name == "sandwich"
     with pytest.warns(InferenceWarning, match="recurrent events to be independent"):
         table = proportional_hazards_test(fit, errors="hessian")

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 from lifelines import CoxPHFitter, NelsonAalenFitter
 from numpy.testing import assert_allclose
-from support import REFERENCE, reference, shared_table
+from support import reference, shared_table
 
 from skcopula import ClusteredSurvivalModel, IndependenceCopula
 from skcopula._data.covariate_path import CovariatePath
 from skcopula._data.outcomes import MarginData
-from skcopula.datasets import load_heart
+from skcopula.datasets import load_cgd, load_heart
 
 R = reference("counting_process.json")
 HEART = {"entry": "start", "time": "stop", "cluster": "id"}
@@ -32,7 +32,7 @@ as_in_r = pytest.mark.filterwarnings("ignore::skcopula.exceptions.ExtrapolationW
 
 def table_of(study):
     if study == "cgd":
-        table = pd.read_csv(REFERENCE / "cgd.csv")
+        table = load_cgd().frame
         return table.assign(gap=table.tstop - table.tstart, k=table.enum.clip(upper=3))
     return load_heart().frame if study == "heart" else shared_table("channing.csv")
 
