@@ -176,6 +176,12 @@ def test_a_death_among_the_first_entrants_is_reported():
         mcf(records, terminal_event="died")
 
 
+def test_a_log_of_events_alone_is_reported():
+    with pytest.warns(DataWarning, match="follow-up of 44 subjects ends at an event"):
+        mcf(CGD[CGD["status"] == 1])
+    mcf(CGD[CGD["enum"] <= 2])  # following each to a second event is a sound design
+
+
 def test_one_subject_has_no_standard_error():
     with pytest.warns(InferenceWarning, match="One subject"):
         result = mcf(CGD[CGD["id"] == 2], times=[200])

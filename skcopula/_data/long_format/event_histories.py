@@ -130,7 +130,25 @@ def _checked(records: EventHistories) -> EventHistories:
             "value. For the cumulative rate while in each group, which is no subject's "
             "mean count, list the columns of by= in cluster= too."
         )
+    _warn_of_events_alone(records, episodes.last)
     return records
+
+
+def _warn_of_events_alone(records: EventHistories, last: Array) -> None:
+    """A log of events lacks the time after each subject's last, and those with none."""
+    counts = np.bincount(records.cluster, records.event)
+    living = (counts > 0) & (np.bincount(records.cluster, records.death) == 0)
+    stopped = living & records.event[last]
+    # A study may follow everybody up to the same number of events.
+    n_early = np.count_nonzero(stopped & (counts < counts.max()))
+    if n_early >= max(5, 0.1 * stopped.sum()) and stopped.sum() >= 0.9 * living.sum():
+        warn(
+            f"The follow-up of {stopped.sum():,} subjects ends at an event, though "
+            "after different numbers of them. If they were followed for longer, the "
+            "mean count is far too high. Add each subject's last, censored record, "
+            "also for those who had no event.",
+            DataWarning,
+        )
 
 
 def _require_at_risk(records: EventHistories, rows: Array) -> None:
