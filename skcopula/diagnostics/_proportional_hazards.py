@@ -20,10 +20,10 @@ import pandas as pd
 
 from .._data.outcomes import Outcomes
 from .._inference.checks.episodes import is_one_follow_up
+from .._inference.checks.frailty.time_trend import frailty_time_trend
 from .._inference.checks.schoenfeld import TimeTrendScores, cox_margins
 from .._margins.collection import Margins
 from .._models.unwrap.fitted import unwrap
-from .._models.unwrap.steps import refuse_frailty
 from .._utils import warn
 from ..exceptions import InferenceWarning
 
@@ -79,8 +79,9 @@ def proportional_hazards_test(
     Parameters
     ----------
     estimator : estimator
-        A fitted `CopulaRegressor` or `ClusteredSurvivalModel`, or a pipeline or search
-        that ends in one.
+        A fitted `CopulaRegressor`, `ClusteredSurvivalModel` or `SharedFrailtyModel`,
+        or a pipeline or search that ends in one. For a frailty model, the hazard
+        ratios tested are those given the frailty.
     transform : {"km", "identity", "log"}, default="km"
         The scale of time along which a coefficient may drift. "km" is the share that
         has failed, by Kaplan-Meier, which a few late events cannot dominate.
@@ -114,16 +115,20 @@ def proportional_hazards_test(
     """
     if not isinstance(errors, str) or errors not in _ERRORS:
         raise ValueError(f"errors={errors!r} is not known. Use one of {[*_ERRORS]}.")
-    remedy = (
-        "Cut the records with skcopula.split_records, let the covariate interact with "
-        "the period, and test that term with wald_test."
-    )
-    refuse_frailty(estimator, _REQUEST, remedy)
     fitted = unwrap(estimator)
     result = fitted.require_result(_REQUEST)
-    outcomes, margins = result.outcomes, cox_margins(result, _REQUEST)
-    robust = _is_robust(errors, outcomes)
-    drift = TimeTrendScores.of(margins, outcomes, transform)
+    if not fitted.is_frailty:
+        outcomes, margins = result.outcomes, cox_margins(result, _REQUEST)
+        robust = _is_robust(errors, outcomes)
+        drift = TimeTrendScores.of(margins, outcomes, transform)
+    elif errors == "hessian":
+        raise ValueError(
+            "For a frailty model, the test takes its variance from the clusters. Leave "
+            "errors at 'auto'."
+        )
+    else:
+        margins, robust = result.model.known_margins, True
+        drift = frailty_time_trend(result, transform, _REQUEST)
     terms = _terms(fitted.term_of_column, margins)
     tested = [*terms.values(), list(range(len(drift.information)))]
     table = pd.DataFrame(

@@ -198,6 +198,26 @@ def test_walds_test_allows_for_estimating_theta():
     }
 
 
+@pytest.mark.slow
+def test_hazards_are_proportional_given_the_frailty():
+    """Averaged over a gamma frailty, the hazard ratio fades with time."""
+    rng = np.random.default_rng(0)
+    x, frailty = rng.normal(size=2000), rng.gamma(0.5, 2, 500).repeat(4)
+    life = rng.exponential(size=2000) / (frailty * np.exp(x))
+    records = pd.DataFrame({"x": x, "time": np.fmin(life, 20), "event": life < 20})
+    records["cluster"] = records.index // 4
+    marginal = ClusteredSurvivalModel(IndependenceCopula(margins="cox"), "x")
+    test = diagnostics.proportional_hazards_test
+    assert test(marginal.fit(records)).loc["x", "p"] < 1e-6
+    model = SharedFrailtyModel("x").fit(records)
+    assert test(model).loc["x", "p"] > 0.01
+    late = records["time"].median()
+    records["event"] &= (records["time"] < late) | (x < 0)  # the effect turns round
+    assert test(model.fit(records)).loc["x", "p"] < 1e-6
+    with pytest.raises(ValueError, match="Leave errors at 'auto'"):
+        test(model, errors="hessian")
+
+
 @pytest.mark.parametrize(
     "function", ["goodness_of_fit", "kolmogorov_smirnov", "sensitivity_table"]
 )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import formulaic
 import numpy as np
@@ -107,10 +107,24 @@ def check_width(
     check_design_columns(sum(counts), n_records, argument, remedy)
 
 
+def _is_column(term: Term, values: Values) -> bool:
+    """Whether a term is just a column of numbers, under its name."""
+    if len(term) > 1 or isinstance(part := term[0], str):
+        return False
+    value = values[part]
+    is_numbers = isinstance(value, pd.Series) and value.dtype == np.float64
+    return is_numbers and part.label.isidentifier()
+
+
 def build(
     terms: Sequence[Term], n_absorbed: int, values: Values, index: pd.Index
 ) -> tuple[Array, dict[str, tuple[str, ...]]]:
     """The (p, m) design without the absorbed terms, and each term's column names."""
+    free = terms[n_absorbed:]
+    if all(_is_column(term, values) for term in free):  # formulaic would slow a fit
+        columns = [values[cast("Expression", part)] for (part,) in free]
+        labels = map(term_label, free)
+        return np.array(columns, dtype=float), {label: (label,) for label in labels}
     context = {
         factor.label: value
         if not isinstance(value, Coded)
@@ -135,7 +149,7 @@ def build(
         matrix = spec.get_model_matrix(pd.DataFrame(index=index), context=context)
     names = [tuple(row.columns) for row in matrix.model_spec.structure]
     design = np.asarray(matrix, dtype=float).T[sum(map(len, names[:n_absorbed])) :]
-    by_term = zip(map(term_label, terms[n_absorbed:]), names[n_absorbed:], strict=True)
+    by_term = zip(map(term_label, free), names[n_absorbed:], strict=True)
     return design, dict(by_term)
 
 
