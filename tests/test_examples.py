@@ -22,7 +22,8 @@ EXPECTED = {
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_script_runs(script, tmp_path, monkeypatch, capsys):
-    if script.stem in ("speed", "interval_speed", "pair_speed", "parametric_speed"):
+    peers = ("interval_speed", "pair_speed", "parametric_speed", "frailty_speed")
+    if script.stem in ("speed", *peers):
         pytest.importorskip("surpyval", reason="needs the bench extra")
     source = script.read_text(encoding="utf-8")
     monkeypatch.syspath_prepend(script.parent)
