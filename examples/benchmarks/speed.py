@@ -16,6 +16,7 @@ PARTS = {
     "margins": "margin_speed",
     "intervals": "interval_speed",
     "clusters": "large_clusters",
+    "frailty": "frailty_speed",
     "ntr": "ntr_speed",
 }
 PACKAGES = ("numpy", "scipy", "scikit-learn", "lifelines", "surpyval", "pyvinecopulib")

@@ -105,7 +105,9 @@ def test_the_exact_joint_fit_under_coxs_baseline():
     )
     result = model.fit(shared_table("readmission.csv"))._result
     start = replace(result.model.dependence, values=(1.0, 1.0), fixed={"alpha"})
-    best = result.specification.likelihood(result.model, result.outcomes).maximize(start)
+    best = result.specification.likelihood(result.model, result.outcomes).maximize(
+        start
+    )
     close(best.dependence.values[0], exact["theta"], atol=1e-6)
     close(best.margins.parameters().values, exact["coef"], atol=1e-6)
     close(best.log_likelihood, exact["loglik"], atol=1e-7)
@@ -114,7 +116,9 @@ def test_the_exact_joint_fit_under_coxs_baseline():
 def test_a_stable_frailty_on_weibull_is_the_one_stage_gumbel_hougaard_fit():
     ours = fit_study("rats", distribution="stable", baseline="weibull")
     copula = GumbelHougaardCopula(margins="weibull", method="mle")
-    other = ClusteredSurvivalModel(copula, "rx + male", event="status", cluster="litter")
+    other = ClusteredSurvivalModel(
+        copula, "rx + male", event="status", cluster="litter"
+    )
     table = other.fit(RATS).summary()["estimate"]
     close(ours.theta_, table["theta"], atol=1e-6)
     close(ours.coef_ * ours.theta_, table[["rx", "male"]], atol=1e-5)
@@ -263,7 +267,10 @@ def test_whole_weights_are_repeated_clusters(ties):
 def test_at_independence_the_fit_is_coxs():
     with pytest.warns(BoundaryWarning, match="independence"):
         (model := fit_study("kidney", distribution="stable")).summary()
-    cox = CoxPHFitter().fit(KIDNEY, "time", "status", formula="age + female")
+    precise = {"precision": 1e-12, "r_precision": 1e-14}
+    cox = CoxPHFitter().fit(
+        KIDNEY, "time", "status", formula="age + female", fit_options=precise
+    )
     assert model.theta_ == 1
     close(model.coef_, cox.params_, atol=1e-5)
     close(model.log_likelihood_, cox.log_likelihood_, atol=1e-8)
@@ -286,6 +293,7 @@ def strongly_dependent(rng, n_clusters, size, index):
     return pd.DataFrame({"time": time, "event": True, "cluster": cluster, "x": x})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", ["cox", "weibull"])
 def test_a_separated_level_leaves_the_fit_of_the_others(baseline):
     # At this index, a hazard of 1e-9 would still count for 0.01.
@@ -299,6 +307,7 @@ def test_a_separated_level_leaves_the_fit_of_the_others(baseline):
     close([whole.theta_, whole.coef_["x"]], estimates(rest), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_clusters", "size"), [(8, 2), (5, 300)])
 @pytest.mark.parametrize("distribution", ["gamma", "stable", "lognormal"])
 def test_strong_dependence_converges(distribution, n_clusters, size):

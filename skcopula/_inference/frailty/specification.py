@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from ..._copulas.dependence import Dependence
 from ..._data.hazards import Hazards
@@ -48,7 +47,7 @@ def _at(start: Dependence, linked_theta: float, alpha: float = 1.0) -> Dependenc
 
 def _spline_df(margins: Margins) -> int:
     """The most degrees of freedom of any spline among the margins; else 0."""
-    is_spline = margins.spec.startswith("spline")
+    is_spline = isinstance(margins.spec, str) and margins.spec.startswith("spline")
     return max(map(degrees_of_freedom, margins.margins)) if is_spline else 0
 
 
@@ -168,13 +167,13 @@ class FrailtySpecification(FitSpecification):
             best = found
         return best
 
-    def _best(self, outcomes: Outcomes) -> tuple[Maximum, float]:
-        """The estimate, and the log-likelihood without a frailty."""
+    def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> FrailtyResult:
+        outcomes = outcomes.keep(outcomes.informative)
+        if "theta" not in self.start.fixed:
+            _require_shared_baseline(outcomes)
         margins = self._plain_margins(outcomes)
         likelihood, plain = self._without_frailty(margins, outcomes)
         best = self._search(likelihood, plain)
-        if best.dependence.params[0] == 0:
-            return best, plain.log_likelihood
         if not best.in_range and (df := _spline_df(margins)) > 1:
             warn(
                 f"With {df} degrees of freedom, the spline's cumulative hazard would "
@@ -183,34 +182,24 @@ class FrailtySpecification(FitSpecification):
                 "between them.",
                 MisfitWarning,
             )
-            return replace(self, margins=f"spline:{df - 1}")._best(outcomes)
-        if best.converged and likelihood.baseline_diverges():
-            warn(
-                "Under truncation='cluster' the likelihood keeps rising as the hazard "
-                "before entry grows: these data do not tell how strongly entry "
-                "selected the clusters. There are no standard errors, and predictions "
-                "from time 0 are wrong. Fix theta at a smaller value, or add clusters "
-                "that were followed from near time 0.",
-                ConvergenceWarning,
-            )
-            best = best._replace(converged=False)
-        if best.converged and margins.separated:
-            best = self._past_separation(best, outcomes)
-        return best, plain.log_likelihood
-
-    def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> FrailtyResult:
-        outcomes = outcomes.keep(outcomes.informative)
-        if "theta" not in self.start.fixed:
-            _require_shared_baseline(outcomes)
-        best, null = self._best(outcomes)
-        return FrailtyResult(
+            return replace(self, margins=f"spline:{df - 1}").fit(outcomes)
+        converged = best.converged
+        if converged and best.dependence.params[0] > 0:
+            converged = not likelihood.baseline_diverges()
+            if converged and margins.separated:
+                best = self._past_separation(best, outcomes)
+        result = FrailtyResult(
             best.model,
             outcomes,
             self,
             Counts.of(outcomes),
-            best.margins.has_density,
+            margins.has_density,
             best.log_likelihood,
             best.n_iter,
-            best.converged,
-            null_log_likelihood=null,
+            converged,
+            null_log_likelihood=plain.log_likelihood,
         )
+        # A refit's likelihood would only take up memory.
+        is_wanted = converged and not (self.nearby or margins.separated)
+        is_current = likelihood.point.dependence is best.dependence
+        return result.starting_from(likelihood) if is_wanted and is_current else result
