@@ -70,7 +70,7 @@ class _Table(NamedTuple):
 
 
 def _grid(model: FrailtyModel, start: Array, times: Array) -> Array:
-    margins, last = model.known_margins, times.max()
+    margins, last = model.known_margins, times.max(initial=0.0)
     points = [last * _SHARES]
     if not margins.has_density:
         points = [getattr(margin, "knots", ()) for margin in margins.margins]

@@ -9,38 +9,26 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..._data.covariate_path import VARYING
 from ..._data.long_format.chained import continuing
-from ..._data.long_format.episodes import Episodes, continues, differs
+from ..._data.long_format.episodes import alike, continues, differs, in_order, starts_of
 from ..._data.outcomes import Outcomes
 from ..._storage.registry import stored
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning, NotAvailableError
 
 
-def entries_of(spells: Outcomes) -> Array:
-    return np.zeros(len(spells.time)) if spells.entry is None else spells.entry
-
-
-def _in_order(spells: Outcomes, unit: Array) -> Episodes:
-    """The spells as the episodes of their units. An empty one precedes its ties."""
-    start, sizes = entries_of(spells), np.bincount(unit)
-    rows, offsets = np.lexsort((spells.time, start, unit)), np.append(0, sizes.cumsum())
-    return Episodes(pd.RangeIndex(len(sizes)), unit, start, spells.time, rows, offsets)
-
-
 def overlap(spells: Outcomes) -> Array:
     """Which clusters are at risk twice at one time."""
     cluster = spells.cluster
-    twice = cluster[_in_order(spells, cluster).overlapping]
+    twice = cluster[in_order(spells, cluster).overlapping]
     return np.bincount(twice, minlength=spells.n_clusters) > 0
 
 
 def last_spells(spells: Outcomes) -> Array:
     """The position of each cluster's last spell."""
-    return _in_order(spells, spells.cluster).last
+    return in_order(spells, spells.cluster).last
 
 
 def ends_of_waits(spells: Outcomes, unit: Array) -> Array:
@@ -48,7 +36,7 @@ def ends_of_waits(spells: Outcomes, unit: Array) -> Array:
 
     A record at time 0 stands alone, as do those of a unit whose spells overlap.
     """
-    episodes = _in_order(spells, unit)
+    episodes = in_order(spells, unit)
     rows, ends = episodes.rows, spells.event | (spells.time == 0)
     ends |= np.isin(unit, unit[episodes.overlapping])
     ends[episodes.last] = True
@@ -56,12 +44,6 @@ def ends_of_waits(spells: Outcomes, unit: Array) -> Array:
     result = np.empty_like(rows)
     result[rows] = rows[places[np.searchsorted(places, np.arange(len(rows)))]]
     return result
-
-
-def _alike(spells: Outcomes, values: Array) -> Array:
-    """A code for the records of one cluster that share all of some (..., m) values."""
-    columns = pd.DataFrame(np.vstack([spells.cluster, values]).T)
-    return columns.groupby([*columns], sort=False).ngroup().to_numpy()
 
 
 def _varying(spells: Outcomes) -> Array:
@@ -74,10 +56,10 @@ def _varying(spells: Outcomes) -> Array:
 
 def _changes_at_events(spells: Outcomes, later: Array, values: Array) -> bool:
     """Whether a value changes where an event ends a spell, more than elsewhere."""
-    start, stop, alike = entries_of(spells), spells.time, _alike(spells, values)
+    start, stop, same = starts_of(spells), spells.time, alike(spells, values)
     at_events, elsewhere = (
         np.sum(later & continues(spells.cluster, start, stop, closed))
-        - np.sum(later & continues(alike, start, stop, closed))
+        - np.sum(later & continues(same, start, stop, closed))
         for closed in (~spells.event, spells.event)
     )
     return bool(at_events > max(elsewhere, 0))
@@ -124,13 +106,13 @@ class SpellForm(NamedTuple):
         if spells.entry is None:
             return cls(one_subject, False)
         if one_subject:  # a gap does not hide which spell comes next
-            before, after = _in_order(spells, spells.cluster).steps
+            before, after = in_order(spells, spells.cluster).steps
             entry, later = spells.entry.copy(), np.zeros(len(spells.time), dtype=bool)
             entry[after], later[after] = spells.time[before], True
             spells = replace(spells, entry=entry)
         else:
             later = continuing(spells)
-        ends = entries_of(spells), spells.time
+        ends = starts_of(spells), spells.time
         resumed = np.sum(later & continues(spells.cluster, *ends, ~spells.event))
         if resumed <= (0 if one_subject else spells.event.sum() / 2):
             return cls(one_subject, False)
@@ -150,15 +132,15 @@ class SpellForm(NamedTuple):
     def require_external(self, request: str) -> None:
         """Refuse to look past a recurrence, if that would change the hazard."""
         if self.counting:
-            raise NotAvailableError(
+            raise ValueError(
                 f"{request} holds a subject's covariates as they are, but "
                 f"{self.counting[0]} changes at its events, as a count of them does. "
                 "Fit again without it: the frailty itself raises the rate of those who "
                 "have had events."
             )
 
-    def require_poisson(self, request: str) -> None:
-        """Refuse unless the events are a Poisson process, given the frailty."""
+    def require_recurrent(self, request: str) -> None:
+        """Refuse to count the events of lifetimes or gap times."""
         if not self.recurrent:
             raise NotAvailableError(
                 f"{request} needs a model of recurrent events in calendar time, in "
@@ -167,6 +149,10 @@ class SpellForm(NamedTuple):
                 "predict_survival_function. For counts, fit start-stop records, with "
                 "the start in entry= and the subject in cluster=."
             )
+
+    def require_poisson(self, request: str) -> None:
+        """Refuse unless the events are a Poisson process, given the frailty."""
+        self.require_recurrent(request)
         self.require_external(request)
         if self.updated:
             warn(
@@ -179,12 +165,12 @@ class SpellForm(NamedTuple):
 
     def stretches(self, design: Outcomes, request: str) -> Stretches:
         """The subjects of a design, whose `entry` and `time` are its spells' ends."""
-        start, values = entries_of(design), _varying(design)
+        start, values = starts_of(design), _varying(design)
         if not self.one_subject:
             record = np.flatnonzero(~_continuations(design, request))
             subject, endless = np.arange(len(record)), np.full(len(record), np.inf)
             return Stretches(record, subject, start[record], endless)
-        episodes = _in_order(design, design.cluster)
+        episodes = in_order(design, design.cluster)
         before, after = episodes.steps
         if (start[before] == start[after]).any():
             raise ValueError(
@@ -206,8 +192,8 @@ def _continuations(design: Outcomes, request: str) -> Array:
     if design.entry is None:
         return np.zeros(len(design.time), dtype=bool)
     later = continuing(design)
-    alike = _alike(design, _varying(design))
-    unchanged = continues(alike, design.entry, design.time, design.event)
+    same = alike(design, _varying(design))
+    unchanged = continues(same, design.entry, design.time, design.event)
     if (later & ~unchanged).any():
         raise ValueError(
             "Some records continue others with new covariates, and a cluster has "

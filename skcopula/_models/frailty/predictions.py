@@ -24,6 +24,11 @@ from ..shared.predictor import Prediction, map_answer
 from .predictor import SPELL_FORM, FrailtyPredictor
 
 
+def _has_recurrences(estimator: Any, request: str) -> None:
+    if "_cache" in vars(estimator):  # one that is not fitted yet may come to
+        estimator._predictor.form.require_recurrent(request)
+
+
 @with_shared_docs
 class FrailtyPredictionsMixin(LongTableMixin):
     """The methods of long tables, where a record may be a spell between events."""
@@ -43,7 +48,8 @@ class FrailtyPredictionsMixin(LongTableMixin):
         for role, name in (("entry", roles.entry), ("time", roles.time)):
             if roles.entry is not None and name in column_names(records):
                 column = select(records, {name: role}, [roles.time])[name]
-                if not column.isna().any():  # the times are yet to be drawn
+                # The times may be yet to be drawn.
+                if role == "entry" or not column.isna().any():
                     ends[role] = at_times(read, records, column_values(column)).time
         return read, replace(read.outcomes, **ends)
 
@@ -74,6 +80,7 @@ class FrailtyPredictionsMixin(LongTableMixin):
         label = partial(pd.Series, index=read.clusters, name="frailty")
         return map_answer(label, answer)
 
+    @available_if(_has_recurrences)
     def predict_mean_count(
         self,
         records: Any,

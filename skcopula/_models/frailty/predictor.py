@@ -11,7 +11,7 @@ import numpy as np
 from ..._data.design.censoring import draw_follow_up
 from ..._data.hazards import Hazards
 from ..._data.long_format.chained import continuing
-from ..._data.long_format.episodes import continues
+from ..._data.long_format.episodes import continues, starts_of
 from ..._data.outcomes import Outcomes
 from ..._data.processes import with_terminal_event
 from ..._inference.frailty.counts import Outlook, before_death, mean_count
@@ -22,7 +22,6 @@ from ..._inference.frailty.posterior import frailty_interval, summing_question
 from ..._inference.frailty.spell_form import (
     SpellForm,
     ends_of_waits,
-    entries_of,
     last_spells,
     overlap,
 )
@@ -136,10 +135,16 @@ class FrailtyPredictor(CopulaPredictor):
     ) -> Answer:
         """`survival` of the subjects in a table of spells, each to its last's time."""
         stretches = self.form.stretches(design, "predict_survival")
-        first, last = stretches.first, np.isinf(stretches.stop)
+        first = stretches.first
         if not first.all():
             self.form.require_external("predict_survival along a subject's spells")
-        ends = last_spells(design) if self.form.one_subject else stretches.record[last]
+        ends = last_spells(design) if self.form.one_subject else stretches.record
+        if not self.form.one_subject and len(ends) < len(until) and np.ptp(until):
+            raise ValueError(
+                "Some records continue others, and a cluster has several subjects, so "
+                "nothing says whose each time in T is. Pass one record for each "
+                "subject, or one time for all."
+            )
         time = np.minimum(stretches.stop, until[ends][stretches.subject])
         entry = np.minimum(np.where(first, 0.0, stretches.start), time)
         query = self.lifetimes(replace(stretches.of(design), entry=entry, time=time))
@@ -163,7 +168,7 @@ class FrailtyPredictor(CopulaPredictor):
         time = median.copy()
         for margin, where, data in margins.serving(design, half > 0):
             time[where] = np.minimum(time[where], margin.horizons(data))
-        time[~np.isfinite(time)] = 0.0
+        time[np.isnan(time)] = 0.0
         asked = _alone(replace(design, time=time), np.arange(len(time)))
         question = Question(lambda fit: -np.log(fit.survival(asked)), asked)
         hazard, *band = self._positive(question, level, errors)
@@ -273,7 +278,7 @@ class FrailtyPredictor(CopulaPredictor):
         """The (m, k) expected numbers of events since time 0."""
         self.form.require_poisson("predict_mean_count")
         if not self.model.has_mean:
-            raise NotAvailableError(
+            raise ValueError(
                 "A stable frailty has an infinite mean, and so has the number of "
                 "events. Fit distribution='gamma' or 'lognormal', or pass given=True: "
                 "a subject's history makes its mean finite."
@@ -376,7 +381,7 @@ class FrailtyPredictor(CopulaPredictor):
         if entry is not None or self.form.recurrent:
             spells = replace(spells, entry=drawn.entry)
         if spells.truncates is not None:
-            opens = drawn.entry == entries_of(design)[drawn.source]
+            opens = drawn.entry == starts_of(design)[drawn.source]
             spells = replace(spells, truncates=spells.truncates & opens)
         return with_terminal_event(spells, drawn.died) if self.has_death else spells
 

@@ -10,7 +10,6 @@ from sklearn.base import clone
 from support import allowing_own_warnings, assert_binomial
 
 from skcopula import SharedFrailtyModel
-from skcopula.exceptions import NotAvailableError
 
 
 def subjects(n, size=1):
@@ -127,5 +126,5 @@ def test_what_cannot_be_drawn_is_refused():
     records = records.assign(earlier=records["start"] > 0)
     with allowing_own_warnings():
         model = clone(model).set_params(strata="earlier").fit(records)
-    with pytest.raises(NotAvailableError, match="changes at its events"):
+    with pytest.raises(ValueError, match="changes at its events"):
         model.sample(records)

@@ -94,7 +94,7 @@ def test_recurrent_events_against_quadrature(distribution):
     model, _ = recurrent_fit(distribution)
     hazard, (z, mass) = weibull_hazard(model), prior(distribution, model.theta_)
     if distribution == "stable":
-        with pytest.raises(NotAvailableError, match="infinite mean"):
+        with pytest.raises(ValueError, match="infinite mean"):
             model.predict_mean_count(ARMS, TIMES)
     else:
         expected = [z @ mass * hazard(TIMES, x) for x in ARMS["x"]]
@@ -252,7 +252,7 @@ def test_counts_are_refused_where_events_are_no_poisson_process():
     ]:
         with allowing_own_warnings():
             model.fit(table)
-        with pytest.raises(NotAvailableError, match=message):
+        with pytest.raises(ValueError, match=message):
             model.predict_mean_count(table, TIMES)
     records["marker"] = np.random.default_rng(0).normal(size=len(records))
     model = SharedFrailtyModel("marker", entry="start").fit(records)
