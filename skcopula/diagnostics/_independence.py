@@ -51,7 +51,7 @@ class IndependenceResult:
         The evidence of dependence, and how often independent members give as much.
     theta : float
         The estimate.
-    method : {"chi-square", "boundary mixture", "bootstrap"}
+    method : {"chi-square", "boundary mixture", "boundary bound", "bootstrap"}
         How the p-value was computed.
     n_failed : int
         How many simulated studies could not be fitted.
@@ -129,7 +129,8 @@ def _test_frailty(
             fitted.predictor.variance(errors).uncertainty
         )
         pvalue = pvalues.get("theta", np.nan)
-        return IndependenceResult(observed, pvalue, theta, "boundary mixture", 0)
+        null = "boundary bound" if outcomes.names else "boundary mixture"
+        return IndependenceResult(observed, pvalue, theta, null, 0)
     if (
         fitted.schema.gap_times
         or outcomes.sampling
@@ -143,8 +144,8 @@ def _test_frailty(
         )
     # Without a frailty, the conditional hazards are the marginal ones.
     margins = result.without_dependence().margins
-    null = JointModel(Dependence(Independence(), ()), margins)
-    simulation = parametric_bootstrap(null, exchangeable_copies(result))
+    plain = JointModel(Dependence(Independence(), ()), margins)
+    simulation = parametric_bootstrap(plain, exchangeable_copies(result))
     return _simulated(result, simulation, observed, n_resamples, options)
 
 
@@ -182,7 +183,7 @@ def independence_test(
         takes the first if the margins are parametric, at least 30 rows have two events,
         and the family has one parameter and is not Gumbel-Hougaard, Joe or
         Marshall-Olkin. Otherwise it takes the second. For a frailty model it takes the
-        first, as `summary` does, and a terminal event's alpha adds a degree of freedom.
+        first, as `summary` does. With `terminal_event`, that p-value is an upper bound.
     n_resamples : int, default=999
         The number of simulated data sets, at most 1,000,000.
     sample_weight : array-like of shape (n,), optional

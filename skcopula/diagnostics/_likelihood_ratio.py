@@ -230,6 +230,9 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
     pvalue = float(chi2.sf(statistic / design_effect, df))
     if not n_boundaries:
         return LikelihoodRatioResult(statistic, pvalue, df, "chi-square")
+    if larger.has_spells and larger.model.dependence.estimated.sum() > 1:
+        # Alpha vanishes with the frailty, and no mixture bounds that (Davies 1987).
+        return LikelihoodRatioResult(statistic, pvalue, df, "boundary bound")
     fewer = chi2.sf(statistic / design_effect, df - 1) if df > 1 else statistic == 0
     method = "boundary mixture" if n_boundaries == 1 else "boundary bound"
     pvalue = float(pvalue + fewer) / 2

@@ -47,6 +47,7 @@ class TestCompare:
         same = table[["binned_log_score", "theta", "aic", "n_parameters"]]
         np.testing.assert_allclose(same.iloc[0], same.iloc[1], atol=1e-4)
 
+    @pytest.mark.slow
     def test_spells_are_ranked_by_their_held_out_likelihood(self):
         poisson = ClusteredSurvivalModel(IndependenceCopula(), "treat", **SPELLS)
         models = {
@@ -67,6 +68,7 @@ class TestCompare:
         np.testing.assert_allclose(same.iloc[0], same.iloc[1], atol=1e-5)
         assert table["aic"].isna().to_dict() == {name: name == "cox" for name in models}
 
+    @pytest.mark.slow
     def test_coxs_aic_needs_equal_strata(self):
         models = [infections(), infections("treat"), infections(strata="treat")]
         aic = compare(dict(enumerate(models)), CGD, cv=2)["aic"].sort_index()
@@ -87,6 +89,7 @@ class TestCompare:
         ],
     )
     @pytest.mark.filterwarnings("ignore::skcopula.exceptions.BoundaryWarning")
+    @pytest.mark.slow
     def test_refuses_what_does_not_compare(self, other, options, message):
         with pytest.raises(ValueError, match=message):
             compare([infections(), other], CGD, **options)
@@ -114,6 +117,7 @@ class TestLikelihoodRatio:
             assert result.pvalue == pytest.approx(chi2.sf(statistic, 1) / 2, rel=1e-4)
             assert result.method == "boundary mixture"
 
+    @pytest.mark.slow
     def test_alpha_vanishes_with_the_frailty(self):
         options = {"baseline": "weibull", "terminal_event": "death"}
         model = fitted(**options)
@@ -121,6 +125,7 @@ class TestLikelihoodRatio:
         assert nested.df == 2
         assert nested.pvalue == pytest.approx(independence_test(model, CGD).pvalue)
 
+    @pytest.mark.slow
     def test_takes_independence_as_a_copula(self):
         plain = ClusteredSurvivalModel(IndependenceCopula(), "trt", **PAIRS).fit(EYES)
         ours, theirs = (
@@ -174,6 +179,7 @@ class TestLikelihoodRatio:
             likelihood_ratio_test(copula.fit(EYES), frailty.fit(EYES))
 
 
+@pytest.mark.slow
 def test_independence_is_simulated_for_lifetimes_only():
     test = partial(
         independence_test, method="bootstrap", n_resamples=19, random_state=0
@@ -227,6 +233,7 @@ def test_what_reads_marginal_hazards_refuses(function):
 
 
 class TestBootstrap:
+    @pytest.mark.slow
     def test_resamples_as_the_copula_does(self):
         ours, theirs = (
             bootstrap(model, EYES, n_resamples=5, random_state=0).samples

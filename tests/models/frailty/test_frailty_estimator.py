@@ -71,6 +71,7 @@ def test_a_refit_drops_the_terminal_attributes_and_a_failed_one_keeps_them():
 
 @pytest.mark.parametrize("baseline", ["cox", "weibull"])
 @pytest.mark.parametrize("terminal_event", [None, "death"])
+@pytest.mark.slow
 def test_splitting_the_spells_changes_nothing(baseline, terminal_event):
     pieces = split_records(CGD, [50.25, 200], **COLUMNS)
     pieces["death"] &= ~pieces["id"].duplicated(keep="last")
@@ -82,6 +83,7 @@ def test_splitting_the_spells_changes_nothing(baseline, terminal_event):
     )
 
 
+@pytest.mark.slow
 def test_whole_weights_count_clusters_and_others_are_sampling_weights():
     records = CGD.assign(count=1 + CGD["id"] % 2)
     copies = records[records["count"] == 2].assign(id=lambda part: -part["id"])
@@ -160,6 +162,7 @@ class TestScore:
         with pytest.warns(InferenceWarning, match="GroupKFold"):
             model.score(CGD[1::2])
 
+    @pytest.mark.slow
     def test_a_search_keeps_the_treatment(self):
         grid = {"formula": ["1", "treat"], "baseline": ["cox", "weibull"]}
         search = GridSearchCV(infections(), grid, cv=GroupKFold(3), error_score="raise")
