@@ -31,7 +31,7 @@ CGD["gap"] = CGD["tstop"] - CGD["tstart"]
 SPELLS = {"entry": "tstart", "time": "tstop", "event": "status", "cluster": "id"}
 PAIRS = {"time": "futime", "event": "status", "cluster": "id"}
 infections = partial(SharedFrailtyModel, **SPELLS)
-# The same model twice: a stable frailty on Weibull's hazard is Gumbel-Hougaard's copula.
+# One model twice: a stable frailty on Weibull's hazard is Gumbel-Hougaard's copula.
 STABLE = SharedFrailtyModel("trt", distribution="stable", baseline="weibull", **PAIRS)
 GUMBEL = ClusteredSurvivalModel(GumbelHougaardCopula(method="mle"), "trt", **PAIRS)
 
