@@ -191,7 +191,8 @@ def likelihood_ratio_test(first: Any, second: Any) -> LikelihoodRatioResult:
             "both to one table, from which all incomplete records have been dropped."
         )
     df = larger.n_parameters - smaller.n_parameters
-    rank = "Rank the models by aic_, or with skcopula.diagnostics.compare."
+    by_aic = "by aic_, or " if larger.has_full_likelihood else ""
+    rank = f"Rank the models {by_aic}with skcopula.diagnostics.compare."
     if not df:
         raise ValueError(
             f"Both models have {larger.n_parameters} parameters, so neither is a "

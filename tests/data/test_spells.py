@@ -210,6 +210,8 @@ def test_starts_that_are_not_read_are_pointed_out():
 def test_a_duplicate_among_single_subjects_is_pointed_out():
     with pytest.warns(DataWarning, match="overlap in cluster 2, in row 3"):
         read(pd.concat([CGD, CGD[3:4]]))
+    with pytest.warns(DataWarning, match="drop the duplicates"):
+        read(pd.concat([CGD, CGD]))
     read(CGD, cluster="center")
 
 

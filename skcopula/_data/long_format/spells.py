@@ -17,7 +17,7 @@ from ..parse.columns import describe_positions, holds_events, read_events, read_
 from ..parse.containers import column_values
 from ..parse.labels import flags_censoring
 from .chained import continuing
-from .episodes import continues, in_order, meeting, starts_of
+from .episodes import continues, differs, in_order, meeting, starts_of
 from .reader import Roles, column_names, column_series, select
 from .schema import Records, Schema
 
@@ -261,15 +261,23 @@ def _warn_of_unread_starts(table: Any, read: Records, roles: Roles) -> None:
 
 
 def _warn_of_stray_overlaps(read: Records, overlaps: Array) -> None:
-    """Warn of the few clusters that are at risk twice, where most are one subject."""
+    """Warn of duplicates and of a few overlaps, where clusters are single subjects."""
     spells = read.outcomes
-    overlapping = spells.sum_by_cluster(overlaps) > 0
-    n_disjoint = np.count_nonzero((spells.sizes > 1) & ~overlapping)
-    if 0 < _FEWEST_SPELLS * overlapping.sum() <= n_disjoint:
+    if not overlaps.any():
+        return
+    before, after = in_order(spells, spells.cluster).steps
+    distinct = np.ones(len(overlaps), dtype=bool)
+    distinct[before] = differs(
+        np.array([starts_of(spells), spells.time]), before, after
+    )
+    overlapping = spells.sum_by_cluster(overlaps & distinct) > 0
+    n_disjoint = np.count_nonzero((spells.sum_by_cluster(distinct) > 1) & ~overlapping)
+    if _FEWEST_SPELLS * max(overlapping.sum(), 1) <= n_disjoint:
         warn(
-            "Nearly every cluster is at risk once at a time, as one subject is, but "
-            f"spells overlap in {_describe(read, overlaps)}. They are read as several "
-            "subjects. If they are one, drop the duplicates or correct the times.",
+            "Nearly every cluster's spells follow one another, as one subject's do, "
+            f"but some overlap in {_describe(read, overlaps)}. They are read as "
+            "several subjects. If they are one, drop the duplicates or correct the "
+            "times.",
             DataWarning,
         )
 

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.hazards import Hazards
+from ..._data.long_format.episodes import meeting
 from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
 from ..._utils import Array
@@ -68,19 +69,32 @@ class _PiecewiseWeibull(NamedTuple):
         return np.exp(log_cumulative) * later, log_hazard * later
 
 
-def _smoothed(margin: NonparametricMargin, data: MarginData) -> Array:
+def _within_ticks(
+    data: MarginData, cluster: Array, knots: Array
+) -> tuple[Array, Array]:
+    """The records' starts and stops, with events on a coarse clock moved back.
+
+    An event at one of the fit's own times shows such a clock. It happened in the last
+    tick, on average half way through, and a spell that follows it began there. At the
+    tick's end, the score would reward a hazard that rises towards it.
+    """
+    half = np.diff(np.unique(knots), prepend=0.0).min() / 2
+    rounded = data.event & np.isin(data.time, knots)
+    time = data.time - rounded * half
+    if data.entry is None:
+        return np.zeros(len(time)), time
+    follows = meeting(cluster, data.entry, np.where(rounded, data.time, -1.0))
+    return np.minimum(data.entry - follows * half, time), time
+
+
+def _smoothed(margin: NonparametricMargin, data: MarginData, cluster: Array) -> Array:
     """(3, k): H at each record's time, its log hazard there, and H at its entry."""
-    # An event at one of the fit's own times shows a coarse clock. It happened in the
-    # last tick, on average half way through. At the tick's end, the score would reward
-    # a hazard that rises there.
-    tick = np.diff(np.unique(margin.knots), prepend=0.0).min()
-    time = data.time - (data.event & np.isin(data.time, margin.knots)) * tick / 2
-    entry = np.zeros(len(time)) if data.entry is None else np.minimum(data.entry, time)
+    entry, time = _within_ticks(data, cluster, margin.knots)
     terms, ends = np.empty((3, len(time))), margin.horizons(data)
     for _, where, knots, curve in margin.curves(data):
         if not len(ends[where]):
             continue
-        end, steps = max(ends[where][0], tick), curve[1:]
+        end, steps = max(ends[where][0], margin.knots.min()), curve[1:]
         if not len(knots):  # a stratum without events gets half of the smallest step
             smallest = margin.cumulative[margin.cumulative > 0].min()
             knots, steps = np.array([end]), np.array([smallest / 2])
@@ -99,7 +113,7 @@ def held_out_log_likelihood(model: FrailtyModel, outcomes: Outcomes) -> Array:
     terms = np.zeros((3, len(outcomes.time)))
     for margin, where, data in margins.serving(outcomes):
         assert isinstance(margin, NonparametricMargin)
-        terms[:, where] = _smoothed(margin, data)
+        terms[:, where] = _smoothed(margin, data, outcomes.cluster[where])
     cumulative, log_hazard, entry = terms
     hazards = Hazards(cumulative, outcomes.event, log_hazard, entry=entry)
     return model.log_likelihood(outcomes, hazards)

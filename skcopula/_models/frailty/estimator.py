@@ -288,6 +288,7 @@ class SharedFrailtyModel(
         its steps takes its place. Every score is then a log density of the records. It
         compares formulas, frailties, baselines and strata, and copulas with parametric
         margins too. Under Cox's baseline the scores do not add up to `log_likelihood_`.
+        They also allow for a coarse clock, and so favour it where lifetimes have one.
 
         Parameters
         ----------

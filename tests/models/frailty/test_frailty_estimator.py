@@ -157,6 +157,18 @@ class TestScore:
         new = new.assign(tstart=0, status=1, treat=0, id=new.index)
         assert np.isfinite(model.score_samples(new)).all()
 
+    def test_no_time_at_risk_is_lost_between_recurrences_on_a_coarse_clock(self):
+        """Without a frailty, an event multiplies the likelihood by its hazard alone."""
+        model = infections(theta=0).fit(CGD)
+        day = CGD["tstop"][0]
+        columns = {
+            "tstart": [0, day, 0, 0, 0],
+            "tstop": [day, 400, 400, day, day - 0.5],
+        }
+        new = pd.DataFrame(columns).assign(status=[1, 0, 0, 1, 0], id=[0, 0, 1, 2, 3])
+        recurring, quiet, failing, surviving = model.score_samples(new)
+        assert recurring - quiet == pytest.approx(failing - surviving)
+
     def test_warns_of_folds_that_split_clusters(self):
         model = infections("treat").fit(CGD[::2])
         with pytest.warns(InferenceWarning, match="GroupKFold"):
