@@ -139,7 +139,7 @@ def frailty_weights(distribution, theta):
 
 
 def by_quadrature(table, weights, cumulative, log_hazard, truncated):
-    """The log-likelihood, given the conditional H at a column and each event's log h."""
+    """The log-likelihood, from the conditional H at a column, and log h."""
     total = partial(np.bincount, table["cluster"].factorize()[0])
     events, at_entry = total(table["event"]), total(cumulative("entry"))
     hazard = total(cumulative("time")) - (0 if truncated else at_entry)
@@ -151,7 +151,7 @@ def by_quadrature(table, weights, cumulative, log_hazard, truncated):
 
 
 def late_study(n_clusters=60, seed=0):
-    """Clusters of three that all outlived their entry, in two strata, with an offset."""
+    """Clusters of three that outlived their entry, with strata and an offset."""
     rng, size = np.random.default_rng(seed), 3 * n_clusters
     x, offset = rng.normal(size=size), rng.uniform(-0.5, 0.5, size)
     cluster, stratum = np.arange(size) // 3, rng.integers(2, size=size)

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -29,6 +30,35 @@ from ..._margins.nonparametric.partial_likelihood import (
 from ..._margins.nonparametric.risk_sets import RiskSets
 from ..._utils import Array
 from .processes import Derivatives, Process, ProcessState, Spells
+
+
+class _Matrix(NamedTuple):
+    forward: Any
+    transposed: Any
+
+
+class _Pattern(NamedTuple):
+    """A sparse matrix whose cells are fixed factors times values that change."""
+
+    source: Array  # the position of each cell's value
+    factor: Array
+    column: Array
+    starts: Array  # of the rows
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(
+        cls, row: Array, column: Array, source: Array, factor: Array, shape: Any
+    ) -> _Pattern:
+        order = np.argsort(row, kind="stable")
+        starts = np.append(0, np.bincount(row, minlength=shape[0]).cumsum())
+        places = column[order].astype(np.int32), starts.astype(np.int32)
+        return cls(source[order], factor[order], *places, shape)
+
+    def times(self, values: Array) -> _Matrix:
+        cells = values[self.source] * self.factor
+        matrix = csr_array((cells, self.column, self.starts), self.shape)
+        return _Matrix(matrix, matrix.T)
 
 
 class CoxProcess(Process):
@@ -66,20 +96,33 @@ class CoxProcess(Process):
         return np.log(np.where(jumps > 0, scaled, parts))
 
     @cached_property
-    def pattern(self) -> tuple[Array, Array, Array, Array]:
-        """The spell, sign, column and row starts of the cells of `_Risks.matrices`."""
-        sets, size = self.sets, len(self.sets.event)
-        rows, columns = [np.arange(size), sets.tied], [sets.time_index]
+    def spell_pattern(self) -> _Pattern:
+        """From the baseline at each event time, and what tied events miss, to H."""
+        sets = self.sets
+        spells, columns = [np.arange(len(sets.event)), sets.tied], [sets.time_index]
         columns.append(sets.n_indices + sets.time_index[sets.tied])
         if sets.entry_index is not None:
-            rows.append(np.flatnonzero(sets.entry_index))
-            columns.append(sets.entry_index[rows[-1]])
-        row, column = np.concatenate(rows), np.concatenate(columns)
-        group = self.spells.group[row]
-        order = np.argsort(group, kind="stable")
-        starts = np.append(0, np.bincount(group, None, self.spells.n_groups).cumsum())
-        sign = np.where(order < size, 1.0, -1.0)
-        return row[order], sign, column[order].astype(np.int32), starts.astype(np.int32)
+            spells.append(np.flatnonzero(sets.entry_index))
+            columns.append(sets.entry_index[spells[-1]])
+        spell = np.concatenate(spells)
+        sign = np.where(np.arange(len(spell)) < len(sets.event), 1.0, -1.0)
+        shape = self.spells.n_groups, self._n_sums
+        cells = self.spells.group[spell], np.concatenate(columns)
+        return _Pattern.of(*cells, spell, sign, shape)
+
+    @cached_property
+    def term_pattern(self) -> _Pattern:
+        """From the terms' jumps to each event time's, and to what its events miss."""
+        index, gone, _ = self.sets.terms
+        tied = np.flatnonzero(gone > 0)
+        term = np.append(np.arange(len(index)), tied)
+        row = np.append(index, self.sets.n_indices + index[tied])
+        share = np.append(np.ones(len(index)), gone[tied])
+        return _Pattern.of(row, term, term, share, (self._n_sums, len(index)))
+
+    @property
+    def _n_sums(self) -> int:
+        return self.sets.n_indices * (2 if self.sets.tied.size else 1)
 
     def risks(self, params: Array) -> _Risks:
         """The relative hazards, which stay while only the jumps move."""
@@ -124,7 +167,7 @@ class _Risks:
         self.in_range = np.abs(self.logs).max() <= LARGEST_EXPONENT
         self.values = np.exp(np.clip(self.logs, -LARGEST_EXPONENT, LARGEST_EXPONENT))
         self.total = float(self.logs @ process.failing)
-        self.matrices: tuple[csr_array, csr_array] | None = None
+        self.matrix: _Matrix | None = None
 
 
 class _CoxState(ProcessState):
@@ -166,11 +209,6 @@ class _CoxState(ProcessState):
             cross[row] = self.jumps * self.sets.by_term(column * weighted)
         return Derivatives(jacobian, weighted_products(x, expected), cross)
 
-    def event_values(self) -> Array:
-        baseline = self.process.log_hazards(self.log_jumps)
-        logs = self.risks.logs + baseline[self.sets.time_index]
-        return self._by_cluster(logs[None, self.process.failed])[0]
-
     def event_scores(self) -> Array:
         return self._by_cluster(self.process.x.take(self.process.failed, axis=1))
 
@@ -180,39 +218,24 @@ class _CoxState(ProcessState):
         at_events = self.sets.time_index[self.process.failed]
         return self._by_cluster(means.take(at_events, axis=1))
 
-    @property
-    def _matrices(self) -> tuple[csr_array, csr_array]:
-        """The sparse matrix that gives H, and its transpose.
-
-        It acts on the baseline at each event time, and then on what tied events miss.
-        """
-        if self.risks.matrices is None:
-            spell, sign, column, starts = self.process.pattern
-            shape = len(self.hazard), self.sets.n_indices * (1 + self._has_ties)
-            matrix = csr_array((self.risks.values[spell] * sign, column, starts), shape)
-            self.risks.matrices = matrix, matrix.T
-        return self.risks.matrices
-
-    @property
-    def _has_ties(self) -> bool:
-        return bool(self.sets.tied.size)
+    @cached_property
+    def _matrices(self) -> tuple[_Matrix, _Matrix]:
+        """dH/du is the product of these two, with a cumulative sum between them."""
+        if self.risks.matrix is None:
+            self.risks.matrix = self.process.spell_pattern.times(self.risks.values)
+        return self.risks.matrix, self.process.term_pattern.times(self.jumps)
 
     def push(self, directions: Array) -> Array:
-        sets, parts = self.sets, directions * self.jumps
-        index, gone, _ = sets.terms
-        sums = sets.up_to(sets.add_up(parts, index))
-        if self._has_ties:
-            sums = np.hstack([sums, sets.add_up(parts * gone, index)])
-        return (self._matrices[0] @ sums.T).T
+        (of_spells, of_terms), size = self._matrices, self.sets.n_indices
+        sums = of_terms.forward @ directions.T
+        sums[:size] = self.sets.up_to(sums[:size].T).T
+        return (of_spells.forward @ sums).T
 
     def pull(self, factors: Array) -> Array:
-        sets, sums = self.sets, (self._matrices[1] @ factors.T).T
-        index, gone, _ = sets.terms
-        total = sets.onwards(sums[:, : sets.n_indices]).take(index, axis=1)
-        if self._has_ties:
-            total += gone * sums[:, sets.n_indices + index]
-        total *= self.jumps
-        return total
+        (of_spells, of_terms), size = self._matrices, self.sets.n_indices
+        sums = of_spells.transposed @ factors.T
+        sums[:size] = self.sets.onwards(sums[:size].T).T
+        return np.ascontiguousarray((of_terms.transposed @ sums).T)
 
     def curve_gradients(self, query: MarginData) -> tuple[Array, Array]:
         process, sets = self.process, self.sets

@@ -16,9 +16,10 @@ from ..._margins.nonparametric.risk_sets import EFRON
 from ..._numerics.optimize import invert_information, maximize
 from ..._utils import Array
 from .cox_process import CoxProcess
-from .local import LocalLikelihood, Point, Processes
+from .local import LocalLikelihood
 from .model import FrailtyModel
 from .newton import NEAR, ProfiledObjective, Tangent, best_jumps
+from .point import Point, Processes
 from .processes import ParametricProcess, Process, Spells
 
 _MAX_ITER = 150
@@ -54,8 +55,8 @@ def _processes(margins: Margins, outcomes: Outcomes, ties: str) -> Processes:
         truncates = None
     parts: list[Process] = []
     for margin, where, data in margins.serving(outcomes):
-        own = None if truncates is None else truncates[where]
-        spells = Spells.of(data, cluster[where], own, outcomes.n_clusters)
+        selecting = None if truncates is None else truncates[where]
+        spells = Spells.of(data, cluster[where], selecting, outcomes.n_clusters)
         if isinstance(margin, CoxMargin):
             parts.append(CoxProcess(margin, spells, ties))
         else:
@@ -152,7 +153,8 @@ class FrailtyLikelihood:
     ) -> Maximum:
         """The nearest maximum in the margins and in all that `start` does not fix.
 
-        It becomes the current point. The `tolerance` is in standard errors.
+        It becomes the current point. It takes a last step that is shorter than the
+        `tolerance`, in standard errors or in every working parameter.
         """
         point = self.point if start is None else self._start(start)
         dependence, free = point.dependence, point.dependence.estimated
@@ -167,11 +169,12 @@ class FrailtyLikelihood:
                 finite,
                 None if objective.tangent is None else objective.tangent.information,
                 tolerance=tolerance * self.study.unit**0.5,
+                short_step=tolerance,
                 max_iter=_MAX_ITER,
                 bounds=objective.bounds,
                 hopeless=lambda finite: n_free == 2 and finite[0] == 0,
             )
-        allowed = 1e-3 * tolerance**2 * self.study.unit
+        allowed = 0.1 * tolerance**2 * self.study.unit
         point, _, value = best_jumps(objective.point(finite), lambda point: allowed)
         if np.isfinite(value):
             self.point, self._tangent = point, objective.tangent

@@ -23,7 +23,8 @@ from ..._numerics.optimize import (
     projected_step,
 )
 from ..._utils import Array
-from .local import LocalLikelihood, Point
+from .local import LocalLikelihood
+from .point import Point
 
 _MAX_ITER = 60
 _LONGEST_STEP = 10.0  # in any log jump

@@ -75,10 +75,6 @@ class ProcessState(ABC):
         """The other derivatives in b, likewise."""
 
     @abstractmethod
-    def event_values(self) -> Array:
-        """(n,): the sum of each cluster's log hazards."""
-
-    @abstractmethod
     def event_scores(self) -> Array:
         """(p, n): its gradient in b."""
 
@@ -254,14 +250,6 @@ class _ParametricState(ProcessState):
         jacobian = self._gradients(self._cumulatives, True)
         cross = np.empty((len(jacobian), 0))
         return Derivatives(jacobian, basis.T @ information @ basis, cross)
-
-    def event_values(self) -> Array:
-        spells, total = self.process.spells, np.zeros(len(self.hazard))
-        for term, jet in self._log_hazards:
-            term.add(jet.value, total)
-        if spells.data.offset is not None:
-            total += spells.by_group(spells.data.offset * spells.data.event)
-        return total[: spells.n_clusters]
 
     def event_scores(self) -> Array:
         n_clusters = self.process.spells.n_clusters

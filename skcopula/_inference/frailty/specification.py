@@ -21,6 +21,7 @@ from ..fit.result import Counts
 from ..fit.specification import FirstStage, FitSpecification
 from ..model.joint import JointModel
 from .likelihood import FrailtyLikelihood, Maximum
+from .point import Point
 from .result import FrailtyResult
 
 # Where searches start, on theta's link scale. The second is for a second maximum.
@@ -29,7 +30,7 @@ _MODERATE, _LARGE = 0.4, 1.5
 _ALPHAS = (1.0, 0.0, 0.5, 2.0, 4.0, -0.5, -1.0, -2.0, -4.0)
 # A smaller gain in the log-likelihood, per unit of weight, is rounding.
 _NO_GAIN = 1e-9
-_MOST_DOUBLINGS = 3
+_MOST_DOUBLINGS, _MANY_EVENTS = 3, 2000
 _PROCESSES = ("the recurrences", "the terminal event")
 
 
@@ -43,6 +44,21 @@ def _with_alpha(start: Dependence, alpha: float) -> Dependence:
 def _at(start: Dependence, linked_theta: float, alpha: float = 1.0) -> Dependence:
     theta = abs(float(start.copula.links["theta"].value(linked_theta)))
     return _with_alpha(replace(start, values=(theta, *start.values[1:])), alpha)
+
+
+def _first_guess(plain: Point) -> float:
+    """A link-scale theta. Where many events show little overdispersion, it is small.
+
+    Counts of mean H have the variance H + theta H^2. Where an event ends a record's
+    follow-up, the estimate from that is too low.
+    """
+    study = plain.study
+    events, hazard = map(study.by_cluster, (study.events[0], plain.hazard[0]))
+    if events.sum() < _MANY_EVENTS or len(plain.hazard) > 1:
+        return _MODERATE
+    weight = study.weight[: study.n_clusters]
+    moments = ((events - hazard) ** 2 - events) @ weight / (hazard**2 @ weight)
+    return float(np.clip(1.5 * moments, 0.02, _MODERATE))
 
 
 def _spline_df(margins: Margins) -> int:
@@ -129,7 +145,8 @@ class FrailtySpecification(FitSpecification):
         def is_better(found: Maximum) -> bool:
             return found.log_likelihood > least and found.dependence.params[0] > 0
 
-        first = start if self.nearby and linked > 0.01 else _at(start, _MODERATE)
+        is_near = self.nearby and linked > 0.01
+        first = start if is_near else _at(start, _first_guess(origin))
         if is_better(best := likelihood.maximize(first)):
             return best
         # The score at independence says whether a maximum lies close to it.
