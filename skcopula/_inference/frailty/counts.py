@@ -165,8 +165,8 @@ def before_death(
     result = np.empty((len(data.time), len(times)))
     strata = [(0, np.arange(len(result)))]
     for _, rows in strata if data.stratum is None else positions_by_stratum(data):
-        own = data.take(rows), sums[..., rows]
-        result[rows] = _in_stratum(model, guide, *own, times, only_first)
+        subjects = data.take(rows), sums[..., rows]
+        result[rows] = _in_stratum(model, guide, *subjects, times, only_first)
     return result
 
 

@@ -187,12 +187,12 @@ class FrailtyModel(JointModel):
         self, further: Array, process: Array, events: Array, hazard: Array
     ) -> Array:
         """The log chance that m records outlast (k, m) hazards, given (K, m) sums."""
-        own = process == np.arange(self.n_processes)[:, None]
+        in_process = process == np.arange(self.n_processes)[:, None]
         before = self.frailty.log_moment(self.dependence.values, events, hazard)
         result = np.empty(further.shape)
         for part in chunks(len(further), max(len(process), 1)):
             some = further[part]
-            added = np.where(np.tile(own, len(some)), some.ravel(), 0.0)
+            added = np.where(np.tile(in_process, len(some)), some.ravel(), 0.0)
             sums = np.tile(events, len(some)), np.tile(hazard, len(some))
             result[part] = self._log_outlasting(*sums, added).reshape(some.shape)
         return np.where(further > 0, np.minimum(result - before, 0.0), 0.0)

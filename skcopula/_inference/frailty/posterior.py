@@ -69,8 +69,8 @@ def _covariance(variance: VarianceEstimate, outcomes: Outcomes, hazard: Array) -
         of_sums = variance.spread(question, pairwise_sums).variance
     size = 2 * len(hazard)
     of_sums = np.broadcast_to(of_sums, (size, size, outcomes.n_clusters))
-    own = np.einsum("ddn->dn", of_sums) / 4
-    return (of_sums - own - own[:, None]) / 2
+    diagonal = np.einsum("ddn->dn", of_sums) / 4
+    return (of_sums - diagonal - own[:, None]) / 2
 
 
 def _shifts_of_theta(variance: VarianceEstimate, se: float) -> Array:
@@ -153,7 +153,7 @@ def frailty_interval(
     scores = np.array([1.0, score, max(score + 1, 3.0)])
     scores = np.unique(np.concatenate([-scores, [0.0], scores]))
     for some in chunks(outcomes.n_clusters, len(scores)):
-        own = sums[..., some], covariance[..., some]
-        logs = np.array([_log_quantiles(model, *own, at, scores) for at in shifts])
+        clusters = sums[..., some], covariance[..., some]
+        logs = np.array([_log_quantiles(model, *clusters, at, scores) for at in shifts])
         ends[:, some] = _mixed_quantiles(logs, scores, np.array([tails, 1 - tails]))
     return np.exp(ends)

@@ -58,8 +58,8 @@ def _changes_at_events(spells: Outcomes, later: Array, values: Array) -> bool:
     """Whether a value changes where an event ends a spell, more than elsewhere."""
     start, stop, same = starts_of(spells), spells.time, alike(spells, values)
     at_events, elsewhere = (
-        np.sum(later & continues(spells.cluster, start, stop, closed))
-        - np.sum(later & continues(same, start, stop, closed))
+        np.count_nonzero(later & continues(spells.cluster, start, stop, closed))
+        - np.count_nonzero(later & continues(same, start, stop, closed))
         for closed in (~spells.event, spells.event)
     )
     return bool(at_events > max(elsewhere, 0))
@@ -82,8 +82,8 @@ class Stretches(NamedTuple):
         sizes = np.bincount(design.cluster[self.record], minlength=design.n_clusters)
         spells = design.regroup(self.record, np.append(0, sizes.cumsum()))
         none = np.zeros(len(self.record), dtype=bool)
-        ends = {"entry": self.start, "time": self.stop}
-        return replace(spells, event=none, truncates=None, **ends)
+        spells = replace(spells, entry=self.start, time=self.stop)
+        return replace(spells, event=none, truncates=None)
 
 
 @stored("SpellForm")
@@ -122,7 +122,7 @@ class SpellForm(NamedTuple):
         terms = () if spells.covariates is None else spells.covariates
         named = {f"the term {n!r}": term for n, term in zip(names, terms, strict=True)}
         named |= {"the offset": spells.offset, "the stratum": spells.stratum}
-        counting, updated = [], []
+        counting, updated = list[str](), list[str]()
         for name, values in named.items():
             if values is not None and _changes_at_events(spells, later, values):
                 counts = values is spells.stratum or np.ptp(values[~later]) == 0

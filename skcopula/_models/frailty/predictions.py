@@ -44,7 +44,7 @@ class FrailtyPredictionsMixin(LongTableMixin):
     def _planned(self, records: Any) -> tuple[Records, Outcomes]:
         """Records without outcomes, and the same with whatever ends the table gives."""
         read, roles = self._records(records, observed=False), self._schema.roles
-        ends = {}
+        ends: dict[str, Any] = {}
         for role, name in (("entry", roles.entry), ("time", roles.time)):
             if roles.entry is not None and name in column_names(records):
                 column = select(records, {name: role}, [roles.time])[name]

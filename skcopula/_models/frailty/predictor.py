@@ -297,8 +297,7 @@ class FrailtyPredictor(CopulaPredictor):
             of_death = outcomes.of_member(1)
             dead = outcomes.sum_by_cluster(outcomes.event & of_death) > 0
             spells = outcomes.keep(~of_death)
-            plain = {"names": (), "member": None, "repeats_members": False}
-            spells = replace(spells, **plain)  # type: ignore[arg-type]
+            spells = replace(spells, names=(), member=None, repeats_members=False)
         if not self.form.one_subject or overlap(spells).any():
             raise ValueError(
                 "given=True follows a cluster's one subject on from its last record, "
