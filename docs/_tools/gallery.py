@@ -14,6 +14,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 SHORTENED = ("osmetti_simulations", "ntr_four_groups")
 # A script that is not here is titled by the first line of its docstring.
 TITLES = {
+    "fleet_repairs": "The repairs of a fleet",
     "joint_life_annuity": "Pricing a joint-life annuity",
     "machine_inspections": "Inspections of a machine",
     "model_checking": "Choosing and checking a copula",
@@ -26,10 +27,10 @@ TITLES = {
     "regression_colon": "Recurrence and death in colon cancer",
     "regression_rats": "Tumours in litters of rats",
     "regression_retinopathy": "Laser treatment of retinopathy",
+    "repeated_infections": "Repeated infections in a trial",
     "surrogate_endpoints": "Judging a surrogate endpoint",
     "twins": "Identical and fraternal twins",
 }
-
 
 def _run(script, folder):
     """What a script prints, and the names of its figures, which go into a folder."""
@@ -48,7 +49,6 @@ def _run(script, folder):
         out.getvalue(),
         figures,
     )
-
 
 def write_gallery(app):
     folder, cards = Path(app.srcdir) / "generated" / "gallery", []
@@ -72,7 +72,6 @@ def write_gallery(app):
     opening = "Each script in `examples/` runs by itself, and `--help` describes it."
     page = "\n\n".join(["# Gallery", opening, *cards, contents])
     (folder / "index.md").write_text(page, encoding="utf-8")
-
 
 def setup(app):
     app.connect("builder-inited", write_gallery)
