@@ -70,7 +70,7 @@ def _covariance(variance: VarianceEstimate, outcomes: Outcomes, hazard: Array) -
     size = 2 * len(hazard)
     of_sums = np.broadcast_to(of_sums, (size, size, outcomes.n_clusters))
     diagonal = np.einsum("ddn->dn", of_sums) / 4
-    return (of_sums - diagonal - own[:, None]) / 2
+    return (of_sums - diagonal - diagonal[:, None]) / 2
 
 
 def _shifts_of_theta(variance: VarianceEstimate, se: float) -> Array:
