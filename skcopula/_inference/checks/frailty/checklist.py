@@ -51,6 +51,18 @@ def _separation(result: Result) -> Finding:
 
 
 def _convergence(result: Result) -> Finding:
+    if not result.converged:
+        likelihood = result.specification.likelihood(result.model, result.outcomes)
+        if likelihood.baseline_diverges():
+            return Finding(
+                False,
+                "Under truncation='cluster' the likelihood keeps rising as the hazard "
+                "before entry grows: these data do not tell how strongly entry "
+                "selected the clusters, so there are no standard errors, and "
+                "predictions from time 0 are wrong.",
+                "Fix theta at a smaller value, or add clusters that were followed from "
+                "near time 0.",
+            )
     return Finding.unless(
         not result.converged,
         "The marginal likelihood was not maximised, and may have no maximum for so few "
