@@ -64,8 +64,8 @@ def _line_search(point: Point, score: Array, step: Array) -> Point | None:
         return trials[0].value, score, None
 
     step = step * min(1.0, _LONGEST_STEP / np.abs(step).max())
-    found = line_search(objective, point.log_jumps, point.value, score, step, None)
-    return None if found is None else trials[0]
+    accepted = line_search(objective, point.log_jumps, point.value, score, step, None)
+    return None if accepted is None else trials[0]
 
 
 def best_jumps(

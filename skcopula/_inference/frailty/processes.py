@@ -23,6 +23,8 @@ from ..._margins.parametric.smooth import SmoothMargin
 from ..._margins.parametric.stratified import StratifiedMargin
 from ..._utils import Array, chunks
 
+_LARGEST_HAZARD = 1e64
+
 
 class Spells(NamedTuple):
     """The stretches of time (entry, time] whose hazards add up to each group's H."""
@@ -214,10 +216,10 @@ class _ParametricState(ProcessState):
         self.hazard = np.zeros(process.spells.n_groups)
         for term, jet in self._cumulatives:
             term.add(jet.value * term.factor, self.hazard)
-        if self.hazard.min() < 0:  # a spline that falls, or else rounding
-            if self.hazard.min() < -1e-12:
-                self.value = -np.inf
-            self.hazard = np.maximum(self.hazard, 0.0)
+        # A spline may fall. And a formula's H stops growing where its log h does not.
+        if self.hazard.min() < -1e-12 or self.hazard.max() > _LARGEST_HAZARD:
+            self.value = -np.inf
+        self.hazard = np.maximum(self.hazard, 0.0)
 
     def _gradients(self, terms: list[tuple[_Term, Jet]], weighted: bool) -> Array:
         """(p, G): the gradients of some terms' sums by group."""

@@ -142,8 +142,8 @@ class FrailtySpecification(FitSpecification):
             return likelihood.maximize(first) if linked > 0 else plain
         least = plain.log_likelihood + _NO_GAIN * likelihood.study.unit
 
-        def is_better(found: Maximum) -> bool:
-            return found.log_likelihood > least and found.dependence.params[0] > 0
+        def is_better(maximum: Maximum) -> bool:
+            return maximum.log_likelihood > least and maximum.dependence.params[0] > 0
 
         is_near = self.nearby and linked > 0.01
         first = start if is_near else _at(start, _first_guess(origin))
@@ -177,11 +177,11 @@ class FrailtySpecification(FitSpecification):
             further = replace(
                 best.model, margins=replace(best.margins, margins=margins)
             )
-            found = self.likelihood(further, outcomes).maximize()
-            gain = found.log_likelihood - best.log_likelihood
-            if not (found.converged and gain > 1e-6 * outcomes.weight_or_ones.mean()):
+            maximum = self.likelihood(further, outcomes).maximize()
+            gain = maximum.log_likelihood - best.log_likelihood
+            if not (maximum.converged and gain > 1e-6 * outcomes.weight_or_ones.mean()):
                 break
-            best = found
+            best = maximum
         return best
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> FrailtyResult:
