@@ -62,7 +62,7 @@ def _changes_at_events(spells: Outcomes, later: Array, values: Array) -> bool:
         - np.count_nonzero(later & continues(same, start, stop, closed))
         for closed in (~spells.event, spells.event)
     )
-    return bool(at_events > max(elsewhere, 0))
+    return int(at_events) > max(int(elsewhere), 0)
 
 
 class Stretches(NamedTuple):
