@@ -80,6 +80,21 @@ def test_a_few_large_centres_are_tested_within_them(baseline):
     assert table.passed[["proportional hazards", "form of x"]].tolist() == [True, True]
 
 
+@pytest.mark.slow
+def test_cox_baseline_warns_if_it_misses_the_hazard_that_selected_the_clusters():
+    model, records = study("lifetimes", 2000, "truncation", truncation="cluster")
+    assert studies.outcome(model, records)[1] == ["early risk sets"]
+    assert not studies.outcome(model.set_params(baseline="weibull"), records)[1]
+
+
+@pytest.mark.parametrize("baseline", ["cox", "weibull"])
+def test_coarse_times_under_a_stable_frailty_are_not_sent_to_efrons_rule(baseline):
+    model, records = study("lifetimes", 600, "coarse", distribution="stable")
+    row = quiet_table(model.set_params(baseline=baseline), records).loc["rounding"]
+    assert not row.passed
+    assert row.remedy.startswith("Use finer times")
+
+
 def test_a_table_without_its_last_spells_warns_at_the_fit():
     model, records = study("calendar", 100, "last spells")
     with pytest.warns(MisfitWarning, match="last, censored spell"):

@@ -17,7 +17,13 @@ from ..estimates import on_boundary
 from ..margins import of_form
 from ..sample_size import effective_number
 from .evidence import FrailtyEvidence, baseline_form
-from .follow_up import dependent_censoring, kind_of_truncation, last_spells, rounding
+from .follow_up import (
+    dependent_censoring,
+    early_hazard,
+    kind_of_truncation,
+    last_spells,
+    rounding,
+)
 
 # A bias of theta must be most of a standard error, and come from a share of the
 # clusters' degrees of freedom that matters.
@@ -127,6 +133,7 @@ def frailty_checks(uncertainty: Uncertainty | None) -> list[Check]:
         at_summary("rounding", rounding, MisfitWarning),
         at_summary("dependent censoring", dependent_censoring, MisfitWarning),
         at_summary("kind of truncation", kind_of_truncation, InferenceWarning),
+        at_summary("early risk sets", early_hazard, InferenceWarning),
         *of_form(evidence_of, "form of the baseline", baseline_form),
         effective_number(uncertainty),
         Check("number of coefficients", _number_of_coefficients, (_ESTIMATED_THETA,)),

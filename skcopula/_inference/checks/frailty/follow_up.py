@@ -15,6 +15,7 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from ...._data.long_format.chained import continuing
@@ -39,11 +40,13 @@ _FEWEST_LOST = 0.02
 # A log-likelihood that is so much higher rules the other reading of the entries out.
 _DECISIVE = 2.0
 # In simulations, Efron's rule loses this share of tau and of each coefficient, times
-# the square of the chance of a tie.
+# the square of the chance of a tie. Under a stable frailty it is times that chance.
 _LOSS_BY_TIES = 0.6
 # A shift in tau matters if it reaches the first, and the second over the root of the
 # number of clusters, which is about half a standard error.
 _LEAST_SHIFT, _LEAST_SCALED_SHIFT = 0.015, 0.4
+# Before this share has entered a baseline is unseen, which matters from this H on.
+_FIRST_ENTRANTS, _UNSEEN_HAZARD, _SHARE_OF_SHIFT = 0.02, 0.1, 0.6
 _NOT_ONE_SUBJECT = Finding(
     None, "A cluster's records are not the successive spells of one subject."
 )
@@ -211,6 +214,45 @@ def kind_of_truncation(evidence: FrailtyEvidence) -> Finding:
     )
 
 
+def _hazard_before_entry(fit: Result) -> float:
+    """The mean H at the time by which a few of each stratum have entered."""
+    outcomes, model = fit.outcomes, cast(FrailtyModel, fit.model)
+    assert outcomes.entry is not None and outcomes.truncates is not None
+    starts = np.where(
+        outcomes.truncates | (outcomes.entry == 0), outcomes.entry, np.nan
+    )
+    stratum = np.zeros(len(starts)) if outcomes.stratum is None else outcomes.stratum
+    first = pd.Series(starts).groupby(stratum).transform("quantile", _FIRST_ENTRANTS)
+    early = replace(outcomes, entry=np.fmin(first.to_numpy(), outcomes.entry))
+    return float(model.sums(early).at_entry.sum(axis=0).mean())
+
+
+def early_hazard(evidence: FrailtyEvidence) -> Finding:
+    """Selection rests on H from time 0, and Cox's has none before the first entry."""
+    if evidence.outcomes.truncates is None:
+        return Finding(None, "No entry time selects the clusters.")
+    if evidence.margins.has_density:
+        return Finding(None, "The baseline's form gives the hazard of early times.")
+    if (refit := evidence.refit(evidence.sample, margins="weibull")) is None:
+        return Finding(None, "The fit on a Weibull baseline has no maximum.")
+    if _hazard_before_entry(refit) < _UNSEEN_HAZARD:
+        return Finding(True)
+    # The fault is certain, so a smaller shift counts than after a test.
+    shifts = [shift for kind in evidence.estimate_shifts(refit) for shift in kind]
+    shift = max(shifts, key=lambda shift: shift.size, default=None)
+    if shift is None or shift.size < _SHARE_OF_SHIFT:
+        return Finding(True)
+    sides = "on this baseline", "on a Weibull one"
+    return Finding(
+        False,
+        "Under truncation='cluster' the fit rests on the hazard from time 0, but Cox's "
+        "baseline has none before the first records enter. That biases the fit "
+        f"{shift.describe(*sides)}",
+        "Use baseline='weibull', or 'gompertz' for adult ages, and compare the two: "
+        "the hazard of those early times then rests on their form.",
+    )
+
+
 def rounding(evidence: FrailtyEvidence) -> Finding:
     """Efron's rule reads ties best, so the other readings are held against it."""
     result = evidence.result
@@ -222,20 +264,26 @@ def rounding(evidence: FrailtyEvidence) -> Finding:
         return Finding(True, figures={"tied_share": share})
     what = f"The times are so coarse that two events tie {share:.0%} of the time"
     has_form = evidence.margins.has_density
-    if (has_form or result.specification.ties != EFRON) and evidence.on_cox:
+    # Early dependence lies within the first tie, where Efron's rule is no standard.
+    model, params = result.model, result.model.dependence.values
+    is_early = model.copula.tail_dependence(params).upper > 0
+    has_better = not is_early if has_form else result.specification.ties != EFRON
+    if has_better and evidence.on_cox:
         shift = to_report(*evidence.estimate_shifts(evidence.on_cox))
         if shift is not None and shift.size >= 1:
             sides = "as it is fitted", "under Efron's rule"
             remedy = "baseline='cox' with ties='efron'" if has_form else "ties='efron'"
             text = f"{what}. That biases the fit {shift.describe(*sides)}"
             return Finding(False, text, f"Use {remedy}.", {"tied_share": share})
-    model, loss = result.model, _LOSS_BY_TIES * share**2
-    tau = model.copula.kendall_tau(model.dependence.values)
+    loss = _LOSS_BY_TIES * share ** (1 if is_early else 2)
+    tau = model.copula.kendall_tau(params)
+    harm = f"shrinks Kendall's tau and the coefficients, by roughly {loss:.0%}"
+    if has_form:
+        harm = "can bias the baseline and theta"
     least = max(_LEAST_SHIFT, _LEAST_SCALED_SHIFT / result.counts.clusters**0.5)
     return Finding.unless(
         model.dependence.estimated[0] and loss * tau >= least,
-        f"{what}. That hides the order of the events, and shrinks Kendall's tau and "
-        f"the coefficients, by roughly {loss:.0%}.",
+        f"{what}. That hides the order of the events, and {harm}.",
         "Use finer times. Lifetimes can also be fitted as intervals, by "
         "ClusteredSurvivalModel with time=('lower', 'upper').",
         tied_share=share,
