@@ -109,6 +109,7 @@ def flat(terms):
 
 @pytest.mark.parametrize("link", [0.0, 1e-9, 1e-3, 0.5, 2.0])
 @pytest.mark.parametrize("name", ["gamma", "stable"])
+@pytest.mark.slow
 def test_closed_forms_and_derivatives_match_high_precision(name, link):
     family = shared_frailty(name)
     params = family.params_at([link])
@@ -159,6 +160,7 @@ def test_the_log_normal_at_independence_follows_the_heat_equation():
 
 @pytest.mark.parametrize("alpha", [(), (0.6,), (-1.3,)])
 @pytest.mark.parametrize(("name", "theta"), FAMILIES)
+@pytest.mark.slow
 def test_derivatives_are_those_of_the_value(name, theta, alpha):
     params = (theta, *alpha)
     family, (events, hazard), K = family_of(name, params), data(params), len(params)
@@ -181,6 +183,7 @@ def test_derivatives_are_those_of_the_value(name, theta, alpha):
 
 @pytest.mark.parametrize("alpha", [(), (0.6,)])
 @pytest.mark.parametrize("name", ["gamma", "lognormal", "stable"])
+@pytest.mark.slow
 def test_posteriors_and_a_huge_cluster_match_quadpack(name, alpha):
     params = (0.5, *alpha)
     family, K = family_of(name, params), len(params)

@@ -88,6 +88,7 @@ def test_cox_baseline_warns_if_it_misses_the_hazard_that_selected_the_clusters()
 
 
 @pytest.mark.parametrize("baseline", ["cox", "weibull"])
+@pytest.mark.slow
 def test_coarse_times_under_a_stable_frailty_are_not_sent_to_efrons_rule(baseline):
     model, records = study("lifetimes", 600, "coarse", distribution="stable")
     row = quiet_table(model.set_params(baseline=baseline), records).loc["rounding"]
@@ -135,6 +136,7 @@ def test_the_score_of_a_step_is_the_likelihoods_derivative(baseline, strata):
     )
 
 
+@pytest.mark.slow
 def test_splitting_the_records_and_counting_clusters_change_no_test():
     model, records = study("calendar", 80, baseline="weibull")
     rows = ["form of the baseline", "proportional hazards", "dependent censoring"]
@@ -175,6 +177,7 @@ def test_a_separating_covariate_fails_its_row():
 
 
 @pytest.mark.parametrize("transform", ["km", "identity", "log"])
+@pytest.mark.slow
 def test_the_time_trend_finds_the_drifting_coefficient_only(transform):
     model, records = study("calendar", 200, "drift", baseline="weibull")
     scores = frailty_time_trend(model.fit(records)._result, transform, "The test")
