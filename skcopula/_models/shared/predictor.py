@@ -18,6 +18,7 @@ from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_weights
 from ..._data.terminal import Terminal
 from ..._inference.checks.base import Finding
+from ..._inference.lifetimes.fitted import FittedLifetimes
 from ..._inference.reporting.report import Report
 from ..._utils import Array, take
 
@@ -125,6 +126,16 @@ class Predictor(ABC):
     @abstractmethod
     def median(self, design: Outcomes, level: float | None, errors: str) -> Answer:
         """The (m,) median lifetimes."""
+
+    def distribution(
+        self, outcomes: Outcomes, asked: Array, *, given: bool, failures: int | None
+    ) -> FittedLifetimes:
+        """The lifetimes of the records in a mask, in their order.
+
+        With `failures`, they are each cluster's k-th failure among those records,
+        counted from the last if k is negative. Unless `given`, outcomes are a design.
+        """
+        raise NotImplementedError
 
     def cumulative_incidence(
         self,

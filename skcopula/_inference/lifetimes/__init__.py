@@ -1,0 +1,1 @@
+"""Which lifetime is asked about, and which summary of it."""

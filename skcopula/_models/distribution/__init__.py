@@ -1,0 +1,1 @@
+"""The distribution of a lifetime, as users ask about it."""
