@@ -46,10 +46,10 @@ def conjugate_gradients(
     targets = tolerance**2 * _dots(right, right * inverse)
     direction = residuals * inverse
     sizes = _dots(residuals, direction)
-    going, solved = (sizes > targets) & (targets > 0), np.isfinite(sizes).all()
+    going, solved = (sizes > targets) & (targets > 0), bool(np.isfinite(sizes).all())
     for n_iter in range(_MAX_ITER):
         if not going.any():
-            return Solution(values, residuals, bool(solved))
+            return Solution(values, residuals, solved)
         if going.all():
             image = product(direction)
         else:

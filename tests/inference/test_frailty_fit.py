@@ -14,7 +14,7 @@ from support import reference, shared_table
 from skcopula import ClusteredSurvivalModel, GumbelHougaardCopula, SharedFrailtyModel
 from skcopula._numerics.conjugate_gradients import conjugate_gradients
 from skcopula.datasets import load_cgd, load_kidney, load_rats
-from skcopula.exceptions import BoundaryWarning
+from skcopula.exceptions import BoundaryWarning, MisfitWarning
 
 # The checks of a model's form are tested elsewhere, and these studies fail some.
 pytestmark = pytest.mark.filterwarnings("ignore::skcopula.exceptions.MisfitWarning")
@@ -331,6 +331,35 @@ def test_a_baseline_that_grows_for_ever_is_reported():
     with pytest.warns(ConvergenceWarning, match="keeps rising"):
         assert not SharedFrailtyModel(theta=3.0, **options).fit(table).converged_
     assert SharedFrailtyModel(theta=0.01, **options).fit(table).converged_
+
+
+def test_a_spline_that_would_fall_loses_a_knot():
+    rng = np.random.default_rng(3)
+    frailty = rng.gamma(0.5, 2, 10).repeat(3)
+    time = rng.exponential(size=30) / frailty
+    time[time > np.median(time)] *= 10
+    table = pd.DataFrame({"time": time, "event": True, "cluster": np.arange(30) // 3})
+    with pytest.warns(MisfitWarning, match="under this frailty, so it has 4"):
+        reduced = SharedFrailtyModel(baseline="spline:5").fit(table)
+    assert reduced.converged_
+    assert reduced.theta_ == SharedFrailtyModel(baseline="spline:4").fit(table).theta_
+
+
+def test_a_power_without_a_finite_estimate_has_not_converged():
+    # Recurrences that hardly vary, and deaths that their count foretells.
+    count = np.tile([1, 2, 3], 15)
+    cluster = np.arange(len(count)).repeat(count + 1)
+    table = pd.DataFrame({"cluster": cluster})
+    step = table.groupby("cluster").cumcount()
+    length = (1 + cluster / 1000) / (count[cluster] + 1)
+    event = step < count[cluster]
+    table = table.assign(start=step * length, time=(step + 1) * length, event=event)
+    table["death"] = ~event & (count[cluster] == 3)
+    model = SharedFrailtyModel(
+        baseline="weibull", theta=0.5, entry="start", terminal_event="death"
+    )
+    with pytest.warns(BoundaryWarning, match="no finite estimate"):
+        assert not model.fit(table).converged_
 
 
 def test_clusters_with_baselines_of_their_own_are_refused():

@@ -210,7 +210,7 @@ class _ParametricState(ProcessState):
         self._cumulatives = [
             (t, t.formula(whole[t.place])) for t in process.cumulatives
         ]
-        self.value = sum(jet.value @ term.factor for term, jet in self._log_hazards)
+        self.value = sum(float(j.value @ term.factor) for term, j in self._log_hazards)
         if data.offset is not None:
             self.value += (data.offset * data.event) @ data.frequencies
         self.hazard = np.zeros(process.spells.n_groups)

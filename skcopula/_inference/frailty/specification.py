@@ -15,8 +15,9 @@ from ..._margins.parametric.named import degrees_of_freedom
 from ..._margins.perturbation import further_separated
 from ..._margins.registry import fit_margins
 from ..._storage.registry import stored
-from ..._utils import warn
+from ..._utils import silenced, warn
 from ...exceptions import MisfitWarning
+from ..fit.full_likelihood import is_attained
 from ..fit.result import Counts
 from ..fit.specification import FirstStage, FitSpecification
 from ..model.joint import JointModel
@@ -184,6 +185,20 @@ class FrailtySpecification(FitSpecification):
             best = maximum
         return best
 
+    def _with_fewer_knots(self, outcomes: Outcomes, df: int) -> FrailtyResult:
+        """The fit of the most flexible spline below `df` that rises everywhere."""
+        with silenced():
+            result = replace(self, margins=f"spline:{df - 1}").fit(outcomes)
+        fewer = _spline_df(result.model.known_margins)
+        warn(
+            f"With {df} degrees of freedom, the spline's cumulative hazard would fall "
+            f"somewhere under this frailty, so it has {fewer}. Ask for "
+            f"'spline:{fewer}', or for 'piecewise', which suits times with gaps "
+            "between them.",
+            MisfitWarning,
+        )
+        return result
+
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> FrailtyResult:
         outcomes = outcomes.keep(outcomes.informative)
         if "theta" not in self.start.fixed:
@@ -192,15 +207,8 @@ class FrailtySpecification(FitSpecification):
         likelihood, plain = self._without_frailty(margins, outcomes)
         best = self._search(likelihood, plain)
         if not best.in_range and (df := _spline_df(margins)) > 1:
-            warn(
-                f"With {df} degrees of freedom, the spline's cumulative hazard would "
-                f"fall somewhere under this frailty, so it has {df - 1}. Ask for "
-                f"'spline:{df - 1}', or for 'piecewise', which suits times with gaps "
-                "between them.",
-                MisfitWarning,
-            )
-            return replace(self, margins=f"spline:{df - 1}").fit(outcomes)
-        converged = best.converged
+            return self._with_fewer_knots(outcomes, df)
+        converged = best.converged and is_attained(best.dependence, outcomes)
         if converged and best.dependence.params[0] > 0:
             converged = not likelihood.baseline_diverges()
             if converged and margins.separated:
