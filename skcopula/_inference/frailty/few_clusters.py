@@ -22,7 +22,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.special import lambertw
 from scipy.stats import chi2
 
 from ..._data.outcomes import MarginData
@@ -30,6 +30,7 @@ from ..._storage.registry import stored
 from ..._utils import Array
 from ..fit.result import Result, design_effect
 from ..uncertainty.effective_clusters import are_few
+from ..uncertainty.jackknife import variance_component_cutoff
 
 # With more of the degrees of freedom used up, Student's t on the inverse Hessian covers
 # under 92%. Each cluster costs the jackknife a fit.
@@ -64,22 +65,29 @@ class BetweenClusters(NamedTuple):
         crowded = _MOST_USED * self.clusters < self.used
         return are_few(self.clusters, 1) or (crowded and self.clusters <= _MOST_REFITS)
 
-    @property
-    def bias_theta(self) -> bool:
-        """Whether the estimate of theta is too low for the plain profile interval.
+    def _misses(self, level: float) -> tuple[float, float]:
+        """How often the plain profile interval lies below the truth, and above it.
 
         A normal variance's estimate is s times the truth, where n s is chi-square on
         n - u degrees of freedom. Its likelihood ratio is n (s - 1 - log s).
         """
-        n, cutoff = self.clusters, chi2.ppf(0.95, 1)
-        if n <= (_FEW_LARGE if self.events > 2 else _FEW_SMALL):
-            return True
+        # The two real branches of Lambert's W solve s - 1 - log s = c.
+        at = -np.exp(-1 - chi2.ppf(level, 1) / self.clusters)
+        low, high = -self.clusters * lambertw(at, [0, -1]).real
+        return float(chi2.cdf(low, self.left)), float(chi2.sf(high, self.left))
 
-        def excess(share: float) -> float:
-            return n * (share - 1 - np.log(share)) - cutoff
+    @property
+    def bias_theta(self) -> bool:
+        """Whether the estimate of theta is too low for the plain profile interval."""
+        few = self.clusters <= (_FEW_LARGE if self.events > 2 else _FEW_SMALL)
+        return few or 1 - sum(self._misses(0.95)) < _LEAST_COVERAGE
 
-        ends = np.array([brentq(excess, 1e-3, 1), brentq(excess, 1, 10)])
-        return bool(np.ptp(chi2.cdf(n * ends, self.left)) < _LEAST_COVERAGE)
+    def upper_cutoff(self, level: float) -> float:
+        """The ratio at theta's upper end, with the misses that the lower end leaves."""
+        left_over = max(
+            1 - level - np.nan_to_num(self._misses(level)[1]), (1 - level) / 2
+        )
+        return variance_component_cutoff(1 - 2 * left_over, self.clusters, self.used)
 
 
 def _of_margin(
@@ -102,7 +110,7 @@ def _of_margin(
     design = data.covariates - np.array(means)[:, stratum]
     design /= np.maximum(np.abs(design).max(axis=1, keepdims=True), 1e-300)
     centres = np.array([np.bincount(cluster, x * events, len(copies)) for x in design])
-    centres /= np.maximum(totals, 1e-300)
+    centres = centres / np.maximum(totals, 1e-300)
     design -= centres[:, cluster]
     between = (centres * (copies * totals / (1 + variance * totals))) @ centres.T
     inverse = np.linalg.pinv((design * weight) @ design.T + between, hermitian=True)
@@ -121,7 +129,7 @@ def between_clusters(result: Result) -> BetweenClusters:
     # The variance of the gamma frailty that has the same Kendall's tau.
     tau = model.copula.kendall_tau(model.dependence.values)
     variance = 2 * tau / max(1 - tau, 1e-9)
-    used, by_margin, clusters = 0.0, [], outcomes.cluster
+    used, by_margin, clusters = 0.0, list[Array](), outcomes.cluster
     for _, where, data in margins.serving(outcomes):
         cluster, part = clusters[where], hazard[where]
         failed = np.bincount(cluster, outcomes.failed[where])[cluster]

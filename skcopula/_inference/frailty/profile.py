@@ -46,7 +46,7 @@ def _interpolate(nodes: list[_Node], target: float) -> tuple[float, bool]:
     """The distance at which the root reaches a target, and whether that is accurate."""
     distinct = {round(node.root, 9): node for node in nodes if abs(node.root) < np.inf}
     nearest = sorted(distinct.values(), key=lambda node: abs(node.root - target))[:2]
-    roots, values = [], []
+    roots, values = list[float](), list[float]()
     for distance, root, derivative in nearest:
         known = [distance, derivative] if derivative > 0 else [distance]
         roots, values = roots + [root] * len(known), values + known

@@ -22,7 +22,6 @@ from ..fit.estimating_equations import EstimatingEquations
 from ..fit.result import Result
 from ..model.joint import JointModel
 from ..model.parameter_layout import with_values
-from ..uncertainty.jackknife import variance_component_cutoff
 from ..uncertainty.replicates import FIT_FAILURES, quietly
 from .few_clusters import BetweenClusters, between_clusters
 from .likelihood import FrailtyLikelihood, Maximum
@@ -224,8 +223,7 @@ class FrailtyResult(Result):
         self._ratio_at_zero(name)  # a point that the test needs, and the search can use
         below = above = float(chi2.ppf(level, 1))
         if longer:
-            sizes = self._between.clusters, self._between.used
-            above = max(above, variance_component_cutoff(level, *sizes))
+            above = max(above, self._between.upper_cutoff(level))
         # With alpha estimated, the test says if theta can be 0. Then any alpha will do.
         may_vanish = self.model.dependence.estimated.sum() > 1 and (
             boundary_pvalue(self._ratio_at_zero("theta") / inflation, 2) > 1 - level
