@@ -93,7 +93,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes only")
     quick = parser.parse_args(argv).quick
-    sizes = [200] if quick else [10_000, 100_000, 1_000_000]
+    sizes = [600] if quick else [10_000, 100_000, 1_000_000]
     clustered, recurrent = clustered_records(sizes[0]), recurrent_records(sizes[0])
 
     print("Gamma frailty   Records  surpyval (s)  ours (s)   ratio  difference  target")

@@ -135,7 +135,8 @@ class SharedFrailty(Copula):
         advice = (
             f". The search stopped at alpha={params[1]:g}, which is no finite "
             "estimate: the recurrences show too little frailty to measure its power "
-            "in the hazard of death. Fix theta, or fit without terminal_event."
+            "in the hazard of death. The coefficients of death grow with alpha, so its "
+            "hazard ratios mean nothing. Pass theta=0, or fit without terminal_event."
         )
         diverges = abs(params[1]) >= 0.999 * MAX_ALPHA
         return Boundary("an infinite power", advice, False) if diverges else None
