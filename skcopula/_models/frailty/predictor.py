@@ -179,6 +179,9 @@ class FrailtyPredictor(CopulaPredictor):
         )
         return Prediction(median, *np.where(np.isnan(factors), np.nan, [*ends]))
 
+    def risk(self, design: Outcomes) -> Array:
+        return super().risk(self.lifetimes(design))
+
     def _warn_of_history(self, outcomes: Outcomes) -> None:
         margins = self.model.known_margins
         warn_if_far(margins, outcomes, outcomes.present, rule=HISTORY)

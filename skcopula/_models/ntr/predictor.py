@@ -13,6 +13,7 @@ from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._inference.checks.base import Finding
 from ..._inference.checks.checklist import not_made
+from ..._inference.model.risk import log_time_moments, risk_score, typical_times
 from ..._inference.reporting.report import Report
 from ..._utils import Array, as_generator, check_flag
 from ...exceptions import NotAvailableError
@@ -192,6 +193,11 @@ class NTRPredictor(Predictor):
             return self.curves().medians()[groups_of(design)]
         by_group = self.summary(level, errors).filter(like="median").to_numpy()
         return Prediction(*by_group[groups_of(design)].T)
+
+    def risk(self, design: Outcomes) -> Array:
+        times = typical_times(*log_time_moments(self.training))
+        groups, which = np.unique(groups_of(design), return_inverse=True)
+        return risk_score(-self.curves().log_survival_of(groups, times[:, None]))[which]
 
     def draw(
         self,

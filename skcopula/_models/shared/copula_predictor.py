@@ -21,6 +21,12 @@ from ..._inference.fit.covariance import Uncertainty
 from ..._inference.fit.member_truncation import MemberTruncationModel
 from ..._inference.fit.result import Result
 from ..._inference.model.joint import JointModel
+from ..._inference.model.risk import (
+    distinct_records,
+    log_time_moments,
+    risk_score,
+    typical_times,
+)
 from ..._inference.reporting.report import Report, make_report
 from ..._inference.reporting.summary import (
     summary_table,
@@ -41,7 +47,7 @@ from ..._inference.uncertainty.prediction_intervals import (
 from ..._inference.uncertainty.replicates import quietly
 from ..._inference.uncertainty.select import choose_variance_method, find_uncertainty
 from ..._inference.uncertainty.variance import VarianceEstimate
-from ..._margins.extrapolation import warn_if_early, warn_if_far
+from ..._margins.extrapolation import extrapolating, warn_if_early, warn_if_far
 from ..._utils import Array, as_generator, check_level, warn
 from ...exceptions import MisfitWarning, NotAvailableError, PseudoLikelihoodWarning
 from .base import Cache
@@ -275,6 +281,26 @@ class CopulaPredictor(Predictor):
         level = check_level(level)
         interval = median_interval(self.variance(errors), design, median, level)
         return Prediction(median, *interval)
+
+    def typical_times(self) -> Array:
+        """The times at which `risk` compares curves. `remove_data` keeps them."""
+        if self.fit is None:
+            margins, half = self.model.known_margins, np.array([np.log(2)])
+            members = range(len(margins.margins))
+            medians = np.concatenate([margins.member_inverse(j, half) for j in members])
+            return medians  # at inf, the shares that never fail are compared
+        names = "mean log time", "deviation of log time"
+        if names[0] not in self.cache:
+            moments = log_time_moments(self.result.outcomes)
+            self.cache.update(zip(names, moments, strict=True))
+        return typical_times(*(self.cache[name] for name in names))
+
+    def risk(self, design: Outcomes) -> Array:
+        distinct, back = distinct_records(design)
+        everyone = np.ones(len(distinct.time), dtype=bool)
+        with extrapolating():
+            hazards = self.model.later_hazards(distinct, everyone, self.typical_times())
+        return risk_score(hazards)[back]
 
     def dependence_coefficients(self) -> pd.Series:
         """The regression of theta on its link scale. A constant one is an intercept."""

@@ -127,6 +127,10 @@ class Predictor(ABC):
     def median(self, design: Outcomes, level: float | None, errors: str) -> Answer:
         """The (m,) median lifetimes."""
 
+    @abstractmethod
+    def risk(self, design: Outcomes) -> Array:
+        """The (m,) finite risk scores, which are larger for earlier failure."""
+
     def distribution(
         self, outcomes: Outcomes, asked: Array, *, given: bool, failures: int | None
     ) -> FittedLifetimes:

@@ -130,6 +130,7 @@ class CopulaResultsMixin(AssumptionsMixin):
         with quietly(), suppress(ValueError):  # summary() will warn when it is called
             self.summary()
         predictor.findings_due("fit", None)
+        predictor.typical_times()
         with suppress(NotAvailableError):
             predictor.cache["margins"] = self.margins_
         for value in [*predictor.cache.values()]:
