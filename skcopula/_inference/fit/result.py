@@ -110,6 +110,12 @@ class Result:
     is_pairwise = False  # whether `log_likelihood` is a sum over pairs of members
     has_spells = False  # whether dependent records may be pieces of one follow-up
     section_names = ("Dependence", "Margins")  # in a report
+    # For warnings. The remedies are those at any other end, and at independence.
+    simpler_margins = "shared or exponential margins"
+    boundary_remedies = (
+        "to test that end, use skcopula.diagnostics.likelihood_ratio_test",
+        "to test for dependence, use skcopula.diagnostics.independence_test",
+    )
 
     @property
     def outcomes(self) -> Outcomes:

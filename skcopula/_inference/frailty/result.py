@@ -49,6 +49,11 @@ class FrailtyResult(Result):
 
     has_spells = True
     section_names = ("Frailty", "Baseline")
+    simpler_margins = "fewer terms, or an exponential baseline"
+    boundary_remedies = (
+        "for an estimate inside the range, gather more events",
+        "theta's p there tests for a frailty",
+    )
 
     @property
     def unidentified(self) -> list[str]:

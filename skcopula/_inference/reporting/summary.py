@@ -61,9 +61,7 @@ def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) ->
     parameters, boundaries = result.parameters(), result.boundaries
     values = dict(zip(parameters.names, parameters.values, strict=True))
     for name, boundary in boundaries.items():
-        test = "to test that end, use skcopula.diagnostics.likelihood_ratio_test"
-        if boundary.meaning == INDEPENDENCE:
-            test = "to test for dependence, use skcopula.diagnostics.independence_test"
+        test = result.boundary_remedies[boundary.meaning == INDEPENDENCE]
         warn(
             f"{name}={values[name]:.6g} is on the boundary of its range, where it "
             "has no standard error, so that is NaN. summary() gives a one-sided "
@@ -102,7 +100,7 @@ def warn_of_missing_standard_errors(result: Result, uncertainty: Uncertainty) ->
         warn(
             f"The standard errors of {missing[:8]} are NaN: the Hessian is singular, "
             "an estimate is on a boundary, or there are too few distinct rows. Use "
-            "fewer parameters (shared or exponential margins), or more data.",
+            f"fewer parameters ({result.simpler_margins}), or more data.",
             InferenceWarning,
         )
 

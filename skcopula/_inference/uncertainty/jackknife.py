@@ -96,7 +96,7 @@ def leave_one_out(result: Result, clusters: Array | None = None) -> LeaveOneOut:
         warn(
             f"Without {np.sum(~succeeded)} of the {len(refits)} clusters the model has "
             "no estimate, so the jackknife's standard errors may be too small. Use "
-            "fewer parameters (shared or exponential margins), or more data.",
+            f"fewer parameters ({result.simpler_margins}), or more data.",
             InferenceWarning,
         )
     clusters = clusters[succeeded]
