@@ -17,6 +17,7 @@ from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_weights
 from ..._data.terminal import Terminal
+from ..._data.tidy import cell_labels
 from ..._inference.checks.base import Finding
 from ..._inference.lifetimes.fitted import FittedLifetimes
 from ..._inference.reporting.report import Report
@@ -61,6 +62,30 @@ class Prediction(NamedTuple):
     estimate: Array | pd.Series | pd.DataFrame
     lower: Array | pd.Series | pd.DataFrame
     upper: Array | pd.Series | pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """Tabulate the estimates and their intervals, with a row for each.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The labels, and then ``estimate``, ``lower`` and ``upper``. Labels without
+            a name, and the positions in an array, are called ``row`` and ``column``.
+            A name that is taken gains an underscore.
+
+        Examples
+        --------
+        >>> from skcopula import ClaytonSurvivalCopula
+        >>> from skcopula.datasets import load_retinopathy
+        >>> model = ClaytonSurvivalCopula().fit(load_retinopathy().data)
+        >>> model.predict_survival([[24, 24]], level=0.95).to_frame().round(2)
+           row  estimate  lower  upper
+        0    0      0.57   0.51   0.63
+        """
+        table = cell_labels(self.estimate, taken=self._fields)
+        for name, values in zip(self._fields, self, strict=True):
+            table[name] = np.asarray(values).ravel()
+        return table
 
 
 Answer = Array | Prediction
