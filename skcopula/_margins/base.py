@@ -67,6 +67,11 @@ class Margin(ABC):
         """The time past which the margin says nothing."""
         return np.inf
 
+    @property
+    def breakpoints(self) -> Array:
+        """The times at which H is known to jump or to have a kink."""
+        return np.empty(0)
+
     def horizons(self, data: MarginData) -> Array:
         """The `horizon` of each record's stratum."""
         return np.full(len(data.time), self.horizon)
@@ -148,6 +153,18 @@ class Margin(ABC):
             result[endless] = self.total_hazard(data.take(endless))
         result[inside] = self.cumulative_hazard(data.take(inside))
         return result
+
+    def cumulative_hazard_table(self, data: MarginData, times: Array) -> Array:
+        """The (m, k) H of m records, at any times of shape (k,) or (m, k)."""
+        size = len(data.time)
+        times = np.broadcast_to(times, (size, times.shape[-1])).T
+        result = np.empty(times.shape)
+        n_changes = 0 if data.path is None else len(data.path.until)
+        for chunk in chunks(len(times), max(size + n_changes, 1)):
+            some = times[chunk]
+            grid = data.take(np.tile(np.arange(size), len(some))).at(some.ravel())
+            result[chunk] = self.cumulative_hazard_anywhere(grid).reshape(some.shape)
+        return result.T
 
     def inverse_anywhere(self, cumulative: Array, data: MarginData) -> Array:
         """`inverse` at values that may be 0 or inf; NaN where a covariate is."""

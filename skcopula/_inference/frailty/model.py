@@ -16,7 +16,7 @@ Source: Hougaard (2000), chapters 7 and 9; Liu, Wolfe and Huang (2004) for death
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 
@@ -25,12 +25,12 @@ from ..._copulas.frailty.shared_stable import SharedStable
 from ..._data.hazards import Hazards
 from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.base import Margin
-from ..._margins.extrapolation import CONDITIONAL, extrapolating, warn_if_far
+from ..._margins.extrapolation import CONDITIONAL, Flatness, extrapolating, warn_if_far
 from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
 from ..._storage.registry import stored
 from ..._utils import Array, chunks
 from ...exceptions import NotAvailableError
-from ..model.joint import JointModel
+from ..model.joint import JointModel, times_of
 
 # Past this cumulative hazard nobody survives.
 _ENDLESS = 1e100
@@ -64,6 +64,7 @@ class FrailtyModel(JointModel):
     spared: tuple[Array, ...] = field(default=(), kw_only=True)
     # The mean of log(part_k / jump).
     log_parts: tuple[Array, ...] = field(default=(), kw_only=True)
+    flatness: ClassVar[Flatness] = CONDITIONAL
 
     @property
     def frailty(self) -> SharedFrailty:
@@ -246,7 +247,8 @@ class FrailtyModel(JointModel):
         cluster = outcomes.cluster[waiting]
         events, hazard = (sums[:, cluster] for sums in self.shown(outcomes))
         start = self.known_margins.cumulative_hazard(outcomes)[waiting]
-        further = self.conditional_hazards(outcomes, waiting, times) - start
+        ahead = times_of(times, waiting[asked])
+        further = self.conditional_hazards(outcomes, waiting, ahead) - start
         process = self.process_of(outcomes)[waiting]
         later = self._log_survival(np.maximum(further, 0.0), process, events, hazard)
         result = (times < outcomes.time[asked, None]).astype(float)

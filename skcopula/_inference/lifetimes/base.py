@@ -18,7 +18,7 @@ class Breakpoints(NamedTuple):
     """The times at which curves jump or have a kink. Spare ones do no harm."""
 
     shared: Array  # (k,) of all rows, such as a nonparametric margin's event times
-    own: Array | None = None  # (rows, j) of each row, in any order, padded with 0
+    by_row: Array | None = None  # (rows, j) of each row, in any order, padded with 0
     steps: bool = False  # whether the curves are constant between them
 
 

@@ -16,10 +16,10 @@ from ..._data.parse.columns import describe_rows
 from ..._data.terminal import Terminal
 from ..._margins.base import Margin
 from ..._margins.collection import Margins
-from ..._margins.extrapolation import warn_if_far
+from ..._margins.extrapolation import MARGINAL, Flatness, warn_if_far
 from ..._margins.perturbation import shifted
 from ..._storage.registry import stored
-from ..._utils import Array, chunks, take
+from ..._utils import Array, take
 from .cumulative_incidence import CompetingRisks, incidence
 from .likelihood import (
     copula_log_likelihood,
@@ -29,6 +29,11 @@ from .likelihood import (
 )
 from .parameter_layout import ParameterLayout
 from .pseudo_likelihood import close_ties, lift_events, open_ties
+
+
+def times_of(times: Array, rows: Array) -> Array:
+    """Those of some rows, from times that are shared, (k,), or each row's, (m, k)."""
+    return times if times.ndim == 1 else times[rows]
 
 
 @stored("JointModel")
@@ -45,6 +50,7 @@ class JointModel:
     terminal: Terminal = field(default=(), kw_only=True)
     # Whether `incidence` reads the curves at all earlier times too.
     integrates_incidence: ClassVar[bool] = True
+    flatness: ClassVar[Flatness] = MARGINAL
 
     @property
     def copula(self) -> Copula:
@@ -182,19 +188,23 @@ class JointModel:
         return hazards._replace(cumulative=cumulative)
 
     def later_hazards(self, outcomes: Outcomes, asked: Array, times: Array) -> Array:
-        """The (k, m) H at `times` of the records in the mask `asked`, packed."""
+        """The (k, m) H of the records in a mask, at (k,) or (m, k) times, packed."""
         warn_if_far(self.known_margins, outcomes, asked, times)
         position = asked.cumsum() - 1
-        result = np.empty((len(times), int(asked.sum())))
+        result = np.empty((times.shape[-1], int(asked.sum())))
         for margin, where, data in self.known_margins.serving(outcomes, asked):
-            size = len(data.time)
-            n_changes = 0 if data.path is None else len(data.path.until)
-            for chunk in chunks(len(times), max(size + n_changes, 1)):
-                some = times[chunk]
-                grid = data.take(np.tile(np.arange(size), len(some)))
-                values = margin.cumulative_hazard_anywhere(grid.at(some.repeat(size)))
-                result[chunk, position[where]] = values.reshape(len(some), size)
+            rows = position[where]
+            table = margin.cumulative_hazard_table(data, times_of(times, rows))
+            result[:, rows] = table.T
         return result
+
+    def marginal_inverse(self, cumulative: Array, design: Outcomes) -> Array:
+        """The time at which each record's -log S reaches a value."""
+        return self.known_margins.inverse(cumulative, design)
+
+    def shock_times(self, outcomes: Outcomes) -> Array | None:
+        """(m, j): where common shocks break each record's conditional survival."""
+        return None
 
     def conditional_survival(
         self, outcomes: Outcomes, asked: Array, times: Array
@@ -202,15 +212,16 @@ class JointModel:
         """The (m, k) survival of the records in a mask, each given its cluster.
 
         P(T_j > t | history) = L(history, but with T_j > t) / L(history), for the
-        likelihood L of all that the cluster has shown.
+        likelihood L of all that the cluster has shown. Times are (k,) or (m, k).
         """
         waiting = asked & ~outcomes.event
         history = self.history(outcomes, waiting)
         start = history.cumulative[waiting]
-        later = np.maximum(self.later_hazards(outcomes, waiting, times), start)
+        ahead = times_of(times, waiting[asked])
+        later = np.maximum(self.later_hazards(outcomes, waiting, ahead), start)
         over = later > 1e100
         if outcomes.upper is not None:
-            over |= times[:, None] >= outcomes.upper[waiting]
+            over |= (ahead >= outcomes.upper[waiting, None]).T
         if history.increment is not None:  # a curve may use an interval up early
             over |= later - start >= history.increment[waiting] * (1 - 1e-12)
         later = np.where(over, start, later)

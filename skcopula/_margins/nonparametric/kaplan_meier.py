@@ -191,6 +191,10 @@ class NonparametricMargin(Margin):
         return self.last_time
 
     @property
+    def breakpoints(self) -> Array:
+        return self.knots
+
+    @property
     def falls_to_zero_early(self) -> bool:
         """Whether Kaplan-Meier's curve reaches 0 before some of its records enter."""
         finite = self.cumulative[np.isfinite(self.cumulative)]
@@ -271,6 +275,17 @@ class NonparametricMargin(Margin):
 
     def cumulative_hazard(self, data: MarginData) -> Array:
         return self.exposure(data).cumulative(self.cumulative)
+
+    def cumulative_hazard_table(self, data: MarginData, times: Array) -> Array:
+        if data.path is not None or not len(data.time):
+            return super().cumulative_hazard_table(data, times)
+        result, risk = np.empty((len(data.time), times.shape[-1])), self._risk(data)
+        for _, where, knots, curve in self.curves(data):
+            some = times if times.ndim == 1 else times[where]
+            baseline = curve[np.searchsorted(knots, some, "right")]
+            baseline = np.select([some == 0, some == np.inf], [0.0, np.inf], baseline)
+            result[where] = risk[where, None] * baseline
+        return result
 
     @cached_property
     def _last_finite(self) -> Array | None:

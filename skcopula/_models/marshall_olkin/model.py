@@ -11,7 +11,7 @@ from ..._copulas.likelihood_terms import has_upper_end
 from ..._copulas.numerics.log_scale import TINY
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._inference.model.joint import JointModel
+from ..._inference.model.joint import JointModel, times_of
 from ..._inference.model.likelihood import gather
 from ..._margins.extrapolation import warn_if_far
 from ..._storage.registry import stored
@@ -94,17 +94,19 @@ class ShockModel(JointModel):
     ) -> Array:
         warn_if_far(self.known_margins, outcomes, asked & ~outcomes.event, times)
         grid, position = pair_grid(outcomes), asked.cumsum() - 1
-        result, upper = np.empty((int(asked.sum()), len(times))), _upper_ends(outcomes)
+        result = np.empty((int(asked.sum()), times.shape[-1]))
+        upper = _upper_ends(outcomes)
         for member, clusters in enumerate(grid.gather(asked)):
             waiting = np.zeros(len(asked), dtype=bool)
             waiting[records := grid.index[member, clusters]] = True
             rows = self._rows(outcomes, waiting & ~outcomes.event).take(clusters)
             start, end = rows.failure_order[member], upper[member, clusters]
-            later = np.clip(times[:, None], start, end)
+            ahead = np.atleast_2d(times_of(times, position[records])).T
+            later = np.clip(ahead, start, end)
             survival = self._survival_given(rows, member, later)
             beyond = self._beyond(rows, member, end)
             survival = np.maximum(survival - beyond, 0.0) / np.maximum(1 - beyond, TINY)
-            known = times[:, None] < start
+            known = ahead < start
             result[position[records]] = np.where(rows.event[member], known, survival).T
             # A partner in an interval leaves no atom, and is read as in any family.
             if (beside_interval := clusters & (upper[1 - member] < np.inf)).any():
@@ -112,8 +114,15 @@ class ShockModel(JointModel):
                 among = waiting[outcomes.records_of(chosen)]
                 subset = outcomes.take(chosen)
                 places = position[grid.index[member, chosen]]
-                result[places] = super().conditional_survival(subset, among, times)
+                ahead = times_of(times, places)
+                result[places] = super().conditional_survival(subset, among, ahead)
         return result
+
+    def shock_times(self, outcomes: Outcomes) -> Array:
+        grid, rows = pair_grid(outcomes), self._rows(outcomes, ~outcomes.event)
+        times = np.zeros(len(outcomes.time))
+        grid.scatter(np.array([self._atom(rows, j)[1] for j in range(2)]), times)
+        return times[:, None]
 
     def complete(self, outcomes: Outcomes, rng: np.random.Generator) -> Array:
         rows, grid = self._rows(outcomes, ~outcomes.event), pair_grid(outcomes)
