@@ -32,6 +32,7 @@ TITLES = {
     "twins": "Identical and fraternal twins",
 }
 
+
 def _run(script, folder):
     """What a script prints, and the names of its figures, which go into a folder."""
     arguments = ["--quick"] if script.stem in SHORTENED else []
@@ -49,6 +50,7 @@ def _run(script, folder):
         out.getvalue(),
         figures,
     )
+
 
 def write_gallery(app):
     folder, cards = Path(app.srcdir) / "generated" / "gallery", []
@@ -72,6 +74,7 @@ def write_gallery(app):
     opening = "Each script in `examples/` runs by itself, and `--help` describes it."
     page = "\n\n".join(["# Gallery", opening, *cards, contents])
     (folder / "index.md").write_text(page, encoding="utf-8")
+
 
 def setup(app):
     app.connect("builder-inited", write_gallery)

@@ -20,11 +20,13 @@ SECTIONS = {
 # The contributors' pages name private objects, some of which have a public namesake.
 UNLINKED = ("generated/", "architecture", "mathematics")
 
+
 def _public_names(module_name):
     module = importlib.import_module(module_name)
     return [
         name for name in module.__all__ if not inspect.ismodule(getattr(module, name))
     ]
+
 
 def _section(name, title):
     items = _public_names(name)
@@ -37,6 +39,7 @@ def _section(name, title):
         "",
     ]
 
+
 def write_index(app, config):
     lines = ["API reference", "=============", ""]
     lines += [
@@ -48,6 +51,7 @@ def write_index(app, config):
     page = Path(app.srcdir) / "generated" / "api.rst"
     page.parent.mkdir(exist_ok=True)
     page.write_text("\n".join(lines), encoding="utf-8")
+
 
 def link_mentions(app, doctree):
     """Link inline code such as `compare` or `FrankCopula(theta=2)` to the reference.
@@ -74,6 +78,7 @@ def link_mentions(app, doctree):
                 refwarn=True,
             )
             code.replace_self(link)
+
 
 def setup(app):
     app.connect("config-inited", write_index)
