@@ -53,7 +53,7 @@ class Curves(NamedTuple):
 
     def log_survival(self, queries: Queries) -> Array:
         """The log of the posterior mean of each query's survival."""
-        return self.model.log_survival(_on(self.clocks, queries))
+        return self.model.log_survival(on_their_clocks(self.clocks, queries))
 
     def log_survival_of(self, group: Array, time: Array) -> Array:
         """The same for each group alone. The arrays are broadcast together."""
@@ -105,7 +105,7 @@ class Curves(NamedTuple):
                     kept = self.last_refits[key] = list(parts)
                 parts = kept
         hazards = [
-            model.draw_hazards(_on(clocks, queries), size, rng)
+            model.draw_hazards(on_their_clocks(clocks, queries), size, rng)
             for model, clocks, size in parts
         ]
         # Refits come sorted by model, and any part of the draws must be a fair sample.
@@ -135,7 +135,8 @@ class Curves(NamedTuple):
         return scores
 
 
-def _on(clocks: MarginClocks | None, queries: Queries) -> Queries:
+def on_their_clocks(clocks: MarginClocks | None, queries: Queries) -> Queries:
+    """The queries as the posterior reads them, after any margins step."""
     if clocks is None:
         return queries
     return queries._replace(time=clocks.cumulative_hazard(queries.group, queries.time))

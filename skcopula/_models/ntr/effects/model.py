@@ -38,6 +38,11 @@ class EffectsModel:
     def n_groups(self) -> int:
         return len(self.clocks.effects)
 
+    @property
+    def shares_jumps(self) -> bool:
+        """Whether the groups depend on each other given sigma and A."""
+        return False
+
     def without_extrapolation_noise(self) -> EffectsModel:
         """The model whose draws add no uncertainty past a group's last time."""
         never = np.full(self.n_groups, np.inf)
@@ -48,18 +53,29 @@ class EffectsModel:
 
         That is sum_sigma P(sigma) E[exp(-fixed - A rate) | sigma].
         """
+        posterior, (fixed, rate) = self.hyperparameters, self._given_sigma(queries)
+        given_sigma = posterior.log_laplace(0, rate) - fixed
+        result = logsumexp(given_sigma + np.log(posterior.weight), axis=1)
+        return queries.settle(np.minimum(result, 0.0), -np.inf)
+
+    def _given_sigma(self, queries: Queries) -> tuple[Array, Array]:
+        """`fixed` and `rate`, each (queries, sigmas)."""
         group, times, owner, n_queries = queries.finite()
-        posterior = self.hyperparameters
         clock = self.clocks.cumulative_hazard(group, times)
-        sigma, which = np.unique(posterior.sigma, return_inverse=True)
+        sigma, which = np.unique(self.hyperparameters.sigma, return_inverse=True)
         fixed, rate = np.empty((2, n_queries, len(sigma)))
         hazards = self.segments.hazards(sigma, group, times, clock)
         for column, hazard in enumerate(hazards):
             fixed[:, column] = np.bincount(owner, hazard.fixed, n_queries)
             rate[:, column] = np.bincount(owner, hazard.rate, n_queries)
-        given_sigma = posterior.log_laplace(0, rate[:, which]) - fixed[:, which]
-        result = logsumexp(given_sigma + np.log(posterior.weight), axis=1)
-        return queries.settle(np.minimum(result, 0.0), -np.inf)
+        return fixed[:, which], rate[:, which]
+
+    def independent_hazards(self, queries: Queries) -> tuple[Array, Array]:
+        """The (queries, nodes) -log S given each (sigma, A), and the nodes' weights."""
+        posterior, (fixed, rate) = self.hyperparameters, self._given_sigma(queries)
+        hazards = fixed[..., None] + posterior.A[0] * rate[..., None]
+        weight = np.ravel(posterior.weight[:, None] * posterior.A_weight[0])
+        return queries.settle(hazards.reshape(-1, len(weight)), np.inf), weight
 
     def draw_hazards(
         self,

@@ -35,6 +35,11 @@ class NTRModel:
     def n_groups(self) -> int:
         return len(self.bins.edges)
 
+    @property
+    def shares_jumps(self) -> bool:
+        """Whether the groups depend on each other given sigma."""
+        return len(self.processes) < self.n_groups
+
     def _parts(self, group: Array) -> Iterator[tuple[int, Array]]:
         """The position of each process that is asked, and the elements that ask it."""
         if len(self.processes) == 1:
@@ -59,6 +64,11 @@ class NTRModel:
             given_sigma = self._log_survival_given_sigma(batch)
             result[start:stop] = logsumexp(given_sigma + np.log(weight), axis=1)
         return queries.settle(np.minimum(result, 0.0), -np.inf)
+
+    def independent_hazards(self, queries: Queries) -> tuple[Array, Array]:
+        """The (queries, sigmas) -log S given sigma, and the weights of the sigmas."""
+        hazards = -self._log_survival_given_sigma(queries.finite())
+        return queries.settle(hazards, np.inf), self.hyperparameters.weight
 
     def _log_survival_given_sigma(self, queries: Queries) -> Array:
         group, times, owner, n_queries = queries

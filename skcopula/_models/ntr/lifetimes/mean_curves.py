@@ -1,0 +1,115 @@
+"""The posterior predictive curves, of one member and of one member from each group."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from math import comb
+
+import numpy as np
+
+from ...._inference.lifetimes.base import Breakpoints
+from ...._utils import Array, chunks
+from ..curves import Curves, on_their_clocks
+from ..process.risk_table import RiskTable
+from ..shared.queries import Queries
+
+# Groups that share jumps have their k-th failure from at most this many joint curves.
+MOST_SUBSETS = 255
+
+
+@dataclass(frozen=True, eq=False)
+class MeanCurves:
+    """What a distribution's estimates are read from."""
+
+    curves: Curves
+
+    def __eq__(self, other: object) -> bool:
+        # A pipeline joins its steps anew at each call, around the same posterior.
+        return isinstance(other, MeanCurves) and other.curves.model is self.curves.model
+
+    def __hash__(self) -> int:
+        return id(self.curves.model)
+
+    @cached_property
+    def table(self) -> RiskTable:
+        return self.curves.table
+
+    @cached_property
+    def end(self) -> float:
+        """The end of everyone's follow-up. Past it the curves are the prior's."""
+        return float(self.table.time.max(initial=0.0))
+
+    def breakpoints(self, group: Array) -> Breakpoints:
+        """Where the risk sets change that the groups' curves depend on."""
+        table = self.table
+        if self.curves.model.shares_jumps:
+            return Breakpoints(table.knots[:-1])
+        groups, back = np.unique(group, return_inverse=True)
+        times = np.array([table.time, table.entry_time])
+        own = [np.unique(times[:, table.records_of(each)]) for each in groups.tolist()]
+        by_group = np.zeros((len(own), max(map(len, own), default=0)))
+        for row, knots in zip(by_group, own, strict=True):
+            row[: len(knots)] = knots
+        return Breakpoints(np.empty(0), by_group[back])
+
+    def hazards(self, group: Array, times: Array, since: Array | None = None) -> Array:
+        """The (r, k) -log S(t) of r groups, or -log S(t) / S(since) from (r,) times."""
+        hazards = -self.curves.log_survival_of(group[:, None], times)
+        if since is None:
+            return hazards
+        return hazards + self.curves.log_survival_of(group, since)[:, None]
+
+    def fewer_failures(self, group: Array, times: Array, k: int) -> Array:
+        """The chance that under k of one new member from each group fail by times."""
+        if k == 1 or self.curves.model.shares_jumps:
+            return self._by_inclusion_exclusion(group, times, k)
+        # The groups are independent given the hyperparameters.
+        result, model = np.empty(len(times)), self.curves.model
+        for part in chunks(len(times), len(group) * model.hyperparameters.A[0].size):
+            queries = Queries.marginal(group[:, None], times[part])
+            queries = on_their_clocks(self.curves.clocks, queries)
+            hazards, weight = model.independent_hazards(queries)
+            hazards = hazards.reshape(len(group), -1, len(weight))
+            result[part] = fewer_failures(hazards, k) @ weight
+        return np.minimum(result, 1.0)
+
+    def _by_inclusion_exclusion(self, group: Array, times: Array, k: int) -> Array:
+        """With S_j the sum of the joint survival of all subsets of j of the d members,
+
+        P(at least r survive) = sum_{j >= r} (-1)^(j - r) C(j - 1, r - 1) S_j.
+        """
+        total, r = np.zeros(len(times)), len(group) - k + 1
+        for size in range(r, len(group) + 1):
+            subsets = np.array(list(combinations(group.tolist(), size)))
+            factor = (-1) ** (size - r) * comb(size - 1, r - 1)
+            for part in chunks(len(times), subsets.size):
+                groups, at = np.broadcast_arrays(subsets, times[part, None, None])
+                owner = np.arange(groups.size) // size
+                queries = Queries(groups.ravel(), at.ravel(), owner, owner[-1] + 1)
+                joint = np.exp(self.curves.log_survival(queries))
+                total[part] += factor * joint.reshape(-1, len(subsets)).sum(axis=1)
+        return np.clip(total, 0.0, 1.0)
+
+    def check_failure(self, size: int, k: int) -> None:
+        """Refuse a k-th failure among `size` members that would take too long."""
+        n_subsets = sum(comb(size, failed) for failed in range(k))
+        if self.curves.model.shares_jumps and n_subsets > MOST_SUBSETS:
+            raise ValueError(
+                f"With a theta above 0, failure {k} among {size} groups sums the joint "
+                f"survival of {n_subsets:,} subsets of them, above the limit of "
+                f"{MOST_SUBSETS}. Ask for an earlier failure, or fit with the default "
+                "theta='auto' and group effects, which have no limit."
+            )
+
+
+def fewer_failures(hazards: Array, k: int) -> Array:
+    """The chance of under k failures among independent members, on the first axis."""
+    counts = np.zeros((k, *hazards.shape[1:]))
+    counts[0] = 1.0
+    for hazard in hazards:
+        failing = counts[:-1] * -np.expm1(-hazard)
+        counts *= np.exp(-hazard)
+        counts[1:] += failing
+    return counts.sum(axis=0)

@@ -1,0 +1,163 @@
+"""The predictions and samples of `NTRLevyCopula`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..._data.design.censoring import censor
+from ..._data.outcomes import Outcomes
+from ..._data.parse.arguments import check_timeline, check_times
+from ..._data.size_limits import check_size
+from ..._utils import Array, check_count, check_flag
+from ..shared.availability import available_if, has
+from ..shared.input import coding_of
+from .predictor import NTRPredictor
+from .settings import draw_count
+from .shared.queries import Queries
+
+
+class PredictionsMixin(ABC):
+    """They read a table, ask the predictor, and shape its answer."""
+
+    @property
+    @abstractmethod
+    def _predictor(self) -> NTRPredictor: ...
+
+    @abstractmethod
+    def _read(
+        self, X: Any, reset: bool, weight: Any = None
+    ) -> tuple[Outcomes, Any]: ...
+
+    def _read_times(self, T: Any) -> Array:
+        names = self._predictor.names
+        return check_times(T, len(names), names, coding_of(self))
+
+    @available_if(has("margins"))
+    def predict_survival(self, T: Any) -> Array:
+        """Predict the probability that a new member of each group outlives its time.
+
+        Parameters
+        ----------
+        T : array-like of shape (m, d)
+            One time per group. A time of 0 leaves that group out, so a row with one
+            positive time gives that group's own curve.
+
+        Returns
+        -------
+        ndarray of shape (m,)
+            The posterior mean of the joint survival at each row of `T`.
+        """
+        query = Outcomes.of_times(self._read_times(T).T, self._predictor.names)
+        return np.asarray(self._predictor.survival(query))
+
+    @available_if(has("margins"))
+    def predict_interval(
+        self,
+        T: Any,
+        level: float = 0.95,
+        *,
+        n_draws: int = 2000,
+        refit: bool = True,
+        random_state: Any = None,
+    ) -> tuple[Array, Array]:
+        """Compute an equal-tailed credible interval for the survival at each row of T.
+
+        The intervals are pointwise. With group effects they hold for each group, be it
+        typical or odd. With a given theta above 0 they are far too narrow for a small
+        group that differs from many like ones. The manual has their measured coverage.
+
+        Parameters
+        ----------
+        T : array-like of shape (m, d)
+            As in `predict_survival`.
+        level : float, default=0.95
+            The posterior probability of each interval.
+        n_draws : int, default=2000
+            The number of posterior draws that the intervals are read from.
+        refit : bool, default=True
+            Whether to allow for the estimation of the clocks or baseline, and of
+            a sigma or theta chosen by "auto". False takes them as known, and such
+            intervals can be far too narrow.
+        random_state : int, Generator or RandomState, optional
+            The seed. The default is the estimator's.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (m,)
+            The ends of the intervals.
+        """
+        lower, upper = self._predictor.credible_interval(
+            Queries.joint(self._read_times(T)), level, n_draws, refit, random_state
+        )
+        return lower, upper
+
+    @available_if(has("margins"))
+    def sample_survival_functions(
+        self,
+        times: Any,
+        n_draws: int = 1000,
+        *,
+        refit: bool = False,
+        random_state: Any = None,
+    ) -> Array:
+        """Draw all the groups' survival curves, jointly, from the posterior.
+
+        Parameters
+        ----------
+        times : array-like of shape (k,)
+            Where to evaluate the curves.
+        n_draws : int, default=1000
+            The number of draws.
+        refit : bool, default=False
+            As in `predict_interval`. With False the draws' mean is `predict_survival`.
+            Pass True to build an interval, such as for a difference between groups.
+        random_state : int, Generator or RandomState, optional
+            The seed. The default is the estimator's.
+
+        Returns
+        -------
+        ndarray of shape (n_draws, d, k)
+            Each group's survival at each time.
+        """
+        curves = self._predictor.curves(random_state)
+        times, n_groups = check_timeline(times, coding_of(self)), curves.model.n_groups
+        n_draws = draw_count(n_draws, n_groups * len(times))
+        queries = Queries.marginal(np.arange(n_groups)[:, None], times)
+        refit, rng = check_flag(refit, "refit"), self._predictor.generator(random_state)
+        hazards = curves.draw_hazards(queries, n_draws, refit, rng)
+        return np.exp(-hazards).reshape(n_draws, n_groups, len(times))
+
+    @available_if(has("margins"))
+    def sample(
+        self, n_samples: int = 1, *, censoring: Any = None, random_state: Any = None
+    ) -> Array:
+        """Draw independent rows from the posterior predictive distribution.
+
+        Their joint survival is `predict_survival`. It has atoms, so the rows
+        repeat training times, and members of one row can tie.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            The number of rows.
+        censoring : float or frozen scipy distribution, optional
+            An end-of-study time, or the distribution of the censoring times.
+        random_state : int, Generator or RandomState, optional
+            The seed. The default is the estimator's.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2d)
+            (time, event) pairs, as `fit` takes them.
+        """
+        predictor = self._predictor
+        rng, model = predictor.generator(random_state), predictor.model
+        n_samples = check_count(n_samples, "n_samples")
+        check_size(2 * n_samples * model.n_groups, "The sample")
+        lifetimes = model.draw_lifetimes(n_samples, rng)
+        if predictor.clocks is not None:
+            lifetimes = predictor.clocks.invert(lifetimes)
+        return censor(lifetimes, censoring, rng)
