@@ -13,11 +13,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._utils import Array
 from ..exceptions import NotAvailableError
+from .distribution.lifetime import LifetimeDistribution
 from .margins_step import SurvivalMargins
 from .shared.availability import available_if
 from .shared.base import StorageMixin
 from .shared.input import coding_of
 from .shared.predictor import Prediction
+from .shared.wide_queries import is_given
 
 
 def thawed(step: Any) -> Any:
@@ -199,6 +201,21 @@ class IFMPipeline(StorageMixin, Pipeline):
         """
         whole, pairs = join_steps(self), self._raw_pairs(X)
         return whole.predict_conditional_survival(pairs, member, times, **options)
+
+    @available_if(_copula_has)
+    def predict_distribution(
+        self, member: Any = None, *, failures: int | None = None, given: Any = None
+    ) -> LifetimeDistribution:
+        """Predict the distribution of lifetimes; see the copula's method of this name.
+
+        Parameters
+        ----------
+        member, failures, given
+            They are passed on to that method.
+        """
+        whole = join_steps(self)
+        pairs = self._raw_pairs(given) if is_given(given) else None
+        return whole.predict_distribution(member, failures=failures, given=pairs)
 
     @available_if(_copula_has)
     def sample_conditional(

@@ -39,7 +39,7 @@ def selects_by_member(model: JointModel, design: Outcomes) -> bool:
     return design.truncated_by_member and bool(model.copula.links)
 
 
-def _horizons(model: JointModel, design: Outcomes) -> Array:
+def horizons(model: JointModel, design: Outcomes) -> Array:
     """The time past which each record's margin says nothing."""
     ends, everyone = np.empty(len(design.time)), np.ones(len(design.time), dtype=bool)
     for margin, where, data in model.known_margins.serving(design, everyone):
@@ -114,7 +114,7 @@ def draw_study(
     length = np.minimum(length, last_inspection(inspections, design))
     limit = start + length
     if np.isfinite(model.known_margins.horizon).any():
-        limit = np.minimum(limit, np.maximum(_horizons(model, design), start))
+        limit = np.minimum(limit, np.maximum(horizons(model, design), start))
     followed = replace(_follow(model, design, lifetimes, limit, rng), entry=entry)
     if inspections is None:
         return followed
@@ -127,13 +127,26 @@ def draw_study(
     return censor_by_inspections(followed, limit, inspections, watched, rng)
 
 
+def require_failures(time: Array) -> None:
+    """Refuse to complete members that never fail, which no table can hold."""
+    if np.isinf(time).any():
+        raise ValueError(
+            "Some drawn members never fail, because a margin's survival does not reach "
+            "0, so the table cannot be completed. For their chances of failing by a "
+            "time, use predict_conditional_survival."
+        )
+
+
 def draw_unseen(
     model: JointModel, outcomes: Outcomes, rng: np.random.Generator
 ) -> Outcomes:
     """Give every member an exact time that agrees with what its cluster has shown."""
     everyone = np.ones(len(outcomes.time), dtype=bool)
     outcomes = with_implied_survival(outcomes, model.terminal, everyone)
-    limit = np.maximum(_horizons(model, outcomes), outcomes.time)
+    limit = np.maximum(horizons(model, outcomes), outcomes.time)
     limit[outcomes.failed & ~outcomes.event] = np.inf
-    followed = _follow(model, outcomes, model.complete(outcomes, rng), limit, rng)
+    lifetimes = model.complete(outcomes, rng)
+    if not model.terminal:  # whose event may end the wait
+        require_failures(np.minimum(lifetimes, limit))
+    followed = _follow(model, outcomes, lifetimes, limit, rng)
     return replace(followed, entry=outcomes.entry)

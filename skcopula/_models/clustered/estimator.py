@@ -18,7 +18,8 @@ from ..shared.docs import with_shared_docs
 from ..shared.input import keeping_last_fit
 from ..shared.predictor import Predictor
 from ..shared.results import CopulaResultsMixin, Terms, coefficients, join_terms
-from .predictions import Fingerprints, LongTableMixin
+from .fingerprints import Fingerprints
+from .predictions import LongTableMixin
 from .queries import check_records_terminal, warn_if_order_matters
 
 

@@ -2,74 +2,37 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from pandas.util import hash_array, hash_pandas_object
 
 from ..._data.long_format.reader import column_names
 from ..._data.long_format.schema import Records, Schema
-from ..._storage.registry import stored
-from ..._utils import Array, check_level, warn
-from ...exceptions import InferenceWarning
+from ..._data.outcomes import Outcomes
+from ..._inference.simulate.study import draw_unseen
+from ..._utils import Array, as_generator, check_level
+from ..distribution.lifetime import LifetimeDistribution
 from ..shared.availability import available_if, has
+from ..shared.base import as_regressor
+from ..shared.copula_predictor import CopulaPredictor
 from ..shared.docs import with_shared_docs
 from ..shared.input import find_member
 from ..shared.predictor import Prediction, Predictor, map_answer
+from .fingerprints import Fingerprints
 from .queries import (
     as_curves,
     at_times,
+    check_given,
     check_records_terminal,
     entry_times,
+    population,
     require_competing_members,
     timeline_for,
     write_records,
 )
-
-
-@stored("Fingerprints")
-class Fingerprints(NamedTuple):
-    """Enough of each cluster to tell later whether other records belong to it."""
-
-    labels: Array  # hashed
-    contents: Array  # a hash of the records, whatever their order
-    sizes: Array
-
-    @classmethod
-    def of(cls, read: Records) -> Fingerprints:
-        """Take those of a table's clusters."""
-        outcomes = read.outcomes
-        fields = [outcomes.time, outcomes.event, outcomes.member, outcomes.covariates]
-        rows = np.vstack([field for field in fields if field is not None])
-        # Single precision hides the round-off of encoding the same records again.
-        with np.errstate(over="ignore"):
-            records = pd.DataFrame(rows.T.astype(np.float32))
-        hashes = hash_array(hash_pandas_object(records, index=False).to_numpy())
-        return cls(
-            hash_pandas_object(read.clusters, index=False).to_numpy(),
-            outcomes.reduce_by_cluster(np.add, hashes),
-            outcomes.sizes,
-        )
-
-    def warn_if_split(self, read: Records, cluster: Any) -> None:
-        """Warn if these clusters had other records among those to be scored."""
-        new = Fingerprints.of(read)
-        _, before, now = np.intersect1d(self.labels, new.labels, return_indices=True)
-        split = self.contents[before] != new.contents[now]
-        # Another study of the same design, or a sample, repeats labels and sizes.
-        sizes = new.sizes[now]
-        same_design = (self.sizes[before] == sizes).all() and np.sum(sizes > 1) > 2
-        if split.any() and not same_design:
-            warn(
-                f"{split.sum():,} of the {len(new.sizes):,} clusters being scored had "
-                "other records in the training data, so the score is not that of new "
-                "clusters. Keep clusters whole, with cv=GroupKFold() and "
-                f"groups=records[{cluster!r}]; if these are other clusters, give them "
-                "labels of their own.",
-                InferenceWarning,
-            )
 
 
 @with_shared_docs
@@ -83,12 +46,24 @@ class LongTableMixin:
     def _predictor(self) -> Predictor:
         raise NotImplementedError
 
+    def __sklearn_tags__(self) -> Any:
+        return as_regressor(super().__sklearn_tags__())  # type: ignore[misc]
+
     def _records(self, records: Any, **needs: bool) -> Records:
         """Validate new records. `needs` are the options of `Schema.read`."""
         predictor, read = self._predictor, self._schema.read(records, **needs)
         predictor.check_clusters(read.outcomes)
         check_records_terminal(read, predictor.terminal)
         return read
+
+    def _histories(
+        self, records: Any, **needs: bool
+    ) -> tuple[Records, Outcomes, Array]:
+        """The records, all that they show, and the mask of their lifetimes in that."""
+        read = self._records(records, **needs)
+        if read.obstacle is not None:
+            raise ValueError(read.obstacle)
+        return read, read.outcomes, np.ones(len(read.order), dtype=bool)
 
     def score_samples(self, records: Any) -> pd.Series:
         """Compute the joint log-likelihood of each cluster, margins included.
@@ -144,6 +119,9 @@ class LongTableMixin:
     ) -> pd.Series | Prediction:
         """Predict each record's median time.
 
+        A longer time is a lower risk. To rank records, as a concordance index does,
+        use `predict_risk`, which is finite under every margin.
+
         Parameters
         ----------
         records : table
@@ -160,6 +138,25 @@ class LongTableMixin:
         answer = self._predictor.median(read.outcomes, level, errors)
         label = partial(pd.Series, index=read.index, name="median")
         return map_answer(label, map_answer(read.by_record, answer))
+
+    def predict_risk(self, records: Any) -> pd.Series:
+        """Predict a risk score for each record: the larger, the earlier its failure.
+
+        <risk>
+
+        Parameters
+        ----------
+        records : table
+            As in `predict`.
+
+        Returns
+        -------
+        pandas.Series
+            One score per record, under its label.
+        """
+        read = self._records(records, observed=False, grouped=False)
+        risk = read.by_record(self._predictor.risk(read.outcomes))
+        return pd.Series(risk, read.index, name="risk")
 
     def _predict_dependence(
         self, quantity: str, records: Any, level: float | None, errors: str
@@ -343,13 +340,78 @@ class LongTableMixin:
         pandas.DataFrame
             A row per record and a column per time.
         """
-        read = self._records(records)
-        if read.obstacle is not None:
-            raise ValueError(read.obstacle)
-        predictor, outcomes = self._predictor, read.outcomes
-        grid, everyone = timeline_for(times, read), np.ones(len(read.order), dtype=bool)
-        answer = predictor.conditional_survival(outcomes, everyone, grid, level, errors)
+        predictor, (read, outcomes, asked) = self._predictor, self._histories(records)
+        grid = timeline_for(times, read)
+        answer = predictor.conditional_survival(outcomes, asked, grid, level, errors)
         return as_curves(answer, read, grid)
+
+    def predict_distribution(
+        self, records: Any, *, failures: int | None = None, given: bool | None = None
+    ) -> LifetimeDistribution:
+        """Predict the distribution of each record's lifetime, or of the k-th failure.
+
+        A record's lifetime is the one that `predict_survival_function` describes or,
+        with `given`, `predict_conditional_survival`.
+
+        Parameters
+        ----------
+        records : table
+            It needs no times or events unless `given`, and no clusters unless `given`
+            or `failures`. If it has the columns of `weights` and `cluster`, the
+            result's ``average()`` and its intervals allow for them.
+        failures : int, optional
+            Ask for the time of the k-th failure among each cluster's records: 1 is the
+            first, and -1 the last. A system that needs m of its members ends at
+            ``failures=-m``.
+        given : bool, optional
+            Whether to condition on all that each cluster has shown. Censor a record at
+            0 if nothing is known of it. Times still count from the start of follow-up.
+
+        Returns
+        -------
+        LifetimeDistribution
+            It has a row per record or, with `failures`, per cluster, under its label.
+
+        Examples
+        --------
+        >>> from skcopula import ClaytonSurvivalCopula, ClusteredSurvivalModel, contrast
+        >>> from skcopula.datasets import load_retinopathy
+        >>> records = load_retinopathy().frame
+        >>> records = records.rename(columns={"futime": "time", "status": "event"})
+        >>> model = ClusteredSurvivalModel(
+        ...     ClaytonSurvivalCopula(), "trt", cluster="id"
+        ... ).fit(records)
+
+        The months of sight that treatment gains an eye in five years:
+
+        >>> treated, control = (
+        ...     model.predict_distribution(records.assign(trt=arm)).average()
+        ...     for arm in (1, 0)
+        ... )
+        >>> print(round(contrast(treated, control).mean(horizon=60), 1))
+        0.0
+        """
+        predictor, roles, known = (
+            self._predictor,
+            self._schema.roles,
+            check_given(given),
+        )
+        alone = failures is None and not known
+        weighted = not alone and roles.weights in column_names(records)
+        if known:
+            read, outcomes, asked = self._histories(records, weighted=weighted)
+        else:
+            needs = {"grouped": not alone, "weighted": weighted}
+            read = self._records(records, observed=False, **needs)
+            outcomes, asked = read.outcomes, np.ones(len(read.order), dtype=bool)
+        fitted = predictor.distribution(outcomes, asked, given=known, failures=failures)
+        if failures is not None:
+            return LifetimeDistribution(fitted, read.clusters)
+        if alone:
+            cluster, weight = population(roles, records, read)
+            fitted = replace(fitted, cluster=cluster, weight=weight)
+        rows = read.by_record(np.arange(len(read.order)))
+        return LifetimeDistribution(fitted, read.index, rows)
 
     def sample(
         self,
@@ -392,3 +454,29 @@ class LongTableMixin:
             read.outcomes, entry, censoring, inspections, random_state
         )
         return write_records(roles, records, read, drawn)
+
+    @available_if(has("copula"))
+    def sample_conditional(
+        self, records: Any, random_state: Any = None
+    ) -> pd.DataFrame:
+        """Draw the lifetime of each censored record, given all its cluster has shown.
+
+        Parameters
+        ----------
+        records : table
+            As in `fit`. Censor a record at 0 if nothing is known of it.
+        random_state : int, Generator or RandomState, optional
+            The seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A completed copy of the records, in which an exact time has equal ends if
+            they hold intervals. With `subject`, the last episode is extended. A record
+            stays censored at a terminal event, and at the end of the data's follow-up
+            under Kaplan-Meier and Cox margins.
+        """
+        model = cast("CopulaPredictor", self._predictor).model
+        read, outcomes, _ = self._histories(records)
+        drawn = draw_unseen(model, outcomes, as_generator(random_state))
+        return write_records(self._schema.roles, records, read, drawn)

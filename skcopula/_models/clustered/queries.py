@@ -14,7 +14,8 @@ from ..._data.long_format.episodes import Episodes
 from ..._data.long_format.reader import as_pandas, column_names, select
 from ..._data.long_format.schema import Records, Roles
 from ..._data.outcomes import Outcomes
-from ..._data.parse.arguments import check_timeline
+from ..._data.parse.arguments import check_timeline, read_weights
+from ..._data.parse.categories import number_labels
 from ..._data.parse.columns import read_times
 from ..._data.parse.containers import column_values
 from ..._data.parse.layout import INTERVALS
@@ -74,6 +75,32 @@ def at_times(read: Records, table: Any, T: Any) -> Outcomes:
             "for all, one for each record, or the name of a column."
         )
     return replace(read.outcomes, time=np.broadcast_to(times, n_rows)[read.rows])
+
+
+def check_given(given: Any) -> bool:
+    """Whether to condition on the records' own histories."""
+    if given is not None and not isinstance(given, bool | np.bool_):
+        raise ValueError(
+            f"given must be True or False, not a {type(given).__name__}. A long table "
+            "holds its own histories: pass it as the records, with given=True."
+        )
+    return bool(given)
+
+
+def population(roles: Roles, table: Any, read: Records) -> tuple[Array, Array | None]:
+    """The cluster and weight of records that were read alone, if the table has them.
+
+    They serve averages only, so a cluster need not be one that the model could fit.
+    """
+    columns, keys = column_names(table), roles.cluster_keys
+    cluster, weight = read.outcomes.cluster, None
+    if keys and {*keys} <= {*columns}:
+        frame = select(table, dict.fromkeys(keys, "cluster"))
+        cluster = number_labels(frame, keys, "cluster")[0][read.rows]
+    if (name := roles.weights) in columns:
+        column = select(table, {name: "weights"})[name]
+        weight = read_weights(column_values(column), name)[read.rows]
+    return cluster, weight
 
 
 def timeline_for(times: Any, read: Records) -> Array:

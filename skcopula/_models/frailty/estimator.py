@@ -21,7 +21,7 @@ from ..._inference.frailty.specification import FrailtySpecification
 from ..._margins.parametric.named import is_named, is_proportional
 from ..._utils import warn
 from ...exceptions import NotAvailableError, PseudoLikelihoodWarning
-from ..clustered.predictions import Fingerprints
+from ..clustered.fingerprints import Fingerprints
 from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
 from ..shared.input import keeping_last_fit

@@ -15,7 +15,8 @@ from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_member
 from ..._data.parse.containers import column_values
 from ..._data.processes import PROCESSES
-from ..._utils import check_flag
+from ..._inference.frailty.waits import complete_waits
+from ..._utils import Array, as_generator, check_flag
 from ..clustered.predictions import LongTableMixin
 from ..clustered.queries import as_curves, at_times, timeline_for, write_records
 from ..shared.availability import available_if, has
@@ -52,6 +53,13 @@ class FrailtyPredictionsMixin(LongTableMixin):
                 if role == "entry" or not column.isna().any():
                     ends[role] = at_times(read, records, column_values(column)).time
         return read, replace(read.outcomes, **ends)
+
+    def _histories(
+        self, records: Any, **needs: bool
+    ) -> tuple[Records, Outcomes, Array]:
+        read = self._records(records, **needs)
+        outcomes = read.processes
+        return read, outcomes, self._predictor.predicted(outcomes)
 
     def predict_frailty(
         self, records: Any, *, level: float | None = None, errors: str = "auto"
@@ -132,6 +140,9 @@ class FrailtyPredictionsMixin(LongTableMixin):
         self, records: Any, *, level: float | None = None, errors: str = "auto"
     ) -> pd.Series | Prediction:
         """Predict the median of each record's `predict_survival_function`.
+
+        A longer time is a lower risk. To rank records, as a concordance index does,
+        use `predict_risk`, which is finite under every baseline.
 
         Parameters
         ----------
@@ -236,11 +247,8 @@ class FrailtyPredictionsMixin(LongTableMixin):
         pandas.DataFrame
             A row per record and a column per time.
         """
-        predictor, read = self._predictor, self._records(records)
-        grid, outcomes = timeline_for(times, read), read.processes
-        asked = predictor.predicted(outcomes)
-        answer = predictor.conditional_survival(outcomes, asked, grid, level, errors)
-        return as_curves(answer, read, grid)
+        options: dict[str, Any] = {"level": level, "errors": errors}
+        return super().predict_conditional_survival(records, times, **options)
 
     @available_if(has("terminal event"))
     def predict_cumulative_incidence(
@@ -321,3 +329,36 @@ class FrailtyPredictionsMixin(LongTableMixin):
         if roles.terminal_event is not None:
             frame[roles.terminal_event] = drawn.died[order].astype(int)
         return frame.reset_index(drop=True) if predictor.form.recurrent else frame
+
+    def sample_conditional(
+        self, records: Any, random_state: Any = None
+    ) -> pd.DataFrame:
+        """Draw the end of each censored wait, given all that its cluster has shown.
+
+        A cluster's records share one frailty, which is drawn from its posterior. Of a
+        subject's recurrent events, the last, censored spell is extended to the next
+        event or to death. To go on, add a censored spell that starts and stops there.
+
+        Parameters
+        ----------
+        records : table
+            As in `fit`. Censor a record at 0 if nothing is known of it.
+        random_state : int, Generator or RandomState, optional
+            The seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A completed copy of the records. Under Cox's baseline, a wait that outlasts
+            the data's follow-up stays censored, at its end.
+        """
+        predictor, (read, processes, _) = self._predictor, self._histories(records)
+        roles, rng = self._schema.roles, as_generator(random_state)
+        predictor._warn_of_history(processes)
+        drawn, died = complete_waits(
+            predictor.model, predictor.form, read.outcomes, processes, rng
+        )
+        frame = write_records(roles, records, read, drawn)
+        if roles.terminal_event is not None:
+            frame[roles.terminal_event] = read.by_record(died).astype(int)
+        return frame

@@ -6,49 +6,37 @@ import copy
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
-import numpy as np
-import pandas as pd
 from sklearn.base import DensityMixin
-from sklearn.utils.validation import check_is_fitted
 
 from ..._combinations import Choice, require_sound
 from ..._copulas.base import Copula
 from ..._copulas.dependence import Dependence
 from ..._copulas.rotation import rotated
-from ..._data.design.entry_and_visits import draw_entry
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
-from ..._data.parse.arguments import check_timeline, check_times
-from ..._data.parse.containers import read_pair_table
 from ..._data.parse.layout import find_layout
-from ..._data.size_limits import check_size
 from ..._data.terminal import Terminal, check_terminal, resolve_terminal
 from ..._data.weights import warn_if_reordered, warn_unless_counts, with_weight_type
 from ..._data.wide_format.input_checks import warn_if_sorted_by_time
-from ..._data.wide_format.reader import check_outcomes
-from ..._data.wide_format.writer import like_input, to_table
 from ..._inference.choose_fit import choose_specification
 from ..._inference.fit.result import Result
 from ..._inference.fit.specification import FitSpecification
 from ..._inference.model.joint import JointModel
-from ..._inference.simulate.study import draw_unseen
 from ..._margins.collection import Margins
 from ..._margins.registry import ready_margins
 from ..._threads import threads
-from ..._utils import Array, as_generator, check_count, check_flag, check_level
-from ..shared.availability import available_if, has
+from ..._utils import Array, check_flag
 from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
-from ..shared.input import coding_of, find_member, keeping_last_fit, read_input
-from ..shared.predictor import Prediction, map_answer
-from ..shared.results import CopulaResultsMixin
+from ..shared.input import keeping_last_fit, read_input
 from .join_margins import with_margins
+from .wide_predictions import WidePredictionsMixin
 
 _Copula = TypeVar("_Copula", bound="BaseSurvivalCopula")
 
 
 @with_shared_docs
-class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
+class BaseSurvivalCopula(WidePredictionsMixin, DensityMixin, SurvivalEstimator):
     """Fit, score, predict and sample wide tables, for the family in `_family`."""
 
     _family: ClassVar[Copula]
@@ -230,23 +218,6 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
         whole.n_features_in_, whole._follows_margins_step = 2 * outcomes.max_size, False
         return whole
 
-    def _read(self, X: Any) -> tuple[Outcomes, Hazards | None]:
-        check_is_fitted(self)
-        if self._result is not None:
-            return read_input(self, X, reset=False)
-        outcomes = check_outcomes(X, layout=self.layout)  # it knows no column names
-        if outcomes.max_size != (n_members := self._model.known_margins.n_members):
-            raise ValueError(
-                f"X has {outcomes.max_size} members, but the model has "
-                f"{n_members}. Pass a time and an event for each."
-            )
-        return outcomes, None
-
-    def _design(self, n_rows: int) -> Outcomes:
-        """Rows that hold every member, of whose lifetimes nothing is known."""
-        names = self._model.known_margins.names
-        return Outcomes.of_times(np.zeros((n_rows, len(names))), names)
-
     def score_samples(self, X: Any) -> Array:
         """Compute the joint log-likelihood of each row, margins included.
 
@@ -282,174 +253,6 @@ class BaseSurvivalCopula(CopulaResultsMixin, DensityMixin, SurvivalEstimator):
         outcomes, staged = self._read(X)
         warn_if_reordered(X, sample_weight)
         return self._predictor.mean_score(outcomes, sample_weight, staged)
-
-    @available_if(has("margins"))
-    def predict_survival(
-        self, T: Any, *, level: float | None = None, errors: str = "auto"
-    ) -> Array | Prediction:
-        """Predict the probability that every member outlives its time.
-
-        Parameters
-        ----------
-        T : array-like of shape (m, d)
-            One time per member. A time of 0 leaves that member out.
-        <level, errors>
-
-        Returns
-        -------
-        ndarray of shape (m,)
-            The joint survival at each row of `T`.
-        """
-        predictor, names = self._predictor, self._model.known_margins.names
-        times = check_times(T, len(names), predictor.names, coding_of(self))
-        return predictor.survival(Outcomes.of_times(times.T, names), level, errors)
-
-    @available_if(has("intervals"))
-    def predict_interval(
-        self, T: Any, level: float = 0.95, *, errors: str = "auto"
-    ) -> tuple[Array, Array]:
-        """Compute pointwise confidence intervals for `predict_survival`.
-
-        Parameters
-        ----------
-        T : array-like of shape (m, d)
-            As in `predict_survival`.
-        <coverage, errors>
-
-        Returns
-        -------
-        lower, upper : ndarray of shape (m,)
-            Their ends, which allow for the estimation of the margins and of theta.
-        """
-        level = check_level(level)
-        _, lower, upper = self.predict_survival(T, level=level, errors=errors)
-        return lower, upper
-
-    @available_if(has("terminal event"))
-    def predict_cumulative_incidence(
-        self,
-        member: int | str,
-        times: Any,
-        *,
-        level: float | None = None,
-        errors: str = "auto",
-    ) -> Array | Prediction:
-        """Predict the chance that a member has its event before any terminal one.
-
-        Parameters
-        ----------
-        <member, times>
-        <level, errors>
-
-        Returns
-        -------
-        ndarray of shape (k,)
-            The cumulative incidence at each time.
-        """
-        predictor, design = self._predictor, self._design(1)
-        position, grid = (
-            find_member(self, member, design.names),
-            check_timeline(times, coding_of(self)),
-        )
-        answer = predictor.cumulative_incidence(design, position, grid, level, errors)
-        return map_answer(np.ravel, answer)
-
-    @available_if(has("margins"))
-    def predict_conditional_survival(
-        self,
-        X: Any,
-        member: int | str,
-        times: Any,
-        *,
-        level: float | None = None,
-        errors: str = "auto",
-    ) -> Array | Prediction:
-        """Predict one member's survival given all that each row holds.
-
-        That is the others' events or censoring, and the time that the member itself
-        has survived. Mark it as absent, or censored at 0, to condition on the others
-        alone. If its own event is in the row, its curve drops from 1 to 0 there.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, 2d)
-            What is known of each row.
-        <member, times>
-        <level, errors>
-
-        Returns
-        -------
-        ndarray of shape (n, k)
-            The probability of outliving each time.
-        """
-        outcomes, grid = self._read(X)[0], check_timeline(times, coding_of(self))
-        check_size(outcomes.n_clusters * len(grid), "The prediction")
-        predictor = self._predictor
-        position = find_member(self, member, predictor.names or outcomes.names)
-        asked = outcomes.of_member(position)
-        return predictor.conditional_survival(outcomes, asked, grid, level, errors)
-
-    @available_if(has("margins"))
-    def sample(
-        self,
-        n_samples: int = 1,
-        *,
-        censoring: Any = None,
-        inspections: Any = None,
-        entry: Any = None,
-        random_state: Any = None,
-    ) -> Array | pd.DataFrame:
-        """Draw rows from the model.
-
-        Parameters
-        ----------
-        n_samples : int, default=1
-            The number of rows.
-        <censoring>
-        <inspections>
-        <entry>
-        random_state : int, Generator or RandomState, optional
-            The seed.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 2d), or DataFrame
-            (time, event) pairs, as `fit` takes them. Intervals and entry times come in
-            a labelled frame.
-        """
-        predictor = self._require("margins", "sample")
-        n_members = predictor.model.known_margins.n_members
-        n_samples, rng = check_count(n_samples, "n_samples"), as_generator(random_state)
-        check_size(2 * n_samples * n_members, "The sample")
-        design = self._design(n_samples)
-        entry = draw_entry(entry, (n_samples, n_members), bool(predictor.terminal), rng)
-        drawn = predictor.draw(design, entry, censoring, inspections, rng)
-        return to_table(drawn, find_layout(None, self.layout))
-
-    @available_if(has("margins"))
-    def sample_conditional(
-        self, X: Any, random_state: Any = None
-    ) -> Array | pd.DataFrame:
-        """Draw each censored or absent member, given the rest of its row.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, 2d)
-            What is known of each row, in any form that `fit` takes.
-        random_state : int, Generator or RandomState, optional
-            The seed.
-
-        Returns
-        -------
-        ndarray or DataFrame of shape (n, 2d)
-            A completed copy of `X`, in which an exact time has equal ends if `X` holds
-            intervals. Under Kaplan-Meier margins, a member that outlives the data's
-            follow-up stays censored, at its end.
-        """
-        outcomes, rng = self._read(X)[0], as_generator(random_state)
-        check_terminal(outcomes, self._model.terminal)
-        layout = find_layout(read_pair_table(X, layout=self.layout).names, self.layout)
-        return like_input(to_table(draw_unseen(self._model, outcomes, rng), layout), X)
 
 
 def require_two_members(family: Copula, n_members: int) -> None:

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from sklearn.base import BaseEstimator
+from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ..._margins.lifelines_adapter.params import is_fitter, options_of, with_options
@@ -167,6 +168,16 @@ class SurvivalEstimator(StorageMixin, BaseEstimator):
         check_is_fitted(self)
         self._remove_data(self._results_to_keep())
         return self
+
+
+def as_regressor(tags: Tags) -> Tags:
+    """Tag an estimator whose `predict` gives times, as `sklearn.inspection` requires.
+
+    scikit-learn's `RegressorMixin` would also bring R², which censoring rules out.
+    """
+    tags.estimator_type = "regressor"
+    tags.regressor_tags = RegressorTags(poor_score=True)
+    return tags
 
 
 def _without_data(item: Any) -> Any:

@@ -73,6 +73,19 @@ member : int or str
     The member's position, from 0, or its name.
 times : array-like of shape (k,)
     Times from the start of follow-up.""",
+    "members, failures": """\
+member : int, str or list, optional
+    A member's position, from 0, or its name; or a list of them. By default, all.
+failures : int, optional
+    Ask for the time of the k-th failure among those members: 1 is the first, and -1
+    the last. A system that needs m of its d members ends at ``failures=-m``.""",
+    "risk": """\
+The score is log(-log S), where S is the survival from the covariates alone, averaged
+over five times that are typical of the fit's events. It is finite where a median is
+not, and it compares across members and strata. Under one proportional hazards or
+accelerated failure time margin it ranks as the linear predictor of risk does, but is
+not that predictor. Under a terminal event it ranks a copula's latent lifetimes, and
+a frailty model's times of death.""",
     "coverage, errors": """\
 level : float, default=0.95
     The coverage of each interval.
