@@ -21,6 +21,7 @@ from .._numerics.bisection import bisect
 from .._parameters import Link
 from .._utils import Array, chunks
 from .bivariate_fast_path import PairFormulas
+from .failure_count import Count, independent_tail, rectangle_tail
 from .interval_censoring import Rectangles
 from .likelihood_terms import (
     Params,
@@ -39,6 +40,8 @@ _BISECTIONS = 58
 # In clusters up to this size, each conditional survival is one more likelihood. In
 # larger ones, a family may share the posterior of its frailty or factor among members.
 FEW_MEMBERS = 8
+# A chance within this of 1 is found from its complement, which keeps its digits.
+_NEARLY_CERTAIN = 1e-5
 # Kendall's tau is about 1 - 1e-6 at this link-scale parameter. Beyond it, data cannot
 # be told from perfect dependence.
 MAX_LINK_SCALE = 14.0
@@ -108,6 +111,10 @@ class Copula(ABC):
     # The scale on which covariates act on theta.
     regression_link: Link
     max_members: float = math.inf
+    # Up to so many members, failures are counted by inclusion and exclusion.
+    most_by_subsets = 2
+    # Among more members, only the first and the last failure can be asked for.
+    most_counted: float = 8
     # Whether an event at a cumulative hazard of exactly 0 has no density.
     singular_at_origin = False
     # Whether log-likelihoods are ordinary densities, comparable between families.
@@ -376,3 +383,28 @@ class Copula(ABC):
 
         low, high = np.minimum(np.log(room), 0.0) - 60, np.log(room)
         return start + np.exp(bisect(survives, low, high, _BISECTIONS)[1])
+
+    def count_tail(self, params: Params, count: Count, reached: bool) -> Array:
+        """The chance that fewer than `count.rank` fail or, if `reached`, so many do.
+
+        A family whose members are independent given a frailty or a factor overrides
+        this with an integral over that, and lifts `most_counted`.
+        """
+        return rectangle_tail(self.log_likelihood, params, count, reached)
+
+    def fewer_fail(self, params: Params, count: Count) -> Array:
+        """The chance that fewer than `count.rank` fail, by the cheapest sound route."""
+        if np.all(self.is_independent(params)):
+            chance = independent_tail(count, False)
+            return np.where(chance > 0.5, 1 - independent_tail(count, True), chance)
+        sizes, chance = count.undecided.sum(axis=0), np.empty(len(count.rank))
+        if (few := (sizes <= self.most_by_subsets) | (count.rank == 1)).any():
+            some = count.take(few)
+            chance[few] = rectangle_tail(self.log_likelihood, params, some, None)
+        if not few.all():
+            chance[~few] = self.count_tail(params, count.take(~few), False)
+        if (
+            near := (chance > 1 - _NEARLY_CERTAIN) & (sizes > 2) & (count.rank > 1)
+        ).any():
+            chance[near] = 1 - self.count_tail(params, count.take(near), True)
+        return np.clip(chance, 0.0, 1.0)

@@ -21,6 +21,7 @@ class Independence(Copula):
     name = "independence"
     links = {}
     ranges = {}
+    most_counted = np.inf
 
     def admits(self, name: str, value: float) -> bool:
         return False

@@ -23,7 +23,9 @@ from ..._combinations import CopulaCan
 from ..._data.hazards import HazardGradient, Hazards
 from ..._utils import Array, chunks
 from ..base import FEW_MEMBERS, Copula
+from ..failure_count import Count
 from ..frailty.base import Evidence, Frailty, d_log_failure, log_failure
+from ..frailty.failure_count import Steps, frailty_tail
 from ..interval_censoring import Rectangles
 from ..likelihood_terms import (
     Params,
@@ -68,6 +70,7 @@ class Archimedean(Copula):
     can = Copula.can | CopulaCan.GIVE_GENERATOR
     frailty: Frailty
     max_members: float = 1_000_000
+    most_by_subsets, most_counted = 6, np.inf
     # Closed forms that need a table of polynomials serve up to this many events.
     most_closed_events: float = 100
 
@@ -167,6 +170,31 @@ class Archimedean(Copula):
             d_params[:, narrow] = (shares * inside.d_log_slope).sum(axis=1)
         return Rise(value, d_lower, d_increment, d_params)
 
+    def _shown(self, params: Params, block: Hazards) -> Evidence:
+        bounded = has_upper_end(block)
+        log_phi = self.generator(params, np.maximum(block.cumulative, TINY)).log_value
+        rises = self._rises(params, block, bounded).log_value
+        return _evidence(block, log_phi, bounded, rises)[0]
+
+    def count_tail(self, params: Params, count: Count, reached: bool) -> Array:
+        params = self._apart(params, 1e-12)
+        lower, later, increment, repeats = count.kinds()
+        cluster = np.broadcast_to(count.cluster, lower.shape)
+
+        def log_rise(start: Array, length: Array) -> Array:
+            finite, result = length < np.inf, np.full(length.shape, np.inf)
+            at = take_params(params, cluster[finite])
+            result[finite] = self._rise(at, start[finite], length[finite]).log_value
+            return result
+
+        step = later - lower
+        rises = log_rise(lower, step), log_rise(later, increment - step)
+        steps, evidence = (
+            Steps(*rises, repeats, count.rank),
+            self._shown(params, count.block),
+        )
+        return frailty_tail(self.frailty, params, evidence, count, steps, reached)
+
     def conditional_log_survival(
         self, params: Params, block: Hazards, places: tuple[Array, Array], later: Array
     ) -> Array:
@@ -174,10 +202,7 @@ class Archimedean(Copula):
             return super().conditional_log_survival(params, block, places, later)
         # The members of a cluster share its frailty's posterior.
         params = self._apart(params, 1e-14)
-        bounded = has_upper_end(block)
-        log_phi = self.generator(params, np.maximum(block.cumulative, TINY)).log_value
-        rises = self._rises(params, block, bounded).log_value
-        evidence, _ = _evidence(block, log_phi, bounded, rises)
+        bounded, evidence = has_upper_end(block), self._shown(params, block)
         member, cluster = (np.tile(place, len(later)) for place in places)
         at_places, reached = take_params(params, cluster), later.ravel()
         start, capped = block.cumulative[member, cluster], bounded[member, cluster]

@@ -16,6 +16,7 @@ from ..._parameters import POSITIVE, Link
 from ..._storage.registry import stored
 from ..._utils import Array, chunks
 from ..base import MAX_LINK_SCALE, Boundary, TailDependence, perfect_boundary
+from ..failure_count import Count
 from ..frailty.base import (
     Density,
     Evidence,
@@ -122,6 +123,7 @@ class BB1(Archimedean):
     singular_at_origin = True
     simplest = _CLAYTON
     most_closed_events = 500  # as the frailty's density is a double integral
+    most_by_subsets = 8  # for the same reason
 
     def admits(self, name: str, value: float) -> bool:
         return value >= (0 if name == "theta" else 1)
@@ -182,6 +184,14 @@ class BB1(Archimedean):
             value = terms.value + d_theta * (theta - apart[0])
             value += d_delta * (delta - apart[1])
         return terms._replace(value=value)
+
+    def count_tail(self, params: Params, count: Count, reached: bool) -> Array:
+        theta, delta = params
+        if np.all(delta == 1):
+            return _CLAYTON.count_tail((theta,), count, reached)
+        if np.all(theta == 0):
+            return _GUMBEL.count_tail((1 / delta,), count, reached)
+        return super().count_tail(self._apart(params, _NEAREST), count, reached)
 
     def _closed_terms(self, params: Params, block: Hazards) -> Terms:
         """The stable frailty's derivative, averaged over the gamma frailty.

@@ -21,7 +21,9 @@ from ..._storage.registry import stored
 from ..._utils import Array
 from ..base import FEW_MEMBERS, INDEPENDENCE, PROBABILITY, Boundary, Copula
 from ..bivariate_fast_path import Formula, PairFormulas, formulas_by_events
+from ..failure_count import Count
 from ..likelihood_terms import Params, Shape, Terms, has_upper_end
+from .failure_count import nested_tail
 from .normal import (
     FAR,
     SMALLEST_HAZARD,
@@ -200,6 +202,7 @@ class Gaussian(Copula):
     links = {"theta": CORRELATION}
     regression_link = CORRELATION
     ranges = {"theta": "-1 < theta < 1, where 0 is independence"}
+    most_counted = math.inf
     singular_at_origin = True
 
     def admits(self, name: str, value: float) -> bool:
@@ -252,6 +255,11 @@ class Gaussian(Copula):
         if log_survival is None:
             return super().conditional_log_survival(params, block, places, later)
         return np.where(later > block.cumulative[places], log_survival, 0.0)
+
+    def count_tail(self, params: Params, count: Count, reached: bool) -> Array:
+        theta, partial, subcluster = self._nesting(params, count.block)
+        _refuse_negative(theta[count.cluster], count.undecided.sum(axis=0))
+        return nested_tail(theta, partial, subcluster, count, reached)
 
     def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         (theta,), n_members = params, shape[0]

@@ -45,6 +45,7 @@ class UnstructuredGaussian(Copula):
 
     name = "unstructured Gaussian"
     max_members = MAX_PLACED_MEMBERS
+    most_by_subsets = 3
     singular_at_origin = True
 
     def __init__(self, members: tuple[str, ...]) -> None:

@@ -24,6 +24,7 @@ from ..._utils import Array, chunks
 from ..likelihood_terms import Params, take_params
 from ..numerics.adaptive_quadrature import (
     NODES_PER_PANEL,
+    LogFunction,
     Panels,
     integrate,
     owned_log_sum,
@@ -156,15 +157,35 @@ class Frailty(ABC):
     def span(self, params: Params, evidence: Evidence) -> tuple[Array, Array]:
         """A range of points that holds all of each posterior."""
 
-    def posterior(self, params: Params, evidence: Evidence) -> Posterior:
-        """Integrate each cluster's likelihood over its frailty."""
+    def common_span(
+        self, params: Params, below: Evidence, above: Evidence
+    ) -> tuple[Array, Array]:
+        """A range that holds two posteriors, of which `above` has more failures."""
+        lows, highs = zip(
+            self.span(params, below), self.span(params, above), strict=True
+        )
+        return np.minimum(*lows), np.maximum(*highs)
+
+    def nodes(
+        self,
+        params: Params,
+        log_likelihood: LogFunction,
+        low: Array,
+        high: Array,
+        growth: float,
+    ) -> Panels:
+        """Integrate functions of log z over the frailty, each on its span."""
 
         def log_integrand(owner: Array, points: Array) -> Array:
             prior = self.density(at_panels(params, owner), points)
-            return prior.log_density + evidence.log_likelihood(owner, prior.log_z)
+            return prior.log_density + log_likelihood(owner, prior.log_z)
 
-        low, high = self.span(params, evidence)
-        nodes = integrate(log_integrand, low, high, growth=self.growth)
+        return integrate(log_integrand, low, high, growth=growth)
+
+    def posterior(self, params: Params, evidence: Evidence) -> Posterior:
+        """Integrate each cluster's likelihood over its frailty."""
+        span = self.span(params, evidence)
+        nodes = self.nodes(params, evidence.log_likelihood, *span, self.growth)
         density = self.density(at_panels(params, nodes.owner), nodes.points)
         return Posterior.of(nodes, density, len(evidence.log_s))
 
@@ -181,15 +202,26 @@ class DiscreteFrailty(Frailty):
         high = np.log(2 * evidence.n_failures + 60) - evidence.log_s
         return np.log(first), np.maximum(high, np.log(first + 15 * _FADE))
 
-    def posterior(self, params: Params, evidence: Evidence) -> Posterior:
-        low, high = self.span(params, evidence)
+    def common_span(
+        self, params: Params, below: Evidence, above: Evidence
+    ) -> tuple[Array, Array]:
+        return self.span(params, above)  # as the sum takes all that lies below
+
+    def nodes(
+        self,
+        params: Params,
+        log_likelihood: LogFunction,
+        low: Array,
+        high: Array,
+        growth: float,
+    ) -> Panels:
         middle, n_clusters = np.exp(low) + 7.5 * _FADE, len(low)
 
         def log_integrand(owner: Array, log_z: Array, side: int = 1) -> Array:
             beyond = (np.exp(np.minimum(log_z, 30)) - middle[owner, None]) / _FADE
             prior = self.density(at_panels(params, owner), log_z)
             fade = log_ndtr(np.minimum(side * beyond, 9))
-            return prior.log_density + evidence.log_likelihood(owner, log_z) + fade
+            return prior.log_density + log_likelihood(owner, log_z) + fade
 
         n_rows = int((middle.max() + 7.5 * _FADE) // NODES_PER_PANEL) + 1
         whole = np.arange(1.0, n_rows * NODES_PER_PANEL + 1).reshape(n_rows, -1)
@@ -198,6 +230,4 @@ class DiscreteFrailty(Frailty):
         summed = Panels(owner, log_z, log_integrand(owner, log_z, side=-1) - log_z)
         floor = owned_log_sum(owner, summed.log_mass, n_clusters)
         rest = integrate(log_integrand, low, high, floor)
-        nodes = Panels._make(map(np.concatenate, zip(summed, rest, strict=True)))
-        density = self.density(at_panels(params, nodes.owner), nodes.points)
-        return Posterior.of(nodes, density, n_clusters)
+        return Panels._make(map(np.concatenate, zip(summed, rest, strict=True)))

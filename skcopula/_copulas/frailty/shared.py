@@ -23,6 +23,7 @@ from ..._data.hazards import HazardGradient, Hazards
 from ..._parameters import REAL, Link, exp
 from ..._utils import Array, chunks
 from ..base import INDEPENDENCE, PERFECT, Boundary, Copula
+from ..failure_count import Count
 from ..likelihood_terms import Params, Shape, Terms
 from ..numerics.adaptive_quadrature import (
     LogFunction,
@@ -32,7 +33,8 @@ from ..numerics.adaptive_quadrature import (
     subdivide,
 )
 from ..numerics.log_scale import TINY, unit_square_rule
-from .base import Density, Posterior
+from .base import Density, Evidence, Frailty, Posterior
+from .failure_count import Steps, frailty_tail
 from .shared_integrals import Histories, MomentTerms
 
 __all__ = ["MomentTerms", "SharedFrailty"]
@@ -54,6 +56,7 @@ class SharedFrailty(Copula):
     theta_link: Link
     # As `Frailty.growth`.
     growth = 0.0
+    most_by_subsets, most_counted = 4, np.inf
 
     def __init__(self, terminal: bool = False) -> None:
         self.terminal = terminal
@@ -316,6 +319,24 @@ class SharedFrailty(Copula):
         value = self.log_moment(params, np.zeros_like(hazard), hazard)
         return float(12 * np.exp(value) @ weight - 3)
 
+    def count_tail(self, params: Params, count: Count, reached: bool) -> Array:
+        """On conditional cumulative hazards, and without a terminal event."""
+        lower, later, increment, repeats = count.kinds()
+        steps = Steps(np.log(later - lower), increment, repeats, count.rank)
+        events, hazard = (
+            count.block.event.sum(axis=0),
+            count.block.cumulative.sum(axis=0),
+        )
+        none = np.zeros((0, len(events)))
+        evidence = Evidence(events, np.log(np.maximum(hazard, TINY)), none, none)
+        return frailty_tail(_OneProcess(self), params, evidence, count, steps, reached)
+
+    def _value(self, params: Params, block: Hazards) -> Array:
+        if self.terminal:
+            return super()._value(params, block)
+        events, hazard = block.event.sum(axis=0), block.cumulative.sum(axis=0)
+        return self.log_moment(params, events[None], hazard[None])
+
     def point_terms(self, params: Params, block: Hazards) -> Terms:
         return self._terms(params, block)
 
@@ -337,3 +358,18 @@ class SharedFrailty(Copula):
         frailty = self.draw(params, shape[1], rng)
         with np.errstate(divide="ignore", over="ignore"):
             return rng.standard_exponential(shape) / frailty**powers
+
+
+class _OneProcess(Frailty):
+    """A shared frailty as that of an Archimedean copula whose generator is H itself."""
+
+    def __init__(self, shared: SharedFrailty) -> None:
+        self.shared = shared
+
+    def density(self, params: Params, points: Array) -> Density:
+        return self.shared._density(params[0], points)
+
+    def span(self, params: Params, evidence: Evidence) -> tuple[Array, Array]:
+        events = evidence.n_events[None].astype(float)
+        histories = Histories((1.0,), events, evidence.log_s[None])
+        return self.shared._span(params[0], histories)

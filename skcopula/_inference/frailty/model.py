@@ -31,6 +31,7 @@ from ..._storage.registry import stored
 from ..._utils import Array, chunks
 from ...exceptions import NotAvailableError
 from ..model.joint import JointModel, times_of
+from ..model.order_statistics import OrderQuery, survival_by_counts
 
 # Past this cumulative hazard nobody survives.
 _ENDLESS = 1e100
@@ -254,6 +255,16 @@ class FrailtyModel(JointModel):
         result = (times < outcomes.time[asked, None]).astype(float)
         result[waiting[asked]] = np.exp(later).T
         return result
+
+    def order_survival(self, query: OrderQuery) -> Array:
+        # Only a cluster's sum of hazards matters, so its first record carries it all.
+        history, cumulative = query.history, np.zeros(len(query.counted))
+        if history.present.any():
+            cumulative[history.offsets[:-1]] = self.shown(history)[1][0]
+        further = query.later - self.known_margins.cumulative_hazard(history)[:, None]
+        query = query._replace(later=cumulative[:, None] + further)
+        hazards = Hazards(cumulative, history.event)
+        return survival_by_counts(self.dependence, hazards, query)
 
     def draw_rates(
         self, events: Array, hazard: Array, rng: np.random.Generator

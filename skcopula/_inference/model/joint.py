@@ -27,6 +27,7 @@ from .likelihood import (
     parts,
     weighted_independence_log_likelihood,
 )
+from .order_statistics import OrderQuery, survival_by_counts
 from .parameter_layout import ParameterLayout
 from .pseudo_likelihood import close_ties, lift_events, open_ties
 
@@ -236,6 +237,14 @@ class JointModel:
         result = (times < outcomes.time[asked, None]).astype(float)
         result[waiting[asked]] = np.where(over, 0.0, np.exp(np.minimum(later, 0.0))).T
         return result
+
+    def order_survival(self, query: OrderQuery) -> Array:
+        """The (n, k) survival of the failure of some rank in each cluster."""
+        history = query.history
+        hazards = Hazards.censored(np.zeros(len(history.time)), history.subcluster)
+        if history.present.any():
+            hazards = self.history(history, ~history.event)
+        return survival_by_counts(self.dependence, hazards, query)
 
     def complete(self, outcomes: Outcomes, rng: np.random.Generator) -> Array:
         """Every record's lifetime, with each censored one drawn given the rest."""

@@ -13,6 +13,7 @@ from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._inference.model.joint import JointModel, times_of
 from ..._inference.model.likelihood import gather
+from ..._inference.model.order_statistics import OrderQuery
 from ..._margins.extrapolation import warn_if_far
 from ..._storage.registry import stored
 from ..._utils import Array
@@ -116,6 +117,22 @@ class ShockModel(JointModel):
                 places = position[grid.index[member, chosen]]
                 ahead = times_of(times, places)
                 result[places] = super().conditional_survival(subset, among, ahead)
+        return result
+
+    def order_survival(self, query: OrderQuery) -> Array:
+        """A failure settles one of the two, and leaves the other's curve its atom."""
+        history, result = query.history, np.empty(query.times.shape)
+        has_event = history.sum_by_cluster(history.event) > 0
+        if not has_event.all():
+            result[~has_event] = super().order_survival(query.take(~has_event))
+        if has_event.any():
+            history, counted, rank, times, _ = query.take(has_event)
+            cluster = history.cluster[counted]
+            alive = self.conditional_survival(history, counted, times[cluster])
+            # At most one of these chances is not 0 or 1, so they rank as the times do.
+            ranked = np.full((2, *times.shape), np.inf)
+            ranked[np.append(0, np.diff(cluster) == 0), cluster] = alive
+            result[has_event] = np.sort(ranked, axis=0)[rank - 1, np.arange(len(rank))]
         return result
 
     def shock_times(self, outcomes: Outcomes) -> Array:
