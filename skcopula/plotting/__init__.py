@@ -1,6 +1,7 @@
 """Plots of data and fitted models. Each takes an `ax` and returns it."""
 
 from ._conditional import plot_conditional_survival
+from ._cross_ratio import plot_cross_ratio
 from ._effects import plot_forest, plot_survival_by
 from ._frailties import plot_frailties
 from ._ntr import plot_groups, plot_survival_bands, plot_trace
@@ -12,6 +13,7 @@ from ._survival import plot_joint_survival, plot_margins, plot_pairs
 
 __all__ = [
     "plot_conditional_survival",
+    "plot_cross_ratio",
     "plot_events",
     "plot_forest",
     "plot_frailties",

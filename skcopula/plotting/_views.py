@@ -65,7 +65,7 @@ def time_grid(end: float, level: float | None, start: float = 0.0) -> Array:
     return np.linspace(start, end, _CURVE_POINTS if level is None else _BAND_POINTS)
 
 
-def _follow_up_grid(
+def follow_up_grid(
     fitted: FittedModel, member: int | None, level: float | None
 ) -> Array:
     """Times up to a member's last one in the data or, without any, its 95% point."""
@@ -87,7 +87,7 @@ def predict_curves(
 ) -> tuple[Array, Any]:
     """Predict at the user's times or, with no warning of extrapolation, on a grid."""
     with extrapolating() if times is None else nullcontext():
-        times = _follow_up_grid(fitted, member, level) if times is None else times
+        times = follow_up_grid(fitted, member, level) if times is None else times
         times = np.sort(check_timeline(times))
         return times, predict(times, level=level)
 
