@@ -12,9 +12,10 @@ Below, g kinds of members have (g, p, k) chances at the k nodes of p panels, and
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial, reduce
 
 import numpy as np
-from scipy.special import betainc, gammaln
+from scipy.special import betainc, gammaln, rel_entr
 
 from ..._utils import Array
 from .log_scale import TINY
@@ -61,8 +62,6 @@ def convolve(first: Array, second: Array, cap: int) -> Array:
 
 def _binomial(fail: Array, survive: Array, repeats: Array) -> Array:
     size = repeats[:, None]
-    if size.max() <= 1:
-        return np.array([np.where(size, survive, 1.0), fail * size])
     count = np.arange(size.max() + 1)[:, None, None]
     rest = np.maximum(size - count, 0)
     log_ways = gammaln(size + 1) - gammaln(count + 1) - gammaln(rest + 1)
@@ -70,17 +69,28 @@ def _binomial(fail: Array, survive: Array, repeats: Array) -> Array:
     return np.exp(np.maximum(logs, -700)) * (count <= size)
 
 
-def distribution(fail: Array, survive: Array, repeats: Array, cap: int) -> Array:
-    """The distribution of the number that fail."""
-    if len(fail) == 1:
-        return _pooled(_binomial(fail[0], survive[0], repeats[0]), cap)
+def _halves(fail: Array, survive: Array, repeats: Array, cap: int) -> list[Array]:
+    """The distributions in two parts of about as many members each."""
     sizes = repeats.max(axis=1).cumsum()
     half = np.clip(np.searchsorted(sizes, sizes[-1] / 2) + 1, 1, len(fail) - 1)
-    first, second = (
-        distribution(fail[part], survive[part], repeats[part], cap)
-        for part in (slice(half), slice(half, None))
-    )
-    return convolve(first, second, cap)
+    parts = slice(half), slice(half, None)
+    return [distribution(fail[at], survive[at], repeats[at], cap) for at in parts]
+
+
+def distribution(fail: Array, survive: Array, repeats: Array, cap: int) -> Array:
+    """The distribution of the number that fail."""
+    if repeats.max() > 1:
+        if len(fail) == 1:
+            return _pooled(_binomial(fail[0], survive[0], repeats[0]), cap)
+        first, second = _halves(fail, survive, repeats, cap)
+        return convolve(first, second, cap)
+    # Single members are merged two by two, with all pairs in one array.
+    there = repeats[..., None]
+    masses, odd = np.array([np.where(there, survive, 1.0), fail * there]), []
+    while (size := masses.shape[1]) > 1:
+        odd += [masses[:, -1]] * (size % 2)
+        masses = convolve(masses[:, : size // 2], masses[:, size // 2 : size & ~1], cap)
+    return reduce(partial(convolve, cap=cap), [*odd, masses[:, 0]])
 
 
 def tail_of(masses: Array, rank: Array, reached: Array | bool) -> Array:
@@ -102,12 +112,37 @@ def tail(
         if reached:
             return betainc(rank[:, None], rest[:, None], fail[0])
         return betainc(rest[:, None], rank[:, None], survive[0])
-    # Count the survivors where that needs the lower cap.
-    swap, rank = rest < rank, np.minimum(rank, rest)
-    pair = fail[:used], survive[:used]
-    fail, survive = np.where(swap[:, None], pair[::-1], pair)
-    masses = distribution(fail, survive, repeats[:used], rank.max())
-    return tail_of(masses, rank, swap != reached)
+    fail, survive, repeats = fail[:used], survive[:used], repeats[:used]
+    # Many panels lie so far from the step that the chance rounds to 1.
+    expected = np.einsum("gp,gpk->pk", repeats, fail if reached else survive)
+    needed = (rank if reached else rest)[:, None]
+    result = np.ones(expected.shape)
+    if (at := ~_is_certain(expected, needed, size[:, None]).all(axis=1)).any():
+        # Count the survivors where that needs the lower cap.
+        swap, pair = (rest < rank)[at], (fail[:, at], survive[:, at])
+        if swap.any():
+            pair = tuple(np.where(swap[:, None], pair[::-1], pair))
+        rank = np.minimum(rank, rest)[at]
+        first, second = _halves(*pair, repeats[:, at], rank.max())
+        result[at] = _tail_of_sum(first, second, rank, swap != reached)
+    return result
+
+
+def _is_certain(expected: Array, needed: Array, size: Array) -> Array:
+    """Whether a count falls short with a chance below rounding (Hoeffding 1963)."""
+    short, rest = needed - 1, np.maximum(size - expected, 1e-15 * size)
+    exponent = rel_entr(short, expected) + rel_entr(size - short, rest)
+    return (expected > short) & (exponent > 38)
+
+
+def _tail_of_sum(first: Array, second: Array, rank: Array, reached: Array) -> Array:
+    """`tail_of` the sum of two counts, without their convolution."""
+    zero = np.zeros((1, *second.shape[1:]))
+    below = np.concatenate([zero, second.cumsum(axis=0)])
+    beyond = np.concatenate([second[::-1].cumsum(axis=0)[::-1], zero])
+    lacking = np.clip(rank - np.arange(len(first))[:, None], 0, len(second))
+    tails = np.where(reached[:, None], beyond, below)[lacking, np.arange(len(rank))]
+    return np.einsum("cpk,cpk->pk", first, tails)
 
 
 def chances(step: Array, left: Array | None) -> tuple[Array, Array]:
