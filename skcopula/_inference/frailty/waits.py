@@ -10,11 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._data.long_format.chained import continuing
-from ..._data.long_format.episodes import continues
 from ..._data.outcomes import Outcomes
 from ..._utils import Array
-from ..simulate.study import horizons, require_failures
+from ..simulate.study import horizons, require_failures, require_whole_lifetimes
 from .model import FrailtyModel
 from .spell_form import SpellForm, ends_of_waits
 
@@ -25,14 +23,7 @@ def _open_waits(spells: Outcomes, died: Array, form: SpellForm) -> Array:
     if form.one_subject:
         ends = ends_of_waits(spells, spells.cluster)
         return censored & (ends == np.arange(len(ends)))
-    if spells.entry is not None:
-        chain = spells.cluster, spells.entry, spells.time, spells.event
-        if (continuing(spells) & continues(*chain)).any():
-            raise ValueError(
-                "Some censored records are continued by others, and a cluster has "
-                "several subjects, so sample_conditional cannot tell which are still "
-                "waiting. Pass one record for each lifetime."
-            )
+    require_whole_lifetimes(spells)
     return censored
 
 

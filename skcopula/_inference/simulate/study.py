@@ -12,6 +12,8 @@ from ..._data.design.entry_and_visits import (
     censor_by_inspections,
     last_inspection,
 )
+from ..._data.long_format.chained import continuing
+from ..._data.long_format.episodes import continues
 from ..._data.outcomes import Outcomes
 from ..._data.terminal import (
     Terminal,
@@ -134,6 +136,19 @@ def require_failures(time: Array) -> None:
             "Some drawn members never fail, because a margin's survival does not reach "
             "0, so the table cannot be completed. For their chances of failing by a "
             "time, use predict_conditional_survival."
+        )
+
+
+def require_whole_lifetimes(spells: Outcomes) -> None:
+    """Refuse to complete censored records of which some are known to go on."""
+    if spells.entry is None:
+        return
+    chain = spells.cluster, spells.entry, spells.time, spells.event
+    if (continuing(spells) & continues(*chain)).any():
+        raise ValueError(
+            "Some censored records are continued by others, and nothing says which, so "
+            "sample_conditional cannot tell who is still waiting. Pass one record for "
+            "each lifetime."
         )
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._data.long_format.reader import column_names
 from ..._data.long_format.schema import Records, Schema
 from ..._data.outcomes import Outcomes
-from ..._inference.simulate.study import draw_unseen
+from ..._inference.simulate.study import draw_unseen, require_whole_lifetimes
 from ..._utils import Array, as_generator, check_level
 from ..distribution.lifetime import LifetimeDistribution
 from ..shared.availability import available_if, has
@@ -478,5 +478,8 @@ class LongTableMixin:
         """
         model = cast("CopulaPredictor", self._predictor).model
         read, outcomes, _ = self._histories(records)
+        has_roles = bool(outcomes.names) and not outcomes.repeats_members
+        if self._schema.independent and read.episodes is None and not has_roles:
+            require_whole_lifetimes(outcomes)  # its records may be any spells at risk
         drawn = draw_unseen(model, outcomes, as_generator(random_state))
         return write_records(self._schema.roles, records, read, drawn)

@@ -58,6 +58,11 @@ def worded_differently(estimator):
         "scikit-learn 1.6 runs it on estimators that refuse sparse input too."
     )
     if isinstance(estimator, Regressor):
+        shape = "y has a time and an event for each member, and predict a time."
+        checks["check_regressors_train"] = checks["check_regressor_multioutput"] = shape
+        checks["check_supervised_y_no_nan"] = (
+            "y is checked by the reader replaced here."
+        )
         return checks | {"check_dtype_object": "A dict in a cell is a ValueError."}
     reason = "The count of a table's columns is checked by the reader replaced here."
     return checks | {"check_estimators_empty_data_messages": reason}
