@@ -217,6 +217,17 @@ class IFMPipeline(StorageMixin, Pipeline):
         pairs = self._raw_pairs(given) if is_given(given) else None
         return whole.predict_distribution(member, failures=failures, given=pairs)
 
+    @available_if(_joined_steps_have)
+    def predict_cross_ratio(self, times: Any, **options: Any) -> Array | Prediction:
+        """Predict the cross-ratio; see the copula's `predict_cross_ratio`.
+
+        Parameters
+        ----------
+        times, **options
+            They are passed on to that method.
+        """
+        return join_steps(self).predict_cross_ratio(times, **options)
+
     @available_if(_copula_has)
     def sample_conditional(
         self, X: Any, random_state: Any = None

@@ -18,7 +18,7 @@ from skcopula import ClaytonSurvivalCopula as Clayton
 from skcopula import ClusteredSurvivalModel, CopulaRegressor, SharedFrailtyModel
 
 EVERY = {"predict_survival", "predict_interval", "predict_distribution", "sample"}
-HISTORY = {"predict_conditional_survival", "sample_conditional"}
+HISTORY = {"predict_conditional_survival", "predict_cross_ratio", "sample_conditional"}
 INCIDENCE = {"predict_cumulative_incidence"}
 COVARIATES = {"predict", "predict_risk", "predict_survival_function"}
 THETA = {"predict_theta", "predict_kendall_tau"}

@@ -18,6 +18,7 @@ from ..distribution.lifetime import LifetimeDistribution
 from ..shared.availability import available_if, has
 from ..shared.base import as_regressor
 from ..shared.copula_predictor import CopulaPredictor
+from ..shared.cross_ratio import RecordsCrossRatioMixin
 from ..shared.docs import with_shared_docs
 from ..shared.input import find_member
 from ..shared.predictor import Prediction, Predictor, map_answer
@@ -36,7 +37,7 @@ from .queries import (
 
 
 @with_shared_docs
-class LongTableMixin:
+class LongTableMixin(RecordsCrossRatioMixin):
     """Read records into `Outcomes`, ask the predictor, and label its answer."""
 
     _schema: Schema

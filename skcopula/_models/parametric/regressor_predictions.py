@@ -26,6 +26,7 @@ from ..._data.wide_format.writer import to_table
 from ..._utils import Array, as_generator, check_level
 from ..distribution.lifetime import LifetimeDistribution
 from ..shared.availability import available_if, has
+from ..shared.cross_ratio import RegressorCrossRatioMixin
 from ..shared.docs import with_shared_docs
 from ..shared.input import (
     coding_of,
@@ -48,7 +49,7 @@ from .regressor_input import broadcast_rows, read_y
 
 
 @with_shared_docs
-class RegressorPredictionsMixin(CopulaResultsMixin):
+class RegressorPredictionsMixin(RegressorCrossRatioMixin, CopulaResultsMixin):
     """Read X and y into `Outcomes`, ask the predictor, and shape its answer."""
 
     copula: Any

@@ -260,5 +260,7 @@ def require_two_members(family: Copula, n_members: int) -> None:
     if n_members < 2:
         raise ValueError(
             f"The {family.name} copula needs at least 2 members (4 columns), but got "
-            f"{n_members} ({2 * n_members} columns). Pass the columns t1, e1, t2, e2."
+            f"{n_members} ({2 * n_members} columns). Pass the columns t1, e1, t2, e2. "
+            "Join scikit-survival's arrays with make_pairs([first, second]), as a "
+            "splitter cuts a list of them by member."
         )

@@ -19,6 +19,7 @@ from ..._data.wide_format.writer import to_table
 from ..._utils import Array, as_generator, check_count, check_level
 from ..distribution.lifetime import LifetimeDistribution
 from ..shared.availability import available_if, has
+from ..shared.cross_ratio import WideCrossRatioMixin
 from ..shared.docs import with_shared_docs
 from ..shared.input import coding_of, find_member, read_input
 from ..shared.predictor import Prediction, map_answer
@@ -33,7 +34,7 @@ from ..shared.wide_queries import (
 
 
 @with_shared_docs
-class WidePredictionsMixin(CopulaResultsMixin):
+class WidePredictionsMixin(WideCrossRatioMixin, CopulaResultsMixin):
     """Read rows into `Outcomes`, ask the predictor, and shape its answer."""
 
     layout: Any
