@@ -10,9 +10,16 @@ import pandas as pd
 from scipy import sparse
 
 from ..._utils import Array
-from .columns import warn_of_censoring_flag
-from .layout import PAIRS, check_layout
+from .layout import PAIRS, Layout, check_layout, labels_for
 from .sas_stata import as_text
+from .structured import (
+    MemberArrays,
+    is_record_array,
+    labelled_members,
+    members_in_array,
+    split_records,
+    time_first,
+)
 
 
 class Table(NamedTuple):
@@ -105,22 +112,39 @@ def read_table(X: Any, what: str = "X") -> Table:
     return Table(array.T, None)
 
 
-def _is_record_array(item: Any) -> bool:
-    return isinstance(item, np.ndarray) and item.ndim == 1 and bool(item.dtype.names)
-
-
-def _split_records(records: Array, position: int) -> tuple[Array, Array]:
-    """Find the time and the event in a scikit-survival array."""
-    fields = records.dtype.names or ()
-    flags = [name for name in fields if records.dtype[name].kind == "b"]
-    if len(fields) != 2 or len(flags) != 1:
+def _members_table(members: MemberArrays, fields: Layout, paired: bool) -> Table:
+    """The times and events of scikit-survival arrays."""
+    arrays, names = members
+    if fields != PAIRS:
         raise ValueError(
-            f"Structured array {position} has the fields {fields}. It needs one "
-            "boolean field for the event and one for the time, as in scikit-survival."
+            f"scikit-survival arrays hold times and events, not {fields}. Leave "
+            "layout at 'auto'."
         )
-    (time,) = (name for name in fields if name not in flags)
-    warn_of_censoring_flag(records[flags[0]], flags[0], time)
-    return records[time], records[flags[0]]
+    lengths = [len(records) for records in arrays]
+    if paired and len(set(lengths)) > 1:
+        raise ValueError(
+            f"The members' arrays have different lengths, {lengths}, so their "
+            "rows cannot be paired. Use from_long with a cluster label."
+        )
+    columns = []
+    for position, records in enumerate(arrays):
+        padding = [None] * (max(lengths) - len(records))
+        for cells in split_records(records, position):
+            columns += [np.array([*cells, *padding], object) if padding else cells]
+    return Table(columns, names and labels_for(PAIRS, names))
+
+
+def read_structured(X: Any, what: str) -> Table | None:
+    """The times and events in any container of scikit-survival arrays, if X is one."""
+    if members := labelled_members(X):
+        return _members_table(members, PAIRS, paired=True)
+    if is_frame(X) or not (_is_list_of_members(X) or as_array(X, what).dtype.names):
+        return None
+    return read_pair_table(X, what)
+
+
+def _is_list_of_members(X: Any) -> bool:
+    return isinstance(X, list | tuple) and bool(X) and all(map(is_record_array, X))
 
 
 def read_pair_table(
@@ -128,27 +152,20 @@ def read_pair_table(
 ) -> Table:
     """Split survival data into each member's columns in turn."""
     fields = check_layout(layout) or PAIRS
+    if labelled_members(X):
+        raise ValueError(
+            f"{what} holds scikit-survival arrays in a {type(X).__name__}. Pass "
+            f"make_pairs({what}), which keeps their names and can be split by rows."
+        )
     if is_frame(X):
         return read_table(X, what)
-    if isinstance(X, list | tuple) and X and all(map(_is_record_array, X)):
-        if fields != PAIRS:
-            raise ValueError(
-                f"scikit-survival arrays hold times and events, not {fields}. Leave "
-                "layout at 'auto'."
-            )
-        lengths = [len(records) for records in X]
-        if paired and len(set(lengths)) > 1:
-            raise ValueError(
-                f"The members' arrays have different lengths, {lengths}, so their "
-                "rows cannot be paired. Use from_long with a cluster label."
-            )
-        columns = []
-        for position, records in enumerate(X):
-            padding = [None] * (max(lengths) - len(records))
-            for cells in _split_records(records, position):
-                columns += [np.array([*cells, *padding], object) if padding else cells]
-        return Table(columns, None)
+    if _is_list_of_members(X):
+        return _members_table(([*X], None), fields, paired)
     array = as_array(X, what)
+    if members := members_in_array(array, what):
+        return _members_table(members, fields, paired)
+    if fields == PAIRS:
+        array = time_first(array, what)
     if array.ndim == 3:
         if array.shape[2] != len(fields):
             raise ValueError(

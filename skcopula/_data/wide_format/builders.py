@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Set
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._utils import Array
+from ..._utils import Array, check_flag
 from ..outcomes import Outcomes, numbered
 from ..parse.causes import read_causes, warn_of_censoring_as_cause
 from ..parse.coding import check_coding, check_event_codes
 from ..parse.columns import recode_events, warn_of_censoring_flag
-from ..parse.containers import Table, as_array, is_frame, read_table
+from ..parse.containers import Table, as_array, is_frame, read_structured, read_table
 from ..parse.labels import check_pairing
 from ..parse.layout import PAIRS, Layout, layout_of
 from ..parse.lifetimes import read_members, read_observed, warn_of_missing_code
@@ -56,7 +58,50 @@ def _read_arguments(entry: Any, **given: Any) -> dict[str, Table]:
     return tables
 
 
-def _join(tables: dict[str, Table], layout: Layout) -> Outcomes:
+def _times_and_events(times: Any, events: Any, index: Any) -> tuple[Any, Any, bool]:
+    """Take any scikit-survival arrays apart, and say whether they had names."""
+    table = read_structured(times, "times") if events is None else None
+    if table is None:
+        if events is None or _holds_lifetimes(times):
+            raise ValueError(
+                "Pass times and events, each with a column per member. Or pass only a "
+                "list of scikit-survival arrays, as in make_pairs([first, second])."
+            )
+        return times, events, False
+    if len(table.columns) % 2:
+        raise ValueError(
+            f"times has the fields {table.names}. Each member needs a time and an "
+            "event, so drop any others."
+        )
+    halves = [table.select(range(j, len(table.columns), 2)) for j in (0, 1)]
+    frames = [
+        pd.DataFrame(dict(zip(half.names or count(), half.columns, strict=False)))
+        for half in halves
+    ]
+    if index is not None and len(index) == table.n_rows:
+        frames = [frame.set_axis(index) for frame in frames]
+    return frames[0], frames[1], table.names is not None
+
+
+def _holds_lifetimes(times: Any) -> bool:
+    """Whether an array of times has a field of events, as scikit-survival's has."""
+    dtype = times.dtype if isinstance(times, np.ndarray) else np.dtype(float)
+    return any(dtype[name].kind == "b" for name in dtype.names or ())
+
+
+def _check_members(members: Any, n_members: int) -> tuple[str, ...]:
+    """Validate the names that a user gives to the members."""
+    is_listed = np.iterable(members) and not isinstance(members, str | Set)
+    names = tuple(map(str, members)) if is_listed else ()
+    if not len(names) == len({*names} - {""}) == n_members:
+        raise ValueError(
+            f"members={members!r} does not name the {n_members} members. Pass a list "
+            "with a different name for each, in the order of their columns."
+        )
+    return names
+
+
+def _join(tables: dict[str, Table], layout: Layout, members: Any) -> Outcomes:
     """Validate one table per field. The times or lower ends name the members."""
     times = list(tables.values())[-2]
     columns, labels = [], []
@@ -70,6 +115,8 @@ def _join(tables: dict[str, Table], layout: Layout) -> Outcomes:
             check_pairing(times.names, table.names)
     for j, time in enumerate(outcomes.time.reshape(-1, outcomes.max_size).T):
         warn_of_missing_code(time, repr(labels[(j + 1) * len(layout) - 2]))
+    if members is not None:
+        return replace(outcomes, names=_check_members(members, outcomes.max_size))
     names = tuple(_FIELD_WORD.sub("", name) for name in times.names or [])
     positions = tuple(map(str, range(outcomes.max_size)))
     if len(set(names)) != outcomes.max_size or names == positions:
@@ -78,15 +125,22 @@ def _join(tables: dict[str, Table], layout: Layout) -> Outcomes:
 
 
 def make_pairs(
-    times: Any, events: Any, entry: Any = None, *, event_value: Any = None
+    times: Any,
+    events: Any = None,
+    entry: Any = None,
+    *,
+    event_value: Any = None,
+    members: Any = None,
+    as_frame: bool = False,
 ) -> Any:
     """Interleave times and events into the table that the estimators take.
 
     Parameters
     ----------
     times : array-like of shape (n, d)
-        Durations. Timedeltas are converted to days.
-    events : array-like of shape (n, d)
+        Durations. Timedeltas are converted to days. Or, without `events`, a list or a
+        dict with a scikit-survival array for each member.
+    events : array-like of shape (n, d), optional
         1 for an event and 0 for censored, or words such as "yes" and "no". A member
         whose time and event are both missing is absent.
     entry : array-like of shape (n, d) or (n,), optional
@@ -94,12 +148,17 @@ def make_pairs(
         A row is taken to be in the data only because all its members outlived theirs.
     event_value : scalar or list, optional
         The code or codes that mark an event. Every other code is then censored.
+    members : list of str, optional
+        The members' names, in place of those that a frame's columns give them.
+    as_frame : bool, default=False
+        Whether to return a frame, which keeps the members' names and the rows' labels.
+        With `entry`, `members` or a dict of arrays, the result is always one.
 
     Returns
     -------
-    ndarray of shape (n, 2d), or DataFrame of shape (n, 3d)
-        The columns t1, e1, t2, e2, ... With `entry`, a frame with ``entry_<member>``,
-        ``time_<member>`` and ``event_<member>``.
+    ndarray of shape (n, 2d), or DataFrame of shape (n, 2d) or (n, 3d)
+        The columns t1, e1, t2, e2, ... A frame has ``time_<member>`` and
+        ``event_<member>``, after ``entry_<member>`` if there are entry times.
 
     Examples
     --------
@@ -107,7 +166,12 @@ def make_pairs(
     >>> make_pairs([[5, 8], [3, 2]], [[2, 1], [2, 2]], event_value=2)
     array([[5., 1., 8., 0.],
            [3., 1., 2., 1.]])
+    >>> make_pairs([[5, 8]], [[1, 0]], members=["left", "right"])
+       time_left  event_left  time_right  event_right
+    0        5.0         1.0         8.0          0.0
     """
+    index = index_of(times, events, entry)
+    times, events, named = _times_and_events(times, events, index)
     tables = _read_arguments(entry, times=times, events=events)
     flags = tables["events"]
     labels = [flags.label(j) for j in range(len(flags.columns))]
@@ -118,13 +182,17 @@ def make_pairs(
     recoded = recode_events(flags.columns, labels, event_value)
     check_event_codes(flags.columns, labels, event_value)
     tables["events"] = Table(recoded, flags.names)
-    if entry is None:
-        return _join(tables, PAIRS).to_array()
-    layout = ("entry", *PAIRS)
-    return to_frame(_join(tables, layout), layout, index_of(times, events, entry))
+    layout = layout_of(intervals=False, entry=entry is not None)
+    outcomes = _join(tables, layout, members)
+    labelled = named or members is not None or entry is not None
+    if check_flag(as_frame, "as_frame") or labelled:
+        return to_frame(outcomes, layout, index)
+    return outcomes.to_array()
 
 
-def make_intervals(lower: Any, upper: Any, entry: Any = None) -> pd.DataFrame:
+def make_intervals(
+    lower: Any, upper: Any, entry: Any = None, *, members: Any = None
+) -> pd.DataFrame:
     """Build the table of lifetimes that are known to lie in ``(lower, upper]``.
 
     Equal ends are an exact time. A missing or infinite upper end is right censoring,
@@ -139,6 +207,8 @@ def make_intervals(lower: Any, upper: Any, entry: Any = None) -> pd.DataFrame:
         The first time at which it was seen to have failed.
     entry : array-like of shape (n, d) or (n,), optional
         The time from which each member, or each row, was followed (left truncation).
+    members : list of str, optional
+        The members' names, in place of those that a frame's columns give them.
 
     Returns
     -------
@@ -155,7 +225,7 @@ def make_intervals(lower: Any, upper: Any, entry: Any = None) -> pd.DataFrame:
     1      0.0      1.0      3.0      3.0
     """
     layout = layout_of(intervals=True, entry=entry is not None)
-    outcomes = _join(_read_arguments(entry, lower=lower, upper=upper), layout)
+    outcomes = _join(_read_arguments(entry, lower=lower, upper=upper), layout, members)
     return to_frame(outcomes, layout, index_of(lower, upper, entry))
 
 
