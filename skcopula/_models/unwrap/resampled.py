@@ -61,7 +61,10 @@ def with_result(model: Any, result: Result, clusters: np.ndarray) -> Any:
     sets: Any = coefficients(result.model.known_margins)
     if (frailties := getattr(model, "_frailties", None)) is not None:
         means = result.model.posterior_mean(result.outcomes)  # type: ignore[attr-defined]
-        twin._frailties = _labelled_like(means, frailties.iloc[clusters])
+        # A fit drops the clusters without weight, and then positions tell no labels.
+        is_whole = len(frailties) == model._result.outcomes.n_clusters
+        labels = frailties.index[clusters] if is_whole else None
+        twin._frailties = pd.Series(means, labels, name=frailties.name)
         sets, *of_death = np.atleast_2d(sets)
         if of_death:
             twin.terminal_coef_ = _labelled_like(of_death[0], model.terminal_coef_)

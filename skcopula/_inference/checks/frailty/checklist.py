@@ -28,6 +28,20 @@ from .follow_up import (
 # A bias of theta must be most of a standard error, and come from a share of the
 # clusters' degrees of freedom that matters.
 _LEAST_SCALED_BIAS, _LEAST_SHARE = 0.75, 0.04
+_FEWEST_COPIES = 3  # fewer clusters with tied events may be chance
+
+
+def _events_are_copies(result: Result) -> bool:
+    """Whether a cluster's events all come at once, at the end of its follow-up.
+
+    Efron's rule spreads such ties out, so the likelihood has a maximum all the same.
+    """
+    outcomes, dependence = result.outcomes, result.model.dependence
+    if not dependence.estimated[0] or "alpha" in dependence.names:
+        return False
+    last = outcomes.reduce_by_cluster(np.maximum, outcomes.time)[outcomes.cluster]
+    n_tied = np.count_nonzero(outcomes.sum_by_cluster(outcomes.event) > 1)
+    return n_tied >= _FEWEST_COPIES and (outcomes.time == last)[outcomes.event].all()
 
 
 def _boundary(result: Result) -> list[Finding]:
@@ -38,6 +52,17 @@ def _boundary(result: Result) -> list[Finding]:
             unknown = " Without a frailty the data say nothing of its power alpha."
             return [finding._replace(finding=finding.finding + unknown)]
         return [finding]
+    if _events_are_copies(result):
+        return [
+            Finding(
+                False,
+                "No record outlasts an event in its cluster, as under perfect "
+                f"dependence. So theta={result.model.dependence.values[0]:g} comes from "
+                "the handling of tied times, and is no finite estimate.",
+                "Check that no cluster's records copy one another; with few events, "
+                "fix theta or gather more data.",
+            )
+        ]
     if "alpha" in ends and not result.at_independence:
         return [on_boundary(f"The {name} frailty's power alpha", ends["alpha"])]
     return [Finding(True)]
