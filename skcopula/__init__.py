@@ -19,6 +19,8 @@ from ._data.long_format.to_wide import from_long
 from ._data.wide_format.builders import make_competing, make_intervals, make_pairs
 from ._data.wide_format.rounded import from_rounded
 from ._models.clustered.estimator import ClusteredSurvivalModel
+from ._models.distribution.contrast import contrast
+from ._models.distribution.lifetime import LifetimeDistribution
 from ._models.frailty.estimator import SharedFrailtyModel
 from ._models.margins_step import SurvivalMargins
 from ._models.marshall_olkin.estimator import MarshallOlkinCopula
@@ -55,6 +57,7 @@ __all__ = [
     "IFMPipeline",
     "IndependenceCopula",
     "JoeCopula",
+    "LifetimeDistribution",
     "MarshallOlkinCopula",
     "NTRLevyCopula",
     "PlackettCopula",
@@ -65,6 +68,7 @@ __all__ = [
     "TailDependence",
     "bootstrap",
     "censor_type2",
+    "contrast",
     "datasets",
     "diagnostics",
     "exceptions",

@@ -130,6 +130,10 @@ class EvaluationPoints:
         kept = [_thin(knots, most), _thin(grid, most), at_borders]
         return cls(margin, np.intersect1d(np.concatenate(kept), knots))
 
+    def union(self, other: EvaluationPoints) -> EvaluationPoints:
+        """The knots of two questions to one margin."""
+        return replace(self, knots=np.union1d(self.knots, other.knots))
+
     @property
     def query(self) -> MarginData:
         """Records whose H is the baseline's at these knots."""

@@ -1,5 +1,6 @@
 """Plots of data and fitted models. Each takes an `ax` and returns it."""
 
+from . import _distribution  # noqa: F401 (it registers LifetimeDistribution.plot)
 from ._conditional import plot_conditional_survival
 from ._cross_ratio import plot_cross_ratio
 from ._effects import plot_forest, plot_survival_by

@@ -68,7 +68,8 @@ def draw_band(ax: Any, line: Any, lower: Any, upper: Any, n_curves: int) -> None
     """Shade a curve's band, the more lightly the more curves there are."""
     alpha = max(0.25 / math.sqrt(n_curves), 0.03)
     times, color = line.get_xdata(), line.get_color()
-    ax.fill_between(times, lower, upper, color=color, alpha=alpha, lw=0)
+    step = "post" if line.get_drawstyle() == "steps-post" else None
+    ax.fill_between(times, lower, upper, step=step, color=color, alpha=alpha, lw=0)
 
 
 def draw_curves(

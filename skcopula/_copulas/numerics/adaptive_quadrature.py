@@ -59,6 +59,7 @@ def integrate(
     high: Array,
     floor: Array | float = -np.inf,
     growth: float = 0.0,
+    most_halvings: int = _MOST_HALVINGS,
 ) -> Panels:
     """Resolve each function on its range, unless its log integral is below `floor`.
 
@@ -68,7 +69,7 @@ def integrate(
     owner, start, length = np.arange(n_owners), low, high - low
     logs = np.empty((n_owners, NODES_PER_PANEL))
     split = np.ones(n_owners, dtype=bool)
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(most_halvings):
         halves = np.tile(length[split] / 2, 2)
         starts = np.concatenate([start[split], start[split] + length[split] / 2])
         owners = np.tile(owner[split], 2)

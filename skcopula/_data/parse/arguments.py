@@ -89,14 +89,16 @@ def check_times(
     return _read_query(table, "T", fitted)
 
 
-def check_timeline(times: Any, fitted: Coding | None = None) -> Array:
+def check_timeline(
+    times: Any, fitted: Coding | None = None, name: str = "times"
+) -> Array:
     """Validate a one-dimensional grid of query times."""
-    times = np.atleast_1d(as_array(times, "times"))
+    times = np.atleast_1d(as_array(times, name))
     if times.ndim != 1:
         raise ValueError(
-            f"times has the shape {times.shape}. Pass a flat list of times."
+            f"{name} has the shape {times.shape}. Pass a flat list of times."
         )
-    return _read_query(Table([times], None), "times", fitted)[0]
+    return _read_query(Table([times], None), name, fitted)[0]
 
 
 def _warn_if_ambiguous(member: Any, names: tuple[str, ...], labelled: bool) -> None:

@@ -6,12 +6,17 @@ The lifetimes hold no model, so that a perturbed or a drawn one can be asked in 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._data.outcomes import Outcomes
+from ..._margins.lifetime_summaries import first_time
+from ..._numerics.bisection import bisect
 from ..._utils import Array
+
+_NUMBERS_AT_ONCE = 2**19
 
 
 class Breakpoints(NamedTuple):
@@ -54,6 +59,47 @@ class Lifetimes(ABC):
     @abstractmethod
     def known_until(self, model: Any) -> Array:
         """The (rows,) ends of what the margins know; inf if they never end."""
+
+    def inverse(self, model: Any, hazards: Array) -> Array:
+        """The first times at which -log S reaches (rows, k) values; inf for never."""
+        # A curve that is flat at the very value must not miss it by rounding.
+        target = hazards * (1 - 1e-13)
+
+        def cumulative(times: Array) -> Array:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return -np.log(self.survival(model, times.reshape(hazards.shape)))
+
+        shared, by_row, steps = self.breakpoints(model)
+        if steps and by_row is None:
+            knots = np.append(np.unique(shared), np.inf)
+            n_steps = len(knots).bit_length()
+
+            def is_early(index: Array) -> Array:
+                at = knots.take(index.astype(int), mode="clip")
+                return (at < np.inf) & (
+                    cumulative(np.nan_to_num(at, posinf=0)) < target
+                )
+
+            first = np.full(hazards.shape, -1.0)
+            index = bisect(is_early, first, first + 2**n_steps, n_steps)[1]
+            times = knots.take(index.astype(int), mode="clip")
+        else:
+            near = first_time(lambda t: cumulative(t).ravel(), target.ravel(), 1.0)
+            near = near.reshape(hazards.shape)
+            # The last digits are those of the jump, if there is one.
+            ends = np.multiply.outer(
+                [1 - 1e-12, 1 + 1e-12], np.nan_to_num(near, posinf=0)
+            )
+            exact = bisect(lambda t: cumulative(t) < target, ends[0], ends[1], 16)[1]
+            times = np.where(near < np.inf, exact, np.inf)
+        return np.where(np.isnan(cumulative(np.ones(hazards.shape))), np.nan, times)
+
+    def in_chunks(self, numbers_per_row: int) -> Iterator[tuple[Array, Lifetimes]]:
+        """Runs of rows that fit in memory, each with its positions."""
+        size = max(_NUMBERS_AT_ONCE // max(numbers_per_row, 1), 1)
+        for start in range(0, len(self), size):
+            rows = np.arange(start, min(start + size, len(self)))
+            yield rows, self if size >= len(self) else self.take(rows)
 
     def keys(self) -> Array | None:
         """(rows,) codes that are equal only where the curves are, if that is known."""

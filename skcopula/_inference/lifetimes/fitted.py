@@ -22,5 +22,8 @@ class FittedLifetimes:
     weight: Array | None = None  # (rows,) in an average
     # For `errors`, the variance of the estimates,
     variance: Callable[[str], VarianceEstimate] | None = None
-    # or else models that are drawn from the posterior, the same ones at each call.
+    # or else batches of posterior draws, as `EachDraw` reads them. They never vary.
     draws: Callable[[str], Iterable[Any]] | None = None
+    given: bool = False  # if so, an average takes its rows as fixed, not as a sample
+    sampling: bool = False  # whether weights are sampling weights, not frequencies
+    one_subject: bool = False  # whether the rows of a cluster are one subject's spells

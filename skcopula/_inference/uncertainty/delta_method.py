@@ -45,6 +45,7 @@ class Question(NamedTuple):
     asked: Outcomes  # the margins are read at the times of these records
     times: Array = np.empty(0)  # and at these
     reads_earlier_times: bool = False
+    also: Outcomes | None = None  # further records like `asked`
 
 
 def nonparametric_spread(
@@ -110,6 +111,12 @@ def _evaluation_points(
 ) -> list[EvaluationPoints | None]:
     """Where a question reads each of the model's curves; None for a parametric one."""
     model, asked = result.model, question.asked
+    if question.also is not None:
+        ours, theirs = (
+            _evaluation_points(result, question._replace(asked=records, also=None))
+            for records in (asked, question.also)
+        )
+        return [a and b and a.union(b) for a, b in zip(ours, theirs, strict=True)]
     most = _MOST_INFLUENCES // result.outcomes.n_clusters
     most = int(np.clip(most, _FEWEST_POINTS, _MOST_POINTS))
     everyone = np.ones(len(asked.time), dtype=bool)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -41,28 +42,57 @@ def _warn_of_flaws(variance: VarianceEstimate, missing: Array) -> None:
         )
 
 
+def _one_sided(reach: Array, moves: Iterable[Array]) -> Array:
+    """The reaches down and up, as an estimate on a boundary errs on one side only."""
+    down, up = reach**2, reach**2
+    for moved in moves:
+        moved = np.where(np.isnan(moved), 0.0, moved)
+        down, up = down + np.minimum(moved, 0) ** 2, up + np.maximum(moved, 0) ** 2
+    return np.sqrt([down, up])
+
+
+def reaches(variance: VarianceEstimate, question: Question, level: float) -> Array:
+    """(2, ...): how far Wald intervals reach down and up.
+
+    The question's answer is the change from the estimate, on a scale without units.
+    """
+    relative = question._replace(answer=lambda fit: (1 + question.answer(fit)) / np.e)
+    with quietly():
+        estimate = relative.answer(variance.result.model)
+        reach = variance.relative_reach(relative, estimate, level)
+        ends = _one_sided(
+            reach, map(question.answer, variance.far_from_boundaries(level))
+        )
+    _warn_of_flaws(variance, np.isnan(reach))
+    return ends
+
+
 def survival_interval(
-    variance: VarianceEstimate, question: Question, estimate: Array, level: float
+    variance: VarianceEstimate,
+    question: Question,
+    estimate: Array,
+    level: float,
+    further: Array | float = 0.0,
 ) -> tuple[Array, Array]:
     """Wald intervals on the scale log(-log p), which keeps them between 0 and 1.
 
     With H = -log p, se(log H) = se(p) / (p H), and the ends are exp(-H exp(+-z se)).
+    `further` is the half-width, in p, of an error that is independent of the fit's.
     Source: Kalbfleisch and Prentice (2002), section 1.4.
     """
     with quietly():
         relative = variance.relative_reach(question, estimate, level)
+        relative = np.hypot(relative, further / np.where(estimate > 0, estimate, 1.0))
         hazard = -np.log(estimate)
         inside = (estimate > 0) & (hazard > _ROUND_OFF)
         reach = np.where(inside, relative / hazard, 0)
         reach[np.isnan(relative) & (estimate > 0) & (estimate < 1)] = np.nan
-        # An estimate on a boundary can be wrong on one side only.
-        down, up = reach**2, reach**2
-        for model in variance.far_from_boundaries(level):
-            moved = np.log(-np.log(question.answer(model)) / hazard)
-            moved = np.where(inside & ~np.isnan(moved), moved, 0.0)
-            down, up = down + np.minimum(moved, 0) ** 2, up + np.maximum(moved, 0) ** 2
-        lower = np.exp(-hazard * exp(np.sqrt(up)))
-        upper = np.exp(-hazard * exp(-np.sqrt(down)))
+        moves = (
+            np.where(inside, np.log(-np.log(question.answer(model)) / hazard), 0.0)
+            for model in variance.far_from_boundaries(level)
+        )
+        down, up = _one_sided(reach, moves)
+        lower, upper = np.exp(-hazard * exp(up)), np.exp(-hazard * exp(-down))
     _warn_of_flaws(variance, np.isnan(lower) & ~np.isnan(estimate))
     return np.minimum(lower, estimate), np.maximum(upper, estimate)
 

@@ -77,6 +77,7 @@ def run_replicates(
     n_jobs: int | None = None,
     verbose: bool | int = False,
     unbounded: bool = False,
+    remedy: str = "Use fewer parameters (shared or exponential margins), or more data.",
 ) -> Replicates:
     """Call `replicate` with one generator after another, and report its failures.
 
@@ -102,7 +103,6 @@ def run_replicates(
             f"{result.n_failed} of {n_resamples} refits failed. The commonest reason: "
             f"{next(iter(result.failures)).rstrip('.')}."
         )
-        remedy = "Use fewer parameters (shared or exponential margins), or more data."
         if len(values) < min(2, n_resamples):
             raise ValueError(f"{report} {remedy}")
         warn(

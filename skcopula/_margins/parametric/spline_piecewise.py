@@ -142,6 +142,10 @@ class PiecewiseExponentialMargin(ProportionalHazardsMargin):
         log_rate = np.log(weighted_sum(data.event, data.weight) / exposure)
         return np.full(len(knots), log_rate), knots
 
+    @property
+    def breakpoints(self) -> Array:
+        return self.knots[:-1]
+
     def _time_in_pieces(self, lower: Array | float, upper: Array) -> Array:
         """The (k, m) time that intervals spend in each piece."""
         starts = np.append(0.0, self.knots[:-1])[:, None]

@@ -407,12 +407,15 @@ class LongTableMixin(RecordsCrossRatioMixin):
             outcomes, asked = read.outcomes, np.ones(len(read.order), dtype=bool)
         fitted = predictor.distribution(outcomes, asked, given=known, failures=failures)
         if failures is not None:
-            return LifetimeDistribution(fitted, read.clusters)
+            return LifetimeDistribution(
+                fitted, read.clusters, None, read.clusters, read.coding
+            )
+        labels = read.clusters
         if alone:
-            cluster, weight = population(roles, records, read)
+            cluster, labels, weight = population(roles, records, read)
             fitted = replace(fitted, cluster=cluster, weight=weight)
         rows = read.by_record(np.arange(len(read.order)))
-        return LifetimeDistribution(fitted, read.index, rows)
+        return LifetimeDistribution(fitted, read.index, rows, labels, read.coding)
 
     def sample(
         self,

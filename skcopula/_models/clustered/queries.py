@@ -87,20 +87,23 @@ def check_given(given: Any) -> bool:
     return bool(given)
 
 
-def population(roles: Roles, table: Any, read: Records) -> tuple[Array, Array | None]:
-    """The cluster and weight of records that were read alone, if the table has them.
+def population(
+    roles: Roles, table: Any, read: Records
+) -> tuple[Array, pd.Index, Array | None]:
+    """The clusters, their labels and the weights of records that were read alone.
 
     They serve averages only, so a cluster need not be one that the model could fit.
     """
     columns, keys = column_names(table), roles.cluster_keys
-    cluster, weight = read.outcomes.cluster, None
+    cluster, labels, weight = read.outcomes.cluster, read.clusters, None
     if keys and {*keys} <= {*columns}:
         frame = select(table, dict.fromkeys(keys, "cluster"))
-        cluster = number_labels(frame, keys, "cluster")[0][read.rows]
+        codes, labels = number_labels(frame, keys, "cluster")
+        cluster = codes[read.rows]
     if (name := roles.weights) in columns:
         column = select(table, {name: "weights"})[name]
         weight = read_weights(column_values(column), name)[read.rows]
-    return cluster, weight
+    return cluster, labels, weight
 
 
 def timeline_for(times: Any, read: Records) -> Array:

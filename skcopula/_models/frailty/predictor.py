@@ -25,6 +25,7 @@ from ..._inference.frailty.spell_form import (
     last_spells,
     overlap,
 )
+from ..._inference.lifetimes.fitted import FittedLifetimes
 from ..._inference.model.joint import JointModel
 from ..._inference.uncertainty.delta_method import Question
 from ..._margins.extrapolation import (
@@ -232,6 +233,37 @@ class FrailtyPredictor(CopulaPredictor):
         last = np.isin(np.arange(len(asked)), ends)
         answer = super().conditional_survival(outcomes, last, times, level, errors)
         return map_answer(lambda curves: curves[back], answer)
+
+    def _require_members(self, outcomes: Outcomes) -> None:
+        """Refuse to rank the failures of records that are pieces of one follow-up."""
+        is_split = outcomes.entry is not None and continuing(outcomes).any()
+        if self.form.one_subject or self.form.recurrent or is_split:
+            raise ValueError(
+                "failures= ranks the failures of a cluster's members, but these "
+                "records are spells of a subject's follow-up. Leave it out. For the "
+                "chance of no event, use predict_survival, and for the number of "
+                "events, predict_mean_count."
+            )
+
+    def distribution(
+        self, outcomes: Outcomes, asked: Array, *, given: bool, failures: int | None
+    ) -> FittedLifetimes:
+        records = np.flatnonzero(asked)
+        if failures is not None:
+            self._require_members(outcomes)
+        if given:
+            if self.has_death:
+                self.form.require_external(_DEATH)
+            self._warn_of_history(outcomes)
+            self._warn_if_continued(outcomes)
+            records = self._ends_of_waits(outcomes)[records]
+        else:
+            outcomes = self.lifetimes(outcomes)
+        fitted = self._fitted(outcomes, records, given, failures)
+        if self.has_death:
+            what = "the time to the terminal event" + " given the history" * given
+            fitted = replace(fitted, description=what)
+        return replace(fitted, one_subject=self.form.one_subject)
 
     def frailty(self, outcomes: Outcomes, level: float | None, errors: str) -> Answer:
         """The (n,) posterior means, with intervals for the true frailties."""

@@ -20,6 +20,8 @@ from ..._inference.checks.checklist import not_made, run_checks, warn_of
 from ..._inference.fit.covariance import Uncertainty
 from ..._inference.fit.member_truncation import MemberTruncationModel
 from ..._inference.fit.result import Result
+from ..._inference.lifetimes.choose import choose_lifetimes, describe
+from ..._inference.lifetimes.fitted import FittedLifetimes
 from ..._inference.model.joint import JointModel
 from ..._inference.model.risk import (
     distinct_records,
@@ -48,7 +50,7 @@ from ..._inference.uncertainty.replicates import quietly
 from ..._inference.uncertainty.select import choose_variance_method, find_uncertainty
 from ..._inference.uncertainty.variance import VarianceEstimate
 from ..._margins.extrapolation import extrapolating, warn_if_early, warn_if_far
-from ..._utils import Array, as_generator, check_level, warn
+from ..._utils import Array, as_generator, check_level, take, warn
 from ...exceptions import MisfitWarning, NotAvailableError, PseudoLikelihoodWarning
 from .base import Cache
 from .predictor import NEEDS_MARGINS, Answer, Part, Prediction, Predictor
@@ -247,6 +249,33 @@ class CopulaPredictor(Predictor):
             return model.conditional_survival(known, asked, times)
 
         return self.probability(Question(answer, known, times), level, errors)
+
+    def distribution(
+        self, outcomes: Outcomes, asked: Array, *, given: bool, failures: int | None
+    ) -> FittedLifetimes:
+        return self._fitted(outcomes, np.flatnonzero(asked), given, failures)
+
+    def _fitted(
+        self, outcomes: Outcomes, records: Array, given: bool, failures: int | None
+    ) -> FittedLifetimes:
+        """`distribution`, for records that may repeat."""
+        self.require("margins", "predict_distribution")
+        lifetimes = choose_lifetimes(self.model, outcomes, records, given, failures)
+        cluster, weight = np.arange(outcomes.n_clusters), outcomes.weight_or_ones
+        if failures is None:
+            cluster = outcomes.cluster[records]
+            factor = take(outcomes.record_weight, records)
+            weight = weight[cluster] * (1.0 if factor is None else factor)
+        return FittedLifetimes(
+            lifetimes,
+            self.model,
+            describe(given, failures),
+            cluster,
+            weight,
+            self.variance,
+            given=given,
+            sampling=self.fit is not None and self.fit.counts.sampling,
+        )
 
     def cumulative_incidence(
         self,

@@ -124,14 +124,14 @@ def wide_distribution(
         outcomes, mask[kept], given=given, failures=failures
     )
     if asked.is_one:
-        return LifetimeDistribution(fitted, rows)
+        return LifetimeDistribution(fitted, rows, clusters=rows)
     place = member if members is None else pd.Index(members).get_indexer(member)
     order = np.lexsort((place, cluster))
     labels = pd.Index(asked.names, name="member")[member[order]]
     if rows is not None:
         levels = map(rows[cluster[order]].get_level_values, range(rows.nlevels))
         labels = pd.MultiIndex.from_arrays([*levels, labels])
-    return LifetimeDistribution(fitted, labels, order)
+    return LifetimeDistribution(fitted, labels, order, rows)
 
 
 def completed_table(
