@@ -33,6 +33,7 @@ from ..numerics.poisson_binomial import (
     tail_of,
 )
 from .normal import FAR, between, log_density, normal_scores
+from .normal import tail as normal_tail
 
 # A factor reaches so many standard deviations past where the members can pull it.
 _REACH = 8.5
@@ -40,6 +41,9 @@ _REACH = 8.5
 _FURTHEST = 40.0
 # The trapezoid rule's step, in standard deviations where the integrand bends most.
 _STEP = 0.75
+# Over so few standard deviations, the midpoint rule beats a difference, whose rounding
+# no nodes could resolve.
+_NARROW = 1e-5
 _MOST_NODES = 4_000_000
 
 
@@ -81,8 +85,10 @@ class _History(NamedTuple):
         if (bounded := self.upper[:, owner] < FAR).any():
             upper = (self.upper[:, owner, None] - mean) / scale
             logs[bounded] = between(lower[bounded], upper[bounded]).value
-        exact = self.exact[:, owner]
-        logs[exact] = log_density(lower[exact])
+        width = (self.upper - self.lower)[:, owner] / scale[..., 0]
+        points = self.exact[:, owner] | (width < _NARROW)
+        middle = lower + np.where(width < _NARROW, width / 2, 0.0)[..., None]
+        logs[points] = log_density(middle[points])
         return np.einsum("gp,gpk->pk", self.repeats[:, owner], logs)
 
 
@@ -104,17 +110,22 @@ class _Undecided(NamedTuple):
 
     def chances(self, owner: Array, mean: Array, scale: Array) -> tuple[Array, Array]:
         """Those of failing and of surviving, at (p, k) means and (p, 1) scales."""
+        lower, later, upper = (scores[:, owner, None] for scores in self[:3])
+        bounded = (upper < FAR).any()
+        if not bounded and (lower == -FAR).all():
+            bound = (later - mean) / scale
+            return ndtr(bound), ndtr(-bound)
+        left = _hazard_between(later, upper, mean, scale) if bounded else None
+        return chances(_hazard_between(lower, later, mean, scale), left)
 
-        def gap(scores: Array) -> Array:
-            return (mean - scores[:, owner, None]) / scale
 
-        bounded = (self.upper < FAR).any()
-        if not bounded and (self.lower == -FAR).all():
-            above = gap(self.later)
-            return ndtr(-above), ndtr(above)
-        then = log_ndtr(gap(self.later))
-        left = np.maximum(then - log_ndtr(gap(self.upper)), 0.0) if bounded else None
-        return chances(np.maximum(log_ndtr(gap(self.lower)) - then, 0.0), left)
+def _hazard_between(lower: Array, upper: Array, mean: Array, scale: Array) -> Array:
+    """The cumulative hazard of a normal variate between (g, p, 1) scores."""
+    start, width = (lower - mean) / scale, np.maximum(upper - lower, 0.0) / scale
+    rise = log_ndtr(-start) - log_ndtr((mean - upper) / scale)
+    if (narrow := width[..., 0] < _NARROW).any():
+        rise[narrow] = normal_tail((start + width / 2)[narrow])[1] * width[narrow]
+    return np.maximum(rise, 0.0)
 
 
 def _log_mean(
@@ -213,7 +224,7 @@ def _one_nested(
     score = _size(_Undecided.of(count).later).max()
     score = np.clip(score, whole.size[0], whole.size[0] + _FURTHEST)
     w, means, average = _lattice(theta, partial, sizes[sizes > 0], score)
-    scale, cap = np.sqrt((1 - theta) * (1 - partial)), count.rank.max()
+    scale, cap = np.sqrt([[(1 - theta) * (1 - partial)]]), count.rank.max()
     first, result = np.zeros(1, dtype=np.intp), np.empty(len(count.rank))
     log_posterior, subclusters = log_density(w), []
     for label in np.flatnonzero(sizes):

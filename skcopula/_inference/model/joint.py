@@ -244,6 +244,10 @@ class JointModel:
         hazards = Hazards.censored(np.zeros(len(history.time)), history.subcluster)
         if history.present.any():
             hazards = self.history(history, ~history.event)
+        # Whatever the history, the chance of outliving so much more underflows.
+        endless = 1000 * (1 + history.sum_by_cluster(hazards.cumulative))
+        over = query.later > endless[history.cluster, None]
+        query = query._replace(later=np.where(over, np.inf, query.later))
         return survival_by_counts(self.dependence, hazards, query)
 
     def complete(self, outcomes: Outcomes, rng: np.random.Generator) -> Array:
