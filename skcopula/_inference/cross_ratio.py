@@ -59,6 +59,8 @@ def cross_ratio(model: JointModel, pairs: Outcomes) -> Array:
     unknown = ~(cumulative < _FARTHEST)
     if model.copula.singular_at_origin:
         unknown |= cumulative == 0
+    if isinstance(model, FrailtyModel) and not model.has_mean:
+        unknown |= (pairs.sum_by_cluster(cumulative) == 0)[pairs.cluster]
     value = _log_likelihood(model, pairs, np.where(unknown, 1.0, cumulative))
     with np.errstate(all="ignore"):
         log_ratio = (value(1, 1) - value(1, 0)) - (value(0, 1) - value(0, 0))
@@ -77,8 +79,9 @@ def warn_of_times(model: JointModel, pairs: Outcomes, ratio: Array) -> None:
         warn(
             f"{missing.sum():,} of the {missing.size:,} cross-ratios are NaN, as at "
             f"the times ({first:.6g}, {second:.6g}). The {model.copula.name} family "
-            "has none where no pair survives, and may have none where a member cannot "
-            "have failed yet. Ask from each member's first event to its last.",
+            "has none where no pair survives or a covariate is missing, and may have "
+            "none where a member cannot have failed yet. Ask from each member's first "
+            "event to its last.",
             InferenceWarning,
         )
 

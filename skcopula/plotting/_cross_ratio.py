@@ -120,6 +120,7 @@ def plot_cross_ratio(
         labels = [f"{label}, partner fails at {partner_time:g}" for label in labels]
     shape = (len(labels), -1) if level is None else (3, len(labels), -1)
     ax, curves = get_axes(ax), np.reshape(np.array(predicted), shape)
+    ax.set_yscale("linear")  # an earlier call may have drawn here
     draw_curves(ax, times, curves, labels, "Cross-ratio", level)
     ax.axhline(1, color="0.5", linewidth=0.8)
     _use_ratio_scale(ax)

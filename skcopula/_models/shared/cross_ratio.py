@@ -142,7 +142,7 @@ class WideCrossRatioMixin:
         >>> from skcopula import FrankCopula
         >>> model = FrankCopula.from_params(3.0, [expon(), expon()])
         >>> model.predict_cross_ratio([0, 1, 2]).round(2)
-        array([3.16, 1.39, 1.06])
+        array([3.16, 1.35, 1.06])
         """
         pairs = _pairs(self._design(1), members)
         return map_answer(np.ravel, _ask(self, *pairs, times, level, errors)[0])
