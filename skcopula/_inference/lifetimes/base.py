@@ -60,6 +60,11 @@ class Lifetimes(ABC):
     def known_until(self, model: Any) -> Array:
         """The (rows,) ends of what the margins know; inf if they never end."""
 
+    @property
+    def extrapolates(self) -> bool:
+        """Whether curves fall on past `known_until`, by a prior, or else stay flat."""
+        return False
+
     def inverse(self, model: Any, hazards: Array) -> Array:
         """The first times at which -log S reaches (rows, k) values; inf for never."""
         # A curve that is flat at the very value must not miss it by rounding.
@@ -92,6 +97,8 @@ class Lifetimes(ABC):
             )
             exact = bisect(lambda t: cumulative(t) < target, ends[0], ends[1], 16)[1]
             times = np.where(near < np.inf, exact, np.inf)
+        if self.extrapolates:
+            times[times > self.known_until(model)[:, None]] = np.inf
         return np.where(np.isnan(cumulative(np.ones(hazards.shape))), np.nan, times)
 
     def in_chunks(self, numbers_per_row: int) -> Iterator[tuple[Array, Lifetimes]]:

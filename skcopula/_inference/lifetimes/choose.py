@@ -18,7 +18,7 @@ from .order_statistics import order_statistics
 from .records import mask_of
 
 
-def _ranks(failures: Any, outcomes: Outcomes, asked: Array) -> Array:
+def check_failures(failures: Any, outcomes: Outcomes, asked: Array) -> Array:
     """Validate `failures`, and count it from 1 in each cluster."""
     if isinstance(failures, bool) or not isinstance(failures, Integral) or not failures:
         raise ValueError(
@@ -80,7 +80,7 @@ def choose_lifetimes(
 ) -> Lifetimes:
     """Those of some records, or of each cluster's k-th failure among them."""
     asked, terminal = mask_of(outcomes, records), model.terminal
-    ranks = None if failures is None else _ranks(failures, outcomes, asked)
+    ranks = None if failures is None else check_failures(failures, outcomes, asked)
     if given:
         check_terminal(outcomes, terminal)
         outcomes = with_implied_survival(outcomes, terminal, asked | outcomes.present)

@@ -22,7 +22,8 @@ class FittedLifetimes:
     weight: Array | None = None  # (rows,) in an average
     # For `errors`, the variance of the estimates,
     variance: Callable[[str], VarianceEstimate] | None = None
-    # or else batches of posterior draws, as `EachDraw` reads them. They never vary.
+    # or else batches of posterior draws, which never vary. A batch is a model that
+    # reads the times as `n_draws` equal runs, one for each of its draws.
     draws: Callable[[str], Iterable[Any]] | None = None
     given: bool = False  # if so, an average takes its rows as fixed, not as a sample
     sampling: bool = False  # whether weights are sampling weights, not frequencies

@@ -25,7 +25,13 @@ def _percentiles(
     """Those of the posterior, widened to hold the estimate. A draw may be inf."""
     values = np.concatenate([*map(summary.drawn, batches)])
     tails = (1 - level) / 2, (1 + level) / 2
-    lower, upper = np.quantile(values, tails, axis=0, method="nearest")
+    # A drawn contrast of two quantiles that are never reached could be anything.
+    lower, upper = (
+        np.quantile(
+            np.where(np.isnan(values), worst, values), tail, 0, method="nearest"
+        )
+        for tail, worst in zip(tails, (-np.inf, np.inf), strict=True)
+    )
     return np.array(
         [np.minimum(lower, summary.value), np.maximum(upper, summary.value)]
     )

@@ -106,5 +106,9 @@ class Mixture(Lifetimes):
     def known_until(self, model: Any) -> Array:
         return self.parts.known_until(model).min(keepdims=True)
 
+    @property
+    def extrapolates(self) -> bool:
+        return self.parts.extrapolates
+
     def warn_of_reach(self, model: Any, until: Array) -> None:
         self.parts.warn_of_reach(model, until.repeat(len(self.parts)))

@@ -23,7 +23,6 @@ from ..uncertainty.prediction_intervals import reaches, survival_interval
 from ..uncertainty.variance import VarianceEstimate
 from .area import Rule, Span, integral, rule_of_steps, sum_of_steps
 from .base import Lifetimes
-from .drawn import EachDraw
 from .mixture import Mixture, Sampling
 
 _LATEST = 1e300
@@ -43,6 +42,11 @@ def curves(lifetimes: Lifetimes, model: Any, times: Array) -> Array:
     )
 
 
+def _by_draw(values: Array, batch: Any) -> Array:
+    """From (rows, draws * k) to (draws, rows, k)."""
+    return values.reshape(len(values), batch.n_draws, -1).swapaxes(0, 1)
+
+
 class Summary(ABC):
     """The (rows, k) `value` of some lifetimes under a model, at k arguments."""
 
@@ -54,11 +58,9 @@ class Summary(ABC):
         self.mixture = lifetimes if isinstance(lifetimes, Mixture) else None
         self.parts = lifetimes if self.mixture is None else self.mixture.parts
 
+    @abstractmethod
     def drawn(self, batch: Any) -> Array:
         """The (draws, rows, k) values under a batch of posterior draws."""
-        each = EachDraw.of(self.lifetimes, batch.n_draws)
-        values = type(self)(each, batch, self.arguments).value
-        return values.reshape(batch.n_draws, *self.value.shape)
 
     @property
     def sampling(self) -> Sampling | None:
@@ -110,6 +112,10 @@ class Survival(Summary):
     def under(self, model: Any) -> Array:
         return curves(self.lifetimes, model, self.arguments)
 
+    def drawn(self, batch: Any) -> Array:
+        times = np.tile(self.arguments, batch.n_draws)
+        return _by_draw(curves(self.lifetimes, batch, times), batch)
+
     def check(self) -> None:
         times = self.arguments
         last = times.max(where=times < np.inf, initial=0.0)
@@ -141,6 +147,10 @@ class Quantile(Summary):
         self.target = np.tile(-np.log1p(-p), (len(lifetimes), 1))
         self.value = lifetimes.inverse(model, self.target)
         self.bandwidth = np.full(self.value.shape, _BANDWIDTH)
+
+    def drawn(self, batch: Any) -> Array:
+        values = self.lifetimes.inverse(batch, np.tile(self.target, batch.n_draws))
+        return _by_draw(values, batch)
 
     def check(self) -> None:
         until = np.fmax.reduce(self.value, axis=1, initial=0.0)
@@ -280,6 +290,23 @@ class Mean(Summary):
         self.areas = np.minimum(areas, self.span.end)[:, None]
         self.value = self._mixed(self.areas)
 
+    def drawn(self, batch: Any) -> Array:
+        # A draw departs from the fit smoothly enough for a coarse rule.
+        areas = np.zeros((len(self.lifetimes), batch.n_draws))
+        for rows, some in self.parts.in_chunks(_NODES_PER_PIECE * batch.n_draws):
+            span = self.span.take(rows)
+            rule = rule_of_steps(some, batch, span)
+            survival = some.survival(batch, np.tile(rule.times, batch.n_draws))
+            survival = survival.reshape(len(rows), batch.n_draws, -1)
+            moved = (survival @ rule.weights[..., None])[..., 0]
+            moved += self.areas[rows] - rule.area(some, self.model)[:, None]
+            moved = np.clip(moved, span.start[:, None], span.end[:, None])
+            if self.mixture is None:
+                areas[rows] = moved
+            else:
+                areas += self.mixture.shares[rows] @ moved
+        return _by_draw(areas, batch)
+
     def _check_follow_up(self, known: Array) -> None:
         start, end = self.whole.until(self.horizon)
         if not (past := (end > known) & (start < end)).any():
@@ -289,20 +316,23 @@ class Mean(Summary):
         if not past.any():
             return
         last = np.flatnonzero(past)[known[past].argmin()]
-        where = (
-            f"the follow-up of a nonparametric margin, which ends at {known[last]:.6g} "
-            f"with a survival of {left[last]:.3g}"
+        where = "the follow-up of a nonparametric margin"
+        remedy = ", or use margins such as 'weibull' or 'spline', which extrapolate"
+        beyond = "stays flat from there, so the restricted mean is only an upper bound"
+        if self.parts.extrapolates:
+            where, remedy = "everyone's follow-up", ""
+            beyond = "has the prior's shape from there, which no data support"
+        where += (
+            f", which ends at {known[last]:.6g} with a survival of {left[last]:.3g}"
         )
-        remedy = "or use margins such as 'weibull' or 'spline', which extrapolate."
         if self.horizon == np.inf:
             raise ValueError(
                 f"The mean is not known, as it rests on times past {where}. Pass a "
-                f"horizon= up to that time for the restricted mean, {remedy}"
+                f"horizon= up to that time for the restricted mean{remedy}."
             )
         warn(
-            f"horizon={self.horizon:.6g} lies past {where}. The curve stays flat from "
-            "there, so the restricted mean is only an upper bound. Pass a horizon up "
-            f"to that time, {remedy}",
+            f"horizon={self.horizon:.6g} lies past {where}. The curve {beyond}. Pass "
+            f"a horizon up to that time{remedy}.",
             ExtrapolationWarning,
         )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,11 @@ import pandas as pd
 from ..._data.long_format.reader import column_names
 from ..._data.long_format.schema import Records, Schema
 from ..._data.outcomes import Outcomes
-from ..._inference.simulate.study import draw_unseen, require_whole_lifetimes
-from ..._utils import Array, as_generator, check_level
+from ..._inference.simulate.study import require_whole_lifetimes
+from ..._utils import Array, check_level
 from ..distribution.lifetime import LifetimeDistribution
 from ..shared.availability import available_if, has
 from ..shared.base import as_regressor
-from ..shared.copula_predictor import CopulaPredictor
 from ..shared.cross_ratio import RecordsCrossRatioMixin
 from ..shared.docs import with_shared_docs
 from ..shared.input import find_member
@@ -459,7 +458,6 @@ class LongTableMixin(RecordsCrossRatioMixin):
         )
         return write_records(roles, records, read, drawn)
 
-    @available_if(has("copula"))
     def sample_conditional(
         self, records: Any, random_state: Any = None
     ) -> pd.DataFrame:
@@ -480,10 +478,9 @@ class LongTableMixin(RecordsCrossRatioMixin):
             stays censored at a terminal event, and at the end of the data's follow-up
             under Kaplan-Meier and Cox margins.
         """
-        model = cast("CopulaPredictor", self._predictor).model
-        read, outcomes, _ = self._histories(records)
+        predictor, (read, outcomes, _) = self._predictor, self._histories(records)
         has_roles = bool(outcomes.names) and not outcomes.repeats_members
         if self._schema.independent and read.episodes is None and not has_roles:
             require_whole_lifetimes(outcomes)  # its records may be any spells at risk
-        drawn = draw_unseen(model, outcomes, as_generator(random_state))
+        drawn = predictor.complete(outcomes, random_state)
         return write_records(self._schema.roles, records, read, drawn)

@@ -6,14 +6,21 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._data.design.censoring import censor
 from ..._data.outcomes import Outcomes
 from ..._data.parse.arguments import check_timeline, check_times
+from ..._data.parse.containers import read_pair_table
+from ..._data.parse.layout import find_layout
 from ..._data.size_limits import check_size
+from ..._data.wide_format.writer import like_input, to_table
 from ..._utils import Array, check_count, check_flag
+from ..distribution.lifetime import LifetimeDistribution
 from ..shared.availability import available_if, has
-from ..shared.input import coding_of
+from ..shared.input import coding_of, find_member
+from ..shared.predictor import Prediction
+from ..shared.wide_queries import is_given, members_asked, row_labels, wide_distribution
 from .predictor import NTRPredictor
 from .settings import draw_count
 from .shared.queries import Queries
@@ -21,6 +28,8 @@ from .shared.queries import Queries
 
 class PredictionsMixin(ABC):
     """They read a table, ask the predictor, and shape its answer."""
+
+    layout: Any
 
     @property
     @abstractmethod
@@ -95,6 +104,85 @@ class PredictionsMixin(ABC):
         return lower, upper
 
     @available_if(has("margins"))
+    def predict_conditional_survival(
+        self, X: Any, member: int | str, times: Any, *, level: float | None = None
+    ) -> Array | Prediction:
+        """Predict the survival of each row's member of one group, given its own so far.
+
+        The rest of the row is not read, as the model learns no dependence in a row. If
+        the member's event is in the row, its curve drops from 1 to 0 there.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, 2d)
+            (time, event) pairs. An absent member is one that is new.
+        member : int or str
+            The group's position, from 0, or its name.
+        times : array-like of shape (k,)
+            Times from the start of follow-up.
+        level : float, optional
+            The coverage of pointwise intervals. With it, the result is a `Prediction`.
+
+        Returns
+        -------
+        ndarray of shape (n, k)
+            The probability of outliving each time.
+        """
+        outcomes, grid = self._read(X, False)[0], check_timeline(times, coding_of(self))
+        check_size(outcomes.n_clusters * len(grid), "The prediction")
+        predictor = self._predictor
+        asked = outcomes.of_member(find_member(self, member, predictor.names))
+        return predictor.conditional_survival(outcomes, asked, grid, level)
+
+    @available_if(has("margins"))
+    def predict_distribution(
+        self, member: Any = None, *, failures: int | None = None, given: Any = None
+    ) -> LifetimeDistribution:
+        """Predict the distribution of the lifetime of a new member of each group.
+
+        Estimates are those of the posterior mean curves. Intervals are read from 2,000
+        joint draws of all the groups' curves, as in `predict_interval`, and are the
+        same at each call. A mean needs a ``horizon`` within the follow-up, and a
+        quantile past everyone's follow-up is inf.
+
+        Parameters
+        ----------
+        member : int, str or list, optional
+            A group's position, from 0, or its name; or a list of them. By default, all.
+        failures : int, optional
+            Ask for the k-th failure among one new member from each of those groups: 1
+            is the first, as in `predict_survival`, and -1 the last.
+        given : array-like of shape (n, 2d), optional
+            (time, event) pairs. Each member is then taken given its own survival so
+            far, and an absent one as new. It cannot be combined with `failures`.
+
+        Returns
+        -------
+        LifetimeDistribution
+            It has a row for each group, or one for `failures`. With `given`, it has
+            those for each row of that table, under the row's label.
+
+        Examples
+        --------
+        >>> from skcopula import NTRLevyCopula, contrast
+        >>> from skcopula.datasets import load_lung
+        >>> model = NTRLevyCopula().fit(load_lung().data)
+
+        The days that a patient of institution 22 gains on one of 1, in the first year:
+
+        >>> gain = contrast(*map(model.predict_distribution, ["22", "1"]))
+        >>> round(gain.mean(horizon=365))
+        15
+        """
+        predictor, known = self._predictor, is_given(given)
+        names = predictor.names
+        new = Outcomes.of_times(np.zeros((1, len(names))), names)
+        outcomes = self._read(given, False)[0] if known else new
+        asked = members_asked(self, member, failures, names)
+        rows = row_labels(outcomes, given) if known else None
+        return wide_distribution(predictor, outcomes, asked, rows, given=known)
+
+    @available_if(has("margins"))
     def sample_survival_functions(
         self,
         times: Any,
@@ -161,3 +249,28 @@ class PredictionsMixin(ABC):
         if predictor.clocks is not None:
             lifetimes = predictor.clocks.invert(lifetimes)
         return censor(lifetimes, censoring, rng)
+
+    @available_if(has("margins"))
+    def sample_conditional(
+        self, X: Any, random_state: Any = None
+    ) -> Array | pd.DataFrame:
+        """Draw each censored or absent member, given its own survival so far.
+
+        Each is drawn alone from its group's mean curve, which past the follow-up has
+        the prior's shape.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, 2d)
+            What is known of each row, in any form that `fit` takes.
+        random_state : int, Generator or RandomState, optional
+            The seed. The default is the estimator's.
+
+        Returns
+        -------
+        ndarray or DataFrame of shape (n, 2d)
+            A completed copy of `X`.
+        """
+        completed = self._predictor.complete(self._read(X, False)[0], random_state)
+        layout = find_layout(read_pair_table(X, layout=self.layout).names, self.layout)
+        return like_input(to_table(completed, layout), X)

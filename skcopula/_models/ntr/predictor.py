@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,9 @@ from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from ..._inference.checks.base import Finding
 from ..._inference.checks.checklist import not_made
+from ..._inference.lifetimes.base import Lifetimes
+from ..._inference.lifetimes.choose import describe
+from ..._inference.lifetimes.fitted import FittedLifetimes
 from ..._inference.model.risk import log_time_moments, risk_score, typical_times
 from ..._inference.reporting.report import Report
 from ..._utils import Array, as_generator, check_flag
@@ -30,10 +35,13 @@ from .curves import DRAWS_AT_ONCE, LATEST_TIME, Curves
 from .effects.model import EffectsModel
 from .levy_copula.model import NTRModel
 from .levy_copula.selection import Choices
+from .lifetimes.drawn_curves import DrawnCurves, batch_size, draw_curves
+from .lifetimes.kinds import RecordLifetimes, row_failures
+from .lifetimes.mean_curves import MeanCurves
 from .settings import check_interval
 from .shared.margin_clocks import MarginClocks, align, on_clocks
 from .shared.queries import Queries
-from .shared.records import check_readable, groups_of
+from .shared.records import check_readable, groups_of, one_by_one
 from .summary import group_report, group_table
 
 N_DRAWS, DECIMALS = 2000, 2
@@ -198,6 +206,45 @@ class NTRPredictor(Predictor):
         times = typical_times(*log_time_moments(self.training))
         groups, which = np.unique(groups_of(design), return_inverse=True)
         return risk_score(-self.curves().log_survival_of(groups, times[:, None]))[which]
+
+    def distribution(
+        self, outcomes: Outcomes, asked: Array, *, given: bool, failures: int | None
+    ) -> FittedLifetimes:
+        mean, records = MeanCurves(self.curves()), outcomes.keep(asked)
+        lifetimes: Lifetimes
+        if given:
+            check_readable(outcomes)
+        if failures is None:
+            cluster, records = outcomes.cluster[asked], one_by_one(records)
+            lifetimes = RecordLifetimes(records, given)
+        else:
+            cluster = np.unique(outcomes.cluster[asked])
+            lifetimes = row_failures(mean, records, failures, given)
+        return FittedLifetimes(
+            lifetimes,
+            mean,
+            describe(given, failures),
+            cluster,
+            records.weight,
+            draws=self._drawn_curves,
+            given=given,
+        )
+
+    def _drawn_curves(self, errors: str) -> Iterable[DrawnCurves]:
+        """The same draws at each call. They are kept if one batch holds them."""
+        _check_errors(errors)
+        # A generator moves on with each use, so it cannot give the same draws again.
+        seed = self.random_state if isinstance(self.random_state, Integral) else 0
+        draws = draw_curves(MeanCurves(self.curves(seed)), N_DRAWS, as_generator(seed))
+        if batch_size(self.model.n_groups) < N_DRAWS:
+            return draws
+        return self.cache.get_or_compute(f"curves {seed}", lambda: list(draws))
+
+    def complete(self, outcomes: Outcomes, random_state: Any) -> Outcomes:
+        """Draw each censored record's lifetime, given its own survival so far."""
+        check_readable(outcomes)
+        drawn = self.draw(outcomes, outcomes.time, None, None, random_state)
+        return replace(drawn, time=np.where(outcomes.event, outcomes.time, drawn.time))
 
     def draw(
         self,

@@ -34,7 +34,7 @@ from ..._inference.reporting.summary import (
     summary_table,
     warn_of_missing_standard_errors,
 )
-from ..._inference.simulate.study import draw_study, selects_by_member
+from ..._inference.simulate.study import draw_study, draw_unseen, selects_by_member
 from ..._inference.uncertainty.delta_method import Question
 from ..._inference.uncertainty.dependence_intervals import (
     kendall_taus,
@@ -398,6 +398,9 @@ class CopulaPredictor(Predictor):
     ) -> Outcomes:
         rng = as_generator(random_state)
         return draw_study(self.model, design, entry, censoring, inspections, rng)
+
+    def complete(self, outcomes: Outcomes, random_state: Any) -> Outcomes:
+        return draw_unseen(self.model, outcomes, as_generator(random_state))
 
     def scores(self, outcomes: Outcomes, staged: Hazards | None = None) -> Array:
         check_terminal(outcomes, self.terminal)

@@ -194,6 +194,10 @@ class Predictor(ABC):
     ) -> Outcomes:
         """Draw lifetimes that outlast any entry times, and censor them."""
 
+    def complete(self, outcomes: Outcomes, random_state: Any) -> Outcomes:
+        """Draw the lifetimes that were not observed, given the clusters' histories."""
+        raise NotImplementedError
+
     @abstractmethod
     def scores(self, outcomes: Outcomes, staged: Hazards | None = None) -> Array:
         """Each cluster's score. `staged` are the hazards from a margins step."""

@@ -8,7 +8,7 @@ cumulative hazard rises in proportion to the mean curve's, and so jumps where th
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,26 +33,20 @@ _LARGEST_HAZARD = 1e30
 
 @dataclass(frozen=True, eq=False)
 class DrawnCurves:
-    """A batch of draws. It answers as `MeanCurves` does, for `EachDraw`."""
+    """A batch of draws. It reads the times as equal runs, one for each draw."""
 
     grid: Array  # (j,) from 0
     drawn: Array  # (groups, draws, j) cumulative hazards
     fine: Array  # (i,) times that include the grid's
     position: Array  # (groups, i): a cell of the grid, plus the share of its hazard
-    breaks: Array
     end: float
-    selected: Array
 
     @property
     def n_draws(self) -> int:
-        return len(self.selected)
-
-    def select(self, draws: Array) -> DrawnCurves:
-        """Some draws, each of which answers for an equal run of the times."""
-        return replace(self, selected=draws)
+        return self.drawn.shape[1]
 
     def breakpoints(self, group: Array) -> Breakpoints:
-        return Breakpoints(self.breaks)
+        return Breakpoints(self.grid)
 
     def hazards(self, group: Array, times: Array, since: Array | None = None) -> Array:
         result = np.empty((len(group), times.shape[-1]))
@@ -68,7 +62,7 @@ class DrawnCurves:
         return fewer_failures(self.hazards(group, times), k)
 
     def _at(self, group: int, times: Array) -> Array:
-        """One group's (selected, k) hazards, at (selected, k) or (1, k) times."""
+        """One group's (draws, k) hazards, at (draws, k) or (1, k) times."""
         is_shared = (times == times[0]).all()
         times = times[0] if is_shared else times
         position = np.interp(times, self.fine, self.position[group])
@@ -76,11 +70,10 @@ class DrawnCurves:
         # Past the grid, the last cell's rate goes on.
         beyond = np.clip(times - self.grid[-1], 0, _LARGEST_HAZARD * self.grid[-1])
         share = position - cell + beyond / (self.grid[-1] - self.grid[-2])
-        if is_shared:
-            curves = self.drawn[group, self.selected]
-            return curves[:, cell] + share * np.diff(curves)[:, cell]
-        cell += self.selected[:, None] * len(self.grid)
-        before, after = self.drawn[group].take(cell), self.drawn[group].take(cell + 1)
+        curves, axis = self.drawn[group], 1 if is_shared else None
+        if not is_shared:
+            cell += np.arange(self.n_draws)[:, None] * len(self.grid)
+        before, after = curves.take(cell, axis), curves.take(cell + 1, axis)
         return before + share * (after - before)
 
 
@@ -93,20 +86,20 @@ def draw_curves(
     mean: MeanCurves, n_draws: int, rng: np.random.Generator
 ) -> Iterator[DrawnCurves]:
     """Batches of the draws that the bands use, which allow for all that was fitted."""
-    grid, fine, breaks = _grids(mean)
+    grid, fine = _grids(mean)
     group = np.arange(mean.table.n_groups)
     position = _positions(grid, fine, mean.hazards(group, fine))
     queries, size = Queries.marginal(group[:, None], grid), batch_size(len(group))
     for start in range(0, n_draws, size):
-        selected = np.arange(min(size, n_draws - start))
-        drawn = mean.curves.draw_hazards(queries, len(selected), True, rng)
-        drawn = drawn.reshape(len(selected), len(group), -1).swapaxes(0, 1)
+        n_new = min(size, n_draws - start)
+        drawn = mean.curves.draw_hazards(queries, n_new, True, rng)
+        drawn = drawn.reshape(n_new, len(group), -1).swapaxes(0, 1)
         drawn = np.minimum(drawn, _LARGEST_HAZARD, order="C")
-        yield DrawnCurves(grid, drawn, fine, position, breaks, mean.end, selected)
+        yield DrawnCurves(grid, drawn, fine, position, mean.end)
 
 
-def _grids(mean: MeanCurves) -> tuple[Array, Array, Array]:
-    """The times of the draws, those of the mean curve, and the ends of smooth spans."""
+def _grids(mean: MeanCurves) -> tuple[Array, Array]:
+    """The times of the draws, and the more numerous ones of the mean curve."""
     table, end = mean.table, mean.end
     if not end:
         raise ValueError(
@@ -126,7 +119,7 @@ def _grids(mean: MeanCurves) -> tuple[Array, Array, Array]:
     between = np.linspace(grid[:-1], grid[1:], 4, endpoint=False).ravel()
     early = grid[1] * np.geomspace(1e-6, 1, 25)
     fine = np.unique(np.r_[grid, jumps, jumps * _JUST_BEFORE, between, early])
-    return grid, fine, np.unique(np.r_[quantiles[::2], ties, end])
+    return grid, fine
 
 
 def _positions(grid: Array, fine: Array, hazards: Array) -> Array:

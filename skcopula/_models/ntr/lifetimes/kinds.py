@@ -8,6 +8,7 @@ import numpy as np
 
 from ...._data.outcomes import Outcomes
 from ...._inference.lifetimes.base import Breakpoints, Lifetimes
+from ...._inference.lifetimes.choose import check_failures
 from ...._inference.lifetimes.records import cluster_keys, record_keys
 from ...._utils import Array
 from ..shared.records import groups_of
@@ -29,6 +30,10 @@ class _OfClusters(Lifetimes):
     @property
     def asked(self) -> Outcomes:
         return self.records
+
+    @property
+    def extrapolates(self) -> bool:
+        return True
 
     def take(self, rows: Array) -> Lifetimes:
         return replace(self, records=self.records.take(rows))
@@ -92,3 +97,21 @@ class RowFailures(_OfClusters):
 
     def keys(self) -> Array:
         return cluster_keys(self.records, record_keys(self.records, False))
+
+
+def row_failures(
+    mean: MeanCurves, records: Outcomes, failures: int, given: bool
+) -> RowFailures:
+    """Each cluster's k-th failure, unless the model cannot tell it."""
+    if given:
+        raise ValueError(
+            "NTRLevyCopula learns no dependence within a row, so it cannot say what "
+            "some members' histories tell of the row's later failures. Leave out "
+            "failures= for each member given its own survival, or given= for a row of "
+            "new members; or fit a parametric copula."
+        )
+    check_failures(failures, records, np.ones(len(records.time), dtype=bool))
+    lifetimes = RowFailures(records, int(failures))
+    for size in np.unique(records.sizes).tolist():
+        mean.check_failure(size, lifetimes.rank(size))
+    return lifetimes

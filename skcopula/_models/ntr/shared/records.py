@@ -36,10 +36,15 @@ def sorted_by_group(outcomes: Outcomes) -> Array:
     return outcomes.time[order].reshape(outcomes.max_size, -1)
 
 
+def one_by_one(outcomes: Outcomes) -> Outcomes:
+    """Each record as a cluster of its own, with its weight."""
+    weight = None if outcomes.weight is None else counts_of(outcomes)
+    return replace(outcomes, offsets=np.arange(len(outcomes.time) + 1), weight=weight)
+
+
 def without_rows(outcomes: Outcomes) -> Outcomes:
     """The members one by one, in an order that says nothing of the table."""
-    weight = None if outcomes.weight is None else counts_of(outcomes)
-    alone = replace(outcomes, offsets=np.arange(len(outcomes.time) + 1), weight=weight)
+    alone = one_by_one(outcomes)
     return alone.take(np.lexsort([alone.event, alone.time, groups_of(alone)]))
 
 
