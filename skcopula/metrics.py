@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._data.parse.arguments import check_weights
 from ._data.weights import warn_if_reordered
+from ._models.scoring.brier import brier, compare_histories
+from ._models.scoring.concordance import concordance
+from ._models.scoring.landmark import Cohort, check_times
+from ._models.scoring.observed import observe
 from ._models.scoring.tables import cells_for, log_scores
 from ._models.unwrap.fitted import unwrap
 from ._models.unwrap.steps import check_weights_argument, refuse_terminal
-from ._utils import take, warn
+from ._utils import Array, take, warn
 from .exceptions import InferenceWarning
 
-__all__ = ["binned_log_score"]
+__all__ = [
+    "binned_log_score",
+    "brier_score",
+    "brier_scorer",
+    "concordance_index",
+    "history_gain",
+]
 
 _FEWEST_ROWS = 5
 
@@ -106,8 +119,122 @@ def binned_log_score(
     return float(np.average(log_scores(cells, fitted, X)[kept], weights=weight))
 
 
+def concordance_index(estimator: Any, X: Any, y: Any = None) -> float:
+    """Compute Harrell's concordance of the model's risk scores, over all the records.
+
+    It is the share of pairs in which the record that fails first has the higher
+    `predict_risk`. A tie in risk counts half. Two events at one time make no pair, and
+    a record censored at the time of an event outlives it. It reads the margins only,
+    so it cannot choose a copula. Pass it as ``scoring=`` to a search.
+
+    With entry times or start-stop records, an event is compared with those at risk
+    then, by their covariates then. A long table's weights count. Under a terminal
+    event, only that event is judged. Intervals and competing risks are refused.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        Any survival model, or a pipeline or search that ends in one.
+    X : array-like
+        What the estimator's `fit` takes: (time, event) pairs, a regressor's
+        covariates, or the records of whole clusters.
+    y : array-like of shape (n, 2d), optional
+        A regressor's (time, event) pairs.
+
+    Returns
+    -------
+    float
+        From 0 to 1, and higher is better. A model that tells no records apart has 0.5.
+
+    Examples
+    --------
+    >>> from skcopula import ClaytonSurvivalCopula
+    >>> from skcopula.datasets import load_retinopathy
+    >>> from skcopula.metrics import concordance_index
+    >>> X = load_retinopathy().data
+    >>> round(concordance_index(ClaytonSurvivalCopula().fit(X), X), 2)
+    0.59
+    """
+    return concordance(observe(estimator, X, y, "concordance_index"))
+
+
+def _cohort(
+    request: str, data: tuple[Any, Any, Any], times: Any, landmark: Any, weight: Any
+) -> tuple[Cohort, Array]:
+    observed = observe(*data, request, weight)
+    times, landmark = check_times(times, landmark, observed.fitted.estimator)
+    return Cohort.of(observed, landmark, request), times
+
+
+def brier_score(
+    estimator: Any, X: Any, y: Any = None, *, times: Any, landmark: Any = None
+) -> Array:
+    """Compute the mean squared error of the predicted survival at each time.
+
+    A record whose outcome is known is weighted by the inverse of its chance of being
+    followed that long, which is estimated from these data. Censoring must be
+    independent of the lifetimes and the covariates. A cluster's members may share it
+    or not. Named members whose censoring plainly differs get their own weights.
+
+    A long table's weights count. Under a terminal event, only that event is judged.
+    Intervals, competing risks and times past the follow-up are refused.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        Any survival model, or a pipeline or search that ends in one.
+    X, y : array-like
+        As in `concordance_index`.
+    times : float or array-like of shape (k,)
+        The times at which survival is predicted, counted from the origin.
+    landmark : float, optional
+        Score those still at risk then, given their clusters' histories up to then.
+        Entry times and start-stop records need one. Covariates keep the values that
+        they have then, and of recurrent events the next is predicted. A truncated
+        cluster counts only if all its members have entered by then.
+
+    Returns
+    -------
+    ndarray of shape (k,)
+        Lower is better. Predicting one half for everyone scores 0.25.
+
+    See Also
+    --------
+    brier_scorer : The same for a search, with higher as better.
+    history_gain : The landmark score with and without the histories.
+
+    Notes
+    -----
+    A search maximises. So when scikit-learn itself calls this function, as with
+    ``scoring=partial(brier_score, times=...)``, it gets the value of `brier_scorer`.
+
+    Examples
+    --------
+    >>> from skcopula import ClaytonSurvivalCopula
+    >>> from skcopula.datasets import load_retinopathy
+    >>> from skcopula.metrics import brier_score
+    >>> X = load_retinopathy().data
+    >>> model = ClaytonSurvivalCopula().fit(X)
+    >>> brier_score(model, X, times=[24, 48], landmark=12).round(3)
+    array([0.114, 0.199])
+    """
+    scores = brier(*_cohort("brier_score", (estimator, X, y), times, landmark, None))
+    # scikit-learn would take an array of one loss for a score, and choose the worst
+    # model. A partial has no hook that it asks first, so only the caller tells.
+    return -scores.mean() if _is_called_as_scorer() else scores
+
+
+def _is_called_as_scorer() -> bool:
+    """Whether the caller's caller is scikit-learn, other than its parallel loops."""
+    frame = inspect.currentframe()
+    for _ in range(2):
+        frame = frame and frame.f_back
+    module = frame.f_globals.get("__name__", "") if frame else ""
+    return module.startswith("sklearn.") and not module.startswith("sklearn.utils")
+
+
 def _routing() -> MetadataRequest:
-    request = MetadataRequest(owner="binned_log_score")
+    request = MetadataRequest(owner="skcopula.metrics")
     request.score.add_request(param="sample_weight", alias=True)
     return request
 
@@ -117,3 +244,94 @@ def _routing() -> MetadataRequest:
 vars(binned_log_score).update(
     get_metadata_routing=_routing, _accept_sample_weight=lambda: True
 )
+vars(concordance_index).update(_accept_sample_weight=lambda: False)
+
+
+@dataclass(frozen=True, eq=False)
+class _BrierScorer:
+    times: Any
+    landmark: Any
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Any = None, *, sample_weight: Any = None
+    ) -> float:
+        asked = self.times, self.landmark, sample_weight
+        return -float(brier(*_cohort("brier_score", (estimator, X, y), *asked)).mean())
+
+    def __repr__(self) -> str:
+        return f"brier_scorer({self.times!r}, landmark={self.landmark!r})"
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        return _routing()
+
+    def _accept_sample_weight(self) -> bool:
+        return True
+
+
+def brier_scorer(times: Any, landmark: Any = None) -> Callable[..., float]:
+    """Make a scorer for a search: minus the mean of `brier_score` over the times.
+
+    Parameters
+    ----------
+    times : float or array-like
+        As in `brier_score`. The follow-up of every fold must reach them.
+    landmark : float, optional
+        As in `brier_score`. Without one, the score cannot choose a copula.
+
+    Returns
+    -------
+    callable
+        ``scorer(estimator, X, y=None, *, sample_weight=None)``. Higher is better.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from skcopula import ClaytonSurvivalCopula
+    >>> from skcopula.datasets import load_retinopathy
+    >>> from skcopula.metrics import brier_scorer
+    >>> scorer = brier_scorer([36, 48], landmark=6)
+    >>> grid = {"theta": [0.01, 1, 10]}
+    >>> search = GridSearchCV(ClaytonSurvivalCopula(), grid, scoring=scorer)
+    >>> search.fit(load_retinopathy().data).best_params_
+    {'theta': 1}
+    """
+    check_times(times, landmark)  # a search would turn the error into NaN
+    return _BrierScorer(times, landmark)
+
+
+def history_gain(
+    estimator: Any, X: Any, y: Any = None, *, times: Any, landmark: Any
+) -> pd.DataFrame:
+    """Tabulate how much the clusters' histories lower the landmark Brier score.
+
+    The same model predicts for the same records twice. Without the histories, it knows
+    only each record's covariates, and that the record is at risk at the landmark.
+
+    Parameters
+    ----------
+    estimator, X, y, times, landmark
+        As in `brier_score`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By time, the scores `without_history` and `with_history`, and the `gain` from
+        the first to the second. Its standard error `se` allows for the clusters, and
+        takes the model and the censoring weights as known.
+
+    Examples
+    --------
+    >>> from skcopula import ClaytonSurvivalCopula
+    >>> from skcopula.datasets import load_retinopathy
+    >>> from skcopula.metrics import history_gain
+    >>> X = load_retinopathy().data
+    >>> model = ClaytonSurvivalCopula().fit(X)
+    >>> history_gain(model, X, times=60, landmark=6).round(3)
+          without_history  with_history   gain     se
+    time
+    60.0            0.222         0.215  0.007  0.003
+    """
+    if landmark is None:
+        raise ValueError("history_gain needs landmark=, the time that histories reach.")
+    cohort, times = _cohort("history_gain", (estimator, X, y), times, landmark, None)
+    return pd.DataFrame(compare_histories(cohort, times), pd.Index(times, name="time"))

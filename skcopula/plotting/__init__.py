@@ -1,6 +1,7 @@
 """Plots of data and fitted models. Each takes an `ax` and returns it."""
 
 from . import _distribution  # noqa: F401 (it registers LifetimeDistribution.plot)
+from ._calibration import plot_calibration
 from ._conditional import plot_conditional_survival
 from ._cross_ratio import plot_cross_ratio
 from ._effects import plot_forest, plot_survival_by
@@ -13,6 +14,7 @@ from ._sensitivity import plot_sensitivity
 from ._survival import plot_joint_survival, plot_margins, plot_pairs
 
 __all__ = [
+    "plot_calibration",
     "plot_conditional_survival",
     "plot_cross_ratio",
     "plot_events",

@@ -57,7 +57,7 @@ def distinct_records(design: Outcomes) -> tuple[Outcomes, Array]:
     codes = np.zeros(len(design.time), dtype=np.int64)
     for field in (design.member, design.stratum, design.offset, design.covariates):
         for values in () if field is None else np.atleast_2d(field):
-            own, levels = pd.factorize(values, use_na_sentinel=False)
-            codes = pd.factorize(codes * len(levels) + own)[0]
+            level, levels = pd.factorize(values, use_na_sentinel=False)
+            codes = pd.factorize(codes * len(levels) + level)[0]
     first = np.unique(codes, return_index=True)[1]
     return design.keep(np.isin(np.arange(len(codes)), first)), codes

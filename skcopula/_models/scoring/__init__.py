@@ -1,1 +1,1 @@
-"""The binned log score, which ranks any two models."""
+"""Scores of predictions on held-out data, which rank any two models."""
