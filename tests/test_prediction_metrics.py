@@ -28,6 +28,7 @@ from skcopula import (
     SharedFrailtyModel,
     make_ifm_pipeline,
 )
+from skcopula._inference.uncertainty.replicates import quietly
 from skcopula._models.scoring.concordance import harrell
 from skcopula.datasets import load_cgd, load_colon, load_heart, load_retinopathy
 from skcopula.exceptions import InferenceWarning
@@ -175,6 +176,13 @@ def test_censoring_does_not_move_the_score(model, kind):
     assert_allclose(score, expected, atol=0.004)
 
 
+def test_members_whose_censoring_curves_cross_are_weighted_apart(pairs, model):
+    limit = np.random.default_rng(5).uniform(0, 2, len(pairs))
+    records = censor(pairs, np.where(pairs.side == "a", 1.0, limit))
+    apart = [brier_score(model, part, times=0.9) for _, part in records.groupby("side")]
+    assert_allclose(brier_score(model, records, times=0.9), np.mean(apart))
+
+
 def test_weights_count_as_repeated_clusters(censored):
     records = censored.assign(w=censored.cluster % 3)
     model = clayton(weights="w").fit(records)
@@ -276,6 +284,22 @@ def test_recurrent_spells_score_the_next_event():
     split = pd.concat([spells[~crossing], earlier, later])
     for metric in concordance_index, partial(history_gain, times=250, landmark=100):
         assert_allclose(metric(model, split), metric(model, spells), 1e-9)
+
+
+def test_a_joint_frailty_is_judged_on_death():
+    spells = load_cgd().frame.rename(columns={"tstop": "time", "status": "event"})
+    end = spells.groupby("id").time.transform("max")
+    spells["died"] = (spells.time == end) & (spells.event == 0)
+    roles = {"entry": "tstart", "cluster": "id", "terminal_event": "died"}
+    model = SharedFrailtyModel("treat", baseline="weibull", theta=1.0, **roles)
+    with quietly():
+        model.fit(spells)
+    spells = spells[spells.groupby("id").died.transform("any") & (end > 200)]
+    history = cut(spells[spells.tstart <= 200], 200).assign(died=False)
+    current = ((spells.tstart <= 200) & (spells.time > 200))[history.index]
+    given = np.asarray(model.predict_conditional_survival(history, [300]))[current, 0]
+    expected = np.mean(((end[history.index][current] > 300) - given) ** 2)
+    assert_allclose(brier_score(model, spells, times=300, landmark=200), expected)
 
 
 def test_a_truncated_cluster_counts_once_all_have_entered(pairs):

@@ -21,6 +21,8 @@ from .landmark import Cohort
 
 # Members have their own G if a log-rank test tells their censoring apart at this level.
 _DISTINCT = 0.001
+# It is summed over periods, as early and late differences could cancel.
+_PERIODS = 4
 
 
 def _censored_alike(followed: MarginData, member: Array) -> bool:
@@ -33,13 +35,20 @@ def _censored_alike(followed: MarginData, member: Array) -> bool:
     failed = np.bincount(position, weight * followed.event)
     at_risk = weight_from(followed.time, weight, times) - failed
     jumps = np.divide(lost, at_risk, out=np.zeros(len(times)), where=lost > 0)
-    exposure = jumps.cumsum()[position] - followed.event * jumps[position]
-    expected = np.bincount(member, weight * exposure)
-    excess = np.bincount(member, weight * censored) - expected
-    if (counted := expected > 0).sum() < 2:
+    if not lost.any():
         return True
-    statistic = np.sum(excess[counted] ** 2 / expected[counted])
-    return bool(chdtrc(counted.sum() - 1, statistic) > _DISTINCT)
+    period = ((lost.cumsum() - lost / 2) / lost.sum() * _PERIODS).astype(int)
+    statistic, df = 0.0, 0
+    for each in np.unique(period[lost > 0]):
+        inside = period == each
+        part = jumps * inside
+        exposure = part.cumsum()[position] - followed.event * part[position]
+        expected = np.bincount(member, weight * exposure)
+        excess = np.bincount(member, weight * censored * inside[position]) - expected
+        counted = expected > 0
+        statistic += np.sum(excess[counted] ** 2 / expected[counted])
+        df += counted.sum() - 1
+    return bool(df == 0 or chdtrc(df, statistic) > _DISTINCT)
 
 
 def _weights(followed: MarginData, times: Array, whose: str) -> Array:
