@@ -96,6 +96,13 @@ def test_coarse_times_under_a_stable_frailty_are_not_sent_to_efrons_rule(baselin
     assert row.remedy.startswith("Use finer times")
 
 
+@pytest.mark.slow
+def test_every_small_study_is_warned_that_coarse_times_hide_early_dependence():
+    for rng in map(np.random.default_rng, range(8)):
+        drawn = studies.study(rng, "lifetimes", 150, "coarse", distribution="stable")
+        assert not quiet_table(*drawn).passed["rounding"]
+
+
 def test_a_table_without_its_last_spells_warns_at_the_fit():
     model, records = study("calendar", 100, "last spells")
     with pytest.warns(MisfitWarning, match="last, censored spell"):

@@ -150,7 +150,8 @@ class SurvivalEstimator(StorageMixin, BaseEstimator):
 
         Estimates, standard errors and predictions stay. What needs the records, such as
         a profile likelihood, raises an error from then on. Kaplan-Meier and Cox margins
-        keep their steps, which lie at the event times, and the end of follow-up.
+        keep their steps, which lie at the event times, and the end of follow-up. The
+        confidence intervals of their predictions need the records.
 
         Returns
         -------

@@ -45,6 +45,9 @@ _LOSS_BY_TIES = 0.6
 # A shift in tau matters if it reaches the first, and the second over the root of the
 # number of clusters, which is about half a standard error.
 _LEAST_SHIFT, _LEAST_SCALED_SHIFT = 0.015, 0.4
+# Cox's baseline is sure to lose early dependence. The samples that lose most show the
+# smallest tau, so half the shift counts there.
+_SHARE_IF_CERTAIN = 0.5
 # Before this share has entered a baseline is unseen, which matters from this H on.
 _FIRST_ENTRANTS, _UNSEEN_HAZARD, _SHARE_OF_SHIFT = 0.02, 0.1, 0.6
 _NOT_ONE_SUBJECT = Finding(
@@ -281,6 +284,8 @@ def rounding(evidence: FrailtyEvidence) -> Finding:
     if has_form:
         harm = "can bias the baseline and theta"
     least = max(_LEAST_SHIFT, _LEAST_SCALED_SHIFT / result.counts.clusters**0.5)
+    if is_early and not has_form:
+        least *= _SHARE_IF_CERTAIN
     return Finding.unless(
         model.dependence.estimated[0] and loss * tau >= least,
         f"{what}. That hides the order of the events, and {harm}.",
