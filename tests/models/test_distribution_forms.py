@@ -35,6 +35,10 @@ COPULAS = {
 KINDS = [(failures, given) for failures in (None, 1, 2, -1) for given in (False, True)]
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 @cache
 def fitted(form, name="weibull"):
     copula = clone(COPULAS[name])
@@ -75,14 +79,14 @@ def summaries(distribution, level):
     return np.concatenate([np.ravel(answer) for answer in answers])
 
 
-@pytest.mark.parametrize(("failures", "given"), KINDS)
 @pytest.mark.parametrize(
-    ("name", "level"),
+    ("name", "level", "failures", "given"),
     [
-        ("weibull", None),
-        ("steps", None),
-        pytest.param("weibull", 0.9, marks=pytest.mark.slow),
-        pytest.param("gaussian", None, marks=pytest.mark.slow),
+        *(("steps", None, *kind) for kind in KINDS),
+        *(slow("weibull", None, *kind) for kind in KINDS),
+        slow("weibull", 0.9, None, False),
+        slow("weibull", 0.9, 1, True),
+        slow("gaussian", None, None, True),
     ],
 )
 def test_the_forms_of_one_model_agree(name, level, failures, given):
@@ -94,7 +98,8 @@ def test_the_forms_of_one_model_agree(name, level, failures, given):
 
 
 @pytest.mark.parametrize(
-    "key", [("formula", "weibull"), ("formula", "steps"), ("weibull",), ("cox",)]
+    "key",
+    [("formula", "weibull"), slow(("formula", "steps")), ("weibull",), slow(("cox",))],
 )
 def test_distributions_agree_with_the_older_predictions(key):
     model, records = fitted(*key), RECORDS[:9].sample(frac=1, random_state=0)

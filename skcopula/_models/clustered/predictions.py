@@ -391,11 +391,8 @@ class LongTableMixin(RecordsCrossRatioMixin):
         >>> print(round(contrast(treated, control).mean(horizon=60), 1))
         0.0
         """
-        predictor, roles, known = (
-            self._predictor,
-            self._schema.roles,
-            check_given(given),
-        )
+        predictor, known = self._predictor, check_given(given)
+        roles = self._schema.roles
         alone = failures is None and not known
         weighted = not alone and roles.weights in column_names(records)
         if known:

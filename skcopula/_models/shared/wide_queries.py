@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._data.outcomes import Outcomes
+from ..._data.parse.coding import Coding
 from ..._data.parse.containers import read_pair_table
 from ..._data.parse.layout import find_layout
 from ..._data.terminal import check_terminal
@@ -18,7 +19,7 @@ from ..._inference.model.joint import JointModel
 from ..._inference.simulate.study import draw_unseen
 from ..._utils import Array, as_generator
 from ..distribution.lifetime import LifetimeDistribution
-from .input import find_member
+from .input import coding_of, find_member
 from .predictor import Answer, Predictor, map_answer
 
 
@@ -29,6 +30,7 @@ class Asked(NamedTuple):
     members: list[int] | None  # positions, in the user's order; None for all
     failures: int | None
     is_one: bool  # whether a row of the table has one lifetime, and no list of them
+    coding: Coding | None  # of the fit, against which later times are held
 
 
 def of_members(outcomes: Outcomes, members: Sequence[int]) -> Array:
@@ -73,7 +75,7 @@ def members_asked(
 ) -> Asked:
     """Find no member, one or a list of them."""
     if member is None:
-        return Asked(names, None, failures, failures is not None)
+        return Asked(names, None, failures, failures is not None, coding_of(estimator))
     try:
         depth = np.ndim(member)
     except ValueError:  # a ragged list
@@ -96,7 +98,8 @@ def members_asked(
             f"failures={failures!r} for a failure among several. Pass one of the two, "
             "or a list of the members among which to count."
         )
-    return Asked(names, members, failures, failures is not None or not depth)
+    is_one = failures is not None or not depth
+    return Asked(names, members, failures, is_one, coding_of(estimator))
 
 
 def row_labels(outcomes: Outcomes, *tables: Any) -> pd.Index:
@@ -124,14 +127,14 @@ def wide_distribution(
         outcomes, mask[kept], given=given, failures=failures
     )
     if asked.is_one:
-        return LifetimeDistribution(fitted, rows, clusters=rows)
+        return LifetimeDistribution(fitted, rows, clusters=rows, coding=asked.coding)
     place = member if members is None else pd.Index(members).get_indexer(member)
     order = np.lexsort((place, cluster))
     labels = pd.Index(asked.names, name="member")[member[order]]
     if rows is not None:
         levels = map(rows[cluster[order]].get_level_values, range(rows.nlevels))
         labels = pd.MultiIndex.from_arrays([*levels, labels])
-    return LifetimeDistribution(fitted, labels, order, rows)
+    return LifetimeDistribution(fitted, labels, order, rows, asked.coding)
 
 
 def completed_table(
