@@ -54,6 +54,20 @@ def join_steps(pipeline: Pipeline) -> Any:
     return whole
 
 
+def _joined_once(pipeline: Pipeline) -> Any:
+    """`join_steps`, with the same result until either step is fitted again.
+
+    `contrast` knows by their model that two distributions share a fit.
+    """
+    whole, copula = join_steps(pipeline), thawed(pipeline[-1])
+    if whole is copula:
+        return whole
+    margins = thawed(pipeline[-2])._margins
+    if copula._cache.get("joined", [None])[0] is not margins:
+        copula._cache["joined"] = margins, whole
+    return copula._cache["joined"][1]
+
+
 def _not_available(name: str, copula: Any) -> NotAvailableError:
     return NotAvailableError(
         f"The pipeline ends in {type(copula).__name__}, which has no {name}."
@@ -213,7 +227,7 @@ class IFMPipeline(StorageMixin, Pipeline):
         member, failures, given
             They are passed on to that method.
         """
-        whole = join_steps(self)
+        whole = _joined_once(self)
         pairs = self._raw_pairs(given) if is_given(given) else None
         return whole.predict_distribution(member, failures=failures, given=pairs)
 

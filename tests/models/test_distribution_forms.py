@@ -141,6 +141,20 @@ def test_spells_have_the_curves_of_the_older_predictions(alpha):
     )
 
 
+def test_a_pipelines_distributions_share_its_fit_until_the_next():
+    def gain(model):
+        pair = (model.predict_distribution(member) for member in "ab")
+        return contrast(*pair).survival(5.0, level=0.9)
+
+    pipeline = make_ifm_pipeline(Clayton()).fit(Y[:40])
+    earlier = pipeline.predict_distribution("a")
+    assert_allclose(gain(pipeline.fit(Y)), gain(fitted("wide")), atol=1e-5)
+    with pytest.raises(ValueError, match="different fits"):
+        contrast(earlier, pipeline.predict_distribution("b"))
+    assert_allclose(gain(pipeline.remove_data()), gain(fitted("wide")), atol=1e-3)
+    assert pipeline[-1]._cache["joined"][1]._result.data is None
+
+
 def test_the_rows_of_a_wide_estimator():
     model, rows = fitted("wide"), Y[:2].set_axis(["p", "q"])
     members = model.predict_distribution().survival(3.0)

@@ -121,6 +121,8 @@ class LongTableMixin(RecordsCrossRatioMixin):
 
         A longer time is a lower risk. To rank records, as a concordance index does,
         use `predict_risk`, which is finite under every margin.
+        scikit-learn's ``partial_dependence`` averages these medians, so it too is inf
+        where one of them is. Then compare averages from `predict_distribution`.
 
         Parameters
         ----------
@@ -389,7 +391,7 @@ class LongTableMixin(RecordsCrossRatioMixin):
         ...     for arm in (1, 0)
         ... )
         >>> print(round(contrast(treated, control).mean(horizon=60), 1))
-        0.0
+        10.4
         """
         predictor, known = self._predictor, check_given(given)
         roles = self._schema.roles

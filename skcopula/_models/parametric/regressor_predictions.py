@@ -119,6 +119,8 @@ class RegressorPredictionsMixin(RegressorCrossRatioMixin, CopulaResultsMixin):
 
         A longer time is a lower risk. To rank members, as a concordance index does,
         use `predict_risk`, which is finite under every margin.
+        scikit-learn's ``partial_dependence`` averages these medians, so it too is inf
+        where one of them is. Then compare averages from `predict_distribution`.
 
         Parameters
         ----------
@@ -231,7 +233,7 @@ class RegressorPredictionsMixin(RegressorCrossRatioMixin, CopulaResultsMixin):
 
         >>> blindness = model.predict_distribution(study.covariates, failures=-1)
         >>> print(round(blindness.average().survival(60), 2))
-        0.0
+        0.74
         """
         table, predictor, known = self._table(X), self._predictor, is_given(given)
         asked = members_asked(self, member, failures, predictor.names)

@@ -191,13 +191,13 @@ class WidePredictionsMixin(WideCrossRatioMixin, CopulaResultsMixin):
         The B10 life of a system that needs two of its three pumps:
 
         >>> print(round(pumps.predict_distribution(failures=2).quantile(0.1), 2))
-        0.0
+        1.55
 
         The mean life of the third, if it is running at 4 and the others failed early:
 
         >>> third = pumps.predict_distribution(2, given=[[1, 1, 3, 1, 4, 0]])
         >>> third.mean().round(2).tolist()
-        [0.0]
+        [6.61]
         """
         predictor, known = self._predictor, is_given(given)
         outcomes = self._read(given)[0] if known else self._design(1)
