@@ -19,8 +19,10 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
+from scipy.interpolate import PPoly, make_interp_spline
 
 from ..._copulas.frailty.shared import SharedFrailty
+from ..._copulas.frailty.shared_log_normal import SharedLogNormal
 from ..._copulas.frailty.shared_stable import SharedStable
 from ..._data.hazards import Hazards
 from ..._data.outcomes import MarginData, Outcomes
@@ -35,6 +37,9 @@ from ..model.order_statistics import OrderQuery, survival_by_counts
 
 # Past this cumulative hazard nobody survives.
 _ENDLESS = 1e100
+# So many values of a g that needs quadrature are read off a quintic spline, whose nodes
+# are this far apart in log H. Its error is about 1e-10.
+_TABULATED_FROM, _LATTICE = 3_000, 0.125
 
 
 class ClusterSums(NamedTuple):
@@ -191,13 +196,49 @@ class FrailtyModel(JointModel):
         """The log chance that m records outlast (k, m) hazards, given (K, m) sums."""
         in_process = process == np.arange(self.n_processes)[:, None]
         before = self.frailty.log_moment(self.dependence.values, events, hazard)
-        result = np.empty(further.shape)
-        for part in chunks(len(further), max(len(process), 1)):
-            some = further[part]
-            added = np.where(np.tile(in_process, len(some)), some.ravel(), 0.0)
-            sums = np.tile(events, len(some)), np.tile(hazard, len(some))
-            result[part] = self._log_outlasting(*sums, added).reshape(some.shape)
+        result = np.full(further.shape, np.nan)
+        if further.size >= _TABULATED_FROM and self._needs_quadrature:
+            self._tabulate(result, further, in_process, events, hazard)
+        rows, records = np.nonzero(np.isnan(result) & (further > 0))
+        for part in chunks(len(rows)):
+            places, some = (rows[part], records[part]), records[part]
+            added = np.where(in_process[:, some], further[places], 0.0)
+            sums = events[:, some], hazard[:, some]
+            result[places] = self._log_outlasting(*sums, added)
         return np.where(further > 0, np.minimum(result - before, 0.0), 0.0)
+
+    @property
+    def _needs_quadrature(self) -> bool:
+        return self.n_processes > 1 or isinstance(self.frailty, SharedLogNormal)
+
+    def _tabulate(
+        self,
+        result: Array,
+        further: Array,
+        in_process: Array,
+        events: Array,
+        hazard: Array,
+    ) -> None:
+        """Fill in g where many records ask it as one function of one hazard."""
+        params, others = self.dependence.values, np.where(in_process, 0.0, hazard)
+        kinds = np.vstack([in_process, events, others])
+        _, kind, counts = np.unique(
+            kinds, axis=1, return_inverse=True, return_counts=True
+        )
+        for each in np.flatnonzero(counts * len(further) >= _TABULATED_FROM):
+            records = np.flatnonzero(kind.ravel() == each)
+            total = further[:, records] + (hazard - others)[:, records].sum(axis=0)
+            if not (inside := (total > 1 / _ENDLESS) & (total < _ENDLESS)).any():
+                continue
+            logs, one = np.log(total[inside]) / _LATTICE, records[:1]
+            # The lattice stays where it is, so the result is smooth in the parameters.
+            nodes = np.arange(np.floor(logs.min()) - 6, np.ceil(logs.max()) + 7)
+            table = others[:, one] + in_process[:, one] * np.exp(nodes * _LATTICE)
+            counted = events[:, one].repeat(len(nodes), axis=1)
+            values = self.frailty.log_moment(params, counted, table)
+            spline = make_interp_spline(nodes, values, k=5)
+            total[inside], total[~inside] = PPoly.from_spline(spline)(logs), np.nan
+            result[:, records] = total
 
     def conditional_hazards(
         self, outcomes: Outcomes, asked: Array, times: Array

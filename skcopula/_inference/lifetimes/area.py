@@ -135,7 +135,7 @@ def _power_tail(lifetimes: Lifetimes, model: Any, times: Array) -> Array:
     with np.errstate(all="ignore"):
         exponent = -np.diff(np.log(survival))[:, 0] / np.diff(np.log(times))[:, 0]
         area = times[:, 1] * survival[:, 1] / (exponent - 1)
-    area[exponent <= 1 + _STABLE / 10] = np.inf
+    area[exponent <= 1 + _STABLE] = np.inf
     return np.where(times[:, 1] * survival[:, 1] > 0, area, 0.0)
 
 
@@ -150,15 +150,17 @@ def _examine_tail(
     falls = (following > 1e-300) & (following < survival / 2)
     trusted = np.logical_and.accumulate((survival > _FAINT) | falls, axis=1)
     n_trusted = trusted.sum(axis=1, keepdims=True)
-    is_power = np.zeros(trusted.shape, dtype=bool)
+    drift = np.full(trusted.shape, np.inf)
     with np.errstate(all="ignore"):
         exponent = -np.diff(np.log(survival)) / np.diff(np.log(times))
-        is_power[:, 2:] = np.abs(np.diff(exponent)) < _STABLE
-    is_power &= trusted & ((rungs == n_trusted - 1) | (following < 1e-9))
-    is_power[:, -1] = trusted[:, -1]  # nothing further out is known
+        drift[:, 2:] = np.abs(np.diff(exponent))
+    drift[:, -1] = np.fmin(drift[:, -1], _STABLE)  # nothing further out is known
+    is_far = trusted & ((rungs == n_trusted - 1) | (following < 1e-9))
+    is_power = is_far & (drift <= _STABLE)
     has_tail = is_power.any(axis=1, keepdims=True)
-    last = (is_power * rungs).max(axis=1, keepdims=True)
-    last = np.where(has_tail, last, n_trusted)
+    # Of the far rungs, the steadiest has the least of both rounding and curvature.
+    steadiest = np.where(is_power, drift, np.inf).argmin(axis=1)[:, None]
+    last = np.where(has_tail, steadiest, n_trusted)
     tail = np.take_along_axis(times, last + np.array([-1, 0]), axis=1)
     return tail[:, 1], tail * has_tail
 

@@ -114,7 +114,7 @@ def contrast(
     ... )
     >>> gain = contrast(treated, control).mean(horizon=60, level=0.95)
     >>> [round(months, 1) for months in gain]
-    [10.4, 6.8, 14.1]
+    [10.4, 6.7, 14.0]
     """
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f"kind={kind!r} is not known. Use one of {[*_KINDS]}.")

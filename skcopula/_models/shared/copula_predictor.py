@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast, get_args
 
@@ -78,6 +78,11 @@ class CopulaPredictor(Predictor):
     cache: Cache
 
     score_name = "log_likelihood"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A distribution holds its predictor. As with estimators, no pickle has caches.
+        fit = None if self.fit is None else replace(self.fit)
+        return type(self), (self.model, fit, Cache({}, *self.cache.maps[1:]))
 
     @property
     def result(self) -> Result:
