@@ -14,12 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 from .._utils import Array
 from ..exceptions import NotAvailableError
 from .distribution.lifetime import LifetimeDistribution
+from .distribution.wide_queries import is_given
 from .margins_step import SurvivalMargins
 from .shared.availability import available_if
 from .shared.base import StorageMixin
 from .shared.input import coding_of
 from .shared.predictor import Prediction
-from .shared.wide_queries import is_given
 
 
 def thawed(step: Any) -> Any:

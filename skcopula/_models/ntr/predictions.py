@@ -17,10 +17,15 @@ from ..._data.size_limits import check_size
 from ..._data.wide_format.writer import like_input, to_table
 from ..._utils import Array, check_count, check_flag
 from ..distribution.lifetime import LifetimeDistribution
+from ..distribution.wide_queries import (
+    is_given,
+    members_asked,
+    row_labels,
+    wide_distribution,
+)
 from ..shared.availability import available_if, has
 from ..shared.input import coding_of, find_member
 from ..shared.predictor import Prediction
-from ..shared.wide_queries import is_given, members_asked, row_labels, wide_distribution
 from .predictor import NTRPredictor
 from .settings import draw_count
 from .shared.queries import Queries

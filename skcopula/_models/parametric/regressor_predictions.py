@@ -25,6 +25,15 @@ from ..._data.wide_format.strata_columns import StrataColumns
 from ..._data.wide_format.writer import to_table
 from ..._utils import Array, as_generator, check_level
 from ..distribution.lifetime import LifetimeDistribution
+from ..distribution.wide_queries import (
+    by_member,
+    completed_table,
+    is_given,
+    members_asked,
+    of_members,
+    row_labels,
+    wide_distribution,
+)
 from ..shared.availability import available_if, has
 from ..shared.cross_ratio import RegressorCrossRatioMixin
 from ..shared.docs import with_shared_docs
@@ -36,15 +45,6 @@ from ..shared.input import (
 )
 from ..shared.predictor import Answer, Prediction, map_answer
 from ..shared.results import CopulaResultsMixin
-from ..shared.wide_queries import (
-    by_member,
-    completed_table,
-    is_given,
-    members_asked,
-    of_members,
-    row_labels,
-    wide_distribution,
-)
 from .regressor_input import broadcast_rows, read_y
 
 

@@ -18,19 +18,19 @@ from ..._data.wide_format.reader import check_outcomes
 from ..._data.wide_format.writer import to_table
 from ..._utils import Array, as_generator, check_count, check_level
 from ..distribution.lifetime import LifetimeDistribution
-from ..shared.availability import available_if, has
-from ..shared.cross_ratio import WideCrossRatioMixin
-from ..shared.docs import with_shared_docs
-from ..shared.input import coding_of, find_member, read_input
-from ..shared.predictor import Prediction, map_answer
-from ..shared.results import CopulaResultsMixin
-from ..shared.wide_queries import (
+from ..distribution.wide_queries import (
     completed_table,
     is_given,
     members_asked,
     row_labels,
     wide_distribution,
 )
+from ..shared.availability import available_if, has
+from ..shared.cross_ratio import WideCrossRatioMixin
+from ..shared.docs import with_shared_docs
+from ..shared.input import coding_of, find_member, read_input
+from ..shared.predictor import Prediction, map_answer
+from ..shared.results import CopulaResultsMixin
 
 
 @with_shared_docs

@@ -18,9 +18,9 @@ from ..._data.wide_format.writer import index_of, like_input, to_table
 from ..._inference.model.joint import JointModel
 from ..._inference.simulate.study import draw_unseen
 from ..._utils import Array, as_generator
-from ..distribution.lifetime import LifetimeDistribution
-from .input import coding_of, find_member
-from .predictor import Answer, Predictor, map_answer
+from ..shared.input import coding_of, find_member
+from ..shared.predictor import Answer, Predictor, map_answer
+from .lifetime import LifetimeDistribution
 
 
 class Asked(NamedTuple):
