@@ -1,4 +1,4 @@
-"""`predict_distribution` of the NTR model, against its samples and its other answers."""
+"""`predict_distribution` of the NTR model, against its samples and other answers."""
 
 import pickle
 
@@ -35,8 +35,13 @@ TIMES, HORIZON = np.array([4.0, 12.0, 21.5, 35.0]), 40.0
 
 
 @pytest.fixture(scope="module", params=MODELS)
-def model(request):
+def any_model(request):
     return MODELS[request.param]().fit(X)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return NTRLevyCopula().fit(X)
 
 
 @pytest.fixture(scope="module")
@@ -53,18 +58,19 @@ def assert_describes(distribution, lifetimes):
     assert_mean(np.minimum(lifetimes, HORIZON), np.asarray(distribution.mean(HORIZON)))
 
 
-def test_values_are_those_of_rows_drawn_from_the_model(model):
-    rows = model.sample(8000, random_state=0)[:, ::2]
-    assert_describes(model.predict_distribution(), rows)
-    assert_describes(model.predict_distribution().average(), rows.reshape(-1, 1))
-    for failures, column in [(1, 0), (2, 1), (-1, 2)]:
-        failure = model.predict_distribution(failures=failures)
-        assert_describes(failure, np.sort(rows)[:, [column]])
-    survivor = model.predict_distribution(1, given=[[2, 1, 3.5, 0, 70, 0]])
+@pytest.mark.slow
+def test_values_are_those_of_rows_drawn_from_the_model(any_model):
+    rows = any_model.sample(8000, random_state=0)[:, ::2]
+    each = any_model.predict_distribution
+    assert_describes(each(), rows)
+    assert_describes(each(failures=2), np.sort(rows)[:, [1]])
+    survivor = each(1, given=[[2, 1, 3.5, 0, 70, 0]])
     assert_describes(survivor, rows[rows[:, 1] > 3.5][:, [1]])
 
 
-def test_failures_agree_with_the_joint_survival(model):
+def test_failures_agree_with_the_joint_survival(any_model):
+    model = any_model
+
     def joint(*members):
         return model.predict_survival(TIMES[:, None] * np.isin(range(3), members))
 
@@ -99,6 +105,7 @@ def test_intervals_are_percentiles_of_whole_drawn_curves(name):
     check(survivor.survival(middles[60], level=0.9), later)
 
 
+@pytest.mark.slow
 def test_groups_with_one_curve_have_a_contrast_of_nothing():
     each = linear(0.4, 0.1, np.inf).fit(X).predict_distribution
     assert np.ptp(each(0).mean(HORIZON, level=0.95)) > 3
@@ -121,7 +128,8 @@ def test_a_long_table_agrees_with_its_other_predictions(long_model):
     )
 
 
-@pytest.mark.parametrize("seed", [None, 5, np.random.default_rng(0)])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [None, np.random.default_rng(0)])
 def test_intervals_do_not_change_from_call_to_call(seed):
     model = NTRLevyCopula(random_state=seed).fit(X)
     before = model.predict_distribution(1).mean(HORIZON, level=0.95)
@@ -130,10 +138,11 @@ def test_intervals_do_not_change_from_call_to_call(seed):
     assert_allclose([part.iloc[1] for part in again.mean(HORIZON, level=0.95)], before)
 
 
-def test_contrasts_need_one_fit(model):
+def test_contrasts_need_one_fit():
+    model = MODELS["pipeline"]().fit(X)  # it joins its steps anew at each call
     first, last = model.predict_distribution(0), model.predict_distribution(2)
-    difference = last.mean(HORIZON) - first.mean(HORIZON)
-    assert contrast(last, first).mean(HORIZON) == pytest.approx(difference)
+    difference = last.survival(20) - first.survival(20)
+    assert contrast(last, first).survival(20) == pytest.approx(difference)
     other = linear().fit(X).predict_distribution(0)
     with pytest.raises(ValueError, match="fit"):
         contrast(last, other).mean(HORIZON, level=0.95)

@@ -43,16 +43,23 @@ class MeanCurves:
 
     def breakpoints(self, group: Array) -> Breakpoints:
         """Where the risk sets change that the groups' curves depend on."""
-        table = self.table
-        if self.curves.model.shares_jumps:
-            return Breakpoints(table.knots[:-1])
+        if self.curves.model.shares_jumps and self.curves.clocks is None:
+            return Breakpoints(self.table.knots[:-1])
         groups, back = np.unique(group, return_inverse=True)
-        times = np.array([table.time, table.entry_time])
-        own = [np.unique(times[:, table.records_of(each)]) for each in groups.tolist()]
+        own = [*map(self._changes, groups.tolist())]
         by_group = np.zeros((len(own), max(map(len, own), default=0)))
         for row, knots in zip(by_group, own, strict=True):
             row[: len(knots)] = knots
         return Breakpoints(np.empty(0), by_group[back])
+
+    def _changes(self, group: int) -> Array:
+        """One group's breakpoints. After a margins step they lie on its clock."""
+        table, clocks = self.curves.choices.table, self.curves.clocks
+        knots = table.knots[:-1]
+        if not self.curves.model.shares_jumps:
+            records = table.records_of(group)
+            knots = np.union1d(table.time[records], table.entry_time[records])
+        return knots if clocks is None else clocks.around(group, knots)
 
     def hazards(self, group: Array, times: Array, since: Array | None = None) -> Array:
         """The (r, k) -log S(t) of r groups, or -log S(t) / S(since) from (r,) times."""

@@ -82,6 +82,12 @@ class MarginClocks:
         hazard = align(np.maximum(hazard, _EARLIEST * (times > 0)), self.cumulative)
         return np.where(times == np.inf, np.inf, hazard)
 
+    def around(self, group: int, knots: Array) -> Array:
+        """A time on each side of a group's jumps, which `align` brings a bit early."""
+        values = np.multiply.outer([1 - 2 * _ROUNDING, 1.0], knots[knots > 0]).ravel()
+        times = self.margins.member_inverse(group, values)
+        return times[np.isfinite(times)]
+
     def invert(self, cumulative: Array) -> Array:
         """The times at which each group's H takes the values in its row."""
         times = np.empty(cumulative.shape)
