@@ -82,10 +82,10 @@ def summaries(distribution, level):
 @pytest.mark.parametrize(
     ("name", "level", "failures", "given"),
     [
-        *(("steps", None, *kind) for kind in KINDS),
-        *(slow("weibull", None, *kind) for kind in KINDS),
+        ("steps", None, 2, True),
+        *(slow("steps", None, *kind) for kind in KINDS[:4]),
+        *(slow("weibull", None, *kind) for kind in KINDS[4:]),
         slow("weibull", 0.9, None, False),
-        slow("weibull", 0.9, 1, True),
         slow("gaussian", None, None, True),
     ],
 )

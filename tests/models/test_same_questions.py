@@ -30,7 +30,7 @@ METHODS = {
     "ClusteredSurvivalModel": REGRESSION,
     "SharedFrailtyModel": REGRESSION | {"predict_frailty", "predict_mean_count"},
     "IFMPipeline": EVERY | HISTORY | CURVES,  # two steps cannot fit a terminal event
-    "NTRLevyCopula": EVERY | CURVES,  # its groups have no partners
+    "NTRLevyCopula": EVERY | HISTORY - {"predict_cross_ratio"} | CURVES,
     "SurvivalMargins": set(),
 }
 

@@ -99,7 +99,7 @@ class RegressorPredictionsMixin(RegressorCrossRatioMixin, CopulaResultsMixin):
 
     def _read_whole(self, X: Any, y: Any) -> Outcomes:
         """New rows, in which an absent member that has covariates is yet to be seen."""
-        outcomes = self._read(X, y, self._model.terminal)
+        outcomes = self._read(X, y, self._predictor.terminal)
         return self._with_covariates(outcomes, self._table(X), None)
 
     def _design(self, table: Table, members: Sequence[int] | None = None) -> Outcomes:

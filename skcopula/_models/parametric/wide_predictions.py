@@ -53,6 +53,7 @@ class WidePredictionsMixin(WideCrossRatioMixin, CopulaResultsMixin):
 
     def _design(self, n_rows: int) -> Outcomes:
         """Rows that hold every member, of whose lifetimes nothing is known."""
+        check_is_fitted(self)
         names = self._model.known_margins.names
         return Outcomes.of_times(np.zeros((n_rows, len(names))), names)
 
