@@ -46,6 +46,10 @@ from .exceptions import BoundaryWarning, InferenceWarning
 _DRAW = "(draw)"
 _LARGEST = np.finfo(float).max / 4  # stands for infinity in arithmetic
 _SCALAR = "statistic"  # the label of a statistic that is one number
+_STATISTIC_REMEDY = (
+    "Ask for a statistic that every resample has, under the same labels. If the fits "
+    "themselves fail, use fewer parameters or more data."
+)
 
 
 class _Refitted(NamedTuple):
@@ -279,11 +283,12 @@ def _estimate_statistic(statistic: Callable[[Any], Any], fitted: Any) -> pd.Seri
 
 def _warn_of_statistics(samples: pd.DataFrame) -> None:
     if (endless := np.isinf(samples)).any(axis=None):
+        labels = samples.columns[endless.any()][:8].tolist()
         warn(
             f"The statistic is infinite in {endless.any(axis=1).sum()} of the "
-            f"{len(samples)} resamples, at {samples.columns[endless.any()][:8].tolist()}"
-            ". They count in the intervals, and leave no finite standard error. For a "
-            "quantile past the follow-up, use a restricted mean instead.",
+            f"{len(samples)} resamples, at {labels}. They count in the intervals, and "
+            "leave no finite standard error. For a quantile past the follow-up, use a "
+            "restricted mean instead.",
             InferenceWarning,
         )
     elif (_is_constant(samples) | samples.isna().all()).all():
@@ -443,15 +448,15 @@ def bootstrap(
                 "The model has no parameters to resample. Use a copula with a theta, "
                 "or margins such as 'weibull', or pass a statistic."
             )
-        replicate = partial(_resample, refit, names, margins)
+        run = partial(run_replicates, partial(_resample, refit, names, margins))
     else:
         fitted = in_form_of(estimator, fitted)
         estimate, like = _estimate_statistic(statistic, fitted), clone(fitted)
         replicate = partial(
             _resample_statistic, refit, statistic, like, estimate, margins
         )
-    replicates = run_replicates(
-        replicate,
+        run = partial(run_replicates, replicate, remedy=_STATISTIC_REMEDY)
+    replicates = run(
         n_resamples,
         label="Bootstrap",
         n_jobs=n_jobs,

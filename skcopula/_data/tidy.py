@@ -27,7 +27,8 @@ def cell_labels(values: Any, taken: Sequence[Hashable] = ()) -> pd.DataFrame:
     size = int(np.prod(shape := [len(axis) for axis in axes]))
     for number, axis in enumerate(axes):
         unnamed = ("row", "column")[number] if number < 2 else f"axis_{number}"
-        positions = np.unravel_index(np.arange(size), shape)[number] if size else []
+        positions = np.indices(shape, sparse=True)[number]
+        positions = np.broadcast_to(positions, shape).ravel()
         for level, name in enumerate(axis.names):
             if name is None:
                 name = unnamed if axis.nlevels == 1 else f"{unnamed}_{level}"

@@ -95,7 +95,7 @@ def plot_cross_ratio(
             "The NTR model relates groups, and no member's failure changes another's "
             "hazard. Use a parametric copula, or plot_groups."
         )
-    if np.ndim(partner_time):
+    if np.iterable(partner_time):
         raise ValueError("partner_time is one time. Call once for each, with one ax.")
     of_pairs = _predictor(fitted, X, members)
 

@@ -85,7 +85,7 @@ def _times_and_events(times: Any, events: Any, index: Any) -> tuple[Any, Any, bo
 
 def _holds_lifetimes(times: Any) -> bool:
     """Whether an array of times has a field of events, as scikit-survival's has."""
-    dtype = times.dtype if isinstance(times, np.ndarray) else np.dtype(float)
+    dtype: Any = times.dtype if isinstance(times, np.ndarray) else np.dtype(float)
     return any(dtype[name].kind == "b" for name in dtype.names or ())
 
 

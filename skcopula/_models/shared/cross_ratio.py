@@ -83,7 +83,7 @@ def _ask(
                 f"times has the shape {np.shape(times)}. Pass a flat list of times for "
                 "both members, or two columns with a time for each."
             )
-        present = np.unique(pairs.member).tolist() if pairs.names else []
+        present = [] if pairs.member is None else np.unique(pairs.member).tolist()
         names = tuple(pairs.names[j] for j in present)[:: -1 if swapped else 1]
         both = check_times(times, 2, names, coding_of(estimator))
         labels = pd.MultiIndex.from_arrays(both, names=["first_time", "second_time"])

@@ -41,7 +41,8 @@ def _events_are_copies(result: Result) -> bool:
         return False
     last = outcomes.reduce_by_cluster(np.maximum, outcomes.time)[outcomes.cluster]
     n_tied = np.count_nonzero(outcomes.sum_by_cluster(outcomes.event) > 1)
-    return n_tied >= _FEWEST_COPIES and (outcomes.time == last)[outcomes.event].all()
+    outlasted = (outcomes.time < last)[outcomes.event].any()
+    return bool(n_tied >= _FEWEST_COPIES and not outlasted)
 
 
 def _boundary(result: Result) -> list[Finding]:
@@ -57,8 +58,8 @@ def _boundary(result: Result) -> list[Finding]:
             Finding(
                 False,
                 "No record outlasts an event in its cluster, as under perfect "
-                f"dependence. So theta={result.model.dependence.values[0]:g} comes from "
-                "the handling of tied times, and is no finite estimate.",
+                f"dependence. So theta={result.model.dependence.values[0]:g} comes "
+                "from the handling of tied times, and is no finite estimate.",
                 "Check that no cluster's records copy one another; with few events, "
                 "fix theta or gather more data.",
             )
