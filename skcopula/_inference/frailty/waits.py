@@ -41,10 +41,10 @@ def complete_waits(
         return np.array([values[process == each] for each in range(model.n_processes)])
 
     shown = by_spell(processes.event)
-    waiting = _open_waits(spells, shown[1:].any(axis=0), form)
+    waiting = _open_waits(spells, shown[1:].sum(axis=0) > 0, form)
     times = by_spell(model.complete(processes, rng))
     limit = np.maximum(by_spell(horizons(model, processes)).min(axis=0), spells.time)
     time = np.where(waiting, np.minimum(times.min(axis=0), limit), spells.time)
     require_failures(time)
     events = np.where(waiting, times <= time, shown)
-    return replace(spells, time=time, event=events[0]), events[1:].any(axis=0)
+    return replace(spells, time=time, event=events[0]), events[1:].sum(axis=0) > 0

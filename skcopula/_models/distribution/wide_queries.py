@@ -43,7 +43,7 @@ def _described(outcomes: Outcomes) -> Array:
     """The mask of the records that have all their covariates."""
     if outcomes.covariates is None:
         return np.ones(len(outcomes.time), dtype=bool)
-    return ~np.isnan(outcomes.covariates).any(axis=0)
+    return np.isnan(outcomes.covariates).sum(axis=0) == 0
 
 
 def by_member(design: Outcomes, ask: Callable[[Outcomes], Answer]) -> Any:
