@@ -189,7 +189,13 @@ class BB1(Archimedean):
         theta, delta = params
         if np.all(delta == 1):
             return _CLAYTON.count_tail((theta,), count, reached)
-        if np.all(theta == 0):
+        if np.ndim(theta):  # the questions of one theta share its costly density
+            result, thetas = np.empty(len(count.rank)), theta[count.cluster]
+            for each in np.unique(thetas):
+                some = count.take(thetas == each)
+                result[thetas == each] = self.count_tail((each, delta), some, reached)
+            return result
+        if theta == 0:
             return _GUMBEL.count_tail((1 / delta,), count, reached)
         return super().count_tail(self._apart(params, _NEAREST), count, reached)
 
