@@ -15,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import log_ndtr, ndtr, softmax
+from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
 from ..._data.hazards import Hazards
 from ..._utils import Array, chunks
 from ..failure_count import Count
 from ..frailty.failure_count import without_floor
 from ..likelihood_terms import increments
-from ..numerics.adaptive_quadrature import NODES_PER_PANEL, integrate, owned_log_sum
+from ..numerics.adaptive_quadrature import integrate, owned_log_sum
 from ..numerics.log_scale import TINY
 from ..numerics.poisson_binomial import (
     chances,
@@ -44,6 +44,8 @@ _STEP = 0.75
 # Over so few standard deviations, the midpoint rule beats a difference, whose rounding
 # no nodes could resolve.
 _NARROW = 1e-5
+# Adaptive nodes cost less than more equal steps than these.
+_MOST_STEPS = 200
 _MOST_NODES = 4_000_000
 
 
@@ -114,7 +116,10 @@ class _Undecided(NamedTuple):
         bounded = (upper < FAR).any()
         if not bounded and (lower == -FAR).all():
             bound = (later - mean) / scale
-            return ndtr(bound), ndtr(-bound)
+            less = ndtr(-np.abs(bound))
+            return np.where(bound < 0, less, 1 - less), np.where(
+                bound < 0, 1 - less, less
+            )
         left = _hazard_between(later, upper, mean, scale) if bounded else None
         return chances(_hazard_between(lower, later, mean, scale), left)
 
@@ -146,7 +151,7 @@ def _log_mean(
 
     def log_integrand(owner: Array, w: Array) -> Array:
         result = log_density(w)
-        for part in chunks(len(owner), cost * NODES_PER_PANEL):
+        for part in chunks(len(owner), cost * w.shape[1]):
             some = owner[part]
             given = some, loading[some, None] * w[part], residual[some, None]
             result[part] += history.log_likelihood(*given)
@@ -158,6 +163,11 @@ def _log_mean(
     # If all members had one score, the factor's mean would be that times `pull`.
     pull = members * loading / (1 - rho + members * rho)
     reach = _REACH + pull * (size + residual * np.sqrt(2 * np.log(members)))
+    needed = 2 * reach * np.sqrt(1 + (members - 1) * rho / (1 - rho)) / _STEP
+    if (steps := int(needed.max()) + 1) <= _MOST_STEPS:
+        w = reach[:, None] * np.linspace(-1, 1, steps + 1)
+        logs = log_integrand(np.arange(len(rho)), w)
+        return logsumexp(logs, axis=1) + np.log(2 * reach / steps)
     nodes = integrate(log_integrand, -reach, reach)
     return owned_log_sum(nodes.owner, nodes.log_mass, len(rho))
 

@@ -33,7 +33,7 @@ from ..._storage.registry import stored
 from ..._utils import Array, chunks
 from ...exceptions import NotAvailableError
 from ..model.joint import JointModel, times_of
-from ..model.order_statistics import OrderQuery, survival_by_counts
+from ..model.order_statistics import OrderQuery
 
 # Past this cumulative hazard nobody survives.
 _ENDLESS = 1e100
@@ -297,15 +297,14 @@ class FrailtyModel(JointModel):
         result[waiting[asked]] = np.exp(later).T
         return result
 
-    def order_survival(self, query: OrderQuery) -> Array:
+    def order_hazards(self, query: OrderQuery) -> tuple[Hazards, OrderQuery]:
         # Only a cluster's sum of hazards matters, so its first record carries it all.
         history, cumulative = query.history, np.zeros(len(query.counted))
         if history.present.any():
             cumulative[history.offsets[:-1]] = self.shown(history)[1][0]
         further = query.later - self.known_margins.cumulative_hazard(history)[:, None]
         query = query._replace(later=cumulative[:, None] + further)
-        hazards = Hazards(cumulative, history.event)
-        return survival_by_counts(self.dependence, hazards, query)
+        return Hazards(cumulative, history.event), query
 
     def draw_rates(
         self, events: Array, hazard: Array, rng: np.random.Generator

@@ -108,6 +108,13 @@ class Lifetimes(ABC):
             rows = np.arange(start, min(start + size, len(self)))
             yield rows, self if size >= len(self) else self.take(rows)
 
+    def near(self, model: Any) -> Lifetimes:
+        """The same, to be asked at fixed times under many models close to this one.
+
+        Their survival need then be right to the first order only.
+        """
+        return self
+
     def keys(self) -> Array | None:
         """(rows,) codes that are equal only where the curves are, if that is known."""
         return None

@@ -98,6 +98,9 @@ class Mixture(Lifetimes):
             total += self.shares[rows] @ some.survival(model, times)
         return np.where(total > 1 - 1e-14, 1.0, total)[None]
 
+    def near(self, model: Any) -> Mixture:
+        return Mixture(self.parts.near(model), self.shares, self.sampling)
+
     def breakpoints(self, model: Any) -> Breakpoints:
         shared, by_row, steps = self.parts.breakpoints(model)
         shared = shared if by_row is None else np.union1d(shared, by_row)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..._utils import Array
 from ..model.joint import JointModel
 from ..model.order_statistics import OrderQuery
 from .base import Breakpoints, Lifetimes
+from .order_statistics_tangent import Tangent
 from .records import (
     cluster_keys,
     margin_hazards,
@@ -47,15 +48,23 @@ class OrderStatistics(Lifetimes):
         """The time by which each record is known to have failed, or inf."""
         return np.where(self.history.failed, self.history.last_observed, np.inf)
 
-    def survival(self, model: JointModel, times: Array) -> Array:
+    def _query(self, model: JointModel, times: Array) -> OrderQuery:
         history, records = self.history, self._waiting
         own = times if times.ndim == 1 else times[history.cluster[records]]
         later = np.zeros((len(self.counted), times.shape[-1]))
         later[records] = margin_hazards(model.known_margins, history, records, own)
         times = np.broadcast_to(times, (len(self), times.shape[-1]))
-        query = OrderQuery(history, self.counted, self.rank, times, later)
+        return OrderQuery(history, self.counted, self.rank, times, later)
+
+    def survival(self, model: JointModel, times: Array) -> Array:
         with extrapolating():
-            return model.order_survival(query)
+            return model.order_survival(self._query(model, times))
+
+    def near(self, model: JointModel) -> OrderStatistics:
+        # A pair's count is cheap, and common shocks have a count of their own.
+        if self.history.max_size <= 2 or not model.copula.continuous:
+            return self
+        return _Near(self.history, self.counted, self.rank, model, np.arange(len(self)))
 
     def take(self, rows: Array) -> OrderStatistics:
         counted = self.counted[self.history.records_of(rows)]
@@ -113,6 +122,27 @@ class OrderStatistics(Lifetimes):
         history = self.history
         order = np.lexsort((times, history.cluster))
         return times[order[history.offsets[:-1] + self.rank - 1]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Near(OrderStatistics):
+    """The same rows, which remember how they move with the fitted model."""
+
+    fitted: JointModel
+    rows: Array  # their positions among those that share the `tangents`
+    tangents: dict[tuple[bytes, bytes], Tangent] = field(default_factory=dict)
+
+    def survival(self, model: JointModel, times: Array) -> Array:
+        key = self.rows.tobytes(), times.tobytes()
+        with extrapolating():
+            if key not in self.tangents:
+                self.tangents[key] = Tangent(
+                    self.fitted, self._query(self.fitted, times)
+                )
+            return self.tangents[key].survival(model, self._query(model, times))
+
+    def take(self, rows: Array) -> _Near:
+        return replace(self, **vars(super().take(rows)), rows=self.rows[rows])
 
 
 def order_statistics(

@@ -56,6 +56,7 @@ class Summary(ABC):
     def __init__(self, lifetimes: Lifetimes, model: Any, arguments: Array) -> None:
         self.lifetimes, self.model, self.arguments = lifetimes, model, arguments
         self.mixture = lifetimes if isinstance(lifetimes, Mixture) else None
+        self.near = lifetimes.near(model)
         self.parts = lifetimes if self.mixture is None else self.mixture.parts
 
     @abstractmethod
@@ -110,7 +111,7 @@ class Survival(Summary):
         self.value = self.under(model)
 
     def under(self, model: Any) -> Array:
-        return curves(self.lifetimes, model, self.arguments)
+        return curves(self.near, model, self.arguments)
 
     def drawn(self, batch: Any) -> Array:
         times = np.tile(self.arguments, batch.n_draws)
@@ -183,7 +184,7 @@ class Quantile(Summary):
     def _hazard(self, model: Any) -> Array:
         times = self._times + self._shift(model)
         with np.errstate(divide="ignore"):
-            return -np.log(curves(self.lifetimes, model, times))
+            return -np.log(curves(self.near, model, times))
 
     @cached_property
     def _fitted_hazard(self) -> Array:
@@ -281,12 +282,12 @@ class Mean(Summary):
             if (endless := self.span.end == np.inf).any():
                 left = curves(parts, model, final[:, None])[:, 0]
                 areas[endless & (left > _ENDED)] = np.inf
-            self.rules.append((parts, rule_of_steps(parts, model, span)))
+            self.rules.append((parts.near(model), rule_of_steps(parts, model, span)))
         else:
             areas = np.empty(len(parts))
             for rows, some in parts.in_chunks(_NODES_PER_PIECE * (len(shared) + 1)):
                 areas[rows], rule = integral(some, model, self.span.take(rows))
-                self.rules.append((some, rule))
+                self.rules.append((some.near(model), rule))
         self.areas = np.minimum(areas, self.span.end)[:, None]
         self.value = self._mixed(self.areas)
 

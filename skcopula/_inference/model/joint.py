@@ -240,6 +240,10 @@ class JointModel:
 
     def order_survival(self, query: OrderQuery) -> Array:
         """The (n, k) survival of the failure of some rank in each cluster."""
+        return survival_by_counts(self.dependence, *self.order_hazards(query))
+
+    def order_hazards(self, query: OrderQuery) -> tuple[Hazards, OrderQuery]:
+        """A query's history, and the query itself, on the copula's scale."""
         history = query.history
         hazards = Hazards.censored(np.zeros(len(history.time)), history.subcluster)
         if history.present.any():
@@ -247,8 +251,7 @@ class JointModel:
         # Whatever the history, the chance of outliving so much more underflows.
         endless = 1000 * (1 + history.sum_by_cluster(hazards.cumulative))
         over = query.later > endless[history.cluster, None]
-        query = query._replace(later=np.where(over, np.inf, query.later))
-        return survival_by_counts(self.dependence, hazards, query)
+        return hazards, query._replace(later=np.where(over, np.inf, query.later))
 
     def complete(self, outcomes: Outcomes, rng: np.random.Generator) -> Array:
         """Every record's lifetime, with each censored one drawn given the rest."""

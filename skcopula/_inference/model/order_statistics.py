@@ -38,10 +38,8 @@ class OrderQuery(NamedTuple):
         )
 
 
-def survival_by_counts(
-    dependence: Dependence, hazards: Hazards, query: OrderQuery
-) -> Array:
-    """The (n, k) survival, given the history on the scale of `query.later`."""
+def settled(hazards: Hazards, query: OrderQuery) -> tuple[Array, Array]:
+    """The (m, k) masks of the members that have failed, and of the undecided ones."""
     history, counted = query.history, query.counted[:, None]
     times, step = (
         query.times[history.cluster],
@@ -53,7 +51,14 @@ def survival_by_counts(
     if history.upper is not None:
         over |= times >= history.upper[:, None]
     failed = begun & (history.event[:, None] | over)
-    undecided = begun & ~failed & (step > 0)
+    return failed, begun & ~failed & (step > 0)
+
+
+def survival_by_counts(
+    dependence: Dependence, hazards: Hazards, query: OrderQuery
+) -> Array:
+    """The (n, k) survival, given the history on the scale of `query.later`."""
+    history, (failed, undecided) = query.history, settled(hazards, query)
     result = np.empty(query.times.shape)
     hazards = hazards._replace(entry=None)  # which the history implies
     for block, rows, _, covariates in parts(dependence, history, hazards):
