@@ -9,6 +9,7 @@ from math import comb
 
 import numpy as np
 
+from ...._copulas.numerics.poisson_binomial import chances, tail
 from ...._inference.lifetimes.base import Breakpoints
 from ...._utils import Array, chunks
 from ..curves import Curves, on_their_clocks
@@ -113,10 +114,7 @@ class MeanCurves:
 
 def fewer_failures(hazards: Array, k: int) -> Array:
     """The chance of under k failures among independent members, on the first axis."""
-    counts = np.zeros((k, *hazards.shape[1:]))
-    counts[0] = 1.0
-    for hazard in hazards:
-        failing = counts[:-1] * -np.expm1(-hazard)
-        counts *= np.exp(-hazard)
-        counts[1:] += failing
-    return counts.sum(axis=0)
+    fail, survive = chances(np.maximum(hazards, 0.0).reshape(len(hazards), 1, -1), None)
+    each_once = np.ones((len(hazards), 1), dtype=int)
+    fewer = tail(fail, survive, each_once, np.array([k]), reached=False)
+    return fewer.reshape(hazards.shape[1:])
