@@ -15,9 +15,9 @@ from ..._utils import Array, weighted_sum
 
 # Two events this close, relative to their time, are one. That allows for a change of
 # unit in single precision, and chance brings under one pair in a million as close.
-_ONE_EVENT = 5e-7
+ONE_EVENT = 5e-7
 # A censoring and an event are at one time only within the round-off of doubles.
-_ONE_TIME = 1e-13
+ONE_TIME = 1e-13
 # Ties in a larger share of the first failures than this are always taken for shocks.
 _FEW_TIES = 0.1
 _FIRST_LOOK = 100
@@ -32,9 +32,9 @@ class Shocks(NamedTuple):
 
 def classify(time: Array, event: Array) -> Shocks:
     """Classify rows. An event comes before a censoring at the same time."""
-    close = np.abs(time[0] - time[1]) <= _ONE_EVENT * time[0]
+    close = np.abs(time[0] - time[1]) <= ONE_EVENT * time[0]
     common = event[0] & event[1] & close
-    return Shocks(event & (time * (1 - _ONE_TIME) <= time[::-1]) & ~common, common)
+    return Shocks(event & (time * (1 - ONE_TIME) <= time[::-1]) & ~common, common)
 
 
 def pair_grid(outcomes: Outcomes) -> Block:
@@ -55,7 +55,7 @@ def order_of(outcomes: Outcomes) -> Array:
         return outcomes.time
     grid, order = pair_grid(outcomes), outcomes.time.copy()
     time, upper = grid.gather(outcomes.time), grid.gather(outcomes.upper, np.inf)
-    partner = time[::-1] * (1 - _ONE_TIME)
+    partner = time[::-1] * (1 - ONE_TIME)
     place = np.where((time < partner) & (partner <= upper), time[::-1], upper)
     grid.scatter(np.where(upper < np.inf, place, time), order)
     return order
@@ -65,7 +65,7 @@ def untied_order(outcomes: Outcomes) -> Array:
     """`order_of`, with the first of two tied events taken to come just sooner."""
     grid, order = pair_grid(outcomes), order_of(outcomes).copy()
     both = grid.gather(order).copy()
-    both[0, shocks_of(outcomes).common] *= 1 - 4 * _ONE_EVENT
+    both[0, shocks_of(outcomes).common] *= 1 - 4 * ONE_EVENT
     grid.scatter(both, order)
     return order
 
