@@ -47,9 +47,9 @@ class MeanCurves:
         if self.curves.model.shares_jumps and self.curves.clocks is None:
             return Breakpoints(self.table.knots[:-1])
         groups, back = np.unique(group, return_inverse=True)
-        own = [*map(self._changes, groups.tolist())]
-        by_group = np.zeros((len(own), max(map(len, own), default=0)))
-        for row, knots in zip(by_group, own, strict=True):
+        changes = [*map(self._changes, groups.tolist())]
+        by_group = np.zeros((len(changes), max(map(len, changes), default=0)))
+        for row, knots in zip(by_group, changes, strict=True):
             row[: len(knots)] = knots
         return Breakpoints(np.empty(0), by_group[back])
 
