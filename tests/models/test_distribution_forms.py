@@ -239,6 +239,17 @@ def test_bad_arguments_of_wide_estimators(form, arguments, message):
         fitted(form).predict_distribution(*covariates, **arguments)
 
 
+def test_histories_in_another_order_than_their_covariates_are_refused():
+    model, backwards = fitted("regressor"), Y[2::-1]
+    with pytest.raises(ValueError, match=r"given.loc\[X.index\]"):
+        model.predict_distribution(X[:3], 0, given=backwards)
+    with pytest.raises(ValueError, match="different orders"):
+        model.sample_conditional(X[:3], backwards)
+    renumbered = X[5:7].reset_index(drop=True)
+    curves = model.predict_distribution(renumbered, 0, given=Y[5:7]).survival(3.0)
+    assert curves.index.tolist() == [5, 6]
+
+
 def test_a_long_table_holds_its_own_histories():
     with pytest.raises(ValueError, match="with given=True"):
         fitted("long").predict_distribution(RECORDS, given=RECORDS)

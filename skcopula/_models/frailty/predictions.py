@@ -143,6 +143,8 @@ class FrailtyPredictionsMixin(LongTableMixin):
 
         A longer time is a lower risk. To rank records, as a concordance index does,
         use `predict_risk`, which is finite under every baseline.
+        scikit-learn's ``partial_dependence`` averages these medians, so it too is inf
+        where one of them is. Then compare averages from `predict_distribution`.
 
         Parameters
         ----------

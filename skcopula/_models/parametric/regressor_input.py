@@ -13,6 +13,27 @@ from ..._data.weights import warn_if_reordered
 from ..._data.wide_format.reader import learn_coding, outcomes_from_table
 
 
+def has_labels(X: Any) -> bool:
+    """Whether X has an index other than the positions that a transformer may leave."""
+    return isinstance(X, pd.DataFrame) and not X.index.equals(pd.RangeIndex(len(X)))
+
+
+def require_one_order(X: Any, y: Any, name: str) -> None:
+    """Refuse two frames whose labels say that their rows do not match."""
+    if (
+        isinstance(X, pd.DataFrame)
+        and isinstance(y, pd.DataFrame)
+        and len(X) == len(y)
+        and not X.index.equals(y.index)
+        and X.index.isin(y.index).all()
+    ):
+        raise ValueError(
+            f"X and {name} have the same index in different orders, and rows are "
+            f"matched by position. Align them with {name}.loc[X.index]. If the "
+            f"positions do match, pass X.set_axis({name}.index)."
+        )
+
+
 def read_y(
     X: Any,
     table: Table,
@@ -38,17 +59,8 @@ def read_y(
             f"X has {table.n_rows} rows and y has {outcomes.n_clusters}. Both "
             "need one row per cluster; from_long builds them together."
         )
-    if (
-        isinstance(X, pd.DataFrame)
-        and isinstance(y, pd.DataFrame)
-        and not X.index.equals(y.index)
-        and not X.index.equals(pd.RangeIndex(len(X)))  # as a transformer may leave it
-        and X.index.isin(y.index).all()
-    ):
-        raise ValueError(
-            "X and y have the same index in different orders, and rows are matched "
-            "by position. Align them with y.loc[X.index]."
-        )
+    if has_labels(X):
+        require_one_order(X, y, "y")
     warn_if_reordered(y, sample_weight)
     coding = learn_coding(pairs, layout, outcomes) if training else fitted
     return outcomes, pairs.names, coding

@@ -45,7 +45,7 @@ from ..shared.input import (
 )
 from ..shared.predictor import Answer, Prediction, map_answer
 from ..shared.results import CopulaResultsMixin
-from .regressor_input import broadcast_rows, read_y
+from .regressor_input import broadcast_rows, has_labels, read_y, require_one_order
 
 
 @with_shared_docs
@@ -178,7 +178,8 @@ class RegressorPredictionsMixin(RegressorCrossRatioMixin, CopulaResultsMixin):
         -------
         ndarray of shape (n, d, k), or (n, k) for one member
             The probability of outliving each time. Among all members, it is NaN for
-            one whose covariates are missing.
+            one whose covariates are missing. For the same curves in a labelled frame,
+            use ``predict_distribution(X).survival(times)``.
         """
         table, grid = self._table(X), check_timeline(times, coding_of(self))
         predictor = self._predictor
@@ -237,13 +238,14 @@ class RegressorPredictionsMixin(RegressorCrossRatioMixin, CopulaResultsMixin):
         """
         table, predictor, known = self._table(X), self._predictor, is_given(given)
         asked = members_asked(self, member, failures, predictor.names)
+        require_one_order(X, given, "given")
         if not known:
             outcomes = self._design(table, asked.members)
         elif asked.members is None:
             outcomes = self._read_whole(X, given)
         else:
             outcomes = self._read(X, given, asked.members)
-        rows = row_labels(outcomes, X, given)
+        rows = row_labels(outcomes, X if has_labels(X) else given)
         return wide_distribution(predictor, outcomes, asked, rows, given=known)
 
     @available_if(has("theta"))
@@ -459,5 +461,6 @@ class RegressorPredictionsMixin(RegressorCrossRatioMixin, CopulaResultsMixin):
             intervals. Under Cox margins, a member that outlives the data's follow-up
             stays censored, at its end.
         """
+        require_one_order(X, y, "y")
         outcomes, layout = self._read_whole(X, y), self.copula.layout
         return completed_table(self._model, outcomes, y, layout, random_state)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
@@ -121,6 +121,8 @@ def read_input(
     paired: bool = True,
 ) -> tuple[Outcomes, Hazards | None]:
     """Validate X. The hazards are there if X came from a SurvivalMargins step."""
+    if not reset:
+        check_is_fitted(estimator)
     layout = getattr(estimator, "layout", "auto")
     warn_if_reordered(X, sample_weight)
     table = read_pair_table(X, paired=paired, layout=layout)
