@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._data.outcomes import Outcomes
+from ..._data.parse.columns import describe_rows
 from ..._data.terminal import Terminal, check_terminal, with_implied_survival
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
@@ -16,6 +17,22 @@ from .base import Lifetimes
 from .members import ConditionalLifetimes, MemberLifetimes
 from .order_statistics import order_statistics
 from .records import mask_of
+
+
+class TooFewMembersError(ValueError):
+    """The clusters in a mask have no failure of the rank that was asked for."""
+
+    def __init__(self, failures: int, small: Array) -> None:
+        super().__init__(failures, small)
+        self.failures, self.small = failures, small
+        self.which = describe_rows(small)  # a caller that has labels puts them here
+
+    def __str__(self) -> str:
+        return (
+            f"failures={self.failures} needs {abs(self.failures)} members in each "
+            f"cluster, but there are fewer in {self.which}. Leave those out, or ask "
+            "for the last failure of each, with failures=-1."
+        )
 
 
 def check_failures(failures: Any, outcomes: Outcomes, asked: Array) -> Array:
@@ -27,11 +44,7 @@ def check_failures(failures: Any, outcomes: Outcomes, asked: Array) -> Array:
         )
     k, sizes = int(failures), outcomes.sum_by_cluster(asked.astype(float))
     if (small := sizes < abs(k)).any():
-        raise ValueError(
-            f"failures={k} needs {abs(k)} members in each cluster, but {small.sum():,} "
-            f"of the {len(sizes):,} have as few as {sizes.min():.0f}. Leave those out, "
-            "or ask for the last failure of each, with failures=-1."
-        )
+        raise TooFewMembersError(k, small)
     return np.full(len(sizes), k) if k > 0 else sizes + 1 + k
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..._data.outcomes import Outcomes
 from ..._margins.extrapolation import extrapolating
 from ..._utils import Array
-from ..model.joint import JointModel
+from ..model.joint import JointModel, times_of
 from ..model.order_statistics import OrderQuery
 from .base import Breakpoints, Lifetimes
 from .order_statistics_tangent import Tangent
@@ -50,9 +50,9 @@ class OrderStatistics(Lifetimes):
 
     def _query(self, model: JointModel, times: Array) -> OrderQuery:
         history, records = self.history, self._waiting
-        own = times if times.ndim == 1 else times[history.cluster[records]]
+        ahead = times_of(times, history.cluster[records])
         later = np.zeros((len(self.counted), times.shape[-1]))
-        later[records] = margin_hazards(model.known_margins, history, records, own)
+        later[records] = margin_hazards(model.known_margins, history, records, ahead)
         times = np.broadcast_to(times, (len(self), times.shape[-1]))
         return OrderQuery(history, self.counted, self.rank, times, later)
 
@@ -82,10 +82,10 @@ class OrderStatistics(Lifetimes):
         shared, changes, steps = record_breakpoints(
             model.known_margins, history, everyone
         )
-        own = [changes]
+        breaks = [changes]
         if history.present.any():
-            own += [history.time, history.upper, model.shock_times(history)]
-        columns = [times for times in own if times is not None]
+            breaks += [history.time, history.upper, model.shock_times(history)]
+        columns = [times for times in breaks if times is not None]
         if not columns:
             return Breakpoints(shared, None, steps)
         table = np.column_stack(columns)

@@ -12,6 +12,7 @@ import pandas as pd
 from ..._data.long_format.reader import column_names
 from ..._data.long_format.schema import Records, Schema
 from ..._data.outcomes import Outcomes
+from ..._inference.lifetimes.choose import TooFewMembersError
 from ..._inference.simulate.study import require_whole_lifetimes
 from ..._utils import Array, check_level
 from ..distribution.lifetime import LifetimeDistribution
@@ -403,7 +404,12 @@ class LongTableMixin(RecordsCrossRatioMixin):
             needs = {"grouped": not alone, "weighted": weighted}
             read = self._records(records, observed=False, **needs)
             outcomes, asked = read.outcomes, np.ones(len(read.order), dtype=bool)
-        fitted = predictor.distribution(outcomes, asked, given=known, failures=failures)
+        ask = partial(predictor.distribution, given=known, failures=failures)
+        try:
+            fitted = ask(outcomes, asked)
+        except TooFewMembersError as error:
+            error.which = read.describe_clusters(error.small)
+            raise
         if failures is not None:
             return LifetimeDistribution(
                 fitted, read.clusters, None, read.clusters, read.coding
