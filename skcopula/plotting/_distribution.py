@@ -21,7 +21,8 @@ def _draw(curves: Curves, ax: Any, style: dict[str, Any]) -> Any:
         if band:
             draw_band(ax, line, band[0][row], band[1][row], len(labels))
     ax.set_xlabel("Time")
-    ax.set_ylabel(survival_label(curves.name, curves.level), parse_math=False)
+    if band or not ax.get_ylabel().startswith(curves.name):  # keep an earlier band
+        ax.set_ylabel(survival_label(curves.name, curves.level), parse_math=False)
     if curves.reference is None:
         ax.set_ylim(0, 1.02)
     else:

@@ -72,6 +72,13 @@ class Rule(NamedTuple):
             total += (self.jumps * _by_row(lifetimes, model)).sum(axis=1)
         return total
 
+    def tail_index(self, lifetimes: Lifetimes, model: Any) -> Array:
+        """The (rows,) 1 / a of power tails, and 0 for lighter ones."""
+        if self.tail is None:
+            return np.zeros(len(lifetimes))
+        exponent = _exponents(lifetimes.survival(model, self.tail), self.tail)[:, 0]
+        return 1 / np.where(exponent > 0, exponent, np.inf)
+
 
 def _by_row(lifetimes: Lifetimes, model: Any) -> Array:
     times = lifetimes.breakpoints(model).by_row
@@ -129,11 +136,17 @@ def rule_of_steps(lifetimes: Lifetimes, model: Any, span: Span) -> Rule:
     return Rule(times[0], widths[0]) if is_shared else Rule(times, widths)
 
 
+def _exponents(survival: Array, times: Array) -> Array:
+    """The a of S(t) = c t^-a, between each time and the next."""
+    with np.errstate(all="ignore"):
+        return -np.diff(np.log(survival)) / np.diff(np.log(times))
+
+
 def _power_tail(lifetimes: Lifetimes, model: Any, times: Array) -> Array:
     """The areas past the later of (rows, 2) times, where those are not 0."""
     survival = lifetimes.survival(model, times)
+    exponent = _exponents(survival, times)[:, 0]
     with np.errstate(all="ignore"):
-        exponent = -np.diff(np.log(survival))[:, 0] / np.diff(np.log(times))[:, 0]
         area = times[:, 1] * survival[:, 1] / (exponent - 1)
     area[exponent <= 1 + _STABLE] = np.inf
     return np.where(times[:, 1] * survival[:, 1] > 0, area, 0.0)
@@ -152,8 +165,7 @@ def _examine_tail(
     n_trusted = trusted.sum(axis=1, keepdims=True)
     drift = np.full(trusted.shape, np.inf)
     with np.errstate(all="ignore"):
-        exponent = -np.diff(np.log(survival)) / np.diff(np.log(times))
-        drift[:, 2:] = np.abs(np.diff(exponent))
+        drift[:, 2:] = np.abs(np.diff(_exponents(survival, times)))
     drift[:, -1] = np.fmin(drift[:, -1], _STABLE)  # nothing further out is known
     is_far = trusted & ((rungs == n_trusted - 1) | (following < 1e-9))
     is_power = is_far & (drift <= _STABLE)

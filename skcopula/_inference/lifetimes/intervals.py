@@ -126,7 +126,9 @@ class Comparison:
             return np.where(self.inside, moved, 0.0)
 
         question = Question(change, a.asked, np.union1d(a.times, b.times), also=b.asked)
-        return reaches(variance, question, level)
+        first, second = (side.unbounded(variance, level) for side in self.pair)
+        unbounded = np.array([second[of_b], first[of_a]])
+        return np.where(unbounded, np.inf, reaches(variance, question, level))
 
     def interval(self, fitted: FittedLifetimes, level: float, errors: str) -> Ends:
         value, unit = self.value, self.units[0]

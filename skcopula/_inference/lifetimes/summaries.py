@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..._parameters import exp
-from ..._utils import Array, warn
+from ..._utils import Array, silenced, warn
 from ...exceptions import ExtrapolationWarning, InferenceWarning
 from ..fit.covariance import t_quantile
 from ..model.joint import times_of
@@ -82,6 +82,10 @@ class Summary(ABC):
     @abstractmethod
     def deviations(self, sampling: Sampling) -> Array:
         """(clusters, k): how far each sampled cluster moves an average's value."""
+
+    def unbounded(self, variance: VarianceEstimate, level: float) -> Array:
+        """Where the value is infinite under models that the data do not reject."""
+        return np.zeros(self.value.shape, dtype=bool)
 
     def _mixed(self, values: Array) -> Array:
         """From the values of the `parts` to those of the rows."""
@@ -349,6 +353,18 @@ class Mean(Summary):
                 InferenceWarning,
             )
 
+    def _tail_index(self, model: Any) -> Array:
+        each = [rule.tail_index(some, model) for some, rule in self.rules]
+        return np.concatenate(each)[:, None]
+
+    def unbounded(self, variance: VarianceEstimate, level: float) -> Array:
+        if not (index := self._tail_index(self.model)).any():
+            return super().unbounded(variance, level)
+        question = Question(lambda fit: self._tail_index(fit) - index, self.parts.asked)
+        with silenced():  # the mean's own interval warns of the same flaws
+            highest = index + reaches(variance, question, level)[1]
+        return self._mixed(1.0 * (highest >= 1)) > 0
+
     def _coarse(self, model: Any) -> Array:
         areas = np.concatenate([rule.area(some, model) for some, rule in self.rules])
         return self._mixed(np.where(np.isfinite(self.areas), areas[:, None], 0.0))
@@ -382,4 +398,4 @@ class Mean(Summary):
                 odds + exp(np.array([reach[0], -reach[1]]))
             )
         lower, upper = np.where(inside, ends, np.where(value < np.inf, value, np.nan))
-        return lower, upper
+        return lower, np.where(inside & self.unbounded(variance, level), np.inf, upper)

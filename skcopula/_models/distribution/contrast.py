@@ -83,7 +83,8 @@ def contrast(
     ----------
     a, b : LifetimeDistribution
         From `predict_distribution`, or averages of such. Their rows are matched by
-        position, and one row may be set against many.
+        position, and one row may be set against many. The result has the row labels of
+        `a`, or those of the many.
     kind : {"difference", "ratio"}, default="difference"
         Whether a summary is that of `a` less that of `b`, or divided by it.
 

@@ -91,6 +91,15 @@ class Summarised(ABC):
 
         return map_answer(label, answer)
 
+    def _times(self, given: Any, name: str) -> Array:
+        values = np.asarray(given)
+        if values.dtype.kind in "fi" and not (values.size and (values >= 0).all()):
+            raise ValueError(
+                f"{name} must be a time from the origin, of 0 or more, or a list of "
+                f"such times; got {values}."
+            )
+        return check_timeline(given, self._coding, name)
+
     def _columns(self, given: Any, values: Array, name: str) -> pd.Index | None:
         check_size(len(self) * len(values), "The prediction")
         return pd.Index(values, name=name) if np.ndim(given) else None
@@ -116,7 +125,7 @@ class Summarised(ABC):
             average, or a lifetime that was asked for without a table, has no axis of
             rows. With a `level`, a `Prediction` of such.
         """
-        grid = check_timeline(times, self._coding)
+        grid = self._times(times, "times")
         columns = self._columns(times, grid, "time")
         answer = self._answer(Survival, grid, _level(level), errors)
         return self._label(answer, "survival", columns)
@@ -150,7 +159,8 @@ class Summarised(ABC):
     ) -> Any:
         """Compute the mean lifetime, or the restricted mean E[min(T, horizon)].
 
-        A mean that does not exist is inf, with a warning and no interval. One that
+        A mean that does not exist is inf, with a warning and no interval. If the
+        interval of a power tail's exponent reaches 1, the upper end is inf. A mean that
         rests on times past the follow-up of a nonparametric margin is refused, and a
         horizon past that follow-up gives an `ExtrapolationWarning`.
 
@@ -169,7 +179,7 @@ class Summarised(ABC):
         """
         last = np.array([np.inf])
         if horizon is not None:
-            last = check_timeline(horizon, self._coding, "horizon")
+            last = self._times(horizon, "horizon")
         columns, level = self._columns(horizon, last, "horizon"), _level(level)
         each = [self._answer(Mean, one, level, errors) for one in last[:, None]]
         joined = np.concatenate(each, axis=-1)
@@ -214,7 +224,7 @@ class Summarised(ABC):
             )
         grid, steps, n_read = self._outline()
         if times is not None:
-            grid = np.unique(check_timeline(times, self._coding))
+            grid = np.unique(self._times(times, "times"))
         values = self._answer(Survival, grid, None, errors)
         if level is not None:
             values = self._with_band(np.asarray(values), grid, n_read, level, errors)

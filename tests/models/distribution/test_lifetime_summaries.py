@@ -87,6 +87,17 @@ def test_a_mean_that_does_not_exist_says_so(known):
     assert member(known).mean(horizon=5) == pytest.approx(area, rel=1e-7)
 
 
+def test_a_mean_that_may_not_exist_has_no_upper_limit():
+    def mean(shape):
+        times = stats.fisk(shape).ppf(np.linspace(0.01, 0.99, 120)).reshape(2, -1).T
+        model = IndependenceCopula(margins="loglogistic", shared_margins=True)
+        model.fit(make_pairs(np.c_[times[:, 0], times[::-1, 1]], times > 0))
+        return model.predict_distribution(0).mean(level=0.95)
+
+    assert mean(1.0).estimate < mean(1.0).upper == np.inf
+    assert mean(2.0).upper < 2.5
+
+
 def test_a_history_can_give_a_heavy_tail_a_mean():
     # Given a partner's failure at s, S(t) = (1 + t / (1 + s))^-(1 / theta + 1).
     model = ClaytonSurvivalCopula.from_params(2.0, [stats.lomax(0.5)] * 2)
@@ -257,13 +268,21 @@ def test_one_row_is_set_against_many():
         contrast(rows, fitted("weibull").predict_distribution(RECORDS[4:9][::-1]))
 
 
+@pytest.mark.parametrize("time", [-1, np.nan, [], [1, np.nan]])
+def test_a_time_counts_from_the_origin(time):
+    with pytest.raises(ValueError, match="horizon must be a time from the origin"):
+        member(stats.expon()).mean(time)
+
+
 @pytest.mark.parametrize("p", [0, 1, 10, np.nan, "half", [], [[0.5]], True, None])
 def test_a_share_lies_between_0_and_1(p):
     with pytest.raises(ValueError, match="B10"):
         member(stats.expon()).quantile(p)
 
 
-@pytest.mark.parametrize(("kind", "style"), [("cox", "steps-post"), ("weibull", "default")])
+@pytest.mark.parametrize(
+    ("kind", "style"), [("cox", "steps-post"), ("weibull", "default")]
+)
 def test_a_plot_shows_the_curve_and_its_band(kind, style):
     treated, control = arms(fitted(kind))
     for curve in treated, contrast(treated, control):
