@@ -111,6 +111,7 @@ def sum_of_steps(lifetimes: Lifetimes, model: Any, span: Span) -> Array:
     areas = np.empty(len(lifetimes))
     for rows, some in lifetimes.in_chunks(len(shared)):
         part = span.take(rows)
+        before: Array | float
         if by_row is None:
             times, before = shared, 0.0
             widths = np.diff(np.minimum(np.append(shared, np.inf), part.end[:, None]))

@@ -68,7 +68,7 @@ class Lifetimes(ABC):
     def inverse(self, model: Any, hazards: Array) -> Array:
         """The first times at which -log S reaches (rows, k) values; inf for never."""
         # A curve that is flat at the very value must not miss it by rounding.
-        target = hazards * (1 - 1e-13)
+        target = hazards * (1 - 1e-12)
 
         def cumulative(times: Array) -> Array:
             with np.errstate(divide="ignore", invalid="ignore"):

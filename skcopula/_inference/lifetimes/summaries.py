@@ -28,6 +28,7 @@ from .mixture import Mixture, Sampling
 _LATEST = 1e300
 # A survival below the first has ended. One below the second cannot be wrong by more.
 _ENDED, _NEGLIGIBLE = 1e-9, 1e-3
+_BOUNDARY = 1e-6  # so small a cure fraction is an estimate of 0
 _NODES_PER_PIECE = 200  # about so many are held at once, to size the chunks
 _BANDWIDTH = 0.25  # in log H, of a quantile's slope where no standard error gives one
 
@@ -346,10 +347,16 @@ class Mean(Summary):
         self._check_follow_up(known)
         self.parts.warn_of_reach(self.model, np.minimum(self.span.end, known))
         if np.isinf(self.areas).any():
+            never, hint = curves(self.parts, self.model, np.array([_LATEST])).max(), ""
+            if _ENDED / 100 < never < _BOUNDARY:
+                hint = (
+                    f" Only a share of {never:.2g} never fails. If that is a cure "
+                    "fraction estimated at 0, fit margins without one, as 'weibull' is."
+                )
             warn(
                 "The mean does not exist, and is given as inf: some never fail, or the "
                 "survival falls no faster than 1 / t. Pass horizon= for the restricted "
-                "mean, or ask for a quantile.",
+                f"mean, or ask for a quantile.{hint}",
                 InferenceWarning,
             )
 

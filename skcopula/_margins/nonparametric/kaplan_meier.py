@@ -360,7 +360,8 @@ class NonparametricMargin(Margin):
             return inverse_along_path(steps, self.inverse, cumulative, data)
         baseline, times = cumulative / self._risk(data), np.empty(len(cumulative))
         for _, where, knots, curve in self.curves(data):
-            passed = np.searchsorted(curve[1:], baseline[where])
+            # A step that lands on the very value must not miss it by rounding.
+            passed = np.searchsorted(curve[1:], baseline[where] * (1 - 1e-12))
             times[where] = np.append(knots, np.inf)[passed]
         return times
 

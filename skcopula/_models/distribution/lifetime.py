@@ -156,8 +156,9 @@ class LifetimeDistribution(Summarised):
         end = known.max(where=known < np.inf, initial=0.0) or 1.0
         breaks = breaks[(breaks > 0) & (breaks <= end)]
         breaks = breaks[:: len(breaks) // _MOST_STEPS + 1]
-        between = [] if steps else np.linspace(0, end, _SMOOTH_TIMES)
-        before = [] if steps else np.nextafter(breaks, 0.0)
-        times = np.unique(np.concatenate([[0.0, end], breaks, between, before]))
+        times = np.union1d([0.0, end], breaks)
+        if not steps:
+            between = np.linspace(0, end, _SMOOTH_TIMES), np.nextafter(breaks, 0.0)
+            times = np.union1d(times, np.concatenate(between))
         parts = lifetimes.parts if isinstance(lifetimes, Mixture) else lifetimes
         return times, steps, len(parts)

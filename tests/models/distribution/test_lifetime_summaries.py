@@ -91,11 +91,21 @@ def test_a_mean_that_may_not_exist_has_no_upper_limit():
     def mean(shape):
         times = stats.fisk(shape).ppf(np.linspace(0.01, 0.99, 120)).reshape(2, -1).T
         model = IndependenceCopula(margins="loglogistic", shared_margins=True)
-        model.fit(make_pairs(np.c_[times[:, 0], times[::-1, 1]], times > 0))
+        model.fit(make_pairs(times, times > 0))
         return model.predict_distribution(0).mean(level=0.95)
 
     assert mean(1.0).estimate < mean(1.0).upper == np.inf
     assert mean(2.0).upper < 2.5
+
+
+@pytest.mark.parametrize("n", [4, 10, 100])
+def test_a_step_that_lands_on_the_share_is_the_quantile(n):
+    times, p = np.arange(1.0, n + 1), np.arange(1, n) / n
+    pairs = make_pairs(np.c_[times, times], np.ones((n, 2)))
+    model = IndependenceCopula(margins="kaplan-meier").fit(pairs)
+    for question in ({}, {"given": make_pairs([[0.5, 0.5]], [[0, 0]])}):
+        quantiles = model.predict_distribution(0, **question).quantile(p)
+        assert_array_equal(np.ravel(quantiles), times[:-1])
 
 
 def test_a_history_can_give_a_heavy_tail_a_mean():
