@@ -35,6 +35,7 @@ WORDS = {
     Choice.UNSTRUCTURED: '`structure="unstructured"`',
     Choice.SHOCK_RATES: "`symmetric=False`",
     Choice.NTR: "`NTRLevyCopula`",
+    Choice.NO_GROUP_EFFECTS: "no group effects",
     Choice.TWO_STAGES: '`method="ifm"`',
     Choice.ONE_STAGE: "a fit in one stage",
     Choice.MOMENTS: '`method="moments"`',

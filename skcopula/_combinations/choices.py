@@ -37,6 +37,7 @@ class Choice(Flag):
     UNSTRUCTURED = auto()
     SHOCK_RATES = auto()  # Marshall-Olkin with symmetric=False
     NTR = auto()
+    NO_GROUP_EFFECTS = auto()  # as under a given theta
     FRAILTY = auto()  # SharedFrailtyModel
     # The fit
     TWO_STAGES = auto()

@@ -170,6 +170,14 @@ RULES = (
         "Fit a parametric copula, which takes them; margins='spline' assumes little "
         "about the distribution.",
     ),
+    Rule(
+        Choice.NTR | Choice.COVARIATES | Choice.NO_GROUP_EFFECTS,
+        None,
+        "With a given theta or group_effects=False, NTRLevyCopula has no clocks for "
+        "covariates to act on. Its posterior then reads only the numbers at risk, and "
+        "does not hold for members whose hazards differ.",
+        "Leave theta and group_effects at 'auto', or leave the formula out.",
+    ),
     *(
         Rule(
             Choice.NTR | choice,

@@ -89,7 +89,7 @@ def _starting_point(likelihood: PartialLikelihood) -> Array:
     ).point
 
 
-def _maximize(likelihood: PartialLikelihood) -> _Coefficients:
+def maximize_partial_likelihood(likelihood: PartialLikelihood) -> _Coefficients:
     """Newton-Raphson. Under separation, I is inverted across the other directions."""
     # The tolerance is in standard errors, which the scale of the weights moves.
     unit = float(likelihood.sets.weight.mean())
@@ -110,16 +110,22 @@ def _maximize(likelihood: PartialLikelihood) -> _Coefficients:
     return _Coefficients(optimum.point, variance, converged, separation)
 
 
-def _refuse_terms_of_time(likelihood: PartialLikelihood, names: Names) -> None:
-    """Refuse covariates that vary between risk sets, but within none of them."""
+def flat_terms(likelihood: PartialLikelihood, names: Names) -> str:
+    """Name the standardised covariates that vary within no risk set, if any."""
     sets, size = likelihood.sets, len(likelihood.x)
     information = likelihood.information(np.zeros(size), np.ones(sets.n_indices))
     values, directions = np.linalg.eigh(information)
     flat = directions[:, values < _FLAT_BELOW * sets.n_events.sum()]
-    if flat.size:
-        labels = np.array(names or [f"term {j + 1}" for j in range(size)])
-        terms = labels[moved_by(np.eye(size), flat)].tolist()
-        what = f"{terms[0]!r}" if len(terms) == 1 else f"A combination of {terms}"
+    if not flat.size:
+        return ""
+    labels = np.array(names or [f"term {j + 1}" for j in range(size)])
+    terms = labels[moved_by(np.eye(size), flat)].tolist()
+    return f"{terms[0]!r}" if len(terms) == 1 else f"A combination of {terms}"
+
+
+def _refuse_terms_of_time(likelihood: PartialLikelihood, names: Names) -> None:
+    """Refuse covariates that vary between risk sets, but within none of them."""
+    if what := flat_terms(likelihood, names):
         raise ValueError(
             f"{what} is the same for all who are at risk at each event time, as a "
             "period of follow-up is. Cox's baseline absorbs it, so it has no hazard "
@@ -170,7 +176,7 @@ class CoxMargin(NonparametricMargin):
         x /= scale[:, None]
         beta = _Coefficients(np.empty(0), np.empty((0, 0)))
         if len(x) and not is_penalized(fitter):
-            beta = _maximize(PartialLikelihood(sets, x))
+            beta = maximize_partial_likelihood(PartialLikelihood(sets, x))
         if beta.separation is not None and sets.entry_index is not None:
             _refuse_terms_of_time(PartialLikelihood(sets, x), names)
         if len(x) and by_fitter and beta.separation is None:

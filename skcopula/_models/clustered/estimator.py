@@ -12,6 +12,7 @@ from ..._data.long_format.schema import Records, Roles, Schema
 from ..._data.outcomes import Outcomes
 from ..._data.terminal import resolve_terminal
 from ..._margins.registry import is_regression
+from ...exceptions import NotAvailableError
 from ..parametric.wide import BaseSurvivalCopula
 from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
@@ -36,8 +37,8 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
     copula : estimator
         The family, such as ``ClaytonSurvivalCopula(margins="cox")``. All its arguments
         but `layout` apply. With `NTRLevyCopula`, pass ``cluster=None`` and name the
-        groups with `member`; `summary` then has a row per group, and the scores are
-        that estimator's.
+        groups with `member`; `summary` then has a row per group, at the covariates'
+        means, and the scores are that estimator's.
     formula : str, default="1"
         The margins' covariates, such as ``"trt * type + bs(age, 3)"``. A formula is
         run as Python code, so never take one from a source that you do not trust.
@@ -90,7 +91,8 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
         The copula's parameter. If it depends on covariates, `predict_theta` and
         `predict_kendall_tau` take the place of this and of the rank correlations.
     copula_ : estimator
-        With `NTRLevyCopula` only, its fitted copy, in place of the other attributes.
+        With `NTRLevyCopula` only, its fitted copy. Of the other attributes there are
+        then just `coef_` and its `covariance_`.
     <attributes>
 
     Examples
@@ -193,6 +195,9 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
         if hasattr(copula, "_fit_records") and not isinstance(copula, type):
             self.copula_ = copula._fit_records(self._schema, outcomes)
             self._reset()
+            if (regression := self._regression) is not None:
+                names = list(regression.names)
+                self.coef_ = pd.Series(regression.coef, names, name="coef", copy=True)
             return
         if not isinstance(copula, BaseSurvivalCopula):
             raise ValueError(
@@ -218,6 +223,55 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
             self.coef_ = pd.Series(sets, list(names), name="coef")
         else:
             self.coef_ = pd.DataFrame(sets, list(outcomes.names), list(names))
+
+    @property
+    def _regression(self) -> Any:
+        """The coefficients of a fitted `copula_`, if it has any."""
+        return getattr(self._predictor, "regression", None)
+
+    @property
+    def covariance_(self) -> pd.DataFrame:
+        """The covariance of the estimated parameters, computed on first use."""
+        if (regression := self._regression) is None:
+            return super().covariance_
+        names = list(regression.names)
+        return pd.DataFrame(regression.covariance, names, names, copy=True)
+
+    def coef_summary(self, level: float = 0.95, errors: str = "auto") -> pd.DataFrame:
+        """Tabulate the formula's coefficients, with their intervals and tests.
+
+        These are the rows of `summary` that have a hazard or time ratio. With
+        `NTRLevyCopula`, whose summary has a row per group, they are only here.
+
+        Parameters
+        ----------
+        level, errors
+            As in `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per coefficient, and the columns ``estimate``, ``se``, ``lower``,
+            ``upper``, the ratio with its interval, and ``p``.
+
+        Examples
+        --------
+        >>> from skcopula import ClusteredSurvivalModel, NTRLevyCopula
+        >>> from skcopula.datasets import load_lung
+        >>> model = ClusteredSurvivalModel(
+        ...     NTRLevyCopula(), "age + sex", event="status", event_value=2,
+        ...     cluster=None, member="inst",
+        ... ).fit(load_lung().frame.dropna(subset="inst"))
+        >>> model.coef_summary().loc["sex", ["estimate", "se"]].round(2).tolist()
+        [-0.49, 0.18]
+        """
+        predictor = self._predictor
+        if not self._schema.formula.names:
+            raise NotAvailableError(
+                f"formula={self._schema.roles.formula!r} has no covariates, so there "
+                "are no coefficients. Use summary(), or fit a formula such as 'age'."
+            )
+        return predictor.coefficients(level, errors)
 
     def _records(self, records: Any, **needs: bool) -> Records:
         read = super()._records(records, **needs)

@@ -15,7 +15,9 @@ from ..._data.outcomes import Outcomes
 from ..._margins.registry import fit_margins
 from ..._numerics.bisection import bisect
 from ..._utils import Array
+from ...exceptions import NotAvailableError
 from .effects.model import EffectsModel
+from .effects.regression import Regression
 from .levy_copula.model import NTRModel
 from .levy_copula.selection import Choices
 from .process.kernel import Coupling
@@ -50,6 +52,17 @@ class Curves(NamedTuple):
     def table(self) -> RiskTable:
         """The training data, on the user's scale of time."""
         return self.choices.table if self.clocks is None else tally(self.training)
+
+    @property
+    def regression(self) -> Regression | None:
+        """The covariates' coefficients. With them, curves are those at their means."""
+        return self.model.regression if isinstance(self.model, EffectsModel) else None
+
+    def relative_hazards(self, outcomes: Outcomes) -> Array:
+        """The factor on each record's hazard; 1 where it has no covariates."""
+        if self.regression is None or outcomes.covariates is None:
+            return np.ones(len(outcomes.time))
+        return self.regression.relative_hazard(outcomes.covariates)
 
     def log_survival(self, queries: Queries) -> Array:
         """The log of the posterior mean of each query's survival."""
@@ -86,10 +99,24 @@ class Curves(NamedTuple):
         group = np.arange(self.model.n_groups)
         return self.time_at(group, np.log(2), self.table.time.max(initial=1e-100))
 
+    def draw_with_coefficients(
+        self, queries: Queries, n_draws: int, refit: bool, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """`draw_hazards`, and the (draws, p) coefficients that go with them."""
+        model, regression = self.model, self.regression
+        if regression is None or not isinstance(model, EffectsModel):
+            hazards = self.draw_hazards(queries, n_draws, refit, rng)
+            return hazards, np.empty((n_draws, 0))
+        errors = refit * regression.draw_errors(n_draws, rng)
+        hazards = model.draw_hazards(queries, n_draws, rng, refit, errors)
+        return hazards, regression.coef + errors
+
     def draw_hazards(
         self, queries: Queries, n_draws: int, refit: bool, rng: np.random.Generator
     ) -> Array:
         """Draw the queries' cumulative hazards jointly, (draws, queries)."""
+        if self.regression is not None:
+            return self.draw_with_coefficients(queries, n_draws, refit, rng)[0]
         if isinstance(self.model, EffectsModel):
             return self.model.draw_hazards(queries, n_draws, rng, refit)
         parts: Iterable[Refit] = [(self.model, self.clocks, n_draws)]
@@ -119,6 +146,11 @@ class Curves(NamedTuple):
                 "The score's time bins come from the training data, and there were "
                 "none. Fit the model to some observations first."
             )
+        if self.regression is not None and outcomes.covariates is None:
+            raise NotAvailableError(
+                "The score needs the members' covariates, which a wide table lacks. "
+                "Pass their records to the score of the ClusteredSurvivalModel."
+            )
         entry = outcomes.entry
         entry = np.zeros(len(outcomes.time)) if entry is None else entry
         kept = outcomes.time > entry
@@ -129,7 +161,8 @@ class Curves(NamedTuple):
         lower, upper = self.model.bins.bounds(group, time, outcomes.event[kept])
         ends = np.array([entry, np.maximum(lower, entry), upper])
         queries, which = Queries.distinct(group, ends)
-        at_entry, at_lower, at_upper = self.model.log_survival(queries)[which]
+        risk = self.relative_hazards(outcomes)[kept]
+        at_entry, at_lower, at_upper = risk * self.model.log_survival(queries)[which]
         scores = np.zeros(len(kept))
         scores[kept] = log_bin_probability(at_lower - at_entry, at_lower - at_upper)
         return scores

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from copy import deepcopy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._combinations import Choice, require_sound
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from .effects import selection
+from .effects.case_mix import CaseMix
 from .effects.fit_clocks import fit_clocks
 from .effects.model import EffectsModel
+from .effects.regression import fit_regression
 from .effects.stable_process import Segments
+from .effects.weighted_process import WeightedSegments
 from .levy_copula.model import NTRModel
 from .levy_copula.selection import Choices, best_candidate
 from .process.kernel import Coupling
@@ -30,7 +35,7 @@ from .shared.hyperparameters import (
 )
 from .shared.margin_clocks import log_jacobian, on_clocks
 from .shared.mcmc import Chain, run_chain
-from .shared.records import tally
+from .shared.records import tally, with_covariates
 
 
 class NTRFit(NamedTuple):
@@ -46,6 +51,8 @@ class NTRFit(NamedTuple):
 
 def fit_ntr(outcomes: Outcomes, staged: Hazards | None, settings: Settings) -> NTRFit:
     """`staged` holds the groups' clocks, if a margins step came before."""
+    if any(outcomes.covariate_names) and settings.group_effects is False:
+        require_sound(Choice.NTR | Choice.COVARIATES | Choice.NO_GROUP_EFFECTS)
     spec = baseline_spec(settings.baseline, outcomes, staged)
     rescaled = outcomes if staged is None else on_clocks(outcomes, staged)
     table = tally(rescaled)
@@ -57,6 +64,8 @@ def fit_ntr(outcomes: Outcomes, staged: Hazards | None, settings: Settings) -> N
     spec_copy, proper = deepcopy(spec), len(settings.couplings) > 1
     sigmas, priors = settings.sigmas, settings.priors
     choices = Choices(table, spec_copy, pooled, bins, sigmas, couplings, priors, proper)
+    if any(outcomes.covariate_names):
+        return _fit_with_covariates(outcomes, choices, settings)
     if _has_effects(settings, table, staged):
         return _fit_with_effects(choices, settings)
     priors, coupling = choices.choose(choices.scores().sum(axis=2))
@@ -86,10 +95,29 @@ def _has_effects(settings: Settings, table: RiskTable, staged: Hazards | None) -
     return not obstacle and settings.group_effects is not False
 
 
+def _fit_with_covariates(
+    outcomes: Outcomes, choices: Choices, settings: Settings
+) -> NTRFit:
+    """The coefficients come first, and the groups' curves are fitted given them."""
+    if not choices.table.event.any():
+        raise ValueError(
+            "No group has an event, so the formula's coefficients cannot be estimated. "
+            "Check event= and event_value=, or leave the formula out."
+        )
+    table, x = with_covariates(choices.table, outcomes)
+    regression = fit_regression(table, x, outcomes.covariate_names[0])
+    table = replace(table, risk=regression.relative_hazard(x))
+    fit = _fit_with_effects(replace(choices, table=table), settings)
+    model = fit.model
+    assert isinstance(model, EffectsModel)
+    case_mix = CaseMix.of(table, x - regression.center[:, None], model.clocks)
+    return fit._replace(model=replace(model, regression=regression, case_mix=case_mix))
+
+
 def _fit_with_effects(choices: Choices, settings: Settings) -> NTRFit:
     table, priors = choices.table, settings.priors
     clocks = fit_clocks(table, choices.pooled)
-    segments = Segments.cut(table, clocks)
+    segments = (Segments if table.risk is None else WeightedSegments).cut(table, clocks)
     resampled = None
     if settings.sigmas and len(settings.sigmas) > 1:
         sigma = np.array(selection.SIGMAS)

@@ -20,7 +20,7 @@ from ..._inference.lifetimes.choose import describe
 from ..._inference.lifetimes.fitted import FittedLifetimes
 from ..._inference.model.risk import log_time_moments, risk_score, typical_times
 from ..._inference.reporting.report import Report
-from ..._utils import Array, as_generator, check_flag
+from ..._utils import Array, as_generator, check_flag, check_level
 from ...exceptions import NotAvailableError
 from ..shared.base import Cache
 from ..shared.predictor import (
@@ -33,6 +33,7 @@ from ..shared.predictor import (
 )
 from .curves import DRAWS_AT_ONCE, LATEST_TIME, Curves
 from .effects.model import EffectsModel
+from .effects.regression import Regression
 from .levy_copula.model import NTRModel
 from .levy_copula.selection import Choices
 from .lifetimes.drawn_curves import DrawnCurves, batch_size, draw_curves
@@ -77,6 +78,10 @@ class NTRPredictor(Predictor):
     @property
     def names(self) -> tuple[str, ...]:
         return self.training.names
+
+    @property
+    def regression(self) -> Regression | None:
+        return self.curves().regression
 
     def require(self, part: Part, request: str) -> None:
         if part in ("copula", "theta", "terminal event"):
@@ -295,6 +300,11 @@ class NTRPredictor(Predictor):
         columns = self.cache.get_or_compute(name, compute) if keep else compute()
         return pd.DataFrame(columns, pd.Index(self.names, name="group"), copy=True)
 
+    def coefficients(self, level: float, errors: str) -> pd.DataFrame:
+        _check_errors(errors)
+        assert self.regression is not None
+        return self.regression.table(check_level(level))
+
     def findings(self) -> list[Finding]:
         return not_made(
             f"The check is for parametric copulas. {self.title} takes all lifetimes "
@@ -308,4 +318,4 @@ class NTRPredictor(Predictor):
         facts["group effects"] = "yes" if isinstance(self.model, EffectsModel) else "no"
         decimals = DECIMALS if decimals is None else decimals
         table = self.summary(level, errors)
-        return group_report(self.title, table, facts, level, decimals)
+        return group_report(self.title, table, self.regression, facts, level, decimals)

@@ -3,10 +3,11 @@
 All are read from the groups' curves, so they mean the same under every NTR model.
 The hazard ratio is a standardised mortality ratio. Over the members of group i,
 
-    ratio_i = sum (H_i(time) - H_i(entry)) / sum (H(time) - H(entry)),
+    ratio_i = sum r (H_i(time) - H_i(entry)) / sum r (H(time) - H(entry)),
 
-where the typical H is the interquartile mean of the groups' cumulative hazards. The
-ratios are then scaled so that the interquartile mean of their logs is 0.
+where r is a member's relative hazard, and the typical H is the interquartile mean of
+the groups' cumulative hazards. The ratios are then scaled so that the interquartile
+mean of their logs is 0.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from ..._inference.reporting.report import Report, as_text
 from ..._utils import Array
 from .curves import DRAWS_AT_ONCE, Curves
 from .effects.model import EffectsModel
+from .effects.regression import Regression
 from .process.risk_table import RiskTable
 from .shared.queries import Queries
 
@@ -87,7 +89,12 @@ def _draw(
 
 
 def group_report(
-    title: str, table: pd.DataFrame, fit: dict[str, str], level: float, decimals: int
+    title: str,
+    table: pd.DataFrame,
+    regression: Regression | None,
+    fit: dict[str, str],
+    level: float,
+    decimals: int,
 ) -> Report:
     """Lay a summary out for reading."""
     totals = len(table), table["size"].sum(), table["events"].sum()
@@ -97,7 +104,15 @@ def group_report(
     for name in ("median", "hazard_ratio"):
         parts.append(as_text(table.filter(like=name), decimals, level))
     heading = "Each group's median, and its hazard ratio to the typical group"
-    return Report(title, facts, {heading: pd.concat(parts, axis=1)}, fit)
+    tables = {}
+    if regression is not None:
+        shown = regression.table(level).drop(columns=["lower", "upper"])
+        shown.insert(0, "mean", regression.center)
+        tables["Covariates (hazard ratios within groups)"] = as_text(
+            shown, decimals + 1, level
+        )
+        heading += ", at the covariates' means"
+    return Report(title, facts, tables | {heading: pd.concat(parts, axis=1)}, fit)
 
 
 class _FollowUp(NamedTuple):
@@ -154,8 +169,8 @@ def _weights(table: RiskTable, times: Array, last: Array) -> Array:
         cell = np.searchsorted(times, reached)
         end = np.minimum(times[cell], last[table.group])
         share = (reached - edges[cell]) / (end - edges[cell])
-        np.add.at(weight, (table.group, cell), sign * table.count * (1 - share))
-        np.add.at(weight, (table.group, cell + 1), sign * table.count * share)
+        np.add.at(weight, (table.group, cell), sign * table.weight * (1 - share))
+        np.add.at(weight, (table.group, cell + 1), sign * table.weight * share)
     return weight[:, 1:]
 
 

@@ -219,6 +219,11 @@ class Predictor(ABC):
     def summary(self, level: float, errors: str) -> pd.DataFrame:
         """The estimates, with their intervals."""
 
+    def coefficients(self, level: float, errors: str) -> pd.DataFrame:
+        """The margins' coefficients, with their intervals."""
+        table = self.summary(level, errors)
+        return table[table.filter(["hazard_ratio", "time_ratio"]).notna().any(axis=1)]
+
     @abstractmethod
     def findings(self) -> list[Finding]:
         """What each check of the model's assumptions finds. It never warns."""

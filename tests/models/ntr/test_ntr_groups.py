@@ -200,7 +200,6 @@ def test_searches_and_scorers_take_records():
 def test_what_records_of_groups_cannot_do_is_explained():
     records = sites([10, 10]).assign(age=np.arange(20), id=np.arange(20) // 2)
     for options, message in [
-        ({"formula": "age"}, "no use for formula"),
         ({"strata": "id"}, "no use for strata"),
         ({"cluster": "site", "member": None}, "cluster=None, member='site'"),
     ]:

@@ -35,8 +35,8 @@ def fit_clocks(table: RiskTable, baseline: Baseline) -> GroupClocks:
     # About this point a power leaves a group's expected number of events as it is.
     origin = float(np.average(scale_records(table, baseline, 0).x, weights=events)) + 1
     data = scale_records(table, baseline, origin)
-    exposure = table.count @ np.exp(data.x)
-    exposure -= table.count[data.delayed] @ np.exp(data.entry_x)
+    exposure = table.weight @ np.exp(data.x)
+    exposure -= table.weight[data.delayed] @ np.exp(data.entry_x)
     search = _FisherScoring(data, np.log(events.sum() / exposure))
     # The spline's nodes can be placed only once the groups are roughly aligned.
     search.run(_ROUGHLY, fit_spline=False)

@@ -3,12 +3,14 @@
 With eta and G as in `spline.py`, and p (x + a) equal to v at a record's entry time and
 to u at its exit, the record contributes
 
-    l = event (eta(u) + log p) - G(u) + G(v) + const.
+    l = event (eta(u) + log p) - r (G(u) - G(v)) + const,
+
+where r is its relative hazard, or 1 without covariates.
 
 The log hazard has the gradient d = (p eta', 1 + u eta') in the effects (a, log p), and
 B(u) in the spline's coefficients. The score in the effects is
 
-    event d - exp(eta(u)) (p, u) + exp(eta(v)) (p, v).
+    event d - r exp(eta(u)) (p, u) + r exp(eta(v)) (p, v).
 
 The expected information is the integral of the gradient's outer product against dG over
 the time at risk, taken cell by cell.
@@ -75,18 +77,21 @@ class RecordScores:
 
     def _up_to(self, records: Array | slice, x: Array) -> tuple[Array, ...]:
         """u and the gradient d at x, and the scores and exposure of survival to x."""
-        group, count = self._table.group[records], self._table.count[records]
+        group, count = self._table.group[records], self._table.weight[records]
         effects = self._effects[group]
         u, power = rescale(effects, x), np.exp(effects[:, 1])
         cell, log_hazard, cumulative = self._spline.evaluate(u)
         gradient = hazard_gradient(u, self._spline.derivative[cell], power)
         scores = -np.exp(log_hazard)[:, None] * np.column_stack([power, u])
+        if self._table.risk is not None:
+            scores *= self._table.risk[records, None]
         increments = np.append(self._spline.increments, 0.0)
         size = self._table.n_groups, len(increments)
         place = group * size[1] + cell
         partial = cumulative - (increments.cumsum() - increments)[cell]
         ending = np.bincount(place, count, size[0] * size[1]).reshape(size)
-        passing = ending.sum(axis=1, keepdims=True) - ending.cumsum(axis=1)
+        passing = np.zeros(size)
+        passing[:, :-1] = ending[:, :0:-1].cumsum(axis=1)[:, ::-1]
         exposure = np.bincount(place, count * partial, ending.size).reshape(size)
         return u, gradient, scores, exposure + passing * increments
 

@@ -9,14 +9,18 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...._data.size_limits import check_size
+from ...._margins.nonparametric.partial_likelihood import relative_hazard
 from ...._numerics.bisection import bisect
 from ...._storage.registry import stored
 from ...._utils import Array
 from ..shared.bins import Bins
 from ..shared.hyperparameters import Hyperparameters
 from ..shared.queries import Queries
+from .case_mix import CaseMix
 from .clocks import EARLIEST, GroupClocks
+from .regression import Regression
 from .stable_process import Hazard, Segments
+from .weighted_process import WeightedSegments
 
 # A survival of exp(-200) is as good as 0, and keeps the Beta shapes in range.
 _FATAL = 200.0
@@ -33,6 +37,9 @@ class EffectsModel:
     hyperparameters: Hyperparameters
     reselected: Hyperparameters  # the sigmas that other data might have chosen
     bins: Bins
+    # With covariates, all curves are those at their means.
+    regression: Regression | None = None
+    case_mix: CaseMix | None = None
 
     @property
     def n_groups(self) -> int:
@@ -64,7 +71,7 @@ class EffectsModel:
         clock = self.clocks.cumulative_hazard(group, times)
         sigma, which = np.unique(self.hyperparameters.sigma, return_inverse=True)
         fixed, rate = np.empty((2, n_queries, len(sigma)))
-        hazards = self.segments.hazards(sigma, group, times, clock)
+        hazards = self.segments.hazards(self.segments.steps(sigma), group, times, clock)
         for column, hazard in enumerate(hazards):
             fixed[:, column] = np.bincount(owner, hazard.fixed, n_queries)
             rate[:, column] = np.bincount(owner, hazard.rate, n_queries)
@@ -83,10 +90,12 @@ class EffectsModel:
         n_draws: int,
         rng: np.random.Generator,
         refit: bool = False,
+        coef_errors: Array | None = None,
     ) -> Array:
         """Draw each query's cumulative hazard, (draws, queries).
 
-        With `refit`, the clocks and the choice of sigma are drawn too.
+        With `refit`, the clocks and the choice of sigma are drawn too. `coef_errors` are
+        the (draws, p) departures of the coefficients, which move the curves.
         """
         group, times, owner, n_queries = queries.finite()
         (group, times, *_), point = Queries.distinct(group, times)
@@ -100,12 +109,26 @@ class EffectsModel:
         redrawn = self.clocks.draw(scale, rng) if refit else None
         sigma, which = np.unique(sigma, return_inverse=True)
         x, clock = self.clocks.x(times), self.clocks.cumulative_hazard(group, times)
-        hazards = np.array([*self.segments.hazards(sigma, group, times, clock)])
+        segments, points = self.segments, (group, times, clock)
+        hazards = wanted = np.array([*segments.hazards(segments.steps(sigma), *points)])
+        if isinstance(segments, WeightedSegments):
+            at_mean_risk = segments.steps_at_mean_risk(sigma)
+            hazards = np.array([*segments.hazards(at_mean_risk, *points)])
         curves = np.empty((n_draws, len(group)))
         for part in _whole_groups(first, _DRAWS_AT_ONCE // n_draws):
             rises = _rises(hazards[..., part], first[part])
             increments = Hazard(*rises.swapaxes(0, 1)[:, which])
             steps = _draw_steps(increments, A[:, None], rng)
+            if wanted is not hazards:
+                # The steps were drawn for the mean risk of those at risk at the time.
+                rises = _rises(wanted[:, :2, part], first[part])
+                fixed, rate = rises.swapaxes(0, 1)[:, which]
+                drawn_for = increments.fixed + A[:, None] * increments.rate
+                steps *= (fixed + A[:, None] * rate) / np.maximum(drawn_for, EARLIEST)
+            if coef_errors is not None and self.case_mix is not None:
+                start = clock[part] - _rises(clock[part], first[part])
+                means = self.case_mix.between(group[part], start, clock[part])
+                steps *= relative_hazard(-coef_errors, means, None)
             if redrawn is not None:
                 # A drawn clock rescales each increment by its ratio to the fitted one.
                 drawn = redrawn(group[part], x[part])

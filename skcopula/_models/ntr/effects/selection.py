@@ -8,7 +8,8 @@ among the others, in a bin of length w on the clock, that multiple is
 
 which imitates the posterior mean. The member's leave-one-out score is the
 log-likelihood, sum over bins of (event log h - h exposure). It is proper under
-censoring and left truncation.
+censoring and left truncation. With covariates, a member's exposure is multiplied by its
+relative hazard, and w by the mean of its group's.
 """
 
 from __future__ import annotations
@@ -41,11 +42,12 @@ def held_out_scores(table: RiskTable, clocks: GroupClocks, sigma: Array) -> Arra
     power = np.exp(clocks.effects[group, 1])
     tie = np.unique(group * len(table.knots) + table.knot, return_inverse=True)[1]
     n_tied = np.maximum(np.bincount(tie, table.count * table.event)[tie], 1)
-    A = (table.count * table.event / n_tied).sum() / (table.count @ (end - start))
+    A = (table.count * table.event / n_tied).sum() / (table.weight @ (end - start))
+    risk, usual_risk = table.relative_hazard, table.mean_relative_hazard[group]
 
     total = np.zeros((len(sigma), len(group)))
     for low, high in pairwise(_edges(table, end)):
-        lived = np.clip(end, low, high) - np.clip(start, low, high)
+        lived = risk * (np.clip(end, low, high) - np.clip(start, low, high))
         failed = table.event & (end > low) & (end <= high)
         others_lived = np.maximum(table.sum_by_group(lived)[group] - lived, 0.0)
         others_failed = table.sum_by_group(failed)[group] - failed
@@ -56,9 +58,10 @@ def held_out_scores(table: RiskTable, clocks: GroupClocks, sigma: Array) -> Arra
         change = (hazard_gradient(u, slope, power) * move).sum(axis=1)
         speed = A * np.exp(np.clip(change, -2, 2))
         # As in the posterior mean, the clock counts for about half a member more.
-        expected = speed * (sigma * others_lived + length / 2)
+        half = usual_risk * (length / 2)
+        expected = speed * (sigma * others_lived + half)
         hazard = others_failed - sigma * jumps + expected
-        hazard /= others_lived + length / 2
+        hazard /= others_lived + half
         total -= hazard * lived
         total[:, failed] += np.log(hazard[:, failed])
     return total

@@ -10,7 +10,7 @@ K(q, n) is the Levy intensity of the jumps that q members survive and n fail in,
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,6 +23,9 @@ from ..process.posterior_block import distinct_states
 from ..process.quadrature import EXACT, Extent
 from ..process.risk_table import RiskTable
 from .clocks import GroupClocks
+
+# The further survivors and failures whose K give the moments of a fixed jump.
+SHIFTS = (0, 0), (1, 0), (0, 1), (0, 2)
 
 
 class Hazard(NamedTuple):
@@ -98,6 +101,14 @@ class Segments:
         extent = Extent(1, float(self.at_risk.max()), int(self.events.max()) + 2)
         return Kernel(1.0, sigma, extent, EXACT)
 
+    def _log_jump_integrals(self, sigma: Array) -> tuple[Array, Array]:
+        """log K at the `SHIFTS`, (shifts, states, sigmas), and each jump's state."""
+        kernel, jumps = self._kernel(sigma), self.events > 0
+        events = self.events[jumps]
+        q, n, state = distinct_states(self.at_risk[jumps] - events, events)
+        shifted = [_log_jump_integral(kernel, q + dq, n + dn) for dq, dn in SHIFTS]
+        return np.array(shifted), state
+
     def steps(self, sigma: Array) -> Iterator[Hazard]:
         """For each sigma, every segment's fixed jump, and its rate per unit of clock.
 
@@ -109,12 +120,7 @@ class Segments:
         The rate is K(q, 1), and its excess K(q, 2), both times the speed.
         """
         kernel, jumps = self._kernel(sigma), self.events > 0
-        events = self.events[jumps]
-        q, n, state = distinct_states(self.at_risk[jumps] - events, events)
-        same, spared, hit, hit_twice = (
-            _log_jump_integral(kernel, q + more_q, n + more_n)
-            for more_q, more_n in [(0, 0), (1, 0), (0, 1), (0, 2)]
-        )
+        (same, spared, hit, hit_twice), state = self._log_jump_integrals(sigma)
         odds = np.exp(hit - spared)
         variance = np.maximum(np.exp(hit_twice + same - 2 * spared) - odds**2, 0.0)
         sizes, size = np.unique(self.at_risk, return_inverse=True)
@@ -129,15 +135,15 @@ class Segments:
             yield Hazard(fixed, rate[size, column], excess, rate_excess[size, column])
 
     def hazards(
-        self, sigma: Array, group: Array, times: Array, clock: Array
+        self, steps: Iterable[Hazard], group: Array, times: Array, clock: Array
     ) -> Iterator[Hazard]:
-        """For each sigma, each element's cumulative hazard. `clock` is at its time."""
+        """Add each of the `steps` up to each element's time, where `clock` is read."""
         first = self.first(group)
         # A time that falls on a knot includes its jump.
         knot = np.searchsorted(self.knots[:-1], times, side="right")
         segment = np.searchsorted(self.keys, group * len(self.knots) + knot)
         elapsed = np.maximum(clock - self.start[segment], 0.0)
-        for step in self.steps(sigma):
+        for step in steps:
             totals = self.totals(step)
             fixed, rate, excess, rate_excess = totals[:, segment] - totals[:, first]
             rate += step.rate[segment] * elapsed

@@ -28,6 +28,7 @@ class Extent(NamedTuple):
     n_groups: int
     n_at_risk: float  # the most at any time, in all groups together
     n_tied: int  # the most events at one time
+    lightest: float = 1.0  # the smallest factor on a jump, where members have weights
 
 
 class Accuracy(NamedTuple):
@@ -84,6 +85,7 @@ class ScaleRule:
             step, margin = min(step, max(0.5 / shape, 0.05)), margin + 3 * unit
         left = -unit * log_size + log(unit) - margin
         right = unit * log(log1p(extent.n_tied) + 3) + log(extent.n_groups) + margin
+        right -= unit * log(extent.lightest)
         lowest = _lowest_scale(shape, highest, log_size, nats)
         top = right + nats - log(sigma.min())
 

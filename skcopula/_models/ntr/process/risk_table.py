@@ -18,6 +18,7 @@ class RiskTable:
 
     The knots are the distinct times, and `knot` is each record's index among them.
     Interval j runs from knot j - 1 to knot j. The last knot is infinite.
+    With covariates, equal observations stay apart, each with its relative hazard.
     """
 
     n_groups: int
@@ -27,6 +28,7 @@ class RiskTable:
     event: Array
     count: Array
     entry: Array | None = None  # the knot after which a record is at risk; -1 is time 0
+    risk: Array | None = None
 
     @classmethod
     def tally(
@@ -53,6 +55,32 @@ class RiskTable:
         group, knot = np.divmod(keys // 2, size)
         knots = np.append(knots, np.inf)
         return cls(n_groups, knots, group, knot, keys % 2 == 1, total, entered)
+
+    def split(
+        self, group: Array, time: Array, event: Array, count: Array, entry: Array
+    ) -> tuple[RiskTable, Array]:
+        """Keep the observations that this table merged apart; and give their order."""
+        knot = np.searchsorted(self.knots, time)
+        entered = np.searchsorted(self.knots, entry, side="right") - 1
+        order = np.argsort((group * len(self.knots) + knot) * 2 + event, kind="stable")
+        fields = [each[order] for each in (group, knot, event, count.astype(np.int64))]
+        delayed = None if self.entry is None else entered[order]
+        return RiskTable(self.n_groups, self.knots, *fields, delayed), order
+
+    @property
+    def relative_hazard(self) -> Array:
+        return np.ones(len(self.count)) if self.risk is None else self.risk
+
+    @property
+    def weight(self) -> Array:
+        """Each record's part in the hazard of a risk set."""
+        return self.count if self.risk is None else self.count * self.risk
+
+    @property
+    def mean_relative_hazard(self) -> Array:
+        """That of each group's members; 1 if it has none."""
+        size, total = self.sum_by_group(1), self.sum_by_group(self.relative_hazard)
+        return np.where(size > 0, total / np.maximum(size, 1), 1.0)
 
     @property
     def time(self) -> Array:

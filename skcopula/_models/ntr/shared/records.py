@@ -43,8 +43,8 @@ def one_by_one(outcomes: Outcomes) -> Outcomes:
 
 
 def without_rows(outcomes: Outcomes) -> Outcomes:
-    """The members one by one, in an order that says nothing of the table."""
-    alone = one_by_one(outcomes)
+    """The members one by one, without covariates, in an order unlike the table's."""
+    alone = replace(one_by_one(outcomes), covariates=None)
     return alone.take(np.lexsort([alone.event, alone.time, groups_of(alone)]))
 
 
@@ -68,6 +68,23 @@ def check_readable(outcomes: Outcomes) -> None:
             )
 
 
+def _observations(outcomes: Outcomes) -> tuple[list[Array], Array]:
+    """What a `RiskTable` is made of, for the records that were at risk; and those."""
+    count = counts_of(outcomes)
+    entry = np.zeros(len(count)) if outcomes.entry is None else outcomes.entry
+    kept = (outcomes.time > entry) & (count > 0)
+    fields = groups_of(outcomes), outcomes.time, outcomes.event, count, entry
+    return [field[kept] for field in fields], kept
+
+
+def with_covariates(table: RiskTable, outcomes: Outcomes) -> tuple[RiskTable, Array]:
+    """The outcomes' `tally` record by record, and its (p, m) covariates."""
+    assert outcomes.covariates is not None
+    fields, kept = _observations(outcomes)
+    table, order = table.split(*fields)
+    return table, outcomes.covariates.take(np.flatnonzero(kept)[order], axis=1)
+
+
 def tally(outcomes: Outcomes) -> RiskTable:
     """Count the members of each group."""
     count = counts_of(outcomes)
@@ -78,15 +95,13 @@ def tally(outcomes: Outcomes) -> RiskTable:
             "likelihood. For survey or inverse-probability weights, fit a parametric "
             "copula with weight_type='sampling', or resample the rows."
         )
-    entry = np.zeros(len(count)) if outcomes.entry is None else outcomes.entry
-    kept = (outcomes.time > entry) & (count > 0)
+    fields, kept = _observations(outcomes)
     if (total := count[kept].sum()) > MAX_OBSERVATIONS:
         raise ValueError(
             f"The weights add up to {total:,.0f} observations, above the limit of "
             f"{MAX_OBSERVATIONS:,}. They are frequencies: check their scale."
         )
-    fields = groups_of(outcomes), outcomes.time, outcomes.event, count, entry
-    table = RiskTable.tally(max(len(outcomes.names), 1), *(x[kept] for x in fields))
+    table = RiskTable.tally(max(len(outcomes.names), 1), *fields)
     if (n_tied := table.extent.n_tied) > MAX_TIED_EVENTS:
         raise ValueError(
             f"{n_tied:,} events fall at one time, above the limit of "
@@ -99,7 +114,6 @@ def as_groups(schema: Schema, outcomes: Outcomes) -> Outcomes:
     """A long table's records, all in one group unless `member` names several."""
     roles = schema.roles
     for argument, is_used in [
-        ("formula", bool(schema.formula.names)),
         ("strata", roles.strata is not None),
         ("dependence", bool(schema.dependence.terms)),
         ("subcluster", roles.subcluster is not None),
