@@ -20,7 +20,6 @@ class Choice(Flag):
     SEVERAL_TERMINAL_EVENTS = auto()
     COMPETING_RISKS = auto()  # every member's event is terminal
     SUBCLUSTERS = auto()
-    EXCHANGEABLE_MEMBERS = auto()
     GAP_TIMES = auto()  # a subject's spells, each timed from its own start
     # The margins
     COVARIATES = auto()  # or strata
@@ -28,7 +27,6 @@ class Choice(Flag):
     SHARED_MARGINS = auto()
     PARAMETRIC_MARGINS = auto()
     NONPARAMETRIC_MARGINS = auto()
-    NON_WEIBULL_MARGINS = auto()
     # The dependence
     DEPENDENCE = auto()  # any copula but independence
     ESTIMATED_THETA = auto()
@@ -36,6 +34,7 @@ class Choice(Flag):
     DEPENDENCE_COVARIATES = auto()
     UNSTRUCTURED = auto()
     SHOCK_RATES = auto()  # Marshall-Olkin with symmetric=False
+    BETA_FACTOR = auto()  # the same, beyond a named pair of Weibull members
     NTR = auto()
     NO_GROUP_EFFECTS = auto()  # as under a given theta
     FRAILTY = auto()  # SharedFrailtyModel

@@ -10,7 +10,7 @@ _TRUNCATION_BIAS = (
 )
 _TERMINAL_FIRST = "With terminal=, method='ifm' fits the terminal member's margin alone"
 _SHOCK_RATES = (
-    "symmetric=False estimates three shock rates, and with them the margins and theta, "
+    "symmetric=False estimates the shocks' rates, and with them the margins and theta, "
     "by maximum likelihood."
 )
 _USE_SPLINES = "Use margins='spline', which is flexible too and is fitted jointly."
@@ -152,15 +152,25 @@ RULES = (
             (Choice.TWO_STAGES, "Leave method at 'auto'."),
             (Choice.MOMENTS, "Leave method at 'auto'."),
             (
-                Choice.EXCHANGEABLE_MEMBERS,
-                "Name the column of the two roles in member=.",
-            ),
-            (Choice.SHARED_MARGINS, "For equal margins, use symmetric=True."),
-            (
-                Choice.NON_WEIBULL_MARGINS,
-                "Pass margins='weibull' or margins='exponential'.",
+                Choice.NONPARAMETRIC_MARGINS,
+                "That needs hazards: use margins='spline', which is flexible too.",
             ),
         )
+    ),
+    Rule(
+        Choice.BETA_FACTOR | Choice.INTERVALS,
+        None,
+        "symmetric=False takes intervals only for two named members with Weibull or "
+        "exponential margins of their own, and no covariates, strata or offset. "
+        "Otherwise it needs exact times, to see which members failed together.",
+        "Fit such a pair, or use GumbelHougaardCopula.",
+    ),
+    Rule(
+        Choice.BETA_FACTOR,
+        MarginCan.SHARE_LIKELIHOOD,
+        "symmetric=False fits all the shocks together, and that would ignore the "
+        "margin's penalizer.",
+        "Use penalizer=0.",
     ),
     Rule(
         Choice.NTR | Choice.INTERVALS,

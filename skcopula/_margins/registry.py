@@ -71,7 +71,7 @@ def fit_margins(
             )
         terms = covariate_names[j] if covariate_names else ()
         margins.append(_fit(spec[j], data, terms, outcomes.stratum_names, owner))
-        _warn_of_no_maximum(margins[-1], terms, owner, data.covariates is not None)
+        warn_of_no_maximum(margins[-1], terms, owner, data.covariates is not None)
         thin.append(thin_stretches(margins[-1], data))
     return Margins(tuple(margins), names, shared, covariate_names, given, tuple(thin))
 
@@ -129,7 +129,7 @@ def is_regression(spec: Any) -> bool:
     return isinstance(spec, ParametricRegressionFitter | CoxPHFitter)
 
 
-def _warn_of_no_maximum(
+def warn_of_no_maximum(
     margin: Margin, names: Names, owner: str, regression: bool
 ) -> None:
     """Warn of separation, of a parameter on its boundary, and of no convergence."""

@@ -18,12 +18,14 @@ def checklist(
 ) -> list[Check]:
     """Every check, in the order of the warnings.
 
-    A result lists those that only its model needs as `further_checks`. A bias is
-    measured against the `uncertainty`, which is None during a fit, and where the fit
-    has no standard errors.
+    A result lists those that only its model needs as `further_checks`, or gives
+    the whole list as `own_checks`. A bias is measured against the `uncertainty`, which
+    is None during a fit, and where the fit has no standard errors.
     """
     if result is not None and result.has_spells:
         return frailty_checks(uncertainty)
+    if own_checks := getattr(result, "own_checks", None):
+        return own_checks(uncertainty)
     areas = estimates, follow_up, margins, one_stage, sample_size
     listed = [check for area in areas for check in area.checks(uncertainty)]
     return [*getattr(result, "further_checks", ()), *listed]

@@ -91,7 +91,6 @@ class FitSpecification:
     def choices(self, outcomes: Outcomes) -> Choice:
         """This request, in the terms of the table of what combines."""
         explained = outcomes.covariates is not None or outcomes.stratum is not None
-        is_weibull = self.margins in ("weibull", "exponential")
         delayed = outcomes.entry is not None
         # Independent members are selected alike under both kinds of truncation.
         by_member = outcomes.truncated_by_member and bool(self.start.copula.links)
@@ -107,10 +106,8 @@ class FitSpecification:
                 Choice.SEVERAL_TERMINAL_EVENTS: len(self.terminal) > 1,
                 Choice.COMPETING_RISKS: len(self.terminal) == outcomes.max_size,
                 Choice.SUBCLUSTERS: outcomes.subcluster is not None,
-                Choice.EXCHANGEABLE_MEMBERS: not outcomes.names,
                 Choice.COVARIATES: explained,
                 Choice.SHARED_MARGINS: self.shared,
-                Choice.NON_WEIBULL_MARGINS: not is_weibull,
                 Choice.DEPENDENCE: self.start.copula.links,
                 Choice.ESTIMATED_THETA: self.start.estimated.any(),
                 Choice.FIXED_THETA: "theta" in self.start.fixed,

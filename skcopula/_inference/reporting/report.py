@@ -102,17 +102,24 @@ def as_text(table: pd.DataFrame, decimals: int, level: float) -> pd.DataFrame:
 
 def _sections(result: Result, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """A summary's rows by what they describe, each part with the columns it needs."""
-    links = result.model.known_margins.parameters().links
-    first, plain = len(table) - len(links), ["estimate", "se", "lower", "upper"]
+    model, plain = result.model, ["estimate", "se", "lower", "upper"]
+    links = model.known_margins.parameters().links
+    first = len(model.dependence.names) + len(model.dependence.derived())
     kinds = np.array([link.ratio or "" for link in links], dtype=str)
-    of_margins, parts = table.iloc[first:], {}
+    rows = np.arange(first, first + len(links))
+    # Parameters that follow the margins' describe the dependence too.
+    of_margins, others = (
+        table.iloc[rows],
+        table.iloc[np.delete(range(len(table)), rows)],
+    )
+    parts = {}
     for ratio in _RATIOS:
         wanted = ["estimate", "se", ratio, f"{ratio}_lower", f"{ratio}_upper", "p"]
         name = f"Covariates ({ratio.replace('_', ' ')}s)"
         parts[name] = of_margins[kinds == ratio].filter(wanted)
-    tested = "p" in table and table["p"].iloc[:first].notna().any()
+    tested = "p" in table and others["p"].notna().any()
     dependence, margins = result.section_names
-    parts[dependence] = table.iloc[:first].filter([*plain, "p"] if tested else plain)
+    parts[dependence] = others.filter([*plain, "p"] if tested else plain)
     parts[margins] = of_margins[kinds == ""].filter(plain)
     return {name: part for name, part in parts.items() if len(part)}
 

@@ -208,7 +208,7 @@ def effective_clusters(result: Result) -> EffectiveClusters:
     model, count = result.model, _Count(outcomes)
     margins, first = model.known_margins, len(model.dependence.names)
     is_joint = result.method == "mle" and bool(model.copula.links)
-    number = np.empty(len(result.parameters().names))
+    number = np.full(len(result.parameters().names), np.inf)
     scarce, eligible = np.zeros(len(number), bool), result.parameters().estimated
     positions = np.arange(len(number))
 

@@ -31,8 +31,9 @@ def without_standard_errors(
     margins, names = result.model.known_margins, np.array(result.parameters().names)
     infinite, alone, few = np.zeros((3, len(names)), dtype=bool)
     of_margins = margins.infinite()
-    first = len(names) - len(of_margins)
-    infinite[first:] = of_margins
+    first = len(result.model.dependence.names)
+    rows = slice(first, first + len(of_margins))  # further parameters may follow
+    infinite[rows] = of_margins
     infinite[:first] = np.isin(names[:first], result.model.dependence.infinite)
     if robust and result.outcomes.cluster_covariates is not None:
         behind = _clusters_behind(informative_design(result.outcomes))
@@ -41,7 +42,7 @@ def without_standard_errors(
         few[: len(behind)] = finite & (behind > 1) & (behind < _FEWEST_FOR_THETA)
     explained = result.outcomes.covariates, result.outcomes.stratum
     if robust and any(values is not None for values in explained):
-        alone[first:] = _resting_on_one_cluster(margins, result.outcomes) & ~of_margins
+        alone[rows] = _resting_on_one_cluster(margins, result.outcomes) & ~of_margins
     return infinite, alone, few
 
 

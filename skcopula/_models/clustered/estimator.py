@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from ..._data.terminal import resolve_terminal
 from ..._margins.registry import is_regression
 from ...exceptions import NotAvailableError
 from ..parametric.wide import BaseSurvivalCopula
+from ..shared.availability import available_if, has
 from ..shared.base import SurvivalEstimator
 from ..shared.docs import with_shared_docs
 from ..shared.input import keeping_last_fit
-from ..shared.predictor import Predictor
+from ..shared.predictor import Prediction, Predictor, map_answer
 from ..shared.results import CopulaResultsMixin, Terms, coefficients, join_terms
 from .fingerprints import Fingerprints
 from .predictions import LongTableMixin
@@ -86,7 +88,11 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
         margins of their own have a row each.
     dependence_coef_ : pandas.Series
         The coefficients of `dependence`, on the scale of the family's link: for
-        Clayton's copula, that of log(theta).
+        Clayton's copula, that of log(theta). Under
+        ``MarshallOlkinCopula(symmetric=False)`` they act on the log rate of the common
+        shock, and `coef_` on the members' own shocks.
+    beta_factor_ : float
+        Under `MarshallOlkinCopula`, the common shock's share of the members' hazard.
     theta_ : float
         The copula's parameter. If it depends on covariates, `predict_theta` and
         `predict_kendall_tau` take the place of this and of the rank correlations.
@@ -287,6 +293,41 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
     def _terms(self) -> Terms:
         """The coefficients of each term of the two formulas."""
         return join_terms(self._schema.formula.terms, self._schema.dependence.terms)
+
+    @available_if(has("shocks"))
+    def predict_beta_factor(
+        self,
+        records: Any,
+        time: float | None = None,
+        *,
+        level: float | None = None,
+        errors: str = "auto",
+    ) -> pd.Series | Prediction:
+        """Predict the common shock's share of the hazard of each cluster's members.
+
+        That is the chance that a failure at `time` is from the common shock. It needs
+        `MarshallOlkinCopula`.
+
+        Parameters
+        ----------
+        records : table
+            It needs the columns of both formulas, `member` and `strata`. Without the
+            column `cluster`, each record stands for a cluster.
+        time : float, optional
+            It matters only if the shocks differ in shape. By default it is that of
+            `beta_factor_`: the geometric mean of the failure times in `fit`.
+        <level, errors>
+
+        Returns
+        -------
+        pandas.Series
+            One value per cluster, under its label.
+        """
+        predictor = self._require("shocks", "predict_beta_factor")
+        read = self._records(records, observed=False)
+        answer = predictor.beta_factor(read.outcomes, time, level, errors)
+        label = partial(pd.Series, index=read.clusters, name="beta_factor")
+        return map_answer(label, answer)
 
     @property
     def dependence_coef_(self) -> pd.Series:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,10 @@ from ..._utils import Array, check_flag
 from ...exceptions import NotAvailableError
 from ..parametric.wide import BaseSurvivalCopula
 from ..shared.docs import with_shared_docs
+from .beta_factor import predictor  # noqa: F401 (it registers its class)
+from .beta_factor.common import IndependentShocks
+from .beta_factor.fit import BetaFactorSpecification, split_margins
+from .beta_factor.model import BetaFactorModel
 from .common_shock import CommonShockResult, CommonShockSpecification
 from .copula import MarshallOlkin
 from .exchangeable import ShockSpecification
@@ -23,7 +28,7 @@ from .model import ShockModel
 
 @with_shared_docs
 class MarshallOlkinCopula(BaseSurvivalCopula):
-    """Two members that one shock can end together.
+    """Members that one shock can end together.
 
     Its likelihood has mass on a line, so neither `score` nor AIC can compare it with
     the other families. `skcopula.metrics.binned_log_score` can.
@@ -40,13 +45,20 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
         intervals and entry times; if exact times tie no more than by chance, it takes
         "moments" with a warning.
     symmetric : bool, default=True
-        False fits the common-shock model by maximum likelihood: three shocks with
-        rates of their own, all exponential, or all Weibull with one shape. Its
-        `theta_` is 2 lambda3 / (lambda1 + lambda2 + 2 lambda3).
+        True is the exchangeable copula of two members. False fits, by maximum
+        likelihood, a shock of its own for each of any number of members, and one that
+        is common to all. Each shock is a margin with a shape of its own, and a list in
+        `margins` may end with the common one's. But a named pair without covariates
+        has three exponential shocks, or three Weibull shocks of one shape, and a
+        `theta_` of 2 lambda3 / (lambda1 + lambda2 + 2 lambda3).
 
     Attributes
     ----------
     <theta_>
+    beta_factor_ : float
+        The common shock's share of the members' hazard, which is `theta_` where there
+        is one. If the shocks differ in shape or by covariates, it is that of all the
+        records together, at the geometric mean of the failure times.
     shock_rates_ : ndarray of shape (3,)
         lambda1, lambda2 and lambda3, where the margins allow them.
     <attributes>
@@ -94,12 +106,36 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
 
     def _specification(self, outcomes: Outcomes) -> FitSpecification:
         specification = super()._specification(outcomes)
-        if check_flag(self.symmetric, "symmetric"):
+        if self.symmetric:
             return ShockSpecification(**vars(specification))
-        return CommonShockSpecification(**vars(specification))
+        if self._is_plain_pair(outcomes):
+            start = replace(specification.start, copula=self._family)
+            return CommonShockSpecification(**vars(specification) | {"start": start})
+        n_own = 1 if specification.shared else len(outcomes.names) or 1
+        own, common = split_margins(specification.margins, n_own)
+        fields = vars(specification) | {"margins": own}
+        return BetaFactorSpecification(**fields, common=common)
+
+    def _dependence(self, names: tuple[str, ...], max_size: int) -> Dependence:
+        if check_flag(self.symmetric, "symmetric"):
+            return super()._dependence(names, max_size)
+        return Dependence.given(IndependentShocks(), {"theta": self.theta}, max_size)
+
+    def _is_plain_pair(self, outcomes: Outcomes) -> bool:
+        """Whether the three shocks have one shape, and nothing else to tell apart."""
+        terms = outcomes.covariates, outcomes.cluster_covariates
+        return (
+            len(outcomes.names) == 2
+            and not self.shared_margins
+            and self.margins in ("auto", "weibull", "exponential")
+            and all(part is None or not len(part) for part in terms)
+            and outcomes.stratum is None
+            and outcomes.offset is None
+        )
 
     def _ready_model(self, dependence: Dependence, margins: Margins) -> JointModel:
-        return ShockModel(dependence, margins)
+        self._family.check_cluster_size(margins.n_members)
+        return ShockModel(replace(dependence, copula=self._family), margins)
 
     @property
     def shock_rates_(self) -> Array:
@@ -111,6 +147,11 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
         margins = self._require("margins", "shock_rates_").model.known_margins
         if isinstance(self._result, CommonShockResult):
             return self._result.shock_rates
+        if isinstance(self._model, BetaFactorModel):
+            raise NotAvailableError(
+                "shock_rates_ needs two members and three shocks of one shape. See "
+                "summary() for these shocks, and beta_factor_."
+            )
         # The margins must be Weibull with one shape, which their H shows.
         cumulative = log_times = np.array([[0.1, 1.0, 3.0]] * 2)
         if margins.has_density:

@@ -84,7 +84,7 @@ class NTRPredictor(Predictor):
         return self.curves().regression
 
     def require(self, part: Part, request: str) -> None:
-        if part in ("copula", "theta", "terminal event"):
+        if part in ("copula", "theta", "shocks", "terminal event"):
             raise NotAvailableError(
                 f"{request} needs a parametric copula, not {self.title}. Use summary() "
                 "to compare the groups, or ask the fitted estimator in copula_."

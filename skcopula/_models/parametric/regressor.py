@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ..._data.parse.containers import read_table
 from ..._data.weights import warn_if_reordered
 from ..._data.wide_format.features import (
@@ -13,12 +15,14 @@ from ..._data.wide_format.features import (
 )
 from ..._data.wide_format.strata_columns import StrataColumns
 from ..._utils import Array
+from ..shared.availability import available_if, has
 from ..shared.base import SurvivalEstimator, as_regressor
 from ..shared.docs import with_shared_docs
 from ..shared.input import (
     keeping_last_fit,
     record_columns,
 )
+from ..shared.predictor import Prediction
 from ..shared.results import Terms, coefficients, join_terms
 from .regressor_input import read_y
 from .regressor_predictions import RegressorPredictionsMixin
@@ -36,7 +40,7 @@ class CopulaRegressor(RegressorPredictionsMixin, SurvivalEstimator):
     Parameters
     ----------
     copula : estimator
-        A parametric copula other than Marshall-Olkin. All its arguments apply.
+        A parametric copula. All its arguments apply.
         "lognormal" and "loglogistic" margins, and lifelines' AFT fitters, give time
         ratios. The other named margins give hazard ratios.
     features : list, or list of lists, optional
@@ -57,7 +61,11 @@ class CopulaRegressor(RegressorPredictionsMixin, SurvivalEstimator):
         else one per member (in a list, if they differ in length).
     dependence_coef_ : ndarray of shape (1 + q,)
         The intercept of theta and the effects of `dependence_features`, on the scale
-        of the family's link: for Clayton's copula, that of log(theta).
+        of the family's link: for Clayton's copula, that of log(theta). Under
+        ``MarshallOlkinCopula(symmetric=False)`` they act on the log rate of the common
+        shock, and `coef_` on the members' own shocks.
+    beta_factor_ : float
+        Under `MarshallOlkinCopula`, the common shock's share of the members' hazard.
     theta_ : float
         The copula's parameter. If it depends on covariates, `predict_theta` and
         `predict_kendall_tau` take the place of this and of the rank correlations.
@@ -164,6 +172,39 @@ class CopulaRegressor(RegressorPredictionsMixin, SurvivalEstimator):
         """The intercept of theta, and then the effects of `dependence_features`."""
         predictor = self._require("theta", "dependence_coef_")
         return predictor.dependence_coefficients().to_numpy()
+
+    @available_if(has("shocks"))
+    def predict_beta_factor(
+        self,
+        X: Any,
+        time: float | None = None,
+        *,
+        level: float | None = None,
+        errors: str = "auto",
+    ) -> Array | Prediction:
+        """Predict the common shock's share of the hazard of each row's members.
+
+        That is the chance that a failure at `time` is from the common shock. It needs
+        `MarshallOlkinCopula`.
+
+        Parameters
+        ----------
+        <covariates>
+        time : float, optional
+            It matters only if the shocks differ in shape. By default it is that of
+            `beta_factor_`: the geometric mean of the failure times in `fit`.
+        <level, errors>
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The beta factors.
+        """
+        predictor = self._require("shocks", "predict_beta_factor")
+        design = self._design(self._table(X))
+        if design.covariates is not None:  # a member without covariates is absent
+            design = design.keep(~np.isnan(design.covariates).any(axis=0))
+        return predictor.beta_factor(design, time, level, errors)
 
     def score_samples(self, X: Any, y: Any) -> Array:
         """Compute the joint log-likelihood of each row, margins included.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any, cast, get_args
 
 import numpy as np
@@ -53,7 +53,7 @@ from ..._margins.extrapolation import extrapolating, warn_if_early, warn_if_far
 from ..._utils import Array, as_generator, check_level, take, warn
 from ...exceptions import MisfitWarning, NotAvailableError, PseudoLikelihoodWarning
 from .base import Cache
-from .predictor import NEEDS_MARGINS, Answer, Part, Prediction, Predictor
+from .predictor import NEEDS_MARGINS, NEEDS_SHOCKS, Answer, Part, Prediction, Predictor
 
 DECIMALS = 3
 FINDINGS = "findings"  # how their names in the cache begin
@@ -106,7 +106,9 @@ class CopulaPredictor(Predictor):
                 f"{request} needs a family with one theta, and the {copula.name} "
                 "copula has none. See summary()."
             )
-        if part not in ("copula", "theta") and self.model.margins is None:
+        if part == "shocks" and copula.continuous:
+            raise NotAvailableError(f"{request} {NEEDS_SHOCKS}")
+        if part not in ("copula", "theta", "shocks") and self.model.margins is None:
             raise NotAvailableError(f"{request} {NEEDS_MARGINS}")
         if part == "terminal event" and not self.terminal:
             raise NotAvailableError(
@@ -134,10 +136,13 @@ class CopulaPredictor(Predictor):
         is_wald = self.model.known_margins.has_density and not on_boundary
         return part == "intervals" and not is_wald
 
-    def check_clusters(self, outcomes: Outcomes) -> None:
-        copula, max_size = self.model.copula, outcomes.max_size
+    def check_paths(self, outcomes: Outcomes) -> None:
         if outcomes.path is not None and self.model.margins is not None:
             require_sound(Choice.COVARIATE_PATH, self.model.margins.abilities)
+
+    def check_clusters(self, outcomes: Outcomes) -> None:
+        copula, max_size = self.model.copula, outcomes.max_size
+        self.check_paths(outcomes)
         if outcomes.member is not None or max_size <= 2 or not copula.links:
             return
         copula.check_cluster_size(max_size)
@@ -369,6 +374,15 @@ class CopulaPredictor(Predictor):
         ends = self.summary(level, errors).loc[quantity, ["lower", "upper"]]
         return Prediction(estimate, *(np.full(n_clusters, end) for end in ends))
 
+    def pooled_beta_factor(self) -> float:
+        """Between two members of one shape, that is the Marshall-Olkin theta."""
+        return float(self.model.dependence.values[0])
+
+    def beta_factor(
+        self, design: Outcomes, time: float | None, level: float | None, errors: str
+    ) -> Answer:
+        return self.dependence("theta", np.ones((1, design.n_clusters)), level, errors)
+
     def _regression_interval(
         self, quantity: str, design: Array, level: float, errors: str
     ) -> Array:
@@ -455,3 +469,9 @@ class CopulaPredictor(Predictor):
                 "scoring=skcopula.metrics.binned_log_score."
             )
         warn(message, PseudoLikelihoodWarning)
+
+
+@singledispatch
+def predictor_of(model: JointModel, fit: Result | None, cache: Cache) -> Predictor:
+    """A model's predictor. A kind of model may register a subclass."""
+    return CopulaPredictor(model, fit, cache)

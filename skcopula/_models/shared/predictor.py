@@ -27,12 +27,14 @@ from ..._utils import Array, take
 Part = Literal[
     "copula",  # a parametric one
     "theta",
+    "shocks",  # of which one may end several members
     "margins",
     "terminal event",
     "fit",  # to data, which a model made by from_params lacks
     "standard errors",
     "intervals",  # for predictions
 ]
+NEEDS_SHOCKS = "needs common shocks. Fit MarshallOlkinCopula(symmetric=False)."
 NEEDS_MARGINS = (
     "needs the margins, which a copula after a SurvivalMargins step does not hold. "
     "Build the pipeline with make_ifm_pipeline and ask the pipeline."

@@ -33,7 +33,7 @@ from ...exceptions import NotAvailableError
 from .assumptions import AssumptionsMixin
 from .availability import available_if, has
 from .base import Cache
-from .copula_predictor import DECIMALS, FINDINGS, CopulaPredictor
+from .copula_predictor import DECIMALS, FINDINGS, CopulaPredictor, predictor_of
 from .margin_fitters import fitters_of_model
 from .predictor import Part, Predictor
 
@@ -98,7 +98,7 @@ class CopulaResultsMixin(AssumptionsMixin):
     @property
     def _predictor(self) -> Predictor:
         cache = self._results  # which raises NotFittedError
-        return CopulaPredictor(self._model, self._result, cache)
+        return predictor_of(self._model, self._result, cache)
 
     def _require(self, part: Part, request: str) -> CopulaPredictor:
         """The predictor, if it is a copula's and has the part that a request needs."""
@@ -183,6 +183,11 @@ class CopulaResultsMixin(AssumptionsMixin):
     def tail_dependence_(self) -> TailDependence:
         """The pair (lower, upper): dependence of long lives, and of early failures."""
         return self._of_copula("tail_dependence")
+
+    @property
+    def beta_factor_(self) -> float:
+        """Under Marshall-Olkin, the common shock's share of the members' hazard."""
+        return self._require("shocks", "beta_factor_").pooled_beta_factor()
 
     @property
     def margins_(self) -> list[Any]:

@@ -129,7 +129,10 @@ class CommonShock(Dependence):
         names += [f"{own.names[j]}[common shock]" for j in shape]
         links = [REAL if part else HAZARD_RATIO for part in self.constant]
         links += [own.links[j] for j in shape]
-        return Parameters(names, links, rows[:, 0], rows[:, 1:] @ self.axes)
+        jacobian, n_finite = rows[:, 1:] @ self.axes, len(self.axes) - self.n_infinite
+        # Round-off must not make a finite parameter move along the infinite axes.
+        jacobian[~moved_by(rows[:, 1:], self.axes[:, n_finite:]), n_finite:] = 0.0
+        return Parameters(names, links, rows[:, 0], jacobian)
 
     def parameters(self, max_size: int) -> Parameters:
         reported = self._reported
@@ -159,8 +162,8 @@ class CommonShock(Dependence):
     def infinite(self) -> list[str]:
         if self.absent or not self.n_infinite:
             return []
-        lost = np.eye(len(self.axes))[:, -self.n_infinite :]
-        return np.array(self.names)[moved_by(self._reported.jacobian, lost)].tolist()
+        lost = self._reported.jacobian[:, -self.n_infinite :].any(axis=1)
+        return np.array(self.names)[lost].tolist()
 
     @property
     def params(self) -> Array:
@@ -213,7 +216,9 @@ def constant_of(design: Array | None, terms: tuple[str, ...]) -> Array:
     """The coefficients that give every cluster a predictor of 1."""
     if design is None or INTERCEPT in terms:
         return np.array([term == INTERCEPT for term in terms], dtype=float)
-    constant = np.linalg.lstsq(design.T, np.ones(design.shape[1]), rcond=None)[0].round()
+    constant = np.linalg.lstsq(design.T, np.ones(design.shape[1]), rcond=None)[
+        0
+    ].round()
     if not np.allclose(constant @ design, 1.0):
         raise ValueError(
             "The formula in dependence= has no intercept, so it would fix the common "

@@ -1,0 +1,46 @@
+"""Check that the ties of a fit are too many to have come from the unit of time."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from ...._data.wide import Wide
+from ...._inference.checks.base import Check, Finding
+from ...._inference.fit.result import Result
+from ...._inference.nonparametric.rounding_unit import find_lattice
+from ...._utils import weighted_sum
+from .common import CommonShock
+from .likelihood import causes_of
+
+_MATTERS = 0.5  # standard deviations of the number of ties
+
+
+def _chance_ties(result: Result) -> Finding:
+    """In a unit u, own shocks end the k last members together with the chance
+    prod_j (h_j u). The fit gives such a tie the chance h_c u, whatever its cause.
+    """
+    outcomes, shock = result.outcomes, cast("CommonShock", result.model.dependence)
+    lattice = find_lattice(Wide(outcomes.time[None], outcomes.event[None], ()))
+    if lattice is None or shock.absent:
+        return Finding(True)
+    causes, log_unit = causes_of(outcomes), np.log(lattice.step)
+    own = result.model.known_margins.hazards(outcomes).log_hazard + log_unit
+    together = outcomes.sum_by_cluster(np.where(causes.common, own, 0.0))
+    common = shock.log_hazard(outcomes.cluster_covariates, causes.last) + log_unit
+    share = np.exp(np.where(causes.tied, together - common, -np.inf))
+    n_ties = float(weighted_sum(causes.tied, outcomes.weight))
+    by_chance = min(float(weighted_sum(share, outcomes.weight)), n_ties)
+    return Finding.unless(
+        by_chance > _MATTERS * np.sqrt(n_ties * result.design_effect),
+        f"The times are in steps of {lattice.step:.3g}, so about {by_chance:.3g} of "
+        f"the {n_ties:,.0f} ties that count as common shocks are chance. The common "
+        "shock's rate and the beta factor are too high by about that share.",
+        "Record the times more finely, or move apart the tied failures that are known "
+        "to have had separate causes.",
+        chance_ties=by_chance,
+    )
+
+
+CHANCE_TIES = Check("chance ties", _chance_ties)
