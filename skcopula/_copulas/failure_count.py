@@ -50,7 +50,7 @@ class Count(NamedTuple):
         """The (n,) clusters of which anything is known."""
         block = self.block
         known = block.event | (block.cumulative > 0) | (increments(block) < np.inf)
-        return known.any(axis=0)
+        return np.count_nonzero(known, axis=0) > 0
 
     def kinds(self) -> tuple[Array, Array, Array, Array]:
         """The undecided members that differ: (g, c) H, later H, increment, repeats."""

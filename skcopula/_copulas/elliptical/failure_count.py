@@ -156,8 +156,8 @@ def _log_mean(
             given = some, loading[some, None] * w[part], residual[some, None]
             result[part] += history.log_likelihood(*given)
             if undecided is not None and rank is not None:
-                asked = undecided.repeats[:, some], rank[some], reached
-                result[part] += np.log(tail(*undecided.chances(*given), *asked) + TINY)
+                both, repeats = undecided.chances(*given), undecided.repeats[:, some]
+                result[part] += np.log(tail(*both, repeats, rank[some], reached) + TINY)
         return result
 
     # If all members had one score, the factor's mean would be that times `pull`.

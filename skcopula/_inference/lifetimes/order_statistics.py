@@ -155,11 +155,9 @@ def order_statistics(
     sizes = outcomes.reduce_by_cluster(np.add, asked.astype(np.intp))
     rank = np.full(len(sizes), failures) if failures > 0 else sizes + 1 + failures
     if not given:
-        size = len(asked)
-        unknown = dict.fromkeys(["upper", "entry", "truncates", "failure_order"])
-        outcomes = replace(
-            outcomes, time=np.zeros(size), event=np.zeros(size, bool), **unknown
-        )
+        time = np.zeros(len(asked))
+        outcomes = replace(outcomes, time=time, event=time > 0, upper=None, entry=None)
+        outcomes = replace(outcomes, truncates=None, failure_order=None)
     copula = model.copula
     waiting = outcomes.reduce_by_cluster(np.add, (asked & ~outcomes.event).astype(int))
     if (costly := (waiting > copula.most_counted) & (rank > 1) & (rank < sizes)).any():
