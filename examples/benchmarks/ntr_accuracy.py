@@ -7,6 +7,7 @@ the groups and over the data sets.
 
 --coverage measures the bands on those data, and --prior on data from the model's prior.
 --groups runs the wider designs of ntr_groups.py, with an odd group among others.
+--case-mix runs those of ntr_case_mix.py, where the groups' patients differ.
 """
 
 import argparse
@@ -149,7 +150,13 @@ def main(argv=None):
     parser.add_argument("--coverage", action="store_true", help="measure the bands")
     parser.add_argument("--prior", action="store_true", help="bands, under the prior")
     parser.add_argument("--groups", action="store_true", help="groups that differ")
+    parser.add_argument("--case-mix", action="store_true", help="with covariates")
     options = parser.parse_args(argv)
+    if options.case_mix:
+        from ntr_case_mix import main as measure_case_mix
+
+        measure_case_mix(["--quick"] if options.quick else [])
+        return
     if options.groups:
         from ntr_groups import main as measure_groups
 

@@ -9,6 +9,8 @@ import argparse
 import numpy as np
 import pandas as pd
 from lifelines import KaplanMeierFitter
+from ntr_case_mix import BASELINES, FORMULA
+from ntr_case_mix import simulate as simulate_centres
 from timing import best_time, peak_memory, print_ratios
 
 from skcopula import ClusteredSurvivalModel, NTRLevyCopula, make_pairs
@@ -79,6 +81,33 @@ def site_rows(few, many):
     yield f"NTR seconds for {n_many:,} records at {many:,} sites", long, "none"
 
 
+def covariate_ratio(n_centres, size, in_days, repeats):
+    """The time of a fit with five coefficients, over that of one without."""
+    rng = np.random.default_rng(0)
+    records = simulate_centres(BASELINES["bathtub"], np.full(n_centres, size), rng)
+    if not in_days:
+        records["time"] -= rng.random(len(records))
+
+    def seconds(formula):
+        model = ClusteredSurvivalModel(
+            NTRLevyCopula(), formula, cluster=None, member="centre"
+        )
+        return best_time(lambda: model.fit(records), repeats)
+
+    return seconds(FORMULA) / seconds(None)
+
+
+def covariate_rows(quick):
+    sizes = [(4, 30)] if quick else [(12, 30), (4, 5000), (500, 20)]
+    for n_centres, size in sizes:
+        for in_days, times in [(True, "days"), (False, "no ties")]:
+            yield (
+                f"NTR fit, five covariates / none: {n_centres} of {size:,}, {times}",
+                covariate_ratio(n_centres, size, in_days, 1 if quick else 3),
+                "at most 3",
+            )
+
+
 def measure(quick):
     """Rows of (description, ratio, target)."""
     large, largest, repeats = (300, 400, 1) if quick else (25_000, 100_000, 3)
@@ -103,6 +132,7 @@ def measure(quick):
     return [
         *rows,
         *interval_rows(repeats),
+        *covariate_rows(quick),
         *site_rows(*((20, 40) if quick else (625, 2500))),
         (f"NTR time at {size} / at a quarter of them", big[0] / small[0], "about 4"),
         (f"NTR memory at {size} / at a quarter of them", big[1] / small[1], "about 4"),
@@ -113,7 +143,10 @@ def measure(quick):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes only")
-    print_ratios(measure(parser.parse_args(argv).quick))
+    parser.add_argument("--covariates", action="store_true", help="their cost only")
+    options = parser.parse_args(argv)
+    rows = covariate_rows if options.covariates else measure
+    print_ratios([*rows(options.quick)])
 
 
 if __name__ == "__main__":
