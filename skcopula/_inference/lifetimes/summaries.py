@@ -13,11 +13,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..._margins.nonparametric.turnbull import TurnbullMargin
 from ..._parameters import exp
 from ..._utils import Array, silenced, warn
 from ...exceptions import ExtrapolationWarning, InferenceWarning
 from ..fit.covariance import t_quantile
-from ..model.joint import times_of
+from ..model.joint import JointModel, times_of
 from ..uncertainty.delta_method import Question
 from ..uncertainty.prediction_intervals import reaches, survival_interval
 from ..uncertainty.variance import VarianceEstimate
@@ -345,6 +346,15 @@ class Mean(Summary):
     def check(self) -> None:
         known = self.parts.known_until(self.model)
         self._check_follow_up(known)
+        margins = self.model.curves if isinstance(self.model, JointModel) else ()
+        if any(isinstance(margin, TurnbullMargin) for margin in margins):
+            warn(
+                "Turnbull's curve does not say where in an interval the failures lie, "
+                "and falls at its end. So this mean and its interval are too large, by "
+                "about half the time between inspections for each who fails. Use "
+                "margins='spline' or 'weibull' for a mean.",
+                InferenceWarning,
+            )
         self.parts.warn_of_reach(self.model, np.minimum(self.span.end, known))
         if np.isinf(self.areas).any():
             never, hint = curves(self.parts, self.model, np.array([_LATEST])).max(), ""

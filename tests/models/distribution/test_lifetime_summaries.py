@@ -108,6 +108,14 @@ def test_a_step_that_lands_on_the_share_is_the_quantile(n):
         assert_array_equal(np.ravel(quantiles), times[:-1])
 
 
+def test_a_mean_between_inspections_warns_of_turnbulls_curve():
+    lower = np.floor(np.random.default_rng(0).weibull(1.5, (100, 2)) * 3)
+    inspected = make_intervals(lower, lower + 1)
+    model = IndependenceCopula(margins="kaplan-meier").fit(inspected)
+    with pytest.warns(InferenceWarning, match="too large"):
+        model.predict_distribution(0).mean(4)
+
+
 def test_a_history_can_give_a_heavy_tail_a_mean():
     # Given a partner's failure at s, S(t) = (1 + t / (1 + s))^-(1 / theta + 1).
     model = ClaytonSurvivalCopula.from_params(2.0, [stats.lomax(0.5)] * 2)
