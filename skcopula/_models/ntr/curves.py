@@ -32,6 +32,7 @@ from .shared.records import check_readable, groups_of, sorted_by_group, tally
 # Pointwise intervals are read from this many drawn numbers at a time.
 DRAWS_AT_ONCE = 2**24
 LATEST_TIME = 1e100
+_RECORDS_AT_ONCE = 2**18
 # Each refit may hold a copy of the data, so those of more records are not kept.
 _MOST_RECORDS_KEPT = 20_000
 # A model, its clocks, and its share of the draws.
@@ -64,24 +65,45 @@ class Curves(NamedTuple):
             return np.ones(len(outcomes.time))
         return self.regression.relative_hazard(outcomes.covariates)
 
-    def log_survival(self, queries: Queries) -> Array:
-        """The log of the posterior mean of each query's survival."""
+    def log_survival(self, queries: Queries, ratio: Array | None = None) -> Array:
+        """The log of the posterior mean of each query's survival.
+
+        `ratio` has the `relative_hazards` of the queries' records.
+        """
+        if ratio is not None and self.regression is not None:
+            assert isinstance(self.model, EffectsModel)
+            return self.model.log_survival(queries, ratio)
         return self.model.log_survival(on_their_clocks(self.clocks, queries))
 
-    def log_survival_of(self, group: Array, time: Array) -> Array:
-        """The same for each group alone. The arrays are broadcast together."""
+    def log_survival_of(
+        self, group: Array, time: Array, ratio: Array | None = None
+    ) -> Array:
+        """The same for each record alone. The arrays are broadcast together."""
+        if ratio is not None and self.regression is not None:
+            group, time, ratio = np.broadcast_arrays(group, time, ratio)
+            result = np.empty(group.size)
+            for start in range(0, group.size, _RECORDS_AT_ONCE):
+                part = slice(start, start + _RECORDS_AT_ONCE)
+                queries = Queries.marginal(group.flat[part], time.flat[part])
+                result[part] = self.log_survival(queries, ratio.flat[part])
+            return result.reshape(group.shape)
         queries, which = Queries.distinct(group, time)
         return self.log_survival(queries)[which]
 
     def time_at(
-        self, group: Array, hazard: Array, end: float = LATEST_TIME, n_steps: int = 64
+        self,
+        group: Array,
+        hazard: Array,
+        end: float = LATEST_TIME,
+        n_steps: int = 64,
+        ratio: Array | None = None,
     ) -> Array:
         """When each mean curve first falls to exp(-hazard); inf if not by `end`."""
         group, hazard = np.broadcast_arrays(group, hazard)
         knots = self.table.knots
 
         def falls_short(time: Array) -> Array:
-            is_reached = -self.log_survival_of(group, time) >= hazard
+            is_reached = -self.log_survival_of(group, time, ratio) >= hazard
             return ~is_reached
 
         # The bisection is in log time.
@@ -160,9 +182,10 @@ class Curves(NamedTuple):
             entry = self.clocks.cumulative_hazard(group, entry)
         lower, upper = self.model.bins.bounds(group, time, outcomes.event[kept])
         ends = np.array([entry, np.maximum(lower, entry), upper])
-        queries, which = Queries.distinct(group, ends)
-        risk = self.relative_hazards(outcomes)[kept]
-        at_entry, at_lower, at_upper = risk * self.model.log_survival(queries)[which]
+        # The ends are on any margins' clocks already.
+        at_entry, at_lower, at_upper = self._replace(clocks=None).log_survival_of(
+            group, ends, self.relative_hazards(outcomes)[kept]
+        )
         scores = np.zeros(len(kept))
         scores[kept] = log_bin_probability(at_lower - at_entry, at_lower - at_upper)
         return scores

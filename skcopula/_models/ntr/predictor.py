@@ -18,6 +18,7 @@ from ..._inference.checks.checklist import not_made
 from ..._inference.lifetimes.base import Lifetimes
 from ..._inference.lifetimes.choose import describe
 from ..._inference.lifetimes.fitted import FittedLifetimes
+from ..._inference.lifetimes.records import record_keys
 from ..._inference.model.risk import log_time_moments, risk_score, typical_times
 from ..._inference.reporting.report import Report
 from ..._utils import Array, as_generator, check_flag, check_level
@@ -39,6 +40,7 @@ from .levy_copula.selection import Choices
 from .lifetimes.drawn_curves import DrawnCurves, batch_size, draw_curves
 from .lifetimes.kinds import RecordLifetimes, row_failures
 from .lifetimes.mean_curves import MeanCurves
+from .lifetimes.record_intervals import Whose, median_intervals, record_intervals
 from .settings import check_interval
 from .shared.margin_clocks import MarginClocks, align, on_clocks
 from .shared.queries import Queries
@@ -54,6 +56,15 @@ def _check_errors(errors: Any) -> None:
             f"errors={errors!r} is for parametric copulas. The intervals of "
             "NTRLevyCopula come from posterior draws, so leave errors at 'auto'."
         )
+
+
+def _distinct(design: Outcomes) -> tuple[Outcomes, Array]:
+    """The records whose curves differ, by group, and each one's position among them."""
+    keys = (
+        groups_of(design) if design.covariates is None else record_keys(design, False)
+    )
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return one_by_one(design).take(first), which
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,13 +131,19 @@ class NTRPredictor(Predictor):
         refit: bool,
         random_state: Any,
         since: Queries | None = None,
+        whose: Whose | None = None,
     ) -> Array:
-        """The (2, queries) equal-tailed intervals of what `_survival` estimates."""
+        """The (2, queries) equal-tailed intervals of what `_survival` estimates.
+
+        Without `whose`, they are those at the mean covariates.
+        """
         level, n_draws = check_interval(level, n_draws)
         refit, rng = check_flag(refit, "refit"), self.generator(random_state)
         curves = self.curves(random_state)
         tails, size = [(1 - level) / 2, (1 + level) / 2], DRAWS_AT_ONCE // n_draws
         bounds = np.empty((2, queries.n_queries))
+        if whose is not None and whose[0].covariates is not None:
+            return record_intervals(curves, queries, since, whose, tails, n_draws, rng)
         for start in range(0, queries.n_queries, size):
             part = slice(start, start + size)
             asked = queries.take(part)
@@ -143,18 +160,21 @@ class NTRPredictor(Predictor):
         queries: Queries,
         level: float | None,
         errors: str,
+        whose: Whose,
         since: Queries | None = None,
     ) -> Answer:
         """The posterior predictive S(t) = E[exp(-H(t)) | data], or S(t) / S(since)."""
         _check_errors(errors)
-        log_survival = self.curves().log_survival(queries)
+        curves, (records, position) = self.curves(), whose
+        ratio = curves.relative_hazards(records)[position]
+        log_survival = curves.log_survival(queries, ratio)
         if since is not None:
-            log_survival = log_survival - self.curves().log_survival(since)
+            log_survival = log_survival - curves.log_survival(since, ratio)
         mean = np.exp(np.minimum(log_survival, 0.0))
         if level is None:
             return mean
         seed = self._fixed_seed()
-        ends = self.credible_interval(queries, level, N_DRAWS, True, seed, since)
+        ends = self.credible_interval(queries, level, N_DRAWS, True, seed, since, whose)
         return Prediction(mean, np.minimum(ends[0], mean), np.maximum(ends[1], mean))
 
     def survival(
@@ -162,20 +182,26 @@ class NTRPredictor(Predictor):
     ) -> Answer:
         group, time = groups_of(query), query.time
         if len(time) == query.n_clusters:  # then many clusters ask the same
-            queries, which = Queries.distinct(group, time)
-            answer = self._survival(queries, level, errors)
+            alike = _distinct(query)[1]
+            queries, which = Queries.distinct(alike, time)
+            record = np.empty(queries.n_queries, dtype=int)
+            record[which] = np.arange(len(time))
+            queries = queries._replace(group=group[record])
+            answer = self._survival(queries, level, errors, (query, record))
             return map_answer(lambda survival: survival[which], answer)
         asked = time > 0
         owner = query.cluster[asked]
         queries = Queries(group[asked], time[asked], owner, query.n_clusters)
-        return self._survival(queries, level, errors)
+        return self._survival(queries, level, errors, (query, np.flatnonzero(asked)))
 
     def marginal_survival(
         self, design: Outcomes, times: Array, level: float | None, errors: str = "auto"
     ) -> Answer:
-        groups, which = np.unique(groups_of(design), return_inverse=True)
-        answer = self._survival(Queries.marginal(groups[:, None], times), level, errors)
-        shape = len(groups), len(times)
+        records, which = _distinct(design)
+        queries = Queries.marginal(groups_of(records)[:, None], times)
+        shape = len(records.time), len(times)
+        whose = records, np.arange(shape[0]).repeat(len(times))
+        answer = self._survival(queries, level, errors, whose)
         return map_answer(lambda survival: survival.reshape(shape)[which], answer)
 
     def conditional_survival(
@@ -198,19 +224,35 @@ class NTRPredictor(Predictor):
             curves[at_risk] = survival.reshape(later.shape)
             return curves[asked]
 
-        answer = self._survival(Queries.marginal(group, later), level, errors, since)
+        queries = Queries.marginal(group, later)
+        whose = outcomes, np.flatnonzero(at_risk).repeat(len(times))
+        answer = self._survival(queries, level, errors, whose, since)
         return map_answer(with_failures, answer)
 
     def median(self, design: Outcomes, level: float | None, errors: str) -> Answer:
+        if self.regression is not None and design.covariates is not None:
+            return self._record_medians(design, level, errors)
         if level is None:
             return self.curves().medians()[groups_of(design)]
         by_group = self.summary(level, errors).filter(like="median").to_numpy()
         return Prediction(*by_group[groups_of(design)].T)
 
+    def _record_medians(
+        self, design: Outcomes, level: float | None, errors: str
+    ) -> Answer:
+        (records, which), curves = _distinct(design), self.curves()
+        ratio, end = curves.relative_hazards(records), MeanCurves(curves).end
+        median = curves.time_at(groups_of(records), np.log(2), end, ratio=ratio)
+        if level is None:
+            return median[which]
+        lower, upper = median_intervals(records, self._drawn_curves, level, errors)
+        ends = np.minimum(lower, median), np.maximum(upper, median)
+        return Prediction(median[which], ends[0][which], ends[1][which])
+
     def risk(self, design: Outcomes) -> Array:
         times = typical_times(*log_time_moments(self.training))
-        groups, which = np.unique(groups_of(design), return_inverse=True)
-        return risk_score(-self.curves().log_survival_of(groups, times[:, None]))[which]
+        records, which = _distinct(design)
+        return risk_score(MeanCurves(self.curves()).hazards(records, times).T)[which]
 
     def distribution(
         self, outcomes: Outcomes, asked: Array, *, given: bool, failures: int | None
@@ -264,14 +306,14 @@ class NTRPredictor(Predictor):
                 "NTRLevyCopula takes no intervals, so it draws no inspections. Use "
                 "censoring=, or a parametric copula."
             )
-        # Each record is drawn alone from its group's mean curve: H(T) = H(entry) + E,
+        # Each record is drawn alone from its mean curve: H(T) = H(entry) + E,
         # where E is standard exponential.
         curves, rng = self.curves(), self.generator(random_state)
-        group = groups_of(design)
+        group, ratio = groups_of(design), curves.relative_hazards(design)
         start = np.zeros(len(group)) if entry is None else entry
         hazard = rng.standard_exponential(len(group))
-        hazard -= curves.log_survival_of(group, start)
-        lifetimes = np.minimum(curves.time_at(group, hazard), LATEST_TIME)
+        hazard -= curves.log_survival_of(group, start, ratio)
+        lifetimes = np.minimum(curves.time_at(group, hazard, ratio=ratio), LATEST_TIME)
         end = start + draw_follow_up(censoring, len(group), rng)
         return replace(design, time=np.minimum(lifetimes, end), event=lifetimes <= end)
 

@@ -18,6 +18,7 @@ from ..shared.hyperparameters import Hyperparameters
 from ..shared.queries import Queries
 from .case_mix import CaseMix
 from .clocks import EARLIEST, GroupClocks
+from .powers import hazards_of_records
 from .regression import Regression
 from .stable_process import Hazard, Segments
 from .weighted_process import WeightedSegments
@@ -55,31 +56,43 @@ class EffectsModel:
         never = np.full(self.n_groups, np.inf)
         return replace(self, clocks=replace(self.clocks, last_x=never))
 
-    def log_survival(self, queries: Queries) -> Array:
+    def log_survival(self, queries: Queries, ratio: Array | None = None) -> Array:
         """The log of each query's posterior mean survival, given the fitted clocks.
 
-        That is sum_sigma P(sigma) E[exp(-fixed - A rate) | sigma].
+        That is sum_sigma P(sigma) E[exp(-fixed - A rate) | sigma]. `ratio` has the
+        relative hazard of each of the queries' records.
         """
-        posterior, (fixed, rate) = self.hyperparameters, self._given_sigma(queries)
+        posterior = self.hyperparameters
+        fixed, rate = self._given_sigma(queries, ratio)
         given_sigma = posterior.log_laplace(0, rate) - fixed
         result = logsumexp(given_sigma + np.log(posterior.weight), axis=1)
         return queries.settle(np.minimum(result, 0.0), -np.inf)
 
-    def _given_sigma(self, queries: Queries) -> tuple[Array, Array]:
+    def _given_sigma(
+        self, queries: Queries, ratio: Array | None
+    ) -> tuple[Array, Array]:
         """`fixed` and `rate`, each (queries, sigmas)."""
         group, times, owner, n_queries = queries.finite()
         clock = self.clocks.cumulative_hazard(group, times)
         sigma, which = np.unique(self.hyperparameters.sigma, return_inverse=True)
         fixed, rate = np.empty((2, n_queries, len(sigma)))
-        hazards = self.segments.hazards(self.segments.steps(sigma), group, times, clock)
+        steps, points = self.segments.steps(sigma), (group, times, clock)
+        if ratio is None:
+            hazards = self.segments.hazards(steps, *points)
+        else:
+            ratio = ratio[queries.is_finite]
+            hazards = hazards_of_records(self.segments, steps, points, ratio)
         for column, hazard in enumerate(hazards):
             fixed[:, column] = np.bincount(owner, hazard.fixed, n_queries)
             rate[:, column] = np.bincount(owner, hazard.rate, n_queries)
         return fixed[:, which], rate[:, which]
 
-    def independent_hazards(self, queries: Queries) -> tuple[Array, Array]:
+    def independent_hazards(
+        self, queries: Queries, ratio: Array | None = None
+    ) -> tuple[Array, Array]:
         """The (queries, nodes) -log S given each (sigma, A), and the nodes' weights."""
-        posterior, (fixed, rate) = self.hyperparameters, self._given_sigma(queries)
+        posterior = self.hyperparameters
+        fixed, rate = self._given_sigma(queries, ratio)
         hazards = fixed[..., None] + posterior.A[0] * rate[..., None]
         weight = np.ravel(posterior.weight[:, None] * posterior.A_weight[0])
         return queries.settle(hazards.reshape(-1, len(weight)), np.inf), weight

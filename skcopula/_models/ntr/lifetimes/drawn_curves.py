@@ -12,10 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...._data.outcomes import Outcomes
 from ...._inference.lifetimes.base import Breakpoints
 from ...._utils import Array
 from ..curves import DRAWS_AT_ONCE
+from ..effects.regression import Regression
 from ..shared.queries import Queries
+from ..shared.records import groups_of
 from .mean_curves import MeanCurves, fewer_failures
 
 # The grid has these quantiles of the event times, closer together at the ends,
@@ -40,6 +43,8 @@ class DrawnCurves:
     fine: Array  # (i,) times that include the grid's
     position: Array  # (groups, i): a cell of the grid, plus the share of its hazard
     end: float
+    regression: Regression | None
+    coef: Array  # (draws, p), drawn jointly with the curves
 
     @property
     def n_draws(self) -> int:
@@ -48,18 +53,47 @@ class DrawnCurves:
     def breakpoints(self, group: Array) -> Breakpoints:
         return Breakpoints(self.grid)
 
-    def hazards(self, group: Array, times: Array, since: Array | None = None) -> Array:
-        result = np.empty((len(group), times.shape[-1]))
-        times = np.broadcast_to(times, result.shape)
-        for row, each in enumerate(group.tolist()):
-            hazards = self._at(each, times[row].reshape(self.n_draws, -1))
-            if since is not None:
-                hazards -= self._at(each, since[row, None, None])
-            result[row] = hazards.ravel()
-        return result
+    def hazards(
+        self, records: Outcomes, times: Array, since: Array | None = None
+    ) -> Array:
+        group, n_draws = groups_of(records), self.n_draws
+        result = np.empty((len(group), n_draws, times.shape[-1] // n_draws))
+        if times.ndim == 1:
+            for each in np.unique(group).tolist():
+                result[group == each] = self._at(each, times.reshape(n_draws, -1))
+        else:
+            times = np.broadcast_to(times, (len(group), times.shape[-1]))
+            for row, each in enumerate(group.tolist()):
+                result[row] = self._at(each, times[row].reshape(n_draws, -1))
+        if since is not None:
+            for row, each in enumerate(group.tolist()):
+                result[row] -= self._at(each, since[row, None, None])
+        if self.regression is not None:
+            result *= self._ratios(records)[..., None]
+        return result.reshape(len(group), times.shape[-1])
 
-    def fewer_failures(self, group: Array, times: Array, k: int) -> Array:
-        return fewer_failures(self.hazards(group, times), k)
+    def fewer_failures(self, records: Outcomes, times: Array, k: int) -> Array:
+        return fewer_failures(self.hazards(records, times), k)
+
+    def times_at(self, records: Outcomes, hazards: Array) -> Array:
+        """When the records' curves reach (r, k) hazards; inf if not by `end`."""
+        shape = len(hazards), self.n_draws, hazards.shape[1] // self.n_draws
+        targets = hazards.reshape(shape) / self._ratios(records)[..., None]
+        result = np.empty(shape)
+        for row, group in enumerate(groups_of(records).tolist()):
+            curves, target = self.drawn[group], targets[row]
+            cell = (curves[:, None, 1:-1] < target[..., None]).sum(axis=2)
+            before, after = (np.take_along_axis(curves, cell + k, 1) for k in (0, 1))
+            rise = np.maximum(after - before, 1e-300)
+            position = cell + np.clip(target - before, 0, rise) / rise
+            result[row] = np.interp(position, self.position[group], self.fine)
+        return np.where(result > self.end, np.inf, result).reshape(hazards.shape)
+
+    def _ratios(self, records: Outcomes) -> Array:
+        """The (r, draws) relative hazards."""
+        if self.regression is None or records.covariates is None:
+            return np.ones((len(records.time), 1))
+        return self.regression.relative_hazard(records.covariates, self.coef).T
 
     def _at(self, group: int, times: Array) -> Array:
         """One group's (draws, k) hazards, at (draws, k) or (1, k) times."""
@@ -88,14 +122,17 @@ def draw_curves(
     """Batches of the draws that the bands use, which allow for all that was fitted."""
     grid, fine = _grids(mean)
     group = np.arange(mean.table.n_groups)
-    position = _positions(grid, fine, mean.hazards(group, fine))
+    curves = mean.curves
+    position = _positions(grid, fine, -curves.log_survival_of(group[:, None], fine))
     queries, size = Queries.marginal(group[:, None], grid), batch_size(len(group))
     for start in range(0, n_draws, size):
         n_new = min(size, n_draws - start)
-        drawn = mean.curves.draw_hazards(queries, n_new, True, rng)
+        drawn, coef = curves.draw_with_coefficients(queries, n_new, True, rng)
         drawn = drawn.reshape(n_new, len(group), -1).swapaxes(0, 1)
         drawn = np.minimum(drawn, _LARGEST_HAZARD, order="C")
-        yield DrawnCurves(grid, drawn, fine, position, mean.end)
+        yield DrawnCurves(
+            grid, drawn, fine, position, mean.end, curves.regression, coef
+        )
 
 
 def _grids(mean: MeanCurves) -> tuple[Array, Array]:

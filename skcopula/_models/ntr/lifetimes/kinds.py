@@ -49,12 +49,18 @@ class RecordLifetimes(_OfClusters):
     given: bool
 
     def survival(self, model: Model, times: Array) -> Array:
-        group, followed = groups_of(self.records), self.records.time
+        records, followed = self.records, self.records.time
         if not self.given:
-            return np.exp(-model.hazards(group, times))
-        hazards = np.maximum(model.hazards(group, times, followed), 0.0)
+            return np.exp(-model.hazards(records, times))
+        hazards = np.maximum(model.hazards(records, times, followed), 0.0)
         later = np.exp(-hazards) * ~self.records.event[:, None]
         return np.where(times < followed[:, None], 1.0, later)
+
+    def inverse(self, model: Model, hazards: Array) -> Array:
+        # With covariates each record is a row of its own: too many to bisect.
+        if isinstance(model, DrawnCurves) and model.regression and not self.given:
+            return model.times_at(self.records, hazards)
+        return super().inverse(model, hazards)
 
     def breakpoints(self, model: Model) -> Breakpoints:
         breaks = model.breakpoints(groups_of(self.records))
@@ -86,9 +92,9 @@ class RowFailures(_OfClusters):
     def survival(self, model: Model, times: Array) -> Array:
         result = np.empty((len(self), times.shape[-1]))
         times = np.broadcast_to(times, result.shape)
-        groups = np.split(groups_of(self.records), self.records.offsets[1:-1])
-        for row, group in enumerate(groups[: len(self)]):
-            result[row] = model.fewer_failures(group, times[row], self.rank(len(group)))
+        for row, size in enumerate(self.records.sizes.tolist()):
+            members = self.records.take(slice(row, row + 1))
+            result[row] = model.fewer_failures(members, times[row], self.rank(size))
         return result
 
     def breakpoints(self, model: Model) -> Breakpoints:

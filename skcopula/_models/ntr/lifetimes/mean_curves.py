@@ -10,11 +10,14 @@ from math import comb
 import numpy as np
 
 from ...._copulas.numerics.poisson_binomial import chances, tail
+from ...._data.outcomes import Outcomes
 from ...._inference.lifetimes.base import Breakpoints
 from ...._utils import Array, chunks
 from ..curves import Curves, on_their_clocks
+from ..effects.model import EffectsModel
 from ..process.risk_table import RiskTable
 from ..shared.queries import Queries
+from ..shared.records import groups_of
 
 # Groups that share jumps have their k-th failure from at most this many joint curves.
 MOST_SUBSETS = 255
@@ -62,41 +65,51 @@ class MeanCurves:
             knots = np.union1d(table.time[records], table.entry_time[records])
         return knots if clocks is None else clocks.around(group, knots)
 
-    def hazards(self, group: Array, times: Array, since: Array | None = None) -> Array:
-        """The (r, k) -log S(t) of r groups, or -log S(t) / S(since) from (r,) times."""
-        hazards = -self.curves.log_survival_of(group[:, None], times)
+    def hazards(
+        self, records: Outcomes, times: Array, since: Array | None = None
+    ) -> Array:
+        """The records' (r, k) -log S(t), or -log S(t) / S(since) from (r,) times."""
+        group, ratio = groups_of(records), self.curves.relative_hazards(records)
+        hazards = -self.curves.log_survival_of(group[:, None], times, ratio[:, None])
         if since is None:
             return hazards
-        return hazards + self.curves.log_survival_of(group, since)[:, None]
+        return hazards + self.curves.log_survival_of(group, since, ratio)[:, None]
 
-    def fewer_failures(self, group: Array, times: Array, k: int) -> Array:
-        """The chance that under k of one new member from each group fail by times."""
+    def fewer_failures(self, records: Outcomes, times: Array, k: int) -> Array:
+        """The chance that under k new members, each of its own group, fail by times."""
+        group, ratio = groups_of(records), self.curves.relative_hazards(records)
         if k == 1 or self.curves.model.shares_jumps:
-            return self._by_inclusion_exclusion(group, times, k)
+            return self._by_inclusion_exclusion(group, ratio, times, k)
         # The groups are independent given the hyperparameters.
         result, model = np.empty(len(times)), self.curves.model
         for part in chunks(len(times), len(group) * model.hyperparameters.A[0].size):
             queries = Queries.marginal(group[:, None], times[part])
             queries = on_their_clocks(self.curves.clocks, queries)
-            hazards, weight = model.independent_hazards(queries)
+            if isinstance(model, EffectsModel) and model.regression is not None:
+                each = ratio.repeat(len(times[part]))
+                hazards, weight = model.independent_hazards(queries, each)
+            else:
+                hazards, weight = model.independent_hazards(queries)
             hazards = hazards.reshape(len(group), -1, len(weight))
             result[part] = fewer_failures(hazards, k) @ weight
         return np.minimum(result, 1.0)
 
-    def _by_inclusion_exclusion(self, group: Array, times: Array, k: int) -> Array:
+    def _by_inclusion_exclusion(
+        self, group: Array, ratio: Array, times: Array, k: int
+    ) -> Array:
         """With S_j the sum of the joint survival of all subsets of j of the d members,
 
         P(at least r survive) = sum_{j >= r} (-1)^(j - r) C(j - 1, r - 1) S_j.
         """
         total, r = np.zeros(len(times)), len(group) - k + 1
         for size in range(r, len(group) + 1):
-            subsets = np.array(list(combinations(group.tolist(), size)))
+            subsets = np.array(list(combinations(range(len(group)), size)))
             factor = (-1) ** (size - r) * comb(size - 1, r - 1)
             for part in chunks(len(times), subsets.size):
-                groups, at = np.broadcast_arrays(subsets, times[part, None, None])
-                owner = np.arange(groups.size) // size
-                queries = Queries(groups.ravel(), at.ravel(), owner, owner[-1] + 1)
-                joint = np.exp(self.curves.log_survival(queries))
+                members, at = np.broadcast_arrays(subsets, times[part, None, None])
+                members, owner = members.ravel(), np.arange(members.size) // size
+                queries = Queries(group[members], at.ravel(), owner, owner[-1] + 1)
+                joint = np.exp(self.curves.log_survival(queries, ratio[members]))
                 total[part] += factor * joint.reshape(-1, len(subsets)).sum(axis=1)
         return np.clip(total, 0.0, 1.0)
 

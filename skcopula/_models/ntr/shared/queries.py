@@ -42,10 +42,14 @@ class Queries(NamedTuple):
         keys, which = np.unique(group.ravel() * size + rank, return_inverse=True)
         return cls.marginal(keys // size, times[keys % size]), which.reshape(time.shape)
 
+    def records_of(self, queries: slice) -> slice:
+        """The records of a run of queries."""
+        return slice(*np.searchsorted(self.owner, queries.indices(self.n_queries)[:2]))
+
     def take(self, queries: slice) -> Queries:
         """Select a run of queries."""
         start, stop, _ = queries.indices(self.n_queries)
-        part = slice(*np.searchsorted(self.owner, [start, stop]))
+        part = self.records_of(queries)
         owner = self.owner[part] - start
         return Queries(self.group[part], self.time[part], owner, stop - start)
 
@@ -58,10 +62,15 @@ class Queries(NamedTuple):
             self.n_queries + more.n_queries,
         )
 
+    @property
+    def is_finite(self) -> Array:
+        """Which records have a positive and finite time."""
+        return (self.time > 0) & (self.time < np.inf)
+
     def finite(self) -> Queries:
         """The same queries, with only their positive and finite times."""
         group, time, owner, n_queries = self
-        kept = (time > 0) & (time < np.inf)
+        kept = self.is_finite
         return Queries(group[kept], time[kept], owner[kept], n_queries)
 
     def settle(self, answers: Array, never: float) -> Array:
