@@ -51,6 +51,10 @@ class NTRLevyCopula(
     jumps together instead. The columns of X are groups, such as hospitals. Which
     members stand in one row does not matter: the model learns no dependence in a row.
 
+    To adjust for covariates, pass the groups' records and a formula to
+    `ClusteredSurvivalModel`. The methods of its ``copula_`` then describe a member who
+    has the mean covariates of the training records.
+
     The model of Riva Palacio and Leisen is
     ``NTRLevyCopula(sigma=None, theta="1/sigma", baseline="linear")``.
 
@@ -88,8 +92,8 @@ class NTRLevyCopula(
         Whether MCMC shows a progress bar.
     group_effects : bool or "auto", default="auto"
         Whether each group has a clock of its own, so that one that differs stands
-        out. "auto" turns them on if theta is "auto", unless there is only one group
-        or a `SurvivalMargins` step has set the clocks.
+        out. "auto" turns them on if theta is "auto", unless a `SurvivalMargins` step
+        has set the clocks, or there is one group and no formula. A formula needs them.
     layout : "auto" or tuple of str, default="auto"
         A group's columns. Pass ``("entry", "time", "event")`` for a bare array with
         entry times; the frames of `make_pairs` and `from_long` need nothing.
@@ -106,8 +110,9 @@ class NTRLevyCopula(
     group_effects_ : bool
         Whether the groups have clocks of their own.
     log_marginal_likelihood_ : float
-        The log density of the data, given the baseline or clocks and averaged over the
-        priors of the free parameters. It cannot be compared with a parametric model's.
+        The log density of the data, given the baseline or clocks and any coefficients,
+        and averaged over the priors of the free parameters. It cannot be compared with
+        a parametric model's.
     n_features_in_, feature_names_in_
         The number of columns in `fit`, and their names if they had any.
 
@@ -289,13 +294,16 @@ class NTRLevyCopula(
 
     def _drop_records(self) -> None:
         self._training = without_rows(self._training)
+        held = "times and events"
+        if self._predictor.regression is not None:
+            held = "times, events, relative hazards and mean covariates"
         if self._training_clock is not None:
             self._training_clock = np.sort(self._training_clock)
         warn(
             "The curves of NTRLevyCopula change course at every member's time, so the "
-            "model still holds each group's times and events. remove_data has dropped "
-            "only their rows and their order. Where no time may leave your hands, "
-            "share summary() and a table of predictions instead.",
+            f"model still holds each group's {held}. remove_data has dropped only "
+            "their rows and their order. Where no time may leave your hands, share "
+            "summary() and a table of predictions instead.",
             DataWarning,
         )
 
@@ -310,7 +318,8 @@ class NTRLevyCopula(
         the middle half of the groups' cumulative hazards, scaled to give those groups
         a ratio of 1. Follow-up counts until nine in ten members, or the groups of half
         of them, have left. A median, or an end of its interval, past everyone's
-        follow-up is inf.
+        follow-up is inf. With covariates, the median is that at their means, and each
+        member's expected events are multiplied by its relative hazard.
 
         Parameters
         ----------

@@ -13,6 +13,7 @@ from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from .effects import selection
 from .effects.case_mix import CaseMix
+from .effects.clocks import GroupClocks
 from .effects.fit_clocks import fit_clocks
 from .effects.model import EffectsModel
 from .effects.regression import fit_regression
@@ -21,7 +22,7 @@ from .effects.weighted_process import WeightedSegments
 from .levy_copula.model import NTRModel
 from .levy_copula.selection import Choices, best_candidate
 from .process.kernel import Coupling
-from .process.risk_table import RiskTable
+from .process.risk_table import Members, RiskTable
 from .settings import Settings, baseline_spec, check_coupling
 from .shared.baselines import make_processes, pooled_baseline
 from .shared.bins import Bins
@@ -35,7 +36,7 @@ from .shared.hyperparameters import (
 )
 from .shared.margin_clocks import log_jacobian, on_clocks
 from .shared.mcmc import Chain, run_chain
-from .shared.records import tally, with_covariates
+from .shared.records import tally_members
 
 
 class NTRFit(NamedTuple):
@@ -51,11 +52,12 @@ class NTRFit(NamedTuple):
 
 def fit_ntr(outcomes: Outcomes, staged: Hazards | None, settings: Settings) -> NTRFit:
     """`staged` holds the groups' clocks, if a margins step came before."""
-    if any(outcomes.covariate_names) and settings.group_effects is False:
+    names = max(outcomes.covariate_names, default=())
+    if names and settings.group_effects is False:
         require_sound(Choice.NTR | Choice.COVARIATES | Choice.NO_GROUP_EFFECTS)
     spec = baseline_spec(settings.baseline, outcomes, staged)
     rescaled = outcomes if staged is None else on_clocks(outcomes, staged)
-    table = tally(rescaled)
+    table, members = tally_members(rescaled)
     couplings = settings.couplings[: 1 if table.n_groups == 1 else None]
     check_coupling(couplings[0], table)
 
@@ -64,10 +66,11 @@ def fit_ntr(outcomes: Outcomes, staged: Hazards | None, settings: Settings) -> N
     spec_copy, proper = deepcopy(spec), len(settings.couplings) > 1
     sigmas, priors = settings.sigmas, settings.priors
     choices = Choices(table, spec_copy, pooled, bins, sigmas, couplings, priors, proper)
-    if any(outcomes.covariate_names):
-        return _fit_with_covariates(outcomes, choices, settings)
+    if names:
+        return _fit_with_covariates(choices, settings, members, names)
     if _has_effects(settings, table, staged):
-        return _fit_with_effects(choices, settings)
+        clocks = fit_clocks(table, pooled)
+        return _fit_with_effects(choices, settings, clocks, Segments.cut(table, clocks))
     priors, coupling = choices.choose(choices.scores().sum(axis=2))
     processes = make_processes(table, spec, pooled, coupling)
     likelihood = ProcessLikelihood(processes)
@@ -96,7 +99,7 @@ def _has_effects(settings: Settings, table: RiskTable, staged: Hazards | None) -
 
 
 def _fit_with_covariates(
-    outcomes: Outcomes, choices: Choices, settings: Settings
+    choices: Choices, settings: Settings, members: Members, names: tuple[str, ...]
 ) -> NTRFit:
     """The coefficients come first, and the groups' curves are fitted given them."""
     if not choices.table.event.any():
@@ -104,20 +107,26 @@ def _fit_with_covariates(
             "No group has an event, so the formula's coefficients cannot be estimated. "
             "Check event= and event_value=, or leave the formula out."
         )
-    table, x = with_covariates(choices.table, outcomes)
-    regression = fit_regression(table, x, outcomes.covariate_names[0])
-    table = replace(table, risk=regression.relative_hazard(x))
-    fit = _fit_with_effects(replace(choices, table=table), settings)
+    table, (record, count, x) = choices.table, members
+    regression = fit_regression(table, members, names)
+    # The clocks' likelihood is linear in r, so a record's mean serves its members.
+    risk = regression.relative_hazard(x)
+    total = np.bincount(record, count * risk)
+    table = replace(table, risk=total / table.count)
+    clocks = fit_clocks(table, choices.pooled)
+    segments = WeightedSegments.of(table, clocks, members, risk)
+    fit = _fit_with_effects(replace(choices, table=table), settings, clocks, segments)
+    means = np.array([np.bincount(record, count * risk * row) / total for row in x])
+    case_mix = CaseMix.of(table, means - regression.center[:, None], clocks)
     model = fit.model
     assert isinstance(model, EffectsModel)
-    case_mix = CaseMix.of(table, x - regression.center[:, None], model.clocks)
     return fit._replace(model=replace(model, regression=regression, case_mix=case_mix))
 
 
-def _fit_with_effects(choices: Choices, settings: Settings) -> NTRFit:
+def _fit_with_effects(
+    choices: Choices, settings: Settings, clocks: GroupClocks, segments: Segments
+) -> NTRFit:
     table, priors = choices.table, settings.priors
-    clocks = fit_clocks(table, choices.pooled)
-    segments = (Segments if table.risk is None else WeightedSegments).cut(table, clocks)
     resampled = None
     if settings.sigmas and len(settings.sigmas) > 1:
         sigma = np.array(selection.SIGMAS)

@@ -37,7 +37,7 @@ class CaseMix:
 
     @classmethod
     def of(cls, table: RiskTable, x: Array, clocks: GroupClocks) -> CaseMix:
-        """From the records' centred (p, m) covariates."""
+        """From each record's centred covariates, averaged with the weights r."""
         end = clocks.cumulative_hazard(table.group, table.time)
         start = clocks.cumulative_hazard(table.group, table.entry_time)
         inner = equal_count_edges(end, table.count * table.event, _N_BINS)

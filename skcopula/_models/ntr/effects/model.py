@@ -107,8 +107,8 @@ class EffectsModel:
     ) -> Array:
         """Draw each query's cumulative hazard, (draws, queries).
 
-        With `refit`, the clocks and the choice of sigma are drawn too. `coef_errors` are
-        the (draws, p) departures of the coefficients, which move the curves.
+        With `refit`, the clocks and the choice of sigma are drawn too. The curves move
+        with `coef_errors`, the (draws, p) departures of the coefficients.
         """
         group, times, owner, n_queries = queries.finite()
         (group, times, *_), point = Queries.distinct(group, times)

@@ -29,7 +29,7 @@ from ...._margins.parametric.separation import moved_by
 from ...._parameters import exp
 from ...._storage.registry import stored
 from ...._utils import Array
-from ..process.risk_table import RiskTable
+from ..process.risk_table import Members, RiskTable
 
 # Past this log relative hazard, sums over a risk set would lose their smaller terms.
 _FURTHEST = 50.0
@@ -69,11 +69,14 @@ class Regression:
         return table.rename_axis(columns="partial likelihood within groups")
 
 
-def fit_regression(table: RiskTable, x: Array, names: tuple[str, ...]) -> Regression:
-    """Fit the coefficients of the records' (p, m) covariates."""
-    count = table.count.astype(float)
+def fit_regression(
+    table: RiskTable, members: Members, names: tuple[str, ...]
+) -> Regression:
+    """Fit the coefficients, or refuse a formula that has no estimate."""
+    record, count, x = members
     entry = None if table.entry is None else table.entry_time
-    data = MarginData(table.time, table.event, count, stratum=table.group, entry=entry)
+    data = MarginData(table.time, table.event, stratum=table.group, entry=entry)
+    data = data.take(record)._replace(weight=count)
     center = x @ count / count.sum()
     x = x - center[:, None]
     scale = np.abs(x).max(axis=1)

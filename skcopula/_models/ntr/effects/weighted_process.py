@@ -22,6 +22,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline, make_interp_spline
 
 from ...._copulas.frailty.base import log_failure
 from ...._margins.nonparametric.risk_sets import without_rounding
@@ -29,12 +31,13 @@ from ...._storage.registry import stored
 from ...._utils import Array, chunks
 from ..process.kernel import log_matmul
 from ..process.quadrature import EXACT, Extent, ScaleRule
-from ..process.risk_table import RiskTable
+from ..process.risk_table import Members, RiskTable
 from .clocks import GroupClocks
 from .stable_process import SHIFTS, Hazard, Segments
 
 # So many sets of sigmas keep their integrals, which cost a quadrature for each event.
 _MOST_KEPT = 4
+_GRID_STEP = 0.05
 
 
 @stored("WeightedSegments")
@@ -44,21 +47,24 @@ class WeightedSegments(Segments):
 
     mean_risk: Array  # R in each segment
     survivors: Array  # q at each jump
-    # The records that fail, in the order of their jumps.
+    # The members who fail, in the order of their jumps.
     jump: Array
     log_weight: Array
     count: Array
 
     @classmethod
-    def cut(cls, table: RiskTable, clocks: GroupClocks) -> WeightedSegments:
+    def of(
+        cls, table: RiskTable, clocks: GroupClocks, members: Members, risk: Array
+    ) -> WeightedSegments:
+        """Lay the members, of relative hazards `risk`, out on the clocks."""
         plain, size = Segments.cut(table, clocks), len(table.knots)
         keys, (delayed, entry) = plain.keys, table.left_truncated
         exits = np.searchsorted(keys, table.group * size + table.knot)
-        entries = np.searchsorted(keys, table.group[delayed] * size + entry)
+        starts = np.searchsorted(keys, table.group[delayed] * size + entry)
 
         def add(weight: Array) -> Array:
             leaving = np.bincount(exits, weight, len(keys))
-            leaving -= np.bincount(entries, weight[delayed], len(keys))
+            leaving -= np.bincount(starts, weight[delayed], len(keys))
             later = np.append(leaving[::-1].cumsum()[::-1], 0.0)
             at_risk = later[:-1] - later[plain.first(keys // size + 1)]
             failing = np.bincount(exits, weight * table.event, len(keys))
@@ -70,10 +76,12 @@ class WeightedSegments(Segments):
         usual = table.mean_relative_hazard[keys // size]
         mean_risk = np.where(n > 0, at_risk / np.maximum(n, 1), usual)
         survivors = np.where(n > plain.events, surviving / mean_risk, 0.0)[jumps]
-        failed = exits[table.event]
-        log_weight = np.log(table.relative_hazard[table.event] / mean_risk[failed])
-        jump, count = (jumps.cumsum() - 1)[failed], table.count[table.event]
-        fields = mean_risk, survivors, jump, log_weight, count
+        failed = table.event[members.record]
+        segment, count = exits[members.record[failed]], members.count[failed]
+        log_weight = np.log(risk[failed] / mean_risk[segment])
+        jump = (jumps.cumsum() - 1)[segment]
+        order = np.argsort(jump)
+        fields = mean_risk, survivors, jump[order], log_weight[order], count[order]
         return cls(*vars(plain).values(), *fields)
 
     def terms(self, sigma: Array) -> Array:
@@ -103,23 +111,20 @@ class WeightedSegments(Segments):
         extent = Extent(1, most_at_risk, most_tied, float(lightest))
         rule = ScaleRule(np.inf, sigma, extent, EXACT)  # under which s is z itself
         s, hit = np.exp(rule.log_z), log_failure(rule.log_z)
-        result = np.empty((len(SHIFTS), len(self.survivors), len(sigma)))
-        firsts = np.searchsorted(self.jump, np.arange(len(self.survivors) + 1))
-        width = len(s) * len(self.jump) // len(self.survivors)
-        for part in chunks(len(self.survivors), width):
-            log_density = -np.outer(self.survivors[part], s)
-            start, stop, _ = part.indices(len(self.survivors))
-            failing = slice(firsts[start], firsts[stop])
-            factors = log_failure(self.log_weight[failing, None] + rule.log_z)
-            factors *= self.count[failing, None]
-            log_density += np.add.reduceat(factors, firsts[start:stop] - firsts[start])
-            weights = [
-                rule.weights * np.exp(more_n * hit - more_q * s)[:, None]
-                for more_q, more_n in SHIFTS
-            ]
-            integrals = log_matmul(log_density, np.hstack(weights))
-            result[:, part] = np.split(integrals, len(SHIFTS), axis=1)
-        return result
+        shifted = [np.exp(more_n * hit - more_q * s) for more_q, more_n in SHIFTS]
+        weights = np.hstack([factor[:, None] * rule.weights for factor in shifted])
+        # log(1 - exp(-w s)) is smooth in log w. As a spline, right to about nine
+        # digits, its sum over the members who fail is a sparse product.
+        low, high = self.log_weight.min() - 1, self.log_weight.max() + 1
+        grid = np.arange(low, high, _GRID_STEP)
+        spline = make_interp_spline(grid, log_failure(grid[:, None] + rule.log_z), k=5)
+        by_jump = sparse.csr_array((self.count, (self.jump, np.arange(len(self.jump)))))
+        basis = by_jump @ BSpline.design_matrix(self.log_weight, spline.t, spline.k)
+        result = np.empty((len(self.survivors), weights.shape[1]))
+        for part in chunks(len(result), len(s)):
+            log_density = basis[part] @ spline.c - np.outer(self.survivors[part], s)
+            result[part] = log_matmul(log_density, weights)
+        return np.array(np.hsplit(result, len(SHIFTS)))
 
     def steps(self, sigma: Array) -> Iterator[Hazard]:
         """The steps at the mean covariates. Only `fixed` and `rate` hold there."""

@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...._storage.registry import stored
 from ...._utils import Array
 from .quadrature import Extent
+
+
+class Members(NamedTuple):
+    """The observations that a `RiskTable` merged, which covariates tell apart."""
+
+    record: Array
+    count: Array
+    covariates: Array  # (p, observations)
 
 
 @stored("RiskTable")
@@ -18,7 +27,6 @@ class RiskTable:
 
     The knots are the distinct times, and `knot` is each record's index among them.
     Interval j runs from knot j - 1 to knot j. The last knot is infinite.
-    With covariates, equal observations stay apart, each with its relative hazard.
     """
 
     n_groups: int
@@ -28,10 +36,15 @@ class RiskTable:
     event: Array
     count: Array
     entry: Array | None = None  # the knot after which a record is at risk; -1 is time 0
-    risk: Array | None = None
+    risk: Array | None = None  # with covariates, the members' mean relative hazard
 
     @classmethod
-    def tally(
+    def tally(cls, n_groups: int, *observations: Array) -> RiskTable:
+        """The table that `merge` makes."""
+        return cls.merge(n_groups, *observations)[0]
+
+    @classmethod
+    def merge(
         cls,
         n_groups: int,
         group: Array,
@@ -39,8 +52,8 @@ class RiskTable:
         event: Array,
         count: Array,
         entry: Array,
-    ) -> RiskTable:
-        """Merge equal observations. The result does not depend on their order."""
+    ) -> tuple[RiskTable, Array]:
+        """Merge equal observations, whatever their order, and find their records."""
         delayed = entry[entry > 0]
         knots, knot = np.unique(np.append(time, delayed), return_inverse=True)
         size = len(knots) + 1
@@ -54,18 +67,7 @@ class RiskTable:
         total = np.bincount(record, count, len(keys)).astype(np.int64)
         group, knot = np.divmod(keys // 2, size)
         knots = np.append(knots, np.inf)
-        return cls(n_groups, knots, group, knot, keys % 2 == 1, total, entered)
-
-    def split(
-        self, group: Array, time: Array, event: Array, count: Array, entry: Array
-    ) -> tuple[RiskTable, Array]:
-        """Keep the observations that this table merged apart; and give their order."""
-        knot = np.searchsorted(self.knots, time)
-        entered = np.searchsorted(self.knots, entry, side="right") - 1
-        order = np.argsort((group * len(self.knots) + knot) * 2 + event, kind="stable")
-        fields = [each[order] for each in (group, knot, event, count.astype(np.int64))]
-        delayed = None if self.entry is None else entered[order]
-        return RiskTable(self.n_groups, self.knots, *fields, delayed), order
+        return cls(n_groups, knots, group, knot, keys % 2 == 1, total, entered), record
 
     @property
     def relative_hazard(self) -> Array:

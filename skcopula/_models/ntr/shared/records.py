@@ -10,7 +10,7 @@ from ...._combinations import Choice, chosen, require_sound
 from ...._data.long_format.schema import Schema
 from ...._data.outcomes import Outcomes
 from ...._utils import Array
-from ..process.risk_table import RiskTable
+from ..process.risk_table import Members, RiskTable
 
 MAX_OBSERVATIONS = 1_000_000_000
 MAX_TIED_EVENTS = 10_000_000
@@ -68,25 +68,13 @@ def check_readable(outcomes: Outcomes) -> None:
             )
 
 
-def _observations(outcomes: Outcomes) -> tuple[list[Array], Array]:
-    """What a `RiskTable` is made of, for the records that were at risk; and those."""
-    count = counts_of(outcomes)
-    entry = np.zeros(len(count)) if outcomes.entry is None else outcomes.entry
-    kept = (outcomes.time > entry) & (count > 0)
-    fields = groups_of(outcomes), outcomes.time, outcomes.event, count, entry
-    return [field[kept] for field in fields], kept
-
-
-def with_covariates(table: RiskTable, outcomes: Outcomes) -> tuple[RiskTable, Array]:
-    """The outcomes' `tally` record by record, and its (p, m) covariates."""
-    assert outcomes.covariates is not None
-    fields, kept = _observations(outcomes)
-    table, order = table.split(*fields)
-    return table, outcomes.covariates.take(np.flatnonzero(kept)[order], axis=1)
-
-
 def tally(outcomes: Outcomes) -> RiskTable:
     """Count the members of each group."""
+    return tally_members(outcomes)[0]
+
+
+def tally_members(outcomes: Outcomes) -> tuple[RiskTable, Members]:
+    """The same, and the observations behind each record."""
     count = counts_of(outcomes)
     if outcomes.sampling or (count % 1).any():
         raise ValueError(
@@ -95,19 +83,24 @@ def tally(outcomes: Outcomes) -> RiskTable:
             "likelihood. For survey or inverse-probability weights, fit a parametric "
             "copula with weight_type='sampling', or resample the rows."
         )
-    fields, kept = _observations(outcomes)
+    entry = np.zeros(len(count)) if outcomes.entry is None else outcomes.entry
+    kept = (outcomes.time > entry) & (count > 0)
     if (total := count[kept].sum()) > MAX_OBSERVATIONS:
         raise ValueError(
             f"The weights add up to {total:,.0f} observations, above the limit of "
             f"{MAX_OBSERVATIONS:,}. They are frequencies: check their scale."
         )
-    table = RiskTable.tally(max(len(outcomes.names), 1), *fields)
+    fields = groups_of(outcomes), outcomes.time, outcomes.event, count, entry
+    n_groups = max(len(outcomes.names), 1)
+    table, record = RiskTable.merge(n_groups, *(x[kept] for x in fields))
     if (n_tied := table.extent.n_tied) > MAX_TIED_EVENTS:
         raise ValueError(
             f"{n_tied:,} events fall at one time, above the limit of "
             f"{MAX_TIED_EVENTS:,}. Weights are frequencies: check their scale."
         )
-    return table
+    x = outcomes.covariates
+    x = np.empty((0, len(record))) if x is None else x.compress(kept, axis=1)
+    return table, Members(record, count[kept], x)
 
 
 def as_groups(schema: Schema, outcomes: Outcomes) -> Outcomes:
