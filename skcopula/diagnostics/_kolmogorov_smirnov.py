@@ -41,7 +41,7 @@ def _distances(model: JointModel, outcomes: Outcomes) -> Array:
     """Each member's D."""
     rows, distances = _by_member(outcomes), []
     wide = rows.wide("kolmogorov_smirnov")
-    hazards = rows.grid.gather(model.known_margins.hazards(outcomes).cumulative)
+    hazards = rows.grid.gather(model.marginal_hazard(outcomes))
     for member, present in enumerate(wide.present):
         residuals, event = hazards[member], wide.event[member]
         knots, survival = kaplan_meier(residuals[present], event[present])

@@ -141,7 +141,7 @@ def _typical(
 ) -> tuple[Array, Array]:
     """Columns of (d, n) records that stand for all in a mean, and their shares."""
     fields = [outcomes.covariates, outcomes.stratum, outcomes.offset]
-    if len(positions) > 1 and outcomes.cluster_covariates is not None:
+    if outcomes.cluster_covariates is not None:
         fields.append(outcomes.cluster_covariates[:, outcomes.cluster])
     keys = [np.zeros(positions.shape[1])]
     keys += [key[..., row] for key in fields if key is not None for row in positions]

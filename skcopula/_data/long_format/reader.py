@@ -84,7 +84,12 @@ class Roles(NamedTuple):
         return self.lifetime if self.has_intervals else []
 
     def columns(
-        self, *, observed: bool, grouped: bool, weighted: bool = False
+        self,
+        *,
+        observed: bool,
+        grouped: bool,
+        weighted: bool = False,
+        common: bool = False,
     ) -> dict[Any, str]:
         """The columns that `Schema.read` needs, each with the argument naming it."""
         named = {
@@ -97,6 +102,7 @@ class Roles(NamedTuple):
                 named["subject"] = as_list(self.subject)
             named["cluster"] = as_list(self.cluster)
             named["subcluster"] = as_list(self.subcluster)
+        if grouped or common:
             named["dependence"] = [*columns_of(self.dependence, "dependence")]
         if observed:
             named["time"] = as_list(self.time)

@@ -177,15 +177,18 @@ class Schema:
         observed: bool = True,
         grouped: bool = True,
         weighted: bool = False,
+        common: bool = False,
     ) -> Records:
         """Read new records. Only the columns that the request needs must be there.
 
         With `observed=False` the lifetimes are not read, and all are censored at 0.
         With `grouped=False` each record is a cluster by itself. The weights are read
-        only if `weighted`.
+        only if `weighted`. If `common`, a lone record needs the dependence's terms too.
         """
         roles = self.roles
-        names = roles.columns(observed=observed, grouped=grouped, weighted=weighted)
+        names = roles.columns(
+            observed=observed, grouped=grouped, weighted=weighted, common=common
+        )
         subject = as_list(roles.subject)
         has_subjects = bool(subject) and {*subject} <= {*reader.column_names(table)}
         if not has_subjects:
@@ -208,7 +211,7 @@ class Schema:
                 episodes = subjects.planned_episodes(table, roles, nested, grouped)
         if subject and grouped and not has_subjects:
             subjects.require_unchained(table, roles)
-        needs = observed, grouped, weighted
+        needs = observed, grouped, weighted, common
         return self._assemble(table, frame, lifetimes, covariates, episodes, *needs)
 
     def theta_design(self, table: Any) -> tuple[Array, pd.Index]:
@@ -241,6 +244,7 @@ class Schema:
         observed: bool = True,
         grouped: bool = True,
         weighted: bool = True,
+        common: bool = False,
     ) -> Records:
         """Gather the fields of records and of clusters into `Outcomes`."""
         roles, index = self.roles, _record_labels(table)
@@ -251,7 +255,7 @@ class Schema:
         weight = design = None
         if weighted and roles.weights is not None:
             weight = read_weights(column_values(frame[roles.weights]), roles.weights)
-        if grouped and self.dependence.terms:
+        if (grouped or common) and self.dependence.terms:
             design = self.dependence.encode(frame)
         takes_any, obstacle = self.independent and observed, None
         if episodes is not None:
@@ -281,6 +285,8 @@ class Schema:
             index, cluster = episodes.labels, cluster[rows]
             if not keys:
                 cluster, clusters = np.arange(len(index)), index
+                if design is not None:
+                    fields["cluster_covariates"] = design[:, rows]
         order, repeated = self._sort_records(cluster, by_record["member"])
         if len(repeated):
             self._check_repeats(rows[repeated], cluster, by_record, takes_any)

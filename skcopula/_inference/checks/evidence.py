@@ -121,7 +121,8 @@ def has_pieces(margin: Margin) -> bool:
     return isinstance(margin, PiecewiseExponentialMargin)
 
 
-def _suffices(residuals: Residuals) -> bool:
+def suffices(residuals: Residuals) -> bool:
+    """Whether there are events and clusters enough for a test."""
     data = residuals.data
     events: float = int(np.count_nonzero(data.failed))
     if not data.sampling:
@@ -168,7 +169,7 @@ class Evidence:
     @cached_property
     def residuals(self) -> list[Residuals]:
         """Those of the margins that have enough data for a test."""
-        return [*filter(_suffices, residuals_of(self.result, self.outcomes))]
+        return [*filter(suffices, residuals_of(self.result, self.outcomes))]
 
     @cached_property
     def baseline_p_values(self) -> dict[Residuals, float]:
@@ -205,7 +206,7 @@ class Evidence:
             return self.residuals
         if (freed := self._on_free_baseline()) is None:
             return self.residuals
-        return [*filter(_suffices, residuals_of(freed, freed.outcomes))]
+        return [*filter(suffices, residuals_of(freed, freed.outcomes))]
 
     def _on_free_baseline(self) -> Result | None:
         freed = None

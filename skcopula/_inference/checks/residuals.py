@@ -34,10 +34,8 @@ from ..._margins.nonparametric.partial_likelihood import PartialLikelihood
 from ..._margins.registry import fit_margins
 from ..._numerics.derivatives import difference_quotient
 from ..._utils import Array, Index
-from ..fit.full_likelihood import JointLikelihood
 from ..fit.result import Result
 from ..frailty.model import FrailtyModel
-from ..model.likelihood import evaluate
 from .episodes import continuing, gradient_by_episode, serving_episodes
 from .score_test import ScoreTest
 
@@ -347,6 +345,8 @@ def identified_alone(result: Result) -> list[bool]:
     model, margins = result.model, result.model.known_margins
     positions = range(len(margins.margins))
     selected = result.counts.delayed and not result.outcomes.truncated_by_member
+    if model.has_common_hazard:
+        return [False for _ in positions]
     if not model.copula.links or not (model.terminal or selected):
         return [True for _ in positions]
     if selected or margins.shared:
@@ -373,11 +373,7 @@ def _alone(result: Result, outcomes: Outcomes) -> list[Residuals]:
 
 def _jointly(result: Result, outcomes: Outcomes) -> list[Residuals]:
     model, share = result.model, np.ones(outcomes.n_clusters)
-    hazards = model.hazards(outcomes)
-    gradient = evaluate(model.dependence, outcomes, hazards)[2]
-    through_copula = 0.0 if gradient.log_hazard is None else gradient.log_hazard
-    gradient = gradient._replace(log_hazard=hazards.event + through_copula)
-    scores = JointLikelihood(model, outcomes, result.free).scores()
+    gradient, scores = result.joint_scores(outcomes)
     serving = serving_episodes(model.known_margins, outcomes)
     return [
         Residuals(

@@ -65,6 +65,12 @@ def cox_margins(result: Result, request: str) -> Margins:
             "proportional only given the frailty. Read the row 'proportional hazards' "
             "of check_assumptions(), which allows for that."
         )
+    if result.model.has_common_hazard:
+        raise ValueError(
+            f"{request} fits Cox's model alone, but the formula acts on a member's own "
+            "shock, which is only a part of its hazard. Read the row 'proportional "
+            "hazards' of check_assumptions(), which allows for that."
+        )
     if not any(margins.covariate_names):
         raise ValueError(
             f"{request} is about the effects of covariates, and this model has none. "

@@ -14,6 +14,7 @@ from ..._combinations import FitCan
 from ..._copulas.base import INDEPENDENCE, Boundary
 from ..._copulas.dependence import Dependence
 from ..._copulas.independence import Independence
+from ..._data.hazards import HazardGradient
 from ..._data.outcomes import MarginData, Outcomes
 from ..._data.weights import are_counts
 from ..._parameters import Parameters
@@ -21,6 +22,7 @@ from ..._storage.registry import stored
 from ..._utils import Array, weighted_sum
 from ...exceptions import NotAvailableError
 from ..model.joint import JointModel
+from ..model.likelihood import evaluate
 from ..model.parameter_layout import ParameterLayout
 from .covariance import Uncertainty
 from .estimating_equations import (
@@ -252,6 +254,14 @@ class Result:
         return EstimatingEquations(
             joint.information(), joint.scores, is_hessian=True, solved=self.converged
         )
+
+    def joint_scores(self, outcomes: Outcomes) -> tuple[HazardGradient, Array]:
+        """The full likelihood's gradient in the hazards, and the clusters' scores."""
+        hazards = self.model.hazards(outcomes)
+        gradient = evaluate(self.model.dependence, outcomes, hazards)[2]
+        through_copula = 0.0 if gradient.log_hazard is None else gradient.log_hazard
+        gradient = gradient._replace(log_hazard=hazards.event + through_copula)
+        return gradient, JointLikelihood(self.model, outcomes, self.free).scores()
 
     def jacobians(self) -> Jacobians:
         """How the parameters of those equations give the ones that users read."""

@@ -37,7 +37,7 @@ class _RecordLifetimes(Lifetimes):
         return self.outcomes
 
     def breakpoints(self, model: JointModel) -> Breakpoints:
-        return record_breakpoints(model.known_margins, self.outcomes, self.records)
+        return record_breakpoints(model, self.outcomes, self.records)
 
     def known_until(self, model: JointModel) -> Array:
         return record_horizons(model.known_margins, self.outcomes, self.records)

@@ -79,9 +79,7 @@ class OrderStatistics(Lifetimes):
 
     def breakpoints(self, model: JointModel) -> Breakpoints:
         history, everyone = self.history, np.arange(len(self.counted))
-        shared, changes, steps = record_breakpoints(
-            model.known_margins, history, everyone
-        )
+        shared, changes, steps = record_breakpoints(model, history, everyone)
         breaks = [changes]
         if history.present.any():
             breaks += [history.time, history.upper, model.shock_times(history)]

@@ -11,7 +11,7 @@ from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.base import Margin
 from ..._margins.collection import Margins
 from ..._margins.extrapolation import warn_if_early, warn_if_far
-from ..._utils import Array
+from ..._utils import Array, take
 from ..model.joint import JointModel
 from .base import Breakpoints
 
@@ -47,11 +47,12 @@ def margin_hazards(
 
 
 def record_breakpoints(
-    margins: Margins, outcomes: Outcomes, records: Array
+    model: JointModel, outcomes: Outcomes, records: Array
 ) -> Breakpoints:
     """Those of the records' margins, and the changes in their covariates."""
-    used = [margin for margin, _, _ in _serving(margins, outcomes, records)]
-    shared = np.unique(np.concatenate([[], *(margin.breakpoints for margin in used)]))
+    used = [margin for margin, _, _ in _serving(model.known_margins, outcomes, records)]
+    own = (margin.breakpoints for margin in used)
+    shared = np.unique(np.concatenate([model.common_breakpoints, *own]))
     steps = not any(margin.has_density for margin in used)
     if outcomes.path is None:
         return Breakpoints(shared, None, steps)
@@ -95,6 +96,7 @@ def record_keys(outcomes: Outcomes, given: bool) -> Array:
     size = len(outcomes.time)
     fields = [np.zeros(size), outcomes.member, outcomes.covariates]
     fields += [outcomes.stratum, outcomes.offset]
+    fields.append(take(outcomes.cluster_covariates, outcomes.cluster))
     if outcomes.path is not None:  # paths are not compared
         fields.append(np.where(np.diff(outcomes.path.starts), np.arange(size), -1))
     if given:

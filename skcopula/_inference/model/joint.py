@@ -52,6 +52,8 @@ class JointModel:
     # Whether `incidence` reads the curves at all earlier times too.
     integrates_incidence: ClassVar[bool] = True
     flatness: ClassVar[Flatness] = MARGINAL
+    # Whether the dependence adds to each member's hazard, which `margins` then lack.
+    has_common_hazard: ClassVar[bool] = False
 
     @property
     def copula(self) -> Copula:
@@ -198,6 +200,15 @@ class JointModel:
             table = margin.cumulative_hazard_table(data, times_of(times, rows))
             result[:, rows] = table.T
         return result
+
+    def marginal_hazard(self, outcomes: Outcomes) -> Array:
+        """Each record's -log S at its own time."""
+        return self.known_margins.cumulative_hazard(outcomes)
+
+    @property
+    def common_breakpoints(self) -> Array:
+        """The times at which a common hazard is not smooth."""
+        return np.empty(0)
 
     def marginal_inverse(self, cumulative: Array, design: Outcomes) -> Array:
         """The time at which each record's -log S reaches a value."""

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import logsumexp, ndtri
 
 from ..._data.outcomes import Outcomes
-from ..._utils import Array
+from ..._utils import Array, take
 
 _QUANTILES = ndtri([0.1, 0.3, 0.5, 0.7, 0.9])
 _EXTREME = 1e300
@@ -47,15 +47,19 @@ def risk_score(hazards: Array) -> Array:
     return np.log(mean_hazard)
 
 
-def distinct_records(design: Outcomes) -> tuple[Outcomes, Array]:
+def distinct_records(design: Outcomes, by_cluster: bool) -> tuple[Outcomes, Array]:
     """The records whose margins differ, and the position of each among them.
 
     A matrix product may round equal rows differently, which would break their tie.
+    If `by_cluster`, the covariates of the dependence tell margins apart too.
     """
     if design.path is not None:
         return design, np.arange(len(design.time))
     codes = np.zeros(len(design.time), dtype=np.int64)
-    for field in (design.member, design.stratum, design.offset, design.covariates):
+    fields = [design.member, design.stratum, design.offset, design.covariates]
+    if by_cluster:
+        fields.append(take(design.cluster_covariates, design.cluster))
+    for field in fields:
         for values in () if field is None else np.atleast_2d(field):
             level, levels = pd.factorize(values, use_na_sentinel=False)
             codes = pd.factorize(codes * len(levels) + level)[0]

@@ -52,7 +52,8 @@ class LongTableMixin(RecordsCrossRatioMixin):
 
     def _records(self, records: Any, **needs: bool) -> Records:
         """Validate new records. `needs` are the options of `Schema.read`."""
-        predictor, read = self._predictor, self._schema.read(records, **needs)
+        predictor = self._predictor
+        read = self._schema.read(records, common=predictor.has_common_hazard, **needs)
         predictor.check_clusters(read.outcomes)
         check_records_terminal(read, predictor.terminal)
         return read
@@ -128,8 +129,9 @@ class LongTableMixin(RecordsCrossRatioMixin):
         Parameters
         ----------
         records : table
-            It needs the columns of the formula, `member` and `strata` only. With
-            those of `subject` and `entry`, each subject's episodes are one record.
+            It needs the columns of the formula, `member` and `strata` only, and under
+            common shocks those of `dependence`. With those of `subject` and `entry`,
+            each subject's episodes are one record.
         <level, errors>
 
         Returns
@@ -221,9 +223,8 @@ class LongTableMixin(RecordsCrossRatioMixin):
         Parameters
         ----------
         records : table
-            It needs the columns of the formula, `member` and `strata` only. With
-            those of `subject` and `entry`, each subject's episodes are one record: its
-            covariate path, whose last values are carried forward.
+            As in `predict`. A subject's episodes are its covariate path, whose last
+            values are carried forward.
         times : array-like of shape (k,)
             Times from the start of follow-up.
         <level, errors>

@@ -99,6 +99,10 @@ class CopulaPredictor(Predictor):
     def terminal(self) -> Terminal:
         return self.model.terminal
 
+    @property
+    def has_common_hazard(self) -> bool:
+        return self.model.has_common_hazard
+
     def require(self, part: Part, request: str) -> None:
         copula = self.model.copula
         if part == "theta" and list(copula.links)[:1] != ["theta"]:
@@ -335,7 +339,7 @@ class CopulaPredictor(Predictor):
         return typical_times(*(self.cache[name] for name in names))
 
     def risk(self, design: Outcomes) -> Array:
-        distinct, back = distinct_records(design)
+        distinct, back = distinct_records(design, self.has_common_hazard)
         everyone = np.ones(len(distinct.time), dtype=bool)
         with extrapolating():
             hazards = self.model.later_hazards(distinct, everyone, self.typical_times())

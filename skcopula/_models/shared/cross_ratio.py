@@ -34,7 +34,7 @@ def _has_cross_ratio(estimator: Any, request: str) -> None:
         raise NotAvailableError(
             f"{request} needs a joint density. A common shock fails members at once, "
             "so the ratio is infinite where it strikes both, and 1 at all other times. "
-            "Report theta_, or compare curves from predict_conditional_survival."
+            "Report beta_factor_, or compare curves from predict_conditional_survival."
         )
     if isinstance(model, FrailtyModel) and model.n_processes > 1:
         raise NotAvailableError(

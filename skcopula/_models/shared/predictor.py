@@ -120,6 +120,11 @@ class Predictor(ABC):
         """The members whose events end the follow-up of the others."""
         return ()
 
+    @property
+    def has_common_hazard(self) -> bool:
+        """Whether a member's own curve needs the covariates of the dependence."""
+        return False
+
     @abstractmethod
     def require(self, part: Part, request: str) -> None:
         """Raise NotAvailableError, with the remedy, if the model lacks a part."""

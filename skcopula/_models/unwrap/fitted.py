@@ -113,10 +113,14 @@ class FittedModel(NamedTuple):
         model = self.estimator
         if self.preparation or not hasattr(model, "feature_names_in_"):
             return None
+        common = self.predictor.has_common_hazard
         if self.has_records:
-            return [*model._schema.roles.columns(observed=False, grouped=False)]
+            roles = model._schema.roles
+            return [*roles.columns(observed=False, grouped=False, common=common)]
         strata = model._columns.strata[member] if model._columns.strata else ()
-        return model.feature_names_in_[[*model._positions[member], *strata]].tolist()
+        of_shock = model._columns.dependence if common else ()
+        positions = dict.fromkeys([*model._positions[member], *strata, *of_shock])
+        return model.feature_names_in_[[*positions]].tolist()
 
     def prepare(self, X: Any) -> Any:
         """X as the model receives it."""

@@ -42,7 +42,7 @@ _NO_SHOCK = Boundary(
 class IndependentShocks(MarshallOlkin):
     """What `symmetric=False` declares to the table of what combines."""
 
-    max_members = math.inf
+    max_members = most_counted = math.inf
     can = CopulaCan.TAKE_COVARIATES | CopulaCan.FIT_JOINTLY | CopulaCan.REGRESS_THETA
 
     @property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any, cast
@@ -12,9 +12,12 @@ import pandas as pd
 from scipy.special import expit
 
 from ...._data.outcomes import Outcomes
+from ...._inference.model.joint import JointModel
 from ...._inference.uncertainty.delta_method import Question
-from ...._margins.extrapolation import warn_if_far
-from ...._utils import check_level
+from ...._inference.uncertainty.prediction_intervals import reaches
+from ...._margins.extrapolation import warn_if_early, warn_if_far
+from ...._parameters import exp
+from ...._utils import Array, check_level
 from ....exceptions import NotAvailableError
 from ...shared.copula_predictor import CopulaPredictor, predictor_of
 from ...shared.predictor import Answer, Part, Prediction
@@ -60,6 +63,28 @@ class BetaFactorPredictor(CopulaPredictor):
 
     def check_clusters(self, outcomes: Outcomes) -> None:
         self.check_paths(outcomes)
+
+    def median(self, design: Outcomes, level: float | None, errors: str) -> Answer:
+        """The interval is that of `median_interval`, for the two shocks together."""
+        half = np.full(len(design.time), np.log(2))
+        inverse = partial(self.model.marginal_inverse, design=design)
+        median = inverse(half)
+        warn_if_early(self.model.known_margins, design, 0.0, median)
+        if level is None:
+            return median
+        known = ~np.isnan(median)
+        asked = replace(design, time=np.where(known, median, 0.0))
+        fitted = self.model.marginal_hazard(asked)
+
+        def change(model: JointModel) -> Array:
+            return np.log(np.where(known, model.marginal_hazard(asked) / fitted, 1.0))
+
+        question = Question(change, asked)
+        down, up = reaches(self.variance(errors), question, check_level(level))
+        ends = (inverse(half * exp(np.nan_to_num(reach))) for reach in (-up, down))
+        return Prediction(
+            median, *(np.where(np.isnan(up), np.nan, end) for end in ends)
+        )
 
     def dependence_coefficients(self) -> pd.Series:
         shock = self.model.dependence

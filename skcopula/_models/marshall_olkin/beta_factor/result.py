@@ -10,7 +10,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ...._copulas.base import PROBABILITY
-from ...._inference.checks import sample_size
+from ...._data.hazards import HazardGradient
+from ...._data.outcomes import Outcomes
 from ...._inference.checks.base import Check, Finding
 from ...._inference.checks.estimates import on_boundary
 from ...._inference.fit.covariance import Uncertainty
@@ -22,6 +23,7 @@ from ...._storage.registry import stored
 from ...._utils import Array, weighted_sum
 from ....exceptions import BoundaryWarning, NotAvailableError
 from .beta import NAME, pooled_logit
+from .checks import shock_checks, shock_scores
 from .common import NO_THETA
 from .likelihood import ShockLikelihood, causes_of
 from .model import BetaFactorModel
@@ -82,7 +84,10 @@ class BetaFactorResult(Result):
     boundary_remedies = ("the beta factor has one too",) * 2
 
     def own_checks(self, uncertainty: Uncertainty | None) -> list[Check]:
-        return [*_OF_ESTIMATES, *sample_size.checks(uncertainty)]
+        return [*_OF_ESTIMATES, *shock_checks(uncertainty)]
+
+    def joint_scores(self, outcomes: Outcomes) -> tuple[HazardGradient, Array]:
+        return shock_scores(self, outcomes)[:2]
 
     def facts(self) -> dict[str, Any]:
         own = {"common shocks": self.n_ties}
