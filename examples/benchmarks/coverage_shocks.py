@@ -4,10 +4,10 @@ For theta, each run draws 300 pairs from three shocks with the cumulative hazard
 rate * t ** 1.5. Both members are inspected every 0.25 up to 1.5, or else each enters
 between 0 and 0.4, and the pairs that fail before that are lost.
 
-With --covariates, each run draws 300 clusters from the beta-factor model. A normal x and
-a binary treatment act on the own shocks, and a site and a normal load on the common one.
-Each member is censored at a time of its own. The true beta factor is that of the run's
-records, at the geometric mean of its failure times.
+With --covariates, each run draws 300 clusters from the beta-factor model. A normal x
+and a binary treatment act on the own shocks, and a site and a normal load on the common
+one. Each member is censored at a time of its own. The true beta factor is that of the
+run's records, at the geometric mean of its failure times.
 """
 
 import argparse
@@ -17,7 +17,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skcopula import ClusteredSurvivalModel, MarshallOlkinCopula, make_intervals, make_pairs
+from skcopula import (
+    ClusteredSurvivalModel,
+    MarshallOlkinCopula,
+    make_intervals,
+    make_pairs,
+)
 
 # The shocks' rates, and the estimator's options.
 MODELS = {

@@ -112,8 +112,8 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
             start = replace(specification.start, copula=self._family)
             return CommonShockSpecification(**vars(specification) | {"start": start})
         n_own = 1 if specification.shared else len(outcomes.names) or 1
-        own, common = split_margins(specification.margins, n_own)
-        fields = vars(specification) | {"margins": own}
+        individual, common = split_margins(specification.margins, n_own)
+        fields = vars(specification) | {"margins": individual}
         return BetaFactorSpecification(**fields, common=common)
 
     def _dependence(self, names: tuple[str, ...], max_size: int) -> Dependence:

@@ -198,13 +198,13 @@ class CopulaRegressor(RegressorPredictionsMixin, SurvivalEstimator):
         Returns
         -------
         ndarray of shape (n,)
-            The beta factors.
+            The beta factors, among the members whose covariates are complete.
         """
         predictor = self._require("shocks", "predict_beta_factor")
         design = self._design(self._table(X))
-        if design.covariates is not None:  # a member without covariates is absent
-            design = design.keep(~np.isnan(design.covariates).any(axis=0))
-        return predictor.beta_factor(design, time, level, errors)
+        assert design.covariates is not None
+        present = ~np.isnan(design.covariates).any(axis=0)  # the others are absent
+        return predictor.beta_factor(design.keep(present), time, level, errors)
 
     def score_samples(self, X: Any, y: Any) -> Array:
         """Compute the joint log-likelihood of each row, margins included.

@@ -278,8 +278,7 @@ def test_joint_fit_of_equal_margins_is_the_maximum(uefa):
     [
         {"theta": 0.5},
         {"method": "ifm"},
-        {"margins": "lognormal"},
-        {"shared_margins": True},
+        {"margins": "kaplan-meier"},
     ],
 )
 def test_settings_that_the_common_shock_model_lacks(uefa, options):

@@ -4,7 +4,7 @@ Among some members that are all working at t, with the weights w,
 
     beta(t) = sum_j w_j h_c(t) / sum_j w_j (h_c(t) + h_j(t))
 
-For like members with constant rates, that is lambda_c / (lambda_c + lambda) at any time.
+For like members with constant rates, that is always lambda_c / (lambda_c + lambda).
 """
 
 from __future__ import annotations
@@ -37,15 +37,15 @@ def _log_hazards(model: BetaFactorModel, design: Outcomes, time: float) -> Array
     """(2, m): log h_c and log h_j of each record."""
     times = np.full(design.n_clusters, time)
     common = model.dependence.log_hazard(design.cluster_covariates, times)
-    own = model.known_margins.hazards(_at(design, time)).log_hazard
-    return np.array([common[design.cluster], own])
+    individual = model.known_margins.hazards(_at(design, time)).log_hazard
+    return np.array([common[design.cluster], individual])
 
 
 def odds_by_cluster(model: BetaFactorModel, design: Outcomes, time: float) -> Array:
     """beta / (1 - beta) among the members of each cluster."""
-    common, own = _log_hazards(model, design, time)
+    common, individual = _log_hazards(model, design, time)
     with np.errstate(over="ignore", divide="ignore"):
-        return design.sizes / design.sum_by_cluster(np.exp(own - common))
+        return design.sizes / design.sum_by_cluster(np.exp(individual - common))
 
 
 def pooled_logit(
@@ -56,13 +56,13 @@ def pooled_logit(
     if shock.absent:
         return -np.inf, np.zeros(len(shock.params) + len(margins.params))
     log_weight = np.log(outcomes.weight_or_ones)[outcomes.cluster]
-    common, own = _log_hazards(model, outcomes, time) + log_weight
+    common, individual = _log_hazards(model, outcomes, time) + log_weight
     times = np.full(outcomes.n_clusters, time)
     clusters = shock.data(outcomes.cluster_covariates, times)
     shares = outcomes.sum_by_cluster(softmax(common))
     gradient = [shock.margin.pull_back(clusters, 0.0, shares).sum(axis=1) @ shock.axes]
     gradient[0] *= shock.interior(outcomes.max_size)  # a rate of 0 counts as known
-    shares, samples = softmax(own), _at(outcomes, time).by_margin(margins.shared)
+    shares, samples = softmax(individual), _at(outcomes, time).by_margin(margins.shared)
     for margin, (where, data) in zip(margins.parametric(), samples, strict=True):
         gradient.append(-margin.pull_back(data, 0.0, shares[where]).sum(axis=1))
-    return float(logsumexp(common) - logsumexp(own)), np.concatenate(gradient)
+    return float(logsumexp(common) - logsumexp(individual)), np.concatenate(gradient)

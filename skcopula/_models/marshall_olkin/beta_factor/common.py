@@ -112,9 +112,11 @@ class CommonShock(Dependence):
     def _reported(self) -> Parameters:
         """gamma, and then the margin's baseline less the parameter that it replaces."""
         others = self.terms[: self.pivot] + self.terms[self.pivot + 1 :]
-        own = self.margin.parameters(others)
-        rows = np.column_stack([own.linked, own.jacobian])  # a value and its gradient
-        effects = rows[own.is_coefficient]
+        of_margin = self.margin.parameters(others)
+        rows = np.column_stack(
+            [of_margin.linked, of_margin.jacobian]
+        )  # a value and its gradient
+        effects = rows[of_margin.is_coefficient]
         # From the centre, as H at covariates of 0 may be out of a double's range.
         at_one = self.data(self.center, np.ones(1))
         cumulative = self.margin.cumulative_hazard(at_one)
@@ -123,12 +125,12 @@ class CommonShock(Dependence):
         level -= np.delete(self.center[:, 0], self.pivot) @ effects
         gamma = np.insert(effects, self.pivot, 0.0, axis=0)
         gamma += np.outer(self.constant, level)
-        shape = np.flatnonzero(~own.is_coefficient)[1:]
+        shape = np.flatnonzero(~of_margin.is_coefficient)[1:]
         rows = np.vstack([gamma, rows[shape]])
         names = [PREFIX + term for term in self.terms]
-        names += [f"{own.names[j]}[common shock]" for j in shape]
+        names += [f"{of_margin.names[j]}[common shock]" for j in shape]
         links = [REAL if part else HAZARD_RATIO for part in self.constant]
-        links += [own.links[j] for j in shape]
+        links += [of_margin.links[j] for j in shape]
         jacobian, n_finite = rows[:, 1:] @ self.axes, len(self.axes) - self.n_infinite
         # Round-off must not make a finite parameter move along the infinite axes.
         jacobian[~moved_by(rows[:, 1:], self.axes[:, n_finite:]), n_finite:] = 0.0

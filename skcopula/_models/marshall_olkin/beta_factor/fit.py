@@ -1,8 +1,8 @@
 """Fit the beta-factor model by maximum likelihood.
 
-Each shock starts from a fit of its own: a member's to its failures outside the ties, and
-the common one to the ties. Only a tie shows a common shock. So where the data have none,
-in all or at a level of a covariate, its rate is held at 0.
+Each shock starts from a fit of its own: a member's to its failures outside the ties,
+and the common one to the ties. Only a tie shows a common shock. So where the data have
+none, in all or at a level of a covariate, its rate is fixed at 0.
 """
 
 from __future__ import annotations
@@ -47,10 +47,10 @@ def split_margins(margins: Any, n_own: int) -> tuple[Any, Any]:
     if not isinstance(margins, list | tuple):
         return margins, margins if is_proportional(margins) else "weibull"
     if len(margins) == n_own + 1:
-        *own, common = margins
+        *individual, common = margins
     else:
-        own, common = [*margins], "weibull"
-        if all(margin == "exponential" for margin in own):
+        individual, common = [*margins], "weibull"
+        if all(margin == "exponential" for margin in individual):
             common = "exponential"
     if not (is_named(common) and is_proportional(common)):
         raise ValueError(
@@ -58,7 +58,7 @@ def split_margins(margins: Any, n_own: int) -> tuple[Any, Any]:
             "of one with proportional hazards. Use one of "
             f"{[*filter(is_proportional, NAMES)]}."
         )
-    return own[0] if len(own) == n_own == 1 else own, common
+    return individual[0] if len(individual) == n_own == 1 else individual, common
 
 
 @stored("BetaFactorRecipe")
@@ -206,7 +206,7 @@ def _hold_vanished(
     shock: CommonShock, margins: Margins, outcomes: Outcomes, causes: Causes
 ) -> Margins:
     """Fix own shocks where the common one has taken over all their failures."""
-    failures, held = terms_of(shock, margins, outcomes, causes).own, []
+    failures, fixed = terms_of(shock, margins, outcomes, causes).individual, []
     samples = outcomes.by_margin(margins.shared)
     for j, (where, data) in enumerate(samples):
         margin = margins.parametric()[j]
@@ -226,5 +226,5 @@ def _hold_vanished(
             margin = SeparatedMargin.around(margin, vanished)
             names = margins.covariate_names[j] if margins.covariate_names else ()
             warn_of_no_maximum(margin, names, owner, data.covariates is not None)
-        held.append(margin)
-    return replace(margins, margins=tuple(held))
+        fixed.append(margin)
+    return replace(margins, margins=tuple(fixed))

@@ -7,9 +7,10 @@ With T for a cluster's last time (Marshall and Olkin 1967),
             + log(h_j(T) + h_c(T))    if j fails last, and alone
             + log h_c(T)              if all those left, two or more, fail together
 
-A failure is the member's *own* if any other member is seen to outlive it. So a tie among
-only some of those at risk is chance. An event comes before a censoring at the same time.
-Under left truncation of whole clusters, add sum_j H_j(e_j) + H_c(max e_j).
+A failure is the member's *own* if any other member is seen to outlive it. So a tie
+among only some of those at risk is chance. An event comes before a censoring at the
+same time. Under left truncation of whole clusters, add
+sum_j H_j(e_j) + H_c(max e_j).
 
 The score is that of separate margins, in which a lone last failure counts for each of
 the two shocks by its share of h_j + h_c.
@@ -21,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._combinations import Choice, require_sound
 from ...._data.hazards import HazardGradient
 from ...._data.outcomes import Outcomes
 from ...._margins.collection import Margins
@@ -36,7 +38,7 @@ _STEP = 1e-5
 class Causes(NamedTuple):
     """What the order of a cluster's times says of the shocks behind its failures."""
 
-    own: Array  # (m,) failures that another member outlived
+    individual: Array  # (m,) failures that another member outlived
     either: Array  # (m,) lone last failures
     common: Array  # (m,) failures in a tie of all who were left
     tied: Array  # (n,) the clusters that end in such a tie
@@ -45,6 +47,8 @@ class Causes(NamedTuple):
 
 
 def causes_of(outcomes: Outcomes) -> Causes:
+    if outcomes.upper is not None:  # new data may differ from the fit's
+        require_sound(Choice.BETA_FACTOR | Choice.INTERVALS)
     time, event, cluster = outcomes.time, outcomes.event, outcomes.cluster
     last = outcomes.reduce_by_cluster(np.maximum, time)
     censored = outcomes.reduce_by_cluster(np.maximum, np.where(event, 0.0, time))
@@ -61,7 +65,7 @@ class Terms(NamedTuple):
     """Each cluster's log-likelihood, and the failures that each shock accounts for."""
 
     value: Array  # (n,)
-    own: Array  # (m,)
+    individual: Array  # (m,)
     common: Array  # (n,)
 
 
@@ -73,18 +77,20 @@ def terms_of(
     log_common = shock.log_hazard(design, np.where(causes.last > 0, causes.last, 1.0))
     value = np.where(causes.tied, log_common, 0.0)
     value -= shock.cumulative_hazard(design, causes.last)
-    by_record = np.where(causes.own, hazards.log_hazard, 0.0) - hazards.cumulative
+    by_record = (
+        np.where(causes.individual, hazards.log_hazard, 0.0) - hazards.cumulative
+    )
     if causes.entry is not None:
         value += shock.cumulative_hazard(design, causes.entry)
         by_record += hazards.entry
     lone, log_own = outcomes.cluster[causes.either], hazards.log_hazard[causes.either]
     log_either = np.logaddexp(log_own, log_common[lone])
     value[lone] += log_either
-    own, common = causes.own.astype(float), causes.tied.astype(float)
+    individual, common = causes.individual.astype(float), causes.tied.astype(float)
     with np.errstate(invalid="ignore"):  # where neither shock has a hazard
-        own[causes.either] = np.exp(log_own - log_either)
+        individual[causes.either] = np.exp(log_own - log_either)
         common[lone] = np.exp(log_common[lone] - log_either)
-    return Terms(value + outcomes.sum_by_cluster(by_record), own, common)
+    return Terms(value + outcomes.sum_by_cluster(by_record), individual, common)
 
 
 class ShockLikelihood:
@@ -118,7 +124,7 @@ class ShockLikelihood:
             rows.append(shock.axes[:, : self.n_free].T @ scores)
         samples = part.by_margin(margins.shared)
         for margin, (where, data) in zip(margins.parametric(), samples, strict=True):
-            scores = margin.scores(data, _gradient(terms.own[where]))
+            scores = margin.scores(data, _gradient(terms.individual[where]))
             rows.append(part.sum_by_cluster(scores, where))
         return np.vstack(rows)
 

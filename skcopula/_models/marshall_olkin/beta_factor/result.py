@@ -90,8 +90,8 @@ class BetaFactorResult(Result):
         return shock_scores(self, outcomes)[:2]
 
     def facts(self) -> dict[str, Any]:
-        own = {"common shocks": self.n_ties}
-        return super().facts() | own | {"beta factor at": f"time {self.beta_time:.4g}"}
+        ties = {"common shocks": self.n_ties}
+        return super().facts() | ties | {"beta factor at": f"time {self.beta_time:.4g}"}
 
     @property
     def likelihood_kind(self) -> str | None:
@@ -150,7 +150,7 @@ class BetaFactorResult(Result):
     def boundary_interval_end(self, name: str, level: float) -> float:
         """The log rate at which no tie at all has the chance 1 - level.
 
-        Their number is Poisson, with H_c over the time in which two or more are at risk.
+        Their number is Poisson, with H_c over the time that two or more are at risk.
         """
         outcomes, unit = self.outcomes, self.model.dependence.at_log_rate(0.0)
         in_order = outcomes.time[np.lexsort((outcomes.time, outcomes.cluster))]

@@ -26,8 +26,8 @@ def _chance_ties(result: Result) -> Finding:
     if lattice is None or shock.absent:
         return Finding(True)
     causes, log_unit = causes_of(outcomes), np.log(lattice.step)
-    own = result.model.known_margins.hazards(outcomes).log_hazard + log_unit
-    together = outcomes.sum_by_cluster(np.where(causes.common, own, 0.0))
+    individual = result.model.known_margins.hazards(outcomes).log_hazard + log_unit
+    together = outcomes.sum_by_cluster(np.where(causes.common, individual, 0.0))
     common = shock.log_hazard(outcomes.cluster_covariates, causes.last) + log_unit
     share = np.exp(np.where(causes.tied, together - common, -np.inf))
     n_ties = float(weighted_sum(causes.tied, outcomes.weight))
