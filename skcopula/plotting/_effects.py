@@ -106,9 +106,13 @@ def plot_forest(
     ['age', 'sex']
     """
     fitted = unwrap(estimator)
-    fitted.require_result("plot_forest")
+    if fitted.is_adjusted_ntr:
+        summarise = fitted.predictor.coefficients
+    else:
+        fitted.require_result("plot_forest")
+        summarise = fitted.estimator.summary
     level = check_level(level)
-    table, kinds = _ratios(fitted.estimator.summary(level, errors), terms)
+    table, kinds = _ratios(summarise(level, errors), terms)
     ax = get_axes(ax, height=max(1.0 + 0.35 * len(table), 2.0))
     draw_forest(ax, ratios := table.to_numpy().T)
     # An infinite coefficient has no interval, and must not set the scale.
@@ -171,20 +175,19 @@ def _describe(name: Any, value: Any) -> str:
 
 def _choose_member(fitted: FittedModel, covariate: Any, member: Any) -> int | None:
     """The member whose curves are drawn; None if the records say which."""
-    margins = fitted.joint_model.known_margins
+    names = fitted.member_names
     by_member = fitted.has_records and covariate == fitted.member_column
-    if by_member or fitted.is_frailty or (fitted.has_records and not margins.names):
+    if by_member or fitted.is_frailty or (fitted.has_records and not names):
         if member is not None:
             raise ValueError(
                 "These curves are not those of one member. Leave member out."
             )
         return None
     if member is not None:
-        return fitted.find_member(member, margins.names)
-    if not margins.shared:
+        return fitted.find_member(member, names)
+    if len(names) > 1 and not fitted.shares_margins:
         raise ValueError(
-            f"Each member has its own margin, so pass member=, one of "
-            f"{[*margins.names[:10]]}."
+            f"Each member has its own margin, so pass member=, one of {[*names[:10]]}."
         )
     return 0
 
@@ -214,11 +217,13 @@ def _counters(
         # A subject counts under the value that it has at each time.
         start, stop = episodes.start, np.minimum(episodes.stop, stop)
     among = outcomes.present
-    if member is not None and not fitted.joint_model.known_margins.shared:
+    if member is not None and not fitted.shares_margins:
         among &= outcomes.of_member(member)
-    sampling = fitted.require_result("at_risk_counts").counts.sampling
     weight = None
-    if not sampling:
+    if (
+        fitted.is_adjusted_ntr
+        or not fitted.require_result("at_risk_counts").counts.sampling
+    ):
         weight = outcomes.weight_or_ones[outcomes.cluster[record]]
         weight = weight * record_weights(outcomes, record)
     masks = [
@@ -319,7 +324,8 @@ def plot_survival_by(
     ['sex = 1', 'sex = 2']
     """
     fitted = unwrap(estimator)
-    fitted.require_result("plot_survival_by")
+    if not fitted.is_adjusted_ntr:
+        fitted.require_result("plot_survival_by")
     if not (fitted.has_covariates or fitted.has_records) or not is_frame(X):
         raise ValueError(
             "plot_survival_by needs a CopulaRegressor or ClusteredSurvivalModel, and a "
@@ -354,7 +360,7 @@ def plot_survival_by(
     times, predicted = predict_curves(fitted, predict, member, times, level)
 
     ax, name = get_axes(ax), "Survival" + whose_survival(fitted)
-    if member is not None and not fitted.joint_model.known_margins.shared:
+    if member is not None and not fitted.shares_margins:
         name += f" ({member_label(fitted.member_names[member])})"
     labels = [_describe(covariate, value) for value in values]
     if 0 < len(fixed) <= _MOST_VALUES:

@@ -68,6 +68,9 @@ def plot_survival_bands(
 ) -> Any:
     """Plot each group's mean survival curve with its pointwise credible band.
 
+    With covariates, the curves are those at their means in the training data. For other
+    patients, or a whole case mix, use ``model.predict_distribution(records).plot()``.
+
     Parameters
     ----------
     estimator : NTRLevyCopula
@@ -113,11 +116,12 @@ def plot_survival_bands(
     check_size(len(groups) * len(grid), "The table of times")
     queries = Queries.marginal(np.array(groups)[:, None], grid)
     band = predictor.credible_interval(queries, level, n_draws, True, random_state)
-    mean = np.exp(predictor.curves().log_survival(queries))
+    mean = np.exp(predictor.curves().log_survival(queries, np.ones(queries.n_queries)))
     values = np.reshape([mean, *band], (3, len(groups), len(grid)))
 
     ax = get_axes(ax)
-    named = draw_curves(ax, grid, values, labels, "Survival", level)
+    name = "Survival" + " at the mean covariates" * (predictor.regression is not None)
+    named = draw_curves(ax, grid, values, labels, name, level)
     if at_risk_counts:
         add_counts(ax, named, [partial(table.at_risk, group) for group in groups])
     return ax
@@ -129,6 +133,7 @@ def plot_groups(
     """Draw a forest plot of the groups' hazard ratios to the typical group.
 
     It shows the numbers of the model's `summary`, with the highest hazard at the top.
+    They are adjusted for any covariates.
 
     Parameters
     ----------
@@ -170,9 +175,10 @@ def plot_groups(
     # A group without events has an interval to nearly 0, which must not set the scale.
     low = max(min(lower.min(), 1), min(ratio.min(), 1) / 30)
     high = min(max(upper.max(), 1), max(ratio.max(), 1) * 30)
+    kind = "Hazard" if posterior.predictor.regression is None else "Adjusted hazard"
     ax.set(
         xlim=(low / 1.15, high * 1.15),
-        xlabel=f"Hazard ratio to the typical group, with {100 * level:g}% limits",
+        xlabel=f"{kind} ratio to the typical group, with {100 * level:g}% limits",
         ylabel="Group (events / size)" if is_named else "Groups, by rank",
     )
     if is_named:

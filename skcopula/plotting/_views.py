@@ -69,6 +69,8 @@ def follow_up_grid(
     fitted: FittedModel, member: int | None, level: float | None
 ) -> Array:
     """Times up to a member's last one in the data or, without any, its 95% point."""
+    if fitted.is_adjusted_ntr:
+        return time_grid(fitted.predictor.curves().table.time.max(), level)
     margins, result = fitted.joint_model.known_margins, fitted.result
     if result is not None and result.data is not None:
         last = result.outcomes.last_observed

@@ -119,7 +119,8 @@ class Curves(NamedTuple):
     def medians(self) -> Array:
         """Each group's median; inf if it lies past everyone's follow-up."""
         group = np.arange(self.model.n_groups)
-        return self.time_at(group, np.log(2), self.table.time.max(initial=1e-100))
+        end = self.table.time.max(initial=1e-100)
+        return self.time_at(group, np.log(2), end, ratio=np.ones(len(group)))
 
     def draw_with_coefficients(
         self, queries: Queries, n_draws: int, refit: bool, rng: np.random.Generator

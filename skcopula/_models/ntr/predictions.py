@@ -15,7 +15,8 @@ from ..._data.parse.containers import read_pair_table
 from ..._data.parse.layout import find_layout
 from ..._data.size_limits import check_size
 from ..._data.wide_format.writer import like_input, to_table
-from ..._utils import Array, check_count, check_flag
+from ..._utils import Array, check_count, check_flag, warn
+from ...exceptions import DataWarning
 from ..distribution.lifetime import LifetimeDistribution
 from ..distribution.wide_queries import (
     is_given,
@@ -32,7 +33,11 @@ from .shared.queries import Queries
 
 
 class PredictionsMixin(ABC):
-    """They read a table, ask the predictor, and shape its answer."""
+    """They read a table, ask the predictor, and shape its answer.
+
+    A wide table has no covariates. In a model that was fitted with some, as `copula_`,
+    its members have the mean covariates, and `_warn_if_adjusted` says so.
+    """
 
     layout: Any
 
@@ -45,7 +50,17 @@ class PredictionsMixin(ABC):
         self, X: Any, reset: bool, weight: Any = None
     ) -> tuple[Outcomes, Any]: ...
 
+    def _warn_if_adjusted(self) -> None:
+        if self._predictor.regression is not None:
+            warn(
+                "The model has covariates, which a wide table lacks, so this answer is "
+                "for members with the mean covariates of the training data. Pass "
+                "records to the same method of the ClusteredSurvivalModel.",
+                DataWarning,
+            )
+
     def _read_times(self, T: Any) -> Array:
+        self._warn_if_adjusted()
         names = self._predictor.names
         return check_times(T, len(names), names, coding_of(self))
 
@@ -133,6 +148,7 @@ class PredictionsMixin(ABC):
         ndarray of shape (n, k)
             The probability of outliving each time.
         """
+        self._warn_if_adjusted()
         outcomes, grid = self._read(X, False)[0], check_timeline(times, coding_of(self))
         check_size(outcomes.n_clusters * len(grid), "The prediction")
         predictor = self._predictor
@@ -179,6 +195,7 @@ class PredictionsMixin(ABC):
         >>> round(gain.mean(horizon=365))
         15
         """
+        self._warn_if_adjusted()
         predictor, known = self._predictor, is_given(given)
         names = predictor.names
         new = Outcomes.of_times(np.zeros((1, len(names))), names)
@@ -197,6 +214,8 @@ class PredictionsMixin(ABC):
         random_state: Any = None,
     ) -> Array:
         """Draw all the groups' survival curves, jointly, from the posterior.
+
+        With covariates, they are the curves at their means in the training data.
 
         Parameters
         ----------
@@ -246,6 +265,7 @@ class PredictionsMixin(ABC):
         ndarray of shape (n_samples, 2d)
             (time, event) pairs, as `fit` takes them.
         """
+        self._warn_if_adjusted()
         predictor = self._predictor
         rng, model = predictor.generator(random_state), predictor.model
         n_samples = check_count(n_samples, "n_samples")
@@ -276,6 +296,7 @@ class PredictionsMixin(ABC):
         ndarray or DataFrame of shape (n, 2d)
             A completed copy of `X`.
         """
+        self._warn_if_adjusted()
         completed = self._predictor.complete(self._read(X, False)[0], random_state)
         layout = find_layout(read_pair_table(X, layout=self.layout).names, self.layout)
         return like_input(to_table(completed, layout), X)

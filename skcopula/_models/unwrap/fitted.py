@@ -69,6 +69,17 @@ class FittedModel(NamedTuple):
         return is_parametric(self.estimator)
 
     @property
+    def is_adjusted_ntr(self) -> bool:
+        """Whether it is the NTR model of a long table with covariates."""
+        is_ntr = self.has_records and not self.is_parametric
+        return is_ntr and getattr(self.predictor, "regression", None) is not None
+
+    @property
+    def shares_margins(self) -> bool:
+        """Whether all the members have one margin."""
+        return self.is_parametric and self.joint_model.known_margins.shared
+
+    @property
     def joint_model(self) -> JointModel:
         """The margins and the copula, at their estimates."""
         return self.estimator._model

@@ -6,10 +6,13 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcopula import ClusteredSurvivalModel, NTRLevyCopula, contrast
 from skcopula._models.ntr.shared.queries import Queries
+from skcopula.exceptions import DataWarning
+from skcopula.plotting import plot_forest, plot_survival_bands, plot_survival_by
 
 NEW = pd.DataFrame(
     {
@@ -120,7 +123,7 @@ def test_rows_of_several_members_follow_the_draws(small):
 
 def test_medians_and_their_intervals_invert_the_curves(small):
     median, lower, upper = small.predict(NEW, level=0.8)
-    assert_allclose(median, small.predict_distribution(NEW).median(), rtol=1e-8)
+    assert_allclose(median, small.predict_distribution(NEW).quantile(0.5), rtol=1e-8)
     for end, band in [(lower, "lower"), (upper, "upper")]:
         rows = np.isfinite(end)
         assert rows.any()
@@ -179,8 +182,43 @@ def test_standardised_curves_remove_the_case_mix(large):
 
 def test_a_stored_model_without_data_predicts_alike(small):
     stored = pickle.loads(pickle.dumps(small))
-    stored.remove_data()
+    with pytest.warns(DataWarning, match="still holds"):
+        stored.remove_data()
     assert_allclose(stored.predict(NEW, level=0.9), small.predict(NEW, level=0.9))
+
+
+def test_wide_methods_say_that_they_are_at_the_mean_covariates(small):
+    wide, table = small.copula_, np.tile([50.0, 0.0], (1, 4))
+    for ask in (
+        lambda: wide.predict_survival(np.eye(4)),
+        lambda: wide.predict_interval(np.eye(4)),
+        lambda: wide.predict_conditional_survival(table, 0, TIMES),
+        lambda: wide.sample_conditional(table),
+        wide.predict_distribution,
+        wide.sample,
+    ):
+        with pytest.warns(DataWarning, match="mean covariates"):
+            ask()
+
+
+def test_plots_show_the_coefficients_and_the_adjusted_curves(small):
+    ax = plot_forest(small, ax=Figure().subplots())
+    assert {label.get_text() for label in ax.get_yticklabels()} == {
+        "age",
+        "stage[T.late]",
+    }
+    patient = NEW[:1].assign(row=0)
+    for options in [
+        {"covariate": "centre", "values": ["c", "a"]},
+        {"covariate": "age", "values": [75.0, 50.0], "member": "c"},
+    ]:
+        ax = plot_survival_by(
+            small, patient, **options, level=None, ax=Figure().subplots()
+        )
+        times, curve = ax.lines[0].get_data()
+        assert_allclose(curve, small.predict_survival_function(patient, times).iloc[0])
+    ax = plot_survival_bands(small, TIMES, n_draws=200, ax=Figure().subplots())
+    assert "mean covariates" in ax.get_ylabel()
 
 
 @pytest.mark.slow

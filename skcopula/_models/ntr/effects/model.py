@@ -76,12 +76,13 @@ class EffectsModel:
         clock = self.clocks.cumulative_hazard(group, times)
         sigma, which = np.unique(self.hyperparameters.sigma, return_inverse=True)
         fixed, rate = np.empty((2, n_queries, len(sigma)))
-        steps, points = self.segments.steps(sigma), (group, times, clock)
-        if ratio is None:
-            hazards = self.segments.hazards(steps, *points)
+        segments, points = self.segments, (group, times, clock)
+        if ratio is not None and isinstance(segments, WeightedSegments):
+            hazards = hazards_of_records(
+                segments, sigma, points, ratio[queries.is_finite]
+            )
         else:
-            ratio = ratio[queries.is_finite]
-            hazards = hazards_of_records(self.segments, steps, points, ratio)
+            hazards = segments.hazards(segments.steps(sigma), *points)
         for column, hazard in enumerate(hazards):
             fixed[:, column] = np.bincount(owner, hazard.fixed, n_queries)
             rate[:, column] = np.bincount(owner, hazard.rate, n_queries)
