@@ -103,6 +103,7 @@ def leave_one_out(result: Result, clusters: Array | None = None) -> LeaveOneOut:
     models, counts = [refit.model for refit in fitted], counts[clusters]
     estimates = np.array([refit.parameters().linked for refit in fitted])
     estimates = estimates.reshape(len(fitted), len(result.parameters().names))
+    estimates[np.isinf(estimates)] = np.nan  # as the log of a rate of 0
     return LeaveOneOut(Refits(models, counts, counts.sum() - 1.0), estimates, clusters)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.metadata_routing import UNUSED
 
+from ..._data.long_format.reader import column_names
 from ..._data.long_format.schema import Records, Roles, Schema
 from ..._data.outcomes import Outcomes
 from ..._data.terminal import resolve_terminal
@@ -324,7 +325,9 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
             One value per cluster, under its label.
         """
         predictor = self._require("shocks", "predict_beta_factor")
-        read = self._records(records, observed=False)
+        keys = self._schema.roles.cluster_keys
+        grouped = {*keys} <= {*column_names(records)}
+        read = self._records(records, observed=False, grouped=grouped)
         answer = predictor.beta_factor(read.outcomes, time, level, errors)
         label = partial(pd.Series, index=read.clusters, name="beta_factor")
         return map_answer(label, answer)

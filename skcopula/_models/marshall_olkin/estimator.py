@@ -118,6 +118,12 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
 
     def _dependence(self, names: tuple[str, ...], max_size: int) -> Dependence:
         if check_flag(self.symmetric, "symmetric"):
+            if max_size > 2:
+                raise ValueError(
+                    "The Marshall-Olkin copula needs exactly 2 members, but got "
+                    f"{max_size:,}. Select two members, or fit with symmetric=False, "
+                    "which takes any number under one common shock."
+                )
             return super()._dependence(names, max_size)
         return Dependence.given(IndependentShocks(), {"theta": self.theta}, max_size)
 

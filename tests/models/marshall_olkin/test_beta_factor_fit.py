@@ -283,6 +283,8 @@ def test_the_beta_factor_of_a_cluster(records, fitted):
     alone *= (2 / at["lambda_"]) ** at["rho_"]
     found = fitted.predict_beta_factor(new, 2)
     assert found.to_dict() == pytest.approx({"b": common / (common + alone)})
+    lone = fitted.predict_beta_factor(new.set_index(pd.Index([7, 3]))[["x", "site"]])
+    assert lone[3] == pytest.approx(fitted.predict_beta_factor(new[1:])["b"])
     plain = model("1", "1").fit(records)
     expected = plain.summary().loc["beta_factor", ["estimate", "lower", "upper"]]
     found = np.ravel(plain.predict_beta_factor(new, level=0.95))
@@ -317,6 +319,15 @@ def test_no_tie_is_a_boundary():
     assert upper == pytest.approx(-np.log(0.05) / second.sum())
     assert 0 < table.loc["beta_factor", "upper"] < 0.05
     assert np.isfinite(table.loc["x", "se"])
+
+
+def test_a_lone_tie_has_the_hessian_and_no_jackknife():
+    records = study(25, rate=1e-9, sizes=(2, 3))
+    records.loc[[0, 1], ["time", "event"]] = 0.5, True
+    fit = model(dependence="1", copula={"margins": "exponential"}).fit(records)
+    assert fit.summary()["se"].notna().all()
+    with pytest.warns(InferenceWarning, match="'beta_factor'] are NaN"):
+        assert np.isfinite(fit.summary(errors="jackknife").loc["x", "se"])
 
 
 def test_a_level_without_ties_is_separation(records, fitted):
