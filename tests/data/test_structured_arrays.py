@@ -136,3 +136,11 @@ def test_names_reach_summaries_and_predictions(estimator, covariates, form):
 def test_names_must_be_one_each(members):
     with pytest.raises(ValueError, match="does not name the 2 members"):
         make_pairs(TIMES, EVENTS, members=members)
+
+
+def test_members_may_rename_the_columns_but_not_swap_their_names():
+    times = pd.DataFrame({"left": [1.0], "right": [3.0]})
+    with pytest.raises(ValueError, match="reorder the columns"):
+        make_pairs(times, [[1, 1]], members=["right", "left"])
+    table = make_pairs(times[["right", "left"]], [[1, 1]], members=["right", "left"])
+    assert table.filter(like="right").iloc[0].tolist() == [3, 1]

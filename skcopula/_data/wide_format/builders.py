@@ -115,9 +115,15 @@ def _join(tables: dict[str, Table], layout: Layout, members: Any) -> Outcomes:
             check_pairing(times.names, table.names)
     for j, time in enumerate(outcomes.time.reshape(-1, outcomes.max_size).T):
         warn_of_missing_code(time, repr(labels[(j + 1) * len(layout) - 2]))
-    if members is not None:
-        return replace(outcomes, names=_check_members(members, outcomes.max_size))
     names = tuple(_FIELD_WORD.sub("", name) for name in times.names or [])
+    if members is not None:
+        given = _check_members(members, outcomes.max_size)
+        if given != names and {*given} == {*names}:
+            raise ValueError(
+                f"members={[*given]} would swap the names of the columns, which are "
+                f"those of {[*names]}. To change the order, reorder the columns."
+            )
+        return replace(outcomes, names=given)
     positions = tuple(map(str, range(outcomes.max_size)))
     if len(set(names)) != outcomes.max_size or names == positions:
         names = numbered(outcomes.max_size)
