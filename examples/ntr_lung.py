@@ -1,6 +1,7 @@
-"""Which of 18 institutions differ in survival with lung cancer, and how sure can we be?
+"""Which of 18 institutions differ in survival with lung cancer, for like patients?
 
-They have 2 to 36 patients each, so their own Kaplan-Meier curves are mostly noise.
+They have 2 to 36 patients each, and those differ in age, sex and performance score. The
+NTR model allows for that, and a shared frailty gives a second answer.
 """
 
 import argparse
@@ -8,41 +9,65 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from lifelines import KaplanMeierFitter
 from matplotlib.figure import Figure
 
-from skcopula import ClusteredSurvivalModel, NTRLevyCopula
+from skcopula import ClusteredSurvivalModel, NTRLevyCopula, SharedFrailtyModel, contrast
 from skcopula.datasets import load_lung
-from skcopula.plotting import plot_groups, plot_survival_bands
+from skcopula.plotting import plot_groups
 
 YEAR = 365
+FORMULA = "age + sex + ecog"
+DEATH = {"event": "status", "event_value": 2}
 
 
-def kaplan_meier(own):
-    return KaplanMeierFitter().fit(own["time"], own["status"] == 2).predict(YEAR)
+def read_records():
+    """The patients whose institution and ECOG performance score are known."""
+    records = load_lung().frame.rename(columns={"ph.ecog": "ecog"})
+    records = records.dropna(subset=["inst", "ecog"]).astype({"inst": int})
+    return records.assign(sex=records["sex"].map({1: "male", 2: "female"}))
 
 
-def one_year_survival(model, records):
-    """Each institution's own estimate, beside the one that borrows from the others."""
-    alone = records.groupby("inst")[["time", "status"]].apply(kaplan_meier)
-    borrowed = model.predict_survival(alone.index.to_frame(), YEAR, level=0.95)
-    return pd.DataFrame({"Kaplan-Meier": alone, **borrowed._asdict()})
+def fit_ntr(records, formula):
+    return ClusteredSurvivalModel(
+        NTRLevyCopula(random_state=0), formula, **DEATH, cluster=None, member="inst"
+    ).fit(records)
 
 
-def standing_out(model, level):
+def hazard_ratios(summary):
+    """Each institution's estimate and limits, under its number."""
+    table = summary.filter(like="hazard_ratio").rename(index=int)
+    return table.set_axis(["estimate", "lower", "upper"], axis=1)
+
+
+def standing_out(ratios):
     """The institutions whose limits leave out a hazard ratio of 1."""
-    table = model.summary(level)
-    apart = (table["hazard_ratio_lower"] > 1) | (table["hazard_ratio_upper"] < 1)
-    return ", ".join(table.index[apart]) or "none"
+    apart = (ratios["lower"] > 1) | (ratios["upper"] < 1)
+    return ", ".join(map(str, ratios.index[apart])) or "none"
 
 
-def draw(model, shown):
-    figure = Figure(figsize=(11, 5), layout="constrained")
-    forest, curves = figure.subplots(1, 2)
+def draw(model, ratios, standardised):
+    figure = Figure(figsize=(15, 5.5), layout="constrained")
+    forest, beside, curves = figure.subplots(1, 3)
     plot_groups(model, ax=forest)
+    forest.set_title("The NTR model")
+
+    order = ratios["adjusted"].sort_values("estimate", kind="stable").index
+    estimate, lower, upper = ratios["frailty"].loc[order].to_numpy().T
+    beside.sharex(forest)
+    beside.hlines(range(len(order)), lower, upper, color="C1")
+    beside.plot(estimate, range(len(order)), "o", color="C1", markersize=5)
+    beside.axvline(1, color="0.5", linewidth=0.8)
+    beside.set_yticks(range(len(order)), order)
+    beside.set(
+        title="A shared gamma frailty",
+        xlabel="Frailty, with 95% limits",
+        ylim=forest.get_ylim(),
+    )
+
     days = np.linspace(0, 800, 41)
-    plot_survival_bands(model, days, members=shown, at_risk_counts=True, ax=curves)
-    curves.set(xlabel="Days", title="The highest hazard, and the largest institution")
+    for inst, curve in standardised.items():
+        curve.plot(days, level=0.95, label=f"institution {inst}", ax=curves)
+    curves.set(xlabel="Days", title="If each treated all the patients")
     return figure
 
 
@@ -51,41 +76,45 @@ def main(argv=None):
     parser.add_argument("--quick", action="store_true", help="four institutions only")
     parser.add_argument("--output", type=Path, default=Path(), help="for the figure")
     options = parser.parse_args(argv)
-    records = load_lung().frame.dropna(subset="inst").astype({"inst": int})
+    records = read_records()
     if options.quick:
         records = records[records["inst"].isin([1, 3, 12, 21])]
-    model = ClusteredSurvivalModel(
-        NTRLevyCopula(random_state=0),
-        event="status",
-        event_value=2,
-        cluster=None,
-        member="inst",
-    ).fit(records)
+    model = fit_ntr(records, FORMULA)
     model.print_summary()
-    print(f"\nOne-year survival\n{one_year_survival(model, records).round(2)}")
 
-    table = model.summary()
-    print("\nThe institutions whose hazard differs from the typical one:")
-    for level in (0.95, 0.8):
-        by_chance = (1 - level) * len(table)
+    frailty = SharedFrailtyModel(FORMULA, **DEATH, cluster="inst").fit(records)
+    ratios = {
+        "crude": hazard_ratios(fit_ntr(records, "1").summary()),
+        "adjusted": hazard_ratios(model.summary()),
+        "frailty": pd.DataFrame(frailty.predict_frailty(records, level=0.95)._asdict()),
+    }
+    print(f"\nHazard ratios\n{pd.concat(ratios, axis=1).round(2).to_string()}")
+    print("\nBy 95% limits, these institutions differ; one in twenty might by chance.")
+    for name, table in ratios.items():
         print(
-            f"  by {level:.0%} limits: {standing_out(model, level)} "
-            f"(up to {by_chance:.1f} would by chance)"
+            f"  {name}: {standing_out(table)}. Twice the typical hazard is not ruled "
+            f"out for {(table['upper'] > 2).sum()} of the {len(table)}."
         )
-    worst = table["hazard_ratio"].idxmax()
-    ratio, lower, upper = table.filter(like="hazard_ratio").loc[worst]
     print(
-        f"Institution {worst} has the highest hazard: {ratio:.2f} times the typical "
-        f"one, with limits of {lower:.2f} and {upper:.2f}."
+        "A frailty draws all the institutions from one distribution, with the variance "
+        f"{frailty.theta_:.3f} here.\nThe NTR model leaves room for an odd one, so its "
+        "limits are wider."
     )
-    doubled = (table["hazard_ratio_upper"] > 2).sum()
+
+    # Standardisation gives each institution the same patients: all of them.
+    worst, largest = ratios["adjusted"]["estimate"].idxmax(), records["inst"].mode()[0]
+    standardised = {
+        inst: model.predict_distribution(records.assign(inst=inst)).average()
+        for inst in (largest, worst)
+    }
+    days = contrast(standardised[largest], standardised[worst]).mean(YEAR, level=0.95)
     print(
-        f"For {doubled} of the {len(table)}, the data cannot rule out twice the "
-        "typical hazard. The patients' age and health are not allowed for."
+        f"\nInstitution {worst} has the highest adjusted hazard. In their first year, "
+        f"the same patients would live\n{days.estimate:.0f} days longer at institution "
+        f"{largest}, the largest, with limits of {days.lower:.0f} and {days.upper:.0f}."
     )
     options.output.mkdir(parents=True, exist_ok=True)
-    figure = draw(model, [worst, table["size"].idxmax()])
-    figure.savefig(options.output / "ntr_lung.png", dpi=110)
+    draw(model, ratios, standardised).savefig(options.output / "ntr_lung.png", dpi=110)
 
 
 if __name__ == "__main__":

@@ -94,7 +94,7 @@ def covariate_ratio(n_centres, size, in_days, repeats):
         )
         return best_time(lambda: model.fit(records), repeats)
 
-    return seconds(FORMULA) / seconds(None)
+    return seconds(FORMULA) / seconds("1")
 
 
 def covariate_rows(quick):
