@@ -66,9 +66,10 @@ class SpellSchema(Schema):
         observed: bool = True,
         grouped: bool = True,
         weighted: bool = False,
+        common: bool = False,
     ) -> Records:
         read = super().read(
-            table, observed=observed, grouped=grouped, weighted=weighted
+            table, observed=observed, grouped=grouped, weighted=weighted, common=common
         )
         return self._as_spells(table, read) if observed else read
 
