@@ -23,6 +23,7 @@ EXPECTED = {
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_script_runs(script, tmp_path, monkeypatch, capsys):
     peers = ("interval_speed", "pair_speed", "parametric_speed", "frailty_speed")
+    peers += ("corner_speed_predictions",)
     if script.stem in ("speed", *peers):
         pytest.importorskip("surpyval", reason="needs the bench extra")
     source = script.read_text(encoding="utf-8")

@@ -16,8 +16,7 @@ from skcopula import ClaytonSurvivalCopula
 STUDY = {"inspections": stats.uniform(2, 6), "censoring": 40, "random_state": 0}
 
 
-def beside_surpyval(n_rows, method):
-    X = true_model("Clayton").sample(n_rows, **STUDY)
+def beside_surpyval(X, method):
     lower, upper = X.to_numpy()[:, ::2].copy(), X.to_numpy()[:, 1::2].copy()
     # surpyval's codes for right, left and interval censoring.
     codes = np.select([upper == np.inf, lower == 0], [1, -1], 2)
@@ -47,9 +46,10 @@ def likelihood_time(n_rows, n_members):
 def measure(quick):
     """Rows of (description, ratio, target)."""
     n_rows, n_clusters = (300, 5) if quick else (10**5, 1000)
+    X = true_model("Clayton").sample(n_rows, **STUDY)
     for method, what in (("ifm", "two-stage"), ("mle", "joint")):
         label = f"surpyval's time / ours: intervals, {what} fit, {n_rows:,} rows"
-        yield label, beside_surpyval(n_rows, method), "at least 20"
+        yield label, beside_surpyval(X, method), "at least 20"
     ratio = likelihood_time(n_clusters, 100) / likelihood_time(n_clusters, 10)
     yield (
         "The likelihood's time for 100 intervals a cluster / for 10",
