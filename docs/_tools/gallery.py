@@ -24,6 +24,7 @@ TITLES = {
     "osmetti_data": "Common shocks in elevators and football",
     "osmetti_simulations": "Simulations of the Marshall-Olkin copula",
     "quickstart": "Loss of sight in two eyes",
+    "redundant_system": "Common-cause failures of a redundant system",
     "regression_colon": "Recurrence and death in colon cancer",
     "regression_rats": "Tumours in litters of rats",
     "regression_retinopathy": "Laser treatment of retinopathy",

@@ -69,19 +69,19 @@ RULES = (
         "Name each spell's start in entry=, and add gap times up to give its stop.",
     ),
     # What a family cannot take
-    Rule(
-        Choice.OFFSET,
-        CopulaCan.TAKE_COVARIATES,
-        "The {copula} copula cannot take an offset: it makes the margins unequal, and "
-        "the likelihood needs common shocks at equal times.",
-        "Use GumbelHougaardCopula, which also has dependent early failures.",
-    ),
-    Rule(
-        Choice.COVARIATES,
-        CopulaCan.TAKE_COVARIATES,
-        "The {copula} copula cannot take covariates or strata: they make the margins "
-        "unequal, and its likelihood needs common shocks at equal times.",
-        "Use GumbelHougaardCopula, which also has dependent early failures.",
+    *(
+        Rule(
+            choice,
+            CopulaCan.TAKE_COVARIATES,
+            f"The {{copula}} copula cannot take {words} the margins unequal, as its "
+            "likelihood needs common shocks at equal times.",
+            "Use symmetric=False. If a cluster's members always have the same values, "
+            "shared_margins=True takes them too.",
+        )
+        for choice, words in (
+            (Choice.OFFSET, "an offset that makes"),
+            (Choice.COVARIATES, "covariates or strata that make"),
+        )
     ),
     Rule(
         Choice.MEMBER_TRUNCATION,
@@ -121,7 +121,8 @@ RULES = (
         Choice.DEPENDENCE_COVARIATES,
         CopulaCan.REGRESS_THETA,
         "The {copula} copula has no single theta for covariates to act on.",
-        "Use a family such as ClaytonSurvivalCopula, or leave them out.",
+        "Use a family such as ClaytonSurvivalCopula, or leave them out. For common "
+        "shocks, use MarshallOlkinCopula(symmetric=False).",
     ),
     Rule(
         Choice.DEPENDENCE_COVARIATES | Choice.FIXED_THETA,

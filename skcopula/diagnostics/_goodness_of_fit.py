@@ -200,9 +200,9 @@ def goodness_of_fit(
     )
     if model.has_common_hazard:
         raise ValueError(
-            "goodness_of_fit needs one copula for all clusters, and shocks with hazards "
-            "of their own have none. Use check_assumptions(), which tests each shock, "
-            "or compare models by skcopula.metrics.binned_log_score."
+            "goodness_of_fit needs one copula for all clusters, and shocks with "
+            "hazards of their own have none. Use check_assumptions(), which tests each "
+            "shock, or compare models by skcopula.metrics.binned_log_score."
         )
     check_limit(outcomes.max_size, MAX_TESTED_MEMBERS, "members", "Test some of them.")
     require_clusters(outcomes)

@@ -59,7 +59,8 @@ def model_and_data(
     fitted = unwrap(fit_parametric(estimator, X, y, sample_weight, request))
     model, result = fitted.joint_model, fitted.result
     if result is not None:
-        if result.outcomes.cluster_covariates is not None:
+        varies = result.outcomes.cluster_covariates is not None
+        if varies and not model.has_common_hazard:
             raise ValueError(
                 f"{request} needs one theta for all clusters, and this model's depends "
                 "on covariates. Leave them out, or test each group of clusters apart."

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
+from ..._combinations import Choice
 from ..._copulas.dependence import Dependence
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
@@ -35,6 +36,7 @@ from ..._inference.uncertainty.sandwich import (
 )
 from ..._storage.registry import stored
 from ..._utils import Array
+from .alike import unlike
 from .checks import (
     FIRST_STAGES,
     SHOCK_CHECKS,
@@ -154,6 +156,14 @@ def _moments_uncertainty(result: MomentsResult, method: str = "auto") -> Uncerta
 @dataclass(frozen=True, eq=False)
 class ShockSpecification(FitSpecification):
     """Fit by "auto", "ifm", "moments" or "mle"."""
+
+    def choices(self, outcomes: Outcomes) -> Choice:
+        """Terms that a cluster's members share leave their one margin equal."""
+        choices, terms = super().choices(outcomes), Choice.COVARIATES | Choice.OFFSET
+        shared = self.shared or not outcomes.names
+        if choices & terms and shared and not unlike(outcomes, outcomes.present).any():
+            return choices & ~terms
+        return choices
 
     def fit(self, outcomes: Outcomes, staged: Hazards | None = None) -> Result:
         stage = self.first_stage(outcomes, staged)

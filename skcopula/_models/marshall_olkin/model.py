@@ -17,6 +17,7 @@ from ..._inference.model.order_statistics import OrderQuery
 from ..._margins.extrapolation import warn_if_far
 from ..._storage.registry import stored
 from ..._utils import Array
+from .alike import Clock, require_alike
 from .copula import MarshallOlkin
 from .ties import classify, order_of, pair_grid, untied_order
 
@@ -63,7 +64,18 @@ class ShockModel(JointModel):
         order = untied_order(outcomes) if self.chance_ties else order_of(outcomes)
         return super().hazards(outcomes, staged)._replace(failure_order=order)
 
+    def log_likelihood(
+        self, outcomes: Outcomes, staged: Hazards | None = None
+    ) -> Array:
+        require_alike(outcomes, outcomes.present)
+        return super().log_likelihood(outcomes, staged)
+
+    def survival(self, query: Outcomes) -> Array:
+        require_alike(query, query.present)
+        return super().survival(query)
+
     def simulate(self, design: Outcomes, rng: np.random.Generator) -> Array:
+        require_alike(design)
         lifetimes, grid = super().simulate(design, rng), pair_grid(design)
         grid.scatter(_snap(grid.gather(lifetimes)), lifetimes)
         return lifetimes
@@ -93,6 +105,7 @@ class ShockModel(JointModel):
     def conditional_survival(
         self, outcomes: Outcomes, asked: Array, times: Array
     ) -> Array:
+        require_alike(outcomes, asked | outcomes.present)
         warn_if_far(self.known_margins, outcomes, asked & ~outcomes.event, times)
         grid, position = pair_grid(outcomes), asked.cumsum() - 1
         result = np.empty((int(asked.sum()), times.shape[-1]))
@@ -101,11 +114,12 @@ class ShockModel(JointModel):
             waiting = np.zeros(len(asked), dtype=bool)
             waiting[records := grid.index[member, clusters]] = True
             rows = self._rows(outcomes, waiting & ~outcomes.event).take(clusters)
+            clock = Clock.of(self.known_margins, outcomes, member).take(clusters)
             start, end = rows.failure_order[member], upper[member, clusters]
             ahead = np.atleast_2d(times_of(times, position[records])).T
             later = np.clip(ahead, start, end)
-            survival = self._survival_given(rows, member, later)
-            beyond = self._beyond(rows, member, end)
+            survival = self._survival_given(rows, member, clock, later)
+            beyond = self._beyond(rows, member, clock, end)
             survival = np.maximum(survival - beyond, 0.0) / np.maximum(1 - beyond, TINY)
             known = ahead < start
             result[position[records]] = np.where(rows.event[member], known, survival).T
@@ -122,6 +136,7 @@ class ShockModel(JointModel):
     def order_survival(self, query: OrderQuery) -> Array:
         """A failure settles one of the two, and leaves the other's curve its atom."""
         history, result = query.history, np.empty(query.times.shape)
+        require_alike(history, query.counted | history.present)
         has_event = history.sum_by_cluster(history.event) > 0
         if not has_event.all():
             result[~has_event] = super().order_survival(query.take(~has_event))
@@ -138,57 +153,66 @@ class ShockModel(JointModel):
     def shock_times(self, outcomes: Outcomes) -> Array:
         grid, rows = pair_grid(outcomes), self._rows(outcomes, ~outcomes.event)
         times = np.zeros(len(outcomes.time))
-        grid.scatter(np.array([self._atom(rows, j)[1] for j in range(2)]), times)
+        clocks = (Clock.of(self.known_margins, outcomes, j) for j in range(2))
+        atoms = [self._atom(rows, j, clock)[1] for j, clock in enumerate(clocks)]
+        grid.scatter(np.array(atoms), times)
         return times[:, None]
 
     def complete(self, outcomes: Outcomes, rng: np.random.Generator) -> Array:
+        require_alike(outcomes)
         rows, grid = self._rows(outcomes, ~outcomes.event), pair_grid(outcomes)
+        absent = np.zeros(rows.event.shape, dtype=bool)
         rows = rows.take(np.arange(outcomes.n_clusters))  # a copy, to be filled in
         for member, unseen in enumerate(grid.gather(~outcomes.event)):
+            clock = Clock.of(self.known_margins, outcomes, member)
+            absent[member], unseen = unseen & ~clock.known, unseen & clock.known
             if not unseen.any():
                 continue
+            clock = clock.take(unseen)
             waiting, end = rows.take(unseen), _upper_ends(outcomes)[member, unseen]
             log_survival = -rng.standard_exponential(unseen.sum())
-            beyond = self._beyond(waiting, member, end)
+            beyond = self._beyond(waiting, member, clock, end)
             within = log_survival + np.log1p(beyond * np.expm1(-log_survival))
-            cumulative, time = self._draw(waiting, member, within)
+            cumulative, time = self._draw(waiting, member, clock, within)
             if (beside_interval := has_upper_end(waiting)[1 - member]).any():
                 theta, part = self.dependence.values, waiting.take(beside_interval)
                 drawn = self.copula.conditional_quantile(
                     theta, part, member, log_survival[beside_interval]
                 )
                 cumulative[beside_interval] = drawn
-                time[beside_interval] = self.known_margins.member_inverse(member, drawn)
+                time[beside_interval] = clock.take(beside_interval).inverse(drawn)
             just_after = np.nextafter(rows.failure_order[member, unseen], np.inf)
             rows.cumulative[member, unseen] = cumulative
             rows.failure_order[member, unseen] = np.clip(time, just_after, end)
             rows.event[member, unseen] = True
         lifetimes = np.empty(len(outcomes.time))
-        grid.scatter(rows.failure_order, lifetimes)
+        grid.scatter(np.where(absent, np.nan, rows.failure_order), lifetimes)
         return lifetimes
 
-    def _beyond(self, rows: Hazards, member: int, end: Array) -> Array:
+    def _beyond(self, rows: Hazards, member: int, clock: Clock, end: Array) -> Array:
         """The chance of outliving an upper end, given the lower one; 0 without one."""
         if not (bounded := end < np.inf).any():
             return np.zeros(len(end))
         later = np.where(bounded, end, rows.failure_order[member])
-        return self._survival_given(rows, member, later) * bounded
+        return self._survival_given(rows, member, clock, later) * bounded
 
-    def _atom(self, rows: Hazards, member: int) -> tuple[Array, Array, Array, Array]:
+    def _atom(
+        self, rows: Hazards, member: int, clock: Clock
+    ) -> tuple[Array, Array, Array, Array]:
         """Where the partner's failure would have ended this member too.
 
         Returns that H, that time, whether it still lies ahead, and the drop in log
         survival there.
         """
-        margins, shares, partner = self.known_margins, self.shares, 1 - member
+        shares, partner = self.shares, 1 - member
         time = rows.failure_order[partner]
         if self.simultaneous:
-            cumulative = margins.member_cumulative_hazard(member, time)
+            cumulative = clock.cumulative_hazard(time)
         else:
             cumulative = rows.cumulative[partner]
             if shares[member] != shares[partner]:
                 cumulative = cumulative * shares[partner] / max(shares[member], 1e-100)
-            moved = margins.member_inverse(member, cumulative)
+            moved = clock.inverse(cumulative)
             time = np.where(np.isclose(moved, time, _ROUNDING, 0.0), time, moved)
         ahead = rows.event[partner] & (rows.failure_order[member] < time)
         with np.errstate(divide="ignore"):  # at a share of 1 the shock is certain
@@ -202,18 +226,20 @@ class ShockModel(JointModel):
         capped = np.minimum(cumulative, 1e300)
         return cumulative - np.minimum(shares[member] * capped, cleared)
 
-    def _survival_given(self, rows: Hazards, member: int, later: Array) -> Array:
+    def _survival_given(
+        self, rows: Hazards, member: int, clock: Clock, later: Array
+    ) -> Array:
         """The survival to later times, beside an exact or right-censored partner."""
-        cumulative = self.known_margins.member_cumulative_hazard(member, later)
-        _, atom_time, _, drop = self._atom(rows, member)
+        cumulative = clock.cumulative_hazard(later)
+        _, atom_time, _, drop = self._atom(rows, member, clock)
         start = self._exposure(rows, member, rows.cumulative[member])
         smooth = start - self._exposure(rows, member, cumulative)
         return np.exp(np.minimum(smooth - np.where(later >= atom_time, drop, 0.0), 0.0))
 
     def _draw(
-        self, rows: Hazards, member: int, log_survival: Array
+        self, rows: Hazards, member: int, clock: Clock, log_survival: Array
     ) -> tuple[Array, Array]:
-        atom, atom_time, ahead, drop = self._atom(rows, member)
+        atom, atom_time, ahead, drop = self._atom(rows, member, clock)
         target = self._exposure(rows, member, rows.cumulative[member]) - log_survival
         past_atom = target - self._exposure(rows, member, atom)
         at_atom = ahead & (past_atom >= 0) & (past_atom < drop)
@@ -223,5 +249,5 @@ class ShockModel(JointModel):
         # The inverse of `_exposure`, which is the larger of two lines.
         individual = max(1 - shares[member], 1e-100)
         cumulative = np.minimum(target / individual, target + cleared)
-        time = self.known_margins.member_inverse(member, cumulative)
+        time = clock.inverse(cumulative)
         return np.where(at_atom, atom, cumulative), np.where(at_atom, atom_time, time)

@@ -31,6 +31,7 @@ from ...._inference.checks.margin_fit import margin_form
 from ...._inference.checks.margins import of_form
 from ...._inference.checks.residuals import Residuals
 from ...._inference.checks.score_test import ScoreTest
+from ...._inference.checks.truncation import TRUNCATION
 from ...._inference.fit.covariance import Uncertainty
 from ...._inference.fit.result import Result
 from ...._inference.fit.specification import FitSpecification
@@ -46,8 +47,6 @@ _NOT_MADE = {
     "rounding": "See the check of chance ties.",
     "dependent censoring": "The shocks are fitted together, so a failure may end the "
     "others' follow-up.",
-    "kind of truncation": "The check needs a copula that can be fitted pair by pair. "
-    "This model takes entry times to select whole clusters.",
     "early risk sets": "The shocks are parametric.",
     "simultaneous events": "The common shock describes them.",
     "margins moved by one stage": "The own shocks cannot be fitted alone.",
@@ -144,9 +143,7 @@ def _common_form(evidence: Evidence) -> Finding:
             shock, data = cast("BetaFactorModel", fit.model).dependence, fit.outcomes
             last = data.reduce_by_cluster(np.maximum, data.time)
             spared += [np.exp(-shock.cumulative_hazard(data.cluster_covariates, last))]
-        shift = survival_shift(*spared)._replace(
-            name="the survival of the common shock"
-        )
+        shift = survival_shift(*spared)._replace(name="the chance of no common shock")
     return verdict(
         "The ties depart from the common shock's distribution",
         "Pass margins='spline', or end a list of margins with 'spline'.",
@@ -214,6 +211,7 @@ def shock_checks(uncertainty: Uncertainty | None) -> list[Check]:
             "summary",
         ),
         Check("independent own shocks", _independence, (), MisfitWarning, "summary"),
+        TRUNCATION,
         sample_size.effective_number(uncertainty),
         *(Check(name, partial(_not_made, why)) for name, why in _NOT_MADE.items()),
     ]

@@ -1,13 +1,13 @@
 """The beta-factor model: its likelihood, predictions and draws.
 
-Given a cluster's history, the shocks are still independent. A waiting member's own shock
+Given a cluster's history, the shocks are still independent. A waiting member's own
 comes after its censoring. The common one comes after the cluster's last time T, or else
 at T itself, if nobody is seen to outlive a failure there. That has the chance
 
     p = 1                              if two or more failed together at T
     p = h_c(T) / (h_c(T) + h_j(T))     if member j failed alone at T
 
-Until the common shock strikes, the members are independent lifetimes. So the survival of
+Until the common shock strikes, the members are independent. So the survival of
 any member, or of the k-th failure, is that under the own shocks alone, times
 
     S_c(t | history) = (1 - p) exp(H_c(T) - H_c(t)),    for t >= T.
