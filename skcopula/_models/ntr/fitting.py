@@ -12,6 +12,7 @@ from ..._combinations import Choice, require_sound
 from ..._data.hazards import Hazards
 from ..._data.outcomes import Outcomes
 from .effects import selection
+from .effects.adjusted_clocks import fit_adjusted_clocks
 from .effects.case_mix import CaseMix
 from .effects.clocks import GroupClocks
 from .effects.fit_clocks import fit_clocks
@@ -113,7 +114,8 @@ def _fit_with_covariates(
     risk = regression.relative_hazard(x)
     total = np.bincount(record, count * risk)
     table = replace(table, risk=total / table.count)
-    clocks = fit_clocks(table, choices.pooled)
+    term = regression.leading_term(x[:, risk.argmax()])
+    clocks = fit_adjusted_clocks(table, choices.pooled, term)
     segments = WeightedSegments.of(table, clocks, members, risk)
     fit = _fit_with_effects(replace(choices, table=table), settings, clocks, segments)
     means = np.array([np.bincount(record, count * risk * row) / total for row in x])

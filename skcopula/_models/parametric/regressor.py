@@ -124,8 +124,9 @@ class CopulaRegressor(RegressorPredictionsMixin, SurvivalEstimator):
         """
         if not isinstance(copula := self.copula, BaseSurvivalCopula):
             raise ValueError(
-                f"copula={copula!r} cannot take covariates. Pass an instance of a "
-                "parametric copula, such as ClaytonSurvivalCopula(margins='cox')."
+                f"copula={copula!r} cannot take covariates here. Pass an instance of a "
+                "parametric copula, such as ClaytonSurvivalCopula(margins='cox'), or "
+                "give NTRLevyCopula to ClusteredSurvivalModel."
             )
         with keeping_last_fit(self):
             table = read_table(X)

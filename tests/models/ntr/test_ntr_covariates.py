@@ -228,3 +228,24 @@ def test_what_has_no_estimate_is_refused(formula, options, message):
     )
     with pytest.raises(ValueError, match=message):
         adjusted(records, formula, NTRLevyCopula(**options))
+
+
+@pytest.mark.parametrize("baseline", ["weibull", "linear"])
+def test_relative_hazards_may_span_many_orders_of_magnitude(baseline):
+    records = study([100] * 4, slope=6.0)
+    model = adjusted(records, copula=NTRLevyCopula(baseline=baseline))
+    risk = np.exp(6.0 * records["x"].mean() - records["z"].mean() / 2)
+    medians = model.copula_.summary(n_draws=100)["median"]
+    assert_allclose(medians, 300 * (np.log(2) / risk) ** 0.7, rtol=0.25)
+
+
+def test_an_outlying_covariate_that_bends_the_curves_is_reported():
+    records = study([30, 20, 10])
+    is_first = records["time"] == records["time"].min()
+    with pytest.warns(DataWarning, match="outlying value of 'x'"):
+        adjusted(records.assign(x=records["x"].mask(is_first, 20)))
+    with pytest.raises(ValueError, match="'x' is so far from the others"):
+        adjusted(records.assign(x=records["x"].mask(is_first, 999)))
+    # A hazard that is high in truth needs no word.
+    records.loc[is_first, ["x", "time"]] = 12, 300 * np.exp(-0.7 * 0.7 * 12)
+    adjusted(records)

@@ -9,6 +9,6 @@ log frailty a_g, which raises the hazard, and the log of a power p_g, which lets
 cross. They are shrunk by empirical Bayes (`shrinkage.py`). On its clock, each group's
 cumulative hazard is an independent stable process (`stable_process.py`).
 
-Covariates multiply a member's hazard (`regression.py`, `weighted_process.py`), and the
-error of their coefficients moves the groups' curves (`case_mix.py`).
+Covariates multiply a member's hazard (`regression.py`, `adjusted_clocks.py`,
+`weighted_process.py`), and their coefficients' error moves the curves (`case_mix.py`).
 """

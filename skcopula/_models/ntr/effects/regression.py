@@ -30,6 +30,7 @@ from ...._parameters import exp
 from ...._storage.registry import stored
 from ...._utils import Array
 from ..process.risk_table import Members, RiskTable
+from .adjusted_clocks import CHECK_OUTLIERS
 
 # Past this log relative hazard, sums over a risk set would lose their smaller terms.
 _FURTHEST = 50.0
@@ -49,6 +50,10 @@ class Regression:
         """r for (p, m) covariates: (m,), or (draws, m) for drawn coefficients."""
         coef = self.coef if coef is None else coef
         return relative_hazard(coef, covariates - self.center[:, None], None)
+
+    def leading_term(self, covariates: Array) -> str:
+        """The term that adds the most to one record's log relative hazard."""
+        return self.names[(self.coef * (covariates - self.center)).argmax()]
 
     def draw_errors(self, n_draws: int, rng: np.random.Generator) -> Array:
         """(draws, p) departures from `coef`, by the normal approximation."""
@@ -93,7 +98,17 @@ def fit_regression(
             "SharedFrailtyModel, with the groups as clusters."
         )
     beta, _, converged, divergent = fit = maximize_partial_likelihood(likelihood)
-    if divergent is not None or not converged:
+    log_risk = np.abs(beta @ x - np.median(beta @ x))
+    is_separated = divergent is not None or not converged
+    # Under separation many records are far out. One far value can pass for it.
+    is_lone = np.quantile(log_risk, 0.9) < log_risk.max() / 20
+    if log_risk.max() > _FURTHEST and (is_lone or not is_separated):
+        term = names[np.abs(beta * x[:, log_risk.argmax()]).argmax()]
+        raise ValueError(
+            f"A value of {term!r} is so far from the others that its record has a log "
+            f"hazard ratio of size {log_risk.max():.0f}. {CHECK_OUTLIERS}"
+        )
+    if is_separated:
         moved = divergent is None or moved_by(np.eye(len(names)), divergent)
         terms = np.array(names)[np.broadcast_to(moved, len(names))].tolist()
         raise ValueError(
@@ -101,13 +116,6 @@ def fit_regression(
             "groups, these terms put the events in perfect order, as a level without "
             "events does. So a coefficient is infinite, and no curve can be adjusted "
             "for it. Merge that level with another, or drop the term."
-        )
-    if (furthest := np.abs(beta @ x).max()) > _FURTHEST:
-        term = names[np.abs(beta[:, None] * x).max(axis=1).argmax()]
-        raise ValueError(
-            f"A value of {term!r} is so far from the others that its record has a log "
-            f"hazard ratio of size {furthest:.0f}. Check it for a code of missing "
-            "values, or take the logarithm of a skewed covariate."
         )
     scale *= spread
     covariance = fit.inverse_information / scale / scale[:, None]

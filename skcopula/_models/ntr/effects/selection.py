@@ -9,7 +9,7 @@ among the others, in a bin of length w on the clock, that multiple is
 which imitates the posterior mean. The member's leave-one-out score is the
 log-likelihood, sum over bins of (event log h - h exposure). It is proper under
 censoring and left truncation. With covariates, a member's exposure is multiplied by its
-relative hazard, and w by the mean of its group's.
+relative hazard, and w by its group's mean of those in the bin.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ import numpy as np
 from ...._utils import Array
 from ..process.risk_table import RiskTable
 from ..shared.bins import equal_count_edges
-from .clocks import GroupClocks, scale_records
+from .clocks import EARLIEST, GroupClocks, scale_records
 from .fit_clocks import symmetric_root
 from .likelihood import RecordScores, hazard_gradient
 
@@ -43,11 +43,14 @@ def held_out_scores(table: RiskTable, clocks: GroupClocks, sigma: Array) -> Arra
     tie = np.unique(group * len(table.knots) + table.knot, return_inverse=True)[1]
     n_tied = np.maximum(np.bincount(tie, table.count * table.event)[tie], 1)
     A = (table.count * table.event / n_tied).sum() / (table.weight @ (end - start))
-    risk, usual_risk = table.relative_hazard, table.mean_relative_hazard[group]
 
     total = np.zeros((len(sigma), len(group)))
     for low, high in pairwise(_edges(table, end)):
-        lived = risk * (np.clip(end, low, high) - np.clip(start, low, high))
+        lived, mean_risk = np.clip(end, low, high) - np.clip(start, low, high), 1.0
+        if table.risk is not None:
+            plain, lived = table.sum_by_group(lived), table.risk * lived
+            means = table.sum_by_group(lived) / np.maximum(plain, EARLIEST)
+            mean_risk = np.where(plain > 0, means, 1.0)[group]
         failed = table.event & (end > low) & (end <= high)
         others_lived = np.maximum(table.sum_by_group(lived)[group] - lived, 0.0)
         others_failed = table.sum_by_group(failed)[group] - failed
@@ -58,7 +61,7 @@ def held_out_scores(table: RiskTable, clocks: GroupClocks, sigma: Array) -> Arra
         change = (hazard_gradient(u, slope, power) * move).sum(axis=1)
         speed = A * np.exp(np.clip(change, -2, 2))
         # As in the posterior mean, the clock counts for about half a member more.
-        half = usual_risk * (length / 2)
+        half = mean_risk * (length / 2)
         expected = speed * (sigma * others_lived + half)
         hazard = others_failed - sigma * jumps + expected
         hazard /= others_lived + half

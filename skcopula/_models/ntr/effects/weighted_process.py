@@ -73,7 +73,9 @@ class WeightedSegments(Segments):
         # Relative hazards can differ by many orders of magnitude.
         at_risk, surviving = without_rounding(add, table.weight)
         n, jumps = plain.at_risk, plain.events > 0
-        usual = table.mean_relative_hazard[keys // size]
+        # Where nobody is at risk, R is the geometric mean of the group's.
+        logs = table.sum_by_group(np.log(table.relative_hazard))
+        usual = np.exp(logs / np.maximum(table.sum_by_group(1), 1))[keys // size]
         mean_risk = np.where(n > 0, at_risk / np.maximum(n, 1), usual)
         survivors = np.where(n > plain.events, surviving / mean_risk, 0.0)[jumps]
         failed = table.event[members.record]

@@ -79,12 +79,6 @@ class RiskTable:
         return self.count if self.risk is None else self.count * self.risk
 
     @property
-    def mean_relative_hazard(self) -> Array:
-        """That of each group's members; 1 if it has none."""
-        size, total = self.sum_by_group(1), self.sum_by_group(self.relative_hazard)
-        return np.where(size > 0, total / np.maximum(size, 1), 1.0)
-
-    @property
     def time(self) -> Array:
         return self.knots[self.knot]
 
