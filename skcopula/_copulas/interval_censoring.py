@@ -38,7 +38,7 @@ from .likelihood_terms import (
 from .numerics.log_scale import log_sum_exp, tanh_sinh_rule
 
 # Corners are tried for up to this many intervals, which bounds their 2^m cost.
-_MAX_CORNER_INTERVALS = 4
+MAX_CORNER_INTERVALS = 4
 # They are trusted if the rectangle holds this share of the largest of them.
 _LEAST_SHARE = 1e-4
 _NODES, _WEIGHTS = legendre.leggauss(6)
@@ -61,9 +61,9 @@ class Rectangles:
     def __call__(self, params: Params, block: Hazards) -> Terms:
         counts = has_upper_end(block).sum(axis=0)
         routes: list[tuple[Array, Route]] = [(counts == 0, self._without_intervals)]
-        for count in range(1, min(len(block.event), _MAX_CORNER_INTERVALS) + 1):
+        for count in range(1, min(len(block.event), MAX_CORNER_INTERVALS) + 1):
             routes.append((counts == count, partial(self._by_corners, count)))
-        routes.append((counts > _MAX_CORNER_INTERVALS, self._stable_terms))
+        routes.append((counts > MAX_CORNER_INTERVALS, self._stable_terms))
         return by_routes(params, block, routes)
 
     def _without_intervals(self, params: Params, block: Hazards) -> Terms:

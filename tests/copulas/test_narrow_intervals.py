@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from skcopula._copulas.archimedean.base import Archimedean
 from skcopula._copulas.archimedean.clayton import Clayton
-from skcopula._copulas.archimedean.narrow_intervals import are_narrow
 from skcopula._data.hazards import Hazards
 
 EVENT = [False, False, False, True, False]  # three intervals, an event, and a survivor
@@ -25,7 +25,7 @@ def log_rectangle(theta, *ends):
 
 @pytest.mark.parametrize("theta", [1e-4, 0.7, 30.0])
 @pytest.mark.parametrize("reach", [1e-7, 1.49])
-def test_value_and_derivatives(theta, reach):
+def test_value_and_derivatives(theta, reach, monkeypatch):
     lower = np.array([1.3, 0.0, 0.9, 0.2, 0.5])
     increment = np.array([0.9, 0.099, 0.001]) * reach / (1 + 11 * theta)
     with localcontext() as context:
@@ -39,9 +39,9 @@ def test_value_and_derivatives(theta, reach):
     fields = lower, EVENT, np.append(increment, [np.inf] * 2)
     cumulative, event, increments = (np.array(field)[:, None] for field in fields)
     block = Hazards(cumulative, event, increment=increments)
-    assert are_narrow((theta,), block).all()
+    monkeypatch.setattr(Archimedean, "_wide_terms", None)
     for params in [(theta,), (np.array([theta]),)]:
-        terms = Clayton().terms(params, block)
+        terms = Clayton()._series_terms(params, block)
         gradient = terms.gradient.cumulative[:, 0], terms.gradient.increment[:3, 0]
         actual = np.concatenate([terms.value, *terms.d_params, *gradient])
         assert_allclose(actual, np.array(expected, float), rtol=1e-10, atol=1e-10)

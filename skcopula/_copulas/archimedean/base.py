@@ -4,7 +4,8 @@ The generator phi is the inverse of a frailty's Laplace transform L, at u = exp(
 
     l = log((-1)^k L^(k)(s)) + sum(e_j log phi'(H_j))
 
-Each family has that in closed form. Intervals and very many events take one integral
+Each family has that in closed form, and narrow intervals are a short series of such
+terms (`narrow_intervals.py`). Wide intervals and very many events take one integral
 over the frailty instead (`frailty/base.py`). Source: Oakes (1989); Prenen, Braekers and
 Duchateau (2017).
 """
@@ -26,19 +27,24 @@ from ..base import FEW_MEMBERS, Copula
 from ..failure_count import Count
 from ..frailty.base import Evidence, Frailty, d_log_failure, log_failure
 from ..frailty.failure_count import Steps, frailty_tail
-from ..interval_censoring import Rectangles
+from ..interval_censoring import MAX_CORNER_INTERVALS, Rectangles
 from ..likelihood_terms import (
     Params,
     Terms,
     by_routes,
     has_upper_end,
     in_chunks,
+    increments,
+    recompute,
     take_params,
 )
 from ..numerics.adaptive_quadrature import NODES_PER_PANEL, owned_log_sum
 from ..numerics.log_scale import TINY, log1mexp, log_sum_exp
+from .narrow_intervals import Derivative, FrailtyMean, mean_by_series
 
 _NODES, _WEIGHTS = legendre.leggauss(3)
+# A few intervals take their corners, unless they span less than this share of all H.
+_NARROW = 0.05
 
 
 class Generator(NamedTuple):
@@ -73,6 +79,8 @@ class Archimedean(Copula):
     most_by_subsets, most_counted = 6, np.inf
     # Closed forms that need a table of polynomials serve up to this many events.
     most_closed_events: float = 100
+    # The numbers of terms with which the series is tried, ahead of a quadrature.
+    series_lengths: tuple[int, ...] = (4, 12)
 
     @abstractmethod
     def generator(self, params: Params, cumulative: Array) -> Generator:
@@ -81,6 +89,30 @@ class Archimedean(Copula):
     @abstractmethod
     def inverse_generator(self, params: Params, log_s: Array) -> Array:
         """The cumulative hazard at which the generator's log is `log_s`."""
+
+    @abstractmethod
+    def _closed_derivative(
+        self, params: Params, order: Array, log_s: Array
+    ) -> Derivative:
+        """`laplace_derivative`, for orders from 1 to `most_closed_events`."""
+
+    def laplace_derivative(
+        self, params: Params, order: Array, log_s: Array
+    ) -> Derivative:
+        """log((-1)^N L^(N)(s)), and its derivatives in log s and in the parameters."""
+        few = order <= self.most_closed_events
+        if few.all():
+            return self._closed_derivative(params, order, log_s)
+        fields = np.empty((2 + len(params), len(order)))
+        if few.any():
+            some = take_params(params, few), order[few], log_s[few]
+            value, d_log_s, d_params = self._closed_derivative(*some)
+            fields[:, few] = value, d_log_s, *d_params
+        no_rises = np.empty((0, np.count_nonzero(~few)))
+        evidence = Evidence(order[~few], log_s[~few], no_rises, no_rises)
+        mean = self._mean_by_quadrature(take_params(params, ~few), evidence)
+        fields[:, ~few] = mean.value, mean.d_log_s, *mean.d_params
+        return fields[0], fields[1], list(fields[2:])
 
     def log_generator(self, params: Params, cumulative: Array) -> Array:
         inside = (cumulative > 0) & (cumulative < np.inf)
@@ -105,8 +137,31 @@ class Archimedean(Copula):
         return by_routes(params, block, routes)
 
     def _interval_terms(self, params: Params, block: Hazards) -> Terms:
+        bounded = has_upper_end(block)
+        spans = np.where(bounded, increments(block), 0.0).sum(axis=0)
+        narrow = (spans > 0) & (spans < _NARROW * block.cumulative.sum(axis=0))
+        tried = narrow | (bounded.sum(axis=0) > MAX_CORNER_INTERVALS)
+        series = partial(self._at_any_link_value, self._series_terms)
+        return by_routes(params, block, [(tried, series), (~tried, self._wide_terms)])
+
+    def _wide_terms(self, params: Params, block: Hazards) -> Terms:
+        """The terms of any clusters, by corners or else by quadrature."""
         stable = partial(self._at_any_link_value, self.frailty_terms)
         return Rectangles(self.point_terms, stable)(params, block)
+
+    def _series_terms(self, params: Params, block: Hazards) -> Terms:
+        """The terms of clusters with intervals, by the series wherever it converges."""
+        phi = self.generator(params, np.maximum(block.cumulative, TINY))
+        bounded = has_upper_end(block)
+        rise = self._rises(params, block, bounded)
+        log_rises = np.full(bounded.shape, -np.inf)
+        log_rises[bounded] = rise.log_value
+        shown = block.event.sum(axis=0), log_sum_exp(phi.log_value)[0], log_rises
+        mean, converged = mean_by_series(
+            self.laplace_derivative, params, *shown, self.series_lengths
+        )
+        terms = _chain_rule(block, phi, rise, mean, mean.d_log_rises[bounded])
+        return recompute(terms, ~converged, self._wide_terms, params, block)
 
     def frailty_terms(self, params: Params, block: Hazards) -> Terms:
         """The terms of any clusters, off independence, by one integral for each."""
@@ -118,6 +173,11 @@ class Archimedean(Copula):
         bounded = has_upper_end(block)
         rise = self._rises(params, block, bounded)
         evidence, row = _evidence(block, phi.log_value, bounded, rise.log_value)
+        mean = self._mean_by_quadrature(params, evidence)
+        weight = mean.d_log_rises[row, np.nonzero(bounded)[1]]
+        return _chain_rule(block, phi, rise, mean, weight)
+
+    def _mean_by_quadrature(self, params: Params, evidence: Evidence) -> FrailtyMean:
         posterior = self.frailty.posterior(params, evidence)
         owner, log_z = posterior.owner, posterior.density.log_z
         exposure = np.exp(np.minimum(log_z + evidence.log_s[owner, None], 300))
@@ -128,18 +188,10 @@ class Archimedean(Copula):
             d_log_z += np.einsum("mp,mpk->pk", evidence.repeats[part, owner], each)
             sums = (each * posterior.shares).sum(axis=2)
             np.add.at(d_log_rises[part].T, owner, sums.T)
-        derivatives = -posterior.mean(exposure), posterior.d_params(d_log_z)
-        log_s, value = evidence.log_s, posterior.log_total
-        terms = generator_terms(block.event, phi, log_s, value, *derivatives)
-        if block.increment is None:
-            return terms
-        cluster = np.nonzero(bounded)[1]
-        weight, d_increment = d_log_rises[row, cluster], np.zeros(bounded.shape)
-        terms.gradient.cumulative[bounded] += weight * rise.d_lower
-        d_increment[bounded] = weight * rise.d_increment
-        for total, d_rise in zip(terms.d_params, rise.d_params, strict=True):
-            total += np.bincount(cluster, weight * d_rise, len(total))
-        return terms._replace(gradient=terms.gradient._replace(increment=d_increment))
+        derivatives = -posterior.mean(exposure), np.array(posterior.d_params(d_log_z))
+        return FrailtyMean(
+            posterior.log_total, evidence.log_s, *derivatives, d_log_rises
+        )
 
     def _rises(self, params: Params, block: Hazards, bounded: Array) -> Rise:
         """The rises of the intervals, flat."""
@@ -157,7 +209,7 @@ class Archimedean(Copula):
         growth[narrow] = 1.0
         value = end.log_value + log1mexp(-growth)
         d_increment = np.exp(end.log_slope - value)
-        d_lower = d_increment - np.exp(start.log_slope - value)
+        d_lower = -d_increment * np.expm1(start.log_slope - end.log_slope)
         d_growth = np.subtract(end.d_log_value, start.d_log_value)
         d_params = end.d_log_value + d_growth * np.exp(-growth) / -np.expm1(-growth)
         if narrow.any():  # the difference has cancelled, so integrate the slope
@@ -294,6 +346,23 @@ def generator_terms(
     d_H = d_log_s * np.exp(phi.log_slope - log_s) + event * phi.curvature
     value = log_derivative + (event * phi.log_slope).sum(axis=0)
     return Terms(value, scores, HazardGradient(d_H))
+
+
+def _chain_rule(
+    block: Hazards, phi: Generator, rise: Rise, mean: FrailtyMean, weight: Array
+) -> Terms:
+    """`generator_terms` with intervals. `weight` is dl/dlog(rise) for each of them."""
+    derivatives = mean.d_log_s, list(mean.d_params)
+    terms = generator_terms(block.event, phi, mean.log_s, mean.value, *derivatives)
+    if block.increment is None:
+        return terms
+    bounded = has_upper_end(block)
+    cluster, d_increment = np.nonzero(bounded)[1], np.zeros(bounded.shape)
+    terms.gradient.cumulative[bounded] += weight * rise.d_lower
+    d_increment[bounded] = weight * rise.d_increment
+    for total, d_rise in zip(terms.d_params, rise.d_params, strict=True):
+        total += np.bincount(cluster, weight * d_rise, len(total))
+    return terms._replace(gradient=terms.gradient._replace(increment=d_increment))
 
 
 def _evidence(

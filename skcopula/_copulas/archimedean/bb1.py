@@ -37,6 +37,7 @@ from ..numerics.adaptive_quadrature import aligned, integrate
 from ..numerics.log_scale import TINY, log_gamma_variates, log_sum_exp, softplus
 from ..numerics.polynomials import coefficients
 from .base import Archimedean, Generator, generator_terms
+from .narrow_intervals import Derivative
 from .clayton import Clayton
 from .gumbel_hougaard import GumbelHougaard
 
@@ -124,6 +125,7 @@ class BB1(Archimedean):
     simplest = _CLAYTON
     most_closed_events = 500  # as the frailty's density is a double integral
     most_by_subsets = 8  # for the same reason
+    series_lengths = (4, 12, 48)  # and again
 
     def admits(self, name: str, value: float) -> bool:
         return value >= (0 if name == "theta" else 1)
@@ -200,6 +202,14 @@ class BB1(Archimedean):
         return super().count_tail(self._apart(params, _NEAREST), count, reached)
 
     def _closed_terms(self, params: Params, block: Hazards) -> Terms:
+        phi = self.generator(params, np.maximum(block.cumulative, TINY))
+        n_events, log_s = block.event.sum(axis=0), log_sum_exp(phi.log_value)[0]
+        derivative = self._closed_derivative(params, n_events, log_s)
+        return generator_terms(block.event, phi, log_s, *derivative)
+
+    def _closed_derivative(
+        self, params: Params, order: Array, log_s: Array
+    ) -> Derivative:
         """The stable frailty's derivative, averaged over the gamma frailty.
 
         With x = s^(1/delta), B = 1 + theta x and the stable coefficients c[m, k],
@@ -207,14 +217,12 @@ class BB1(Archimedean):
         (-1)^k L^(k)(s) = s^-k B^(-1/theta) sum over m of c[m, k] M_m (x / B)^m
 
         where M_m = prod over i < m of (1 + i theta). A derivative of the sum's log is
-        the mean of its terms', by their shares. `generator_terms` has l and the scores.
+        the mean of its terms', by their shares.
         """
         theta, delta = params
-        phi = self.generator(params, np.maximum(block.cumulative, TINY))
-        n_events, log_s = block.event.sum(axis=0), log_sum_exp(phi.log_value)[0]
         log_x, log_theta = log_s / delta, np.log(theta)
         log_bracket = softplus(log_x + log_theta)
-        polynomial = coefficients(stable_recurrence, 1 / delta, n_events)
+        polynomial = coefficients(stable_recurrence, 1 / delta, order)
         earlier = np.maximum(np.arange(len(polynomial.logs)) - 1, 0)[:, None]
         moments = np.log1p(earlier * theta).cumsum(axis=0)
         d_moments = (earlier / (1 + earlier * theta)).cumsum(axis=0)
@@ -226,9 +234,8 @@ class BB1(Archimedean):
         d_theta = (shares * d_moments).sum(axis=0) - mean_power * ratio
         d_theta += (log_bracket / theta - ratio) / theta
         d_alpha = (shares * polynomial.d_theta).sum(axis=0) + d_log_x * log_s
-        value = log_poly - log_bracket / theta - n_events * log_s
-        d_log_s, d_params = d_log_x / delta - n_events, [d_theta, -d_alpha / delta**2]
-        return generator_terms(block.event, phi, log_s, value, d_log_s, d_params)
+        value = log_poly - log_bracket / theta - order * log_s
+        return value, d_log_x / delta - order, [d_theta, -d_alpha / delta**2]
 
     def _sample(self, params: Params, shape: Shape, rng: np.random.Generator) -> Array:
         theta, delta = params

@@ -10,7 +10,6 @@ Source: Clayton (1978); Oakes (1982).
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,14 +21,7 @@ from ..._utils import Array
 from ..base import MAX_LINK_SCALE, TailDependence
 from ..bivariate_fast_path import PairFormulas
 from ..frailty.gamma import GammaFrailty, log_gamma_laplace_derivative
-from ..likelihood_terms import (
-    Params,
-    Shape,
-    Terms,
-    by_routes,
-    has_upper_end,
-    take_params,
-)
+from ..likelihood_terms import Params, Shape, Terms, take_params
 from ..numerics.log_scale import (
     SMALL,
     TINY,
@@ -40,7 +32,7 @@ from ..numerics.log_scale import (
     softplus,
 )
 from .base import Archimedean, Generator
-from .narrow_intervals import are_narrow, narrow_terms
+from .narrow_intervals import Derivative
 
 
 def _log_bracket(scaled: Array) -> tuple[Array, Array]:
@@ -109,16 +101,14 @@ class Clayton(Archimedean):
         d_theta += (residual * H).sum(axis=0)
         return Terms(value, [d_theta], HazardGradient(theta * residual))
 
-    def _interval_terms(self, params: Params, block: Hazards) -> Terms:
-        general = super()._interval_terms
-        if len(block.event) <= 2:  # the few corners of a pair cost less
-            return general(params, block)
-        narrow = are_narrow(params, block)
-        if not (narrow & has_upper_end(block)).any():
-            return general(params, block)
-        series = partial(narrow_terms, self._closed_terms, _log_bracket)
-        route = partial(self._at_any_link_value, series)
-        return by_routes(params, block, [(narrow, route), (~narrow, general)])
+    def _closed_derivative(
+        self, params: Params, order: Array, log_s: Array
+    ) -> Derivative:
+        (theta,) = params
+        log_base = softplus(log_s + np.log(theta))
+        value, d_base, d_theta = log_gamma_laplace_derivative(theta, order, log_base)
+        pull = d_base * -np.expm1(-log_base) / theta
+        return value, theta * pull, [d_theta + pull]
 
     def pair_formulas(self, block: Hazards) -> PairFormulas | None:
         H, event = block.cumulative, block.event

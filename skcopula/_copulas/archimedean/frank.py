@@ -40,6 +40,7 @@ from ..numerics.log_scale import (
 )
 from ..numerics.polynomials import coefficients
 from .base import Archimedean, Generator
+from .narrow_intervals import Derivative
 
 # The link is linear in theta below about this value and logarithmic above it.
 _KNEE = 6.0
@@ -61,7 +62,7 @@ def _d_log_g(z: Array, log_ratio: Array) -> Array:
     return np.where(small, z / 12 - 0.5, np.expm1(log_ratio) / np.where(small, 1, z))
 
 
-def _eulerian(_: Any, k: int, m: Array) -> tuple[Any, ...]:
+def _eulerian(_: Any, k: Any, m: Array) -> tuple[Any, ...]:
     """A_k in (x d/dx)^k (-log(1 - x)) = x A_k(x) / (1 - x)^k, for k > 0."""
     return m + 1, k - m, 0.0, 0.0
 
@@ -173,6 +174,20 @@ class Frank(Archimedean):
         negative = np.broadcast_to(params[0] < 0, block.event.shape[1])
         corners, frailty = Rectangles(self.point_terms), super()._interval_terms
         return by_routes(params, block, [(negative, corners), (~negative, frailty)])
+
+    def _closed_derivative(
+        self, params: Params, order: Array, log_s: Array
+    ) -> Derivative:
+        """x A_N(x) / (theta (1 - x)^N), with x = (1 - exp(-theta)) exp(-s)."""
+        (theta,), s = params, exp(log_s)
+        log_y = log_one_minus_exp_of_log(np.minimum(log_s, 5))
+        log_rest, log_full = np.logaddexp(log_y, -s - theta), log1mexp(-theta)
+        polynomial = coefficients(_eulerian, 0.0, order)
+        log_poly, mean_power, _ = polynomial.evaluate(log_full - s)
+        value = _log_g(theta) - s + log_poly - order * log_rest
+        d_log_s = (1 + mean_power) * s + order * np.exp(log_s + log_full - s - log_rest)
+        d_theta = mean_power * np.exp(-theta - log_full) - d_log_exprel(-theta)
+        return value, -d_log_s, [d_theta + order * np.exp(-s - theta - log_rest)]
 
     def _closed_terms(self, params: Params, block: Hazards) -> Terms:
         """With b_j = phi'(H_j) = theta u_j / expm1(theta u_j), l is log C if k = 0, or

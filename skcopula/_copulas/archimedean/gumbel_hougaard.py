@@ -26,6 +26,7 @@ from ..frailty.positive_stable import (
 from ..likelihood_terms import Params, Shape, Terms
 from ..numerics.log_scale import TINY, log_sum_exp
 from .base import Archimedean, Generator
+from .narrow_intervals import Derivative
 
 
 def _pair_formula(H: Array, n_events: int) -> Formula:
@@ -88,6 +89,16 @@ class GumbelHougaard(Archimedean):
 
     def inverse_generator(self, params: Params, log_s: Array) -> Array:
         return np.exp(params[0] * log_s)
+
+    def _closed_derivative(
+        self, params: Params, order: Array, log_s: Array
+    ) -> Derivative:
+        (theta,) = params
+        value, d_log_x, d_theta = log_stable_laplace_derivative(
+            theta, order, theta * log_s
+        )
+        value -= order * log_s
+        return value, theta * d_log_x - order, [d_theta + d_log_x * log_s]
 
     def _closed_terms(self, params: Params, block: Hazards) -> Terms:
         """With x = s^theta, shares w_j = phi(H_j) / s and entropy E = -sum(w log w):

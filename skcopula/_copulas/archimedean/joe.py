@@ -35,15 +35,17 @@ from ..numerics.log_scale import (
 )
 from ..numerics.polynomials import coefficients
 from .base import Archimedean, Generator
+from .narrow_intervals import Derivative
 
 # Past this cumulative hazard the likelihood falls as exp(-H), exactly in doubles.
 _FAR_TAIL = 200.0
 
 
-def _recurrence(theta: Any, k: int, m: Array) -> tuple[Any, ...]:
+def _recurrence(theta: Any, k: Any, m: Array) -> tuple[Any, ...]:
     """P_k in (-d/ds)^k (-y^a) = y^a P_k((1 - y) / y), for y = 1 - exp(-s) and k > 0."""
     a = 1 / theta
-    return (m, ((m - 1) * theta - 1) * a, 0.0, a * a) if k else (0.0, a, 0.0, -a * a)
+    lift = np.where(k > 0, ((m - 1) * theta - 1) * a, a)
+    return m * (k > 0), lift, 0.0, np.where(k > 0, a * a, -a * a)
 
 
 def _pair_formula(H: Array, n_events: int) -> Formula:
@@ -125,6 +127,18 @@ class Joe(Archimedean):
         s = exp(log_s)
         near = -log1mexp(log_one_minus_exp_of_log(np.minimum(log_s, 4)) / theta)
         return np.where(s > 40, s + np.log(theta), near)
+
+    def _closed_derivative(
+        self, params: Params, order: Array, log_s: Array
+    ) -> Derivative:
+        """That of `_recurrence`, with x = (1 - y) / y."""
+        (theta,), s = params, exp(log_s)
+        log_y = log_one_minus_exp_of_log(np.minimum(log_s, 5))
+        polynomial = coefficients(_recurrence, theta, order)
+        log_poly, mean_power, d_theta = polynomial.evaluate(-s - log_y)
+        d_log_y = np.exp(log_s - s - log_y)
+        d_log_s = d_log_y / theta - mean_power * (s + d_log_y)
+        return log_y / theta + log_poly, d_log_s, [d_theta - log_y / theta**2]
 
     def _closed_terms(self, params: Params, block: Hazards) -> Terms:
         """With x = (1 - y) / y and g_j = dl/dlog q_j, l is log C if k = 0, or

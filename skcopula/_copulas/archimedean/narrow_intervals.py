@@ -1,107 +1,149 @@
-"""Clayton's likelihood of narrow intervals, such as the steps of times in days.
+"""The likelihood of narrow intervals, such as the steps of times in days, by a series.
 
-Given the gamma frailty z, a member fails in its interval with the probability
-exp(-z s) 2 sinh(z r / 2), where s is the middle and r the length of the interval on the
+Given the frailty z, a member fails in its interval with the probability
+exp(-z m) 2 sinh(z r / 2), where m is the middle and r the length of the interval on the
 generator's scale. So the likelihood is that of exact times at those middles, times the
-intervals' widths, times a mean of a product of sinh(z r / 2) / (z r / 2). With
-u = theta * increment, and K members that failed at exact times or in intervals,
+lengths, times a mean of a product of sinh(z r / 2) / (z r / 2). With K members that
+failed at exact times or in intervals, and the sum s of the generator at the middles,
 
-    l   = l_exact(H*) + sum_j log w_j + log T
-    H*  = H + log((1 + exp(u)) / 2) / theta      the middle
-    w   = 2 tanh(u / 2) / theta                  the width
-    T   = sum_n e_n prod_{i < 2n} (1 + (K + i) theta)
+    E[z^k exp(-z s_lower) prod_j (1 - exp(-z r_j))] = prod_j r_j sum_n e_n L^(K + 2n)(s)
 
-The e_n are the coefficients of t^2n in prod_j sinh(t v_j / 2) / (t v_j / 2), where
-v_j = w_j exp(theta H*_j) / B for Clayton's bracket B. The products in T are the moments
-of the frailty's gamma posterior. No term is negative, so nothing cancels.
+up to the sign (-1)^K. The e_n are the coefficients of t^2n in the product of
+sinh(t r_j / 2) / (t r_j / 2). No term is negative, so nothing cancels, and the last
+term shows whether the sum has converged. An interval need only be narrow beside s, so
+one that starts at H = 0 is no exception.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bernoulli, expit, factorial
+from scipy.special import factorial, gammaln
 
-from ..._data.hazards import HazardGradient, Hazards
-from ..._utils import Array
-from ..likelihood_terms import Params, Route, Terms, has_upper_end, increments
-from ..numerics.log_scale import d_log_exprel, log_exprel
+from ..._utils import Array, chunks
+from ..likelihood_terms import Params, take_params
+from ..numerics.log_scale import TINY, log_sum_exp
 
-_N_TERMS = 6
-_POWERS = 2 * np.arange(1, _N_TERMS + 1)
-# log(sinh(x / 2) / (x / 2)) is the sum of these times x^2k.
-_LOG_SINH = bernoulli(2 * _N_TERMS)[_POWERS] / (_POWERS * factorial(_POWERS))
-# Up to this reach, the terms that are left out of T add up to less than 1e-12.
-_LARGEST_REACH = 1.5
+# A sum has converged if its last term is this small a share of it. The quadrature errs
+# as much, so the likelihood does not jump where one takes over from the other.
+_TOLERANCE = 1e-11
 
-
-def are_narrow(params: Params, block: Hazards) -> Array:
-    """The clusters whose intervals, if they have any, the series can take."""
-    bounded = has_upper_end(block)
-    length = np.where(bounded, increments(block), 0.0).sum(axis=0)
-    n_failed = (block.event | bounded).sum(axis=0)
-    return length * (1 + params[0] * (n_failed + _N_TERMS + 1)) < _LARGEST_REACH
+# log((-1)^N L^(N)(s)) and its derivatives in log s and in each parameter.
+Derivative = tuple[Array, Array, Sequence[Array]]
+# From the parameters, and the order N > 0 and log s of each cluster.
+LaplaceDerivative = Callable[[Params, Array, Array], Derivative]
 
 
-def _log_series(theta: Array, n_failed: Array, v: Array) -> tuple[Array, Array, Array]:
-    """log T, and its derivatives in theta and in each log v_j."""
-    square = v * v
-    powers = [square]
-    while len(powers) < _N_TERMS:
-        powers.append(powers[-1] * square)
-    of_log = [c * power.sum(axis=0) for c, power in zip(_LOG_SINH, powers, strict=True)]
-    # The coefficients of exp(f) follow from those of f, as (exp f)' = f' exp f.
-    e, moments = np.ones((2, _N_TERMS + 1, len(n_failed)))
-    d_log_moments = np.zeros(e.shape)
-    for n in range(1, _N_TERMS + 1):
-        e[n] = sum(k / n * of_log[k - 1] * e[n - k] for k in range(1, n + 1))
-        counts = n_failed + np.array([[2.0 * n - 2], [2.0 * n - 1]])
-        factors = 1 + counts * theta
-        moments[n] = moments[n - 1] * factors[0] * factors[1]
-        d_log_moments[n] = d_log_moments[n - 1] + (counts / factors).sum(axis=0)
-    total = (e * moments).sum(axis=0)
-    moments /= total
-    d_log_v = np.zeros(v.shape)
-    for k, (c, power) in enumerate(zip(_LOG_SINH, powers, strict=True), start=1):
-        d_log_v += power * (2 * k * c * (e[:-k] * moments[k:]).sum(axis=0))
-    return np.log(total), (e * moments * d_log_moments).sum(axis=0), d_log_v
+class FrailtyMean(NamedTuple):
+    """The log of each cluster's mean over the frailty, and its derivatives."""
+
+    value: Array
+    log_s: Array  # a sum that holds the generator at every lower end
+    d_log_s: Array
+    d_params: Array
+    d_log_rises: Array  # (d, n), with the lower ends held still
 
 
-def narrow_terms(
-    exact_terms: Route,
-    log_bracket: Callable[[Array], tuple[Array, Array]],
+def mean_by_series(
+    laplace: LaplaceDerivative,
     params: Params,
-    block: Hazards,
-) -> Terms:
-    """The terms of clusters that `are_narrow`, off independence."""
-    bounded = has_upper_end(block)
-    place = np.flatnonzero(bounded)
+    n_events: Array,
+    log_lower: Array,
+    log_rises: Array,
+    lengths: Sequence[int],
+) -> tuple[FrailtyMean, Array]:
+    """The mean, and the mask of the clusters for which one of the `lengths` sufficed.
 
-    def spread(values: Array) -> Array:
-        dense = np.zeros(bounded.size)
-        dense[place] = values
-        return dense.reshape(bounded.shape)
+    `log_lower` is the log of s_lower, and `log_rises` is -inf without an interval.
+    """
+    bounded = log_rises > -np.inf
+    order = n_events + bounded.sum(axis=0)
+    log_s, shares = log_sum_exp(np.vstack([log_lower, log_rises - np.log(2)]))
+    halves = shares[1:] * bounded  # each r_j / 2, as a share of s
+    value, d_log_s = np.zeros((2, len(order)))
+    d_params, d_log_rises = np.zeros((len(params), len(order))), np.zeros(halves.shape)
+    done = np.zeros(len(order), dtype=bool)
+    for length in lengths:
+        hopeful = np.flatnonzero(~done & _may_converge(halves, order, length))
+        for part in chunks(len(hopeful), (len(halves) + length) * length // 8):
+            at = hopeful[part]
+            cluster = take_params(params, at), order[at], log_s[at], halves[:, at]
+            sums, d_log_rises[:, at], done[at] = _sum(laplace, *cluster, length)
+            value[at], d_log_s[at], d_params[:, at] = sums
+        if done.all():
+            break
+    value += np.where(bounded, log_rises, 0.0).sum(axis=0)
+    d_log_rises += 1 + d_log_s * halves
+    return FrailtyMean(value, log_s, d_log_s, d_params, d_log_rises), done
 
-    (theta,), increment = params, increments(block).take(place)
-    rate = theta[place % bounded.shape[1]] if np.ndim(theta) else theta
-    u = rate * increment
-    rise, d_rise = np.log1p(np.expm1(u) / 2), expit(u)  # theta (H* - H)
-    log_width = np.log(increment) + log_exprel(u) - rise
-    middle, failed = block.cumulative + spread(rise / rate), block.event | bounded
 
-    exact = exact_terms(params, Hazards(middle, failed))
-    share = log_bracket(theta * middle)[1]
-    v = spread(np.exp(log_width)) * share
-    log_series, d_theta, d_log_v = _log_series(theta, failed.sum(axis=0), v)
-    d_scaled = d_log_v - share * d_log_v.sum(axis=0)  # in theta H*
-    d_middle = exact.gradient.cumulative + theta * d_scaled
+def _may_converge(halves: Array, order: Array, length: int) -> Array:
+    """A guess, from bounds on e_n and the moments that z s has if it is Gamma(K)."""
+    squares, total = (halves**2).sum(axis=0) / 6 + TINY, halves.sum(axis=0) + TINY
+    log_coefficient = np.minimum(
+        length * np.log(squares) - gammaln(length + 1),
+        2 * length * np.log(total) - gammaln(2 * length + 2),
+    )
+    log_moment = gammaln(order + 2 * length) - gammaln(order)
+    return log_coefficient + log_moment < np.log(1e3 * _TOLERANCE)
 
-    on_width, on_middle = 1 + d_log_v.take(place), d_middle.take(place)
-    d_increment = on_width * rate / np.sinh(u) + on_middle * d_rise
-    through_ends = on_width * increment * (d_log_exprel(u) - d_rise)
-    through_ends += on_middle * (u * d_rise - rise) / rate**2
-    d_theta += (d_scaled * middle + spread(through_ends)).sum(axis=0)
-    value = exact.value + spread(log_width).sum(axis=0) + log_series
-    gradient = HazardGradient(d_middle, increment=spread(d_increment))
-    return Terms(value, [exact.d_params[0] + d_theta], gradient)
+
+def _sum(
+    laplace: LaplaceDerivative,
+    params: Params,
+    order: Array,
+    log_s: Array,
+    halves: Array,
+    length: int,
+) -> tuple[Derivative, Array, Array]:
+    """The log sum, its derivatives in each log r_j at a fixed s, and if it is whole."""
+    powers = 2 * np.arange(length + 1)[:, None]
+    copies = np.tile(np.arange(len(order)), length + 1)
+    logs, d_log_s, d_params = laplace(
+        take_params(params, copies), (order + powers).ravel(), log_s[copies]
+    )
+    logs, *slopes = np.reshape([logs, d_log_s, *d_params], (-1, length + 1, len(order)))
+    # In this unit of z, the moments and the coefficients both stay within doubles.
+    unit = order + length
+    log_moments = logs - logs[0] + powers * (log_s - np.log(unit))
+    moments = np.exp(np.minimum(log_moments, 300))
+    factors = np.ones((length + 1, *halves.shape))
+    square = (halves * unit) ** 2
+    for n in range(length):
+        factors[n + 1] = factors[n] * square
+    factors /= factorial(powers + 1)[:, None]
+
+    coefficients, d_factors = _product(factors, moments)
+    terms = coefficients * moments
+    total = terms.sum(axis=0)
+    shares = terms / total
+    d_log_rises = (powers[:, None] * factors * d_factors).sum(axis=0) / total
+    means = (shares * slopes).sum(axis=1)
+    # Near independence, terms of no weight can carry the derivative in theta.
+    weight = np.abs(np.array(slopes)[1:, -1] - means[1:]) / (1 + np.abs(means[1:]))
+    whole = shares[-1] * (1 + weight.sum(axis=0)) < _TOLERANCE
+    whole &= log_moments.max(axis=0) < 300
+    return (logs[0] + np.log(total), means[0], means[1:]), d_log_rises, whole
+
+
+def _product(factors: Array, weights: Array) -> tuple[Array, Array]:
+    """Multiply (terms, d, n) power series over the d members, half by half.
+
+    Also gives the derivative of sum(weights * product) in each of their coefficients.
+    """
+    size, half = len(factors), factors.shape[1] // 2
+    if not half:
+        return factors[:, 0], weights[:, None]
+    first, second = factors[:, :half], factors[:, -half:]
+    merged = factors[:, :-half].copy()  # any odd one out stays as it is
+    for n in range(1, size):  # every series starts with 1
+        merged[n:, :half] += second[n] * first[:-n]
+    product, d_merged = _product(merged, weights)
+    d_paired = d_merged[:, :half]
+    d_factors = np.concatenate([d_merged, d_paired], axis=1)
+    for n in range(1, size):
+        d_factors[:-n, :half] += second[n] * d_paired[n:]
+        d_factors[:-n, -half:] += first[n] * d_paired[n:]
+    return product, d_factors

@@ -32,7 +32,7 @@ _LOG_CUT_NODES = _CUT_STEPS - np.exp(-_CUT_STEPS)
 _CUT_WEIGHTS = 0.15 * (1 + np.exp(-_CUT_STEPS))
 
 
-def stable_recurrence(alpha: Any, k: int, m: Array) -> tuple[Any, ...]:
+def stable_recurrence(alpha: Any, k: Any, m: Array) -> tuple[Any, ...]:
     """The `Recurrence` of the coefficients of P_k."""
     return k - alpha * m, alpha, -m, 1.0
 

@@ -15,10 +15,10 @@ import numpy as np
 from ..._utils import Array
 from .log_scale import log_sum_exp
 
-# From theta, k and the powers m: keep, lift and their two derivatives in theta, in the
+# From theta, degrees k and powers m: keep, lift and their two derivatives in theta, in the
 # recurrence c[m, k + 1] = keep * c[m, k] + lift * c[m - 1, k], with c[0, 0] = 1. The
 # factors are never negative, so nothing cancels.
-Recurrence = Callable[[Any, int, Array], tuple[Any, ...]]
+Recurrence = Callable[[Any, Any, Array], tuple[Any, ...]]
 
 
 class Coefficients(NamedTuple):
@@ -47,19 +47,44 @@ def coefficients(recurrence: Recurrence, theta: Any, degree: Array) -> Coefficie
     if np.ndim(theta):
         return _by_recurrence(recurrence, theta, degree, highest)
     # Blocks of about the same degree share a table.
-    table = _table(recurrence, float(theta), 1 << highest.bit_length())
+    size = min(1 << highest.bit_length(), (highest | 63) + 1)
+    table = _table(recurrence, float(theta), size)
     parts = (part[: highest + 1].take(degree, axis=1) for part in table)
     return Coefficients._make(parts)
 
 
 @lru_cache(maxsize=16)
 def _table(recurrence: Recurrence, theta: float, size: int) -> Coefficients:
-    return _by_recurrence(recurrence, theta, np.arange(size), size - 1)
+    """All degrees below `size`. A search needs one at each step, so loops do little."""
+    degrees = np.arange(size)
+    factor, d_factor = np.zeros((2, 2, size, size))
+    steps = recurrence(theta, degrees[:, None], degrees)
+    factor[0], factor[1], d_factor[0], d_factor[1] = steps
+    keep, lift = _logs(factor)
+    # A row for each degree. The first column stands for the power -1.
+    logs, d_theta = np.full((size, size + 1), -np.inf), np.zeros((size, size + 1))
+    logs[0, 1] = 0.0
+    for k in range(size - 1):
+        keep[k] += logs[k, 1:]
+        lift[k] += logs[k, :-1]
+        np.logaddexp(keep[k], lift[k], out=logs[k + 1, 1:])
+    totals = np.where(np.isfinite(logs[1:, 1:]), logs[1:, 1:], 0.0)
+    kept, lifted = shares = np.exp(np.array([keep, lift])[:, :-1] - totals)
+    d_logs = d_factor / np.where(factor > 0, factor, 1.0)
+    d_theta[1:, 1:] = (shares * d_logs[:, :-1]).sum(axis=0)
+    for k in range(size - 1):
+        d_theta[k + 1, 1:] += kept[k] * d_theta[k, 1:] + lifted[k] * d_theta[k, :-1]
+    return Coefficients(logs[:, 1:].T.copy(), d_theta[:, 1:].T.copy())
+
+
+def _logs(factor: Array) -> Array:
+    return np.log(factor, out=np.full(factor.shape, -np.inf), where=factor > 0)
 
 
 def _by_recurrence(
     recurrence: Recurrence, theta: Any, degree: Array, highest: int
 ) -> Coefficients:
+    """The polynomials of clusters that each have a theta of their own."""
     shape = highest + 1, len(degree)
     result = Coefficients(np.full(shape, -np.inf), np.zeros(shape))
     result.logs[0, degree == 0] = 0.0
@@ -71,14 +96,11 @@ def _by_recurrence(
         parent = np.full_like(factor, -np.inf)
         parent[0, :-1] = parent[1, 1:] = logs
         d_parent[0, :-1] = d_parent[1, 1:] = d_theta
-        positive = factor > 0
-        safe = np.where(positive, factor, 1.0)
-        terms = np.where(positive, parent + np.log(safe), -np.inf)
+        terms, safe = parent + _logs(factor), np.where(factor > 0, factor, 1.0)
         logs = np.logaddexp(*terms)
         shares = np.exp(terms - np.where(np.isfinite(logs), logs, 0.0))
         d_theta = (shares * (d_parent + d_factor / safe)).sum(axis=0)
         done = np.flatnonzero(degree == k + 1)
-        columns = done if np.ndim(theta) else [0]
-        result.logs[: k + 2, done] = logs[:, columns]
-        result.d_theta[: k + 2, done] = d_theta[:, columns]
+        result.logs[: k + 2, done] = logs[:, done]
+        result.d_theta[: k + 2, done] = d_theta[:, done]
     return result

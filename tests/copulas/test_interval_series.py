@@ -1,0 +1,88 @@
+"""The series for narrow intervals, against corners and quadrature."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from skcopula._copulas.archimedean.base import Archimedean
+from skcopula._copulas.archimedean.bb1 import BB1
+from skcopula._copulas.archimedean.clayton import Clayton
+from skcopula._copulas.archimedean.frank import Frank
+from skcopula._copulas.archimedean.gumbel_hougaard import GumbelHougaard
+from skcopula._copulas.archimedean.joe import Joe
+from skcopula._data.hazards import Hazards
+
+CASES = [
+    (Clayton(), (1e-3,)),
+    (Clayton(), (0.9,)),
+    (Clayton(), (12.0,)),
+    (GumbelHougaard(), (1.0,)),
+    (GumbelHougaard(), (0.7,)),
+    (GumbelHougaard(), (0.15,)),
+    (Frank(), (1e-3,)),
+    (Frank(), (3.0,)),
+    (Frank(), (25.0,)),
+    (Joe(), (1.0,)),
+    (Joe(), (1.8,)),
+    (Joe(), (10.0,)),
+    (BB1(), (0.4, 1.2)),
+    (BB1(), (2.0, 3.0)),
+]
+NAMES = [f"{copula.name}{params}" for copula, params in CASES]
+
+
+def steps(copula, params, shape, width, seed=0):
+    """Draws on a grid that starts at 0, with some exact, censored and absent."""
+    rng = np.random.default_rng(seed)
+    drawn = copula.sample(params, shape, rng)
+    widths = width * rng.uniform(0.3, 2, shape)
+    kind = rng.choice(4, shape, p=[0.65, 0.1, 0.2, 0.05])
+    lower = np.choose(kind, [drawn // widths * widths, drawn, drawn / 2, 0.0])
+    return Hazards(lower, kind == 1, increment=np.where(kind == 0, widths, np.inf))
+
+
+def assert_agree(actual, expected, block, tolerance):
+    assert_allclose(actual.value, expected.value, rtol=1e-9, atol=tolerance / 100)
+    assert_allclose(actual.d_params, expected.d_params, tolerance, tolerance)
+    # A lower end of 0 does not move, and a derivative in it may be infinite.
+    for field, scale in (("cumulative", block.cumulative), ("increment", 1.0)):
+        found, wanted = (getattr(t.gradient, field) * scale for t in (actual, expected))
+        assert_allclose(found, wanted, tolerance, tolerance)
+
+
+@pytest.mark.parametrize(("copula", "params"), CASES, ids=NAMES)
+@pytest.mark.parametrize(
+    ("shape", "width"), [((2, 30), 0.01), ((21, 12), 0.004), ((9, 12), 0.2)]
+)
+def test_series_agrees_with_quadrature(copula, params, shape, width):
+    block = steps(copula, params, shape, width)
+    expected = copula._at_any_link_value(copula.frailty_terms, params, block)
+    assert_agree(copula.terms(params, block), expected, block, 1e-5)
+
+
+@pytest.mark.parametrize(("copula", "params"), [CASES[k] for k in (1, 4, 7, 10)])
+@pytest.mark.parametrize("size", [7, 125])
+def test_a_theta_for_each_cluster(copula, params, size):
+    block = steps(copula, params, (size, 3), 0.005)
+    params = (params[0] * np.array([0.9, 1.0, 1.1]),)
+    expected = copula.frailty_terms(params, block)
+    assert_agree(copula.terms(params, block), expected, block, 1e-7)
+
+
+@pytest.mark.parametrize(("copula", "params"), CASES, ids=NAMES)
+def test_days_need_no_quadrature(copula, params, monkeypatch):
+    block = steps(copula, params, (20, 10), 0.002)
+    block.cumulative[0], block.increment[0], block.event[0] = 0.0, 0.002, False
+    block.cumulative[1] += 0.1  # or all of a cluster might fail in its first days
+    monkeypatch.delattr(Archimedean, "_mean_by_quadrature")
+    assert np.isfinite(copula.terms(params, block).value).all()
+
+
+def test_score_at_independence():
+    """It is the sum of the products of two members' martingale residuals."""
+    block = steps(Clayton(), (0.0,), (9, 12), 0.02)
+    bounded = block.increment < np.inf
+    width = np.where(bounded, block.increment, 1.0)
+    residuals = block.event - block.cumulative + bounded * width / np.expm1(width)
+    expected = (residuals.sum(axis=0) ** 2 - (residuals**2).sum(axis=0)) / 2
+    assert_allclose(Clayton().terms((0.0,), block).d_params[0], expected, atol=1e-5)
