@@ -53,6 +53,7 @@ def draw(model, ratios, standardised):
 
     order = ratios["adjusted"].sort_values("estimate", kind="stable").index
     estimate, lower, upper = ratios["frailty"].loc[order].to_numpy().T
+    beside.set_xscale("log", base=2)
     beside.sharex(forest)
     beside.hlines(range(len(order)), lower, upper, color="C1")
     beside.plot(estimate, range(len(order)), "o", color="C1", markersize=5)
@@ -67,7 +68,7 @@ def draw(model, ratios, standardised):
     days = np.linspace(0, 800, 41)
     for inst, curve in standardised.items():
         curve.plot(days, level=0.95, label=f"institution {inst}", ax=curves)
-    curves.set(xlabel="Days", title="If each treated all the patients")
+    curves.set(xlabel="Days", title="If each had treated all the patients")
     return figure
 
 

@@ -6,10 +6,11 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines.utils import concordance_index
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skcopula import ClusteredSurvivalModel, NTRLevyCopula, contrast
+from skcopula import ClusteredSurvivalModel, NTRLevyCopula, contrast, metrics
 from skcopula._models.ntr.shared.queries import Queries
 from skcopula.exceptions import DataWarning
 from skcopula.plotting import plot_forest, plot_survival_bands, plot_survival_by
@@ -178,6 +179,23 @@ def test_standardised_curves_remove_the_case_mix(large):
         assert (gap.lower < truth[centre] - truth["b"]).all()
         assert (gap.upper > truth[centre] - truth["b"]).all()
         assert (gap.upper - gap.lower < 0.2).all()
+
+
+def test_metrics_read_the_covariates(large):
+    records, days = simulate(400), np.array([150.0, 250.0])  # before any censoring
+    curves = large.predict_survival_function(records, days).to_numpy()
+    outlived = records["time"].to_numpy()[:, None] > days
+    squares = ((curves - outlived) ** 2).mean(axis=0)
+    assert_allclose(metrics.brier_score(large, records, times=days), squares)
+    left = outlived[:, 0]
+    squares = ((curves[:, 1] / curves[:, 0] - outlived[:, 1])[left] ** 2).mean()
+    later = metrics.brier_score(large, records, times=days[1:], landmark=days[0])
+    assert_allclose(later, squares)
+    truth = concordance_index(records["time"], -true_ratio(records), records["event"])
+    assert metrics.concordance_index(large, records) == pytest.approx(truth, abs=0.01)
+    shuffled = records.assign(age=records["age"].to_numpy()[::-1])
+    for score in (metrics.binned_log_score, type(large).score):
+        assert score(large, records) > score(large, shuffled) + 0.03
 
 
 def test_a_stored_model_without_data_predicts_alike(small):
