@@ -1,7 +1,7 @@
 """A redundant system: how much do spare pumps help, where one cause can stop them all?
 
-The data are simulated. Each of 1,000 stations has two to four pumps, and works while any
-of them does. A pump wears out, sooner under a heavy load. A flood stops all of a
+The data are simulated. Each of 1,000 stations has two to four pumps, and works while
+any of them does. A pump wears out, sooner under a heavy load. A flood stops all of a
 station's pumps at once, and is four times as frequent on the coast. Times are in years.
 """
 

@@ -61,11 +61,9 @@ def shock_scores(
     """dl/dz of the own shocks, the clusters' scores, and their common failures."""
     model = cast("BetaFactorModel", result.model)
     shocks = model.dependence, model.known_margins
-    terms, ones = (
-        terms_of(*shocks, outcomes, causes_of(outcomes)),
-        outcomes.time * 0 + 1,
-    )
-    gradient = HazardGradient(-ones, terms.own, None, ones)
+    terms = terms_of(*shocks, outcomes, causes_of(outcomes))
+    ones = np.ones(len(outcomes.time))
+    gradient = HazardGradient(-ones, terms.individual, None, ones)
     return gradient, ShockLikelihood(*shocks, outcomes).scores(), terms.common
 
 
@@ -98,10 +96,8 @@ class ShockEvidence(Evidence):
 
 def _common_residuals(result: Result, outcomes: Outcomes) -> Residuals:
     """The common shock as the one member of each cluster."""
-    shock, causes = (
-        cast("BetaFactorModel", result.model).dependence,
-        causes_of(outcomes),
-    )
+    shock = cast("BetaFactorModel", result.model).dependence
+    causes = causes_of(outcomes)
     _, scores, failures = shock_scores(result, outcomes)
     fields = {"entry": causes.entry, "weight": outcomes.weight}
     data = shock.data(outcomes.cluster_covariates, causes.last)
@@ -160,7 +156,7 @@ def _independence(result: Result) -> Finding:
     """
     outcomes = result.outcomes
     gradient, scores, _ = shock_scores(result, outcomes)
-    own = outcomes.sum_by_cluster(causes_of(outcomes).own) > 0
+    own = outcomes.sum_by_cluster(causes_of(outcomes).individual) > 0
     copies = None if outcomes.sampling else outcomes.weight
     if weighted_sum(own, copies) < _FEWEST_PAIRS:
         return Finding(
