@@ -8,6 +8,8 @@ whole days, so they tie, and the true curves are exact on them.
 The error is the squared distance from each centre's true curve, over that of lifelines'
 Cox model stratified by centre. It is taken at 12 even days, for three patients and for
 the case mix of all centres together. The bands are those of the same three patients.
+Curves cost the most, so they are measured on every fifth data set.
+
 Each figure has its Monte Carlo standard error, over the data sets, in brackets.
 """
 
@@ -103,7 +105,7 @@ def stratified_cox(records):
     return curves
 
 
-def one_study(baseline, sizes, rng):
+def one_study(baseline, sizes, rng, with_curves):
     """Each figure's numerator and denominator."""
     records = simulate(baseline, sizes, rng)
     model = ClusteredSurvivalModel(
@@ -113,16 +115,28 @@ def one_study(baseline, sizes, rng):
         member="centre",
     ).fit(records)
     limits = model.summary()[["hazard_ratio_lower", "hazard_ratio_upper"]]
-    coefficients, cox = model.coef_summary(), stratified_cox(records)
     # The formula puts its terms in an order of its own.
-    terms = ["^age", "male", "T.II]", "T.III]", "marker"]
-    coefficients = pd.concat([coefficients.filter(regex=t, axis=0) for t in terms])
+    terms, table = ["^age", "male", "T.II]", "T.III]", "marker"], model.coef_summary()
+    table = pd.concat([table.filter(regex=term, axis=0) for term in terms])
+    covered = (table["lower"] <= COEFFICIENTS) & (table["upper"] >= COEFFICIENTS)
 
     def holds(centre, ratio):
         return limits.loc[centre].iloc[0] <= ratio <= limits.loc[centre].iloc[1]
 
+    return {
+        "sicker flagged": (not holds("sicker", 1), 1),
+        "worse covered": (holds("worse", 2), 1),
+        "worse flagged": (not holds("worse", 1), 1),
+        "coefficients covered": (covered.mean(), 1),
+        **(curve_figures(model, records, baseline) if with_curves else {}),
+    }
+
+
+def curve_figures(model, records, baseline):
+    cox, centres = stratified_cox(records), records[["centre"]].drop_duplicates()
+
     def at_each_centre(patients):
-        table = limits.index.to_frame(name="centre").merge(patients, how="cross")
+        table = centres.merge(patients, how="cross")
         return table, np.exp(-np.outer(true_ratio(table), baseline[TIMES]))
 
     def errors(ours, table, truth, pooled):
@@ -134,24 +148,17 @@ def one_study(baseline, sizes, rng):
     estimate, lower, upper = model.predict_survival_function(three, TIMES, level=0.95)
     mix, mix_truth = at_each_centre(records[PATIENTS.columns])
     standardised = model.predict_survival_function(mix, TIMES)
-    low, high = coefficients["lower"], coefficients["upper"]
     return {
-        "sicker flagged": (not holds("sicker", 1), 1),
-        "worse covered": (holds("worse", 2), 1),
-        "coefficients covered": (
-            np.mean((low <= COEFFICIENTS) & (high >= COEFFICIENTS)),
-            1,
-        ),
         "error, patients": errors(estimate, three, truth, 1),
         "error, standardised": errors(standardised, mix, mix_truth, len(records)),
         "bands covered": (((lower <= truth) & (truth <= upper)).to_numpy().mean(), 1),
-        "worse flagged": (not holds("worse", 1), 1),
     }
 
 
 def describe(studies, name):
     """A ratio of means, with its standard error by the delta method."""
-    above, below = np.array([study[name] for study in studies], dtype=float).T
+    pairs = [study[name] for study in studies if name in study]
+    above, below = np.array(pairs, dtype=float).T
     ratio = above.sum() / below.sum()
     error = np.linalg.norm(above - ratio * below) / below.sum()
     return f"{ratio:.3f} ({error:.3f})"
@@ -165,7 +172,12 @@ def main(argv=None):
     designs, everything = [*itertools.product(SIZES, BASELINES)], []
     for number, (size, law) in enumerate(designs[:1] if options.quick else designs):
         studies = [
-            one_study(BASELINES[law], SIZES[size], np.random.default_rng([number, run]))
+            one_study(
+                BASELINES[law],
+                SIZES[size],
+                np.random.default_rng([number, run]),
+                run % 5 == 0,
+            )
             for run in range(1 if options.quick else options.runs)
         ]
         everything += studies
