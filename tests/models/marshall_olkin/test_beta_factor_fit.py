@@ -21,6 +21,9 @@ from skcopula import (
 from skcopula.datasets import load_uefa
 from skcopula.exceptions import BoundaryWarning, InferenceWarning, NotAvailableError
 
+# For tests that give Weibull lifetimes other margins on purpose.
+misfits = pytest.mark.filterwarnings("ignore::skcopula.exceptions.MisfitWarning")
+
 
 def study(n=150, seed=0, rate=0.4, sizes=(1, 5)):
     rng = np.random.default_rng(seed)
@@ -219,6 +222,7 @@ def test_the_unit_of_time_and_episodes_change_nothing(records, fitted):
     pd.testing.assert_frame_equal(split.summary().loc[rows], expected, rtol=1e-4)
 
 
+@misfits
 def test_a_covariate_path_against_piecewise_exposure(records):
     whole = records.assign(subject=records.index, entry=0.0)
     early = whole.assign(time=whole["time"] / 2, event=False, x=whole["shift"])
@@ -306,6 +310,7 @@ def test_a_formula_without_an_intercept(records, fitted):
         model(dependence="0 + weight").fit(records)
 
 
+@misfits
 def test_no_tie_is_a_boundary():
     records = study(rate=1e-9)
     with pytest.warns(BoundaryWarning, match="no cluster ends in a tie"):
@@ -358,6 +363,15 @@ def test_coarse_times_warn_of_chance_ties():
         model().fit(records.assign(time=np.ceil(records["time"] * 8)))
 
 
+def test_replacements_after_a_tie_are_noticed(records):
+    spare = records[records["cluster"] == 900].tail(1).assign(entry=0.6)
+    replaced = pd.concat([records.drop(spare.index), spare])
+    late = model(entry="entry", truncation="cluster")
+    with pytest.warns(InferenceWarning, match="In 1 of the clusters, a member enters"):
+        late.fit(replaced)
+    late.fit(pd.concat([records.drop(spare.index), spare.assign(cluster=902)]))
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -377,6 +391,7 @@ def test_refusals(records, options, message):
 @pytest.mark.parametrize(
     "margins", ["spline", "gompertz", ["lognormal", "piecewise:2"]]
 )
+@misfits
 def test_other_margins_can_be_shocks(records, fitted, margins):
     table = model(copula={"margins": margins}).fit(records).summary()
     expected = fitted.summary().loc["theta:site"]

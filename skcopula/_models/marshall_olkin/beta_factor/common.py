@@ -32,7 +32,7 @@ NO_THETA = (
 )
 _NO_SHOCK = Boundary(
     INDEPENDENCE,
-    ": no cluster ends in a tie of all the members still at risk, so the common "
+    ": no cluster ends in a tie of all its surviving members, so the common "
     "shock's rate is 0 however strong any other dependence. Use a family without "
     "simultaneous failures, such as GumbelHougaardCopula.",
 )

@@ -1,16 +1,18 @@
-"""Check that the ties of a fit are too many to have come from the unit of time."""
+"""Check that the ties in the data mean what the likelihood takes them to."""
 
 from __future__ import annotations
 
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
 from ...._data.wide import Wide
 from ...._inference.checks.base import Check, Finding
 from ...._inference.fit.result import Result
 from ...._inference.nonparametric.rounding_unit import find_lattice
 from ...._utils import weighted_sum
+from ..ties import ONE_EVENT
 from .common import CommonShock
 from .likelihood import causes_of
 
@@ -43,4 +45,28 @@ def _chance_ties(result: Result) -> Finding:
     )
 
 
+def _entry_after_ties(result: Result) -> Finding:
+    """Whether a member comes into view after a tie of all who were then at risk."""
+    outcomes = result.outcomes
+    if outcomes.entry is None:
+        return Finding(True)
+    cluster = outcomes.cluster
+    order = np.lexsort((~outcomes.event, outcomes.time, cluster))
+    time, outlived = outcomes.time[order], causes_of(outcomes).individual[order]
+    backwards = pd.Series(outcomes.entry[order][::-1]).groupby(cluster[::-1])
+    earliest = backwards.cummin().to_numpy()[::-1]  # among this record and later ones
+    tied = outlived[:-2] & outlived[1:-1] & (cluster[:-2] == cluster[2:])
+    tied &= time[:-2] >= time[1:-1] * (1 - ONE_EVENT)
+    count = len(np.unique(cluster[2:][tied & (earliest[2:] >= time[1:-1])]))
+    return Finding.unless(
+        count,
+        f"In {count:,} of the clusters, a member enters after a tie of all who were at "
+        "risk. The common shock comes once and ends every member, in view or not. So "
+        "those ties count as chance, and if they were shocks the beta factor is "
+        "too low.",
+        "If the late members are replacements, give them clusters of their own.",
+    )
+
+
 CHANCE_TIES = Check("chance ties", _chance_ties)
+ENTRY_AFTER_TIES = Check("entry after ties", _entry_after_ties)
