@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from .._combinations import CopulaCan
-from .._data.hazards import Hazards
+from .._data.hazards import HazardGradient, Hazards
 from .._numerics.bisection import bisect
 from .._parameters import Link
 from .._utils import Array, chunks
@@ -28,6 +29,7 @@ from .likelihood_terms import (
     Route,
     Shape,
     Terms,
+    has_upper_end,
     independent_terms,
     take_params,
 )
@@ -95,6 +97,15 @@ def perfect_boundary(name: str, value: float) -> Boundary:
         "gather more data.",
         attained=False,
     )
+
+
+def _outliving(block: Hazards, member: Array, cluster: Array, later: Array) -> Hazards:
+    """A copy of a cluster for each of some members, which is censored at `later`."""
+    trial, moved = block.take(cluster), (member, np.arange(len(member)))
+    if trial.increment is not None:
+        trial.increment[moved] -= later - trial.cumulative[moved]
+    trial.cumulative[moved] = later
+    return trial
 
 
 class Copula(ABC):
@@ -354,14 +365,34 @@ class Copula(ABC):
         reached = later.ravel()
         result = np.empty(len(reached))
         for part in chunks(len(reached), len(block.cumulative)):
-            trial = block.take(cluster[part])
-            moved = member[part], np.arange(len(member[part]))
-            if trial.increment is not None:
-                trial.increment[moved] -= reached[part] - trial.cumulative[moved]
-            trial.cumulative[moved] = reached[part]
+            trial = _outliving(block, member[part], cluster[part], reached[part])
             then = self.log_likelihood(take_params(params, cluster[part]), trial)
             result[part] = then - now[cluster[part]]
         return result.reshape(later.shape)
+
+    def conditional_gradients(
+        self, params: Params, block: Hazards, places: tuple[Array, Array], later: Array
+    ) -> Iterator[tuple[slice, HazardGradient, Array]]:
+        """The derivatives of `conditional_log_survival`, for one `later` a place.
+
+        They come for some of the places at a time: (d, t) in the hazards of each one's
+        cluster, and (t,) in `later`.
+        """
+        block, (member, cluster) = block._replace(entry=None), places
+        now = self.terms(params, block).gradient
+        for part in chunks(len(later), len(block.cumulative)):
+            trial = _outliving(block, member[part], cluster[part], later[part])
+            then = self.terms(take_params(params, cluster[part]), trial).gradient
+            moved = member[part], np.arange(len(member[part]))
+            before, d_increment = now.take(cluster[part]), None
+            # The member's lower end acts only through what is left of its interval.
+            d_lower, d_left = then.cumulative.copy(), 0.0
+            if then.increment is not None and before.increment is not None:
+                d_increment = then.increment - before.increment
+                d_left = np.where(has_upper_end(trial), then.increment, 0.0)[moved]
+            d_lower[moved] = d_left
+            gradient = HazardGradient(d_lower - before.cumulative, None, d_increment)
+            yield part, gradient, then.cumulative[moved] - d_left
 
     def conditional_quantile(
         self, params: Params, block: Hazards, member: int, log_survival: Array

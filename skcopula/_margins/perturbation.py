@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_matrix, diags, hstack
 
-from .._data.outcomes import MarginData
+from .._data.hazards import Hazards
+from .._data.outcomes import MarginData, Outcomes
 from .._utils import Array
 from .base import Margin, ParametricMargin
+from .collection import Margins
 from .nonparametric.cox import CoxMargin
-from .nonparametric.exposure import whole_paths
+from .nonparametric.exposure import Exposure, whole_paths
 from .nonparametric.kaplan_meier import NonparametricMargin
 from .nonparametric.risk_sets import step_keys
 from .parametric.separation import SeparatedMargin
@@ -158,3 +162,82 @@ class EvaluationPoints:
         shift = np.interp(between, self.knots, of_baseline)
         cumulative[margin.knot_indices[between]] += shift
         return replace(margin, cumulative=cumulative)
+
+    @cached_property
+    def _interpolation(self) -> csr_matrix:
+        """(event-time indices, points): the derivative of `moved` in its shifts."""
+        between = np.arange(self.knots[0], self.knots[-1] + 1)
+        place = np.interp(between, self.knots, np.arange(len(self.knots)))
+        below, above = np.floor(place).astype(int), np.ceil(place).astype(int)
+        shares = np.append(1 - (place - below), place - below)
+        places = np.tile(self.margin.knot_indices[between], 2), np.append(below, above)
+        shape = len(self.margin.cumulative), len(self.knots)
+        return csr_matrix((shares, places), shape)
+
+    def jacobian(self, exposure: Exposure, rows: Array, n_rows: int) -> csr_matrix:
+        """(n_rows, points): the derivatives of some records' H, in the given rows."""
+        rows, risk, index = rows[exposure.record], exposure.risk, exposure.stop
+        if exposure.start is not None:
+            rows, risk = np.tile(rows, 2), np.append(risk, -risk)
+            index = np.append(index, exposure.start)
+        shape = n_rows, len(self.margin.cumulative)
+        return csr_matrix((risk, (rows, index)), shape) @ self._interpolation
+
+
+class BaselineJacobian:
+    """The derivatives of records' hazards in the shifts at all evaluation points."""
+
+    def __init__(
+        self,
+        margins: Margins,
+        points: list[EvaluationPoints | None],
+        outcomes: Outcomes,
+    ) -> None:
+        self.points, self.outcomes = points, outcomes
+        size = len(outcomes.time)
+        # Each record's margin, and its position among that margin's records.
+        self.margin, self.position = np.zeros((2, size), dtype=np.intp)
+        self.samples = []
+        serving = margins.serving(outcomes, np.ones(size, dtype=bool))
+        for j, (_, where, data) in enumerate(serving):
+            self.margin[where], self.position[where] = j, np.arange(len(data.time))
+            self.samples.append(data)
+
+    def at(self, records: Array, time: Array, observed: bool = False) -> csr_matrix:
+        """Those of some records' H, each at a time. They are 0 at 0 and at inf.
+
+        With `observed`, H is that of `Margin.hazards`, which may be a left limit.
+        """
+        inside, columns = (time > 0) & (time < np.inf), []
+        for j, points in enumerate(self.points):
+            if points is None:
+                continue
+            rows = np.flatnonzero(inside & (self.margin[records] == j))
+            if not (len(rows) and len(points.knots)):
+                columns.append(csr_matrix((len(records), len(points.knots))))
+                continue
+            data = self.samples[j].take(self.position[records[rows]])
+            if observed:
+                exposure = points.margin.lower_exposure(data)
+            else:
+                exposure = points.margin.exposure(data.at(time[rows]))
+            columns.append(points.jacobian(exposure, rows, len(records)))
+        return hstack(columns, "csr")
+
+    def of_history(
+        self, history: Hazards, waiting: Array
+    ) -> tuple[csr_matrix, csr_matrix]:
+        """Those of the lower ends and the increments that `JointModel.history` has."""
+        outcomes = self.outcomes
+        records, time = np.arange(len(outcomes.time)), outcomes.time
+        lower = self.at(records, waiting * time)
+        lower += self.at(records, ~waiting * time, observed=True)
+        if history.increment is None:
+            return lower, csr_matrix(lower.shape)
+        end = time  # a tied event spans its step
+        if outcomes.upper is not None:
+            end = np.where(outcomes.event, time, outcomes.upper)
+        bounded = diags(1.0 * np.isfinite(history.increment), format="csr")
+        increment = bounded @ (self.at(records, end) - lower)
+        increment.eliminate_zeros()
+        return lower, increment

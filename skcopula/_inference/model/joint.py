@@ -218,13 +218,12 @@ class JointModel:
         """(m, j): where common shocks break each record's conditional survival."""
         return None
 
-    def conditional_survival(
+    def hazards_ahead(
         self, outcomes: Outcomes, asked: Array, times: Array
-    ) -> Array:
-        """The (m, k) survival of the records in a mask, each given its cluster.
+    ) -> tuple[Hazards, Array, Array]:
+        """The history, and the (k, m) later H of the `asked` that have had no event.
 
-        P(T_j > t | history) = L(history, but with T_j > t) / L(history), for the
-        likelihood L of all that the cluster has shown. Times are (k,) or (m, k).
+        The mask says which times they cannot outlive. There H stays at the history's.
         """
         waiting = asked & ~outcomes.event
         history = self.history(outcomes, waiting)
@@ -236,7 +235,18 @@ class JointModel:
             over |= (ahead >= outcomes.upper[waiting, None]).T
         if history.increment is not None:  # a curve may use an interval up early
             over |= later - start >= history.increment[waiting] * (1 - 1e-12)
-        later = np.where(over, start, later)
+        return history, np.where(over, start, later), over
+
+    def conditional_survival(
+        self, outcomes: Outcomes, asked: Array, times: Array
+    ) -> Array:
+        """The (m, k) survival of the records in a mask, each given its cluster.
+
+        P(T_j > t | history) = L(history, but with T_j > t) / L(history), for the
+        likelihood L of all that the cluster has shown. Times are (k,) or (m, k).
+        """
+        waiting = asked & ~outcomes.event
+        history, later, over = self.hazards_ahead(outcomes, asked, times)
         position = waiting.cumsum() - 1
         for block, rows, _, covariates in parts(self.dependence, outcomes, history):
             member, cluster = np.nonzero(block.gather(waiting))

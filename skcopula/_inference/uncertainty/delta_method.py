@@ -7,6 +7,7 @@ For a prediction g(psi) and a covariance V = sum_k r_k r_k' of the estimates,
 Each derivative is a forward difference, (g(psi + h r_k) - g(psi)) / h. So a direction
 costs one perturbed model, and g needs no gradient of its own.
 Under nonparametric margins, psi includes the curves' values at evaluation points.
+Those may be hundreds, so a question can supply its gradient in them.
 """
 
 from __future__ import annotations
@@ -17,20 +18,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._data.outcomes import MarginData, Outcomes
+from ..._data.outcomes import Outcomes
 from ..._margins.nonparametric.kaplan_meier import NonparametricMargin
 from ..._margins.perturbation import EvaluationPoints, shifted
 from ..._numerics.derivatives import difference_quotient
-from ..._utils import Array
+from ..._utils import Array, chunks
 from ..fit.result import Result
 from ..model.joint import JointModel
 from ..model.parameter_layout import ParameterLayout, with_values
+from .baseline_gradients import Points, Rows
+from .curve_covariance import curve_covariance
 from .refits import Spread
-from .sandwich import weighted_products
 
 _STEP = 1e-4  # in standard errors
-# Each evaluation point costs a prediction, and an influence for each cluster.
+# An evaluation point may cost a prediction, and an influence for each cluster.
 _MOST_POINTS, _FEWEST_POINTS, _MOST_INFLUENCES = 400, 40, 20_000_000
+_FEW_POINTS = 25  # so many predictions cost no more than a gradient
+_DENSE_COST = 16  # for `chunks`: some thousand rows of the gradient are dense at a time
 
 # How far a model's answer is from that of the fitted model.
 Change = Callable[[JointModel], Array]
@@ -46,6 +50,13 @@ class Question(NamedTuple):
     times: Array = np.empty(0)  # and at these
     reads_earlier_times: bool = False
     also: Outcomes | None = None  # further records like `asked`
+    # Optionally, that of log g in the baselines. It spares a prediction for each point.
+    gradient: Callable[[JointModel, Points], Rows] | None = None
+
+    def of(self, function: Callable[[Array], Array]) -> Question:
+        """The question for a function of the answer."""
+        answer = self.answer
+        return self._replace(answer=lambda fit: function(answer(fit)), gradient=None)
 
 
 def nonparametric_spread(
@@ -59,21 +70,65 @@ def nonparametric_spread(
     """Var(g), for the sandwich V of the parameters and the curves' values together.
 
     Only the clusters in the mask `among` count; by default, all. Unless `robust`, V is
-    the inverse Hessian, if the fit has one.
+    the inverse Hessian, if the fit has one. If the question has a gradient, `change`
+    is relative to the answer.
     """
     points = _evaluation_points(result, question)
-    nothing = MarginData.of_times(np.empty(0))
-    queries = [nothing if on_curve is None else on_curve.query for on_curve in points]
-    if robust or (covariance := result.model_covariance(queries)) is None:
-        influence = np.nan_to_num(result.influence(queries))
-        if among is not None:
-            influence *= among
-        covariance = weighted_products(influence, result.outcomes)
-    covariance = np.nan_to_num(covariance)
+    covariance = curve_covariance(result, points, among, robust)
     rows = result.jacobians().reported[positions]
     rows = np.pad(rows, [(0, 0), (0, len(covariance) - rows.shape[1])])
     perturb = partial(_perturb_curves, result, points)
-    return delta_spread(change, perturb, covariance, rows)
+    n_points = sum(len(on_curve.knots) for on_curve in points if on_curve is not None)
+    spread = None
+    # A row of the gradient costs about as much as a prediction for each member.
+    if question.gradient and n_points > max(_FEW_POINTS, _typical_size(question.asked)):
+        gradient = question.gradient(result.model, points)
+        spread = _sparse_spread(change, perturb, covariance, rows, gradient, n_points)
+    return spread or delta_spread(change, perturb, covariance, rows)
+
+
+def _typical_size(asked: Outcomes) -> float:
+    """The mean over the records of their clusters' sizes."""
+    return float(asked.sizes @ asked.sizes) / max(len(asked.time), 1)
+
+
+def _sparse_spread(
+    change: Change,
+    perturb: Perturb,
+    covariance: Array,
+    rows: Array,
+    gradient: Rows,
+    n_points: int,
+) -> Spread | None:
+    """`delta_spread`, given the gradient in the last `n_points` elements of psi.
+
+    Only the parameters before them are perturbed. None if the gradient is not finite.
+    """
+    size = len(covariance) - n_points
+    scale = np.sqrt(covariance.diagonal()[:size])
+    moving = np.flatnonzero(scale > 0)
+    axes = np.eye(size, len(covariance))[moving] * scale[moving, None]
+    # Without a parameter to move, the unmoved model gives the answer's shape.
+    axes = axes if len(axes) else np.zeros((1, len(covariance)))
+    slopes = np.array(
+        np.broadcast_arrays(*directional_derivatives(change, perturb, axes))
+    )
+    shape = slopes.shape[1:]
+    slopes = slopes.reshape(len(axes), -1)[: len(moving)] / scale[moving, None]
+    variance = (covariance[np.ix_(moving, moving)] @ slopes * slopes).sum(axis=0)
+    with_rows = covariance @ rows.T
+    covariances = with_rows[moving].T @ slopes
+    of_points, mixed = covariance[size:, size:].copy(), covariance[size:, moving]
+    for answers, matrix in gradient:
+        if not np.isfinite(matrix.data).all():
+            return None
+        for part in chunks(len(answers), _DENSE_COST):
+            at, some = answers[part], matrix[part]
+            variance[at] += np.ravel(some.multiply(some @ of_points).sum(axis=1))
+            variance[at] += 2 * (some @ mixed * slopes[:, at].T).sum(axis=1)
+            covariances[:, at] += (some @ with_rows[size:]).T
+    variance = np.maximum(variance, 0.0).reshape(shape)
+    return Spread(variance, [row.reshape(shape) for row in covariances])
 
 
 def directional_derivatives(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..._parameters import exp
 from ..._utils import Array, warn
 from ...exceptions import InferenceWarning
 from ..fit.result import Result
+from .baseline_gradients import hazard_gradient
 from .delta_method import Question
 from .replicates import quietly
 from .variance import VarianceEstimate
@@ -56,7 +58,7 @@ def reaches(variance: VarianceEstimate, question: Question, level: float) -> Arr
 
     The question's answer is the change from the estimate, on a scale without units.
     """
-    relative = question._replace(answer=lambda fit: (1 + question.answer(fit)) / np.e)
+    relative = question.of(lambda change: (1 + change) / np.e)
     with quietly():
         estimate = relative.answer(variance.result.model)
         reach = variance.relative_reach(relative, estimate, level)
@@ -102,7 +104,7 @@ def difference_interval(
 ) -> tuple[Array, Array]:
     """Wald intervals for a difference of two probabilities."""
     # By the delta method, se(exp(d)) / exp(d) = se(d).
-    positive = question._replace(answer=lambda model: np.exp(question.answer(model)))
+    positive = question.of(np.exp)
     with quietly():
         reach = variance.relative_reach(positive, np.exp(estimate), level)
     _warn_of_flaws(variance, np.isnan(reach))
@@ -121,7 +123,11 @@ def median_interval(
     for margin, where, data in margins.serving(design, known):
         time[where] = np.minimum(time[where], margin.horizons(data))
     asked = replace(design, time=time)
-    question = Question(lambda fit: fit.known_margins.cumulative_hazard(asked), asked)
+    question = Question(
+        lambda fit: fit.known_margins.cumulative_hazard(asked),
+        asked,
+        gradient=partial(hazard_gradient, asked),
+    )
     with quietly():
         hazard = question.answer(variance.result.model)
         reach = variance.relative_reach(question, hazard, level)

@@ -66,13 +66,16 @@ def margin_sandwiches(margins: Margins, outcomes: Outcomes) -> list[Array]:
     return ParameterLayout.working(0, margins).margin_blocks(covariance)
 
 
+def product_weights(outcomes: Outcomes) -> Array:
+    """A frequency stands for independent copies, and a sampling weight scales one."""
+    return outcomes.weight_or_ones ** (2 if outcomes.sampling else 1)
+
+
 def weighted_products(influence: Array, outcomes: Outcomes) -> Array:
     """The sums over clusters of the products of (p, n) influences."""
     if outcomes.weight is None:
         return influence @ influence.T
-    # A frequency stands for independent copies, and a sampling weight scales one.
-    weight = outcomes.weight**2 if outcomes.sampling else outcomes.weight
-    return (influence * weight) @ influence.T
+    return (influence * product_weights(outcomes)) @ influence.T
 
 
 def covariance_of(influence: Array, outcomes: Outcomes) -> Array:

@@ -328,6 +328,10 @@ class NonparametricMargin(Margin):
             entry = None if entry is None else entry.moved_to(finite)
         return Reading(lower, upper, tied, entry)
 
+    def lower_exposure(self, data: MarginData) -> Exposure:
+        """The jumps that the cumulative hazard of `hazards` holds."""
+        return self._reading(data).lower
+
     def likelihood_terms(self, data: MarginData) -> tuple[Array, Array]:
         cumulative = self.hazards(data).cumulative
         return cumulative, cumulative

@@ -35,6 +35,11 @@ from ..._inference.reporting.summary import (
     warn_of_missing_standard_errors,
 )
 from ..._inference.simulate.study import draw_study, draw_unseen, selects_by_member
+from ..._inference.uncertainty.baseline_gradients import (
+    conditional_gradient,
+    has_gradients,
+    survival_gradient,
+)
 from ..._inference.uncertainty.delta_method import Question
 from ..._inference.uncertainty.dependence_intervals import (
     kendall_taus,
@@ -237,6 +242,8 @@ class CopulaPredictor(Predictor):
     ) -> Answer:
         warn_if_early(self.model.known_margins, query, 0.0, query.time)
         question = Question(lambda model: model.survival(query), query)
+        if has_gradients(self.model, "survival"):
+            question = question._replace(gradient=partial(survival_gradient, query))
         return self.probability(question, level, errors)
 
     def marginal_survival(
@@ -262,7 +269,11 @@ class CopulaPredictor(Predictor):
         def answer(model: JointModel) -> Array:
             return model.conditional_survival(known, asked, times)
 
-        return self.probability(Question(answer, known, times), level, errors)
+        question = Question(answer, known, times)
+        if has_gradients(self.model, "conditional_survival"):
+            gradient = partial(conditional_gradient, known, asked, times)
+            question = question._replace(gradient=gradient)
+        return self.probability(question, level, errors)
 
     def distribution(
         self, outcomes: Outcomes, asked: Array, *, given: bool, failures: int | None
