@@ -55,7 +55,7 @@ def measure(theta, options, n_runs):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one run of each design")
-    parser.add_argument("--runs", type=int, default=600)
+    parser.add_argument("--runs", type=int, default=500)
     options = parser.parse_args(argv)
     n_runs = 1 if options.quick else options.runs
     table = {name: measure(*design, n_runs) for name, design in DESIGNS.items()}

@@ -190,6 +190,8 @@ class VarianceEstimate:
         # standard error, so does every answer that moves with it.
         lacking = np.isnan(covariance.diagonal())
         lacking &= ~np.isin(parameters.names, [*result.boundaries])
+        if result.model.has_common_hazard:  # so does a common shock's rate of 0
+            lacking &= ~np.isin(parameters.names, result.model.dependence.infinite)
         axes = np.diag(np.abs(parameters.jacobian).max(axis=1, initial=0.0))[lacking]
         for derivative in directional_derivatives(change, result.moved, axes):
             unmoved = np.abs(derivative) <= 1e-5 * np.abs(np.log(unit))

@@ -24,8 +24,10 @@ _NEWTON_STEPS = 8
 
 
 def has_far_origin(result: Result) -> bool:
-    """Whether some covariate that varies lies far from 0."""
+    """Whether some covariate that varies lies far from 0, or a common rate is 0."""
     outcomes = result.outcomes
+    if result.model.has_common_hazard and result.model.dependence.infinite:
+        return True  # infinite coefficients can have a finite sum
     designs = [outcomes.cluster_covariates]
     if outcomes.covariates is not None:
         serving = result.model.known_margins.serving(outcomes)

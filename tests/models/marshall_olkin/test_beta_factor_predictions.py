@@ -249,3 +249,16 @@ def test_each_fault_fails_its_check(check, margins, options):
     with pytest.warns(MisfitWarning):
         model.summary()
     assert not model.check_assumptions().loc[check, "passed"]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("errors", ["hessian", "jackknife"])
+def test_a_site_without_ties_leaves_the_others_their_intervals(records, errors):
+    table = records[:300]
+    table = table.assign(time=table["time"] + (table["site"] == "basin") * table.index)
+    ends = []
+    for name in ("basin", "valley"):  # the reference level, and then not
+        model = unfitted().fit(table.replace({"site": {"basin": name}}))
+        ends.append(model.predict(SYSTEM, level=0.9, errors=errors))
+    assert np.isfinite(ends).all()
+    assert_allclose(*ends, rtol=0.01)
