@@ -51,8 +51,8 @@ def record_breakpoints(
 ) -> Breakpoints:
     """Those of the records' margins, and the changes in their covariates."""
     used = [margin for margin, _, _ in _serving(model.known_margins, outcomes, records)]
-    own = (margin.breakpoints for margin in used)
-    shared = np.unique(np.concatenate([model.common_breakpoints, *own]))
+    of_margins = (margin.breakpoints for margin in used)
+    shared = np.unique(np.concatenate([model.common_breakpoints, *of_margins]))
     steps = not any(margin.has_density for margin in used)
     if outcomes.path is None:
         return Breakpoints(shared, None, steps)

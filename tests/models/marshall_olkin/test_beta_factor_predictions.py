@@ -252,7 +252,9 @@ def test_each_fault_fails_its_check(check, margins, options):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("errors", ["hessian", "jackknife"])
+@pytest.mark.parametrize(
+    "errors", ["hessian", pytest.param("jackknife", marks=pytest.mark.slow)]
+)
 def test_a_site_without_ties_leaves_the_others_their_intervals(records, errors):
     table = records[:300]
     table = table.assign(time=table["time"] + (table["site"] == "basin") * table.index)

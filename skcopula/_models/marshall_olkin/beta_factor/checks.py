@@ -156,9 +156,9 @@ def _independence(result: Result) -> Finding:
     """
     outcomes = result.outcomes
     gradient, scores, _ = shock_scores(result, outcomes)
-    own = outcomes.sum_by_cluster(causes_of(outcomes).individual) > 0
+    outlived = outcomes.sum_by_cluster(causes_of(outcomes).individual) > 0
     copies = None if outcomes.sampling else outcomes.weight
-    if weighted_sum(own, copies) < _FEWEST_PAIRS:
+    if weighted_sum(outlived, copies) < _FEWEST_PAIRS:
         return Finding(
             None,
             f"The test needs {_FEWEST_PAIRS} clusters in which a member outlives a "

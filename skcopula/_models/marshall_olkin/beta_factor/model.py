@@ -156,7 +156,7 @@ class BetaFactorModel(JointModel):
         common = np.where(rng.random(len(last)) < struck, last, common)
         reached = self._own.history(outcomes, ~outcomes.event).cumulative
         reached = reached + rng.standard_exponential(len(reached))
-        own = self.known_margins.inverse(reached, outcomes)
-        own = np.maximum(own, np.nextafter(outcomes.time, np.inf))
-        first = np.minimum(own, common[outcomes.cluster])
+        individual = self.known_margins.inverse(reached, outcomes)
+        individual = np.maximum(individual, np.nextafter(outcomes.time, np.inf))
+        first = np.minimum(individual, common[outcomes.cluster])
         return np.where(outcomes.event, outcomes.time, first)
