@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -361,6 +362,29 @@ def test_coarse_times_warn_of_chance_ties():
     model().fit(records.assign(time=np.ceil(records["time"] * 365)))
     with pytest.warns(InferenceWarning, match="steps of 1, so about .* are chance"):
         model().fit(records.assign(time=np.ceil(records["time"] * 8)))
+
+
+def test_shocks_that_a_censoring_in_the_same_step_hides():
+    records = study(200, rate=1.0, sizes=(2, 3))
+    records["time"] = np.ceil(records["time"] * 365)
+    failed = records[records["event"]]
+    tied = failed[failed.duplicated(["cluster", "time"])]
+    third = tied[::2].assign(event=False)
+    with pytest.warns(InferenceWarning, match="shocks are missed") as heard:
+        model().fit(pd.concat([records, third]))
+    # Each counts by its chance of being a shock, which is a little under 1.
+    missed = re.search(r"(\d+) shocks are missed", str(heard[0].message))[1]
+    assert 0.95 * len(third) <= int(missed) <= len(third)
+
+
+def test_shocks_to_part_of_a_cluster_are_no_chance():
+    pairs = study(200, sizes=(2, 3))
+    model().fit(pairs)
+    with pytest.warns(InferenceWarning, match="only part of a cluster"):
+        model(dependence="1").fit(pairs.assign(cluster=pairs["cluster"] // 2))
+    crowded = study(60, sizes=(30, 31))
+    fit = model().fit(crowded.assign(time=np.ceil(crowded["time"] * 365)))
+    assert fit.converged_
 
 
 def test_replacements_after_a_tie_are_noticed(records):

@@ -27,7 +27,7 @@ from .checks import shock_checks, shock_scores
 from .common import NO_THETA
 from .likelihood import ShockLikelihood, causes_of
 from .model import BetaFactorModel
-from .ties import CHANCE_TIES, ENTRY_AFTER_TIES
+from .ties import TIE_CHECKS
 
 # With fewer ties, leaving one out can take a refit to the boundary.
 _TIES_FOR_JACKKNIFE = 10
@@ -62,8 +62,7 @@ _OF_ESTIMATES = (
     Check("boundary", _boundary, (), BoundaryWarning),
     Check("finite coefficients of theta", _finite_coefficients, (), BoundaryWarning),
     Check("convergence", _convergence, (), ConvergenceWarning),
-    CHANCE_TIES,
-    ENTRY_AFTER_TIES,
+    *TIE_CHECKS,
 )
 
 

@@ -6,7 +6,9 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
+from ...._data.outcomes import Outcomes
 from ...._data.wide import Wide
 from ...._inference.checks.base import Check, Finding
 from ...._inference.fit.result import Result
@@ -17,31 +19,71 @@ from .common import CommonShock
 from .likelihood import causes_of
 
 _MATTERS = 0.5  # standard deviations of the number of ties
+_FEW_PARTIAL_TIES = 0.01  # of the failures
+
+
+def _unit_of_time(outcomes: Outcomes) -> float:
+    """The step in which failures were recorded; 0 if there is none."""
+    lattice = find_lattice(Wide(outcomes.time[None], outcomes.event[None], ()))
+    return 0.0 if lattice is None else float(lattice.step)
 
 
 def _chance_ties(result: Result) -> Finding:
     """In a unit u, own shocks end the k last members together with the chance
     prod_j (h_j u). The fit gives such a tie the chance h_c u, whatever its cause.
+
+    A censoring in the same unit hides a shock, which follows it half of the time.
     """
     outcomes, shock = result.outcomes, cast("CommonShock", result.model.dependence)
-    lattice = find_lattice(Wide(outcomes.time[None], outcomes.event[None], ()))
-    if lattice is None or shock.absent:
+    if shock.absent or not (unit := _unit_of_time(outcomes)):
         return Finding(True)
-    causes, log_unit = causes_of(outcomes), np.log(lattice.step)
-    individual = result.model.known_margins.hazards(outcomes).log_hazard + log_unit
-    together = outcomes.sum_by_cluster(np.where(causes.common, individual, 0.0))
-    common = shock.log_hazard(outcomes.cluster_covariates, causes.last) + log_unit
-    share = np.exp(np.where(causes.tied, together - common, -np.inf))
-    n_ties = float(weighted_sum(causes.tied, outcomes.weight))
-    by_chance = min(float(weighted_sum(share, outcomes.weight)), n_ties)
+    causes, weight = causes_of(outcomes), outcomes.weight
+    last = outcomes.event & (outcomes.time > causes.last[outcomes.cluster] - unit / 2)
+    individual = result.model.known_margins.hazards(outcomes).log_hazard + np.log(unit)
+    log_odds = outcomes.sum_by_cluster(np.where(last, individual, 0.0)) - np.log(unit)
+    log_odds -= shock.log_hazard(outcomes.cluster_covariates, causes.last)
+    n_ties = float(weighted_sum(causes.tied, weight))
+    share = np.exp(np.where(causes.tied, log_odds, -np.inf))
+    by_chance = min(float(weighted_sum(share, weight)), n_ties)
+    beside_censoring = (outcomes.sum_by_cluster(last) > 1) & ~causes.tied
+    hidden = float(
+        weighted_sum(beside_censoring * expit(-log_odds - np.log(2)), weight)
+    )
     return Finding.unless(
-        by_chance > _MATTERS * np.sqrt(n_ties * result.design_effect),
-        f"The times are in steps of {lattice.step:.3g}, so about {by_chance:.3g} of "
-        f"the {n_ties:,.0f} ties that count as common shocks are chance. The common "
-        "shock's rate and the beta factor are too high by about that share.",
-        "Record the times more finely, or move apart the tied failures that are known "
-        "to have had separate causes.",
+        max(by_chance, hidden) > _MATTERS * np.sqrt(n_ties * result.design_effect),
+        f"The times are in steps of {unit:.3g}, so about {by_chance:.0f} of the "
+        f"{n_ties:,.0f} ties that count as common shocks are chance, and about "
+        f"{hidden:.0f} shocks are missed as a member is censored in the same step. "
+        "That biases the common shock's rate and the beta factor.",
+        "Record the times more finely, or move apart the tied times whose order or "
+        "separate causes are known.",
         chance_ties=by_chance,
+    )
+
+
+def _partial_ties(result: Result) -> Finding:
+    """Whether chance explains the ties that another member outlives.
+
+    A failure ties with about h u of those who are left, for its own hazard h.
+    """
+    outcomes = result.outcomes
+    cluster, unit = outcomes.cluster, _unit_of_time(outcomes)
+    order = np.lexsort((~outcomes.event, outcomes.time, cluster))
+    time, last = outcomes.time[order], causes_of(outcomes).last[cluster]
+    early = outcomes.event[order] & (time < last * (1 - ONE_EVENT))
+    tied = early[:-1] & early[1:] & (time[:-1] >= time[1:] * (1 - ONE_EVENT))
+    n_left = outcomes.offsets[1:][cluster] - np.arange(len(time)) - 1
+    log_hazard = result.model.known_margins.hazards(outcomes).log_hazard
+    hazard = np.exp(np.where(outcomes.event, log_hazard, -np.inf))[order]
+    chances = np.minimum(n_left * hazard * np.maximum(unit, ONE_EVENT * time), 1.0)
+    count, expected = int(tied.sum()), float(chances[early].sum())
+    excess = count - 2 * expected - 3 * np.sqrt(expected)
+    return Finding.unless(
+        excess > max(3, _FEW_PARTIAL_TIES * outcomes.event.sum()),
+        f"{count:,} failures tie with another while some member lives on. The fit "
+        f"takes such ties for chance, which explains about {expected:.0f}. So a shock "
+        "may end only part of a cluster, and the model understates joint failures.",
+        "Make each group of members that fail together a cluster of its own.",
     )
 
 
@@ -68,5 +110,8 @@ def _entry_after_ties(result: Result) -> Finding:
     )
 
 
-CHANCE_TIES = Check("chance ties", _chance_ties)
-ENTRY_AFTER_TIES = Check("entry after ties", _entry_after_ties)
+TIE_CHECKS = (
+    Check("chance ties", _chance_ties),
+    Check("partial ties", _partial_ties),
+    Check("entry after ties", _entry_after_ties),
+)
