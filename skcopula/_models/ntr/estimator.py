@@ -294,14 +294,14 @@ class NTRLevyCopula(
 
     def _drop_records(self) -> None:
         self._training = without_rows(self._training)
-        held = "times and events"
+        kept = "times and events"
         if self._predictor.regression is not None:
-            held = "times, events, relative hazards and mean covariates"
+            kept = "times, events, relative hazards and mean covariates"
         if self._training_clock is not None:
             self._training_clock = np.sort(self._training_clock)
         warn(
             "The curves of NTRLevyCopula change course at every member's time, so the "
-            f"model still holds each group's {held}. remove_data has dropped only "
+            f"model still holds each group's {kept}. remove_data has dropped only "
             "their rows and their order. Where no time may leave your hands, share "
             "summary() and a table of predictions instead.",
             DataWarning,

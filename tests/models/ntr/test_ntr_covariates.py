@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from lifelines import CoxPHFitter
 from numpy.testing import assert_allclose
+from scipy.optimize import approx_fprime, minimize
 from sklearn.model_selection import GridSearchCV, KFold
 
 from skcopula import ClusteredSurvivalModel, IndependenceCopula, NTRLevyCopula
@@ -128,6 +129,7 @@ def test_units_origin_order_and_weights_change_nothing():
     assert_allclose(*tables, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_case_mix_is_not_taken_for_an_effect():
     records = study([300] * 5, sicker=1.5)
     crude, model = (adjusted(records, formula) for formula in ("1", "x + z"))
@@ -161,6 +163,7 @@ def test_drawn_curves_vary_as_those_of_coxs_model(sigma):
         assert_allclose(np.log(drawn).std(), expected, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_many_tiny_groups_do_not_bias_the_coefficient():
     records = study([2] * 300 + [1] * 20)
     # Each group's frailty rises with its members' x, which would mislead a pooled fit.
@@ -169,6 +172,7 @@ def test_many_tiny_groups_do_not_bias_the_coefficient():
     assert row["lower"] < 0.7 < row["upper"] < 1.3
 
 
+@pytest.mark.slow
 def test_a_search_chooses_the_formula():
     records = study([60] * 3)
     model = ClusteredSurvivalModel(NTRLevyCopula(), cluster=None, member="site")
@@ -249,3 +253,25 @@ def test_an_outlying_covariate_that_bends_the_curves_is_reported():
     # A hazard that is high in truth needs no word.
     records.loc[is_first, ["x", "time"]] = 12, 300 * np.exp(-0.7 * 0.7 * 12)
     adjusted(records)
+
+
+def test_coarse_times_take_the_likelihood_of_grouped_times():
+    records = study([500] * 2, sicker=1, unit=200, slope=1.2)
+    records["event"] &= records["time"] <= 400
+    period, x = np.minimum(records["time"] // 200, 2), records["x"].to_numpy()
+
+    def loss(params):
+        # A complementary log-log model, with a jump for each site and period.
+        total = 0.0
+        for k in (1, 2):
+            hazard = np.exp(params[0] * x + params[2 * records["site"] + k])
+            fails = records["event"] & (period == k)
+            total += hazard[(period >= k) & ~fails].sum()
+            total -= np.log(-np.expm1(-hazard[fails])).sum()
+        return total
+
+    peer = minimize(loss, np.zeros(5))
+    curvature = approx_fprime(peer.x, lambda at: approx_fprime(at, loss, 1e-4), 1e-4)
+    row = adjusted(records, "x").coef_summary().loc["x"]
+    assert_allclose(row["estimate"], peer.x[0], rtol=1e-4)
+    assert_allclose(row["se"] ** 2, np.linalg.inv(curvature)[0, 0], rtol=0.01)

@@ -7,7 +7,7 @@ Record i of group g has the cumulative hazard r_i mu_g(t), with the relative haz
 So mu_g is the group's curve at the mean covariates. beta maximises Cox's partial
 likelihood, stratified by group. That has no term for a group's curve, so it does not
 take a group's case mix for its effect, and it stays consistent however small the groups
-are (Holt and Prentice 1974).
+are (Holt and Prentice 1974). Coarse times are in `grouped_times.py`.
 """
 
 from __future__ import annotations
@@ -25,15 +25,19 @@ from ...._margins.nonparametric.partial_likelihood import (
     relative_hazard,
 )
 from ...._margins.nonparametric.risk_sets import RiskSets
-from ...._margins.parametric.separation import moved_by
+from ...._margins.parametric.separation import divergent_directions, moved_by
+from ...._numerics.optimize import invert_information, maximize
 from ...._parameters import exp
 from ...._storage.registry import stored
 from ...._utils import Array
 from ..process.risk_table import Members, RiskTable
 from .adjusted_clocks import CHECK_OUTLIERS
+from .grouped_times import GroupedLikelihood, in_large_ties
 
 # Past this log relative hazard, sums over a risk set would lose their smaller terms.
 _FURTHEST = 50.0
+# Efron's rule for ties gives way if it is off by this many standard errors.
+_LARGEST_BIAS = 0.4
 
 
 @stored("GroupRegression")
@@ -71,7 +75,7 @@ class Regression:
         columns["hazard_ratio_upper"] = exp(upper)
         columns["p"] = 2 * ndtr(-np.abs(self.coef) / se)
         table = pd.DataFrame(columns, list(self.names), copy=True)
-        return table.rename_axis(columns="partial likelihood within groups")
+        return table.rename_axis(columns="within groups")
 
 
 def fit_regression(
@@ -97,7 +101,20 @@ def fit_regression(
             "formula, so that the groups' hazard ratios hold it, or estimate it with "
             "SharedFrailtyModel, with the groups as clusters."
         )
-    beta, _, converged, divergent = fit = maximize_partial_likelihood(likelihood)
+    beta, covariance, converged, divergent = maximize_partial_likelihood(likelihood)
+    if (
+        converged
+        and divergent is None
+        and (tied := in_large_ties(likelihood.sets)).any()
+    ):
+        grouped = GroupedLikelihood(data, table.n_groups, x, tied)
+        bias = np.abs(covariance @ grouped(beta)[1]) / np.sqrt(covariance.diagonal())
+        if bias.max() > _LARGEST_BIAS:
+            optimum = maximize(grouped, beta, tolerance=1e-4, max_iter=30)
+            beta, converged = optimum.point, optimum.converged
+            covariance = invert_information(optimum.information)
+            divergent = divergent_directions(grouped, optimum, float(count.mean()))
+            divergent = divergent if divergent.size else None
     log_risk = np.abs(beta @ x - np.median(beta @ x))
     is_separated = divergent is not None or not converged
     # Under separation many records are far out. One far value can pass for it.
@@ -118,5 +135,5 @@ def fit_regression(
             "for it. Merge that level with another, or drop the term."
         )
     scale *= spread
-    covariance = fit.inverse_information / scale / scale[:, None]
+    covariance = covariance / scale / scale[:, None]
     return Regression(names, center, beta / scale, covariance)

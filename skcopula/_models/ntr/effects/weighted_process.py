@@ -79,7 +79,7 @@ class WeightedSegments(Segments):
         mean_risk = np.where(n > 0, at_risk / np.maximum(n, 1), usual)
         survivors = np.where(n > plain.events, surviving / mean_risk, 0.0)[jumps]
         failed = table.event[members.record]
-        segment, count = exits[members.record[failed]], members.count[failed]
+        segment, count = exits[members.record[failed]], members.frequency[failed]
         log_weight = np.log(risk[failed] / mean_risk[segment])
         jump = (jumps.cumsum() - 1)[segment]
         order = np.argsort(jump)

@@ -16,7 +16,7 @@ class Members(NamedTuple):
     """The observations that a `RiskTable` merged, which covariates tell apart."""
 
     record: Array
-    count: Array
+    frequency: Array
     covariates: Array  # (p, observations)
 
 
