@@ -21,7 +21,7 @@ from ..._utils import Array
 from ..base import MAX_LINK_SCALE, TailDependence
 from ..bivariate_fast_path import PairFormulas
 from ..frailty.gamma import GammaFrailty, log_gamma_laplace_derivative
-from ..likelihood_terms import Params, Shape, Terms, take_params
+from ..likelihood_terms import Params, Shape, Terms, recompute, take_params
 from ..numerics.log_scale import (
     SMALL,
     TINY,
@@ -32,6 +32,7 @@ from ..numerics.log_scale import (
     softplus,
 )
 from .base import Archimedean, Generator
+from .clayton_pairs import LEAST_THETA, pair_terms
 from .narrow_intervals import Derivative
 
 
@@ -100,6 +101,15 @@ class Clayton(Archimedean):
         value += theta * (event * H).sum(axis=0)
         d_theta += (residual * H).sum(axis=0)
         return Terms(value, [d_theta], HazardGradient(theta * residual))
+
+    def _interval_terms(self, params: Params, block: Hazards) -> Terms:
+        (theta,), general = params, super()._interval_terms
+        if len(block.event) != 2 or np.min(theta) < LEAST_THETA:
+            return general(params, block)
+        lowest = self._closed_terms(params, block)
+        share = _log_bracket(theta * block.cumulative)[1]
+        terms, lost = pair_terms(params, block, lowest, share)
+        return recompute(terms, lost, general, params, block)
 
     def _closed_derivative(
         self, params: Params, order: Array, log_s: Array

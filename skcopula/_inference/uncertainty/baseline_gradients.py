@@ -33,12 +33,12 @@ def has_gradients(model: JointModel, prediction: str) -> bool:
     return inherits and model.copula.continuous
 
 
-def _chain(slopes: Array, records: Array, jacobian: csr_matrix) -> csr_matrix:
-    """Add up the Jacobian's rows of (d, k) records, times their slopes. -1 is none."""
+def _chain(derivatives: Array, records: Array, jacobian: csr_matrix) -> csr_matrix:
+    """Add up the Jacobian's rows of (d, k) records, times their derivatives. -1 is none."""
     kept = (records >= 0).T
     offsets = np.append(0, kept.sum(axis=1).cumsum())
     shape = len(kept), jacobian.shape[0]
-    return csr_matrix((slopes.T[kept], records.T[kept], offsets), shape) @ jacobian
+    return csr_matrix((derivatives.T[kept], records.T[kept], offsets), shape) @ jacobian
 
 
 def hazard_gradient(query: Outcomes, model: JointModel, points: Points) -> Rows:

@@ -51,9 +51,9 @@ def _from_factors(
 ) -> Array | None:
     outcomes = result.outcomes
     records = np.arange(len(outcomes.time))
-    own = outcomes.record_weight
-    own = np.ones(len(records)) if own is None else own
-    membership = sparse.csr_matrix((own, (records, outcomes.cluster)))
+    scale = outcomes.record_weight
+    scale = np.ones(len(records)) if scale is None else scale
+    membership = sparse.csr_matrix((scale, (records, outcomes.cluster)))
     dense, scattered = [result.estimating_equations().influence()], []
     factors: list[BaselineInfluence] = []
     serving = result.model.known_margins.serving(outcomes)

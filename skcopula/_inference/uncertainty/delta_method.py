@@ -110,14 +110,18 @@ def _sparse_spread(
     axes = np.eye(size, len(covariance))[moving] * scale[moving, None]
     # Without a parameter to move, the unmoved model gives the answer's shape.
     axes = axes if len(axes) else np.zeros((1, len(covariance)))
-    slopes = np.array(
+    derivatives = np.array(
         np.broadcast_arrays(*directional_derivatives(change, perturb, axes))
     )
-    shape = slopes.shape[1:]
-    slopes = slopes.reshape(len(axes), -1)[: len(moving)] / scale[moving, None]
-    variance = (covariance[np.ix_(moving, moving)] @ slopes * slopes).sum(axis=0)
+    shape = derivatives.shape[1:]
+    derivatives = (
+        derivatives.reshape(len(axes), -1)[: len(moving)] / scale[moving, None]
+    )
+    variance = (covariance[np.ix_(moving, moving)] @ derivatives * derivatives).sum(
+        axis=0
+    )
     with_rows = covariance @ rows.T
-    covariances = with_rows[moving].T @ slopes
+    covariances = with_rows[moving].T @ derivatives
     of_points, mixed = covariance[size:, size:].copy(), covariance[size:, moving]
     for answers, matrix in gradient:
         if not np.isfinite(matrix.data).all():
@@ -125,7 +129,7 @@ def _sparse_spread(
         for part in chunks(len(answers), _DENSE_COST):
             at, some = answers[part], matrix[part]
             variance[at] += np.ravel(some.multiply(some @ of_points).sum(axis=1))
-            variance[at] += 2 * (some @ mixed * slopes[:, at].T).sum(axis=1)
+            variance[at] += 2 * (some @ mixed * derivatives[:, at].T).sum(axis=1)
             covariances[:, at] += (some @ with_rows[size:]).T
     variance = np.maximum(variance, 0.0).reshape(shape)
     return Spread(variance, [row.reshape(shape) for row in covariances])
