@@ -45,6 +45,7 @@ from .exceptions import BoundaryWarning, InferenceWarning
 
 _DRAW = "(draw)"
 _LARGEST = np.finfo(float).max / 4  # stands for infinity in arithmetic
+_UNKNOWN = np.finfo(float).max  # stands for a parameter that has no effect
 _SCALAR = "statistic"  # the label of a statistic that is one number
 _STATISTIC_REMEDY = (
     "Ask for a statistic that every resample has, under the same labels. If the fits "
@@ -232,6 +233,8 @@ def _resample(
     # A range may end at infinity, as that of Student's df does.
     if np.isinf(values.drop([*result.boundaries], errors="ignore")).any():
         raise ValueError("The result was not finite")
+    if result.model.has_common_hazard:  # a NaN would count as a failure
+        values[result.unidentified] = _UNKNOWN
     return values.to_numpy()
 
 
@@ -354,6 +357,19 @@ def _blank_powers_of_no_frailty(result: Result, samples: pd.DataFrame) -> None:
         )
 
 
+def _blank_absent_shocks(samples: pd.DataFrame) -> None:
+    """Where a resample has no common shock, it says nothing of that shock's form."""
+    if (unknown := samples == _UNKNOWN).any(axis=None):
+        samples[unknown] = np.nan
+        warn(
+            f"{unknown.any(axis=1).sum()} of the {len(samples)} resamples show no "
+            "common shock. They count with a beta factor of 0, but their "
+            f"{samples.columns[unknown.any()][:8].tolist()} are NaN, and those "
+            "intervals are too narrow. For those, use the estimator's summary().",
+            InferenceWarning,
+        )
+
+
 def bootstrap(
     estimator: Any,
     X: Any,
@@ -467,6 +483,7 @@ def bootstrap(
     _warn_of_boundaries(result)
     if statistic is None:
         samples = pd.DataFrame(replicates.values, columns=names)
+        _blank_absent_shocks(samples)
         _warn_if_stuck(result, samples)
         _blank_unknowable(result, samples)
         if unwrap(fitted).is_frailty:

@@ -62,7 +62,7 @@ class Clock(NamedTuple):
         """The clusters in which the member has its covariates."""
         if self.data.covariates is None:
             return np.ones(len(self.data.time), dtype=bool)
-        return ~np.isnan(self.data.covariates).any(axis=0)
+        return np.isnan(self.data.covariates).sum(axis=0) == 0
 
     def take(self, clusters: Array) -> Clock:
         return Clock(self.margin, self.data.take(clusters))

@@ -49,7 +49,7 @@ class MarshallOlkin(Copula):
     name = "Marshall-Olkin"
     links = {"theta": LINK}
     ranges = {"theta": "0 <= theta <= 1, where 0 is independence"}
-    max_members = 2
+    max_members: float = 2
     continuous = False
     can = CopulaCan.FIT_JOINTLY
     smoothing = 0.0  # the distance over which the kink at a1 H1 = a2 H2 is rounded off

@@ -18,7 +18,12 @@ from skcopula import (
     diagnostics,
     split_records,
 )
-from skcopula.exceptions import BoundaryWarning, MisfitWarning, NotAvailableError
+from skcopula.exceptions import (
+    BoundaryWarning,
+    InferenceWarning,
+    MisfitWarning,
+    NotAvailableError,
+)
 
 LOAD = [-0.8, 0.0, 0.3, 1.0]
 SYSTEM = pd.DataFrame({"unit": 0, "site": "coast", "load": LOAD})
@@ -264,3 +269,16 @@ def test_a_site_without_ties_leaves_the_others_their_intervals(records, errors):
         ends.append(model.predict(SYSTEM, level=0.9, errors=errors))
     assert np.isfinite(ends).all()
     assert_allclose(*ends, rtol=0.01)
+
+
+def test_the_bootstrap_keeps_resamples_without_a_common_shock(records):
+    table = records[:200]
+    tied = table["unit"][table.duplicated(["unit", "time"])].iloc[0]
+    table = table.assign(time=table["time"] + (table["unit"] != tied) * table.index)
+    model = unfitted().set_params(dependence="1")
+    with pytest.warns(InferenceWarning, match="show no common shock"):
+        found = bootstrap(model, table, n_resamples=12, random_state=0)
+    assert found.n_failed == 0
+    assert found.summary().loc["beta_factor", "lower"] == 0
+    absent = found.samples["beta_factor"] == 0
+    assert_array_equal(found.samples["rho_[common shock]"].isna(), absent)

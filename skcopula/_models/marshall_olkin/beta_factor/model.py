@@ -57,7 +57,7 @@ class BetaFactorModel(JointModel):
     has_common_hazard = True
 
     @property
-    def _own(self) -> JointModel:
+    def _unshocked(self) -> JointModel:
         """The members as they would be without the common shock."""
         return JointModel(Dependence(Independence(), ()), self.margins)
 
@@ -110,7 +110,7 @@ class BetaFactorModel(JointModel):
     def survival(self, query: Outcomes) -> Array:
         last = query.reduce_by_cluster(np.maximum, query.time)
         common = self.dependence.cumulative_hazard(query.cluster_covariates, last)
-        return self._own.survival(query) * np.exp(-common)
+        return self._unshocked.survival(query) * np.exp(-common)
 
     def _given(self, history: Outcomes) -> tuple[Array, Array, Array]:
         """Each cluster's T, H_c(T) and p."""
@@ -133,11 +133,11 @@ class BetaFactorModel(JointModel):
         self, outcomes: Outcomes, asked: Array, times: Array
     ) -> Array:
         spared = self._spared(outcomes, outcomes.cluster[asked], times)
-        return spared * self._own.conditional_survival(outcomes, asked, times)
+        return spared * self._unshocked.conditional_survival(outcomes, asked, times)
 
     def order_survival(self, query: OrderQuery) -> Array:
         spared = self._spared(query.history, np.arange(len(query.rank)), query.times)
-        return spared * self._own.order_survival(query)
+        return spared * self._unshocked.order_survival(query)
 
     def shock_times(self, outcomes: Outcomes) -> Array:
         last = outcomes.reduce_by_cluster(np.maximum, outcomes.time)
@@ -145,8 +145,9 @@ class BetaFactorModel(JointModel):
 
     def simulate(self, design: Outcomes, rng: np.random.Generator) -> Array:
         size = len(design.time)
-        unseen = {"time": np.zeros(size), "event": np.zeros(size, dtype=bool)}
-        return self.complete(replace(design, **unseen, upper=None, entry=None), rng)
+        time, event = np.zeros(size), np.zeros(size, dtype=bool)
+        unseen = replace(design, time=time, event=event, upper=None, entry=None)
+        return self.complete(unseen, rng)
 
     def complete(self, outcomes: Outcomes, rng: np.random.Generator) -> Array:
         last, start, struck = self._given(outcomes)
@@ -154,7 +155,7 @@ class BetaFactorModel(JointModel):
         common = self.dependence.inverse(outcomes.cluster_covariates, start)
         common = np.maximum(common, np.nextafter(last, np.inf))
         common = np.where(rng.random(len(last)) < struck, last, common)
-        reached = self._own.history(outcomes, ~outcomes.event).cumulative
+        reached = self._unshocked.history(outcomes, ~outcomes.event).cumulative
         reached = reached + rng.standard_exponential(len(reached))
         individual = self.known_margins.inverse(reached, outcomes)
         individual = np.maximum(individual, np.nextafter(outcomes.time, np.inf))
