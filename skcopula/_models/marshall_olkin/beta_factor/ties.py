@@ -74,6 +74,7 @@ def _partial_ties(result: Result) -> Finding:
     tied = early[:-1] & early[1:] & (time[:-1] >= time[1:] * (1 - ONE_EVENT))
     n_left = outcomes.offsets[1:][cluster] - np.arange(len(time)) - 1
     log_hazard = result.model.known_margins.hazards(outcomes).log_hazard
+    assert log_hazard is not None
     hazard = np.exp(np.where(outcomes.event, log_hazard, -np.inf))[order]
     chances = np.minimum(n_left * hazard * np.maximum(unit, ONE_EVENT * time), 1.0)
     count, expected = int(tied.sum()), float(chances[early].sum())
