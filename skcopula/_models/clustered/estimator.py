@@ -203,8 +203,8 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
             self.copula_ = copula._fit_records(self._schema, outcomes)
             self._reset()
             if (regression := self._regression) is not None:
-                names = list(regression.names)
-                self.coef_ = pd.Series(regression.coef, names, name="coef", copy=True)
+                terms = list(regression.names)
+                self.coef_ = pd.Series(regression.coef, terms, name="coef", copy=True)
             return
         if not isinstance(copula, BaseSurvivalCopula):
             raise ValueError(

@@ -46,7 +46,8 @@ def held_out_scores(table: RiskTable, clocks: GroupClocks, sigma: Array) -> Arra
 
     total = np.zeros((len(sigma), len(group)))
     for low, high in pairwise(_edges(table, end)):
-        lived, mean_risk = np.clip(end, low, high) - np.clip(start, low, high), 1.0
+        lived = np.clip(end, low, high) - np.clip(start, low, high)
+        mean_risk: Array | float = 1.0
         if table.risk is not None:
             plain, lived = table.sum_by_group(lived), table.risk * lived
             means = table.sum_by_group(lived) / np.maximum(plain, EARLIEST)

@@ -20,6 +20,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -84,7 +85,8 @@ class WeightedSegments(Segments):
         jump = (jumps.cumsum() - 1)[segment]
         order = np.argsort(jump)
         fields = mean_risk, survivors, jump[order], log_weight[order], count[order]
-        return cls(*vars(plain).values(), *fields)
+        values: list[Any] = [*vars(plain).values(), *fields]
+        return cls(*values)
 
     def terms(self, sigma: Array) -> Array:
         """As without covariates, with the processes' speeds multiplied by R."""
