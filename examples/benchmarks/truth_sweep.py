@@ -12,6 +12,10 @@ simulator that shares no code with skcopula. It passes in one of three ways:
 Anything else fails. One study cannot show a bias of one standard error, so the report
 also pools the 95% intervals and the errors of tau for each option.
 
+The CPU time of each step is recorded too. A study is slow if its fit, summary and
+predictions together cost over 20 times the median among studies of its size: those
+with between half and twice its number of records.
+
 `--model frailty` draws from the axes of `truth_sweep_frailty.py` instead. Theta then
 takes the place of tau, and alpha, a mean count and a cluster's frailty are held too.
 """
@@ -22,6 +26,7 @@ import time
 import traceback
 import warnings
 from collections import Counter
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,6 +36,8 @@ from truth_sweep_axes import AXES, Design, draw_design
 from truth_sweep_frailty import FrailtyDesign
 
 LEVEL = 0.9999
+SLOW = 20
+STEPS = ("fit", "summary", "predictions")
 MODELS = {"copula": Design, "frailty": FrailtyDesign}
 PREDICTIONS = ("survival", "mean count", "frailty")
 PASSES = ("right", "refused", "warned")
@@ -46,7 +53,24 @@ class Study:
     warnings: list = field(default_factory=list)
     failed_checks: list = field(default_factory=list)
     answers: pd.DataFrame | None = None  # with 95% intervals
-    seconds: float = 0.0
+    n_records: int = 0
+    steps: dict = field(default_factory=dict)  # CPU seconds
+
+    @contextmanager
+    def timing(self, step):
+        start = time.process_time()
+        try:
+            yield
+        finally:
+            self.steps[step] = time.process_time() - start
+
+    @property
+    def seconds(self):
+        return sum(self.steps.get(step, 0.0) for step in STEPS)
+
+    @property
+    def times(self):
+        return ", ".join(f"{step} {time:.2f} s" for step, time in self.steps.items())
 
     @property
     def passed(self):
@@ -98,29 +122,34 @@ def judge_fit(design, answers, messages):
 def _analyse(study, rng):
     design, plan = study.design, study.design.plan()
     records, truth = design.simulate(plan, rng)
+    study.n_records = len(records)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            analysis = design.analysis(plan, design.call(), records, rng)
+            with study.timing("fit"):
+                analysis = design.analysis(plan, design.call(), records, rng)
         except ValueError as error:
             return judge_refusal(design, str(error)), str(error)
-        study.answers = analysis.answers(truth, 0.95)
+        with study.timing("summary"):
+            analysis.model.summary()
+        with study.timing("predictions"):
+            study.answers = analysis.answers(truth, 0.95)
         study.warnings = [*dict.fromkeys(str(warning.message) for warning in caught)]
         answers = analysis.answers(truth, LEVEL)
         if hasattr(analysis.model, "check_assumptions"):
-            passed = analysis.model.check_assumptions()["passed"]
+            with study.timing("checks"):
+                passed = analysis.model.check_assumptions()["passed"]
             study.failed_checks = [*map(str, passed.index[~passed.fillna(True)])]
     return judge_fit(design, answers, study.warnings)
 
 
 def run_design(design, rng, number=0):
-    study, start = Study(number, design), time.process_time()
+    study = Study(number, design)
     try:
         study.verdict, study.detail = _analyse(study, rng)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         study.verdict, study.detail = "crash", f"{error!r} in {place.name}"
-    study.seconds = time.process_time() - start
     return study
 
 
@@ -167,6 +196,34 @@ def print_share(title, target, studies, findings_of):
         print(f"{n:6}  {finding}")
 
 
+def cost_ratios(studies):
+    """By number, each fitted study's time over the median of its size."""
+    fitted = [study for study in studies if study.answers is not None]
+    sizes = np.array([study.n_records for study in fitted])
+    seconds = np.array([study.seconds for study in fitted])
+    ratios = {}
+    for study in fitted:
+        alike = (sizes >= study.n_records / 2) & (sizes <= 2 * study.n_records)
+        ratios[study.number] = study.seconds / np.median(seconds[alike])
+    return ratios
+
+
+def print_times(studies):
+    steps = pd.DataFrame([s.steps for s in studies if s.answers is not None])
+    if steps.empty:
+        return
+    print("\nCPU seconds of the fitted studies")
+    print(steps.agg(["median", "max", "sum"]).round(2).to_string())
+    ratios = cost_ratios(studies)
+    slow = [study for study in studies if ratios.get(study.number, 0) > SLOW]
+    print(f"\nOver {SLOW} times the median of their size: {len(slow)} of {len(ratios)}")
+    for study in sorted(slow, key=lambda study: -ratios[study.number]):
+        print(
+            f"Study {study.number}, {ratios[study.number]:.0f} times, with "
+            f"{study.n_records} records: {study.times}\n    {study.design}"
+        )
+
+
 def report(studies):
     rows = {("all", ""): pooled(studies)}
     for axis, name in studies[0].design.all_options():
@@ -185,9 +242,7 @@ def report(studies):
     print_share(
         "Sound studies that fail a check", "5%", sound, lambda s: s.failed_checks
     )
-    slowest = max(studies, key=lambda study: study.seconds)
-    print(f"\nCPU time: {sum(study.seconds for study in studies):.0f} s")
-    print(f"The slowest is study {slowest.number}, with {slowest.seconds:.1f} s")
+    print_times(studies)
     for study in studies:
         if not study.passed:
             print(f"\n{study}")
@@ -209,7 +264,7 @@ def main(argv=None):
         fixed.setdefault("sizes", "pairs")
     if options.only is not None:
         study = run_study(options.seed, options.only, fixed, kind)
-        print(study, study.answers, f"{study.seconds:.1f} s", sep="\n")
+        print(study, study.answers, study.times, sep="\n")
         return
     numbers = range(2 if options.quick else options.studies)
     runs = (delayed(run_study)(options.seed, n, fixed, kind) for n in numbers)
