@@ -110,7 +110,7 @@ class MarshallOlkinCopula(BaseSurvivalCopula):
             return ShockSpecification(**vars(specification))
         if self._is_plain_pair(outcomes):
             start = replace(specification.start, copula=self._family)
-            return CommonShockSpecification(**vars(specification) | {"start": start})
+            return CommonShockSpecification(**vars(replace(specification, start=start)))
         n_own = 1 if specification.shared else len(outcomes.names) or 1
         individual, common = split_margins(specification.margins, n_own)
         fields = vars(specification) | {"margins": individual}

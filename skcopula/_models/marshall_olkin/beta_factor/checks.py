@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -99,7 +99,7 @@ def _common_residuals(result: Result, outcomes: Outcomes) -> Residuals:
     shock = cast("BetaFactorModel", result.model).dependence
     causes = causes_of(outcomes)
     _, scores, failures = shock_scores(result, outcomes)
-    fields = {"entry": causes.entry, "weight": outcomes.weight}
+    fields: dict[str, Any] = {"entry": causes.entry, "weight": outcomes.weight}
     data = shock.data(outcomes.cluster_covariates, causes.last)
     data = data._replace(event=causes.tied, sampling=outcomes.sampling, **fields)
     offsets, ones = np.arange(len(failures) + 1), np.ones(len(failures))
@@ -166,6 +166,7 @@ def _independence(result: Result) -> Finding:
         )
     hazards = result.model.known_margins.hazards(outcomes)
     expected = hazards.cumulative - (0.0 if hazards.entry is None else hazards.entry)
+    assert gradient.log_hazard is not None
     residuals = gradient.log_hazard - expected
 
     def with_partners(values: Array) -> Array:

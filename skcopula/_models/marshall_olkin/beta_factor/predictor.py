@@ -109,7 +109,8 @@ class BetaFactorPredictor(CopulaPredictor):
         reach = variance.relative_reach(Question(answer, design), odds, level)
         with np.errstate(divide="ignore"):  # an absent shock has the odds 0
             logits = np.log(odds) + np.outer([-1, 1], reach)
-        estimate, lower, upper = odds / (1 + odds), *expit(logits)
+        estimate = odds / (1 + odds)
+        lower, upper = expit(logits)
         for far in map(answer, variance.far_from_boundaries(level)):
             lower, upper = estimate, far / (1 + far)
         return Prediction(estimate, lower, upper)
