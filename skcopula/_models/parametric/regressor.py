@@ -204,7 +204,7 @@ class CopulaRegressor(RegressorPredictionsMixin, SurvivalEstimator):
         predictor = self._require("shocks", "predict_beta_factor")
         design = self._design(self._table(X))
         assert design.covariates is not None
-        present = ~np.isnan(design.covariates).any(axis=0)  # the others are absent
+        present = np.isnan(design.covariates).sum(axis=0) == 0  # the others are absent
         return predictor.beta_factor(design.keep(present), time, level, errors)
 
     def score_samples(self, X: Any, y: Any) -> Array:

@@ -137,7 +137,7 @@ class BetaFactorSpecification(FitSpecification):
         axes, n_infinite = np.eye(len(margin.params)), 0
         if isinstance(margin, SeparatedMargin):
             axes = np.hstack([margin.basis, margin.separation])
-            margin, n_infinite = margin.inner, margin.separation.shape[1]
+            n_infinite, margin = margin.separation.shape[1], margin.inner
         center = np.ones((1, 1))
         if design is not None:
             center = design.mean(axis=1, keepdims=True)

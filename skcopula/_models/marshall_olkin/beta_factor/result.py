@@ -165,7 +165,7 @@ class BetaFactorResult(Result):
     def likelihood_intervals(
         self, uncertainty: Uncertainty, level: float
     ) -> dict[str, Array]:
-        intervals = {}
+        intervals: dict[str, Array] = {}
         for name in self.boundaries:
             end = self.boundary_interval_end(name, level)
             shock = self.model.dependence.at_log_rate(end)
