@@ -41,6 +41,7 @@ from ._models.pipeline import IFMPipeline, make_ifm_pipeline
 from ._models.shared.predictor import Prediction
 from ._storage.registry import restore as _restore
 from ._storage.state import publish as _publish
+from ._utils import show_progress
 
 __version__ = "0.3.0.dev0"
 
@@ -81,6 +82,7 @@ __all__ = [
     "make_pairs",
     "metrics",
     "plotting",
+    "show_progress",
     "split_records",
 ]
 

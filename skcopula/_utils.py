@@ -27,6 +27,7 @@ _CHUNK_SIZE = 16_384
 # Threads gain only if each call to NumPy outlasts their wait for the interpreter.
 _LONG_CHUNK_SIZE, _LONG_ABOVE = 131_072, 800_000
 _SILENCED: ContextVar[tuple[str, ...]] = ContextVar("silenced", default=())
+_SHOWS_PROGRESS: ContextVar[bool] = ContextVar("shows_progress", default=False)
 
 
 def chunks(n_rows: int, numbers_per_row: int = 1) -> Iterator[slice]:
@@ -121,9 +122,46 @@ def warn(message: str, category: type[Warning]) -> None:
         warnings.warn(message, category, stacklevel=depth)
 
 
+@contextmanager
+def show_progress(show: bool = True) -> Iterator[None]:
+    """Draw progress bars for the work that is done inside a ``with`` block.
+
+    They follow the jackknife and the bootstrap behind summaries and confidence
+    intervals, the refits and chains of `NTRLevyCopula`, `bootstrap`, and the resampling
+    of the diagnostics. They go to standard error, and change no result.
+
+    Parameters
+    ----------
+    show : bool, default=True
+        False hides them again, except where a call has ``verbose=True``.
+
+    Examples
+    --------
+    >>> import skcopula
+    >>> truth = skcopula.ClaytonSurvivalCopula.from_params(theta=2.0)
+    >>> model = skcopula.ClaytonSurvivalCopula().fit(truth.sample(25, random_state=0))
+    >>> with skcopula.show_progress():
+    ...     table = model.summary()
+    >>> table.columns.name
+    'jackknife'
+    """
+    token = _SHOWS_PROGRESS.set(check_flag(show, "show"))
+    try:
+        yield
+    finally:
+        _SHOWS_PROGRESS.reset(token)
+
+
+def shows_progress(verbose: bool | int = False) -> bool:
+    """Whether a bar is wanted: by a call's own `verbose`, or by `show_progress`."""
+    return bool(verbose) or _SHOWS_PROGRESS.get()
+
+
 def progress(
-    items: Iterable[_Item], total: int, label: str, verbose: bool | int
+    items: Iterable[_Item], total: int, label: str, verbose: bool | int = False
 ) -> Iterable[_Item]:
-    """The items, with a progress bar on standard error if verbose."""
+    """The items, with a progress bar on standard error if one is wanted."""
+    if not (total and shows_progress(verbose)):
+        return items
     line = "{desc} [{bar:30}] {percentage:3.0f}% {n}/{total}, {remaining} left"
-    return tqdm(items, label, total, bar_format=line) if verbose else items
+    return tqdm(items, label, total, bar_format=line)

@@ -56,7 +56,7 @@ def require_clusters(outcomes: Outcomes) -> None:
         )
 
 
-def _require_survivors(margins: tuple[Margin, ...]) -> None:
+def require_survivors(margins: tuple[Margin, ...]) -> None:
     """Refuse a curve that gives no probability to the members who enter after it."""
     curves = (margin for margin in margins if isinstance(margin, NonparametricMargin))
     if any(curve.falls_to_zero_early for curve in curves):
@@ -200,7 +200,7 @@ class FitSpecification:
         margins = () if stage.margins is None else stage.margins.margins
         self.require_sound_at(stage)
         if self.start.copula.links:
-            _require_survivors(margins)
+            require_survivors(margins)
         if self.start.estimated.any():
             require_clusters(outcomes)
         hazards = model.hazards(outcomes, stage.hazards)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._data.outcomes import Outcomes
 from ..._margins.collection import Margins
-from ..._utils import Array
+from ..._utils import Array, progress
 from ..fit.covariance import Uncertainty
 from ..fit.result import Result
 from ..fit.specification import FitSpecification
@@ -80,7 +80,7 @@ def seeded_resamples(
 ) -> list[_Value]:
     """A statistic of each resample that has one."""
     rng, values = np.random.default_rng(0), []
-    for _ in range(N_RESAMPLES):
+    for _ in progress(range(N_RESAMPLES), N_RESAMPLES, "Bootstrap"):
         with quietly(), suppress(*FIT_FAILURES):
             values.append(statistic(resample(outcomes, rng)))
     return values

@@ -22,15 +22,17 @@ from scipy.stats import chi2
 from ..._data.size_limits import check_limit
 from ..._data.weights import are_counts
 from ..._parameters import exp
-from ..._utils import Array, warn
+from ..._utils import Array, progress, warn
 from ...exceptions import InferenceWarning
 from ..fit.covariance import Uncertainty
 from ..fit.result import Result
 from ..fit.specification import FitSpecification
+from ..model.joint import JointModel
 from .effective_clusters import EffectiveClusters
 from .refits import Refits, margin_covariances, warm_start
 from .replicates import FIT_FAILURES, quietly
 from .sandwich import blank
+from .short_refits import reweighted, short_refits, weight_without
 from .working_scale import has_far_origin, with_working, working_shifts
 
 _MAX_REFITS = 20_000
@@ -48,23 +50,17 @@ class LeaveOneOut(NamedTuple):
 
 def _fit_without(
     result: Result, specification: FitSpecification, cluster: int
-) -> Result | None:
-    """The fit that lacks one cluster, or one copy of it; None if there is none."""
+) -> JointModel | None:
+    """The whole fit that lacks one cluster, or one copy of it; None if there is none."""
     outcomes, names = result.outcomes, result.parameters().names
-    whole = outcomes.weight_or_ones
-    unit = whole[cluster] if outcomes.sampling else 1.0
     for kept in (0.0, _TRACE):
-        weight = whole.copy()
-        weight[cluster] -= unit * (1 - kept)
-        rest = replace(outcomes, weight=np.where(weight < 1e-8 * unit, 0.0, weight))
-        if outcomes.weight is None and not kept:
-            rest = outcomes.take(np.flatnonzero(weight))
+        rest = reweighted(outcomes, weight_without(outcomes, cluster, kept))
         try:
             refit = specification.fit(rest)
         except FIT_FAILURES:
             continue
         if refit.parameters().names == names:
-            return replace(refit, data=None)
+            return refit.model
     return None
 
 
@@ -88,8 +84,11 @@ def leave_one_out(result: Result, clusters: Array | None = None) -> LeaveOneOut:
     counts = np.ones(len(weight)) if outcomes.sampling else np.round(weight)
     margins = result.model.known_margins.pinned(result.specification.margins)
     specification = replace(warm_start(result), margins=margins)
+    refits: list[JointModel | None] = [None] * len(clusters)
     with quietly():
-        refits = [_fit_without(result, specification, i) for i in clusters.tolist()]
+        short = short_refits(result, specification, clusters)
+        for i, model in progress(short, len(clusters), "Jackknife"):
+            refits[i] = model or _fit_without(result, specification, clusters[i])
     fitted = [refit for refit in refits if refit is not None]
     succeeded = np.array([refit is not None for refit in refits], dtype=bool)
     if len(fitted) > 1 and not succeeded.all():
@@ -100,11 +99,11 @@ def leave_one_out(result: Result, clusters: Array | None = None) -> LeaveOneOut:
             InferenceWarning,
         )
     clusters = clusters[succeeded]
-    models, counts = [refit.model for refit in fitted], counts[clusters]
-    estimates = np.array([refit.parameters().linked for refit in fitted])
+    counts = counts[clusters]
+    estimates = np.array([replace(result, model=m).parameters().linked for m in fitted])
     estimates = estimates.reshape(len(fitted), len(result.parameters().names))
     estimates[np.isinf(estimates)] = np.nan  # as the log of a rate of 0
-    return LeaveOneOut(Refits(models, counts, counts.sum() - 1.0), estimates, clusters)
+    return LeaveOneOut(Refits(fitted, counts, counts.sum() - 1.0), estimates, clusters)
 
 
 def jackknife_uncertainty(

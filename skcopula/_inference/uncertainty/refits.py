@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._utils import Array
+from ..._utils import Array, progress
 from ..fit.result import Result
 from ..fit.specification import FitSpecification
 from ..model.joint import JointModel
@@ -61,7 +61,8 @@ class Refits(NamedTuple):
         self, change: Callable[[JointModel], Array], result: Result, positions: Array
     ) -> Iterator[tuple[Array, Array, float]]:
         """Each refit's change in an answer and in some parameters, and its count."""
-        for model, count in zip(self.models, self.counts, strict=True):
+        refits = zip(self.models, self.counts, strict=True)
+        for model, count in progress(refits, len(self.models), "Intervals"):
             # A refit's curve may end before a time that the answer takes as given.
             with suppress(ValueError):
                 shifts = np.empty(0)

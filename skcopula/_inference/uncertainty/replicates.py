@@ -13,7 +13,16 @@ import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
 from ..._data.size_limits import MAX_RESAMPLES, check_limit
-from ..._utils import Array, as_generator, check_count, progress, silenced, warn
+from ..._utils import (
+    Array,
+    as_generator,
+    check_count,
+    progress,
+    show_progress,
+    shows_progress,
+    silenced,
+    warn,
+)
 from ...exceptions import InferenceWarning
 
 Replicate = Callable[[np.random.Generator], Any]
@@ -56,7 +65,7 @@ def _run_task(
     replicate: Replicate, entropy: list[int], numbers: range, unbounded: bool
 ) -> list[Any]:
     answers = []
-    with quietly():
+    with quietly(), show_progress(False):  # the replicates have one bar for all
         for number in numbers:
             try:
                 value = replicate(np.random.default_rng([*entropy, number]))
@@ -83,6 +92,7 @@ def run_replicates(
 
     An infinite value is a failure, unless the values are `unbounded`.
     """
+    verbose = shows_progress(verbose)
     entropy = as_generator(random_state).integers(2**32, size=4).tolist()
     size = math.ceil(n_resamples / _TASKS)
     batches = (range(n_resamples)[i : i + size] for i in range(0, n_resamples, size))

@@ -185,6 +185,35 @@ class CoxMargin(NonparametricMargin):
         fields = beta._asdict() | {"center": center, "scale": scale}
         return cls.from_jumps(fitter, data, strata, sets, jumps, **fields)
 
+    def refit(self, data: MarginData, most_leverage: float) -> CoxMargin | None:
+        """The unpenalised fit to nearly the same records, by Newton steps from this one.
+
+        None if the records that have gone held more than `most_leverage` of the
+        information, as they do where the others leave a coefficient without a maximum.
+        """
+        if not (len(self.params) and data.event.any()):
+            return None
+        sets, start = RiskSets(data, self.n_strata), self.params
+        likelihood = PartialLikelihood(sets, self.standardise(sets.episodes))
+        at_start = likelihood(start)
+        information = at_start[2]
+        assert information is not None
+        leverage = len(start) - np.sum(self.inverse_information * information)
+        if not leverage < most_leverage:
+            return None
+        best = maximize(
+            lambda at: at_start if at is start else likelihood(at, exact=False),
+            start,
+            tolerance=1e-3 * float(sets.weight.mean()) ** 0.5,
+            max_iter=5,
+        )
+        if not best.converged:
+            return None
+        jumps = sets.jumps(likelihood.risk(best.point), EFRON).size
+        beta = _Coefficients(best.point, np.linalg.inv(information))
+        fields = beta._asdict() | {"center": self.center, "scale": self.scale}
+        return self.from_jumps(None, data, self.stratum_names, sets, jumps, **fields)
+
     @property
     def penalized(self) -> bool:
         return is_penalized(self.fitter)
