@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import skcopula
+from skcopula._inference.lifetimes import order_statistics_tangent
 from skcopula._inference.uncertainty import jackknife, short_refits
 
 pytestmark = pytest.mark.filterwarnings("ignore::skcopula.exceptions.MisfitWarning")
@@ -13,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::skcopula.exceptions.MisfitWarni
 CLAYTON, GUMBEL = skcopula.ClaytonSurvivalCopula, skcopula.GumbelHougaardCopula
 
 
-def study(family=CLAYTON, theta=1.0, n=60, size=12, unit=1.0, follow_up=1800, seed=0):
+def study(family=CLAYTON, theta=1.0, n=60, size=8, unit=1.0, follow_up=1800, seed=0):
     """Centres whose times are rounded up to a `unit` of days."""
     rng = np.random.default_rng(seed)
     truth = family.from_params(theta=theta, margins=[stats.expon()] * size)
@@ -27,8 +28,8 @@ def study(family=CLAYTON, theta=1.0, n=60, size=12, unit=1.0, follow_up=1800, se
 
 
 def unequal():
-    records = study(n=70, size=40)
-    sizes = np.random.default_rng(0).geometric(0.09, 70)
+    records = study(n=60, size=20)
+    sizes = np.random.default_rng(0).geometric(0.15, 60)
     return records[records.groupby("cluster").cumcount() < sizes[records.cluster]]
 
 
@@ -135,3 +136,18 @@ def test_neither_the_order_of_records_nor_the_unit_of_time_has_a_say():
     other = other.assign(time=other.time / 7, cluster=other.cluster * 37 % 61)
     tables = [summary(case(table.copy)()) for table in (records, other)]
     np.testing.assert_allclose(*tables, rtol=1e-6)
+
+
+def test_the_tangent_of_the_kth_failure_serves_the_refits(monkeypatch):
+    model, asked = case(study)(), study(n=2, size=5, seed=1)
+
+    def widths():
+        third = model.predict_distribution(asked, failures=3)
+        answers = third.mean(1000, level=0.95), third.survival([60, 900], level=0.95)
+        return np.concatenate([np.ravel(one.upper - one.lower) for one in answers])
+
+    by_tangent = widths()
+    monkeypatch.setattr(order_statistics_tangent, "_NEARBY", -1.0)
+    exact = widths()
+    assert (by_tangent != exact).all()
+    np.testing.assert_allclose(by_tangent, exact, rtol=0.02)

@@ -4,6 +4,10 @@ Under nonparametric margins the delta method asks hundreds of perturbed models, 
 count may be an integral. But a model enters a cluster's count only through its few
 dependence parameters and its members' hazards. So once the derivatives in those have
 become the cheaper way, they are taken, and each further model costs a scalar product.
+
+The tangent is that of log(-log S) in the logs of the hazards. It is exact where few
+have failed, as -log S is a power of the hazards there, so most of the jackknife's
+refits are near enough too.
 """
 
 from __future__ import annotations
@@ -21,8 +25,10 @@ from ..model.joint import JointModel
 from ..model.order_statistics import OrderQuery, settled, survival_by_counts
 
 _STEP = 1e-5
-# A model is nearby if no hazard's log, and no parameter, differs by more than this.
-_NEARBY = 2e-3
+# A model is nearby if no hazard's log, and no parameter, differs by more than these.
+_NEARBY, _NEARBY_PARAMETER = 0.25, 0.05
+# So near to 0 or 1, a survival's logs would only magnify its rounding.
+_FAINT = 1e-9
 
 
 def _coordinates(hazards: Hazards, query: OrderQuery) -> list[Array]:
@@ -103,16 +109,26 @@ class Tangent:
         self.n_asked += 1
         shift = model.dependence.params - self.dependence.params
         if self.n_asked > len(self.moves) + len(shift):
-            pairs = [*zip(_coordinates(hazards, query), self.at, strict=True)]
-            near = (np.abs(now - then) <= _NEARBY * then for now, then in pairs)
-            if all(map(np.all, near)) and (np.abs(shift) <= _NEARBY).all():
-                change = sum(
-                    derivative * (now - then) / np.where(then > 0, then, 1.0)
-                    for derivative, (now, then) in zip(
-                        self._in_hazards, pairs, strict=True
+            with np.errstate(divide="ignore", invalid="ignore"):
+                moves = [
+                    np.where(now == then, 0.0, np.log(now / then))
+                    for now, then in zip(
+                        _coordinates(hazards, query), self.at, strict=True
                     )
-                )
+                ]
+            near = all((np.abs(move) <= _NEARBY).all() for move in moves)
+            if near and (np.abs(shift) <= _NEARBY_PARAMETER).all():
+                change = sum(map(np.multiply, moves, self._in_hazards))
                 change = query.history.reduce_by_cluster(np.add, np.transpose(change)).T
-                change += sum(map(np.multiply, shift, self._in_params))
-                return np.clip(self._fitted + change, 0.0, 1.0)
+                return self._moved(
+                    change + sum(map(np.multiply, shift, self._in_params))
+                )
         return survival_by_counts(model.dependence, hazards, query)
+
+    def _moved(self, change: Array) -> Array:
+        """The answers after a first-order change, which is made in log(-log S)."""
+        fitted = self._fitted
+        inside = (fitted > _FAINT) & (fitted < 1 - _FAINT)
+        hazard = -np.log(np.where(inside, fitted, 0.5))
+        moved = np.exp(-hazard * np.exp(-change / (hazard * np.exp(-hazard))))
+        return np.where(inside, moved, np.clip(fitted + change, 0.0, 1.0))

@@ -51,7 +51,7 @@ class LeaveOneOut(NamedTuple):
 def _fit_without(
     result: Result, specification: FitSpecification, cluster: int
 ) -> JointModel | None:
-    """The whole fit that lacks one cluster, or one copy of it; None if there is none."""
+    """The whole fit that lacks a cluster, or one copy of it; None if there is none."""
     outcomes, names = result.outcomes, result.parameters().names
     for kept in (0.0, _TRACE):
         rest = reweighted(outcomes, weight_without(outcomes, cluster, kept))

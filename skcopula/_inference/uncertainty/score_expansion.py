@@ -114,9 +114,9 @@ class ScoreExpansion:
             if values is not None:
                 fields[name] = table = np.tile(values, (len(fits), 1))
                 for row, records, fit in zip(table, kept, fits, strict=True):
-                    own = getattr(fit.hazards, name)
+                    refitted = getattr(fit.hazards, name)
                     absent = np.inf if name == "increment" else 0
-                    row[records] = absent if own is None else own
+                    row[records] = absent if refitted is None else refitted
         return Hazards(**fields)
 
     def _linear(self, terms: SecondStageTerms, moves: dict[str, Array]) -> Array:
@@ -124,8 +124,8 @@ class ScoreExpansion:
         changes = np.zeros((len(self.centre), *moves["cumulative"].shape))
         for change, gradient in zip(changes, terms.sensitivities, strict=True):
             for name, move in moves.items():
-                if (slope := getattr(gradient, name)) is not None:
-                    change += slope * move
+                if (derivative := getattr(gradient, name)) is not None:
+                    change += derivative * move
         return terms.scores[:, None] + self.outcomes.reduce_by_cluster(np.add, changes)
 
     def _sizes(self, moves: dict[str, Array]) -> Array:
@@ -133,13 +133,17 @@ class ScoreExpansion:
         at, scale = _coordinates(self.hazards), np.sqrt(self.inverse.diagonal())
         total = np.zeros(moves["cumulative"].shape)
         for name, move in moves.items():
-            slopes = [getattr(each, name) for each in self.terms.sensitivities]
-            if slopes[0] is not None:
-                slope = scale @ np.abs(slopes)
+            gradients = [getattr(each, name) for each in self.terms.sensitivities]
+            if gradients[0] is not None:
+                derivative = scale @ np.abs(gradients)
                 level = at["entry" if name == "entry" else "cumulative"]
                 level = level + np.where(at[name] < np.inf, at[name], 0.0)
                 # A score bends on the scale of H itself.
-                total += (slope + np.median(slope)) / np.maximum(level, 1e-8) * move**2
+                total += (
+                    (derivative + np.median(derivative))
+                    / np.maximum(level, 1e-8)
+                    * move**2
+                )
         return self.outcomes.reduce_by_cluster(np.add, total)
 
     def _remainders(
@@ -188,8 +192,8 @@ class ScoreExpansion:
         linear = self._linear(self.terms, moves)
         scores = (linear * weight).sum(axis=2)
         ends = [[self._linear(at, moves) for at in pair] for pair in self.around]
-        slopes = [difference_quotient(*pair, 2 * _STEP) for pair in ends]
-        information = -np.einsum("bafn,fn->fab", slopes, weight)
+        gradients = [difference_quotient(*pair, 2 * _STEP) for pair in ends]
+        information = -np.einsum("bafn,fn->fab", gradients, weight)
 
         # 2. The remainders, as precisely as the standard errors call for.
         steps = self.inverse @ scores

@@ -35,7 +35,7 @@ _STEP = 1e-5
 _TOLERANCE = 1e-3  # in standard errors. The step that is this short is still taken.
 
 # A position among the clusters that are left out, and the fit without that one.
-Found = Iterator[tuple[int, "JointModel | None"]]
+ShortRefits = Iterator[tuple[int, "JointModel | None"]]
 
 
 def weight_without(outcomes: Outcomes, cluster: int, kept: float = 0.0) -> Array:
@@ -55,7 +55,7 @@ def reweighted(outcomes: Outcomes, weight: Array) -> Outcomes:
 
 def short_refits(
     result: Result, specification: FitSpecification, clusters: Array
-) -> Found:
+) -> ShortRefits:
     """The fit without each of some clusters, in any order."""
     outcomes, margins = result.outcomes, result.model.known_margins
     is_costly = len(clusters) * len(outcomes.time) > _FEWEST_RECORDS
@@ -100,7 +100,7 @@ def _first_stage(
 
 def _in_two_stages(
     result: Result, specification: FitSpecification, clusters: Array
-) -> Found:
+) -> ShortRefits:
     model, outcomes = result.model, result.outcomes
     hazards, expansion = model.hazards(outcomes), None
     if model.dependence.estimated.any():
@@ -122,11 +122,11 @@ def _in_two_stages(
                 count = 1.0 if outcomes.sampling else weight[cluster] + 1
                 fits.append(Reduced(weight, start.hazards(rest, stage.hazards), count))
         solved = expansion.solve(fits, len(batch) / len(clusters)) if expansion else []
-        for (position, start), found in zip(waiting, solved, strict=True):
-            yield position, found and replace(start, dependence=found)
+        for (position, start), dependence in zip(waiting, solved, strict=True):
+            yield position, dependence and replace(start, dependence=dependence)
 
 
-def _in_one_stage(result: Result, clusters: Array) -> Found:
+def _in_one_stage(result: Result, clusters: Array) -> ShortRefits:
     model, outcomes, free = result.model, result.outcomes, result.free
     joint = JointLikelihood(model, outcomes, free)
     start, whole = joint.start, outcomes.weight_or_ones
@@ -138,26 +138,26 @@ def _in_one_stage(result: Result, clusters: Array) -> Found:
             return np.full((len(start), len(whole)), np.nan)
         return JointLikelihood(moved, outcomes, free).scores()
 
-    total, own = (
+    total, left_out = (
         np.empty((len(start),) * 2),
         np.empty((len(clusters), *[len(start)] * 2)),
     )
     for row, shift in enumerate(_STEP * np.eye(len(start))):
         ends = scores_at(start - shift), scores_at(start + shift)
         by_cluster = difference_quotient(*ends, 2 * _STEP)
-        total[row], own[:, row] = by_cluster @ whole, by_cluster[:, clusters].T
+        total[row], left_out[:, row] = by_cluster @ whole, by_cluster[:, clusters].T
     inverse, scores = invert_information((total + total.T) / 2), joint.scores()
 
     # 2. The first step needs no pass over the data.
     for position, cluster in enumerate(clusters.tolist()):
         weight = weight_without(outcomes, cluster)
-        lost = (whole - weight)[cluster] * own[position]
-        found, information = None, (total - lost + (total - lost).T) / 2
+        lost = (whole - weight)[cluster] * left_out[position]
+        refit, information = None, (total - lost + (total - lost).T) / 2
         if abs(np.trace(inverse @ lost)) < MOST_LEVERAGE:
             rest = JointLikelihood(model, reweighted(outcomes, weight), free)
             first = start + newton_step(information, scores @ weight)
             best = maximize(
                 rest, first, information, tolerance=_TOLERANCE * unit**0.5, max_iter=6
             )
-            found = rest.model_at(best.point) if best.converged else None
-        yield position, found
+            refit = rest.model_at(best.point) if best.converged else None
+        yield position, refit

@@ -186,7 +186,7 @@ class CoxMargin(NonparametricMargin):
         return cls.from_jumps(fitter, data, strata, sets, jumps, **fields)
 
     def refit(self, data: MarginData, most_leverage: float) -> CoxMargin | None:
-        """The unpenalised fit to nearly the same records, by Newton steps from this one.
+        """The unpenalised fit to nearly the same records, by Newton steps from here.
 
         None if the records that have gone held more than `most_leverage` of the
         information, as they do where the others leave a coefficient without a maximum.
