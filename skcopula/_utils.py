@@ -138,8 +138,8 @@ def show_progress(show: bool = True) -> Iterator[None]:
     Examples
     --------
     >>> import skcopula
-    >>> truth = skcopula.ClaytonSurvivalCopula.from_params(theta=2.0)
-    >>> model = skcopula.ClaytonSurvivalCopula().fit(truth.sample(25, random_state=0))
+    >>> pairs = skcopula.datasets.load_retinopathy().data[:25]
+    >>> model = skcopula.IndependenceCopula().fit(pairs)
     >>> with skcopula.show_progress():
     ...     table = model.summary()
     >>> table.columns.name

@@ -1,11 +1,14 @@
 """Progress bars are drawn on request, and only then."""
 
 import pytest
+from scipy import stats
 
 import skcopula
 from skcopula._inference.uncertainty import bootstrap
 
-TRUTH = skcopula.ClaytonSurvivalCopula.from_params(theta=2.0)
+TRUTH = skcopula.ClaytonSurvivalCopula.from_params(
+    theta=2.0, margins=[stats.expon()] * 2
+)
 PAIRS = TRUTH.sample(20, random_state=0)
 
 
@@ -19,7 +22,7 @@ def intervals():
 
 def independence():
     test = skcopula.diagnostics.independence_test
-    return test(fitted(), n_resamples=5, random_state=0).pvalue
+    return test(fitted(), PAIRS, n_resamples=5, random_state=0).pvalue
 
 
 WORK = {
@@ -49,10 +52,12 @@ def test_work_inside_a_resample_has_no_bar_of_its_own(capsys):
         return model.summary().se
 
     with skcopula.show_progress():
-        skcopula.bootstrap(fitted(), statistic=statistic, n_resamples=2, random_state=0)
+        skcopula.bootstrap(
+            fitted(), PAIRS, statistic=statistic, n_resamples=2, random_state=0
+        )
     err = capsys.readouterr().err
     assert "2/2" in err
-    assert "Jackknife" not in err
+    assert err.count(" 0/20") == 1  # that of the data themselves
 
 
 def test_bars_can_be_hidden_again(capsys):

@@ -14,6 +14,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::skcopula.exceptions.MisfitWarni
 CLAYTON, GUMBEL = skcopula.ClaytonSurvivalCopula, skcopula.GumbelHougaardCopula
 
 
+@pytest.fixture(autouse=True)
+def _short_in_small_studies_too(monkeypatch):
+    monkeypatch.setattr(short_refits, "_FEWEST_RECORDS", 0)
+
+
 def study(family=CLAYTON, theta=1.0, n=60, size=8, unit=1.0, follow_up=1800, seed=0):
     """Centres whose times are rounded up to a `unit` of days."""
     rng = np.random.default_rng(seed)
@@ -44,7 +49,7 @@ def with_columns():
     return study().assign(
         urban=lambda table: table.cluster % 2,
         copies=lambda table: 1 + table.cluster % 3,
-        rare=lambda table: (table.cluster == 3) & (table.x > 0),
+        rare=lambda table: (table.cluster == 3) & (table.index % 2 == 0),
     )
 
 
@@ -63,7 +68,6 @@ def both_ways(fit, ask, monkeypatch):
         return whole_fit(*args)
 
     monkeypatch.setattr(jackknife, "_fit_without", counted)
-    monkeypatch.setattr(short_refits, "_FEWEST_RECORDS", 0)
     short, n_whole = ask(fit()), len(calls)
     monkeypatch.setattr(short_refits, "_FEWEST_RECORDS", np.inf)
     whole = ask(fit())
