@@ -42,7 +42,7 @@ def reliability(model, ages):
 
 
 def plot_weibull_paper(model, X, ax):
-    """On these axes a Weibull law is a straight line."""
+    """On these axes a Weibull distribution is a straight line."""
     turnbull = IndependenceCopula(margins="kaplan-meier").fit(X)
     seen, fitted = reliability(turnbull, INSPECTIONS), reliability(model, INSPECTIONS)
     for part in PARTS:

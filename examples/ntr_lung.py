@@ -34,13 +34,13 @@ def fit_ntr(records, formula):
 
 
 def hazard_ratios(summary):
-    """Each institution's estimate and limits, under its number."""
+    """Each institution's estimate and interval, under its number."""
     table = summary.filter(like="hazard_ratio").rename(index=int)
     return table.set_axis(["estimate", "lower", "upper"], axis=1)
 
 
 def standing_out(ratios):
-    """The institutions whose limits leave out a hazard ratio of 1."""
+    """The institutions whose intervals leave out a hazard ratio of 1."""
     apart = (ratios["lower"] > 1) | (ratios["upper"] < 1)
     return ", ".join(map(str, ratios.index[apart])) or "none"
 
@@ -61,7 +61,7 @@ def draw(model, ratios, standardised):
     beside.set_yticks(range(len(order)), order)
     beside.set(
         title="A shared gamma frailty",
-        xlabel="Frailty, with 95% limits",
+        xlabel="Frailty, with 95% credible interval",
         ylim=forest.get_ylim(),
     )
 
@@ -90,7 +90,7 @@ def main(argv=None):
         "frailty": pd.DataFrame(frailty.predict_frailty(records, level=0.95)._asdict()),
     }
     print(f"\nHazard ratios\n{pd.concat(ratios, axis=1).round(2).to_string()}")
-    print("\nBy 95% limits, these institutions differ; one in twenty might by chance.")
+    print("\nAt the 95% level, these institutions differ; 1 in 20 might by chance.")
     for name, table in ratios.items():
         print(
             f"  {name}: {standing_out(table)}. Twice the typical hazard is not ruled "
@@ -99,7 +99,7 @@ def main(argv=None):
     print(
         "A frailty draws all the institutions from one distribution, with the variance "
         f"{frailty.theta_:.3f} here.\nThe NTR model leaves room for an odd one, so its "
-        "limits are wider."
+        "intervals are wider."
     )
 
     # Standardisation gives each institution the same patients: all of them.
@@ -112,7 +112,7 @@ def main(argv=None):
     print(
         f"\nInstitution {worst} has the highest adjusted hazard. In their first year, "
         f"the same patients would live\n{days.estimate:.0f} days longer at institution "
-        f"{largest}, the largest, with limits of {days.lower:.0f} and {days.upper:.0f}."
+        f"{largest}, the largest (95% interval {days.lower:.0f} to {days.upper:.0f})."
     )
     options.output.mkdir(parents=True, exist_ok=True)
     draw(model, ratios, standardised).savefig(options.output / "ntr_lung.png", dpi=110)

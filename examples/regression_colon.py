@@ -25,7 +25,7 @@ def show(title, table):
 
 def without_a_law(pairs):
     model = ClaytonSurvivalCopula(margins="kaplan-meier", terminal="death").fit(pairs)
-    show("Dependence, with no law for the margins", model.summary())
+    show("Dependence, with nonparametric margins", model.summary())
     times = YEAR * np.array([1, 3, 5])
     free = model.predict_survival(np.column_stack([times, times]), level=0.95)
     seen = model.predict_cumulative_incidence("recurrence", times, level=0.95)

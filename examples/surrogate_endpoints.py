@@ -62,7 +62,7 @@ def main(argv=None):
 
     tau = model.summary().loc["kendall_tau"]
     print(
-        f"Patients: Kendall's tau is {tau['estimate']:.2f}, with 95% limits of "
+        f"Patients: Kendall's tau is {tau['estimate']:.2f}, with a 95% interval of "
         f"{tau['lower']:.2f} and {tau['upper']:.2f} (truth: {THETA / (THETA + 2):.2f})."
     )
     effects, covariance = model.coef_, model.covariance_  # a column for each trial

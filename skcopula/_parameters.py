@@ -20,6 +20,7 @@ class Link(NamedTuple):
     high: float = np.inf
     # For a coefficient, what its exponential is called.
     ratio: str | None = None
+    scale: str = "link({})"  # how a report names the link scale of a parameter
 
     def within(self, low: float, high: float) -> Link:
         """The same link with other boundaries."""
@@ -32,8 +33,8 @@ def exp(values: Any) -> Any:
         return np.exp(values)
 
 
-REAL = Link(np.positive, np.positive, np.ones_like)
-POSITIVE = Link(exp, np.log, exp)
+REAL = Link(np.positive, np.positive, np.ones_like, scale="{}")
+POSITIVE = Link(exp, np.log, exp, scale="log({})")
 HAZARD_RATIO = REAL._replace(ratio="hazard_ratio")
 TIME_RATIO = REAL._replace(ratio="time_ratio")
 

@@ -1,4 +1,4 @@
-"""How often the 95% limits of a theta by covariate cover the truth.
+"""How often the 95% intervals of a theta by covariate cover the truth.
 
 Each run draws Clayton pairs of two kinds, whose thetas are 1 and 2.5. The margins are
 Weibull with one normal covariate, and about 30% are censored. The Wald test is of a

@@ -1,4 +1,4 @@
-"""How often the 95% limits of a prediction hold the truth.
+"""How often the 95% intervals of a prediction hold the truth.
 
 Each run draws 150 pairs at a Kendall's tau of 0.5, censored at random. One covariate
 per pair doubles the hazard. Each margin is fitted to a law that it contains, and

@@ -12,12 +12,13 @@ import numpy as np
 PARTS = {
     "pairs": "pair_speed",
     "peers": "parametric_speed",
-    "release": "release_speed",
     "margins": "margin_speed",
     "intervals": "interval_speed",
     "clusters": "large_clusters",
     "frailty": "frailty_speed",
     "ntr": "ntr_speed",
+    "start-stop": "start_stop_speed",
+    "shocks": "shock_speed",
 }
 PACKAGES = ("numpy", "scipy", "scikit-learn", "lifelines", "surpyval", "pyvinecopulib")
 # What NumPy's names for groups of instructions stand for.

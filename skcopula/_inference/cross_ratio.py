@@ -4,7 +4,7 @@
 
 for the joint survival S, and its derivatives in the two times. Each of the four is the
 likelihood of a pair with none, both or one of its events, and the margins' hazards
-cancel. So no family needs a formula of its own, and step margins need no density.
+cancel. So no family needs a formula of its own, and no margin needs a density.
 Source: Oakes (1989), Bivariate survival models induced by frailties.
 """
 

@@ -112,8 +112,9 @@ def kolmogorov_smirnov(
     )
     if not model.known_margins.has_density:
         raise ValueError(
-            "Kaplan-Meier and Cox margins follow the data, so there is no law to test. "
-            "Pass an estimator with a parametric distribution, such as 'weibull'."
+            "Kaplan-Meier and Cox margins follow the data, so there is no "
+            "distribution to test. Pass an estimator with parametric margins, such as "
+            "'weibull'."
         )
     observed = _distances(model, outcomes)
     simulation = RightCensoredBootstrap.of(model, outcomes)

@@ -72,19 +72,30 @@ def draw_band(ax: Any, line: Any, lower: Any, upper: Any, n_curves: int) -> None
     ax.fill_between(times, lower, upper, step=step, color=color, alpha=alpha, lw=0)
 
 
+def drawstyle(steps: bool) -> str:
+    """How a curve joins its points. A survival curve is continuous from the right."""
+    return "steps-post" if steps else "default"
+
+
 def draw_curves(
-    ax: Any, times: Array, predicted: Any, labels: list[str], name: str, level: Any
+    ax: Any,
+    times: Array,
+    predicted: Any,
+    labels: list[str],
+    name: str,
+    level: Any,
+    steps: bool = False,
 ) -> dict[Any, str]:
     """Draw (n, k) survival curves, with their bands if there is a level."""
     curves, *band = [predicted] if level is None else predicted
-    named = {}
+    named, style = {}, drawstyle(steps)
     for row, label in enumerate(labels):
-        (line,) = ax.plot(times, curves[row], label=as_text(label))
+        (line,) = ax.plot(times, curves[row], label=as_text(label), drawstyle=style)
         named[line] = label
         if band:
             draw_band(ax, line, band[0][row], band[1][row], len(labels))
     ax.set(xlabel="Time", ylim=(0, 1.02))
-    ax.set_ylabel(survival_label(name, level), parse_math=False)
+    name_curves(ax, name, level)
     if len(named) <= MOST_NAMED:
         is_long = max(map(len, labels)) > 20
         add_legend(ax, named, fontsize="small" if is_long else None)
@@ -102,9 +113,12 @@ def draw_forest(
     ax.set_xscale("log", base=2)
 
 
-def survival_label(name: str, level: float | None) -> str:
-    """The label of an axis of probabilities, which may have bands."""
-    return name if level is None else f"{name}, with {100 * level:g}% band"
+def name_curves(ax: Any, name: str, level: float | None) -> None:
+    """Label the vertical axis, and name any band, also one that was drawn earlier."""
+    if level is not None:
+        ax.set_ylabel(f"{name}, with {100 * level:g}% band", parse_math=False)
+    elif not ax.get_ylabel().startswith(f"{name}, with "):
+        ax.set_ylabel(name, parse_math=False)
 
 
 def check_counts(at_risk_counts: Any, n_curves: int) -> bool:

@@ -11,7 +11,7 @@ from .._data.outcomes import Outcomes
 from .._data.size_limits import check_limit
 from .._models.unwrap.fitted import FittedModel, unwrap
 from ._axes import MAX_CURVES, draw_curves, get_axes, member_label
-from ._views import Curves, predict_curves, whose_survival
+from ._views import Curves, jump_times, predict_curves, whose_survival
 
 # The curves' labels, their member if they have only one, and what predicts them.
 _Asked = tuple[list[str], int | None, Curves]
@@ -145,5 +145,6 @@ def plot_conditional_survival(
     ax, name = get_axes(ax), "Conditional survival" + whose_survival(fitted)
     if position is not None:
         name += f" ({member_label(fitted.joint_model.known_margins.names[position])})"
-    draw_curves(ax, times, predicted, labels, name, level)
+    steps = jump_times(fitted, position) is not None
+    draw_curves(ax, times, predicted, labels, name, level, steps)
     return ax

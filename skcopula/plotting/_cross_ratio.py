@@ -13,7 +13,7 @@ from .._inference.uncertainty.replicates import quietly
 from .._models.unwrap.fitted import FittedModel, unwrap
 from .._utils import Array
 from ._axes import MAX_CURVES, draw_curves, get_axes
-from ._views import Curves, follow_up_grid, predict_curves
+from ._views import Curves, follow_up_grid, jump_times, predict_curves, time_grid
 
 
 def _predictor(fitted: FittedModel, X: Any, members: Any) -> Curves:
@@ -37,6 +37,7 @@ def _default_times(fitted: FittedModel, predict: Curves, level: Any) -> Array:
     members = range(len(fitted.joint_model.known_margins.names)) or [None]
     grids = [follow_up_grid(fitted, member, level) for member in members]
     times = min(grids, key=lambda grid: grid[-1])
+    times = time_grid(times[-1], level, jumps=jump_times(fitted, None))
     with quietly():
         known = ~np.isnan(np.atleast_2d(predict(times))).all(axis=0)
     return times[known] if known.any() else times
@@ -121,7 +122,8 @@ def plot_cross_ratio(
     shape = (len(labels), -1) if level is None else (3, len(labels), -1)
     ax, curves = get_axes(ax), np.reshape(np.array(predicted), shape)
     ax.set_yscale("linear")  # an earlier call may have drawn here
-    draw_curves(ax, times, curves, labels, "Cross-ratio", level)
+    steps = jump_times(fitted, None) is not None
+    draw_curves(ax, times, curves, labels, "Cross-ratio", level, steps)
     ax.axhline(1, color="0.5", linewidth=0.8)
     _use_ratio_scale(ax)
     return ax

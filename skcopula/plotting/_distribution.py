@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._models.distribution.summarised import Curves, draw
-from ._axes import MOST_NAMED, add_legend, draw_band, get_axes, survival_label
+from ._axes import MOST_NAMED, add_legend, draw_band, drawstyle, get_axes, name_curves
 
 
 @draw.register
@@ -14,15 +14,14 @@ def _draw(curves: Curves, ax: Any, style: dict[str, Any]) -> Any:
     values, *band = [curves.values] if curves.level is None else curves.values
     if (title := style.pop("label", None)) is not None:
         labels = [f"{title}: {row}" for row in labels] if labels[1:] else [str(title)]
-    style = {"drawstyle": "steps-post" if curves.steps else "default"} | style
+    style = {"drawstyle": drawstyle(curves.steps)} | style
     for row, label in enumerate(labels):
         (line,) = ax.plot(curves.times, values[row], **style)
         named[line] = label
         if band:
             draw_band(ax, line, band[0][row], band[1][row], len(labels))
     ax.set_xlabel("Time")
-    if band or not ax.get_ylabel().startswith(curves.name):  # keep an earlier band
-        ax.set_ylabel(survival_label(curves.name, curves.level), parse_math=False)
+    name_curves(ax, curves.name, curves.level)
     if curves.reference is None:
         ax.set_ylim(0, 1.02)
     else:

@@ -26,7 +26,7 @@ from ._axes import (
     get_axes,
     member_label,
 )
-from ._views import predict_curves, whose_survival
+from ._views import jump_times, predict_curves, whose_survival
 
 _MOST_ROWS = 200
 # A numeric covariate with more distinct values than this is shown at its quartiles.
@@ -125,7 +125,7 @@ def plot_forest(
     ax.xaxis.set_major_formatter("{x:.3g}")
     ax.set(xlim=(low, high), ylim=(len(table) - 0.5, -0.5))
     name = " or ".join(kinds).capitalize() + " given the frailty" * fitted.is_frailty
-    ax.set_xlabel(f"{name}, with {100 * level:g}% limits")
+    ax.set_xlabel(f"{name}, with {100 * level:g}% confidence interval")
     ax.set_yticks(np.arange(len(table)), list(table.index), parse_math=False)
     for row, values in enumerate(table.to_numpy()):
         text = "{:#.3g} ({:#.3g} to {:#.3g})".format(*values)
@@ -366,7 +366,8 @@ def plot_survival_by(
     if 0 < len(fixed) <= _MOST_VALUES:
         title = ", ".join(_describe(column, rows[column].iloc[0]) for column in fixed)
         ax.set_title(f"At {title}", fontsize="medium", parse_math=False)
-    named = draw_curves(ax, times, predicted, labels, name, level)
+    steps = jump_times(fitted, member) is not None
+    named = draw_curves(ax, times, predicted, labels, name, level, steps)
     if at_risk_counts:
         counters = _counters(fitted, X, y, frame[columns].to_numpy(), values, member)
         add_counts(ax, named, counters)

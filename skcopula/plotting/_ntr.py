@@ -178,7 +178,7 @@ def plot_groups(
     kind = "Hazard" if posterior.predictor.regression is None else "Adjusted hazard"
     ax.set(
         xlim=(low / 1.15, high * 1.15),
-        xlabel=f"{kind} ratio to the typical group, with {100 * level:g}% limits",
+        xlabel=f"{kind} ratio to the typical group, with {100 * level:g}% interval",
         ylabel="Group (events / size)" if is_named else "Groups, by rank",
     )
     if is_named:

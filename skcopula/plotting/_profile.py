@@ -79,7 +79,8 @@ def plot_profile_likelihood(
     kind = "fixed" if "theta" in dependence.fixed else f"estimate ({result.method})"
     ax.axvline(dependence.values[0], color="0.3", linestyle=":", label=kind)
     if result.has_likelihood and not result.counts.sampling:
-        ax.axhline(-cutoff, color="C3", linestyle="--", label=f"{100 * level:g}% limit")
+        label = f"{100 * level:g}% confidence interval"
+        ax.axhline(-cutoff, color="C3", linestyle="--", label=label)
     name = "Profile log-" if result.has_likelihood else "Log pseudo-"
     ax.set(xlabel=f"theta ({copula.name})", ylabel=f"{name}likelihood")
     ax.legend()

@@ -19,7 +19,7 @@ from ._axes import (
     check_counts,
     draw_band,
     get_axes,
-    survival_label,
+    name_curves,
 )
 
 _MOST_STEPS = 5_000  # more than a figure has pixels
@@ -105,7 +105,8 @@ def plot_mean_cumulative_function(
         named[line] = label
         if level is not None:
             draw_band(ax, line, steps["lower"], steps["upper"], len(labels))
-    ax.set(xlabel="Time", ylabel=survival_label("Mean number of events", level))
+    ax.set_xlabel("Time")
+    name_curves(ax, "Mean number of events", level)
     for line in named:  # unlike a limit, this leaves room for curves drawn later
         line.sticky_edges.y.append(0)
     if histories.groups is not None and len(labels) <= MOST_NAMED:

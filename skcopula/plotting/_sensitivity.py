@@ -9,7 +9,7 @@ import numpy as np
 from .._models.sensitivity import TAUS, fits_across, follow_up_times, typical_member
 from .._models.shared.copula_predictor import survival_curves
 from ..diagnostics import sensitivity_table
-from ._axes import as_text, get_axes
+from ._axes import as_text, drawstyle, get_axes
 
 _QUANTITIES = ("survival", "median", "effect")
 _LINES = ("-", "--", ":", "-.")
@@ -32,7 +32,7 @@ def _draw_curves(ax: Any, fits: list[Any]) -> None:
                 curve,
                 color=colour,
                 linestyle=_LINES[number % len(_LINES)],
-                drawstyle="default" if result.has_full_likelihood else "steps-post",
+                drawstyle=drawstyle(not result.model.known_margins[member].has_density),
                 label=f"tau = {tau:g}{named}",
             )
     ax.set(xlabel="Time", ylabel="Survival", ylim=(0, 1.02))

@@ -27,12 +27,15 @@ from ._axes import (
     at_risk,
     check_counts,
     draw_band,
+    drawstyle,
     get_axes,
     member_label,
     name_axes,
-    survival_label,
+    name_curves,
 )
 from ._views import MemberView, member_views, pair_view, time_grid
+
+_BARE = {"frameon": False, "borderaxespad": 0.0}
 
 
 def _check_levels(levels: Any) -> Any:
@@ -103,7 +106,8 @@ def plot_joint_survival(
     ax.plot([], [], color="0.3", linewidth=2, label="fitted")
     ax.plot([], [], color="0.3", linewidth=0.8, alpha=0.7, label="Dabrowska")
     name_axes(ax, view.names)
-    ax.legend(loc="upper right")
+    # Contours can cross every corner, so the legend stands above the axes.
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, **_BARE)
     return ax
 
 
@@ -178,10 +182,11 @@ def plot_margins(
     for number, view in enumerate(views):
         end, color = view.time.max(initial=0) or last, f"C{number % 10}"
         end = max(end, start)
-        times = time_grid(end, level, start)
+        times = time_grid(end, level, start, view.jumps)
         with extrapolating():
             curve, *band = view.survival(times, level)
-        (line,) = ax.plot(times, curve, c=color, lw=2)
+        style = drawstyle(view.jumps is not None)
+        (line,) = ax.plot(times, curve, c=color, lw=2, drawstyle=style)
         named[line] = member_label(view.name)
         if level is not None:
             draw_band(ax, line, band[0], band[1], len(views))
@@ -191,7 +196,8 @@ def plot_margins(
             ax.step(*steps, where="post", color=color, linewidth=0.9, alpha=0.8)
     (key,) = ax.plot([], [], color="0.3", linewidth=0.9)
     name = f"Survival from time {start:.6g}" if start else "Survival"
-    ax.set(xlabel="Time", ylabel=survival_label(name, level), ylim=(0, 1.02))
+    ax.set(xlabel="Time", ylim=(0, 1.02))
+    name_curves(ax, name, level)
     add_legend(ax, (named if len(views) <= MOST_NAMED else {}) | {key: "Kaplan-Meier"})
     if at_risk_counts:
         counters = [at_risk(view.time, view.frequency, view.entry) for view in views]

@@ -30,6 +30,7 @@ from .._utils import Array
 from ._expected import expected_curve, first_informed_time
 
 _CURVE_POINTS, _BAND_POINTS = 400, 120
+_MOST_JUMPS = 400
 _SURFACE_POINTS, _MEAN_SURFACE_POINTS = 120, 50
 # A fit is averaged over at most so many distinct records, or pairs of them.
 _MOST_RECORDS, _MOST_PAIRS = 500, 300
@@ -44,6 +45,7 @@ class MemberView(NamedTuple):
     time: Array
     event: Array
     survival: Curves
+    jumps: Array | None  # as `jump_times` gives them
     weight: Array | None = None
     frequency: Array | None = None  # the weights, if they are counts
     entry: Array | None = None
@@ -60,9 +62,29 @@ class PairView(NamedTuple):
     n_points: int  # along each axis
 
 
-def time_grid(end: float, level: float | None, start: float = 0.0) -> Array:
-    """Where to evaluate a curve. Bands cost more, and get fewer points."""
-    return np.linspace(start, end, _CURVE_POINTS if level is None else _BAND_POINTS)
+def jump_times(fitted: FittedModel, member: int | None) -> Array | None:
+    """Where a member's curves, or anyone's, can jump; None unless they are steps."""
+    if not fitted.is_parametric:
+        return None
+    known = fitted.joint_model.known_margins
+    margins = known.margins if member is None else [known[member]]
+    if any(margin.has_density for margin in margins):
+        return None
+    return np.unique(np.concatenate([margin.breakpoints for margin in margins]))
+
+
+def time_grid(
+    end: float, level: float | None, start: float = 0.0, jumps: Array | None = None
+) -> Array:
+    """Where to evaluate a curve: evenly, and at its jumps or, of very many, at some.
+
+    Bands cost more, and get fewer points.
+    """
+    grid = np.linspace(start, end, _CURVE_POINTS if level is None else _BAND_POINTS)
+    if jumps is None:
+        return grid
+    jumps = jumps[(jumps > start) & (jumps < end)]
+    return np.union1d(grid, jumps[:: len(jumps) // _MOST_JUMPS + 1])
 
 
 def follow_up_grid(
@@ -72,16 +94,17 @@ def follow_up_grid(
     if fitted.is_adjusted_ntr:
         return time_grid(fitted.predictor.curves().table.time.max(), level)
     margins, result = fitted.joint_model.known_margins, fitted.result
+    jumps = jump_times(fitted, member)
     if result is not None and result.data is not None:
         last = result.outcomes.last_observed
         of_member = last if member is None else last[result.outcomes.member == member]
-        return time_grid(of_member.max(initial=0) or last.max(), level)
+        return time_grid(of_member.max(initial=0) or last.max(), level, jumps=jumps)
     end = margins[member or 0].horizon
     if end == np.inf and (margins.covariate_names or not margins.names):
         raise ValueError("The model no longer holds its data, so pass times.")
     if not margins.covariate_names and margins.names:
         end = min(end, margins.member_inverse(member or 0, -np.log([0.05]))[0])
-    return time_grid(end, level)
+    return time_grid(end, level, jumps=jumps)
 
 
 def predict_curves(
@@ -195,7 +218,8 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
         for member, present in enumerate(wide.present):
             curve = partial(_wide_curve, fitted.estimator, member, wide.n_members)
             time, event = wide.time[member, present], wide.event[member, present]
-            views.append(MemberView(wide.names[member], time, event, curve))
+            jumps = jump_times(fitted, member)
+            views.append(MemberView(wide.names[member], time, event, curve, jumps))
         return views
     outcomes = _read_records(fitted, X, request)
     positions, names = np.arange(len(outcomes.time)), outcomes.names or ("all records",)
@@ -208,7 +232,7 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
             "check_assumptions(), which allows for that. If members were lost one by "
             "one, pass truncation='member'."
         )
-    for name, (where, data) in zip(names, outcomes.by_margin(False), strict=True):
+    for member, (where, data) in enumerate(outcomes.by_margin(False)):
         if not data.time.size:
             continue
         mean: Curves = partial(
@@ -219,9 +243,9 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
             mean = expected_curve(fitted, outcomes, where, data)
         weights = data.weight, None if sampling else data.weight
         follow_up = data.entry, first_informed_time(data)
-        views.append(
-            MemberView(name, data.time, data.event, mean, *weights, *follow_up)
-        )
+        curve = mean, jump_times(fitted, member)
+        observed = names[member], data.time, data.event
+        views.append(MemberView(*observed, *curve, *weights, *follow_up))
     return views
 
 

@@ -270,7 +270,12 @@ CLAYTON = ClaytonSurvivalCopula()
         (goodness_of_fit, ClaytonSurvivalCopula, {}, "Pass an instance"),
         (goodness_of_fit, SurvivalMargins(), {}, "not a survival model"),
         (goodness_of_fit, NTRLevyCopula(), {}, "needs a parametric copula"),
-        (kolmogorov_smirnov, FrankCopula(margins="kaplan-meier"), {}, "no law to test"),
+        (
+            kolmogorov_smirnov,
+            FrankCopula(margins="kaplan-meier"),
+            {},
+            "no distribut",
+        ),
         (independence_test, IndependenceCopula(), {}, "needs a theta"),
         (independence_test, ClaytonSurvivalCopula(2.0), {}, "needs a theta"),
         (independence_test, CLAYTON, {"method": "exact"}, "not known"),

@@ -45,7 +45,7 @@ def test_the_forest_shows_the_summary(records, ax, margins, ratio):
     assert_allclose(
         np.array(ax.collections[0].get_segments())[..., 0], table.iloc[:, 1:]
     )
-    assert ax.get_xlabel().lower() == f"{ratio} ratio, with 90% limits"
+    assert ax.get_xlabel().lower() == f"{ratio} ratio, with 90% confidence interval"
 
 
 def test_curves_by_covariate_hold_the_others_typical(records, ax):

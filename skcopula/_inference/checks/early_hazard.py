@@ -1,6 +1,6 @@
 """Check whether the dependence rests on early times when almost nobody is at risk.
 
-The copula reads H from time 0. Under delayed entry a step margin takes the hazard
+The copula reads H from time 0. Under delayed entry a Cox margin takes the hazard
 before the first entry as 0, and a failure among r at risk adds about 1 / r to H for
 everybody. A spline is free to add a constant to H there. So the dependence is fitted
 again with a Weibull margin W up to the time a at which the risk set has filled:

@@ -1,4 +1,4 @@
-"""The record of a shared frailty fit, and what its likelihood says of its errors."""
+"""The record of a shared frailty fit, with its standard errors and intervals."""
 
 from __future__ import annotations
 

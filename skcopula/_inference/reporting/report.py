@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._copulas.regression import DependenceRegression
 from ..._parameters import exp
 from ..fit.result import Result
 from .summary import estimates
 
+_GAP = " " * 3
 _RATIOS = ("hazard_ratio", "time_ratio")
 # These stop a notebook from typesetting a label that holds a dollar sign.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
@@ -22,6 +24,17 @@ def check_style(style: str | None) -> str | None:
     if style not in (None, "ascii", "html"):
         raise ValueError(f"style={style!r} is not known. Use 'ascii' or 'html'.")
     return style
+
+
+def _spaced(table: pd.DataFrame) -> str:
+    """A table of text whose columns stand further apart than a heading's words."""
+    rows = [["", *table.columns], *table.itertuples(name=None)]
+    cells = [[str(cell) for cell in row] for row in rows]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join(
+        _GAP.join([name.ljust(first), *map(str.rjust, row, widths)])
+        for name, *row in cells
+    )
 
 
 class Report(NamedTuple):
@@ -38,7 +51,7 @@ class Report(NamedTuple):
             "\n".join(f"{name:<{padding}}  {value}" for name, value in lines.items())
             for lines in (self.facts, self.fit)
         )
-        tables = [f"{name}\n{table.to_string()}" for name, table in self.tables.items()]
+        tables = [f"{name}\n{_spaced(table)}" for name, table in self.tables.items()]
         text = "\n\n".join([f"{self.title}\n{head}", *tables, foot])
         return "\n".join(line.rstrip() for line in text.splitlines())
 
@@ -119,6 +132,9 @@ def _sections(result: Result, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
         parts[name] = of_margins[kinds == ratio].filter(wanted)
     tested = "p" in table and others["p"].notna().any()
     dependence, margins = result.section_names
+    if isinstance(model.dependence, DependenceRegression):
+        scale = model.copula.regression_link.scale.format("theta")
+        dependence += f" (coefficients of {scale})"
     parts[dependence] = others.filter([*plain, "p"] if tested else plain)
     parts[margins] = of_margins[kinds == ""].filter(plain)
     return {name: part for name, part in parts.items() if len(part)}
@@ -134,7 +150,8 @@ def make_report(
     """Lay out a summary, or `point_estimates`."""
     facts = {name: _as_word(fact) for name, fact in result.facts().items()}
     value = result.log_likelihood
-    facts["errors"] = table.columns.name or "not computed; call print_summary()"
+    method = table.columns.name or "not computed; call print_summary()"
+    facts["standard errors"] = method
     if result.has_likelihood:
         scale = "" if result.has_full_likelihood else "partial "  # as Cox's own is
         fit = {f"{scale}log-likelihood": f"{value:.2f}"}

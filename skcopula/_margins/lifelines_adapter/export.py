@@ -85,7 +85,7 @@ def require_entry_kept(fitter: Any, kept: Any, data: MarginData) -> None:
 
 
 def ever_at_risk(data: MarginData) -> tuple[MarginData, Array]:
-    """The episodes that a step margin counts, and the record of each.
+    """The episodes that a nonparametric margin counts, and the record of each.
 
     lifelines refuses an episode without length or weight, or counts its event.
     """

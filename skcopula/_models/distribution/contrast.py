@@ -53,6 +53,15 @@ class Contrast(Summarised):
             return "Ratio of survival", 1.0
         return "Difference in survival", 0.0
 
+    def _row_names(self) -> list[str]:
+        sides = [
+            ["average"] if side._is_average else side._row_names()
+            for side in self._pair
+        ]
+        sign = "/" if self._kind == "ratio" else "\N{MINUS SIGN}"
+        pairs = zip(*np.broadcast_arrays(*sides), strict=True)
+        return [str(a) if a == b else f"{a} {sign} {b}" for a, b in pairs]
+
     def _outline(self) -> tuple[Array, bool, int]:
         times, steps, sizes = zip(
             *(side._outline() for side in self._pair), strict=True
@@ -127,9 +136,9 @@ def contrast(
             )
     if a._fitted.model != b._fitted.model:
         raise ValueError(
-            "These distributions come from different fits, whose errors may or may not "
-            "be independent. Fit one model to all the records, with the group as a "
-            "covariate or a stratum, and ask it for both."
+            "These distributions come from different fits, whose estimates may or may "
+            "not be independent. Fit one model to all the records, with the group "
+            "as a covariate or a stratum, and ask it for both."
         )
     if len(a) != len(b) and 1 not in (len(a), len(b)):
         raise ValueError(

@@ -75,6 +75,10 @@ class Summarised(ABC):
     def _axis(self) -> tuple[str, float | None]:
         """The name and the reference of `Curves`."""
 
+    def _row_names(self) -> list[str]:
+        """How a legend names the rows."""
+        return [*map(str, range(len(self)) if self._index is None else self._index)]
+
     def _label(self, answer: Answer, name: str, columns: pd.Index | None) -> Any:
         """Label an answer, which has no `columns` if the argument was one number."""
 
@@ -228,8 +232,7 @@ class Summarised(ABC):
         values = self._answer(Survival, grid, None, errors)
         if level is not None:
             values = self._with_band(np.asarray(values), grid, n_read, level, errors)
-        labels = [*map(str, range(len(self)) if self._index is None else self._index)]
-        name, reference = self._axis()
+        labels, (name, reference) = self._row_names(), self._axis()
         return draw(
             Curves(grid, values, labels, steps, name, level, reference), ax, style
         )

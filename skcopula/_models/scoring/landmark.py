@@ -177,6 +177,6 @@ class Cohort:
             # Of a recurrent event, not even the subject's own past is known.
             entry = known.time if self.recurs else None
             known, asked = replace(known, entry=entry, truncates=None), asked[records]
-        # A copula's step margins take a censored partner past its time only if asked.
+        # Nonparametric margins take a censored partner past its time only if asked.
         read = asked if self.observed.fitted.is_frailty else asked | ~known.event
         return predictor.conditional_survival(known, read, times, None)[asked[read]]

@@ -167,7 +167,7 @@ def dependent_censoring(evidence: FrailtyEvidence) -> Finding:
 
 
 def kind_of_truncation(evidence: FrailtyEvidence) -> Finding:
-    """Without `truncation`, a late entry says nothing of the frailty."""
+    """Without `truncation`, delayed entry says nothing of the frailty."""
     result, outcomes = evidence.result, evidence.outcomes
     if outcomes.truncates is not None:
         return Finding(
