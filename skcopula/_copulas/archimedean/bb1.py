@@ -37,9 +37,9 @@ from ..numerics.adaptive_quadrature import aligned, integrate
 from ..numerics.log_scale import TINY, log_gamma_variates, log_sum_exp, softplus
 from ..numerics.polynomials import coefficients
 from .base import Archimedean, Generator, generator_terms
-from .narrow_intervals import Derivative
 from .clayton import Clayton
 from .gumbel_hougaard import GumbelHougaard
+from .narrow_intervals import Derivative
 
 _CLAYTON, _GUMBEL, _STABLE = Clayton(), GumbelHougaard(), StableFrailty()
 # Derivatives are taken no closer than this to Clayton or to Gumbel-Hougaard.

@@ -15,9 +15,9 @@ import numpy as np
 from ..._utils import Array
 from .log_scale import log_sum_exp
 
-# From theta, degrees k and powers m: keep, lift and their two derivatives in theta, in the
-# recurrence c[m, k + 1] = keep * c[m, k] + lift * c[m - 1, k], with c[0, 0] = 1. The
-# factors are never negative, so nothing cancels.
+# From theta, degrees k and powers m: keep, lift and their two derivatives in theta, in
+# the recurrence c[m, k + 1] = keep * c[m, k] + lift * c[m - 1, k], with c[0, 0] = 1.
+# The factors are never negative, so nothing cancels.
 Recurrence = Callable[[Any, Any, Array], tuple[Any, ...]]
 
 
