@@ -10,6 +10,9 @@ from skcopula._copulas.archimedean.clayton import Clayton
 from skcopula._copulas.archimedean.frank import Frank
 from skcopula._copulas.archimedean.gumbel_hougaard import GumbelHougaard
 from skcopula._copulas.archimedean.joe import Joe
+from skcopula._copulas.elliptical import normal_rectangles
+from skcopula._copulas.elliptical.gaussian import Gaussian
+from skcopula._copulas.elliptical.gaussian_nested import NestedGaussian
 from skcopula._data.hazards import Hazards
 
 CASES = [
@@ -86,3 +89,25 @@ def test_score_at_independence():
     residuals = block.event - block.cumulative + bounded * width / np.expm1(width)
     expected = (residuals.sum(axis=0) ** 2 - (residuals**2).sum(axis=0)) / 2
     assert_allclose(Clayton().terms((0.0,), block).d_params[0], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("copula", "params", "size"),
+    [
+        (Gaussian(), (0.0,), 20),
+        (Gaussian(), (0.45,), 20),
+        (Gaussian(), (0.98,), 20),
+        (Gaussian(), (0.6,), 2),
+        (Gaussian(), (-0.8,), 2),
+        (NestedGaussian(), (0.3, 0.5), 6),
+    ],
+)
+@pytest.mark.parametrize("width", [0.001, 0.01])
+def test_narrow_normal_ranges(copula, params, size, width, monkeypatch):
+    block = steps(copula, params, (size, 15), width)
+    block = block._replace(subcluster=np.indices((size, 15))[0] // 2)
+    actual = copula.terms(params, block)
+    monkeypatch.setattr(normal_rectangles, "_NARROW", 0.0)
+    expected = copula.terms(params, block)
+    assert (actual.d_params[0] != expected.d_params[0]).any()
+    assert_agree(actual, expected, block, 1e-6)

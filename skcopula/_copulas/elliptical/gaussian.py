@@ -39,6 +39,7 @@ from .normal_rectangles import (
     exchangeable_rectangle,
     nested_conditional,
     pair_rectangle,
+    with_narrow_ranges,
 )
 
 # Here 1 - theta is 4e-9, which still has half of its digits.
@@ -217,6 +218,7 @@ class Gaussian(Copula):
             groups, places = flat_groups(lower, upper, exact)
             rho = np.broadcast_to(theta, lower.shape[1])
             _refuse_negative(rho, groups.sizes)
+            groups = with_narrow_ranges(groups, np.abs(rho))
             return as_block(exchangeable_rectangle(groups, rho), places, lower.shape)
 
         return normal_terms(block, np.abs(theta), rectangle_of)

@@ -18,9 +18,18 @@ from .normal_factor import (
     integrate_factor,
 )
 
+# The most that the length of a narrow range may be, times its residual.
+_NARROW = 0.15
+
 
 def _given_singles(groups: Groups) -> tuple[Rectangle, Array]:
-    rect = between(groups.lower, groups.upper)
+    rect = between(groups.lower, None)
+    if groups.upper is not None:  # often few have an upper end, which costs much more
+        at = ..., np.flatnonzero((groups.upper < FAR / 1e10).any(axis=0))
+        part = between(groups.lower[at], groups.upper[at])
+        d_upper = np.zeros(rect.value.shape)
+        rect.value[at], rect.d_lower[at], d_upper[at] = part[:3]
+        rect = rect._replace(d_upper=d_upper)
     squares = groups.total(rect.d_shift**2)
     return rect._replace(value=groups.total(rect.value)), squares
 
@@ -91,6 +100,33 @@ def censored_pairs(lower: Array, rho: Array) -> Rectangle:
     return censored_rectangle(Groups(np.full(len(rho), 2), lower.T.ravel()), rho)
 
 
+def with_narrow_ranges(groups: Groups, strongest: Array) -> Groups:
+    """Mark as exact the ranges that are narrow, such as days. They keep both ends.
+
+    A range of length h has the probability h times the density at its middle of the
+    variate plus a uniform error, and `exchangeable_rectangle` takes a normal error of
+    that variance. That is wrong by a share h^4 (x^4 - 6 x^2 + 3) / 2880, with h and the
+    residual x in standard deviations given the others. Here that is about 1e-9 at most.
+    """
+    if groups.upper is None:
+        return groups
+    assert groups.exact is not None
+    lower, upper = groups.lower, np.where(groups.exact, groups.lower, groups.upper)
+    latest = np.maximum.reduceat(lower, groups.starts)
+    apart = np.maximum(latest - np.minimum.reduceat(upper, groups.starts), 0.0)
+    scale = np.sqrt(1 - strongest)
+    residual = groups.spread(4 + apart / scale) + np.abs(lower)  # a generous one
+    narrow = (upper - lower) * residual < groups.spread(_NARROW * scale)
+    return replace(groups, exact=groups.exact | narrow & (upper > lower))
+
+
+def _narrow(groups: Groups) -> Array:
+    """The places of the variates that `with_narrow_ranges` has marked."""
+    if groups.upper is None:
+        return np.empty(0, dtype=np.intp)
+    return np.flatnonzero(groups.exact & (groups.upper < FAR / 1e10))
+
+
 def exchangeable_rectangle(groups: Groups, rho: Array) -> Rectangle:
     """The rectangle probability of equally correlated variates.
 
@@ -101,50 +137,79 @@ def exchangeable_rectangle(groups: Groups, rho: Array) -> Rectangle:
 
     Given them, the rest are normal with the mean rho T / b, the variance
     a (1 + k rho) / b and the correlation rho / (1 + k rho).
-    """
-    exact = groups.exact
-    assert exact is not None
-    count = groups.total(exact.astype(np.intp))
-    known = np.where(exact, groups.lower, 0.0)
-    total = groups.total(known)
-    centre = total / np.maximum(count, 1)
-    deviation = (known - groups.spread(centre)) * exact
-    scatter = groups.total(deviation * deviation)
-    # The exact variates' correlation matrix has these two eigenvalues.
-    across, along = 1 - rho, 1 + (count - 1) * rho
-    log_determinant = (count - 1) * np.log(across) + np.log(along)
-    exponent = log_determinant + scatter / across + total * centre / along
-    value = -count * LOG_ROOT_2PI - 0.5 * exponent
-    d_along = 1 / across - 1 / along + total * centre / along**2
-    d_rho = 0.5 * ((count - 1) * d_along - scatter / across**2)
-    d_lower = -deviation / groups.spread(across) - groups.spread(centre / along)
-    d_upper = None if groups.upper is None else np.zeros(len(exact))
-    if not (some := count < groups.sizes).any():
-        return Rectangle(value, d_lower, d_upper, [d_rho])
 
-    where = np.flatnonzero(~exact)
-    sizes = (groups.sizes - count)[some]
-    rho, count, total = rho[some], count[some], total[some]
-    across, along = across[some], along[some]
-    wider = 1 + count * rho
+    The middle of a narrow range of length h counts in k, T and S with the weight
+    q = a / (a + h^2 / 12), and adds log(h sqrt(q)). It counts fully in the powers of
+    2 pi and a.
+    """
+    exact, narrow = groups.exact, _narrow(groups)
+    assert exact is not None
+    known, weight = np.where(exact, groups.lower, 0.0), exact.astype(float)
+    n_known = count = groups.total(weight)
+    across = 1 - rho
+    if narrow.size:
+        assert groups.upper is not None
+        owner = groups.spread(np.arange(len(rho)))[narrow]
+        length = groups.upper[narrow] - groups.lower[narrow]
+        known[narrow] += length / 2
+        weight[narrow] = q = 1 / (1 + length * length / (12 * across[owner]))
+        count = groups.total(weight)
+    total = groups.total(weight * known)
+    centre = total / np.maximum(count, 0.5)
+    deviation = known - groups.spread(centre)
+    scatter = groups.total(weight * deviation * deviation)
+    # The exact variates' correlation matrix has the eigenvalues `across` and `along`.
+    along = 1 + (count - 1) * rho
+    log_determinant = (n_known - 1) * np.log(across) + np.log(along)
+    exponent = log_determinant + scatter / across + total * centre / along
+    value = -n_known * LOG_ROOT_2PI - 0.5 * exponent
+    d_along = 0.5 * (total * centre / along - 1) / along
+    d_rho = (count - 1) * d_along + 0.5 * (n_known - 1 - scatter / across) / across
+    d_total, d_count = -centre / along, rho * d_along + 0.5 * centre * centre / along
+    d_lower = -deviation / groups.spread(across)
+    d_upper = None if groups.upper is None else np.zeros(len(exact))
+
+    some, where = n_known < groups.sizes, np.flatnonzero(~exact)
+    if where.size:
+        sizes = (groups.sizes - n_known.astype(np.intp))[some]
+        rest = Groups(sizes, groups.lower[where], take(groups.upper, where))
+        rect = _given_exact(rest, rho[some], count[some], total[some])
+        parts = rect.value, *rect.d_params
+        for whole, part in zip((value, d_rho, d_count, d_total), parts, strict=True):
+            whole[some] += part
+    d_lower += groups.spread(d_total)
+    if narrow.size:
+        assert d_upper is not None
+        d_q = 0.5 / q - 0.5 * deviation[narrow] ** 2 / across[owner]
+        d_q += d_count[owner] + d_total[owner] * known[narrow]
+        value += np.bincount(owner, np.log(length * np.sqrt(q)), len(rho))
+        d_rho -= np.bincount(owner, d_q * q * (1 - q), len(rho)) / across
+        d_length = 1 / length - d_q * q * q * length / (6 * across[owner])
+        d_end = q * d_lower[narrow] / 2
+        d_lower[narrow], d_upper[narrow] = d_end - d_length, d_end + d_length
+    if where.size:
+        d_lower[where] = rect.d_lower
+        if d_upper is not None:
+            d_upper[where] = rect.d_upper
+    return Rectangle(value, d_lower, d_upper, [d_rho])
+
+
+def _given_exact(rest: Groups, rho: Array, count: Array, total: Array) -> Rectangle:
+    """The probability of the other variates. Its parameters are rho, k and T."""
+    across, along, wider = 1 - rho, 1 + (count - 1) * rho, 1 + count * rho
     scale = np.sqrt(across * wider / along)
-    rest = Groups(sizes, groups.lower[where], take(groups.upper, where))
     rest = rest.standardized(rho * total / along, scale)
     rect = censored_rectangle(rest, rho / wider)
-    shift, stretch = rect.d_lower, rect.d_lower * rest.lower
-    if d_upper is not None:
-        shift, stretch = (shift + rect.d_upper, stretch + rect.d_upper * rest.upper)
-        d_upper[where] = rect.d_upper / rest.spread(scale)
-    d_mean = -rest.total(shift) / scale
-    d_log_variance = count / wider - 1 / across - (count - 1) / along
-    value[some] += rect.value
-    d_moments = d_mean * total / along**2 - 0.5 * rest.total(stretch) * d_log_variance
-    d_rho[some] += d_moments + rect.d_params[0] / wider**2
-    d_total = np.zeros(len(some))
-    d_total[some] = d_mean * rho / along
-    d_lower += groups.spread(d_total)
-    d_lower[where] = rect.d_lower / rest.spread(scale)
-    return Rectangle(value, d_lower, d_upper, [d_rho])
+    stretch, d_upper = rect.d_lower * rest.lower, None
+    if rest.upper is not None:
+        stretch += rect.d_upper * rest.upper
+        d_upper = rect.d_upper / rest.spread(scale)
+    d_mean, d_log_variance = -rest.total(rect.d_shift) / scale, -rest.total(stretch) / 2
+    direct = d_mean * total / along**2 + rect.d_params[0] / wider**2
+    d_rho = direct + d_log_variance * (count / wider - 1 / across - (count - 1) / along)
+    d_count = -rho * rho * (direct + d_log_variance / (wider * along))
+    d_params = [d_rho, d_count, d_mean * rho / along]
+    return Rectangle(rect.value, rect.d_lower / rest.spread(scale), d_upper, d_params)
 
 
 def pair_rectangle(z: Array, exact: Array, rho: Any) -> Rectangle:
@@ -202,6 +267,7 @@ def nested_rectangle(groups: Groups, rho: Array, partial: Array) -> Rectangle:
     """
     assert groups.exact is not None
     n_exact = groups.total(groups.exact.astype(float))
+    groups = with_narrow_ranges(groups, rho + (1 - rho) * partial)
     groups = replace(groups, inner_rho=groups.spread(partial))
     rect = integrate_factor(groups, rho, _given_subgroups)
     # Densities were taken on the residuals' scale.

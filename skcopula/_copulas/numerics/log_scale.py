@@ -85,7 +85,7 @@ def d_log_exprel(x: Any) -> Array:
     size = np.maximum(np.abs(x), 0.01)
     direct = np.sign(x) * (-1 / np.expm1(-size) - 1 / size - 0.5)
     small = np.clip(x, -0.01, 0.01)
-    return 0.5 + np.where(size > 0.01, direct, small / 12 - small**3 / 720)
+    return 0.5 + np.where(size > 0.01, direct, small / 12 - small * small**2 / 720)
 
 
 def log_gamma_variates(shape: Any, size: int, rng: np.random.Generator) -> Array:
