@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcopula._copulas.archimedean.base import Archimedean
-from skcopula._copulas.archimedean.bb1 import BB1
+from skcopula._copulas.archimedean.bb1 import BB1, GammaStableFrailty
 from skcopula._copulas.archimedean.clayton import Clayton
 from skcopula._copulas.archimedean.frank import Frank
 from skcopula._copulas.archimedean.gumbel_hougaard import GumbelHougaard
@@ -13,6 +13,7 @@ from skcopula._copulas.archimedean.joe import Joe
 from skcopula._copulas.elliptical import normal_rectangles
 from skcopula._copulas.elliptical.gaussian import Gaussian
 from skcopula._copulas.elliptical.gaussian_nested import NestedGaussian
+from skcopula._copulas.frailty.base import Frailty
 from skcopula._data.hazards import Hazards
 
 CASES = [
@@ -89,6 +90,28 @@ def test_score_at_independence():
     residuals = block.event - block.cumulative + bounded * width / np.expm1(width)
     expected = (residuals.sum(axis=0) ** 2 - (residuals**2).sum(axis=0)) / 2
     assert_allclose(Clayton().terms((0.0,), block).d_params[0], expected, atol=1e-5)
+
+
+def test_visits_need_no_density_in_bb1(monkeypatch):
+    block = steps(BB1(), (0.4, 1.2), (20, 30), 0.4)
+    monkeypatch.delattr(GammaStableFrailty, "density")
+    assert np.isfinite(BB1().terms((0.4, 1.2), block).value).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "params", [(0.4, 1.2), (1e-5, 1.5), (1.0, 1 + 1e-7), (6.0, 4.0), ("each", 1.3)]
+)
+def test_bb1_by_its_moments_agrees_with_its_density(params, monkeypatch):
+    if params[0] == "each":
+        params = np.array([0.02, 0.3, 2.0]), params[1]
+    block = steps(BB1(), params, (12, 3), 0.5)
+    # All of one cluster fail on the first day, and none of another ever does.
+    block.cumulative[:, 0], block.increment[:, 0] = 0.0, np.linspace(1e-3, 3e-3, 12)
+    block.event[:, :2], block.increment[:, 1] = False, np.inf
+    actual = BB1().frailty_terms(params, block)
+    monkeypatch.setattr(GammaStableFrailty, "posterior_for_means", Frailty.posterior)
+    assert_agree(actual, BB1().frailty_terms(params, block), block, 1e-5)
 
 
 @pytest.mark.parametrize(

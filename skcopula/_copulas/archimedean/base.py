@@ -79,8 +79,6 @@ class Archimedean(Copula):
     most_by_subsets, most_counted = 6, np.inf
     # Closed forms that need a table of polynomials serve up to this many events.
     most_closed_events: float = 100
-    # The numbers of terms with which the series is tried, ahead of a quadrature.
-    series_lengths: tuple[int, ...] = (4, 12)
 
     @abstractmethod
     def generator(self, params: Params, cumulative: Array) -> Generator:
@@ -157,9 +155,7 @@ class Archimedean(Copula):
         log_rises = np.full(bounded.shape, -np.inf)
         log_rises[bounded] = rise.log_value
         shown = block.event.sum(axis=0), log_sum_exp(phi.log_value)[0], log_rises
-        mean, converged = mean_by_series(
-            self.laplace_derivative, params, *shown, self.series_lengths
-        )
+        mean, converged = mean_by_series(self.laplace_derivative, params, *shown)
         terms = _chain_rule(block, phi, rise, mean, mean.d_log_rises[bounded])
         return recompute(terms, ~converged, self._wide_terms, params, block)
 
@@ -178,7 +174,7 @@ class Archimedean(Copula):
         return _chain_rule(block, phi, rise, mean, weight)
 
     def _mean_by_quadrature(self, params: Params, evidence: Evidence) -> FrailtyMean:
-        posterior = self.frailty.posterior(params, evidence)
+        posterior = self.frailty.posterior_for_means(params, evidence)
         owner, log_z = posterior.owner, posterior.density.log_z
         exposure = np.exp(np.minimum(log_z + evidence.log_s[owner, None], 300))
         d_log_z = evidence.n_events[owner, None] - exposure

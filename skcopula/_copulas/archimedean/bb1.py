@@ -10,6 +10,7 @@ Source: Joe and Hu (1996); Joe (1997).
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import digamma, loggamma
 
 from ..._data.hazards import Hazards
 from ..._parameters import POSITIVE, Link
@@ -25,7 +26,8 @@ from ..frailty.base import (
     at_panels,
     once_per_panel,
 )
-from ..frailty.gamma import log_gamma_density
+from ..frailty.gamma import log_gamma_density, log_gamma_moment
+from ..frailty.mellin import posterior_by_moments, with_clusters
 from ..frailty.positive_stable import (
     StableFrailty,
     stable_powers,
@@ -89,11 +91,30 @@ def _density(params: Params, points: Array) -> Density:
     return Density(log_z, value + np.log(np.cosh(points)), still, [d_theta, d_delta])
 
 
+def _log_moment(params: Params, power: Array) -> tuple[Array, list[Array]]:
+    """The stable factor's moment of the power p is Gamma(1 - delta p) / Gamma(1 - p)."""
+    theta, delta = params
+    value, d_power, d_theta = log_gamma_moment(theta, delta * power)
+    value = value + loggamma(1 - delta * power) - loggamma(1 - power)
+    return value, [d_theta, power * (d_power - digamma(1 - delta * power))]
+
+
 class GammaStableFrailty(Frailty):
     """Clayton's frailty to the power delta, times a stable one; in arcsinh(log z)."""
 
     def density(self, params: Params, points: Array) -> Density:
         return once_per_panel(_density, params, np.clip(points, -30, 30))
+
+    def posterior_for_means(self, params: Params, evidence: Evidence) -> Posterior:
+        """From the moments, where that is accurate, as the density is an integral."""
+        tilt = 0.5 / np.max(params[1])
+        if not (found := posterior_by_moments(_log_moment, tilt, params, evidence)):
+            return self.posterior(params, evidence)
+        posterior, accurate = found
+        if not (left := np.flatnonzero(~accurate)).size:
+            return posterior
+        rest = self.posterior(take_params(params, left), evidence.take(left))
+        return with_clusters(posterior, left, rest)
 
     def span(self, params: Params, evidence: Evidence) -> tuple[Array, Array]:
         theta, delta = params
@@ -125,7 +146,6 @@ class BB1(Archimedean):
     simplest = _CLAYTON
     most_closed_events = 500  # as the frailty's density is a double integral
     most_by_subsets = 8  # for the same reason
-    series_lengths = (4, 12, 48)  # and again
 
     def admits(self, name: str, value: float) -> bool:
         return value >= (0 if name == "theta" else 1)

@@ -29,6 +29,8 @@ from ..numerics.log_scale import TINY, log_sum_exp
 # A sum has converged if its last term is this small a share of it. The quadrature errs
 # as much, so the likelihood does not jump where one takes over from the other.
 _TOLERANCE = 1e-11
+# The numbers of terms after the first, which are tried in turn.
+_LENGTHS = (4, 12)
 
 # log((-1)^N L^(N)(s)) and its derivatives in log s and in each parameter.
 Derivative = tuple[Array, Array, Sequence[Array]]
@@ -52,9 +54,8 @@ def mean_by_series(
     n_events: Array,
     log_lower: Array,
     log_rises: Array,
-    lengths: Sequence[int],
 ) -> tuple[FrailtyMean, Array]:
-    """The mean, and the mask of the clusters for which one of the `lengths` sufficed.
+    """The mean, and the mask of the clusters whose series has converged.
 
     `log_lower` is the log of s_lower, and `log_rises` is -inf without an interval.
     """
@@ -65,7 +66,7 @@ def mean_by_series(
     value, d_log_s = np.zeros((2, len(order)))
     d_params, d_log_rises = np.zeros((len(params), len(order))), np.zeros(halves.shape)
     done = np.zeros(len(order), dtype=bool)
-    for length in lengths:
+    for length in _LENGTHS:
         hopeful = np.flatnonzero(~done & _may_converge(halves, order, length))
         for part in chunks(len(hopeful), (len(halves) + length) * length // 8):
             at = hopeful[part]

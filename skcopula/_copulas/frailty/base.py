@@ -189,6 +189,10 @@ class Frailty(ABC):
         density = self.density(at_panels(params, nodes.owner), nodes.points)
         return Posterior.of(nodes, density, len(evidence.log_s))
 
+    def posterior_for_means(self, params: Params, evidence: Evidence) -> Posterior:
+        """A `posterior` that need only give the means of functions as smooth as it."""
+        return self.posterior(params, evidence)
+
 
 class DiscreteFrailty(Frailty):
     """A frailty on 1, 2, 3, ..., whose `density` at log z is z times P(z).

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.special import digamma, gammaln
+from scipy.special import digamma, gammaln, log1p, loggamma
 
 from ..._utils import Array
 from ..likelihood_terms import Params
@@ -46,13 +46,35 @@ def log_gamma_laplace_derivative(
     return log_rising - power * log_base, -power, d_theta
 
 
+def _stirling_series(theta: Any) -> tuple[Array, Array]:
+    series = theta * polyval(theta**2, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680])
+    return series, polyval(theta**2, [1 / 12, -1 / 120, 1 / 252, -1 / 240])
+
+
+def log_gamma_moment(theta: Any, power: Array) -> tuple[Array, Array, Array]:
+    """log E[z^p] for complex p right of 0, and its derivatives in p and in theta."""
+    shape = 1 / theta
+    direct = loggamma(shape + power) - gammaln(shape) + power * np.log(theta)
+    d_power = digamma(shape + power) + np.log(theta)
+    d_direct = shape * (power - shape * (d_power - digamma(shape) - np.log(theta)))
+    if np.all(theta >= 0.03):
+        return direct, d_power, d_direct
+    # For a small theta those differences cancel, and Stirling's series does not.
+    base, log_base = 1 + theta * power, log1p(theta * power)
+    (moved, d_moved), (still, d_still) = map(_stirling_series, (theta / base, theta))
+    series = (shape + power - 0.5) * log_base - power + moved - still
+    d_series = shape * (power - shape * log_base) - 0.5 * power / base
+    d_series += d_moved / base**2 - d_still
+    value, d_theta = np.where(theta < 0.03, [series, d_series], [direct, d_direct])
+    return value, d_power, d_theta
+
+
 def stirling_remainder(theta: Any) -> tuple[Array, Array]:
     """What Stirling's formula lacks of log Gamma(1 / theta), and its derivative."""
     shape = 1 / np.maximum(theta, 0.05)
     direct = gammaln(shape) - (shape - 0.5) * np.log(shape) + shape
     d_direct = shape**2 * (np.log(shape) - digamma(shape)) - shape / 2
-    series = theta * polyval(theta**2, [1 / 12, -1 / 360, 1 / 1260, -1 / 1680])
-    d_series = polyval(theta**2, [1 / 12, -1 / 120, 1 / 252, -1 / 240])
+    series, d_series = _stirling_series(theta)
     value = np.where(theta < 0.05, series, direct - np.log(2 * np.pi) / 2)
     return value, np.where(theta < 0.05, d_series, d_direct)
 
