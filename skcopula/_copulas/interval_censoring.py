@@ -10,7 +10,8 @@ narrow or unlikely. Then the narrowest interval is integrated over instead,
 
     exp(l) = the integral over the interval of exp(l with that member exact at H) dH
 
-and the integrand is again a rectangle probability, with one interval fewer.
+and the integrand is again a rectangle probability, with one interval fewer. Two nodes
+do for a pair whose times are both in days, which skips the corners.
 """
 
 from __future__ import annotations
@@ -44,6 +45,9 @@ _LEAST_SHARE = 1e-4
 _NODES, _WEIGHTS = legendre.leggauss(6)
 # Turns the nodes' shares of an integral into its two highest Legendre coefficients.
 _ROUGHNESS = legendre.legvander(_NODES, 5)[:, 4:].T * [[9], [11]]
+_TWO_FRACTIONS = (legendre.leggauss(2)[0][:, None] + 1) / 2
+# Two nodes err by about the square of the integrand's bend over 1,000: here by 1e-10.
+_MOST_BEND = 3e-4
 _TANH_SINH_STEPS = (1 / 6, 1 / 12, 1 / 24, 1 / 48, 1 / 96)
 
 
@@ -61,6 +65,9 @@ class Rectangles:
     def __call__(self, params: Params, block: Hazards) -> Terms:
         counts = has_upper_end(block).sum(axis=0)
         routes: list[tuple[Array, Route]] = [(counts == 0, self._without_intervals)]
+        if len(block.event) == 2 and (narrow := _is_narrow_pair(block)).any():
+            routes.append((narrow, self._two_nodes))
+            counts[narrow] = -1
         for count in range(1, min(len(block.event), MAX_CORNER_INTERVALS) + 1):
             routes.append((counts == count, partial(self._by_corners, count)))
         routes.append((counts > MAX_CORNER_INTERVALS, self._stable_terms))
@@ -75,6 +82,20 @@ class Rectangles:
         terms, trusted = _corner_terms(self.point_terms, count, params, block)
         route = self._gauss_legendre if count <= 2 else self._stable_terms
         return recompute(terms, ~trusted, route, params, block)
+
+    def _two_nodes(self, params: Params, block: Hazards) -> Terms:
+        """Two Gauss-Legendre nodes, where the integrand proves all but straight."""
+        place = member, cluster = _narrowest(block)
+        nodes = self._at_nodes(params, block, _TWO_FRACTIONS)
+        terms, _ = _mean_of(nodes, block, _TWO_FRACTIONS, np.log([[0.5], [0.5]]))
+        length = increments(block)[place]
+        gradient = nodes.gradient.cumulative.reshape(2, 2, -1)
+        first, last = gradient[member, :, cluster].T * length
+        bend = np.hypot(first, last) + np.sqrt(2 * np.abs(last - first))
+        # Were the partner's interval likely, the nodes could miss a cliff beside them.
+        partner = terms.value + block.cumulative[place] - np.log(length)
+        smooth = (bend < np.sqrt(_MOST_BEND)) & (partner < np.log(0.1))
+        return recompute(terms, ~smooth, partial(self._by_corners, 2), params, block)
 
     def _gauss_legendre(self, params: Params, block: Hazards) -> Terms:
         """Six Gauss-Legendre nodes, where the integrand proves smooth."""
@@ -139,27 +160,42 @@ class Rectangles:
         self, params: Params, block: Hazards, fractions: Array, log_weights: Array
     ) -> tuple[Terms, Array]:
         """Integrate over the narrowest interval. Also gives each node's share."""
-        place, shape = _narrowest(block), (len(fractions), block.event.shape[1])
-        increment = increments(block)[place]
         nodes = self._at_nodes(params, block, fractions)
-        value, shares = log_sum_exp(nodes.value.reshape(shape) + log_weights)
+        return _mean_of(nodes, block, fractions, log_weights)
 
-        def mean(values: Array, weights: Array = shares) -> Array:
-            return (values.reshape(*values.shape[:-1], *shape) * weights).sum(axis=-2)
 
-        assert nodes.gradient.increment is not None
-        d_increment = mean(nodes.gradient.increment)
-        stretch = mean(nodes.gradient.cumulative, shares * fractions)
-        d_increment[place] = 1 / increment + stretch[place]
-        d_lower = mean(nodes.gradient.cumulative)
-        gradient = HazardGradient(d_lower, increment=d_increment)
-        d_params = [mean(derivative) for derivative in nodes.d_params]
-        return Terms(value + np.log(increment), d_params, gradient), shares
+def _mean_of(
+    nodes: Terms, block: Hazards, fractions: Array, log_weights: Array
+) -> tuple[Terms, Array]:
+    """`Rectangles._integrate`, from the terms at its nodes."""
+    place, shape = _narrowest(block), (len(fractions), block.event.shape[1])
+    increment = increments(block)[place]
+    value, shares = log_sum_exp(nodes.value.reshape(shape) + log_weights)
+
+    def mean(values: Array, weights: Array = shares) -> Array:
+        return (values.reshape(*values.shape[:-1], *shape) * weights).sum(axis=-2)
+
+    assert nodes.gradient.increment is not None
+    d_increment = mean(nodes.gradient.increment)
+    stretch = mean(nodes.gradient.cumulative, shares * fractions)
+    d_increment[place] = 1 / increment + stretch[place]
+    d_lower = mean(nodes.gradient.cumulative)
+    gradient = HazardGradient(d_lower, increment=d_increment)
+    d_params = [mean(derivative) for derivative in nodes.d_params]
+    return Terms(value + np.log(increment), d_params, gradient), shares
 
 
 def _narrowest(block: Hazards) -> tuple[Array, Array]:
     """The place in the block of each cluster's narrowest interval."""
     return increments(block).argmin(axis=0), np.arange(block.event.shape[1])
+
+
+def _is_narrow_pair(block: Hazards) -> Array:
+    """Two intervals whose corners would cancel, well clear of any pole at H = 0."""
+    first, second = lengths = np.minimum(increments(block), 1e3)
+    lower = np.where(first <= second, *block.cumulative)
+    small = (first * second < 10 * _LEAST_SHARE) & (lengths < 1e3).all(axis=0)
+    return small & (lengths.min(axis=0) < lower / 50)
 
 
 def _corner_terms(

@@ -1,9 +1,11 @@
-"""The series for narrow intervals, against corners and quadrature."""
+"""The short cuts for narrow intervals, against corners and quadrature."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from skcopula._copulas import interval_censoring
+from skcopula._copulas.archimedean.ali_mikhail_haq import AliMikhailHaq
 from skcopula._copulas.archimedean.base import Archimedean
 from skcopula._copulas.archimedean.bb1 import BB1, GammaStableFrailty
 from skcopula._copulas.archimedean.clayton import Clayton
@@ -13,7 +15,9 @@ from skcopula._copulas.archimedean.joe import Joe
 from skcopula._copulas.elliptical import normal_rectangles
 from skcopula._copulas.elliptical.gaussian import Gaussian
 from skcopula._copulas.elliptical.gaussian_nested import NestedGaussian
+from skcopula._copulas.elliptical.student import Student
 from skcopula._copulas.frailty.base import Frailty
+from skcopula._copulas.plackett import Plackett
 from skcopula._data.hazards import Hazards
 
 CASES = [
@@ -56,7 +60,7 @@ def assert_agree(actual, expected, block, tolerance):
 
 @pytest.mark.parametrize(("copula", "params"), CASES, ids=NAMES)
 @pytest.mark.parametrize(
-    ("shape", "width"), [((2, 30), 0.01), ((21, 12), 0.004), ((9, 12), 0.2)]
+    ("shape", "width"), [((3, 30), 0.01), ((21, 12), 0.004), ((9, 12), 0.2)]
 )
 def test_series_agrees_with_quadrature(copula, params, shape, width):
     block = steps(copula, params, shape, width)
@@ -134,3 +138,23 @@ def test_narrow_normal_ranges(copula, params, size, width, monkeypatch):
     expected = copula.terms(params, block)
     assert (actual.d_params[0] != expected.d_params[0]).any()
     assert_agree(actual, expected, block, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("copula", "params"),
+    [
+        (Student(), (0.5, 4.0)),
+        (Plackett(), (0.1,)),
+        (Plackett(), (1e7,)),
+        (AliMikhailHaq(), (0.9,)),
+        (Frank(), (-6.0,)),
+        (Clayton(), (3e4,)),
+        (GumbelHougaard(), (0.5,)),
+    ],
+)
+def test_two_nodes_for_pairs_in_days(copula, params, monkeypatch):
+    block = steps(copula, params, (2, 150), 0.002)
+    assert interval_censoring._is_narrow_pair(block).sum() > 30
+    actual = copula.terms(params, block)
+    monkeypatch.setattr(interval_censoring, "_MOST_BEND", 0.0)
+    assert_agree(actual, copula.terms(params, block), block, 1e-6)

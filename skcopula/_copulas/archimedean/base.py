@@ -135,6 +135,8 @@ class Archimedean(Copula):
         return by_routes(params, block, routes)
 
     def _interval_terms(self, params: Params, block: Hazards) -> Terms:
+        if len(block.event) <= 2:  # the few corners or nodes of a pair cost less
+            return self._wide_terms(params, block)
         bounded = has_upper_end(block)
         spans = np.where(bounded, increments(block), 0.0).sum(axis=0)
         narrow = (spans > 0) & (spans < _NARROW * block.cumulative.sum(axis=0))

@@ -92,7 +92,7 @@ def _density(params: Params, points: Array) -> Density:
 
 
 def _log_moment(params: Params, power: Array) -> tuple[Array, list[Array]]:
-    """The stable factor's moment of the power p is Gamma(1 - delta p) / Gamma(1 - p)."""
+    """For the power p, the stable factor gives Gamma(1 - delta p) / Gamma(1 - p)."""
     theta, delta = params
     value, d_power, d_theta = log_gamma_moment(theta, delta * power)
     value = value + loggamma(1 - delta * power) - loggamma(1 - power)

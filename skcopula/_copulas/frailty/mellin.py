@@ -27,7 +27,7 @@ from .base import Density, Evidence, Posterior
 # Tails are cut where their logs have fallen this far.
 _DEPTH = 37.0
 _MOST_NODES = 2**16
-# The density errs by 1e-15 of its peak, so a posterior must lie where it has this share.
+# The density errs by 1e-15 of its peak. A posterior must lie where it has this share.
 _LEAST_DENSITY = 1e-5
 
 # From the parameters and complex powers p: log E[z^p], and its derivatives in them.
