@@ -108,9 +108,10 @@ class GammaStableFrailty(Frailty):
     def posterior_for_means(self, params: Params, evidence: Evidence) -> Posterior:
         """From the moments, where that is accurate, as the density is an integral."""
         tilt = 0.5 / np.max(params[1])
-        if not (found := posterior_by_moments(_log_moment, tilt, params, evidence)):
+        by_moments = posterior_by_moments(_log_moment, tilt, params, evidence)
+        if by_moments is None:
             return self.posterior(params, evidence)
-        posterior, accurate = found
+        posterior, accurate = by_moments
         if not (left := np.flatnonzero(~accurate)).size:
             return posterior
         rest = self.posterior(take_params(params, left), evidence.take(left))

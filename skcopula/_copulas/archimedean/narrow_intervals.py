@@ -105,7 +105,8 @@ def _sum(
     logs, d_log_s, d_params = laplace(
         take_params(params, copies), (order + powers).ravel(), log_s[copies]
     )
-    logs, *slopes = np.reshape([logs, d_log_s, *d_params], (-1, length + 1, len(order)))
+    fields = np.reshape([logs, d_log_s, *d_params], (-1, length + 1, len(order)))
+    logs, gradients = fields[0], fields[1:]
     # In this unit of z, the moments and the coefficients both stay within doubles.
     unit = order + length
     log_moments = logs - logs[0] + powers * (log_s - np.log(unit))
@@ -121,9 +122,9 @@ def _sum(
     total = terms.sum(axis=0)
     shares = terms / total
     d_log_rises = (powers[:, None] * factors * d_factors).sum(axis=0) / total
-    means = (shares * slopes).sum(axis=1)
+    means = (shares * gradients).sum(axis=1)
     # Near independence, terms of no weight can carry the derivative in theta.
-    weight = np.abs(np.array(slopes)[1:, -1] - means[1:]) / (1 + np.abs(means[1:]))
+    weight = np.abs(gradients[1:, -1] - means[1:]) / (1 + np.abs(means[1:]))
     whole = shares[-1] * (1 + weight.sum(axis=0)) < _TOLERANCE
     whole &= log_moments.max(axis=0) < 300
     return (logs[0] + np.log(total), means[0], means[1:]), d_log_rises, whole
