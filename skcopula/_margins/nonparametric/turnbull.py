@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import optimize
 from sklearn.isotonic import isotonic_regression
 
 from ..._combinations import MarginCan
@@ -31,10 +32,19 @@ from .kaplan_meier import (
 # excess bounds what the mean log-likelihood can still gain.
 _TOLERANCE = 1e-9
 _MAX_ITER = 5_000
+_MOST_MASSES = 150  # for Newton's step, whose cost is their number cubed
 _NO_INFLUENCE = (
     "Turnbull's margin has no influence function, so its standard errors need the "
     "bootstrap. Use errors='auto' or skcopula.bootstrap, or margins='spline'."
 )
+
+
+def _isotonic(values: Array, weight: Array) -> Array:
+    """The nearest nondecreasing values between 0 and 1."""
+    # SciPy has it from 1.12, without the checks that cost more than a short regression.
+    if hasattr(optimize, "isotonic_regression"):
+        return optimize.isotonic_regression(values, weights=weight).x.clip(0.0, 1.0)
+    return isotonic_regression(values, sample_weight=weight, y_min=0, y_max=1)
 
 
 class _IntervalLikelihood(NamedTuple):
@@ -75,9 +85,7 @@ class _IntervalLikelihood(NamedTuple):
         gradient = (closing - opening)[1:-1]
         curvature = np.add(*self.at_ends(self.weight / probabilities**2))[1:-1]
         target = cdf.copy()
-        target[1:-1] = isotonic_regression(
-            cdf[1:-1] + gradient / curvature, sample_weight=curvature, y_min=0, y_max=1
-        )
+        target[1:-1] = _isotonic(cdf[1:-1] + gradient / curvature, curvature)
         value, promised = self.value(cdf), gradient @ (target - cdf)[1:-1]
         for length in 0.5 ** np.arange(20):
             trial = target if length == 1 else cdf + length * (target - cdf)
@@ -85,11 +93,44 @@ class _IntervalLikelihood(NamedTuple):
                 return trial
         return cdf
 
+    def newton_step(self, cdf: Array) -> Array | None:
+        """Newton's step in the heights between the masses; None if it gains nothing."""
+        height = np.append(0, np.cumsum(cdf[1:] > cdf[:-1]))
+        size = height[-1] + 1
+        if not 2 < size <= _MOST_MASSES:
+            return None
+        first, stop = height[self.first], height[self.stop]
+        probabilities = self.probabilities(cdf)
+        slope = self.weight / probabilities
+        gradient = np.bincount(stop, slope, size) - np.bincount(first, slope, size)
+        # Each observation adds w / P^2 times the square of its contrast of two heights.
+        links = np.bincount(first * size + stop, slope / probabilities, size**2)
+        links = links.reshape(size, size) + links.reshape(size, size).T
+        information = np.diag(links.sum(axis=0)) - links
+        step = np.zeros(size)
+        try:
+            step[1:-1] = np.linalg.solve(information[1:-1, 1:-1], gradient[1:-1])
+        except np.linalg.LinAlgError:
+            return None
+        value = self.weight @ np.log(probabilities)
+        for length in 1.0, 0.5, 0.25:
+            trial = _from_masses(np.diff(cdf + length * step[height]))
+            if self.value(trial) >= value - 1e-14:
+                return trial
+        return None
+
+
+def _from_masses(masses: Array) -> Array:
+    cdf = np.append(0.0, np.cumsum(np.maximum(masses, 0.0)))
+    return cdf / cdf[-1]
+
 
 def _maximize(likelihood: _IntervalLikelihood) -> tuple[Array, bool]:
     """Alternate iterative convex minorant and EM steps (Wellner and Zhan 1997).
 
-    The EM, or self-consistency, step multiplies each mass by `mass_gradient`.
+    The EM, or self-consistency, step multiplies each mass by `mass_gradient`. Once
+    few cells have a mass, Newton's step among those takes its place, and ends the
+    search in a few rounds.
     """
     cdf = np.linspace(0.0, 1.0, likelihood.n_cells + 1)
     if likelihood.n_cells == 1:
@@ -99,8 +140,8 @@ def _maximize(likelihood: _IntervalLikelihood) -> tuple[Array, bool]:
         gradient = likelihood.mass_gradient(cdf)
         if gradient.max() < 1 + _TOLERANCE:
             break
-        cdf = np.append(0.0, np.cumsum(np.maximum(np.diff(cdf) * gradient, 0.0)))
-        cdf /= cdf[-1]
+        better = likelihood.newton_step(cdf)
+        cdf = _from_masses(np.diff(cdf) * gradient) if better is None else better
     return cdf, bool(gradient.max() < 1 + 1e4 * _TOLERANCE)
 
 
