@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -74,13 +75,16 @@ def invert_ratio(
     other_end = ends[np.abs(ends - boundary).argmax()]
     constrained = replace(estimate, fixed=estimate.fixed | {name})
 
+    # Each value is a fit. The root of the ratio is nearly linear, so few are needed.
+    @cache
     def excess(link_value: float) -> float:
         params[position] = link_value
-        return max(log_ratio(constrained, params) + cutoff, -1e6)
+        fall = np.clip(-log_ratio(constrained, params), 0.0, cutoff + 1e6)
+        return float(np.sqrt(cutoff) - np.sqrt(fall))
 
     # Walk outwards, as the likelihood of intervals is slow under extreme dependence.
     stops = boundary + (other_end - boundary) * np.append(0, 4.0 ** np.arange(-3, 1))
     for inside, beyond in pairwise(np.clip(stops, *ends)):
         if excess(beyond) < 0:
-            return brentq(excess, inside, beyond, rtol=1e-9)
+            return brentq(excess, inside, beyond, rtol=1e-8)
     return other_end

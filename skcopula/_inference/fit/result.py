@@ -335,6 +335,11 @@ class Result:
         """The likelihood-ratio tests that a summary shows."""
         return {}
 
+    @cached_property
+    def _boundary_ends(self) -> dict[tuple[str, float], float]:
+        """Each takes several fits, and every prediction's interval asks for them."""
+        return {}
+
     def boundary_interval_end(self, name: str, level: float) -> float:
         """The far end of the likelihood-ratio interval of an estimate on a boundary.
 
@@ -342,6 +347,8 @@ class Result:
         """
         if not self.boundaries[name].attained:
             return np.nan
+        if (name, level) in self._boundary_ends:
+            return self._boundary_ends[name, level]
         model, outcomes, max_size = self.model, self.outcomes, self.outcomes.max_size
         if self._margins_follow:
             maximum, maximize = self.log_likelihood, self.specification.maximize_locally
@@ -349,7 +356,8 @@ class Result:
         else:
             log_ratio = ratio_at_fixed_margins(model, outcomes)
         cutoff = self.design_effect * chi2.ppf(level, 1) / 2
-        return invert_ratio(log_ratio, model.dependence, name, cutoff, max_size)
+        end = invert_ratio(log_ratio, model.dependence, name, cutoff, max_size)
+        return self._boundary_ends.setdefault((name, level), end)
 
     def without_dependence(self) -> JointModel:
         """The best model of independent members."""
