@@ -34,7 +34,7 @@ def has_gradients(model: JointModel, prediction: str) -> bool:
 
 
 def _chain(derivatives: Array, records: Array, jacobian: csr_matrix) -> csr_matrix:
-    """Add up the Jacobian's rows of (d, k) records, times their derivatives. -1 is none."""
+    """Sum the rows of (d, k) records times their derivatives. Padding is -1."""
     kept = (records >= 0).T
     offsets = np.append(0, kept.sum(axis=1).cumsum())
     shape = len(kept), jacobian.shape[0]
