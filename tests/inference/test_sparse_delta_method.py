@@ -9,9 +9,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from frailty_prediction_support import spells
 
 import skcopula
 from skcopula import ClusteredSurvivalModel
+from skcopula._inference.frailty import local
 from skcopula._inference.uncertainty import curve_covariance, delta_method
 
 TIMES = [0.0, 0.3, 1.0, 2.5]
@@ -64,13 +66,21 @@ CASES = {
     "strong": (CLAYTON(**COX), study(UNEQUAL, 12.0), {}),
     "coarse": (FRANK(**COX), study([3] * 100, unit=0.2), {"strata": "ward"}),
     "few events": (GUMBEL(**COX), study([4] * 100, follow_up=0.3), {}),
-    "unequal": (GUMBEL(**COX), study(UNEQUAL, unit=0.03), {}),
+    "unequal": (FRANK(**COX), study(UNEQUAL, unit=0.03), {}),
     "Gaussian": (skcopula.GaussianCopula(**COX), study(UNEQUAL), {}),
     "rotated": (CLAYTON(rotation=180, **COX), study(PAIRS, unit=0.02), {}),
     "independence": (skcopula.IndependenceCopula(**COX), study(PAIRS), {}),
-    "Kaplan-Meier": (CLAYTON(2.0, margins="kaplan-meier"), study(PAIRS), {"formula": "1"}),
+    "Kaplan-Meier": (
+        CLAYTON(2.0, margins="kaplan-meier"),
+        study(PAIRS),
+        {"formula": "1"},
+    ),
     "mixed": (CLAYTON(margins=["weibull", "cox"]), study(PAIRS), {"member": "member"}),
-    "weights": (FRANK(**COX), study(PAIRS), {"weights": "count", "dependence": "old"}),
+    "weights": (
+        CLAYTON(**COX),
+        study(PAIRS),
+        {"weights": "count", "dependence": "old"},
+    ),
     "late entry": (
         CLAYTON(**COX),
         late_entry(study(PAIRS, unit=0.02)),
@@ -132,7 +142,11 @@ def _without_the_checks_of_hard_studies():
 )
 def test_conditional_survival(case, monkeypatch):
     model, records = fit(case)
-    asked = records if case == "thinned" else records[records["cluster"] < records["cluster"][50]]
+    asked = (
+        records
+        if case == "thinned"
+        else records[records["cluster"] < records["cluster"][50]]
+    )
     against_full(
         lambda: model.predict_conditional_survival(
             asked, TIMES, level=0.95, errors="sandwich"
@@ -175,3 +189,41 @@ def test_the_partial_jackknife_leaves_the_same_clusters_out(monkeypatch):
         lambda: model.predict_conditional_survival(records[30:120], TIMES, level=0.95),
         monkeypatch,
     )
+
+
+FRAILTIES = {
+    "gamma": (study(PAIRS, unit=0.02), {}),
+    "stable": (study(UNEQUAL), {"distribution": "stable", "strata": "ward"}),
+    "truncated": (
+        late_entry(study(PAIRS)),
+        {"distribution": "lognormal", "entry": "entry", "truncation": "cluster"},
+    ),
+    "spells": (spells(), {"entry": "start", "ties": "breslow"}),
+    "death": (spells(n=30, alpha=1.0), {"entry": "start", "terminal_event": "death"}),
+}
+
+
+@pytest.mark.parametrize(
+    "case", ["gamma", *(pytest.param(name, marks=slow) for name in [*FRAILTIES][1:])]
+)
+def test_frailty_models(case, monkeypatch):
+    records, options = FRAILTIES[case]
+    model = skcopula.SharedFrailtyModel("x", **options).fit(records)
+    asked, times = records[:60], [*TIMES, 5.0, 7.0, 9.0]
+    against_full(
+        lambda: model.predict_conditional_survival(asked, times, level=0.95),
+        monkeypatch,
+    )
+
+
+@pytest.mark.parametrize("errors", ["hessian", "sandwich"])
+def test_a_frailty_fit_takes_its_evaluation_points_in_any_pieces(errors, monkeypatch):
+    records = study(UNEQUAL)
+    model = skcopula.SharedFrailtyModel("x", strata="ward").fit(records)
+    options = {"level": 0.95, "errors": errors}
+    whole = model.predict_conditional_survival(records[:40], TIMES, **options)
+    monkeypatch.setattr(
+        local, "chunks", lambda size, _: (slice(k, k + 7) for k in range(0, size, 7))
+    )
+    pieces = model.predict_conditional_survival(records[:40], TIMES, **options)
+    np.testing.assert_allclose(pieces.lower, whole.lower, rtol=1e-5)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import csr_matrix, vstack
 
 from ..._data.outcomes import MarginData
 from ..._numerics.conjugate_gradients import Solution
@@ -144,18 +145,44 @@ class LocalLikelihood:
             rows.append(state.event_scores() + through)
         return self._embed(np.vstack(rows) - self.scores_along(self._exact_following))
 
+    def _curve_gradients(self, k: int, query: MarginData) -> tuple[Array, Array]:
+        """Those of process k's H in all the reduced parameters, and in all jumps."""
+        study, size = self.study, len(query.time)
+        direct = np.zeros((size, len(self.rows) + len(self.point.params)))
+        of_jumps = np.zeros((size, len(study.observed)))
+        in_params, in_jumps = self.point.states[k].curve_gradients(query)
+        direct[:, len(self.rows) :][:, study.of_params[k]] = in_params
+        of_jumps[:, study.of_jumps[k]] = in_jumps
+        return direct, of_jumps
+
     def curve_terms(self, queries: Sequence[MarginData]) -> CurveTerms:
-        """The terms of H at the records of one query for each margin."""
-        study, sizes = self.study, [len(query.time) for query in queries]
-        direct = np.zeros((sum(sizes), len(self.rows) + len(self.point.params)))
-        of_jumps = np.zeros((sum(sizes), len(study.observed)))
-        for k, (query, rows) in enumerate(zip(queries, slices(sizes), strict=True)):
-            if sizes[k]:
-                in_params, in_jumps = self.point.states[k].curve_gradients(query)
-                direct[rows, len(self.rows) :][:, study.of_params[k]] = in_params
-                of_jumps[rows, study.of_jumps[k]] = in_jumps
-        solved = self.point.solve_jumps(of_jumps, _EXACT).values
-        gradients = self._embed(direct.T - self._exact_following @ of_jumps.T).T
-        covariance = solved @ of_jumps.T
+        """The terms of H at the records of one query for each margin.
+
+        A few records are taken at a time, so that no array has them all by all jumps.
+        """
+        study, size = self.study, sum(len(query.time) for query in queries)
+        n_jumps = len(study.observed)
+        pieces = [
+            (k, query.take(part))
+            for k, query in enumerate(queries)
+            for part in chunks(len(query.time), max(n_jumps, 1))
+        ]
+        # Along one curve, a record's gradient differs from the last in a few jumps.
+        last, changes = np.zeros((1, n_jumps)), [csr_matrix((0, n_jumps))]
+        for piece in pieces:
+            of_jumps = self._curve_gradients(*piece)[1]
+            changes.append(csr_matrix(np.diff(of_jumps, axis=0, prepend=last)))
+            last = of_jumps[-1:]
+        steps = vstack(changes, "csr")
+        gradients = np.empty((len(self.rows) + len(self.point.params), size))
+        influence = np.empty((size, study.n_clusters))
+        covariance = np.empty((size, size))
+        places = slices([len(query.time) for _, query in pieces])
+        for piece, rows in zip(pieces, places, strict=True):
+            direct, of_jumps = self._curve_gradients(*piece)
+            solved = self.point.solve_jumps(of_jumps, _EXACT).values
+            gradients[:, rows] = direct.T - self._exact_following @ of_jumps.T
+            influence[rows] = self.scores_along(solved)
+            covariance[:, rows] = (steps @ solved.T).cumsum(axis=0)
         covariance = (covariance + covariance.T) / 2
-        return CurveTerms(gradients, self.scores_along(solved), covariance)
+        return CurveTerms(self._embed(gradients).T, influence, covariance)

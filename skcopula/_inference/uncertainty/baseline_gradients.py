@@ -10,7 +10,9 @@ is sparse. The copula's `terms` give the first factor, and the second is linear.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix, diags
@@ -25,12 +27,7 @@ from ..model.likelihood import parts
 Points = list[EvaluationPoints | None]
 # Some flat positions in the answer, and the rows of d log g / db. Other rows are 0.
 Rows = Iterator[tuple[Array, csr_matrix]]
-
-
-def has_gradients(model: JointModel, prediction: str) -> bool:
-    """Whether a model makes a prediction from its copula's `terms` alone."""
-    inherits = getattr(type(model), prediction) is getattr(JointModel, prediction)
-    return inherits and model.copula.continuous
+Gradient = Callable[[Points], Rows | None]  # None where it does not apply
 
 
 def _chain(derivatives: Array, records: Array, jacobian: csr_matrix) -> csr_matrix:
@@ -41,7 +38,7 @@ def _chain(derivatives: Array, records: Array, jacobian: csr_matrix) -> csr_matr
     return csr_matrix((derivatives.T[kept], records.T[kept], offsets), shape) @ jacobian
 
 
-def hazard_gradient(query: Outcomes, model: JointModel, points: Points) -> Rows:
+def hazard_gradient(model: JointModel, query: Outcomes, points: Points) -> Rows:
     """That of each record's H at its own time."""
     hazard = model.known_margins.cumulative_hazard(query)
     records = np.flatnonzero((hazard > 0) & (hazard < np.inf))
@@ -50,7 +47,7 @@ def hazard_gradient(query: Outcomes, model: JointModel, points: Points) -> Rows:
     yield records, diags(1 / hazard[records]) @ rows
 
 
-def survival_gradient(query: Outcomes, model: JointModel, points: Points) -> Rows:
+def survival_gradient(model: JointModel, query: Outcomes, points: Points) -> Rows:
     """That of `JointModel.survival`."""
     cumulative = model.known_margins.cumulative_hazard(query)
     # Where a hazard is infinite the answer is 0, and has no interval.
@@ -64,7 +61,7 @@ def survival_gradient(query: Outcomes, model: JointModel, points: Points) -> Row
 
 
 def conditional_gradient(
-    outcomes: Outcomes, asked: Array, times: Array, model: JointModel, points: Points
+    model: JointModel, outcomes: Outcomes, asked: Array, times: Array, points: Points
 ) -> Rows:
     """That of `JointModel.conditional_survival`, at (k,) times."""
     waiting = asked & ~outcomes.event
@@ -88,3 +85,17 @@ def conditional_gradient(
             if gradient.increment is not None:
                 total += _chain(gradient.increment, relatives, at_increment)
             yield among_asked[record[part]] * len(times) + step[part], total
+
+
+_GRADIENTS: dict[str, Callable[..., Rows]] = {
+    "survival": survival_gradient,
+    "conditional_survival": conditional_gradient,
+}
+
+
+def gradient_of(model: JointModel, prediction: str, *arguments: Any) -> Gradient | None:
+    """That of a model's method, if it answers from its copula's `terms` alone."""
+    inherits = getattr(type(model), prediction) is getattr(JointModel, prediction)
+    if inherits and model.copula.continuous:
+        return partial(_GRADIENTS[prediction], model, *arguments)
+    return None

@@ -26,7 +26,7 @@ from ..._utils import Array, chunks
 from ..fit.result import Result
 from ..model.joint import JointModel
 from ..model.parameter_layout import ParameterLayout, with_values
-from .baseline_gradients import Points, Rows
+from .baseline_gradients import Gradient, Rows
 from .curve_covariance import curve_covariance
 from .refits import Spread
 
@@ -50,8 +50,8 @@ class Question(NamedTuple):
     times: Array = np.empty(0)  # and at these
     reads_earlier_times: bool = False
     also: Outcomes | None = None  # further records like `asked`
-    # Optionally, that of log g in the baselines. It spares a prediction for each point.
-    gradient: Callable[[JointModel, Points], Rows] | None = None
+    # That of log g in the fitted baselines, which spares a prediction for each point.
+    gradient: Gradient | None = None
 
     def of(self, function: Callable[[Array], Array]) -> Question:
         """The question for a function of the answer."""
@@ -79,10 +79,11 @@ def nonparametric_spread(
     rows = np.pad(rows, [(0, 0), (0, len(covariance) - rows.shape[1])])
     perturb = partial(_perturb_curves, result, points)
     n_points = sum(len(on_curve.knots) for on_curve in points if on_curve is not None)
-    spread = None
+    gradient = spread = None
     # A row of the gradient costs about as much as a prediction for each member.
     if question.gradient and n_points > max(_FEW_POINTS, _typical_size(question.asked)):
-        gradient = question.gradient(result.model, points)
+        gradient = question.gradient(points)
+    if gradient is not None:
         spread = _sparse_spread(change, perturb, covariance, rows, gradient, n_points)
     return spread or delta_spread(change, perturb, covariance, rows)
 

@@ -126,7 +126,7 @@ def median_interval(
     question = Question(
         lambda fit: fit.known_margins.cumulative_hazard(asked),
         asked,
-        gradient=partial(hazard_gradient, asked),
+        gradient=partial(hazard_gradient, variance.result.model, asked),
     )
     with quietly():
         hazard = question.answer(variance.result.model)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..._data.long_format.chained import continuing
 from ..._data.long_format.episodes import continues, starts_of
 from ..._data.outcomes import Outcomes
 from ..._data.processes import with_terminal_event
+from ..._inference.frailty.conditional_gradient import frailty_gradient
 from ..._inference.frailty.counts import Outlook, before_death, mean_count
 from ..._inference.frailty.draws import Spells, draw_spells
 from ..._inference.frailty.held_out import held_out_log_likelihood
@@ -27,6 +29,7 @@ from ..._inference.frailty.spell_form import (
 )
 from ..._inference.lifetimes.fitted import FittedLifetimes
 from ..._inference.model.joint import JointModel
+from ..._inference.uncertainty.baseline_gradients import Gradient
 from ..._inference.uncertainty.delta_method import Question
 from ..._margins.extrapolation import (
     COUNT,
@@ -125,6 +128,11 @@ class FrailtyPredictor(CopulaPredictor):
                 np.where(inside, -np.log(p) * unit, estimate) for p in (upper, lower)
             )
             return Prediction(estimate, *ends)
+
+    def _gradient(self, prediction: str, *arguments: Any) -> Gradient | None:
+        if prediction != "conditional_survival":
+            return None
+        return partial(frailty_gradient, cast("FrailtyModel", self.model), *arguments)
 
     def survival(
         self, query: Outcomes, level: float | None = None, errors: str = "auto"

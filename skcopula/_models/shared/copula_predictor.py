@@ -35,11 +35,7 @@ from ..._inference.reporting.summary import (
     warn_of_missing_standard_errors,
 )
 from ..._inference.simulate.study import draw_study, draw_unseen, selects_by_member
-from ..._inference.uncertainty.baseline_gradients import (
-    conditional_gradient,
-    has_gradients,
-    survival_gradient,
-)
+from ..._inference.uncertainty.baseline_gradients import Gradient, gradient_of
 from ..._inference.uncertainty.delta_method import Question
 from ..._inference.uncertainty.dependence_intervals import (
     kendall_taus,
@@ -237,13 +233,15 @@ class CopulaPredictor(Predictor):
         interval = survival_interval(self.variance(errors), question, estimate, level)
         return Prediction(estimate, *interval)
 
+    def _gradient(self, prediction: str, *arguments: Any) -> Gradient | None:
+        return gradient_of(self.model, prediction, *arguments)
+
     def survival(
         self, query: Outcomes, level: float | None = None, errors: str = "auto"
     ) -> Answer:
         warn_if_early(self.model.known_margins, query, 0.0, query.time)
-        question = Question(lambda model: model.survival(query), query)
-        if has_gradients(self.model, "survival"):
-            question = question._replace(gradient=partial(survival_gradient, query))
+        gradient = self._gradient("survival", query)
+        question = Question(lambda fit: fit.survival(query), query, gradient=gradient)
         return self.probability(question, level, errors)
 
     def marginal_survival(
@@ -269,10 +267,8 @@ class CopulaPredictor(Predictor):
         def answer(model: JointModel) -> Array:
             return model.conditional_survival(known, asked, times)
 
-        question = Question(answer, known, times)
-        if has_gradients(self.model, "conditional_survival"):
-            gradient = partial(conditional_gradient, known, asked, times)
-            question = question._replace(gradient=gradient)
+        gradient = self._gradient("conditional_survival", known, asked, times)
+        question = Question(answer, known, times, gradient=gradient)
         return self.probability(question, level, errors)
 
     def distribution(
