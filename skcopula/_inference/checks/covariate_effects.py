@@ -22,6 +22,9 @@ _LEVEL = 0.001
 _DEGREE = 3  # of the polynomial in a covariate's ranks that is tested, and of a spline
 _MOST_KNOTS = 2
 _MOST_LEVELS = 7  # a covariate with no more values is better made a factor
+# A scale's correlation with its ranks, below which far values rule it, and from which
+# it is even.
+_RULED, _EVEN = 0.7, 0.9
 _GROUPS = 4  # the strata that a continuous covariate is cut into
 _BASIS_COLUMN = re.compile(r"(.*\))\[\d+\]")  # as in bs(age, 4)[1]
 _NO_COVARIATES = Finding(None, "There are no covariates.")
@@ -51,9 +54,13 @@ def continuous(columns: Columns) -> Columns:
 
 
 def _curvature(residuals: Residuals, values: Array) -> float:
-    """The p-value of a square or a cube of the ranks, which far values cannot rule."""
+    """The p-value of the ranks, their square or their cube.
+
+    Far values cannot rule these. They can rule the fitted line, and flatten it. Then it
+    misses a steady rise among the other values, which only the ranks themselves show.
+    """
     ranks = mid_ranks(values, residuals.data.frequencies)
-    scores = residuals.of_columns(legvander(ranks, _DEGREE).T[2:])
+    scores = residuals.of_columns(legvander(ranks, _DEGREE).T[1:])
     return smallest(residuals.test.p_values(scores))
 
 
@@ -66,11 +73,26 @@ def _inner_knots(values: Array) -> Array:
     return np.empty(0)
 
 
+def _drawn_in(values: Array) -> tuple[Array, str]:
+    """A scale on which a spline can follow most of the values, and its formula."""
+    ranks = mid_ranks(values, np.ones(len(values)))
+    if np.corrcoef(values, ranks)[0, 1] >= _RULED:
+        return values, "{}"
+    if values.min() > 0 and np.corrcoef(np.log(values), ranks)[0, 1] >= _EVEN:
+        return np.log(values), "np.log({})"
+    centre = np.median(values)
+    spread = np.median(np.abs(values[values != centre] - centre))
+    centred = f"({{}} {'-' if centre > 0 else '+'} {abs(centre):.6g})"
+    formula = f"np.arcsinh({centred if centre else '{}'} / {spread:.3g})"
+    return np.arcsinh((values - centre) / spread), formula
+
+
 def _curves(values: Array) -> Array:
     """The columns that make the line of a covariate into a factor or a cubic spline."""
     if len(levels := np.unique(values)) <= _MOST_LEVELS:
         return (values == levels[1:-1, None]).astype(float)
-    first, last = (np.full(_DEGREE + 1, end) for end in levels[[0, -1]])
+    values = _drawn_in(values)[0]
+    first, last = (np.full(_DEGREE + 1, end) for end in (values.min(), values.max()))
     knots = np.concatenate([first, _inner_knots(values), last])
     return BSpline.design_matrix(values, knots, _DEGREE).toarray().T[1:-1]
 
@@ -82,8 +104,11 @@ def _curved_term(name: str, values: Array, formula_only: bool) -> str:
     if len(np.unique(values)) <= _MOST_LEVELS:
         term, encoder = f"C({quoted})", "OneHotEncoder(drop='first')"
     else:
-        term = f"bs({quoted}, df={_DEGREE + len(_inner_knots(values))})"
+        scaled, formula = _drawn_in(values)
+        term = f"bs({formula.format(quoted)}, df={_DEGREE + len(_inner_knots(scaled))})"
         encoder = "SplineTransformer(n_knots=4, include_bias=False)"
+        if scaled is not values:
+            encoder = f"QuantileTransformer(n_quantiles=20) and then {encoder}"
     if formula_only:
         return f"In the formula, write {term} in its place."
     return (
