@@ -193,7 +193,7 @@ class Outcomes:
 
     @property
     def sizes(self) -> Array:
-        return np.diff(self.offsets)
+        return self.offsets[1:] - self.offsets[:-1]
 
     @property
     def cluster(self) -> Array:
@@ -243,6 +243,8 @@ class Outcomes:
             start, stop, _ = clusters.indices(self.n_clusters)
             return slice(self.offsets[start], self.offsets[stop])
         starts = self.offsets[:-1][clusters]
+        if self.is_full and self.max_size == 2:
+            return np.stack([starts, starts + 1], axis=1).ravel()
         sizes = self.offsets[1:][clusters] - starts
         return ragged_index(starts, sizes)
 
@@ -323,6 +325,8 @@ class Outcomes:
 
     def reduce_by_cluster(self, reduce: np.ufunc, values: Array) -> Array:
         """Reduce (..., m) values of all the records to (..., n), in their own dtype."""
+        if self.is_full and self.max_size == 2:  # reduceat is slow on short runs
+            return reduce(values[..., ::2], values[..., 1::2])
         return reduce.reduceat(values, self.offsets[:-1], axis=-1)
 
     @cached_property

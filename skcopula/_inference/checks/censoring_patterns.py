@@ -63,34 +63,40 @@ def ends_follow_up(
     censoring by design. So events at visits count only if nearly none is outlived, and
     only if an earlier visit shows that there is more than one.
     """
-    last, cluster = outcomes.last_observed, outcomes.cluster
-    ending = enders & outcomes.failed
+    last, cluster, failed = outcomes.last_observed, outcomes.cluster, outcomes.failed
+    ending = enders & failed
     ends = outcomes.reduce_by_cluster(np.minimum, np.where(ending, last, np.inf))
     end = ends[cluster]
     first = ending & (last == end)
     exposed = followers & (end < np.inf) & ~first
-    censored = exposed & ~outcomes.failed
+    censored = exposed & ~failed
     if np.count_nonzero(censored) < FEWEST_CASES:
         return False
     frequency, stop = _frequencies(outcomes), end * (1 + ROUND_OFF)
-    typical = np.median(ends[ends < np.inf])
-    is_exact = outcomes.reduce_by_cluster(np.logical_or, first & outcomes.event)
-    began = outcomes.reduce_by_cluster(np.logical_or, first & (outcomes.time > 0))
+
+    def any_of(records: Array) -> Array:
+        return outcomes.reduce_by_cluster(np.logical_or, records)
 
     def clusters_with(records: Array) -> float:
-        return float(frequency @ outcomes.reduce_by_cluster(np.logical_or, records))
+        found = any_of(records)
+        return np.count_nonzero(found) if outcomes.weight is None else frequency @ found
 
-    outlived = clusters_with(exposed & (last > stop))
-    censored_later = clusters_with(censored & (last > stop))
-    for window in np.multiply(_WINDOWS, typical):
+    later = last > stop
+    outlived = clusters_with(exposed & later)
+    censored_before, censored_later = censored & ~later, censored & later
+    fewest = max(FEWEST_CASES, outlived / 20, clusters_with(censored_later) / 3)
+    if clusters_with(censored_before) < fewest:  # too few even for an endless window
+        return False
+    typical = np.median(ends[ends < np.inf])
+    for share in sorted(_WINDOWS, reverse=True):
+        window = share * typical
         start = end * (1 - ROUND_OFF) - window
-        ended = censored & (last >= start) & (last <= stop)
-        n_ended = clusters_with(ended)
-        if n_ended < max(FEWEST_CASES, outlived / 20, censored_later / 3):
-            continue
+        ended = censored_before & (last >= start)
+        if (n_ended := clusters_with(ended)) < fewest:
+            break  # a shorter window holds no more
         # Where many outlive the event, censoring must at least drop off after it.
         nearly_always = n_ended >= 10 * outlived
-        soon_after = censored & (last > stop) & (last <= stop + window)
+        soon_after = censored_later & (last <= stop + window)
         if not nearly_always and n_ended < 3 * clusters_with(soon_after):
             continue
         at_risk = exposed & (last >= start)
@@ -100,8 +106,12 @@ def ends_follow_up(
         expected = weight @ expected_censorings(outcomes, followers, start, stop)
         expected *= tries
         p = gammainc(observed, expected)
+        if p >= 1e-3 or np.isnan(p):
+            continue
+        began = any_of(first & (outcomes.time > 0))
+        is_exact = any_of(first & outcomes.event)
         n_ends = len(np.unique(end[ended & began[cluster]]))
-        if nearly_always and n_ends >= 3 and p < 1e-3:
+        if nearly_always and n_ends >= 3:
             return True
         n_times = len(np.unique(end[ended & is_exact[cluster]]))
         if observed >= 5 * expected and n_times >= FEWEST_CASES and p < 1e-6:
@@ -151,6 +161,10 @@ def are_successive_gaps(outcomes: Outcomes) -> bool:
     have exactly one such with the chance k q (1 - q)^(k - 1).
     """
     time, censored = outcomes.last_observed, ~outcomes.failed
+    if outcomes.names:  # the usual exit, before any work on the times
+        counts = outcomes.sum_by_cluster(censored & (time > 0))
+        if np.count_nonzero(counts == 1) < 20 * np.count_nonzero(counts > 1):
+            return False
     longest = outcomes.reduce_by_cluster(np.maximum, time * censored)
     # Named members may each have a unit of their own, so no time of theirs is "small".
     least = 0.0 if outcomes.names else _PLACEHOLDER * longest[outcomes.cluster]

@@ -105,7 +105,9 @@ def _is_outlived(outcomes: Outcomes) -> Array:
 def _terminal_kind(outcomes: Outcomes, kinds: Kinds, known: Terminal) -> Pattern | None:
     """A kind of event, other than the `known`, that ends the others' follow-up."""
     source, code, labels = kinds
-    final = outcomes.failed & ~_is_outlived(outcomes) & ~np.isin(code, known)
+    final = outcomes.failed & ~_is_outlived(outcomes)
+    if known:
+        final &= ~np.isin(code, known)
     n_final = np.bincount(code, final)
     for kind in np.argsort(-n_final, kind="stable")[:_KINDS_TRIED]:
         # Under terminal=, only the terminal members' margins are fitted alone.
@@ -131,9 +133,11 @@ def _among_members(outcomes: Outcomes) -> Pattern | None:
                 "short.",
                 gaps=True,
             )
+        if len(names) == 2:  # `_terminal_kind` has tried both
+            continue
         unfailed = failed[first] & ~failed[second] & (time[second] > 0)
         n_ended = np.sum(unfailed & (time[second] <= time[first] * (1 + ROUND_OFF)))
-        likely = len(names) > 2 and n_ended >= max(FEWEST_CASES, unfailed.sum() / 2)
+        likely = n_ended >= max(FEWEST_CASES, unfailed.sum() / 2)
         masks = outcomes.of_member(first), outcomes.of_member(second)
         if likely and ends_follow_up(outcomes, *masks):
             return Pattern(

@@ -113,9 +113,13 @@ class Residuals:
     def cuts_at(self, quantiles: Array) -> Array:
         """Times just past quantiles of the failures, and midway between tied ones."""
         failed = self.data.failed
-        ends = self.outcomes.last_observed[self.where][failed]
-        times, position = np.unique(ends, return_inverse=True)
-        reached = np.bincount(position, self.data.frequencies[failed]).cumsum()
+        ends = self.outcomes.last_observed[self.where].compress(failed)
+        if self.data.weight is None:  # counts need only a sort, which is much faster
+            times, mass = np.unique(ends, return_counts=True)
+        else:
+            times, position = np.unique(ends, return_inverse=True)
+            mass = np.bincount(position, self.data.weight[failed])
+        reached = mass.cumsum()
         index = np.unique(np.searchsorted(reached, quantiles * reached[-1]))
         index = index[index < len(times) - 1]
         return (times[index] + times[index + 1]) / 2 if len(index) else times
@@ -131,15 +135,18 @@ class Residuals:
         return self._scores(HazardGradient(at_lower, slope, increment, entry))
 
     def _hazards_at(self, cuts: Array) -> Array:
-        """(k, m): each record's H at each time."""
+        """(k, m): each record's H at each time; (k, 1) if all have the same."""
         data, ones = self.data, np.ones(len(self.data.time))
+        terms = data.covariates, data.stratum, data.offset, data.path
+        if all(term is None for term in terms):
+            return self.margin.cumulative_hazard(MarginData.of_times(cuts))[:, None]
         return np.array(
             [self.margin.cumulative_hazard(data.at(s * ones)) for s in cuts]
         )
 
     def up_to(self, cuts: Array) -> Array:
         """(k, m): the scores for a factor on the hazard up to each of rising times."""
-        is_early = self.data.time <= cuts[:, None]
+        is_early = np.ascontiguousarray(self.data.time) <= cuts[:, None]
         return self._transformed(partial(np.minimum, self._hazards_at(cuts)), is_early)
 
     @cached_property

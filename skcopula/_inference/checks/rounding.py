@@ -23,6 +23,7 @@ from .residuals import identified_alone
 # Rounding is harmless where two events are less likely than this to tie.
 HARMLESS_TIES = 0.02
 FEWEST_EVENTS = 30
+_APART = 1 + 2e-9  # times in a greater ratio are never read as a tie
 _RECORDS_REFITTED, _CLUSTERS_REFITTED = 6_000, 30
 # A shift in Kendall's tau matters if it reaches the first, and the second over the root
 # of the number of clusters, which is about a quarter of tau's standard error.
@@ -58,6 +59,14 @@ def ties_of(outcomes: Outcomes, member: int | None = None) -> Ties:
     events = _events_of(outcomes, member)
     weight = outcomes.weight_or_ones[outcomes.cluster[events]]
     return Ties.of(outcomes.time[events], weight)
+
+
+def _are_many_and_untied(outcomes: Outcomes) -> bool:
+    """The usual case, which a sort shows far sooner than `ties_of` does."""
+    if outcomes.weight is not None:
+        return False
+    times = np.sort(outcomes.time.compress(outcomes.event))
+    return len(times) >= FEWEST_EVENTS and bool((times[1:] > times[:-1] * _APART).all())
 
 
 def _as_intervals(outcomes: Outcomes, grids: Grids) -> Outcomes:
@@ -167,7 +176,10 @@ def _rounding(result: Result) -> Finding:
     outcomes, n_clusters = result.outcomes, result.counts.clusters
     affordable = _RECORDS_REFITTED * outcomes.n_clusters // len(outcomes.time)
     part = at_most(max(affordable, _CLUSTERS_REFITTED), outcomes)
-    ties, terminal = ties_of(part), result.model.terminal
+    terminal = result.model.terminal
+    if not terminal and _are_many_and_untied(part):
+        return Finding(True, figures={"tied_share": 0.0})
+    ties = ties_of(part)
     if ties.counts.sum() < FEWEST_EVENTS:
         return Finding(None, f"There are fewer than {FEWEST_EVENTS} exact times.")
     share = ties.share

@@ -41,12 +41,15 @@ def _composite_events(time: Array, failed: Array, exact: Array) -> int:
     The (2, n) arrays hold the first member, and then the one that may be death.
     """
     died = failed[1] & (time[0] > 0)
+    is_tied = np.abs(time[1] - time[0]) <= _ROUND_OFF * time[1]
+    if np.count_nonzero(died & failed[0] & is_tied) < _FEWEST_CASES:
+        return 0
     time, first_failed, exact = time[:, died], failed[0, died], exact[:, died]
     gap, n_deaths = time[1] - time[0], int(died.sum())
-    tied = np.abs(gap) <= _ROUND_OFF * time[1]
+    tied = is_tied[died]
     both = tied & first_failed
     n_tied = int(both.sum())
-    if n_tied < _FEWEST_CASES or np.mean((gap < 0) & ~tied) > _STRAY_SHARE:
+    if np.mean((gap < 0) & ~tied) > _STRAY_SHARE:
         return 0
     chance = _ties_by_chance(gap[first_failed & ~tied & (gap > 0)], time[1].max())
     if np.sum(~first_failed) <= _STRAY_SHARE * n_tied:
@@ -70,7 +73,8 @@ def _nearly_tied_events(time: Array, failed: Array, exact: Array) -> int:
     lie within w of it than in each of the next five stretches of that length.
     """
     died = failed[1] & exact[1] & (time[0] > 0)
-    if died.sum() < _FEWEST_CASES or np.mean(~failed[0, died]) > _STRAY_SHARE:
+    n_deaths, n_alone = np.count_nonzero(died), np.count_nonzero(died & ~failed[0])
+    if n_deaths < _FEWEST_CASES or n_alone / n_deaths > _STRAY_SHARE:
         return 0
     death = time[1, died]
     gap, window = death - time[0, died], _NEAR * np.median(death)
