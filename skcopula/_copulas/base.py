@@ -48,7 +48,7 @@ _NEARLY_CERTAIN = 1e-5
 # be told from perfect dependence.
 MAX_LINK_SCALE = 14.0
 # The logit link, on which covariates act where theta lies between 0 and 1.
-PROBABILITY = Link(expit, logit, lambda at: expit(at) * expit(-at))
+PROBABILITY = Link(expit, logit, lambda at: expit(at) * expit(-at), scale="logit({})")
 # That of a positive stable frailty's index, which is 1 at independence.
 INDEX_LINK = Link(
     lambda x: np.exp(-x), lambda y: -np.log(y), lambda x: -np.exp(-x)

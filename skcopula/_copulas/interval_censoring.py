@@ -193,7 +193,7 @@ def _narrowest(block: Hazards) -> tuple[Array, Array]:
 def _is_narrow_pair(block: Hazards) -> Array:
     """Two intervals whose corners would cancel, well clear of any pole at H = 0."""
     first, second = lengths = np.minimum(increments(block), 1e3)
-    lower = np.where(first <= second, *block.cumulative)
+    lower = np.where(first <= second, block.cumulative[0], block.cumulative[1])
     small = (first * second < 10 * _LEAST_SHARE) & (lengths < 1e3).all(axis=0)
     return small & (lengths.min(axis=0) < lower / 50)
 

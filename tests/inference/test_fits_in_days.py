@@ -1,5 +1,7 @@
 """Fits to tied times, with the short cuts for narrow intervals and without any."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ import skcopula
 from skcopula._copulas import interval_censoring
 from skcopula._copulas.archimedean.base import Archimedean
 from skcopula._copulas.elliptical import normal_rectangles
+from skcopula._inference.fit.copula_likelihood import DependenceLikelihood
 
 
 def study(family, theta, sizes, unit, follow_up):
@@ -37,6 +40,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skcopula.exceptions.InferenceWarning")
 @pytest.mark.parametrize("case", CASES)
 def test_short_cuts_move_nothing(case, monkeypatch):
@@ -53,3 +57,20 @@ def test_short_cuts_move_nothing(case, monkeypatch):
     full_estimate, full_error = fit()
     assert np.all(np.abs(estimate - full_estimate) < 1e-5 * full_error)
     assert_allclose(error, full_error, rtol=1e-4)
+
+
+def test_bb1_does_not_creep_away_from_clayton(monkeypatch):
+    records = study(skcopula.GumbelHougaardCopula, 0.7, [10] * 40, 1, 1500)
+    records.loc[records["cluster"] == 0, ["time", "event"]] = 1.0, True
+    calls, evaluate = [], DependenceLikelihood.__call__
+
+    def counted(likelihood, params):
+        calls.append(len(params))
+        return evaluate(likelihood, params)
+
+    monkeypatch.setattr(DependenceLikelihood, "__call__", counted)
+    copula = skcopula.BB1Copula(margins="cox")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # theta may rest at 0
+        skcopula.ClusteredSurvivalModel(copula, "x").fit(records)
+    assert calls.count(2) < 20

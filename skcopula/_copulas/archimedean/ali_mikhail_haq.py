@@ -53,7 +53,9 @@ class AliMikhailHaq(Copula):
     name = "Ali-Mikhail-Haq"
     links = {"theta": REAL.within(-1.0, 1.0)}
     ranges = {"theta": "-1 <= theta <= 1, where 0 is independence"}
-    regression_link = Link(np.tanh, np.arctanh, lambda at: 1 - np.tanh(at) ** 2)
+    regression_link = Link(
+        np.tanh, np.arctanh, lambda at: 1 - np.tanh(at) ** 2, scale="atanh({})"
+    )
     max_members = 2
     skewed = ("theta",)
 

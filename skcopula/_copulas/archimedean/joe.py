@@ -101,7 +101,12 @@ class Joe(Archimedean):
     name = "Joe"
     links = {"theta": Link(np.exp, np.log, np.exp, 0.0, MAX_LINK_SCALE)}
     ranges = {"theta": "theta >= 1, where 1 is independence"}
-    regression_link = Link(lambda at: 1 + exp(at), lambda theta: np.log(theta - 1), exp)
+    regression_link = Link(
+        lambda at: 1 + exp(at),
+        lambda theta: np.log(theta - 1),
+        exp,
+        scale="log({} - 1)",
+    )
     frailty = SibuyaFrailty()
     singular_at_origin = True
 

@@ -45,7 +45,12 @@ from .normal_rectangles import (
 # Here 1 - theta is 4e-9, which still has half of its digits.
 _MAX_LINK_SCALE = 10.0
 CORRELATION = Link(
-    np.tanh, np.arctanh, lambda x: np.cosh(x) ** -2.0, -_MAX_LINK_SCALE, _MAX_LINK_SCALE
+    np.tanh,
+    np.arctanh,
+    lambda x: np.cosh(x) ** -2.0,
+    -_MAX_LINK_SCALE,
+    _MAX_LINK_SCALE,
+    scale="atanh({})",
 )
 _POSITIVE_CORRELATION = PROBABILITY.within(-4 * _MAX_LINK_SCALE, 2 * _MAX_LINK_SCALE)
 # An interval this narrow, against the scale on which the density changes, counts as

@@ -122,7 +122,7 @@ def with_narrow_ranges(groups: Groups, strongest: Array) -> Groups:
 
 def _narrow(groups: Groups) -> Array:
     """The places of the variates that `with_narrow_ranges` has marked."""
-    if groups.upper is None:
+    if groups.upper is None or groups.exact is None:
         return np.empty(0, dtype=np.intp)
     return np.flatnonzero(groups.exact & (groups.upper < FAR / 1e10))
 

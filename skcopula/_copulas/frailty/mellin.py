@@ -14,6 +14,7 @@ means of smooth functions, and are no probabilities.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len
@@ -100,7 +101,7 @@ def with_clusters(whole: Posterior, clusters: Array, part: Posterior) -> Posteri
     """Put in the posteriors of clusters whose shares are 0 so far."""
     log_total = whole.log_total.copy()
     log_total[clusters] = part.log_total
-    pairs = zip(whole.density, part.density, strict=True)
+    pairs: Any = zip(whole.density, part.density, strict=True)
     density = Density._make(np.concatenate(pair, axis=-2) for pair in pairs)
     owner = np.append(whole.owner, clusters[part.owner])
     return Posterior(log_total, owner, np.vstack([whole.shares, part.shares]), density)

@@ -23,6 +23,8 @@ from .one_parameter import Line, grid_search, secant_search
 _GRID_SEARCH_UP_TO = 5_000
 _PILOT_CLUSTERS, _WIDEST_STRIDE = 2_000, 63
 _TOLERANCE, _ROUGH = 1e-10, 1e-3  # on the link scale
+# A mean squared score this large marks a cusp, and a start is tried this far from it.
+_CUSP, _OFF_CUSP = 1e4, 0.05
 
 
 class CopulaOptimum(NamedTuple):
@@ -83,11 +85,28 @@ def _start_of_first(line: Line) -> float:
     return grid_search(line, _ROUGH).link_value
 
 
+def _off_cusp(
+    likelihood: DependenceLikelihood, start: Array, free: Array
+) -> tuple[Array, tuple[float, Array, Array]]:
+    """The start, or a better one off a bound that steps would only creep away from.
+
+    At BB1's delta of 1, a cluster that fails at once makes the score all but infinite.
+    """
+    at_start = value, gradient, products = likelihood(start)
+    steep = products.diagonal() > _CUSP * likelihood.outcomes.total_weight
+    steep &= (start == likelihood.bounds[:, 0]) & (gradient > 0)
+    if not (moving := free[steep[free]]).size:
+        return start, at_start
+    moved = with_values(start, moving, start[moving] + _OFF_CUSP)
+    at_moved = likelihood(moved)
+    return (moved, at_moved) if at_moved[0] > value else (start, at_start)
+
+
 def _quasi_newton(
     likelihood: DependenceLikelihood, start: Array, free: Array, tolerance: float
 ) -> tuple[Array, float]:
     """BFGS within the bounds, from the scores' outer product as the information."""
-    at_start, unit = likelihood(start), likelihood.mean_weight
+    (start, at_start), unit = _off_cusp(likelihood, start, free), likelihood.mean_weight
 
     def objective(point: Array) -> tuple[float, Array, None]:
         params = with_values(start, free, point)
