@@ -25,7 +25,13 @@ def independence():
     return test(fitted(), PAIRS, n_resamples=5, random_state=0).pvalue
 
 
+def ntr_draws():
+    model = skcopula.NTRLevyCopula(0.5, theta=0, group_effects=False).fit(PAIRS)
+    return model.predict_interval([[1, 0]], n_draws=40, random_state=0)
+
+
 WORK = {
+    "Refits": ntr_draws,
     "Jackknife": lambda: fitted().summary(),
     "Intervals": intervals,
     "Bootstrap": lambda: bootstrap.seeded_resamples(

@@ -203,8 +203,21 @@ def unsplit_records(result: Result) -> Outcomes:
     )
 
 
+def _is_even(outcomes: Outcomes) -> bool:
+    """Whether the design is the same in all clusters."""
+    weights = outcomes.weight, outcomes.record_weight
+    terms = outcomes.covariates, outcomes.stratum, outcomes.cluster_covariates
+    is_plain = all(field is None for field in (*weights, *terms))
+    is_full = outcomes.is_full and outcomes.max_size > 1
+    return is_plain and is_full and bool(outcomes.present.all())
+
+
 def effective_clusters(result: Result) -> EffectiveClusters:
     outcomes = unsplit_records(result)
+    if _is_even(outcomes):  # every cluster has the same share of every estimate
+        n, p = outcomes.n_clusters, len(result.parameters().names)
+        number, scarce = np.full(p, float(n)), np.zeros(p, bool)
+        return EffectiveClusters(number, scarce, np.inf, np.zeros(n), outcomes.max_size)
     model, count = result.model, _Count(outcomes)
     margins, first = model.known_margins, len(model.dependence.names)
     is_joint = result.method == "mle" and bool(model.copula.links)

@@ -35,10 +35,10 @@ from ..model.likelihood import evaluate
 from ..model.parameter_layout import with_values
 
 _STEP = 1e-3  # on the link scales
-_SHARES = (0.2, 0.45, 1.0)  # of the pairs, which are tried in turn
+_SHARES = (0.15, 0.35, 1.0)  # of the pairs, which are tried in turn
 # In standard errors: the sampling error of all remainders together, and for one fit its
 # third-order term and its whole step.
-_SAMPLING_ERROR, _THIRD_ORDER, _LONGEST_STEP = 4e-3, 1.5e-3, 0.45
+_SAMPLING_ERROR, _THIRD_ORDER, _LONGEST_STEP = 4e-3, 3e-3, 0.4
 # A cluster that holds more of the information than this is no small change.
 MOST_LEVERAGE = 0.4
 _MOVING = ("cumulative", "increment", "entry")

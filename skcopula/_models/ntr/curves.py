@@ -14,7 +14,7 @@ import numpy as np
 from ..._data.outcomes import Outcomes
 from ..._margins.registry import fit_margins
 from ..._numerics.bisection import bisect
-from ..._utils import Array
+from ..._utils import Array, progress
 from ...exceptions import NotAvailableError
 from .effects.model import EffectsModel
 from .effects.regression import Regression
@@ -215,6 +215,7 @@ def refits(
     would pass for ties.
     """
     spec = choices.spec
+    bar = iter(progress(seeds, len(seeds), "Refits"))  # it counts the draws
     for (priors, coupling), count, n_draws in _batches(choices, seeds):
         table = choices.table
         if clocks is not None:
@@ -224,6 +225,9 @@ def refits(
         processes = make_processes(table, spec, pooled, coupling, count)
         posterior, _ = integrate(ProcessLikelihood(processes), priors)
         yield NTRModel(processes, posterior, choices.bins), clocks, n_draws
+        for _ in range(n_draws):
+            next(bar)
+    next(bar, None)
 
 
 def _batches(
