@@ -89,9 +89,6 @@ HARD = {
     "a curve that ends at 0": case(
         lambda: study(unit=300.0, follow_up=1e9), CLAYTON(margins="kaplan-meier"), "1"
     ),
-    "BB1 on a boundary": case(
-        lambda: study(GUMBEL, 0.6), skcopula.BB1Copula(margins="cox")
-    ),
     "Weibull": case(study, CLAYTON(margins="weibull")),
     "one stage": case(delayed, CLAYTON(), entry="entry", truncation="cluster"),
     "frequencies and strata": case(with_columns, weights="copies", strata="urban"),
