@@ -54,7 +54,7 @@ def plot_means(model, records, ax):
     plot_mean_cumulative_function(records, **COLUMNS, by="arm", ax=ax)
     days, patients = np.arange(400), records.drop_duplicates("id")
     means = model.predict_mean_count(patients, days).groupby(patients["arm"]).mean()
-    ax.plot(days, means.T, "k--", linewidth=1)
+    ax.plot(days, means.T, "k--", linewidth=1, drawstyle="steps-post")
     ax.set(title="Mean number of infections (dashed: the model)", xlabel="Days")
 
 

@@ -64,6 +64,13 @@ def add_legend(ax: Any, labels: dict[Any, str], **style: Any) -> None:
         text.set(text=label, parse_math=False)
 
 
+def add_legend_above(ax: Any, labels: dict[Any, str]) -> None:
+    """Give a legend of two columns room of its own, where data can fill any corner."""
+    (low, high), n_rows = ax.get_ylim(), math.ceil(len(labels) / 2)
+    ax.set_ylim(low, high + (0.06 + 0.06 * n_rows) * (high - low))
+    add_legend(ax, labels, loc="upper center", ncols=2, fontsize="small")
+
+
 def draw_band(ax: Any, line: Any, lower: Any, upper: Any, n_curves: int) -> None:
     """Shade a curve's band, the more lightly the more curves there are."""
     alpha = max(0.25 / math.sqrt(n_curves), 0.03)

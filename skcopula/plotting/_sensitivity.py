@@ -9,10 +9,11 @@ import numpy as np
 from .._models.sensitivity import TAUS, fits_across, follow_up_times, typical_member
 from .._models.shared.copula_predictor import survival_curves
 from ..diagnostics import sensitivity_table
-from ._axes import as_text, drawstyle, get_axes
+from ._axes import as_text, drawstyle, get_axes, name_curves
 
 _QUANTITIES = ("survival", "median", "effect")
 _LINES = ("-", "--", ":", "-.")
+_AXES = {"difference": "Difference in survival"}
 _NO_EFFECT = {"difference": 0.0, "hazard_ratio": 1.0, "time_ratio": 1.0}
 
 
@@ -38,7 +39,7 @@ def _draw_curves(ax: Any, fits: list[Any]) -> None:
     ax.set(xlabel="Time", ylabel="Survival", ylim=(0, 1.02))
 
 
-def _draw_against_tau(ax: Any, table: Any) -> None:
+def _draw_against_tau(ax: Any, table: Any, level: float) -> None:
     table = table.sort_values("tau").replace(np.inf, np.nan)
     lines = table.groupby(["quantity", "group", "time"], dropna=False)
     for (quantity, group, time), rows in lines:
@@ -46,7 +47,8 @@ def _draw_against_tau(ax: Any, table: Any) -> None:
         (line,) = ax.plot(rows["tau"], rows["estimate"], "o-", label=label)
         ends = rows["lower"], rows["upper"]
         ax.fill_between(rows["tau"], *ends, color=line.get_color(), alpha=0.15, lw=0)
-        ax.set_ylabel(quantity.replace("_", " ").capitalize())
+        name = _AXES.get(quantity, quantity.replace("_", " ").capitalize())
+        name_curves(ax, name, level)
     if (quantity := table["quantity"].iloc[0]) in _NO_EFFECT:
         ax.axhline(_NO_EFFECT[quantity], color="grey", linewidth=0.8)
     ax.set_xlabel("Kendall's tau, as assumed")
@@ -116,6 +118,6 @@ def plot_sensitivity(
             raise ValueError(
                 "quantity='effect' needs arms. Pass groups=, or a regression."
             )
-        _draw_against_tau(ax := get_axes(ax), table[shown])
+        _draw_against_tau(ax := get_axes(ax), table[shown], level)
     ax.legend()
     return ax

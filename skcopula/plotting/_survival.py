@@ -23,6 +23,7 @@ from ._axes import (
     MOST_NAMED,
     add_counts,
     add_legend,
+    add_legend_above,
     as_list,
     at_risk,
     check_counts,
@@ -34,8 +35,6 @@ from ._axes import (
     name_curves,
 )
 from ._views import MemberView, member_views, pair_view, time_grid
-
-_BARE = {"frameon": False, "borderaxespad": 0.0}
 
 
 def _check_levels(levels: Any) -> Any:
@@ -103,11 +102,10 @@ def plot_joint_survival(
     ax.contour(*grid, observed, levels, colors=colors, linewidths=0.8, alpha=0.7)
     contours = ax.contour(*grid, fitted, levels, colors=colors, linewidths=2)
     ax.clabel(contours, fmt="%g", fontsize="small")
-    ax.plot([], [], color="0.3", linewidth=2, label="fitted")
-    ax.plot([], [], color="0.3", linewidth=0.8, alpha=0.7, label="Dabrowska")
+    (thick,) = ax.plot([], [], color="0.3", linewidth=2)
+    (thin,) = ax.plot([], [], color="0.3", linewidth=0.8, alpha=0.7)
     name_axes(ax, view.names)
-    # Contours can cross every corner, so the legend stands above the axes.
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, **_BARE)
+    add_legend_above(ax, {thick: "fitted", thin: "Dabrowska"})
     return ax
 
 
@@ -246,8 +244,5 @@ def plot_pairs(X: Any, *, members: Any = None, ax: Any = None) -> Any:
             points = ax.scatter(*time[:, rows], color=color, marker=marker, **style)
             labels[points] = f"{label} ({rows.sum():,})"
     name_axes(ax, [wide.names[j] for j in members])
-    # Data can fill every corner, so the legend gets room of its own above them.
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.16 * (high - low))
-    add_legend(ax, labels, loc="upper center", ncols=2, fontsize="small")
+    add_legend_above(ax, labels)
     return ax

@@ -46,10 +46,11 @@ def test_only_nonparametric_curves_and_bands_are_steps(fit, margins):
             assert np.isin(events, line.get_xdata()).all()
 
 
-def test_the_legend_of_contours_stands_outside_them(eyes, ax):
+def test_the_legend_of_contours_stands_above_them(eyes, ax):
     plotting.plot_joint_survival(ClaytonSurvivalCopula().fit(eyes), eyes, ax=ax)
     ax.figure.draw_without_rendering()
-    assert ax.get_legend().get_window_extent().y0 >= ax.bbox.y1 - 1e-6
+    top = ax.transData.transform((0, ax.dataLim.y1))[1]
+    assert top < ax.get_legend().get_window_extent().y0 < ax.bbox.y1
 
 
 def test_a_contrast_names_both_sides_and_keeps_its_band(ax):

@@ -49,7 +49,7 @@ class LifetimeDistribution(Summarised):
     >>> eyes
     <LifetimeDistribution: a member's lifetime, 394 rows>
     >>> [round(months, 1) for months in eyes.average().mean(horizon=60, level=0.95)]
-    [0]
+    [43.2, 40.7, 45.4]
     """
 
     def __init__(
