@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import operator
 from typing import Any
 
 import pandas as pd
@@ -55,16 +56,19 @@ def join_steps(pipeline: Pipeline) -> Any:
 
 
 def _joined_once(pipeline: Pipeline) -> Any:
-    """`join_steps`, with the same result until either step is fitted again.
+    """`join_steps`, with the same result until either step changes.
 
-    `contrast` knows by their model that two distributions share a fit.
+    It keeps the refits behind standard errors, and `contrast` knows by their model that
+    two distributions share a fit.
     """
     whole, copula = join_steps(pipeline), thawed(pipeline[-1])
     if whole is copula:
         return whole
-    margins = thawed(pipeline[-2])._margins
-    if copula._cache.get("joined", [None])[0] is not margins:
-        copula._cache["joined"] = margins, whole
+    stage = thawed(pipeline[-2])
+    parts = [stage._margins, stage._training, *copula.get_params(deep=False).values()]
+    before = copula._cache.get("joined", [[None]])[0]
+    if any(map(operator.is_not, parts, before)):
+        copula._cache["joined"] = parts, whole
     return copula._cache["joined"][1]
 
 
@@ -91,7 +95,7 @@ def _joined_steps_have(pipeline: Pipeline, name: str) -> None:
 
 def _forwarded(name: str) -> property:
     def read(pipeline: Pipeline) -> Any:
-        whole = join_steps(pipeline)
+        whole = _joined_once(pipeline)
         if name not in vars(whole) and not hasattr(type(whole), name):
             raise _not_available(name, whole)
         return getattr(whole, name)
@@ -200,7 +204,7 @@ class IFMPipeline(StorageMixin, Pipeline):
         T, **options
             They are passed on to that method.
         """
-        return join_steps(self).predict_survival(T, **options)
+        return _joined_once(self).predict_survival(T, **options)
 
     @available_if(_copula_has)
     def predict_conditional_survival(
@@ -213,7 +217,7 @@ class IFMPipeline(StorageMixin, Pipeline):
         X, member, times, **options
             They are passed on to that method.
         """
-        whole, pairs = join_steps(self), self._raw_pairs(X)
+        whole, pairs = _joined_once(self), self._raw_pairs(X)
         return whole.predict_conditional_survival(pairs, member, times, **options)
 
     @available_if(_copula_has)
@@ -240,7 +244,7 @@ class IFMPipeline(StorageMixin, Pipeline):
         times, **options
             They are passed on to that method.
         """
-        return join_steps(self).predict_cross_ratio(times, **options)
+        return _joined_once(self).predict_cross_ratio(times, **options)
 
     @available_if(_copula_has)
     def sample_conditional(
@@ -264,7 +268,7 @@ class IFMPipeline(StorageMixin, Pipeline):
         level, *args, **options
             They are passed on to that method.
         """
-        return join_steps(self).summary(level, *args, **options)
+        return _joined_once(self).summary(level, *args, **options)
 
     @available_if(_joined_steps_have)
     def print_summary(self, *args: Any, **options: Any) -> None:
@@ -275,16 +279,16 @@ class IFMPipeline(StorageMixin, Pipeline):
         *args, **options
             They are passed on to that method.
         """
-        join_steps(self).print_summary(*args, **options)
+        _joined_once(self).print_summary(*args, **options)
 
     def check_assumptions(self) -> pd.DataFrame:
         """Check both stages' assumptions; see the copula's `check_assumptions`."""
-        return join_steps(self).check_assumptions()
+        return _joined_once(self).check_assumptions()
 
     @available_if(_copula_has)
     def remove_data(self) -> IFMPipeline:
         """Drop the records from the margins and the copula; see its `remove_data`."""
-        kept = join_steps(self)._results_to_keep()
+        kept = _joined_once(self)._results_to_keep()
         self.set_params(steps=[(name, _changeable(step)) for name, step in self.steps])
         for _, step in self.steps[:-1]:
             if isinstance(thawed(step), SurvivalMargins):
@@ -303,7 +307,7 @@ class IFMPipeline(StorageMixin, Pipeline):
         T, *args, **options
             They are passed on to that method.
         """
-        return join_steps(self).predict_interval(T, *args, **options)
+        return _joined_once(self).predict_interval(T, *args, **options)
 
     @available_if(_copula_has)
     def sample_survival_functions(
