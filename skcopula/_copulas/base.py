@@ -386,7 +386,7 @@ class Copula(ABC):
             moved = member[part], np.arange(len(member[part]))
             before, d_increment = now.take(cluster[part]), None
             # The member's lower end acts only through what is left of its interval.
-            d_lower, d_left = then.cumulative.copy(), 0.0
+            d_lower, d_left = then.cumulative.copy(), np.zeros(len(moved[1]))
             if then.increment is not None and before.increment is not None:
                 d_increment = then.increment - before.increment
                 d_left = np.where(has_upper_end(trial), then.increment, 0.0)[moved]
