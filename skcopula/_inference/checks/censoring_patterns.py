@@ -11,7 +11,7 @@ from ..._utils import Array
 FEWEST_CASES = 5
 ROUND_OFF = 1e-9
 # How long before an event a follow-up may end, as shares of the median event time.
-_WINDOWS = 0.0, 0.02, 0.1, 0.4
+_WINDOWS = np.array([0.0, 0.02, 0.1, 0.4])
 # A censored time below this share of its cluster's longest stands in for a 0.
 _PLACEHOLDER = 0.02
 
@@ -42,6 +42,40 @@ def expected_censorings(
     first = np.maximum(first, np.searchsorted(knots, start))
     past = np.minimum(past, np.searchsorted(knots, stop, side="right"))
     return np.maximum(cumulative[past] - cumulative[first], 0.0)
+
+
+def _median(values: Array) -> float:
+    """As np.median, whose overhead would be a fifth of a small study's test."""
+    ordered, size = np.sort(values), len(values)
+    return float(ordered[(size - 1) // 2] + ordered[size // 2]) / 2
+
+
+def _windows_to_test(
+    outcomes: Outcomes, censored: Array, end: Array, windows: Array, outlived: float
+) -> list[tuple[float, bool]]:
+    """The windows that hold enough censorings, and whether nearly all clusters' do.
+
+    These counts need only the `censored` records, and in a sound study leave none.
+    """
+    records = np.flatnonzero(censored)
+    last, end = outcomes.last_observed[records], end[records]
+    cluster, stop = outcomes.cluster[records], end * (1 + ROUND_OFF)
+    later, reach = last > stop, windows[:, None]
+    ended = ~later & (last >= end * (1 - ROUND_OFF) - reach)
+    marks = np.concatenate([ended, later & (last <= stop + reach), later[None]])
+    if (repeats := cluster[1:] == cluster[:-1]).any():  # a cluster counts once
+        firsts = np.flatnonzero(np.append(True, ~repeats))
+        marks, cluster = np.logical_or.reduceat(marks, firsts, axis=1), cluster[firsts]
+    *counts, n_later = (marks @ _frequencies(outcomes)[cluster]).tolist()
+    fewest, size = max(FEWEST_CASES, outlived / 20, n_later / 3), len(windows)
+    # Where many outlive the event, censoring must at least drop off after it.
+    return [
+        (window, n_ended >= 10 * outlived)
+        for window, n_ended, n_soon_after in zip(
+            windows, counts[:size], counts[size:], strict=True
+        )
+        if n_ended >= max(fewest, min(10 * outlived, 3 * n_soon_after))
+    ]
 
 
 def ends_follow_up(
@@ -77,28 +111,12 @@ def ends_follow_up(
     def any_of(records: Array) -> Array:
         return outcomes.reduce_by_cluster(np.logical_or, records)
 
-    def clusters_with(records: Array) -> float:
-        found = any_of(records)
-        return np.count_nonzero(found) if outcomes.weight is None else frequency @ found
-
-    later = last > stop
-    outlived = clusters_with(exposed & later)
-    censored_before, censored_later = censored & ~later, censored & later
-    fewest = max(FEWEST_CASES, outlived / 20, clusters_with(censored_later) / 3)
-    if clusters_with(censored_before) < fewest:  # too few even for an endless window
-        return False
-    typical = np.median(ends[ends < np.inf])
-    for share in sorted(_WINDOWS, reverse=True):
-        window = share * typical
+    outlived = frequency @ any_of(exposed & (last > stop))
+    typical = _median(ends.compress(ends < np.inf))
+    windows = _windows_to_test(outcomes, censored, end, typical * _WINDOWS, outlived)
+    for window, nearly_always in windows:
         start = end * (1 - ROUND_OFF) - window
-        ended = censored_before & (last >= start)
-        if (n_ended := clusters_with(ended)) < fewest:
-            break  # a shorter window holds no more
-        # Where many outlive the event, censoring must at least drop off after it.
-        nearly_always = n_ended >= 10 * outlived
-        soon_after = censored_later & (last <= stop + window)
-        if not nearly_always and n_ended < 3 * clusters_with(soon_after):
-            continue
+        ended = censored & (last >= start) & (last <= stop)
         at_risk = exposed & (last >= start)
         n_at_risk = np.bincount(cluster, at_risk, outcomes.n_clusters)
         weight = (frequency / np.maximum(n_at_risk, 1))[cluster] * at_risk
