@@ -68,14 +68,22 @@ class SemiCompetingSpecification(FitSpecification):
             return self._fit_jointly(stage)
         return replace(self, method="mle")._fit_jointly(stage)
 
+    def _is_in_doubt(self, result: Result) -> bool:
+        """Whether a higher maximum may lie elsewhere."""
+        if len(self.terminal) == result.outcomes.max_size or not result.converged:
+            return True
+        # Further starts have been tried on like data. A refit that stays dependent, as
+        # BB1 does where it becomes Clayton, has not fallen into the trap.
+        if self.nearby and not result.at_independence:
+            return False
+        return bool(result.boundaries)
+
     def _fit_jointly(self, stage: FirstStage) -> Result:
         """Maximise the full likelihood, from further starts if it is in doubt."""
         result, outcomes = self.second_stage(stage), stage.outcomes
-        competing = len(self.terminal) == outcomes.max_size
-        doubtful = competing or result.boundaries or not result.converged
         if self.nearby and not result.converged:
             return result  # it began at a maximum of like data, and has run off
-        if not doubtful or not self.start.estimated[:1].any():
+        if not self._is_in_doubt(result) or not self.start.estimated[:1].any():
             return result
         # Margins fitted alone favour independence, and can trap the optimiser there.
         low, high = self.start.bounds(outcomes.max_size)[0]
