@@ -49,7 +49,7 @@ class Reduced(NamedTuple):
 
     weight: Array  # (n,) which is 0 for a cluster that has gone
     hazards: Hazards  # of the records that are left, under its own margins
-    count: float  # how many identical fits it stands for
+    copies: float  # how many identical fits it stands for
 
 
 def _coordinates(hazards: Hazards) -> dict[str, Array]:
@@ -179,7 +179,7 @@ class ScoreExpansion:
             return [None] * len(fits)
         outcomes, stacked = self.outcomes, self._stack(fits)
         weight = np.array([fit.weight for fit in fits])
-        counts = np.array([fit.count for fit in fits])
+        counts = np.array([fit.copies for fit in fits])
 
         # 1. The linear terms. A pair with an end that turns infinite has none.
         moves, abrupt = {}, np.zeros(stacked.event.shape, dtype=bool)
@@ -192,7 +192,7 @@ class ScoreExpansion:
         linear = self._linear(self.terms, moves)
         scores = (linear * weight).sum(axis=2)
         ends = [[self._linear(at, moves) for at in pair] for pair in self.around]
-        gradients = [difference_quotient(*pair, 2 * _STEP) for pair in ends]
+        gradients = [difference_quotient(up, down, 2 * _STEP) for up, down in ends]
         information = -np.einsum("bafn,fn->fab", gradients, weight)
 
         # 2. The remainders, as precisely as the standard errors call for.
