@@ -80,7 +80,7 @@ class BetaFactorResult(Result):
     beta_logit: float
     beta_gradient: Array  # in the working parameters
 
-    section_names = ("Common shock", "Own shocks")
+    section_names = ("Common shock (theta: coefficients of log(rate))", "Own shocks")
     boundary_remedies = ("the beta factor has one too",) * 2
 
     def own_checks(self, uncertainty: Uncertainty | None) -> list[Check]:
