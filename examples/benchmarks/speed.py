@@ -12,6 +12,8 @@ import numpy as np
 PARTS = {
     "pairs": "pair_speed",
     "peers": "parametric_speed",
+    "days": "corner_speed",
+    "predictions": "corner_speed_predictions",
     "margins": "margin_speed",
     "intervals": "interval_speed",
     "clusters": "large_clusters",
