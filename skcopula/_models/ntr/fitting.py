@@ -83,6 +83,12 @@ def fit_ntr(outcomes: Outcomes, staged: Hazards | None, settings: Settings) -> N
     return NTRFit(model, choices, coupling, priors, log_evidence, chain)
 
 
+def _has_one_event_time(table: RiskTable) -> bool:
+    """Whether the events all tie. A smooth clock then steepens without end."""
+    times = table.time[table.event]
+    return table.count @ table.event > 1 and times.min() == times.max()
+
+
 def _has_effects(settings: Settings, table: RiskTable, staged: Hazards | None) -> bool:
     obstacle = None
     if staged is not None:
@@ -91,6 +97,8 @@ def _has_effects(settings: Settings, table: RiskTable, staged: Hazards | None) -
         obstacle = "there is only one group"
     elif not table.event.any():
         obstacle = "no group has an event"
+    elif _has_one_event_time(table):
+        obstacle = "all the events are at one time"
     if obstacle and settings.group_effects:
         raise ValueError(
             f"group_effects=True cannot fit the groups' clocks: {obstacle}. Pass "
@@ -107,6 +115,12 @@ def _fit_with_covariates(
         raise ValueError(
             "No group has an event, so the formula's coefficients cannot be estimated. "
             "Check event= and event_value=, or leave the formula out."
+        )
+    if _has_one_event_time(choices.table):
+        raise ValueError(
+            "All the events are at one time, so the groups' clocks, on which the "
+            "formula's covariates act, cannot be fitted. Use finer times, or leave "
+            "the formula out."
         )
     table, (record, count, x) = choices.table, members
     regression = fit_regression(table, members, names)
