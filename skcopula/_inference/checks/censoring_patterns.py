@@ -157,7 +157,7 @@ def are_two_gaps(time: Array, event: Array, first: int, second: int) -> bool:
     # Either the second gap never starts in clusters whose first is censored,
     censored = (time[first] > 0) & ~event[first]
     started = event[second] | (time[second] > _PLACEHOLDER * time[first])
-    awaited, n_started = np.count_nonzero(censored), np.sum(started & censored)
+    awaited, n_started = map(np.count_nonzero, (censored, started & censored))
     if awaited >= FEWEST_CASES and n_started <= 0.05 * awaited:
         return bool(started[event[first]].mean() > 0.6 + 1.5 / awaited)
     # or the two add up to one length of study.
@@ -167,8 +167,9 @@ def are_two_gaps(time: Array, event: Array, first: int, second: int) -> bool:
 
 def _fill_one_study(totals: Array, last_gaps: Array) -> bool:
     at_end = totals >= totals.max() * (1 - 1e-6)
-    n_distinct = len(np.unique(last_gaps[at_end]))
-    return bool(at_end.mean() > 0.8 and n_distinct >= FEWEST_CASES)
+    if np.count_nonzero(at_end) / len(at_end) <= 0.8:
+        return False
+    return len(np.unique(last_gaps[at_end])) >= FEWEST_CASES
 
 
 def are_successive_gaps(outcomes: Outcomes) -> bool:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._combinations import Choice
 from ..._data.covariate_path import ragged_index
 from ..._data.outcomes import MarginData, Outcomes
 from ..._margins.base import Margin, ParametricMargin
@@ -264,6 +265,8 @@ class Evidence:
     def refit(self, outcomes: Outcomes, **changes: Any) -> Result | None:
         """The fit with some changes; None if it is refused, or finds no maximum."""
         changed = replace(self.specification, **changes)
+        if "margins" in changes and changed.kind == Choice.SHOCK_RATES:
+            return None  # this fit of a plain pair takes Weibull shocks only
         with suppress(ValueError):
             fit = self._checked(changed, outcomes).fit(outcomes)
             return fit if fit.converged else None
