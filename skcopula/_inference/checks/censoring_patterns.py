@@ -62,11 +62,14 @@ def _windows_to_test(
     cluster, stop = outcomes.cluster[records], end * (1 + ROUND_OFF)
     later, reach = last > stop, windows[:, None]
     ended = ~later & (last >= end * (1 - ROUND_OFF) - reach)
-    marks = np.concatenate([ended, later & (last <= stop + reach), later[None]])
+    inside = np.concatenate([ended, later & (last <= stop + reach), later[None]])
     if (repeats := cluster[1:] == cluster[:-1]).any():  # a cluster counts once
         firsts = np.flatnonzero(np.append(True, ~repeats))
-        marks, cluster = np.logical_or.reduceat(marks, firsts, axis=1), cluster[firsts]
-    *counts, n_later = (marks @ _frequencies(outcomes)[cluster]).tolist()
+        inside, cluster = (
+            np.logical_or.reduceat(inside, firsts, axis=1),
+            cluster[firsts],
+        )
+    *counts, n_later = (inside @ _frequencies(outcomes)[cluster]).tolist()
     fewest, size = max(FEWEST_CASES, outlived / 20, n_later / 3), len(windows)
     # Where many outlive the event, censoring must at least drop off after it.
     return [
