@@ -65,10 +65,8 @@ def _windows_to_test(
     inside = np.concatenate([ended, later & (last <= stop + reach), later[None]])
     if (repeats := cluster[1:] == cluster[:-1]).any():  # a cluster counts once
         firsts = np.flatnonzero(np.append(True, ~repeats))
-        inside, cluster = (
-            np.logical_or.reduceat(inside, firsts, axis=1),
-            cluster[firsts],
-        )
+        inside = np.logical_or.reduceat(inside, firsts, axis=1)
+        cluster = cluster[firsts]
     *counts, n_later = (inside @ _frequencies(outcomes)[cluster]).tolist()
     fewest, size = max(FEWEST_CASES, outlived / 20, n_later / 3), len(windows)
     # Where many outlive the event, censoring must at least drop off after it.
@@ -114,7 +112,7 @@ def ends_follow_up(
     def any_of(records: Array) -> Array:
         return outcomes.reduce_by_cluster(np.logical_or, records)
 
-    outlived = frequency @ any_of(exposed & (last > stop))
+    outlived = float(frequency @ any_of(exposed & (last > stop)))
     typical = _median(ends.compress(ends < np.inf))
     windows = _windows_to_test(outcomes, censored, end, typical * _WINDOWS, outlived)
     for window, nearly_always in windows:
