@@ -243,9 +243,9 @@ def member_views(estimator: Any, X: Any, request: str) -> list[MemberView]:
             mean = expected_curve(fitted, outcomes, where, data)
         weights = data.weight, None if sampling else data.weight
         follow_up = data.entry, first_informed_time(data)
-        curve = mean, jump_times(fitted, member)
+        drawn = mean, jump_times(fitted, member)
         observed = names[member], data.time, data.event
-        views.append(MemberView(*observed, *curve, *weights, *follow_up))
+        views.append(MemberView(*observed, *drawn, *weights, *follow_up))
     return views
 
 
