@@ -1,4 +1,4 @@
-"""Print every figure of docs/performance.md. Needs the bench extra."""
+"""Print the figures of docs/performance.md. Needs the bench extra."""
 
 import argparse
 import importlib
