@@ -25,12 +25,12 @@ def test_the_jackknife_near_a_boundary_needs_no_further_starts(family, monkeypat
         return copula.fit(semicompeting(family, 0)).summary(errors="jackknife").se
 
     found, skipped = errors(), []
-    in_doubt = SemiCompetingSpecification._is_in_doubt
+    in_doubt = SemiCompetingSpecification._is_uncertain
 
     def on_any_boundary(specification, result):
         skipped.append(result.boundaries and not in_doubt(specification, result))
         return bool(result.boundaries) or not result.converged
 
-    monkeypatch.setattr(SemiCompetingSpecification, "_is_in_doubt", on_any_boundary)
+    monkeypatch.setattr(SemiCompetingSpecification, "_is_uncertain", on_any_boundary)
     assert_allclose(found, errors(), rtol=0.005)
     assert any(skipped)

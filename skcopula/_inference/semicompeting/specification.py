@@ -68,7 +68,7 @@ class SemiCompetingSpecification(FitSpecification):
             return self._fit_jointly(stage)
         return replace(self, method="mle")._fit_jointly(stage)
 
-    def _is_in_doubt(self, result: Result) -> bool:
+    def _is_uncertain(self, result: Result) -> bool:
         """Whether a higher maximum may lie elsewhere."""
         if len(self.terminal) == result.outcomes.max_size or not result.converged:
             return True
@@ -83,7 +83,7 @@ class SemiCompetingSpecification(FitSpecification):
         result, outcomes = self.second_stage(stage), stage.outcomes
         if self.nearby and not result.converged:
             return result  # it began at a maximum of like data, and has run off
-        if not self._is_in_doubt(result) or not self.start.estimated[:1].any():
+        if not self._is_uncertain(result) or not self.start.estimated[:1].any():
             return result
         # Margins fitted alone favour independence, and can trap the optimiser there.
         low, high = self.start.bounds(outcomes.max_size)[0]

@@ -123,7 +123,10 @@ def _in_two_stages(
                 fits.append(Reduced(weight, start.hazards(rest, stage.hazards), count))
         solved = expansion.solve(fits, len(batch) / len(clusters)) if expansion else []
         for (position, start), dependence in zip(waiting, solved, strict=True):
-            yield position, dependence and replace(start, dependence=dependence)
+            if dependence is None:
+                yield position, None
+            else:
+                yield position, replace(start, dependence=dependence)
 
 
 def _in_one_stage(result: Result, clusters: Array) -> ShortRefits:
