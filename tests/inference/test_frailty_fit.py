@@ -266,7 +266,9 @@ def test_whole_weights_are_repeated_clusters(ties):
 
 def test_at_independence_the_fit_is_coxs():
     with pytest.warns(BoundaryWarning, match="independence"):
-        (model := fit_study("kidney", distribution="stable")).summary()
+        model = fit_study("kidney", distribution="stable")
+    with pytest.warns(BoundaryWarning, match="no standard error"):
+        model.summary()
     precise = {"precision": 1e-12, "r_precision": 1e-14}
     cox = CoxPHFitter().fit(
         KIDNEY, "time", "status", formula="age + female", fit_options=precise

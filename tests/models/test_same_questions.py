@@ -22,12 +22,13 @@ HISTORY = {"predict_conditional_survival", "predict_cross_ratio", "sample_condit
 INCIDENCE = {"predict_cumulative_incidence"}
 COVARIATES = {"predict", "predict_risk", "predict_survival_function"}
 THETA = {"predict_theta", "predict_kendall_tau"}
+SHOCKS = {"predict_beta_factor"}
 CURVES = {"sample_survival_functions"}
 REGRESSION = EVERY | HISTORY | INCIDENCE | COVARIATES | THETA
 METHODS = {
     **{cls.__name__: EVERY | HISTORY | INCIDENCE for cls in PARAMETRIC},
-    "CopulaRegressor": REGRESSION,
-    "ClusteredSurvivalModel": REGRESSION,
+    "CopulaRegressor": REGRESSION | SHOCKS,
+    "ClusteredSurvivalModel": REGRESSION | SHOCKS,
     "SharedFrailtyModel": REGRESSION | {"predict_frailty", "predict_mean_count"},
     "IFMPipeline": EVERY | HISTORY | CURVES,  # two steps cannot fit a terminal event
     "NTRLevyCopula": EVERY | HISTORY - {"predict_cross_ratio"} | CURVES,

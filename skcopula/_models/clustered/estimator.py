@@ -27,6 +27,15 @@ from .predictions import LongTableMixin
 from .queries import check_records_terminal, warn_if_order_matters
 
 
+def _has_covariates(estimator: ClusteredSurvivalModel, request: str) -> None:
+    """Check that the fitted formula has terms. One that is not fitted yet may."""
+    if (schema := vars(estimator).get("_schema")) and not schema.formula.names:
+        raise NotAvailableError(
+            f"formula={schema.roles.formula!r} has no covariates, so {request} has no "
+            "coefficients. Use summary(), or fit a formula such as 'age'."
+        )
+
+
 @with_shared_docs
 class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimator):
     """Fit a copula model to a table with one record per member.
@@ -244,6 +253,7 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
         names = list(regression.names)
         return pd.DataFrame(regression.covariance, names, names, copy=True)
 
+    @available_if(_has_covariates)
     def coef_summary(self, level: float = 0.95, errors: str = "auto") -> pd.DataFrame:
         """Tabulate the formula's coefficients, with their intervals and tests.
 
@@ -272,13 +282,7 @@ class ClusteredSurvivalModel(CopulaResultsMixin, LongTableMixin, SurvivalEstimat
         >>> model.coef_summary().loc["sex", ["estimate", "se"]].round(2).tolist()
         [-0.49, 0.18]
         """
-        predictor = self._predictor
-        if not self._schema.formula.names:
-            raise NotAvailableError(
-                f"formula={self._schema.roles.formula!r} has no covariates, so there "
-                "are no coefficients. Use summary(), or fit a formula such as 'age'."
-            )
-        return predictor.coefficients(level, errors)
+        return self._predictor.coefficients(level, errors)
 
     def _records(self, records: Any, **needs: bool) -> Records:
         read = super()._records(records, **needs)

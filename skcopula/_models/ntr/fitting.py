@@ -86,7 +86,7 @@ def fit_ntr(outcomes: Outcomes, staged: Hazards | None, settings: Settings) -> N
 def _has_one_event_time(table: RiskTable) -> bool:
     """Whether the events all tie. A smooth clock then steepens without end."""
     times = table.time[table.event]
-    return table.count @ table.event > 1 and times.min() == times.max()
+    return bool(table.count @ table.event > 1 and times.min() == times.max())
 
 
 def _has_effects(settings: Settings, table: RiskTable, staged: Hazards | None) -> bool:
