@@ -5,6 +5,7 @@ NTR model allows for that, and a shared frailty gives a second answer.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 
 from skcopula import ClusteredSurvivalModel, NTRLevyCopula, SharedFrailtyModel, contrast
 from skcopula.datasets import load_lung
+from skcopula.exceptions import BoundaryWarning
 from skcopula.plotting import plot_groups
 
 YEAR = 365
@@ -83,7 +85,11 @@ def main(argv=None):
     model = fit_ntr(records, FORMULA)
     model.print_summary()
 
-    frailty = SharedFrailtyModel(FORMULA, **DEATH, cluster="inst").fit(records)
+    with warnings.catch_warnings():
+        # The variance may be estimated at 0. It is printed below, with its interval.
+        warnings.simplefilter("ignore", BoundaryWarning)
+        frailty = SharedFrailtyModel(FORMULA, **DEATH, cluster="inst").fit(records)
+        variance = frailty.summary().loc["theta"]
     ratios = {
         "crude": hazard_ratios(fit_ntr(records, "1").summary()),
         "adjusted": hazard_ratios(model.summary()),
@@ -98,7 +104,8 @@ def main(argv=None):
         )
     print(
         "A frailty draws all the institutions from one distribution, with the variance "
-        f"{frailty.theta_:.3f} here.\nThe NTR model leaves room for an odd one, so its "
+        f"{variance.estimate:.3f} here\n(95% interval {variance.lower:.3f} to "
+        f"{variance.upper:.3f}). The NTR model leaves room for an odd one, so its "
         "intervals are wider."
     )
 
