@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 
 SCRIPTS = [
-    path
+    pytest.param(path, marks=[pytest.mark.slow] * (path.parent.name == "benchmarks"))
     for path in sorted((ROOT / "examples").rglob("*.py"))
     if "def main(" in path.read_text(encoding="utf-8")
 ]

@@ -64,7 +64,8 @@ def check_case(cls, method, tau, n_rows, share, seed, n_points=80):
     return True
 
 
-@pytest.mark.parametrize("method", ["ifm", pytest.param("mle", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ifm", "mle"])
 @pytest.mark.parametrize("cls", DEPENDENT)
 def test_every_fit_is_finite_quiet_and_at_the_optimum(cls, method):
     fitted = 0

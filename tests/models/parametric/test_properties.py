@@ -147,6 +147,7 @@ def results(estimator, pairs, covariates, weight=None):
     return table.loc[timeless, ["estimate", "se"]].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", PARAMETRIC)
 @settings(max_examples=2)
 @given(seed=SEEDS)
