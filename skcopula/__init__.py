@@ -43,7 +43,7 @@ from ._storage.registry import restore as _restore
 from ._storage.state import publish as _publish
 from ._utils import show_progress
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AliMikhailHaqCopula",

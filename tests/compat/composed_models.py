@@ -90,15 +90,19 @@ def answers(model, records):
         return [np.array(summary), np.array(curves), model.score(records)]
 
 
+def store(fitted, records, file_name, ask=answers):
+    """Write the models and their answers to a file that must not exist yet."""
+    stored = {
+        name: (pickle.dumps(model, 4), ask(model, records))
+        for name, model in fitted.items()
+    }
+    # Plain lists open under every version of pandas.
+    columns = {name: records[name].tolist() for name in records}
+    with (REFERENCE / file_name).open("xb") as file:
+        pickle.dump((columns, stored), file, protocol=4)
+
+
 RECORDS = _records()
 
 if __name__ == "__main__":
-    fitted = fit_models(RECORDS).items()
-    stored = {
-        name: (pickle.dumps(model, 4), answers(model, RECORDS))
-        for name, model in fitted
-    }
-    # Plain lists open under every version of pandas.
-    columns = {name: RECORDS[name].tolist() for name in RECORDS}
-    with (REFERENCE / f"composed_v{FORMAT_VERSION}.pickle").open("xb") as file:
-        pickle.dump((columns, stored), file, protocol=4)
+    store(fit_models(RECORDS), RECORDS, f"composed_v{FORMAT_VERSION}.pickle")
