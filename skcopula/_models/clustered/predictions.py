@@ -24,6 +24,7 @@ from ..shared.input import find_member
 from ..shared.predictor import Prediction, Predictor, map_answer
 from .fingerprints import Fingerprints
 from .queries import (
+    as_cluster_curves,
     as_curves,
     at_times,
     check_given,
@@ -81,7 +82,7 @@ class LongTableMixin(RecordsCrossRatioMixin):
             One value per cluster, under its label.
         """
         predictor, read = self._predictor, self._records(records)
-        scores = predictor.scores(read.outcomes)
+        scores = predictor.scores(read.processes)
         return pd.Series(scores, read.clusters, name=predictor.score_name)
 
     def score(self, records: Any, y: Any = None) -> float:
@@ -101,7 +102,7 @@ class LongTableMixin(RecordsCrossRatioMixin):
         float
             Higher is better.
         """
-        outcomes = self._held_out(records).outcomes
+        outcomes = self._held_out(records).processes
         return self._predictor.mean_score(outcomes, outcomes.weight)
 
     def _held_out(self, records: Any) -> Records:
@@ -313,9 +314,7 @@ class LongTableMixin(RecordsCrossRatioMixin):
         grid, design = timeline_for(times, read), read.outcomes
         require_competing_members(read, [position, *predictor.terminal])
         answer = predictor.cumulative_incidence(design, position, grid, level, errors)
-        columns = pd.Index(grid, name="time")
-        label = partial(pd.DataFrame, index=read.clusters, columns=columns)
-        return map_answer(label, answer)
+        return as_cluster_curves(answer, read, grid)
 
     def predict_conditional_survival(
         self,

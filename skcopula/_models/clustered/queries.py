@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -119,6 +120,15 @@ def as_curves(answer: Answer, read: Records, times: Array) -> pd.DataFrame | Pre
     return map_answer(
         lambda curves: pd.DataFrame(read.by_record(curves), read.index, columns), answer
     )
+
+
+def as_cluster_curves(
+    answer: Answer, read: Records, times: Array
+) -> pd.DataFrame | Prediction:
+    """Label (clusters, times) curves."""
+    columns = pd.Index(times, name="time")
+    label = partial(pd.DataFrame, index=read.clusters, columns=columns)
+    return map_answer(label, answer)
 
 
 def _event_codes(event: Array, event_value: Any) -> Array:

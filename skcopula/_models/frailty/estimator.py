@@ -300,26 +300,4 @@ class SharedFrailtyModel(
         pandas.Series
             One value per cluster, under its label.
         """
-        predictor, read = self._predictor, self._records(records)
-        scores = predictor.scores(read.processes)
-        return pd.Series(scores, read.clusters, name=predictor.score_name)
-
-    def score(self, records: Any, y: Any = None) -> float:
-        """Compute the mean of `score_samples`, with any weights.
-
-        It warns if the training records held other parts of these clusters.
-
-        Parameters
-        ----------
-        records : table
-            As in `fit`.
-        y : ignored
-            There for scikit-learn's sake.
-
-        Returns
-        -------
-        float
-            Higher is better.
-        """
-        outcomes = self._held_out(records).processes
-        return self._predictor.mean_score(outcomes, outcomes.weight)
+        return super().score_samples(records)

@@ -18,7 +18,13 @@ from ..._data.processes import PROCESSES
 from ..._inference.frailty.waits import complete_waits
 from ..._utils import Array, as_generator, check_flag
 from ..clustered.predictions import LongTableMixin
-from ..clustered.queries import as_curves, at_times, timeline_for, write_records
+from ..clustered.queries import (
+    as_cluster_curves,
+    as_curves,
+    at_times,
+    timeline_for,
+    write_records,
+)
 from ..shared.availability import available_if, has
 from ..shared.docs import with_shared_docs
 from ..shared.predictor import Prediction, map_answer
@@ -132,9 +138,7 @@ class FrailtyPredictionsMixin(LongTableMixin):
         read = self._records(records)
         grid = timeline_for(times, read)
         answer = predictor.further_count(read.processes, grid, level, errors)
-        columns = pd.Index(grid, name="time")
-        label = partial(pd.DataFrame, index=read.clusters, columns=columns)
-        return map_answer(label, answer)
+        return as_cluster_curves(answer, read, grid)
 
     def predict(
         self, records: Any, *, level: float | None = None, errors: str = "auto"

@@ -41,7 +41,7 @@ from ..._margins.extrapolation import (
 from ..._utils import Array, as_generator, check_level, warn
 from ...exceptions import DataWarning, NotAvailableError
 from ..shared.copula_predictor import CopulaPredictor
-from ..shared.predictor import Answer, Part, Prediction, map_answer
+from ..shared.predictor import Answer, Part, Prediction, complement, map_answer
 
 SPELL_FORM = "spell form"  # its name in the cache
 _DEATH = "The prediction of death"
@@ -223,6 +223,13 @@ class FrailtyPredictor(CopulaPredictor):
                     DataWarning,
                 )
 
+    def _check_history(self, outcomes: Outcomes) -> None:
+        """Refuse, or warn of, records on which a lifetime is to be conditioned."""
+        if self.has_death:
+            self.form.require_external(_DEATH)
+        self._warn_of_history(outcomes)
+        self._warn_if_continued(outcomes)
+
     def conditional_survival(
         self,
         outcomes: Outcomes,
@@ -231,10 +238,7 @@ class FrailtyPredictor(CopulaPredictor):
         level: float | None,
         errors: str = "auto",
     ) -> Answer:
-        if self.has_death:
-            self.form.require_external(_DEATH)
-        self._warn_of_history(outcomes)
-        self._warn_if_continued(outcomes)
+        self._check_history(outcomes)
         ends, back = np.unique(
             self._ends_of_waits(outcomes)[asked], return_inverse=True
         )
@@ -260,10 +264,7 @@ class FrailtyPredictor(CopulaPredictor):
         if failures is not None:
             self._require_members(outcomes)
         if given:
-            if self.has_death:
-                self.form.require_external(_DEATH)
-            self._warn_of_history(outcomes)
-            self._warn_if_continued(outcomes)
+            self._check_history(outcomes)
             records = self._ends_of_waits(outcomes)[records]
         else:
             outcomes = self.lifetimes(outcomes)
@@ -382,9 +383,7 @@ class FrailtyPredictor(CopulaPredictor):
             question = self._summed(answer, outlook, times, request)
             unseen = self.probability(question, level, errors)
             unseen = map_answer(lambda chances: chances[back], unseen)
-        if isinstance(unseen, Prediction):
-            return Prediction(1 - unseen.estimate, 1 - unseen.upper, 1 - unseen.lower)
-        return 1 - unseen
+        return complement(unseen)
 
     def draw_spells(
         self, design: Outcomes, censoring: Any, truncated: bool, random_state: Any

@@ -54,7 +54,15 @@ from ..._margins.extrapolation import extrapolating, warn_if_early, warn_if_far
 from ..._utils import Array, as_generator, check_level, take, warn
 from ...exceptions import MisfitWarning, NotAvailableError, PseudoLikelihoodWarning
 from .base import Cache
-from .predictor import NEEDS_MARGINS, NEEDS_SHOCKS, Answer, Part, Prediction, Predictor
+from .predictor import (
+    NEEDS_MARGINS,
+    NEEDS_SHOCKS,
+    Answer,
+    Part,
+    Prediction,
+    Predictor,
+    complement,
+)
 
 DECIMALS = 3
 FINDINGS = "findings"  # how their names in the cache begin
@@ -316,10 +324,7 @@ class CopulaPredictor(Predictor):
             return 1 - model.incidence(design, member, times)
 
         question = Question(answer, design, times, self.model.integrates_incidence)
-        unseen = self.probability(question, level, errors)
-        if isinstance(unseen, Prediction):
-            return Prediction(1 - unseen.estimate, 1 - unseen.upper, 1 - unseen.lower)
-        return 1 - unseen
+        return complement(self.probability(question, level, errors))
 
     def median(self, design: Outcomes, level: float | None, errors: str) -> Answer:
         # S(t) = 1/2 where H(t) = log 2.

@@ -100,6 +100,13 @@ def map_answer(function: Callable[[Array], Any], answer: Answer) -> Any:
     return function(answer)
 
 
+def complement(answer: Answer) -> Answer:
+    """One less a probability, whose interval's ends change places."""
+    if isinstance(answer, Prediction):
+        return Prediction(1 - answer.estimate, 1 - answer.upper, 1 - answer.lower)
+    return 1 - answer
+
+
 class Predictor(ABC):
     """A fitted model, whatever the table that it came from.
 
